@@ -1,0 +1,86 @@
+// What the ops hand to a backend: plain pointers and strides, with nothing from torch.
+#pragma once
+
+#include <math.h>
+#include <stdint.h>
+
+#ifdef __CUDACC__
+#define TLD_ANYWHERE __host__ __device__ __forceinline__
+#else
+#define TLD_ANYWHERE static inline
+#endif
+
+namespace tld {
+
+enum class Precision { kFloat64, kFloat32, kFloat16, kBFloat16 };
+
+// Products are summed in runs of this many terms, and the runs are then added up. That makes the worst-case error
+// grow like kRun + n / kRun and not like n. ops/rounding.py relies on it.
+constexpr int kRun = 64;
+
+// A batch of float32 or float64 matrices. Strides count elements.
+struct View {
+  void* data;
+  bool is_double;
+  int64_t item_stride, row_stride, col_stride;
+};
+
+// What a product reports for each matrix. With a = A / scale_a and b = B / scale_b:
+enum Sum {
+  kScaleA,     // a power of two above every |A_ij|
+  kScaleB,     // the same for B
+  kTrace,      // tr a
+  kNorm,       // |a|^2, in the Frobenius norm
+  kHeadError,  // |a - head|^2 off the diagonal, where head is a, rounded to the precision
+  kTailError,  // |a - head - tail|^2, where tail is the rounded remainder, or zero without a split
+  kCross,      // tr(a a b)
+  kSquare,     // |a b|^2
+  kSums
+};
+
+// out = alpha A + beta A B, for the symmetric parts of A and B. The lower triangle is computed, and mirrored.
+// The diagonals of A and B are kept out of the low-precision product, and applied exactly in the epilogue.
+struct Product {
+  View a, b;  // b.data is null for A A
+  int64_t batch, n;
+  Precision precision;
+  bool split;      // hold each half-precision operand as a head and a tail
+  bool multiply;   // if false, only the sums up to kTailError are wanted
+  bool normalise;  // store a b, so that high powers cannot overflow; alpha and beta are ignored
+  double alpha, beta;
+  void* out;     // contiguous; float64 for that precision and float32 otherwise; null to store nothing
+  double* sums;  // batch x kSums
+};
+
+// A power of two above `largest` whose reciprocal is finite too.
+TLD_ANYWHERE double scale_above(double largest) {
+  if (!(largest > 0 && largest <= 1.7976931348623157e308)) return 1;
+  int exponent;
+  frexp(largest, &exponent);
+  return ldexp(1.0, exponent < -1000 ? -1000 : exponent > 1023 ? 1023 : exponent);
+}
+
+// Records the traces that forming A^power = A^(power - 1) A yields. `unit` carries the scale of the stored power.
+TLD_ANYWHERE void record_traces(const double* sums, int64_t power, int64_t order, double* unit, double* traces) {
+  const double left = power == 2 ? sums[kScaleA] : *unit * sums[kScaleA];
+  *unit = left * sums[kScaleB];
+  if (power == 2) traces[0] = sums[kTrace] * left;
+  if (power == 2 && order >= 2) traces[1] = sums[kNorm] * left * left;
+  if (order >= 2 * power - 1) traces[2 * power - 2] = sums[kCross] * left * *unit;
+  if (order >= 2 * power) traces[2 * power - 1] = sums[kSquare] * *unit * *unit;
+}
+
+// Tile number `index` of a lower triangle that is counted row by row.
+TLD_ANYWHERE void triangle_tile(int64_t index, int64_t* row, int64_t* col) {
+  int64_t i = static_cast<int64_t>((sqrt(8.0 * index + 1) - 1) / 2);
+  while (i * (i + 1) / 2 > index) --i;
+  while ((i + 1) * (i + 2) / 2 <= index) ++i;
+  *row = i;
+  *col = index - i * (i + 1) / 2;
+}
+
+TLD_ANYWHERE int64_t triangle_count(int64_t side) { return side * (side + 1) / 2; }
+TLD_ANYWHERE int64_t divide_up(int64_t a, int64_t b) { return (a + b - 1) / b; }
+TLD_ANYWHERE int64_t smaller(int64_t a, int64_t b) { return a < b ? a : b; }
+
+}  // namespace tld

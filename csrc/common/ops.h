@@ -1,0 +1,143 @@
+// The ops that every backend offers: argument checks, allocation, and the schedule of products.
+#pragma once
+
+#include <torch/csrc/stable/library.h>
+#include <torch/csrc/stable/ops.h>
+#include <torch/csrc/stable/tensor.h>
+
+#include <optional>
+#include <string>
+#include <tuple>
+#include <vector>
+
+#include "common/arguments.h"
+
+namespace tld {
+
+using torch::headeronly::ScalarType;
+using torch::stable::Tensor;
+
+constexpr int64_t kMaxOrder = 64;
+
+inline Precision parse_precision(const std::string& name) {
+  if (name == "float64") return Precision::kFloat64;
+  if (name == "float32") return Precision::kFloat32;
+  if (name == "float16") return Precision::kFloat16;
+  STD_TORCH_CHECK(name == "bfloat16", "precision is '", name, "'. Pass 'float64', 'float32', 'float16' or 'bfloat16'.");
+  return Precision::kBFloat16;
+}
+
+inline ScalarType result_type(Precision precision) {
+  return precision == Precision::kFloat64 ? ScalarType::Double : ScalarType::Float;
+}
+
+// A checked (..., n, n) argument, flattened to (batch, n, n). Half-precision entries are widened, which is exact.
+struct Matrices {
+  Tensor tensor;
+  std::vector<int64_t> batch_shape;
+  int64_t batch = 1, n = 0;
+
+  explicit Matrices(const Tensor& given) : tensor(given) {
+    const int64_t dim = given.dim();
+    STD_TORCH_CHECK(dim >= 2, "Got a tensor with ", dim, " dimensions. Pass square matrices, of shape (..., n, n).");
+    n = given.size(dim - 1);
+    STD_TORCH_CHECK(given.size(dim - 2) == n, "The matrix is ", given.size(dim - 2), " by ", n,
+                    ". Pass square matrices, of shape (..., n, n).");
+    const ScalarType type = given.scalar_type();
+    const bool half = type == ScalarType::Half || type == ScalarType::BFloat16;
+    STD_TORCH_CHECK(half || type == ScalarType::Float || type == ScalarType::Double,
+                    "The dtype is not supported. Pass float64, float32, float16 or bfloat16.");
+    for (int64_t d = 0; d < dim - 2; ++d) {
+      batch_shape.push_back(given.size(d));
+      batch *= given.size(d);
+    }
+    if (half) tensor = torch::stable::to(tensor, ScalarType::Float);
+    if (dim != 3) tensor = torch::stable::reshape(tensor, {batch, n, n});
+  }
+
+  View view() const {
+    return {const_cast<void*>(tensor.const_data_ptr()), tensor.scalar_type() == ScalarType::Double, tensor.stride(0),
+            tensor.stride(1), tensor.stride(2)};
+  }
+
+  // A new contiguous tensor of shape (..., *trailing).
+  Tensor allocate(std::initializer_list<int64_t> trailing, ScalarType type, bool zeroed = false) const {
+    std::vector<int64_t> shape = batch_shape;
+    shape.insert(shape.end(), trailing);
+    return zeroed ? torch::stable::new_zeros(tensor, shape, type) : torch::stable::new_empty(tensor, shape, type);
+  }
+
+  void require_match(const Matrices& other) const {
+    STD_TORCH_CHECK(n == other.n && batch_shape == other.batch_shape, "A and B differ in shape. Pass equal shapes.");
+    STD_TORCH_CHECK(tensor.is_cpu() == other.tensor.is_cpu() &&
+                        (tensor.is_cpu() || tensor.get_device_index() == other.tensor.get_device_index()),
+                    "A and B are on different devices. Move them to one.");
+  }
+
+  bool empty() const { return batch == 0 || n == 0; }
+};
+
+inline double* doubles(const Tensor& tensor) { return static_cast<double*>(tensor.mutable_data_ptr()); }
+
+// A Backend is built from a tensor on its device, and has `product`, `trace_product` and `record`.
+template <class Backend>
+struct Ops {
+  static std::tuple<Tensor, Tensor> product(Tensor A, std::optional<Tensor> B, std::string precision, bool split,
+                                            double alpha, double beta, bool store) {
+    const Matrices a(A);
+    std::optional<Matrices> b;
+    if (B) a.require_match(b.emplace(*B));
+    const Precision parsed = parse_precision(precision);
+    const int64_t side = store ? a.n : 0;
+    Tensor out = a.allocate({side, side}, result_type(parsed));
+    Tensor sums = a.allocate({kSums}, ScalarType::Double, true);
+    if (!a.empty()) {
+      Backend(a.tensor).product({a.view(), b ? b->view() : View{}, a.batch, a.n, parsed, split, true, false, alpha,
+                                 beta, store ? out.mutable_data_ptr() : nullptr, doubles(sums)});
+    }
+    return {out, sums};
+  }
+
+  static Tensor square(Tensor A, std::string precision) {
+    return std::get<0>(product(A, std::nullopt, precision, false, 0, 1, true));
+  }
+
+  static Tensor trace_product(Tensor A, Tensor B) {
+    const Matrices a(A), b(B);
+    a.require_match(b);
+    Tensor out = a.allocate({}, ScalarType::Double, true);
+    if (!a.empty()) Backend(a.tensor).trace_product(a.view(), b.view(), a.batch, a.n, doubles(out));
+    return out;
+  }
+
+  static Tensor trace_powers(Tensor A, int64_t order, std::string precision) {
+    STD_TORCH_CHECK(order >= 1 && order <= kMaxOrder, "order is ", order, ". Pass 1 to ", kMaxOrder, ".");
+    const Matrices a(A);
+    const Precision parsed = parse_precision(precision);
+    Tensor traces = a.allocate({order}, ScalarType::Double, true);
+    if (a.empty()) return traces;
+    Backend backend(a.tensor);
+    Tensor sums = a.allocate({kSums}, ScalarType::Double, true), units = a.allocate({}, ScalarType::Double);
+    const int64_t last = order <= 4 ? 2 : (order + 1) / 2;
+    Matrices previous = a;
+    for (int64_t power = 2; power <= last; ++power) {
+      const int64_t side = power < last ? a.n : 0;
+      Tensor next = a.allocate({side, side}, result_type(parsed));
+      backend.product({previous.view(), power == 2 ? View{} : a.view(), a.batch, a.n, parsed, false, order > 2, true, 0,
+                       1, side ? next.mutable_data_ptr() : nullptr, doubles(sums)});
+      backend.record(doubles(sums), a.batch, power, order, doubles(units), doubles(traces));
+      previous = Matrices(next);
+    }
+    return traces;
+  }
+
+  template <class Library>
+  static void implement(Library& library) {
+    library.impl("square", TORCH_BOX(&square));
+    library.impl("trace_product", TORCH_BOX(&trace_product));
+    library.impl("trace_powers", TORCH_BOX(&trace_powers));
+    library.impl("_product", TORCH_BOX(&product));
+  }
+};
+
+}  // namespace tld

@@ -1,0 +1,92 @@
+// The CPU kernels as a table of functions, one table for each instruction set, and the services that they share.
+#pragma once
+
+#include <stddef.h>
+#include <string.h>
+
+#include "common/arguments.h"
+
+#if defined(__x86_64__) && defined(__GNUC__)
+#define TLD_X86 1
+#include <immintrin.h>
+#endif
+
+namespace tld {
+
+// C += alpha A B^T, with A of m x k and B of n x k. C has contiguous rows, and its dtype is that of the arithmetic.
+struct Gemm {
+  View c, a, b;
+  int64_t m, n, k;
+  double alpha;
+  bool lower;    // update only the lower triangle of C
+  bool upper_a;  // A is upper triangular, with zeros stored below the diagonal
+};
+
+// What `inspect` reports for each matrix.
+enum Finding { kLargest, kFrobenius, kAsymmetry, kLeastDiagonal, kGreatestDiagonal, kFindings };
+
+// What `factor` reports. H = S A S + shift I, where the powers of two in S bring the diagonal into [1/2, 2).
+enum Report {
+  kFailedAt,     // the first pivot that was not positive, counted from 1, or 0
+  kLogDet,       // log det H - 2 log det S
+  kLogMass,      // the sum of the magnitudes of that sum's terms
+  kLeastPivot,   // the least squared pivot, in A's units
+  kGrowth,       // the greatest row sum of |L| |L|^T
+  kInverseNorm,  // |L^-1|^2, in the Frobenius norm, from depth 1
+  kReports
+};
+
+// The Cholesky factorisation of the lower triangle, in float64.
+struct Factor {
+  View a;
+  int64_t batch, n;
+  int depth;  // 0 factorises; 1 also inverts the factor; 2 also forms A^-1
+  double shift;
+  double* factor;  // L at depth 0, and L^-T from depth 1; the other triangle is not defined
+  double* scales;  // S
+  View inverse;
+  double* reports;
+};
+
+struct Kernels {
+  const char* name;
+  void (*product)(const Product&);
+  void (*trace_product)(View a, View b, int64_t batch, int64_t n, double* out);
+  void (*inspect)(View a, int64_t batch, int64_t n, double* findings);
+  void (*gemm)(const Gemm&);
+  void (*factor)(const Factor&);
+  void (*mirror)(View a, int64_t n);
+};
+
+extern const Kernels kAvx2, kAvx512, kAvx512Bf16;
+
+// The table in use, or null where this processor has none. Defined in dispatch.cpp.
+const Kernels* active_kernels();
+int supported_kernels(const Kernels** list);
+void activate(const Kernels* kernels);
+
+// Runs tasks 0 to count - 1 on torch's threads, in any order. A call from within a task runs on that task's thread.
+void run_tasks(int64_t count, void (*task)(const void*, int64_t), const void* context);
+int64_t thread_count();
+
+// Asked between tasks, on the calling thread, whether to give up. Set by the Python module.
+extern bool (*interrupt_requested)();
+
+// Aligned working memory. Blocks of modest size are reused, because first touching a page costs more than filling it.
+class Buffer {
+ public:
+  explicit Buffer(size_t bytes);
+  ~Buffer();
+  Buffer(const Buffer&) = delete;
+  Buffer& operator=(const Buffer&) = delete;
+  void* data() const { return data_; }
+
+ private:
+  void* data_;
+  size_t bytes_;
+};
+
+// Asks for huge pages behind a large block that has not been touched yet.
+void prefer_huge_pages(void* data, size_t bytes);
+
+}  // namespace tld

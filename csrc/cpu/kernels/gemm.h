@@ -1,0 +1,63 @@
+// The general product, for low-rank updates and for the factorisation. It sums in the same short runs.
+
+// Terms packed at a time: enough that updating C costs little, and few enough that working memory is O(m + n).
+constexpr int64_t kChunk = 8 * kRun;
+
+template <class Real>
+inline void pack_rows(View a, int64_t rows, int64_t terms, Real* panels) {
+  constexpr int width = kPanel<Real>;
+  for (int64_t i = 0; i < rows; i += width) {
+    const int64_t count = smaller(width, rows - i);
+    if (count < width) memset(panels + i * terms, 0, width * terms * sizeof(Real));
+    for (int64_t k = 0; k < terms; k += 2 * kRun) {
+      copy_view(transposed(from(a, i, k)), smaller(2 * kRun, terms - k), count, panels + i * terms + k * width, width);
+    }
+  }
+}
+
+template <class Real>
+void gemm_in(const Gemm& job) {
+  constexpr int tile = kTile<Real>, width = kPanel<Real>;
+  const bool shared = job.a.data == job.b.data && job.m == job.n && job.a.is_double == job.b.is_double &&
+                      job.a.row_stride == job.b.row_stride && job.a.col_stride == job.b.col_stride;
+  const int64_t chunk = divide_up(divide_up(job.k, divide_up(job.k, kChunk)), kRun) * kRun;
+  const int64_t size_a = divide_up(job.m, width) * width * smaller(chunk, job.k);
+  const int64_t size_b = shared ? 0 : divide_up(job.n, width) * width * smaller(chunk, job.k);
+  const Buffer buffer((size_a + size_b) * sizeof(Real));
+  Real *a = static_cast<Real*>(buffer.data()), *b = shared ? a : a + size_a;
+  const Real alpha = static_cast<Real>(job.alpha);
+
+  for (int64_t k = 0; k < job.k; k += chunk) {
+    const int64_t terms = smaller(chunk, job.k - k);
+    const int64_t m = job.upper_a ? smaller(job.m, k + terms) : job.m, n = job.lower ? smaller(job.n, m) : job.n;
+    const int64_t down = divide_up(m, tile), across = divide_up(n, tile);
+    parallel(shared ? divide_up(m > n ? m : n, tile) : down + across, [&](int64_t index) {
+      const bool left = shared || index < down;
+      const int64_t row = (left ? index : index - down) * tile;
+      const int64_t rows = smaller(tile, (shared ? (m > n ? m : n) : left ? m : n) - row);
+      pack_rows(from(left ? job.a : job.b, row, k), rows, terms, (left ? a : b) + row * terms);
+    });
+    parallel(down * across, [&](int64_t index) {
+      const int64_t row = index / across * tile, col = index % across * tile;
+      if (job.lower && col > row) return;
+      const int64_t rows = smaller(tile, m - row), cols = smaller(tile, n - col);
+      const bool diagonal = job.lower && row == col;
+      alignas(64) Real sums[tile * tile];
+      multiply_tile<Plain<Real>>(
+          {a + row * terms, b + col * terms, rows, cols, terms, diagonal, job.upper_a ? row - k : kNoZeros}, sums);
+      for (int64_t i = 0; i < rows; ++i) {
+        Real* c = static_cast<Real*>(from(job.c, row + i, col).data);
+        const int64_t count = diagonal ? smaller(cols, i + 1) : cols;
+        for (int64_t j = 0; i + 6 < rows && j < count; j += 64 / sizeof(Real)) {
+          __builtin_prefetch(c + 6 * job.c.row_stride + j, 1);
+        }
+        for (int64_t j = 0; j < count; ++j) c[j] += alpha * sums[i * tile + j];
+      }
+    });
+  }
+}
+
+void gemm(const Gemm& job) {
+  if (job.m == 0 || job.n == 0 || job.k == 0) return;
+  job.c.is_double ? gemm_in<double>(job) : gemm_in<float>(job);
+}

@@ -1,0 +1,93 @@
+// The register-blocked product of packed panels.
+//
+// A panel holds kPanel rows of an operand, step by step along the summed index. Both operands have that one layout,
+// so a squaring packs its matrix once.
+
+// Ordinary fused multiply-adds, one term to a word.
+template <class T>
+struct Plain {
+  using Word = T;
+  using Real = T;
+  static constexpr int kTerms = 1;
+  static inline void store(Word* word, int, double value) { *word = static_cast<T>(value); }
+  static inline Vector<T> accumulate(Vector<T> sum, Vector<T> a, Vector<T> b) { return sum + a * b; }
+};
+
+template <class Real>
+constexpr int kPanel = 3 * kLanes<Real>;
+
+// A tile of sums and its operands' current runs share a 512 KiB second-level cache.
+template <class Real>
+constexpr int kTile = sizeof(Real) == 4 ? 192 : 144;
+
+// Subnormal operands slow some processors a hundredfold. What flushing them loses is allowed for in ops/rounding.py.
+struct FlushSubnormals {
+  const unsigned saved = _mm_getcsr();
+  inline FlushSubnormals() { _mm_setcsr(saved | 0x8040); }
+  inline ~FlushSubnormals() { _mm_setcsr(saved); }
+};
+
+// Adds one run to kKernelRows x kPanel sums, and fetches its share of the panel at `ahead`.
+template <class Mode, class Word = typename Mode::Word, class Real = typename Mode::Real>
+inline __attribute__((always_inline)) void microkernel(const Word* a, const Word* b, int steps, Real* sums,
+                                                       const Word* ahead) {
+  constexpr int lanes = kLanes<Real>, width = kPanel<Real>;
+  Vector<Real> run[kKernelRows][3] = {};
+  const auto step = [&](int k) __attribute__((always_inline)) {
+    Vector<Word> right[3];
+#pragma GCC unroll 3
+    for (int v = 0; v < 3; ++v) right[v] = load<Vector<Word>>(b + k * width + v * lanes);
+#pragma GCC unroll 8
+    for (int r = 0; r < kKernelRows; ++r) {
+      const Vector<Word> left = a[k * width + r] - Vector<Word>{};
+#pragma GCC unroll 3
+      for (int v = 0; v < 3; ++v) run[r][v] = Mode::accumulate(run[r][v], left, right[v]);
+    }
+  };
+  for (; steps >= 4; steps -= 4, a += 4 * width, b += 4 * width, ahead += 4 * kKernelRows) {
+    for (unsigned word = 0; word < 4 * kKernelRows; word += 64 / sizeof(Word)) __builtin_prefetch(ahead + word);
+    step(0), step(1), step(2), step(3);
+  }
+  for (; steps > 0; --steps, a += width, b += width) step(0);
+#pragma GCC unroll 8
+  for (int r = 0; r < kKernelRows; ++r) {
+#pragma GCC unroll 3
+    for (int v = 0; v < 3; ++v) {
+      Real* sum = sums + r * kTile<Real> + v * lanes;
+      store(sum, load<Vector<Real>>(sum) + run[r][v]);
+    }
+  }
+}
+
+// The operands of one tile: `rows` and `cols` rows, in panels of `steps` steps.
+template <class Word>
+struct TileOperands {
+  const Word *a, *b;
+  int64_t rows, cols, steps;
+  bool diagonal;      // skip the blocks above the diagonal
+  int64_t first_row;  // row i of `a` is zero before step first_row + i
+};
+
+constexpr int64_t kNoZeros = INT64_MIN / 2;
+
+template <class Mode, class Word = typename Mode::Word, class Real = typename Mode::Real>
+__attribute__((noinline)) void multiply_tile(const TileOperands<Word>& in, Real* sums) {
+  constexpr int width = kPanel<Real>, run = kRun / Mode::kTerms;
+  const FlushSubnormals flush;
+  memset(sums, 0, smaller(kTile<Real>, divide_up(in.rows, kBlock) * kBlock) * kTile<Real> * sizeof(Real));
+  for (int64_t k = 0; k < in.steps; k += run) {
+    const int64_t end = smaller(k + run, in.steps);
+    const int64_t rows = smaller(in.rows, end - in.first_row);
+    for (int64_t j = 0; j < in.cols; j += width) {
+      const Word* b = in.b + j * in.steps + k * width;
+      const Word* next_b = j + width < in.cols ? b + width * in.steps : in.b + end * width;
+      for (int64_t i = in.diagonal ? j : 0; i < rows; i += width) {
+        const Word* a = in.a + i * in.steps + k * width;
+        const Word* ahead = i + width < rows ? a + width * in.steps : next_b;
+        for (int r = 0; r < width && i + r < rows; r += kKernelRows) {
+          microkernel<Mode>(a + r, b, end - k, sums + (i + r) * kTile<Real> + j, ahead + r * run);
+        }
+      }
+    }
+  }
+}

@@ -1,0 +1,97 @@
+// Scales, rounds and packs a symmetric operand, and measures what the rounding lost.
+
+// Rounds numbers of magnitude below 1 to half precision. Float16 is taken as scaled by 2^15, to use its range.
+inline void round_block(const Block& exact, Precision precision, Block* rounded) {
+  const int bits = precision == Precision::kFloat16 ? 11 : 8;
+  const double least_normal = precision == Precision::kFloat16 ? 0x1p-29 : 0x1p-100;
+  const double shift = ldexp(1.5, 53 - bits);
+  for (int i = 0; i < kBlock * kBlock; i += kLanes<double>) {
+    const Vector<double> x = load<Vector<double>>(exact.at + i);
+    const Vector<double> binade = (Vector<double>)((Vector<int64_t>)x & 0x7ff0000000000000);
+    // Adding a number this large pushes the unwanted bits off the end, with ties to even.
+    const Vector<double> magic = (binade > least_normal ? binade : least_normal - Vector<double>{}) * shift;
+    store(rounded->at + i, (x + magic) - magic);
+  }
+}
+
+// Replaces a block by its head, or by its head plus its tail, and gives the squared errors of the two.
+inline void narrow_block(Block* block, Precision precision, bool split, double* head_error, double* tail_error) {
+  Block lost = *block;
+  round_block(lost, precision, block);
+  for (int i = 0; i < kBlock * kBlock; ++i) lost.at[i] -= block->at[i];
+  *head_error = *tail_error = dot(lost, lost);
+  if (!split) return;
+  Block tail;
+  round_block(lost, precision, &tail);
+  for (int i = 0; i < kBlock * kBlock; ++i) block->at[i] += tail.at[i], lost.at[i] -= tail.at[i];
+  *tail_error = dot(lost, lost);
+}
+
+template <class Mode>
+struct PackedOperand {
+  using Word = typename Mode::Word;
+  static constexpr int kWidth = kPanel<typename Mode::Real>;
+
+  const int64_t n, steps;
+  const Buffer words, numbers;
+  double scale = 1;
+
+  inline PackedOperand(int64_t size, bool stored)
+      : n(size),
+        steps(divide_up(n, Mode::kTerms)),
+        words(stored ? divide_up(n, kWidth) * kWidth * steps * sizeof(Word) : 0),
+        numbers(divide_up(n, kBlock) * kBlock * sizeof(double)) {}
+
+  inline Word* rows_from(int64_t row) const { return static_cast<Word*>(words.data()) + row * steps; }
+  inline double* diagonal() const { return static_cast<double*>(numbers.data()); }
+
+  // Entry (k, i) of the block becomes term first_term + k of row first_row + i.
+  inline void put(const Block& block, int64_t first_term, int64_t first_row) const {
+    const int64_t terms = smaller(kBlock, n - first_term);
+    for (int i = 0; i < kBlock && first_row + i < n; i += kWidth) {
+      Word* panel = rows_from(first_row + i) + first_term / Mode::kTerms * kWidth;
+      for (int k = 0; k < terms; ++k) {
+        for (int lane = 0; lane < kWidth; ++lane) {
+          Mode::store(panel + k / Mode::kTerms * kWidth + lane, k % Mode::kTerms, block.at[k * kBlock + i + lane]);
+        }
+      }
+    }
+  }
+
+  // Packs the part off the diagonal, and fills `sums` from kTrace to kTailError.
+  void fill(View a, const Product& job, double* sums) {
+    scale = scale_above(largest_entry(a, n));
+    const int64_t strips = divide_up(n, kBlock);
+    const Buffer buffer(3 * strips * sizeof(double));
+    double* partial = static_cast<double*>(buffer.data());
+    parallel(strips, [&](int64_t index) {
+      const int64_t row = (strips - 1 - index) * kBlock;
+      CarefulSum norm, head, tail;
+      for (int64_t col = 0; col <= row; col += kBlock) {
+        Block block, turned;
+        read_symmetric(a, n, row, col, 1 / scale, &block);
+        prefetch_block(a, n, row, col + kBlock);
+        prefetch_block(a, n, col + kBlock, row);
+        const double weight = row == col ? 1 : 2;
+        norm.add(weight * dot(block, block));
+        for (int i = 0; row == col && i < kBlock; ++i) {
+          diagonal()[row + i] = block.at[i * kBlock + i];
+          block.at[i * kBlock + i] = 0;
+        }
+        if (!job.multiply) continue;
+        if (job.precision == Precision::kFloat16 || job.precision == Precision::kBFloat16) {
+          double head_error, tail_error;
+          narrow_block(&block, job.precision, job.split, &head_error, &tail_error);
+          head.add(weight * head_error), tail.add(weight * tail_error);
+        }
+        put(block, row, col);
+        if (row == col) continue;
+        copy_block(block.at, 1, kBlock, kBlock, kBlock, turned.at, kBlock);
+        put(turned, col, row);
+      }
+      partial[3 * index] = norm.value(), partial[3 * index + 1] = head.value(), partial[3 * index + 2] = tail.value();
+    });
+    sums[kTrace] = sum_strided(diagonal(), n, 1);
+    for (int i = 0; i < 3; ++i) sums[kNorm + i] = sum_strided(partial + i, strips, 3);
+  }
+};

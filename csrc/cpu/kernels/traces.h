@@ -1,0 +1,94 @@
+// Single passes over a matrix, summed in float64 and in an order that does not depend on the threads.
+
+void trace_product(View a, View b, int64_t batch, int64_t n, double* out) {
+  const int64_t strips = divide_up(n, kBlock);
+  for_each_matrix(batch, n, [&](int64_t item) {
+    const View left = item_of(a, item), right = transposed(item_of(b, item));
+    const Buffer buffer(strips * sizeof(double));
+    double* partial = static_cast<double*>(buffer.data());
+    parallel(strips, [&](int64_t strip) {
+      CarefulSum sum;
+      for (int64_t col = 0; col < n; col += kBlock) {
+        Block x, y;
+        read_block(left, n, strip * kBlock, col, &x);
+        prefetch_block(left, n, strip * kBlock, col + kBlock);
+        read_block(right, n, strip * kBlock, col, &y);
+        prefetch_block(right, n, strip * kBlock, col + kBlock);
+        sum.add(dot(x, y));
+      }
+      partial[strip] = sum.value();
+    });
+    out[item] = sum_strided(partial, strips, 1);
+  });
+}
+
+// The greatest magnitude. It passes over NaNs.
+template <class T>
+inline double largest_in(const T* values, int64_t count, int64_t stride) {
+  Vector<T> high = {}, low = {};
+  int64_t i = 0;
+  for (; stride == 1 && i + kLanes<T> <= count; i += kLanes<T>) {
+    const Vector<T> x = load<Vector<T>>(values + i);
+    high = x > high ? x : high;
+    low = x < low ? x : low;
+  }
+  T largest = 0;
+  const auto take = [&](T x) { largest = x > largest ? x : -x > largest ? -x : largest; };
+  for (int lane = 0; lane < kLanes<T>; ++lane) take(high[lane]), take(low[lane]);
+  for (; i < count; ++i) take(values[i * stride]);
+  return largest;
+}
+
+inline double largest_entry(View a, int64_t n) {
+  if (a.row_stride == 1) a = transposed(a);
+  const int64_t strips = divide_up(n, kBlock);
+  const Buffer buffer(strips * sizeof(double));
+  double* partial = static_cast<double*>(buffer.data());
+  parallel(strips, [&](int64_t strip) {
+    double rows[kBlock];
+    const int64_t count = smaller(kBlock, n - strip * kBlock);
+    for (int64_t i = 0; i < count; ++i) {
+      const void* row = from(a, strip * kBlock + i, 0).data;
+      rows[i] = a.is_double ? largest_in(static_cast<const double*>(row), n, a.col_stride)
+                            : largest_in(static_cast<const float*>(row), n, a.col_stride);
+    }
+    partial[strip] = largest_in(rows, count, 1);
+  });
+  return largest_in(partial, strips, 1);
+}
+
+// Everything that the input checks need. The norms of A and A - A^T are NaN or infinite if an entry is.
+void inspect(View matrices, int64_t batch, int64_t n, double* findings) {
+  const int64_t strips = divide_up(n, kBlock);
+  for_each_matrix(batch, n, [&](int64_t item) {
+    const View a = item_of(matrices, item);
+    double* found = findings + item * kFindings;
+    double least = entry(a, 0, 0), greatest = least;
+    for (int64_t i = 1; i < n; ++i) least = fmin(least, entry(a, i, i)), greatest = fmax(greatest, entry(a, i, i));
+    // No entry of a positive definite matrix exceeds its diagonal, so these squares cannot overflow for one.
+    const double scale = scale_above(greatest), inverse = 1 / scale;
+    const Buffer buffer(3 * strips * sizeof(double));
+    double* partial = static_cast<double*>(buffer.data());
+    parallel(strips, [&](int64_t index) {
+      const int64_t row = (strips - 1 - index) * kBlock;
+      double largest = 0, norm = 0, asymmetry = 0;
+      for (int64_t col = 0; col <= row; col += kBlock) {
+        Block x, y;
+        read_block(a, n, row, col, &x);
+        prefetch_block(a, n, row, col + kBlock);
+        read_block(transposed(a), n, row, col, &y);
+        prefetch_block(a, n, col + kBlock, row);
+        for (int i = 0; i < kBlock * kBlock; ++i) x.at[i] *= inverse, y.at[i] = y.at[i] * inverse - x.at[i];
+        const double weight = row == col ? 1 : 2;
+        largest = fmax(largest, largest_in(x.at, kBlock * kBlock, 1));
+        norm += weight * dot(x, x);
+        asymmetry += weight * dot(y, y);
+      }
+      partial[index] = largest, partial[strips + index] = norm, partial[2 * strips + index] = asymmetry;
+    });
+    found[kLargest] = scale * largest_in(partial, strips, 1);
+    found[kFrobenius] = scale * sqrt(sum_strided(partial + strips, strips, 1));
+    found[kAsymmetry] = scale * sqrt(sum_strided(partial + 2 * strips, strips, 1));
+    found[kLeastDiagonal] = least, found[kGreatestDiagonal] = greatest;
+  });
+}

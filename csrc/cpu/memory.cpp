@@ -1,0 +1,58 @@
+#include <stdlib.h>
+
+#include <new>
+#include <utility>
+
+#ifdef __linux__
+#include <sys/mman.h>
+#endif
+
+#include "cpu/engine.h"
+
+namespace tld {
+namespace {
+
+constexpr size_t kHugePage = size_t{2} << 20;
+#ifdef __SANITIZE_ADDRESS__
+constexpr size_t kLargestKept = 0;  // A reused block would hide an overrun.
+#else
+constexpr size_t kLargestKept = size_t{24} << 20;
+#endif
+
+struct Spare {
+  void* data = nullptr;
+  size_t bytes = 0;
+  ~Spare() { free(data); }
+};
+thread_local Spare spare;
+
+}  // namespace
+
+void prefer_huge_pages([[maybe_unused]] void* data, [[maybe_unused]] size_t bytes) {
+#ifdef MADV_HUGEPAGE
+  if (bytes < 2 * kHugePage) return;
+  const uintptr_t begin = (reinterpret_cast<uintptr_t>(data) + kHugePage - 1) & ~(kHugePage - 1);
+  const uintptr_t end = (reinterpret_cast<uintptr_t>(data) + bytes) & ~(kHugePage - 1);
+  madvise(reinterpret_cast<void*>(begin), end - begin, MADV_HUGEPAGE);
+#endif
+}
+
+Buffer::Buffer(size_t bytes) : data_(nullptr), bytes_(bytes ? bytes : 1) {
+  if (bytes_ >= 16384 && spare.bytes >= bytes_) {
+    data_ = std::exchange(spare.data, nullptr);
+    bytes_ = std::exchange(spare.bytes, 0);
+    return;
+  }
+  if (posix_memalign(&data_, bytes_ >= 2 * kHugePage ? kHugePage : 64, bytes_)) throw std::bad_alloc();
+  prefer_huge_pages(data_, bytes_);
+}
+
+Buffer::~Buffer() {
+  if (bytes_ <= kLargestKept && bytes_ > spare.bytes) {
+    std::swap(data_, spare.data);
+    std::swap(bytes_, spare.bytes);
+  }
+  free(data_);
+}
+
+}  // namespace tld

@@ -1,0 +1,113 @@
+// The schemas, and their implementations for the CPU.
+#include "common/ops.h"
+
+#include "cpu/engine.h"
+
+namespace tld {
+namespace {
+
+const Kernels& kernels() {
+  const Kernels* active = active_kernels();
+  STD_TORCH_CHECK(active, "This processor has no native kernels. Import torch_tracelogdet, which then uses torch's.");
+  return *active;
+}
+
+void prefer_huge_pages_for(const Tensor& fresh) {
+  prefer_huge_pages(fresh.mutable_data_ptr(), fresh.numel() * fresh.element_size());
+}
+
+struct Cpu {
+  explicit Cpu(const Tensor&) {}
+
+  void product(const Product& job) const {
+    if (job.out) prefer_huge_pages(job.out, job.batch * job.n * job.n * (job.precision == Precision::kFloat64 ? 8 : 4));
+    kernels().product(job);
+  }
+
+  void trace_product(View a, View b, int64_t batch, int64_t n, double* out) const {
+    kernels().trace_product(a, b, batch, n, out);
+  }
+
+  void record(const double* sums, int64_t batch, int64_t power, int64_t order, double* units, double* traces) const {
+    for (int64_t i = 0; i < batch; ++i) record_traces(sums + i * kSums, power, order, units + i, traces + i * order);
+  }
+};
+
+Tensor inspect(Tensor A) {
+  const Matrices a(A);
+  Tensor findings = a.allocate({kFindings}, ScalarType::Double, a.empty());
+  if (!a.empty()) kernels().inspect(a.view(), a.batch, a.n, doubles(findings));
+  return findings;
+}
+
+std::tuple<Tensor, Tensor, Tensor, Tensor> factor(Tensor A, int64_t depth, double shift) {
+  STD_TORCH_CHECK(depth >= 0 && depth <= 2, "depth is ", depth, ". Pass 0, 1 or 2.");
+  const Matrices a(A);
+  const int64_t side = depth == 2 ? a.n : 0;
+  Tensor triangle = a.allocate({a.n, a.n}, ScalarType::Double), scales = a.allocate({a.n}, ScalarType::Double);
+  Tensor inverse = a.allocate({side, side}, a.tensor.scalar_type());
+  Tensor reports = a.allocate({kReports}, ScalarType::Double, true);
+  if (!a.empty()) {
+    prefer_huge_pages_for(triangle), prefer_huge_pages_for(inverse);
+    const View input = a.view(), output{inverse.mutable_data_ptr(), input.is_double, side * side, side, 1};
+    kernels().factor({input, a.batch, a.n, static_cast<int>(depth), shift, doubles(triangle), doubles(scales), output,
+                      doubles(reports)});
+  }
+  return {triangle, scales, inverse, reports};
+}
+
+View matrix_view(const Tensor& matrix, bool written) {
+  const ScalarType type = matrix.scalar_type();
+  STD_TORCH_CHECK(matrix.dim() == 2 && (type == ScalarType::Float || type == ScalarType::Double),
+                  "Pass single matrices of float32 or float64.");
+  STD_TORCH_CHECK(!written || matrix.numel() == 0 ||
+                      ((matrix.size(1) == 1 || matrix.stride(1) == 1) &&
+                       (matrix.size(0) == 1 || matrix.stride(0) >= matrix.size(1))),
+                  "The result's rows are not contiguous. Pass a row-major matrix.");
+  return {written ? matrix.mutable_data_ptr() : const_cast<void*>(matrix.const_data_ptr()), type == ScalarType::Double,
+          0, matrix.stride(0), matrix.stride(1)};
+}
+
+void update(Tensor C, Tensor A, Tensor B, double alpha, bool lower) {
+  const View c = matrix_view(C, true), a = matrix_view(A, false), b = matrix_view(B, false);
+  STD_TORCH_CHECK(C.size(0) == A.size(0) && C.size(1) == B.size(0) && A.size(1) == B.size(1),
+                  "The shapes do not fit C += alpha A B^T.");
+  kernels().gemm({c, a, b, C.size(0), C.size(1), A.size(1), alpha, lower, false});
+}
+
+void mirror(Tensor A) {
+  const View a = matrix_view(A, true);
+  STD_TORCH_CHECK(A.size(0) == A.size(1), "The matrix is not square.");
+  kernels().mirror(a, A.size(0));
+}
+
+void advise(Tensor A) {
+  if (A.is_contiguous()) prefer_huge_pages_for(A);
+}
+
+}  // namespace
+
+STABLE_TORCH_LIBRARY(tracelogdet, m) {
+  m.def("square(Tensor A, str precision) -> Tensor");
+  m.def("trace_product(Tensor A, Tensor B) -> Tensor");
+  m.def("trace_powers(Tensor A, int order, str precision) -> Tensor");
+  m.def(
+      "_product(Tensor A, Tensor? B, str precision, bool split, float alpha, float beta, bool store)"
+      " -> (Tensor, Tensor)");
+  m.def("_inspect(Tensor A) -> Tensor");
+  m.def("_factor(Tensor A, int depth, float shift) -> (Tensor, Tensor, Tensor, Tensor)");
+  m.def("_update(Tensor(a!) C, Tensor A, Tensor B, float alpha, bool lower) -> ()");
+  m.def("_mirror(Tensor(a!) A) -> ()");
+  m.def("_prefer_huge_pages(Tensor(a!) A) -> ()");
+}
+
+STABLE_TORCH_LIBRARY_IMPL(tracelogdet, CPU, m) {
+  Ops<Cpu>::implement(m);
+  m.impl("_inspect", TORCH_BOX(&inspect));
+  m.impl("_factor", TORCH_BOX(&factor));
+  m.impl("_update", TORCH_BOX(&update));
+  m.impl("_mirror", TORCH_BOX(&mirror));
+  m.impl("_prefer_huge_pages", TORCH_BOX(&advise));
+}
+
+}  // namespace tld
