@@ -1,0 +1,37 @@
+"""The ops' argument checks and result layouts, as `csrc/common` has them."""
+
+from enum import IntEnum
+
+import torch
+from torch import Tensor
+
+MAX_ORDER = 64
+DTYPES = {"float64": torch.float64, "float32": torch.float32, "float16": torch.float16, "bfloat16": torch.bfloat16}
+HALVES = ("float16", "bfloat16")
+
+Sum = IntEnum("Sum", "SCALE_A SCALE_B TRACE NORM HEAD_ERROR TAIL_ERROR CROSS SQUARE", start=0)
+
+
+def result_dtype(precision: str) -> torch.dtype:
+    if precision not in DTYPES:
+        raise RuntimeError(f"precision is {precision!r}. Pass 'float64', 'float32', 'float16' or 'bfloat16'.")
+    return torch.float64 if precision == "float64" else torch.float32
+
+
+def check_matrices(A: Tensor, B: Tensor | None = None) -> None:
+    for matrix in (A,) if B is None else (A, B):
+        if matrix.dim() < 2 or matrix.shape[-1] != matrix.shape[-2]:
+            raise RuntimeError(f"The shape is {tuple(matrix.shape)}. Pass square matrices, of shape (..., n, n).")
+        if matrix.dtype not in DTYPES.values() or matrix.layout != torch.strided:
+            raise RuntimeError(
+                "The dtype or layout is not supported. Pass dense float64, float32, float16 or bfloat16."
+            )
+    if B is not None and A.shape != B.shape:
+        raise RuntimeError("A and B differ in shape. Pass equal shapes.")
+    if B is not None and A.device != B.device:
+        raise RuntimeError("A and B are on different devices. Move them to one.")
+
+
+def check_order(order: int) -> None:
+    if not 1 <= order <= MAX_ORDER:
+        raise RuntimeError(f"order is {order}. Pass 1 to {MAX_ORDER}.")

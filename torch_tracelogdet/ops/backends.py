@@ -1,0 +1,119 @@
+"""Loads the native libraries, and says for each device whether they or torch's own products do the work."""
+
+import importlib
+import os
+import threading
+import warnings
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any
+
+import torch
+
+
+def _load(name: str) -> tuple[ModuleType | None, str]:
+    try:
+        return importlib.import_module(f"{__package__}.{name}"), ""
+    except ImportError as error:
+        return None, str(error)
+
+
+cpu_module, _cpu_problem = _load("_cpu")
+# The CUDA library implements schemas that the CPU library defines.
+cuda_module, _ = _load("_cuda") if cpu_module and torch.version.cuda else (None, "")
+
+_lock = threading.RLock()
+_verdicts: dict[tuple[str, torch.device], bool] = {}
+_chosen = "auto"
+
+# Set by `dispatch`: runs the kernels on a device, and says what went wrong, or nothing.
+first_use_check: Callable[[torch.device], str | None]
+
+
+def instruction_sets() -> list[str]:
+    """The native CPU kernels that this machine can run, best first."""
+    return cpu_module.instruction_sets() if cpu_module else []
+
+
+def set_backend(name: str) -> str:
+    """Chooses who does the arithmetic, for the whole process, and returns the previous choice.
+
+    Args:
+        name: ``"auto"``; ``"torch"`` for block-triangular torch products on every device; or one of
+            ``build_info()["instruction_sets"]``. The variable ``TRACELOGDET_BACKEND`` sets it at import.
+    """
+    global _chosen
+    available = instruction_sets()
+    if name not in ("auto", "torch", *available):
+        raise ValueError(f"The backend {name!r} is not available here. Pass one of {['auto', 'torch', *available]}.")
+    with _lock:
+        if cpu_module and available and name != "torch":
+            cpu_module.use_instruction_set(available[0] if name == "auto" else name)
+        previous, _chosen = _chosen, name
+    return previous
+
+
+def _find_problem(device: torch.device) -> str | None:
+    """Why the kernels cannot be used: None if they can, and "" if that is expected and calls for no warning."""
+    if device.type == "cpu" and not cpu_module:
+        return f"the native library did not load ({_cpu_problem}). Reinstall with a C++ compiler to get it"
+    if device.type == "cpu":
+        return first_use_check(device) if instruction_sets() else ""
+    if device.type == "cuda" and cuda_module and torch.cuda.get_device_capability(device) >= (8, 0):
+        return first_use_check(device)
+    return ""
+
+
+def is_native(device: torch.device) -> bool:
+    """Whether our kernels run on this device. The first call for a device checks them against torch."""
+    if _chosen == "torch":
+        return False
+    key = (_chosen, device)
+    if key not in _verdicts:
+        # The check reads results back, which a graph capture forbids. Kernels that are unchecked do not run.
+        if device.type == "cuda" and torch.cuda.is_current_stream_capturing():
+            return False
+        with _lock:
+            if key not in _verdicts:
+                problem = _find_problem(device)
+                _verdicts[key] = problem is None
+                if problem:
+                    message = f"torch_tracelogdet is using torch's own, slower products on {device}: {problem}."
+                    warnings.warn(message, RuntimeWarning, stacklevel=2)
+    return _verdicts[key]
+
+
+def prefers_amx() -> bool:
+    """Whether torch's bfloat16 product, on Intel's matrix unit, beats our vector kernels."""
+    return _chosen == "auto" and getattr(torch.cpu, "_is_amx_tile_supported", lambda: False)()
+
+
+def run_native(op: Callable[..., Any], *arguments: Any) -> Any:
+    """Calls a native op. If Ctrl-C stopped it, raises what the signal handler raised."""
+    try:
+        return op(*arguments)
+    except RuntimeError:
+        if cpu_module:
+            cpu_module.raise_interrupt()
+        raise
+
+
+def build_info() -> dict[str, Any]:
+    """What was built, and what is in use.
+
+    Returns:
+        ``"cpu"``: the instruction set in use, or ``"torch"`` for the fallback. ``"instruction_sets"``: those that
+        `set_backend` accepts here. ``"native"``: whether the CPU library loaded. ``"cuda"``: the GPU architectures
+        that were built, such as ``"sm_80"``.
+    """
+    available = instruction_sets()
+    cpu = "torch" if not is_native(torch.device("cpu")) else available[0] if _chosen == "auto" else _chosen
+    return {
+        "cpu": cpu,
+        "instruction_sets": available,
+        "native": cpu_module is not None,
+        "cuda": [f"sm_{number // 10}" for number in cuda_module.architectures()] if cuda_module else [],
+    }
+
+
+set_backend(os.environ.get("TRACELOGDET_BACKEND") or "auto")

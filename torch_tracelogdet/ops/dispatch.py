@@ -1,0 +1,63 @@
+"""Sends each call of an op to the native kernel or to the library path."""
+
+import functools
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import backends, library, selfcheck
+
+# The CPU library defines these. They are repeated here for installs that lack it.
+SCHEMAS = {
+    "square": "(Tensor A, str precision) -> Tensor",
+    "trace_product": "(Tensor A, Tensor B) -> Tensor",
+    "trace_powers": "(Tensor A, int order, str precision) -> Tensor",
+    "_product": "(Tensor A, Tensor? B, str precision, bool split, float alpha, float beta, bool store)"
+    " -> (Tensor, Tensor)",
+}
+
+registry = torch.library.Library("tracelogdet", "FRAGMENT")
+_KEYS = torch._C.DispatchKey  # type: ignore[attr-defined]
+
+
+def overload(name: str) -> Any:
+    return getattr(torch.ops.tracelogdet, name).default
+
+
+def _run_kernel(name: str, *arguments: Any) -> Any:
+    key = _KEYS.CUDA if arguments[0].is_cuda else _KEYS.CPU
+    return backends.run_native(overload(name).redispatch, torch._C.DispatchKeySet(key), *arguments)
+
+
+def _check(device: torch.device) -> str | None:
+    # A new thread is free of the caller's modes, transforms and autocast.
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(selfcheck.find_disagreement, device, _run_kernel).result()
+
+
+def _choose(name: str, fallback: Callable[..., Any], keys: Any, *arguments: Any) -> Any:
+    tensors = [argument for argument in arguments if isinstance(argument, Tensor)]
+    device = tensors[0].device
+    if all(tensor.is_meta for tensor in tensors):
+        return overload(name).redispatch(keys.remove(_KEYS.BackendSelect), *arguments)
+    precision = next((argument for argument in arguments if isinstance(argument, str)), None)
+    ordinary = all(tensor.layout == torch.strided and tensor.device == device for tensor in tensors)
+    if not ordinary or not backends.is_native(device) or (device.type == "cuda" and precision == "float64"):
+        return fallback(*arguments)
+    # Certificates are built on `_product`, and need the rounding that we know.
+    if device.type == "cpu" and precision == "bfloat16" and name != "_product" and backends.prefers_amx():
+        return fallback(*arguments, multiply=library.multiply_on_amx)
+    return _run_kernel(name, *arguments)
+
+
+backends.first_use_check = _check
+for _name, _schema in SCHEMAS.items():
+    if not backends.cpu_module:
+        registry.define(_name + _schema)
+    _fallback = getattr(library, _name.lstrip("_"))
+    registry.impl(_name, _fallback, "CompositeExplicitAutograd")
+    # Every call passes BackendSelect on its way to a kernel, in inference mode too.
+    registry.impl(_name, functools.partial(_choose, _name, _fallback), "BackendSelect", with_keyset=True)

@@ -1,0 +1,61 @@
+"""Input statistics and the Cholesky factorisation, natively on the CPU and by torch elsewhere.
+
+`Finding`, `Report` and `Factor` in csrc/cpu/engine.h describe the results.
+"""
+
+from enum import IntEnum
+
+import torch
+from torch import Tensor
+
+from .backends import run_native
+from .dispatch import overload
+from .library import mirrored
+from .rounding import has_cpu_kernels
+
+Finding = IntEnum("Finding", "LARGEST FROBENIUS ASYMMETRY LEAST_DIAGONAL GREATEST_DIAGONAL", start=0)
+Report = IntEnum("Report", "FAILED_AT LOGDET LOG_MASS LEAST_PIVOT GROWTH INVERSE_NORM", start=0)
+
+_BAND = 512
+
+
+def inspect(A: Tensor) -> Tensor:
+    """The findings for each matrix of a batch, with n of at least 1."""
+    if has_cpu_kernels(A.device):
+        return run_native(overload("_inspect"), A)
+    diagonal = A.diagonal(0, -2, -1).double()
+    scale = torch.where(diagonal.amax(-1) > 0, diagonal.amax(-1), 1.0)
+    largest, norm, asymmetry = (torch.zeros_like(scale) for _ in range(3))
+    for start in range(0, A.shape[-1], _BAND):
+        band, turned = (x[..., start : start + _BAND, :].double() / scale[..., None, None] for x in (A, A.mT))
+        largest = torch.maximum(largest, band.abs().amax((-2, -1)))
+        norm += band.square().sum((-2, -1))
+        asymmetry += (band - turned).square().sum((-2, -1))
+    found = [scale * largest, scale * norm.sqrt(), scale * asymmetry.sqrt(), diagonal.amin(-1), diagonal.amax(-1)]
+    return torch.stack(found, -1)
+
+
+def factor(A: Tensor, depth: int, shift: float = 0.0) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The triangle (L at depth 0, else L^-T), the scales, the inverse (at depth 2) and the reports."""
+    if has_cpu_kernels(A.device):
+        return run_native(overload("_factor"), A, depth, shift)
+    exponent = torch.frexp(A.diagonal(0, -2, -1).double()).exponent.long()
+    scales = ((1023 - (exponent >> 1)) << 52).view(torch.float64)
+    scaled = mirrored(A).double().mul_(scales[..., None]).mul_(scales[..., None, :])
+    scaled.diagonal(0, -2, -1).add_(shift)
+    triangle, failed = torch.linalg.cholesky_ex(scaled)
+    del scaled
+    pivots = triangle.diagonal(0, -2, -1) / scales
+    terms, size = 2 * pivots.log(), triangle.abs()
+    growth = (size @ size.sum(-2)[..., None]).amax((-2, -1))
+    del size
+    inverse, inverse_norm = A.new_empty(0), torch.zeros_like(growth)
+    if depth:
+        identity = torch.eye(A.shape[-1], dtype=torch.float64, device=A.device)
+        triangle = torch.linalg.solve_triangular(triangle, identity, upper=False).mT
+        inverse_norm = torch.linalg.matrix_norm(triangle).square()
+    if depth == 2:
+        inverse = (triangle @ triangle.mT).mul_(scales[..., None]).mul_(scales[..., None, :])
+        inverse = mirrored(inverse.to(torch.promote_types(A.dtype, torch.float32)))
+    reports = [failed.double(), terms.sum(-1), terms.abs().sum(-1), pivots.amin(-1).square(), growth, inverse_norm]
+    return triangle, scales, inverse, torch.stack(reports, -1)

@@ -1,0 +1,97 @@
+"""The products that the routes are built from, on whichever backend serves the device. None is differentiable."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from . import library
+from .arguments import HALVES
+from .backends import run_native
+from .dispatch import overload
+from .rounding import U64, has_cpu_kernels, product_error, sum_error, unit_roundoff
+
+_BAND = 1024
+
+
+def allocate(*shape: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """An empty tensor that is cheap to touch for the first time."""
+    out = torch.empty(shape, dtype=dtype, device=device)
+    if out.numel() >= 1 << 20 and has_cpu_kernels(device):
+        overload("_prefer_huge_pages")(out)
+    return out
+
+
+def update(C: Tensor, A: Tensor, B: Tensor, alpha: float = 1.0, *, lower: bool = False) -> Tensor:
+    """C += alpha A B^T in C's dtype. With `lower`, what lies above C's diagonal is left undefined."""
+    if has_cpu_kernels(C.device):
+        run_native(overload("_update"), C, A, B, alpha, lower)
+        return C
+    A, B = A.to(C.dtype), B.to(C.dtype)
+    for start in range(0, len(C), _BAND):
+        rows, columns = slice(start, start + _BAND), slice(start + _BAND if lower else None)
+        C[rows, columns].add_(library.multiply(A[rows], B[columns]), alpha=alpha)
+    return C
+
+
+def times_transpose(A: Tensor, B: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
+    """A B^T, within `update_error`."""
+    return update(allocate(len(A), len(B), dtype=dtype, device=A.device).zero_(), A, B)
+
+
+def mirror(A: Tensor) -> Tensor:
+    """Copies the lower triangle onto the upper, in place."""
+    if A.dim() == 2 and has_cpu_kernels(A.device):
+        run_native(overload("_mirror"), A)
+        return A
+    for start in range(0, A.shape[-1], _BAND):
+        rows = slice(start, start + _BAND)
+        A[..., rows, rows] = library.mirrored(A[..., rows, rows])
+        A[..., :start, rows] = A[..., rows, :start].mT
+    return A
+
+
+class Product(NamedTuple):
+    """A computed product S of symmetric A and B. Norms are Frobenius norms."""
+
+    matrix: Tensor
+    trace: float  # tr A
+    norm: float  # |A|
+    cross: float  # tr(A S)
+    square: float  # |S|^2
+    operand_error: float  # of A, as it was multiplied
+    dropped: float  # the product of the tails, which a split may leave out
+
+
+def product(
+    A: Tensor, B: Tensor | None, precision: str, *, split: bool = False, alpha: float = 0.0, beta: float = 1.0
+) -> Product:
+    """alpha A + beta A B for single matrices that commute, with the sums of A B. B defaults to A."""
+    out, sums = overload("_product")(A, B, precision, split, alpha, beta, True)
+    scale, other, trace, norm, head, tail, cross, square = sums.tolist()
+    head, tail = scale * math.sqrt(head), scale * math.sqrt(tail)
+    both = scale * other
+    # A GPU runs float32 as split float16.
+    dropped = (head + tail) ** 2 if split or precision not in HALVES else 0.0
+    return Product(
+        out, scale * trace, scale * math.sqrt(norm), scale * both * cross, both * both * square, tail, dropped
+    )
+
+
+def squaring_error(A: Tensor, result: Product, precision: str, spread: float) -> float:
+    """Bounds |S - A^2| for S = `product(A, None, ...)`. `spread` bounds the 2-norm of A without its diagonal."""
+    n, device = len(A), A.device
+    slack = 1 + 2 * sum_error(n, device)
+    diagonal = torch.linalg.vector_norm(A.diagonal().double()).item() * (1 - (n + 4) * U64)
+    rest = math.sqrt(max((result.norm * slack) ** 2 - diagonal**2, 0))
+    lost = result.operand_error * slack
+    size = rest + lost + 2 * math.sqrt(result.dropped)
+    return (
+        lost * (2 * min(spread, rest) + lost)
+        + result.dropped * slack
+        + product_error(n, precision, device) * size**2
+        # The float64 epilogue, and with it anything that underflowed; then the store.
+        + 16 * U64 * result.norm**2
+        + 2 * unit_roundoff(result.matrix.dtype) * math.sqrt(result.square)
+    )
