@@ -1,0 +1,68 @@
+"""The paper's closed-form upper bounds on log det, and floors to go with the lower ones.
+
+These are the formulas as they stand, in float64, with no allowance for rounding. `from_traces` makes one.
+"""
+
+import torch
+from torch import Tensor
+
+from .inputs import Numbers, as_float64, first_index, impossible, log_moments
+
+
+def _symmetric_means(traces: Numbers, n: int) -> tuple[Tensor, list[Tensor]]:
+    """The log mean eigenvalue, and the normalised elementary symmetric means E_0 to E_min(m, n)."""
+    log_mean, K = log_moments(traces, n)
+    moments, means = K.exp(), [torch.ones_like(log_mean)]
+    for k in range(1, min(K.shape[-1], n) + 1):
+        # Newton's identity, divided through by the binomial coefficient so that nothing overflows.
+        total, ratio = torch.zeros_like(log_mean), n / k
+        for j in range(1, k + 1):
+            ratio *= (k - j + 1) / (n - k + j)
+            total = total + (-1) ** (j - 1) * ratio * means[k - j] * moments[..., j - 1]
+        if (total <= 0).any():
+            raise impossible(first_index(total <= 0), f"their symmetric mean of order {k} is not positive")
+        means.append(total)
+    return log_mean, means
+
+
+def maclaurin_bound(traces: Numbers, n: int) -> Tensor:
+    """Maclaurin's upper bound, of order m = ``traces.shape[-1]``."""
+    log_mean, means = _symmetric_means(traces, n)
+    return n * (log_mean + means[-1].log() / (len(means) - 1))
+
+
+def last_slope_bound(traces: Numbers, n: int) -> Tensor:
+    """The upper bound that extends the last slope of the concave sequence log E_k. It beats Maclaurin's."""
+    log_mean, means = _symmetric_means(traces, n)
+    return n * log_mean + means[-1].log() + (n - len(means) + 1) * (means[-1] / means[-2]).log()
+
+
+def rodin_bound(traces: Numbers, n: int) -> Tensor:
+    """Rodin's upper bound from the first two traces. It is exact for one outlier above n - 1 equal eigenvalues."""
+    log_mean, K = log_moments(traces, n)
+    variance = K[..., 1].expm1() / max(n - 1, 1)
+    if ((variance < -1e-6) | (variance >= 1)).any():
+        raise impossible(first_index((variance < -1e-6) | (variance >= 1)), "their variance is out of range")
+    d = variance.clamp_min(1e-300).sqrt()
+    return n * log_mean + (n - 1) * torch.log1p(-d) + torch.log1p((n - 1) * d)
+
+
+def combined_bound(traces: Numbers, n: int) -> Tensor:
+    """The least of Rodin's, Maclaurin's and the last-slope bounds. The paper uses four traces."""
+    return torch.minimum(rodin_bound(traces, n), torch.minimum(maclaurin_bound(traces, n), last_slope_bound(traces, n)))
+
+
+def regulariser_floor(regulariser: Numbers) -> Tensor:
+    """The floor of K + diag(regulariser), for positive semidefinite K. Pass a number, or shape (..., n)."""
+    values = as_float64(regulariser)
+    if not (values > 0).all():
+        raise ValueError("The regulariser is zero, negative or NaN somewhere, so it gives no floor. Leave floor out.")
+    return values.amin(-1) if values.dim() else values
+
+
+def gershgorin_floor(diagonal: Numbers, radii: Numbers) -> Tensor:
+    """Gershgorin's floor, from each row's diagonal entry and the sum of its other magnitudes, of shape (..., n).
+
+    It is of use only where it comes out positive.
+    """
+    return (as_float64(diagonal) - as_float64(radii)).amin(-1)

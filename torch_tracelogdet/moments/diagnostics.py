@@ -1,0 +1,143 @@
+"""Whether the paper's estimate can be trusted on a given set of traces."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .certify import from_traces
+from .classical import last_slope_bound, rodin_bound
+from .estimators import box_cox
+from .inputs import Numbers, as_float64, as_traces
+from .result import Estimate
+
+
+def taylor_radius(condition: float, family: str = "two-point", *, weight: float = 0.5) -> float:
+    """How far from 0 the Taylor series of K(t) converges. It is a diagnostic, and no limit on the order.
+
+    Args:
+        condition: The ratio of the greatest eigenvalue to the least.
+        family: ``"two-point"``, the worst case; ``"log-uniform"``; or ``"uniform"``.
+        weight: The share of the eigenvalues at the greater of the two points.
+    """
+    if family not in ("two-point", "log-uniform", "uniform") or not condition >= 1 or not 0 < weight < 1:
+        raise ValueError("Pass a condition of 1 or more, 'two-point', 'log-uniform' or 'uniform', and 0 < weight < 1.")
+    if condition == 1:
+        return math.inf
+    span = math.log(condition)
+    if family == "two-point":
+        return math.hypot(math.log((1 - weight) / weight), math.pi) / span
+    return 2 * math.pi / span if family == "log-uniform" else math.hypot(1, 2 * math.pi / span)
+
+
+def transform_variation(traces: Numbers, n: int) -> Tensor:
+    """The coefficient of variation of K'(0) over the Box–Cox powers -0.3, 0 and 0.3. Above 0.2, distrust `k0m`."""
+    p = as_traces(traces, n)
+    slopes = torch.stack([box_cox(p, n, power) / n for power in (-0.3, 0, 0.3)]) - (p[..., 0] / n).log()
+    return slopes.std(0, correction=0) / slopes.mean(0).abs().clamp_min(1e-9)
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """What `diagnose` found. Print it.
+
+    Attributes:
+        variation: From `transform_variation`.
+        shape: ``"outliers"`` where Rodin's bound is far tighter than the last-slope bound, ``"smooth"`` where it is
+            the other way round, and otherwise ``"unclear"``.
+        radius: The worst-case `taylor_radius`, where a floor and a ceiling were given.
+    """
+
+    estimate: Estimate
+    n: int
+    order: int
+    variation: float
+    shape: str
+    radius: float | None
+
+    @property
+    def trustworthy(self) -> bool:
+        """Whether the unclipped estimate passed both checks. Only `estimate.converged` is a proof."""
+        return self.variation <= 0.2 and bool(self.estimate.unclipped == self.estimate.value)
+
+    def __str__(self) -> str:
+        found, n = self.estimate, self.n
+        assert found.unclipped is not None
+        lines = [f"log det is about {found.value:.6g}, and certainly in [{found.lower:.6g}, {found.upper:.6g}]."]
+        if found.lower.isfinite():
+            lines.append(f"That interval is {(found.upper - found.lower) / n:.2g} nats per row wide.")
+        else:
+            lines.append("There is no lower bound. Pass a floor to get one.")
+        if (clip := abs(found.unclipped - found.value) / n) > 1e-9:
+            lines.append(f"k0:{self.order} gave {found.unclipped:.6g}, {clip:.2g} per row outside, and was clipped.")
+        verdict = "Distrust the estimate, and use the interval." if self.variation > 0.2 else "That raises no doubt."
+        lines.append(f"The estimate varies by {self.variation:.0%} across transforms. {verdict}")
+        lines.append(
+            {
+                "outliers": "Rodin's bound is far tighter than the last-slope bound: a few outliers dominate.",
+                "smooth": "The last-slope bound is far tighter than Rodin's: the spectrum looks smooth.",
+                "unclear": "Rodin's and the last-slope bound are alike: no single outlier dominates.",
+            }[self.shape]
+        )
+        if self.radius is not None:
+            lines.append(f"The Taylor radius may be as low as {self.radius:.2g}. Orders past it need not improve.")
+        if not found.converged:
+            lines.append("For a narrow interval, give the matrix itself to estimate().")
+        return "\n".join(lines)
+
+
+def _single(traces: Numbers, n: int) -> Tensor:
+    p = as_traces(traces, n).detach()
+    if p.dim() != 1:
+        raise ValueError(f"The traces have shape {tuple(p.shape)}. Pass those of one matrix.")
+    return p
+
+
+def diagnose(traces: Numbers, n: int, **keywords: Any) -> Diagnosis:
+    """Runs the paper's checks on the traces of one matrix. The keywords are those of `from_traces`."""
+    p, found = _single(traces, n), from_traces(traces, n, **keywords)
+    top = n * (p[0] / n).log()
+    rodin, slope = (top - bound(p[:4], n) for bound in (rodin_bound, last_slope_bound))
+    # On the paper's smooth spectra Rodin's bound gains about ten times what the last slope does, and both gain little.
+    outliers = rodin > 2 * slope and rodin > (top - found.upper) / 2 > 1e-9 * n
+    shape = "outliers" if outliers else "smooth" if slope > 2 * rodin > 0 else "unclear"
+    floor, ceiling = keywords.get("floor"), keywords.get("ceiling")
+    radius = taylor_radius(float(ceiling / floor)) if floor and ceiling else None
+    return Diagnosis(found, n, len(p), transform_variation(p, n).item(), shape, radius)
+
+
+def plot_orders(traces: Numbers, n: int, *, truth: float | None = None, axes: Any = None, **keywords: Any) -> Any:
+    """Plots the estimate and its interval against the order, and returns the matplotlib axes.
+
+    The keywords are those of `from_traces`. `truth`, if known, is drawn as a line.
+    """
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("plot_orders needs matplotlib. Run: pip install matplotlib") from error
+
+    orders, errors = range(2, len(_single(traces, n)) + 1), keywords.pop("errors", None)
+    errors = None if errors is None else as_float64(errors).expand(orders[-1])
+    found = [from_traces(traces[:m], n, errors=None if errors is None else errors[:m], **keywords) for m in orders]  # type: ignore[index]
+    lower, upper, value, unclipped = (
+        [getattr(one, name).item() / n for one in found] for name in ("lower", "upper", "value", "unclipped")
+    )
+    axes = axes or pyplot.subplots()[1]
+    axes.plot(orders, unclipped, "x:", color="C1", label="k0:m")
+    axes.plot(orders, value, "o-", color="C0", label="clipped")
+    if truth is not None:
+        axes.axhline(truth / n, color="black", linestyle="--", label="truth")
+    shown = [x for x in (*lower, *upper, *value, *([] if truth is None else [truth / n])) if math.isfinite(x)]
+    margin = (max(shown) - min(shown)) / 4 or 1.0
+    bottom = min(shown) - margin
+    axes.fill_between(orders, [max(x, bottom) for x in lower], upper, alpha=0.2, label="certified interval")
+    axes.set(
+        xlabel="order m",
+        ylabel="log det / n",
+        ylim=(bottom, max(shown) + margin),
+        xticks=orders[:: 1 + len(orders) // 16],
+    )
+    axes.legend()
+    return axes

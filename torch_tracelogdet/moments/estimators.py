@@ -1,0 +1,62 @@
+"""Point estimates of log det from traces. None is certified: see `from_traces` for that.
+
+Each takes `traces` of shape (..., m), holding tr A to tr A^m, and returns float64 of shape (...).
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .inputs import MAX_ORDER, Numbers, as_float64, log_moments
+
+
+def weights(order: int) -> Tensor:
+    """The weights of K(1) to K(order) in the slope at 0 of the polynomial through K(0), ..., K(order)."""
+    if not 2 <= order <= MAX_ORDER:
+        raise ValueError(f"order is {order}. Pass 2 to {MAX_ORDER}.")
+    return as_float64([(-1) ** (j - 1) * math.comb(order, j) / j for j in range(1, order + 1)])
+
+
+def _slope(samples: Tensor) -> Tensor:
+    return (samples * weights(samples.shape[-1]).to(samples.device)).sum(-1)
+
+
+def k0m(traces: Numbers, n: int) -> Tensor:
+    """The paper's estimate of log det, with m = ``traces.shape[-1]``, unclipped.
+
+    Only the signs of the traces are checked, so noisy ones are accepted. Orders 4 to 6 suit smooth spectra of modest
+    condition number. On kernel matrices it can miss by nats per row.
+    """
+    log_mean, K = log_moments(traces, n)
+    return n * (log_mean + _slope(K))
+
+
+def lognormal(traces: Numbers, n: int) -> Tensor:
+    """The closed form from the first two traces, which is exact for a lognormal spectrum. It equals k0:2."""
+    log_mean, K = log_moments(traces, n)
+    return n * (log_mean - K[..., 1] / 2)
+
+
+def box_cox(traces: Numbers, n: int, power: complex) -> Tensor:
+    """Interpolates the real part of (M^power - 1) / power, where M(t) = E[(eigenvalue / mean)^t].
+
+    Power 0 is `k0m`, and power 1 interpolates M itself. The paper's best powers are oracle-tuned: they were picked
+    by looking at the true value, and cannot be found from traces. So there is no default.
+    """
+    log_mean, K = log_moments(traces, n)
+    return n * (log_mean + _slope(K if power == 0 else (torch.expm1(complex(power) * K) / power).real))
+
+
+def power_mean(traces: Numbers, n: int) -> Tensor:
+    """Extrapolates M(t)^(1/t) from t = 1, ..., m to t = 0. NaN where the extrapolated mean is not positive."""
+    log_mean, K = log_moments(traces, n)
+    k = torch.arange(1, K.shape[-1] + 1, dtype=K.dtype, device=K.device)
+    return n * (log_mean + _slope(k * (K / k).exp()).log())
+
+
+def latane(traces: Numbers, n: int) -> Tensor:
+    """Latané's Taylor series about the mean: a baseline, which diverges once an eigenvalue exceeds twice the mean."""
+    log_mean, K = log_moments(traces, n)
+    # The series in central moments, collected by raw moment, has the weights of k0m.
+    return n * (log_mean + _slope(K.expm1()))

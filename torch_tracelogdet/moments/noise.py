@@ -1,0 +1,88 @@
+"""How noise in the traces reaches `k0m`, and which order to use. Noise is relative: p_k becomes p_k (1 + e_k).
+
+Errors here are in nats per row. The paper's figures are for K'(0), the part of log det / n beyond the log of the mean
+eigenvalue. With ``of="logdet"`` they are for log det / n itself, where the first trace has weight m and not m - 1.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .estimators import k0m, weights
+from .inputs import Numbers, as_float64
+
+
+def _noise_weights(order: int, of: str) -> Tensor:
+    if of not in ("slope", "logdet"):
+        raise ValueError(f"of is {of!r}. Pass 'slope' for the paper's K'(0), or 'logdet'.")
+    w = weights(order)
+    w[0] -= of == "slope"
+    return w
+
+
+def amplification(order: int, *, of: str = "slope") -> float:
+    """The paper's alpha_m: the estimate's standard deviation, for each unit of independent noise."""
+    return _noise_weights(order, of).norm().item()
+
+
+def noise_variance(covariance: Numbers, *, of: str = "slope") -> Tensor:
+    """The estimate's variance, to first order, from the covariance of the noise, of shape (..., m, m)."""
+    matrix = as_float64(covariance)
+    if matrix.dim() < 2 or matrix.shape[-1] != matrix.shape[-2]:
+        raise ValueError(f"covariance has shape {tuple(matrix.shape)}. Pass (..., m, m), diagonal if independent.")
+    w = _noise_weights(matrix.shape[-1], of).to(matrix.device)
+    return (matrix @ w * w).sum(-1)
+
+
+def noise_bias(order: int, noise: Numbers, *, of: str = "slope") -> Tensor:
+    """The bias that the curvature of log adds, for independent noise of this standard deviation.
+
+    For K'(0) it is noise^2 (1 - H_m) / 2, where H_m is the harmonic number.
+    """
+    return -(as_float64(noise) ** 2) / 2 * _noise_weights(order, of).sum().item()
+
+
+def rmse(order: int, noise: Numbers, bias: Numbers, *, of: str = "slope") -> Tensor:
+    """The root mean square error, given the `bias` that this order has on exact traces."""
+    return torch.hypot(
+        as_float64(bias) + noise_bias(order, noise, of=of), amplification(order, of=of) * as_float64(noise)
+    )
+
+
+def crossover(order: int, bias: Numbers, *, of: str = "slope") -> Tensor:
+    """The noise at which variance overtakes this bias."""
+    return as_float64(bias).abs() / amplification(order, of=of)
+
+
+def choose_order(noise: float, biases: Sequence[float] | None = None) -> int:
+    """The paper's rule. With the `biases` of orders 2, 3, ..., the order of least error; without, its rule of thumb."""
+    if not noise >= 0:
+        raise ValueError(f"noise is {noise}. Pass the traces' relative standard deviation.")
+    if biases is None:
+        return 6 if noise < 1e-4 else 5 if noise < 1e-3 else 4 if noise <= 0.1 else 3 if noise <= 0.2 else 2
+    return 2 + int(np.argmin([np.hypot(bias, amplification(m) * noise) for m, bias in enumerate(biases, 2)]))
+
+
+def bootstrap_order(samples: Numbers, n: int, *, resamples: int = 200, seed: int = 0) -> tuple[int, Tensor]:
+    """Chooses the order from the probes themselves, which takes in the correlation between their traces.
+
+    The paper picks the least bootstrap variance, but that alone nearly always picks order 2. So each order is also
+    charged its distance from the next order's estimate, as a stand-in for its bias.
+
+    Args:
+        samples: Of shape (probes, m), from `probe_traces`, with m at least 3.
+        n: The size of the matrix.
+
+    Returns:
+        The order, below m; and the bootstrap standard deviation of each order from 2 to m, in nats per row.
+    """
+    values = as_float64(samples).detach().cpu()
+    if values.dim() != 2 or len(values) < 2 or values.shape[1] < 3:
+        raise ValueError(f"samples has shape {tuple(values.shape)}. Pass at least 2 probes of at least 3 traces.")
+    draws = np.random.default_rng(seed).integers(len(values), size=(resamples, len(values)))
+    means = values[torch.from_numpy(draws)].mean(1)
+    estimates = torch.stack([k0m(means[:, :m], n) / n for m in range(2, values.shape[1] + 1)], 1)
+    spread = estimates.std(0)
+    return 2 + int(torch.hypot(spread[:-1], estimates.mean(0).diff()).argmin()), spread

@@ -1,0 +1,55 @@
+"""The paper's test spectra, and spectra that traces cannot tell apart."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .inputs import Numbers, as_float64
+
+SPECTRA = ("geometric", "uniform", "lognormal", "two-point", "bimodal", "clustered")
+
+
+def example_spectrum(kind: str, n: int = 1024, condition: float = 100.0, *, seed: int = 0) -> Tensor:
+    """The eigenvalues of one of `SPECTRA`, in ascending order. The lognormal and clustered ones are random."""
+    if kind not in SPECTRA or n < 2 or not condition >= 1:
+        raise ValueError(
+            f"Got {kind!r}, n={n} and condition={condition}. Pass one of {SPECTRA}, n >= 2, condition >= 1."
+        )
+    place, random = np.linspace(0, 1, n), np.random.default_rng(seed)
+    values = {
+        "geometric": condition**place,
+        "uniform": 1 + (condition - 1) * place,
+        "lognormal": np.exp(random.standard_normal(n) * math.log(condition) / 4),
+        "two-point": np.where(np.arange(n) < n - 1, 1.0, condition),
+        "bimodal": np.where(np.arange(n) < n // 2, 1.0, condition),
+        "clustered": condition ** (np.arange(n) * 4 // n / 3) * random.uniform(0.99, 1.01, n),
+    }[kind]
+    return torch.from_numpy(np.sort(values / values.min()))
+
+
+def spectrum_traces(eigenvalues: Numbers, order: int) -> Tensor:
+    """The traces of a matrix with these eigenvalues, of shape (..., order)."""
+    values = as_float64(eigenvalues)
+    return torch.stack([(values**k).sum(-1) for k in range(1, order + 1)], -1)
+
+
+def equal_trace_spectra(support: Numbers, powers: Sequence[float]) -> tuple[Tensor, Tensor]:
+    """Two sets of weights on `support` with mean 1 and the same moments at `powers`, but different mean logs.
+
+    This is the paper's proof that no estimator from finitely many traces can always be right. Of all such pairs, it
+    returns the one whose mean logs differ most. `support` needs two more points than there are moments, 1 included.
+    """
+    from scipy.optimize import linprog
+
+    x = as_float64(support).detach().cpu().numpy()
+    exponents = np.array(sorted({*powers} - {0, 1}))
+    if x.ndim != 1 or len(set(x)) < len(exponents) + 3 or not 0 < x.min() < 1 < x.max():
+        raise ValueError(f"Pass at least {len(exponents) + 3} distinct positive points, on both sides of 1.")
+    moments = (x / x.max()) ** exponents[:, None]
+    normalised, zeros = np.stack([np.ones_like(x), x]), np.zeros((2, len(x)))
+    constraints = np.block([[normalised, zeros], [zeros, normalised], [moments, -moments]])
+    found = linprog(np.r_[np.log(x), -np.log(x)], A_eq=constraints, b_eq=np.r_[np.ones(4), np.zeros(len(exponents))])
+    return torch.from_numpy(found.x[: len(x)]), torch.from_numpy(found.x[len(x) :])
