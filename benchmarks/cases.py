@@ -1,0 +1,113 @@
+"""The matrices that the benchmarks and tests run on: public data where it is present, and generated data otherwise.
+
+The data folder is named by TRACELOGDET_DATA, and is ../shared/data by default. docs/benchmarks.md gives its layout.
+"""
+
+import json
+import math
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import scipy.io
+import scipy.sparse
+import torch
+from torch import Tensor
+
+DATA = Path(os.environ.get("TRACELOGDET_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
+
+
+def standardised(values: np.ndarray) -> Tensor:
+    values = values.astype(np.float64)
+    spread = values.std(0)
+    return torch.from_numpy((values - values.mean(0)) / np.where(spread > 1e-12, spread, np.inf))
+
+
+def regression_set(name: str, n: int) -> tuple[Tensor, Tensor]:
+    """The first n rows of a data set, or n generated rows for a name such as ``generated4``."""
+    if name.startswith("generated"):
+        random = np.random.default_rng(0)
+        X = random.standard_normal((n, int(name.removeprefix("generated"))))
+        return torch.from_numpy(X), torch.from_numpy(np.sin(X.sum(1) / 2) + 0.3 * random.standard_normal(n))
+    with np.load(DATA / "gp" / f"{name}.npz") as file:
+        return standardised(file["X"])[:n], standardised(file["y"])[:n]
+
+
+@dataclass(frozen=True)
+class Case:
+    """A data set with a kernel and its hyperparameters. `decay` only labels rows of a table."""
+
+    data: str
+    kernel: str
+    decay: str
+    noise: float
+    outputscale: float
+    lengthscale: list[float]
+
+    @property
+    def name(self) -> str:
+        return f"{self.data}/{self.kernel}"
+
+    def covariance(self, left: Tensor, right: Tensor) -> Tensor:
+        """The kernel, without the noise."""
+        scale = left.new_tensor(self.lengthscale)
+        r = torch.cdist(left / scale, right / scale, compute_mode="donot_use_mm_for_euclid_dist")
+        if self.kernel == "rbf":
+            return self.outputscale * torch.exp(-r * r / 2)
+        return self.outputscale * (1 + math.sqrt(3) * r) * torch.exp(-math.sqrt(3) * r)
+
+    def matrix(self, n: int, dtype: torch.dtype = torch.float64) -> Tensor:
+        """Built in float64, then cast. A data set with fewer than n rows gives a smaller matrix."""
+        X, _ = regression_set(self.data, n)
+        A = torch.empty(len(X), len(X), dtype=dtype)
+        for start in range(0, len(X), 256):
+            band = self.covariance(X[start : start + 256], X)
+            band.diagonal(start).add_(self.noise)
+            A[start : start + 256] = band
+        return A
+
+
+GENERATED = [
+    Case("generated4", "rbf", "fast", 0.09, 1.0, [4.0] * 4),
+    Case("generated6", "matern32", "slow", 0.02, 1.0, [3.0] * 6),
+]
+
+
+def real_cases() -> list[Case]:
+    """The 14 fitted cases, or none where the data folder is absent."""
+    listing = DATA / "gp" / "cases.json"
+    return [Case(**entry) for entry in json.loads(listing.read_text())] if listing.exists() else []
+
+
+def gp_cases(names: list[str] | None = None) -> list[Case]:
+    """The real cases, or else the generated ones; only those whose name holds one of `names`, if given."""
+    return [case for case in real_cases() or GENERATED if not names or any(name in case.name for name in names)]
+
+
+def sparse_matrices(folder: str) -> dict[str, scipy.sparse.csr_array]:
+    """The files of ``matrices`` or ``graphs``, by name."""
+    paths = sorted((DATA / folder).glob("*.mtx.gz"))
+    return {path.name.split(".")[0]: scipy.sparse.csr_array(scipy.io.mmread(path)).astype(float) for path in paths}
+
+
+def normalised_adjacency(W: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
+    """D^(-1/2) W D^(-1/2), with a node of no neighbours left at zero."""
+    scale = scipy.sparse.diags_array(1 / np.sqrt(np.maximum(W.sum(1), 1)))
+    return scipy.sparse.csr_array(scale @ W @ scale)
+
+
+def grid_laplacian(side: int, dimensions: int, shift: float) -> tuple[scipy.sparse.csr_array, float]:
+    """The Dirichlet Laplacian of a grid, plus shift I, and its log det from the known eigenvalues."""
+    line = scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(side, side))
+    waves = 2 - 2 * np.cos(np.pi * np.arange(1, side + 1) / (side + 1))
+    A, eigenvalues = line, waves
+    for _ in range(dimensions - 1):
+        A, eigenvalues = scipy.sparse.kronsum(A, line), np.add.outer(eigenvalues, waves)
+    A = scipy.sparse.csr_array(A + shift * scipy.sparse.eye_array(side**dimensions))
+    return A, float(np.log(eigenvalues + shift).sum())
+
+
+def reference_logdet(A: Tensor) -> float:
+    """By torch's float64 Cholesky of the very matrix given."""
+    return 2 * torch.linalg.cholesky(A.double()).diagonal().log().sum().item()

@@ -1,0 +1,53 @@
+"""A repeatable, differentiable log-determinant, with an interval that is sure to hold the true value.
+
+The names in `__all__` here, and in `moments`, `nn` and `gpytorch`, are public. Everything else may change.
+"""
+
+import importlib
+from types import ModuleType
+
+from . import moments, nn
+from ._logdet import estimate, logdet
+from ._pencil import Pencil
+from ._traces import ProbedTraces, probe_traces, trace_powers
+from .errors import BudgetError, ConvergenceWarning, FloorError, NotPositiveDefiniteError
+from .gaussian import estimate_kl, estimate_log_prob, gaussian_kl, gaussian_log_prob
+from .matrices.kernel import KernelMatrix
+from .matrices.operator import Operator
+from .moments import from_traces, k0m
+from .moments.result import Estimate
+from .ops.backends import build_info, set_backend
+
+__version__ = "0.1.0"
+__all__ = [
+    "BudgetError",
+    "ConvergenceWarning",
+    "Estimate",
+    "FloorError",
+    "KernelMatrix",
+    "NotPositiveDefiniteError",
+    "Operator",
+    "Pencil",
+    "ProbedTraces",
+    "build_info",
+    "estimate",
+    "estimate_kl",
+    "estimate_log_prob",
+    "from_traces",
+    "gaussian_kl",
+    "gaussian_log_prob",
+    "k0m",
+    "logdet",
+    "moments",
+    "nn",
+    "probe_traces",
+    "set_backend",
+    "trace_powers",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    # GPyTorch is optional, and slow to import.
+    if name == "gpytorch":
+        return importlib.import_module(".gpytorch", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

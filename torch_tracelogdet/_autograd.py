@@ -1,0 +1,197 @@
+"""Runs the planner inside autograd. Values and gradients are computed outside the graph, and attached here.
+
+Second and forward-mode derivatives raise.
+"""
+
+import math
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .matrices.inputs import Source, check_floor
+from .routes.common import Options, Solution
+from .routes.planner import Outcome, plan, plan_dense
+
+
+@dataclass(eq=False)
+class Call:
+    """One call's input and options, and afterwards its outcome. Autograd passes it through untouched."""
+
+    source: Source
+    options: Options
+    outcome: Outcome | None = None
+
+
+def _run(call: Call, floor: Tensor | None, tensors: tuple[Tensor, ...]) -> Outcome:
+    source, options, n = call.source, call.options, call.source.n
+    if floor is not None:
+        check_floor(floor)
+        floor = torch.where(floor > 0, floor + options.jitter, 0) if options.jitter else floor
+    if source.build is None:
+        (A,) = tensors
+        # At once, before a pass over what may be a huge expanded view.
+        options.require(n * n * A.element_size() * bool(A.numel()), A.device, f"A dense matrix of size {n}")
+        if options.jitter:
+            A = A.to(torch.float64, copy=True)
+            A.diagonal(0, -2, -1).add_(options.jitter)
+        return plan_dense(A, floor, source.roundoff, options)
+    if n == 0:
+        return Outcome((), 0, [Solution(0.0, 0.0, 0.0)])
+    options.require(n * 256, source.device, f"A matrix of size {n}, at a few vectors' worth a row,")
+    matrix = source.build(*tensors, jitter=options.jitter)
+    with matrix.team.together():
+        matrix.inspect()
+        return Outcome((), n, [plan(matrix, floor, options)])
+
+
+def _without_autocast(device: torch.device) -> Any:
+    enabled = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+    return torch.autocast(device.type, enabled=False) if enabled else nullcontext()
+
+
+def _forward(call: Call, floor: Tensor | None, targets: Tensor | None, *tensors: Tensor) -> tuple[Tensor, Tensor]:
+    """Value, lower and upper, of shape (..., 3): of log det, and of each column's quadratic form."""
+    device = call.source.device
+    with _without_autocast(device):
+        outcome = call.outcome = _run(call, floor, tensors)
+        rows = [(solution.value, solution.lower, solution.upper) for solution in outcome.solutions]
+        logdet = torch.tensor(rows, dtype=torch.float64, device=device).view(*outcome.batch, 3)
+        if targets is None:
+            return logdet, logdet.new_empty(*outcome.batch, 0, 3)
+        if not targets.isfinite().all():
+            raise ValueError("y holds a NaN or an infinity. Leave those rows out, of y and of the covariance.")
+        outcome.solve(targets, call.options.tol, call.source.roundoff)
+        assert outcome.quadratic
+        return logdet, torch.stack(outcome.quadratic[:3], -1)
+
+
+def _leading(size: int, value: Tensor | None, dim: int | None) -> Tensor | None:
+    return None if value is None else value.expand(size, *value.shape) if dim is None else value.movedim(dim, 0)
+
+
+def _refuse(kind: str) -> NotImplementedError:
+    return NotImplementedError(
+        f"torch_tracelogdet has no {kind} derivatives of log det. For those, use torch.linalg.cholesky."
+    )
+
+
+class _Eager(torch.autograd.Function):
+    """The form with `ctx` in `forward`, which costs half as much to call as the one that torch.func needs."""
+
+    @staticmethod
+    def forward(ctx: Any, *inputs: Any) -> tuple[Tensor, Tensor]:
+        output = _forward(*inputs)
+        _Mappable.setup_context(ctx, inputs, output)
+        return output
+
+    @staticmethod
+    def backward(ctx: Any, of_logdet: Tensor, of_quadratic: Tensor) -> tuple[Tensor | None, ...]:
+        arguments = (ctx.call, of_logdet, of_quadratic, *ctx.saved_tensors)
+        tracked = torch.is_grad_enabled() or torch._C._are_functorch_transforms_active()
+        return None, None, *(_Gradient.apply(*arguments) if tracked else _Gradient.forward(*arguments))
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> None:
+        raise _refuse("forward-mode")
+
+
+class _Mappable(_Eager):
+    @staticmethod
+    def forward(*inputs: Any) -> tuple[Tensor, Tensor]:  # type: ignore[override]
+        return _forward(*inputs)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        ctx.call = inputs[0]
+        # Saving the inputs also makes autograd object if they are changed before the backward pass.
+        ctx.save_for_backward(*inputs[2:])
+
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple[int | None, ...], call: Call, *inputs: Tensor | None) -> Any:
+        if call.source.build:
+            raise NotImplementedError("vmap works on dense matrices only. Loop over the others.")
+        mapped = [_leading(info.batch_size, value, dim) for value, dim in zip(inputs, in_dims[1:], strict=True)]
+        # A mapped tensor does not show whether the tensor under it needs a gradient.
+        if torch.is_grad_enabled() and any(value is not None and value.requires_grad for value in mapped):
+            call.options = replace(call.options, gradient=True)
+        return _Mappable.apply(call, *mapped), (0, 0)
+
+
+class _Gradient(torch.autograd.Function):
+    """The backward pass, as a function of the inputs too, so that differentiating it raises and is never zero."""
+
+    @staticmethod
+    def forward(call: Call, of_logdet: Tensor, of_quadratic: Tensor, targets: Tensor | None, *tensors: Tensor) -> Any:
+        outcome = call.outcome
+        assert outcome
+        if of_logdet.shape[:-1] != outcome.batch:
+            return _one_at_a_time(call, of_logdet, of_quadratic, targets, tensors)
+        # The ends of an interval move with its value.
+        weights, column_weights = of_logdet.sum(-1), None if targets is None else of_quadratic.sum(-1)
+        of_targets = None
+        if column_weights is not None and outcome.quadratic:
+            of_targets = 2 * outcome.quadratic.solution * column_weights[..., None, :]
+        if not call.options.gradient:
+            return of_targets, *[None] * len(tensors)
+        with _without_autocast(call.source.device):
+            gradients = outcome.pull_back(weights, column_weights, None if call.source.build else tensors[0])
+        return of_targets, *(gradients or map(torch.zeros_like, tensors))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        pass
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> None:
+        raise _refuse("second")
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> None:
+        raise _refuse("second")
+
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple[int | None, ...], call: Call, *inputs: Tensor | None) -> Any:
+        mapped = [_leading(info.batch_size, value, dim) for value, dim in zip(inputs[:2], in_dims[1:3], strict=True)]
+        # A dimension that the forward pass did not have, as under jacrev, is marked by its size of 1.
+        size = info.batch_size if any(dim is not None for dim in in_dims[3:]) else 1
+        mapped += [_leading(size, value, dim) for value, dim in zip(inputs[2:], in_dims[3:], strict=True)]
+        output = _Gradient.apply(call, *mapped)
+        return output, tuple(None if value is None else 0 for value in output)
+
+
+def _one_at_a_time(
+    call: Call, of_logdet: Tensor, of_quadratic: Tensor, targets: Tensor | None, tensors: tuple[Tensor, ...]
+) -> tuple[Tensor | None, ...]:
+    """Serves several backward passes of one forward pass."""
+    assert call.outcome
+    shape, batch = of_logdet.shape[:-1], call.outcome.batch
+    if call.source.build:
+        raise NotImplementedError("vmap works on dense matrices only. Loop over the others.")
+    extra = [dim for dim, size in enumerate(shape) if tensors[0].shape[dim] != size]
+    front, sizes = list(range(len(extra))), [shape[dim] for dim in extra]
+    passes = [
+        x.movedim(extra, front).reshape(math.prod(sizes), *batch, *x.shape[len(shape) :])
+        for x in (of_logdet, of_quadratic)
+    ]
+    A = tensors[0].reshape(*batch, *tensors[0].shape[-2:])
+    results = [_Gradient.forward(call, *weights, targets, A) for weights in zip(*passes, strict=True)]
+    kept = [size for dim, size in enumerate(shape) if dim not in extra]
+    return tuple(
+        None
+        if parts[0] is None
+        else torch.stack(parts).reshape(*sizes, *kept, *parts[0].shape[-2:]).movedim(front, extra)
+        for parts in zip(*results, strict=True)
+    )
+
+
+def evaluate(
+    source: Source, floor: Tensor | None, targets: Tensor | None, **keywords: Any
+) -> tuple[Call, Tensor, Tensor]:
+    """The call, and what `_forward` returns. `targets` is float64, of shape (*batch, n, columns)."""
+    gradient = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in source.tensors)
+    call = Call(source, Options.of(gradient, targets is not None, **keywords))
+    function = _Mappable if torch._C._are_functorch_transforms_active() else _Eager
+    return call, *function.apply(call, floor, targets, *source.tensors)

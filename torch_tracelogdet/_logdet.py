@@ -1,0 +1,68 @@
+"""`estimate` and `logdet`."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._autograd import evaluate
+from ._report import to_estimate, warn_if_short
+from .matrices.inputs import as_floor, as_source
+from .moments.result import Estimate
+
+
+# The route depends on the numbers, so torch.compile steps out of its graph here.
+@torch.compiler.disable
+def estimate(
+    A: Any,
+    *,
+    tol: float = 1e-2,
+    floor: Tensor | float | None = None,
+    method: str = "auto",
+    precision: str = "auto",
+    **options: Any,
+) -> Estimate:
+    """The log-determinant of a symmetric positive definite matrix, with an interval that holds the true value.
+
+    Args:
+        A: A tensor or array of shape (..., n, n); a sparse matrix; a `KernelMatrix`; or an operator. Asymmetry at
+            rounding level is accepted, and the lower triangle is then what counts.
+        tol: In nats per row. A converged value is within ``tol * n`` of both ends of its interval.
+        floor: A promise that no eigenvalue is lower, such as the noise variance. It makes the fast route possible.
+            Pass a number or one for each matrix. With shape (..., n), it promises that A - diag(floor) is
+            semidefinite. A false promise raises where it shows, and it does not always show.
+        method: ``"auto"`` takes the cheapest route. ``"traces"`` never factorises A. ``"cholesky"`` always does.
+        precision: Of the squarings: ``"auto"``, ``"float64"``, ``"float32"``, ``"float16"`` or ``"bfloat16"``.
+        **options: ``jitter``, a number to add to the diagonal; ``errors="mark"``, to give a bad item of a batch the
+            value NaN and return the rest; ``memory_budget``, in bytes; ``seed``, for random probes.
+
+    Raises:
+        NotPositiveDefiniteError: A is indefinite or numerically singular.
+        FloorError: A contradicts `floor`.
+        BudgetError: No route fits the memory budget.
+        ValueError: A is not square, not finite or not symmetric.
+    """
+    source = as_source(A)
+    call, ends, _ = evaluate(
+        source, as_floor(floor, source), None, tol=tol, method=method, precision=precision, **options
+    )
+    return to_estimate(ends, [call], [1.0])
+
+
+@torch.compiler.disable
+def logdet(
+    A: Any,
+    *,
+    tol: float = 1e-2,
+    floor: Tensor | float | None = None,
+    method: str = "auto",
+    precision: str = "auto",
+    **options: Any,
+) -> Tensor:
+    """The value of `estimate`, in A's dtype, or float32 for half input. It warns where `tol` was not certified."""
+    source = as_source(A)
+    call, ends, _ = evaluate(
+        source, as_floor(floor, source), None, tol=tol, method=method, precision=precision, **options
+    )
+    warn_if_short(call, stacklevel=3)
+    return ends[..., 0].to(source.dtype)

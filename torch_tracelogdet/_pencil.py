@@ -1,0 +1,123 @@
+"""log det (alpha I + beta W) for many alpha and beta, from one set of traces."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from ._traces import check_order, checked_matrix
+from .errors import ConvergenceWarning, NotPositiveDefiniteError, for_item
+from .matrices.dense import DenseMatrix
+from .matrices.discs import eigenvalue_range
+from .matrices.inputs import as_source
+from .matrices.sparse import Csr, SparseMatrix
+from .moments.edges import proven_edge
+from .moments.inputs import Numbers, as_float64
+from .moments.quadrature import Spectrum
+from .moments.result import Estimate
+from .ops.products import mirror
+from .ops.rounding import gamma
+from .routes.common import Options
+from .routes.level import Level
+from .routes.sparse_traces import Powers
+
+
+def _sparse_spectrum(W: Csr, order: int) -> tuple[Spectrum, float, float]:
+    floor, ceiling = eigenvalue_range(W)
+    # Shifted until it is definite, the matrix also gets the sharper discs that inverse iteration finds.
+    shift = max(abs(floor), abs(ceiling)) * 1.001
+    if shift:
+        low, high = eigenvalue_range(Csr(W + shift * scipy.sparse.eye_array(W.shape[0])))
+        floor, ceiling = max(floor, low - shift * (1 + gamma(8))), min(ceiling, high - shift * (1 - gamma(8)))
+    powers = Powers(W, floor, ceiling, Options().budget(torch.device("cpu")))
+    powers.require_fill(order // 2)
+    return Spectrum.of(W.shape[0], *powers.traces(order)).mapped(powers.centre, powers.radius), floor, ceiling
+
+
+def _dense_spectrum(W: Tensor, order: int) -> tuple[Spectrum, float, float]:
+    X = mirror(W.to(torch.float64, memory_format=torch.contiguous_format, copy=True))
+    reach = X.abs().sum(1).max().item() * (1 + gamma(len(X) + 2))
+    unit = 2.0 ** math.ceil(math.log2(reach or 1.0))
+    level = Level(X.div_(unit), 0.0, -reach / unit, reach / unit, 1)
+    level.square("float64", False, max(order, 4))
+    return level.spectrum.mapped(0.0, unit), level.floor * unit, level.ceiling * unit
+
+
+class Pencil:
+    """Takes the traces of a symmetric W once. Then log det (alpha I + beta W) costs the same at any n.
+
+    This is the inner loop of spatial regression and of Gaussian Markov random fields. No gradient reaches W.
+
+    Args:
+        W: Dense or sparse, and not necessarily definite. A row-standardised D^-1 C is not symmetric: pass
+            D^-1/2 C D^-1/2, which has the same eigenvalues.
+        order: How many traces to take, rounded up to even. More are needed as alpha I + beta W nears singular.
+        floor, ceiling: Promised bounds on W's eigenvalues, where they are sharper than Gershgorin's discs.
+
+    Attributes:
+        floor, ceiling: The bounds in use. alpha + beta * both must be positive.
+    """
+
+    def __init__(self, W: Any, order: int = 16, *, floor: float | None = None, ceiling: float | None = None) -> None:
+        check_order(order)
+        source = as_source(W)
+        matrix = checked_matrix(source) if source.n and not source.batch else None
+        if isinstance(matrix, SparseMatrix):
+            spectrum, low, high = _sparse_spectrum(matrix.csr, order + order % 2)
+        elif isinstance(matrix, DenseMatrix):
+            spectrum, low, high = _dense_spectrum(matrix.tensor, order + order % 2)
+        else:
+            raise ValueError("W is empty, a batch or an operator. Pass one dense or sparse matrix.")
+        low, high = max(low, proven_edge(spectrum, -1).value), min(high, proven_edge(spectrum, 1).value)
+        slack = 8 * source.roundoff * math.sqrt(source.n) * max(abs(low), abs(high))
+        self.floor = low if floor is None else max(low, floor - slack)
+        self.ceiling = high if ceiling is None else min(high, ceiling + slack)
+        if not (spectrum.allows(floor=self.floor) and spectrum.allows(ceiling=self.ceiling)):
+            least, *_, greatest = spectrum.nodes() * 2
+            raise ValueError(
+                f"floor={floor} and ceiling={ceiling} do not bound W: its traces show eigenvalues from {least:.3g} or "
+                f"less to {greatest:.3g} or more. Widen them, or leave them out."
+            )
+        self.n, self._spectrum, self._dtype = source.n, spectrum, source.dtype
+        # Radau's rules at the two ends err to opposite sides, and their nodes do not depend on alpha and beta.
+        offset = (self.ceiling - self.floor or abs(self.floor) or 1.0) - self.floor
+        positive = spectrum.mapped(offset, 1.0)
+        rules = (positive.rule(self.floor + offset), positive.rule(None, self.ceiling + offset))
+        nodes = as_float64([float(spectrum.centre + node) for rule in rules for node in rule.fixed + rule.free])
+        self._nodes = nodes.clamp(self.floor, self.ceiling)
+        self._weights = as_float64([weight * self.n / 2 for rule in rules for weight in positive.weights(rule)])
+
+    def _ends(self, alpha: float, beta: float, index: tuple[int, ...]) -> tuple[float, float]:
+        low, high = sorted(alpha + beta * edge for edge in (self.floor, self.ceiling))
+        rounding = gamma(4) * (abs(alpha) + abs(beta) * max(abs(self.floor), abs(self.ceiling)))
+        if not (low > rounding and math.isfinite(alpha + beta)):
+            raise NotPositiveDefiniteError(
+                f"alpha={alpha:g} and beta={beta:g} may not be positive definite{for_item(index)}: W's eigenvalues lie "
+                f"in [{self.floor:.6g}, {self.ceiling:.6g}]. Constrain them, or give the Pencil a sharper floor and "
+                "ceiling."
+            )
+        lower, upper = self._spectrum.mapped(alpha, beta).bounds(low - rounding, high + rounding)
+        return math.nextafter(self.n * lower.value, -math.inf), math.nextafter(self.n * upper.value, math.inf)
+
+    def estimate(self, alpha: Numbers, beta: Numbers, *, tol: float = 1e-2) -> Estimate:
+        """With its interval. `alpha` and `beta` broadcast, and the value is differentiable in both, to any order."""
+        device = next((x.device for x in (alpha, beta) if isinstance(x, Tensor)), None)
+        a, b = torch.broadcast_tensors(as_float64(alpha, device), as_float64(beta, device))
+        pairs = zip(a.flatten().tolist(), b.flatten().tolist(), np.ndindex(*a.shape), strict=True)
+        lower, upper = a.new_tensor([self._ends(*pair) for pair in pairs]).view(*a.shape, 2).unbind(-1)
+        value = ((a[..., None] + b[..., None] * self._nodes.to(a.device)).log() * self._weights.to(a.device)).sum(-1)
+        value = value + (value.clamp(lower, upper) - value).detach()
+        return Estimate(value, lower, upper, torch.maximum(value - lower, upper - value) <= tol * self.n)
+
+    def logdet(self, alpha: Numbers, beta: Numbers, *, tol: float = 1e-2) -> Tensor:
+        """The value of `estimate`, in W's dtype. It warns where `tol` was not certified."""
+        found = self.estimate(alpha, beta, tol=tol)
+        if not found.converged.all():
+            width = (found.upper - found.lower).max().item() / self.n
+            message = f"tol={tol:g} was not certified: the interval is {width:.2g} nats per row wide. Raise the order."
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        return found.value.to(self._dtype)

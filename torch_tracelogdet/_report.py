@@ -1,0 +1,62 @@
+"""Turns a finished call into an `Estimate`, or a warning."""
+
+import math
+import warnings
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ._autograd import Call
+from .errors import ConvergenceWarning, for_item
+from .moments.result import Estimate
+
+
+def to_estimate(ends: Tensor, calls: Sequence[Call], weights: Sequence[float]) -> Estimate:
+    """`ends` holds value, lower and upper in its last dimension. Each call's log det entered it with its weight."""
+    solutions = [solution for call in calls if call.outcome for solution in call.outcome.solutions]
+    value, (lower, upper) = ends[..., 0], ends.detach()[..., 1:].unbind(-1)
+    options = calls[0].options
+    converged = torch.maximum(value.detach() - lower, upper - value.detach()) <= options.tol * calls[0].source.n
+    variance, failures = None, {}
+    for call, weight in zip(calls, weights, strict=True):
+        assert call.outcome
+        failures |= call.outcome.failures
+        errors = [solution.standard_error for solution in call.outcome.solutions]
+        if any(error is not None for error in errors):
+            part = lower.new_tensor([(weight * (error or 0.0)) ** 2 for error in errors]).view(call.outcome.batch)
+            variance = part if variance is None else variance + part
+    return Estimate(
+        value,
+        lower,
+        upper,
+        converged,
+        method="+".join(sorted({solution.method for solution in solutions} - {""})) or options.method,
+        rank=max((solution.rank for solution in solutions), default=0),
+        squarings=max((solution.squarings for solution in solutions), default=0),
+        half_products=max((solution.half_products for solution in solutions), default=0),
+        jitter=options.jitter,
+        standard_error=None if variance is None else variance.sqrt().expand(value.shape),
+        failures=failures if options.errors == "mark" else None,
+    )
+
+
+def warn_if_short(call: Call, stacklevel: int) -> bool:
+    """Warns of the first item whose log det, or whose solve, did not reach `tol`. Says whether it warned."""
+    outcome, tol = call.outcome, call.options.tol
+    assert outcome
+    allowed, message = tol * outcome.n, None
+    for index, solution in outcome.items():
+        if not solution.meets(allowed) and index not in outcome.failures:
+            reach = max(solution.value - solution.lower, solution.upper - solution.value) / outcome.n
+            proven = f"only {reach:.2g} nats per row is proven" if math.isfinite(reach) else "the interval is unbounded"
+            message = f"tol={tol:g} was not certified{for_item(index)}: {proven}. {solution.advice}"
+            break
+    if not message and (found := outcome.quadratic) and (found.upper - found.lower > allowed).any():
+        message = (
+            f"tol={tol:g} was not certified: rounding leaves the solve for y^T A^-1 y uncertain by "
+            f"{(found.upper - found.lower).max().item() / outcome.n:.2g} per row. Raise tol, add noise, or rescale y."
+        )
+    if message:
+        warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel + 1)
+    return bool(message)

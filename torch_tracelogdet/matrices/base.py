@@ -1,0 +1,214 @@
+"""What the routes need from a matrix, whatever holds it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..ops.products import mirror, update
+from ..ops.rounding import gamma
+from .team import Team
+
+Index = slice | Tensor
+
+
+@dataclass(frozen=True)
+class Sensitivity:
+    """A symmetric matrix G, in pieces, such that a result changes by tr(G dA). It is in A's own units.
+
+    G = gain * explicit + slope * W (W A W - head head^T) W + diag(diagonal) + left right^T + right left^T,
+    where W holds the weights of `system`. `explicit` is dense, or holds a sparse matrix's stored entries.
+    """
+
+    explicit: Tensor | None = None
+    gain: Tensor | float = 1.0
+    system: "Scaled | None" = None
+    slope: float = 0.0
+    head: Tensor | None = None
+    diagonal: Tensor | None = None
+    left: Tensor | None = None
+    right: Tensor | None = None
+    dtype: torch.dtype = torch.float64  # that the pieces may be added in
+
+    def times(self, weight: Tensor) -> "Sensitivity":
+        return replace(
+            self,
+            gain=self.gain * weight,
+            slope=self.slope and self.slope * weight.item(),
+            diagonal=None if self.diagonal is None else self.diagonal * weight,
+            right=None if self.right is None else self.right * weight,
+        )
+
+    def plus(self, left: Tensor, right: Tensor) -> "Sensitivity":
+        """Adds left right^T + right left^T."""
+        if self.left is not None and self.right is not None:
+            left = torch.cat([self.left, left.to(self.left.dtype)], -1)
+            right = torch.cat([self.right, right.to(self.right.dtype)], -1)
+        return replace(self, left=left, right=right)
+
+    def fill(self, out: Tensor, rows: slice, columns: slice, scaled_tile: Tensor | None) -> Tensor:
+        """Writes a tile of the lower triangle of G, less its explicit piece. `scaled_tile`, of W A W, is used up."""
+        lower = rows == columns
+        if self.slope and self.system and self.head is not None and scaled_tile is not None:
+            update(scaled_tile, self.head[rows], self.head[columns], -1, lower=lower)
+            out.copy_(self.system.weigh(scaled_tile, rows, columns, self.slope))
+        else:
+            out.zero_()
+        if self.left is not None and self.right is not None:
+            update(out, self.left[rows], self.right[columns], lower=lower)
+            update(out, self.right[rows], self.left[columns], lower=lower)
+        if lower and self.diagonal is not None:
+            out.diagonal().add_(self.diagonal[rows].to(out.dtype))
+        return mirror(out) if lower else out
+
+
+class Matrix(ABC):
+    """A symmetric matrix.
+
+    Attributes:
+        roundoff: The unit roundoff of the dtype that the entries came in.
+        norm: A bound on the Frobenius norm, or on the 2-norm of the magnitudes.
+        asymmetry: |A - A^T| in the Frobenius norm. The lower triangle is what the routes read.
+    """
+
+    n: int
+    device: torch.device
+    roundoff: float
+    norm: float
+    asymmetry: float = 0.0
+    team: Team = Team()
+
+    @abstractmethod
+    def matmul(self, vectors: Tensor) -> Tensor:
+        """A times float64 vectors of shape (n, m)."""
+
+    @abstractmethod
+    def pull_back(self, sensitivity: Sensitivity) -> Sequence[Tensor | None]:
+        """The gradients of the tensors that the matrix was made from."""
+
+    def matmul_roundings(self) -> float:
+        return self.n
+
+    def inspect(self) -> None:  # noqa: B027
+        """Makes the checks that a log det needs, beyond those for any symmetric matrix."""
+
+
+class TiledMatrix(Matrix):
+    """A matrix whose entries can be read, a tile at a time."""
+
+    tile: int
+    streamed: bool
+
+    @abstractmethod
+    def diagonal(self) -> Tensor:
+        """In float64."""
+
+    @abstractmethod
+    def block(self, rows: Index, columns: Index) -> Tensor:
+        """In any floating dtype. It may be a view of the input, so never write to it."""
+
+    def rows(self, index: Tensor) -> Tensor:
+        return self.block(index, slice(None))
+
+    def dense(self) -> Tensor:
+        """The whole matrix, or at least its lower triangle."""
+        out = torch.zeros(self.n, self.n, dtype=torch.float64, device=self.device)
+        for rows, columns, tile in self.tiles():
+            out[rows, columns] = tile
+        self.team.add_up(out)
+        return out
+
+    def spans(self) -> Iterator[tuple[slice, slice]]:
+        """This rank's share of the tiles of the lower triangle."""
+        count = 0
+        for row in range(0, self.n, self.tile):
+            for column in range(0, row + 1, self.tile):
+                if count % self.team.size == self.team.rank:
+                    yield slice(row, min(row + self.tile, self.n)), slice(column, min(column + self.tile, self.n))
+                count += 1
+
+    def tiles(self) -> Iterator[tuple[slice, slice, Tensor]]:
+        """Those tiles in float64, in one buffer that the caller may overwrite."""
+        buffer: Tensor | None = None
+        for rows, columns in self.spans():
+            block = self.block(rows, columns)
+            if buffer is None:
+                side = min(self.tile, self.n)
+                buffer = block.new_empty(*block.shape[:-2], side * side, dtype=torch.float64)
+            tile = buffer[..., : block.shape[-2] * block.shape[-1]].view(block.shape).copy_(block)
+            yield rows, columns, mirror(tile) if rows == columns else tile
+
+    def matmul(self, vectors: Tensor) -> Tensor:
+        out = torch.zeros(vectors.shape, dtype=torch.float64, device=self.device)
+        for rows, columns, tile in self.tiles():
+            out[..., rows, :] += tile @ vectors[..., columns, :]
+            if rows != columns:
+                out[..., columns, :] += (vectors[..., rows, :].mT @ tile).mT
+        self.team.add_up(out)
+        return out
+
+    def matmul_roundings(self) -> float:
+        return min(self.n, self.tile) + self.n / self.tile + self.team.size
+
+
+class Scaled:
+    """W A W for a positive diagonal W. Its log det is that of A, less `offset`.
+
+    Attributes:
+        norm: As `Matrix.norm`. The entries are rounded as they are scaled, by `error` in all.
+    """
+
+    def __init__(self, matrix: Matrix, weights: Tensor, norm: float | Tensor) -> None:
+        self.matrix, self.weights, self.norm = matrix, weights, norm
+        self.n, self.device = matrix.n, matrix.device
+
+    @cached_property
+    def _common(self) -> float | None:
+        first = self.weights[0].item()
+        return first if 1e-100 < first < 1e100 and bool((self.weights == first).all()) else None
+
+    @property
+    def offset(self) -> tuple[float, float]:
+        """The offset, and a bound on its error."""
+        logs = self.weights.log()
+        return -2 * logs.sum().item(), 2 * gamma(self.n + 8) * logs.abs().sum().item()
+
+    @property
+    def error(self) -> float:
+        return gamma(6) * float(self.norm)
+
+    @property
+    def fits_float32(self) -> bool:
+        """Whether pieces of the gradient, in A's own units, stay well inside float32's range."""
+        return bool(((self.weights > 1e-10) & (self.weights < 1e10)).all())
+
+    def weigh(self, block: Tensor, rows: Index, columns: Index, factor: float = 1.0) -> Tensor:
+        """Scales a block of the matrix, in place."""
+        if self._common:
+            return block.mul_(self._common**2 * factor)
+        return block.mul_(self.weights[rows, None] * factor).mul_(self.weights[columns])
+
+    def matmul(self, vectors: Tensor) -> Tensor:
+        return self.matrix.matmul(vectors * self.weights[..., None]).mul_(self.weights[..., None])
+
+    @property
+    def tiled(self) -> TiledMatrix:
+        assert isinstance(self.matrix, TiledMatrix)
+        return self.matrix
+
+    def diagonal(self) -> Tensor:
+        return self.tiled.diagonal() * self.weights * self.weights
+
+    def block(self, rows: Tensor, columns: Tensor) -> Tensor:
+        return self.weigh(self.tiled.block(rows, columns).to(torch.float64, copy=True), rows, columns)
+
+    def rows(self, index: Tensor) -> Tensor:
+        rows = self.tiled.rows(index).to(torch.float64, memory_format=torch.contiguous_format, copy=True)
+        return self.weigh(rows, index, slice(None))
+
+    def tiles(self) -> Iterator[tuple[slice, slice, Tensor]]:
+        for rows, columns, tile in self.tiled.tiles():
+            yield rows, columns, self.weigh(tile, rows, columns)

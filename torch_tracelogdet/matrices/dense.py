@@ -1,0 +1,127 @@
+"""Dense matrices, and the checks on them."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..errors import NotPositiveDefiniteError, for_item
+from ..ops.library import multiply
+from ..ops.products import allocate, mirror, update
+from .base import Index, Sensitivity, TiledMatrix
+
+
+def asymmetry_limit(roundoff: float) -> float:
+    """How much of a matrix's norm its asymmetry may be, and still count as rounding.
+
+    Distances found from |x|^2 + |y|^2 - 2 x.y keep only about half their digits, and so do kernels made from them.
+    """
+    return max(math.sqrt(roundoff), 4 * roundoff) if roundoff < 1e-5 else 4 * roundoff
+
+
+def asymmetry_error(share: float, index: tuple[int, ...]) -> ValueError:
+    return ValueError(
+        f"The matrix is not symmetric{for_item(index)}: A - A^T is {share:.2g} of its norm, which is beyond rounding. "
+        "If its symmetric part is what you mean, pass (A + A.mT) / 2."
+    )
+
+
+def non_finite_error(has_nan: bool, index: tuple[int, ...]) -> ValueError:
+    return ValueError(
+        f"The matrix holds {'a NaN' if has_nan else 'an infinity'}{for_item(index)}. Every entry must be finite: check "
+        "the inputs and the hyperparameters that made it."
+    )
+
+
+def indefinite_error(evidence: str, index: tuple[int, ...]) -> NotPositiveDefiniteError:
+    return NotPositiveDefiniteError(
+        f"The matrix is not positive definite{for_item(index)}: {evidence}. Check the kernel, and that the noise is "
+        "positive. To add to the diagonal, pass jitter=."
+    )
+
+
+def singular_error(roundoff: float, index: tuple[int, ...]) -> NotPositiveDefiniteError:
+    cause = (
+        "rounding to half precision made it indefinite or singular. Build it in float32"
+        if roundoff > 1e-5
+        else "it is numerically singular, so rounding decides the sign of its least eigenvalue. Add noise"
+    )
+    return NotPositiveDefiniteError(
+        f"The matrix is not positive definite{for_item(index)}: {cause}, or pass jitter= to add to the diagonal."
+    )
+
+
+def check_symmetric(A: Tensor, findings: list[float], roundoff: float, index: tuple[int, ...]) -> None:
+    """Raises unless A[index] is finite and symmetric. `findings` is its row from `inspect`."""
+    _, norm, asymmetry, _, greatest = findings
+    if not math.isfinite(norm + asymmetry + greatest) and not A[index].isfinite().all():
+        raise non_finite_error(bool(A[index].isnan().any()), index)
+    if asymmetry > asymmetry_limit(roundoff) * norm:
+        raise asymmetry_error(asymmetry / norm if norm else 1.0, index)
+
+
+def check_entries(A: Tensor, findings: list[float], roundoff: float, index: tuple[int, ...]) -> None:
+    """Also raises where one pass shows that it is not positive definite."""
+    check_symmetric(A, findings, roundoff, index)
+    largest, norm, _, least, greatest = findings
+    if least <= 0:
+        raise indefinite_error(f"its diagonal holds {least:.3g}", index)
+    if largest > 2 * greatest:
+        raise indefinite_error(f"an entry of size {largest:.3g} exceeds its whole diagonal", index)
+    if not math.isfinite(norm):
+        raise ValueError(f"The matrix's norm overflows float64{for_item(index)}. Scale it down.")
+
+
+class DenseMatrix(TiledMatrix):
+    """A tensor of shape (n, n). For `matmul` and an explicit gradient it may also be a batch."""
+
+    # A multiple of every CPU kernel's tile, and large enough that packing it costs little.
+    tile = 1152
+    streamed = False
+
+    def __init__(self, A: Tensor, roundoff: float, norm: float = math.nan, asymmetry: float = 0.0) -> None:
+        self.tensor, self.n, self.device = A, A.shape[-1], A.device
+        self.roundoff, self.norm, self.asymmetry = roundoff, norm, asymmetry
+        if A.is_cuda:
+            self.tile = 4096
+
+    def diagonal(self) -> Tensor:
+        return self.tensor.diagonal(0, -2, -1).double()
+
+    def dense(self) -> Tensor:
+        return self.tensor
+
+    def block(self, rows: Index, columns: Index) -> Tensor:
+        if isinstance(rows, Tensor) and isinstance(columns, Tensor):
+            return self.tensor[torch.maximum(rows[:, None], columns), torch.minimum(rows[:, None], columns)]
+        return self.tensor[..., rows, columns]
+
+    def rows(self, index: Tensor) -> Tensor:
+        if not self.asymmetry:
+            return self.tensor.index_select(0, index)
+        below = torch.arange(self.n, device=self.device) <= index[:, None]
+        return torch.where(below, self.tensor.index_select(0, index), self.tensor.index_select(1, index).T)
+
+    def pull_back(self, sensitivity: Sensitivity) -> list[Tensor]:
+        if sensitivity.explicit is not None:
+            return [self._from_explicit(sensitivity.explicit, sensitivity).to(self.tensor.dtype)]
+        out = allocate(self.n, self.n, dtype=self.tensor.dtype, device=self.device)
+        in_place = out.dtype == sensitivity.dtype
+        for rows, columns, tile in (sensitivity.system or self).tiles():
+            target = out[rows, columns] if in_place else torch.empty_like(tile, dtype=sensitivity.dtype)
+            sensitivity.fill(target, rows, columns, tile)
+            if not in_place:
+                out[rows, columns] = target
+        return [mirror(out) if out.element_size() >= 4 else out.tril() + out.tril(-1).T]
+
+    def _from_explicit(self, explicit: Tensor, sensitivity: Sensitivity) -> Tensor:
+        gain, left, right = sensitivity.gain, sensitivity.left, sensitivity.right
+        if isinstance(gain, Tensor) and gain.dim():
+            gain = gain.to(explicit.dtype)[..., None, None]
+        out = torch.mul(explicit, gain, out=allocate(*explicit.shape, dtype=explicit.dtype, device=self.device))
+        if left is None or right is None:
+            return out
+        if out.dim() == 2:
+            return mirror(update(out, torch.cat([left, right], -1), torch.cat([right, left], -1), lower=True))
+        outer = multiply(left, right)
+        return out.add_(outer + outer.mT)

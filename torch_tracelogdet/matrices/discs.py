@@ -1,0 +1,63 @@
+"""Gershgorin's bounds on the eigenvalues of a sparse symmetric matrix.
+
+For any positive v, the discs of diag(v)^-1 A diag(v) hold the eigenvalues too. A good v makes them nearly exact for
+graph matrices and M-matrices, where v = 1 often proves nothing.
+"""
+
+import numpy as np
+import scipy.sparse
+
+from ..ops.rounding import gamma
+from .sparse import Csr, longest_row
+
+
+def _inverse_iteration(diagonal: np.ndarray, rest: Csr, v: np.ndarray) -> np.ndarray:
+    """Roughly solves (diag(diagonal) - rest) x = v, by conjugate gradients."""
+    x, residual = np.zeros_like(v), v.copy()
+    direction = residual / diagonal
+    energy = (residual * direction).sum()
+    for _ in range(150):
+        image = diagonal * direction - rest @ direction
+        curvature = (direction * image).sum()
+        if not curvature > 0:
+            break
+        x += energy / curvature * direction
+        residual -= energy / curvature * image
+        if (np.abs(residual) <= 0.02 * v).all():
+            break
+        previous, energy = energy, (residual * residual / diagonal).sum()
+        direction = residual / diagonal + energy / previous * direction
+    return x
+
+
+def eigenvalue_range(A: Csr) -> tuple[float, float]:
+    """A floor, which may be negative, and a ceiling. Rounding is allowed for."""
+    diagonal = A.diagonal()
+    rest = abs(Csr(A - scipy.sparse.diags_array(diagonal)))
+    share = gamma(longest_row(A) + 6)
+
+    def ends(v: np.ndarray) -> tuple[float, float]:
+        radii = rest @ v / v
+        slack = share * (np.abs(diagonal) + radii)
+        return float((diagonal - radii - slack).min()), float((diagonal + radii + slack).max())
+
+    v = np.ones(len(diagonal))
+    floor, ceiling = ends(v)
+    radii = rest @ v
+    # No v can do better than the mean row does, so where the plain discs are near that, they are kept.
+    if floor > (diagonal - radii).mean() - 0.02 * radii.mean():
+        return floor, ceiling
+    for _ in range(30):
+        v = (diagonal - diagonal.min() + radii.mean() / 2) * v + rest @ v
+        v = np.maximum(v / v.max(), 1e-100)
+        low, high = ends(v)
+        floor, ceiling = max(floor, low), min(ceiling, high)
+    v = np.ones(len(diagonal))
+    for _ in range(3 if diagonal.min() > 0 else 0):
+        v = _inverse_iteration(diagonal, rest, v)
+        if not v.min() > 0:
+            break
+        v /= v.max()
+        low, high = ends(v)
+        floor, ceiling = max(floor, low), min(ceiling, high)
+    return floor, ceiling

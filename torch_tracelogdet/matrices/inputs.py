@@ -1,0 +1,159 @@
+"""Sorts what a user passes into its kind, and checks what can be checked without reading the entries."""
+
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+import torch
+from torch import Tensor
+
+from ..errors import for_item
+from ..moments.inputs import first_index
+from ..ops.rounding import unit_roundoff
+from .base import Matrix
+from .kernel import KernelMatrix, StreamedKernel
+from .operator import Operator, ProductMatrix, from_scipy
+from .sparse import SparseMatrix, stored_entries
+
+
+@dataclass
+class Source:
+    """An input, as the tensors that gradients go to and a way to make a matrix of them.
+
+    Attributes:
+        build: Takes those tensors and the jitter. None for dense input, which is the one tensor, and may be a batch.
+        dtype: Of the result.
+        noise: For each row, where the input itself gives a floor.
+    """
+
+    tensors: list[Tensor]
+    n: int
+    dtype: torch.dtype
+    device: torch.device
+    roundoff: float
+    build: Callable[..., Matrix] | None = None
+    noise: Tensor | None = None
+
+    @property
+    def batch(self) -> tuple[int, ...]:
+        return () if self.build else self.tensors[0].shape[:-2]
+
+
+def as_real_tensor(values: Any, name: str) -> Tensor:
+    """Integers become float64."""
+    if not isinstance(values, Tensor):
+        array = np.asarray(values)
+        if array.dtype.kind not in "biufc":
+            raise TypeError(
+                f"{name} is a {type(values).__name__}. Pass a tensor or an array; for a matrix, also a sparse matrix, a "
+                "KernelMatrix, or a matrix-vector function wrapped as Operator(matvec, n)."
+            )
+        shareable = array.flags.writeable and array.dtype.isnative and min(array.strides, default=0) >= 0
+        values = torch.from_numpy(array if shareable else array.astype(array.dtype.newbyteorder("="), order="C"))
+    if values.is_complex():
+        raise TypeError(
+            f"{name} is complex, which is not supported. For a Hermitian matrix, log det is half that of the real "
+            "matrix [[A.real, -A.imag], [A.imag, A.real]]."
+        )
+    return values if values.is_floating_point() and values.element_size() > 1 else values.double()
+
+
+def _size(shape: tuple[int, ...], batches: bool) -> int:
+    if len(shape) < 2 or shape[-1] != shape[-2]:
+        raise ValueError(f"The matrix is not square: its shape is {tuple(shape)}. Pass shape (..., n, n).")
+    if len(shape) > 2 and not batches:
+        raise ValueError(f"The shape is {tuple(shape)}, and only dense input can be a batch. Pass one at a time.")
+    return shape[-1]
+
+
+def _result_dtype(dtype: torch.dtype) -> torch.dtype:
+    return torch.float64 if dtype == torch.float64 else torch.float32
+
+
+def _of_kernel(A: KernelMatrix) -> Source:
+    (parameters, dtype), noise = A._parameters(), A._noise()
+
+    def build(X: Tensor, noise: Tensor, *_: Tensor, jitter: float) -> Matrix:
+        return StreamedKernel(A, X, noise + jitter, parameters, dtype)
+
+    tensors = [A.X, noise, *parameters]
+    return Source(tensors, len(A.X), _result_dtype(dtype), A.X.device, unit_roundoff(dtype), build, noise.detach())
+
+
+def _of_sparse(A: Any) -> Source:
+    n = _size(A.shape, batches=False)
+    rows, columns, stored = stored_entries(A)
+    values = as_real_tensor(stored, "The matrix")
+    roundoff = unit_roundoff(values.dtype)
+
+    def build(values: Tensor, *, jitter: float) -> Matrix:
+        return SparseMatrix(n, rows, columns, values, roundoff, jitter)
+
+    return Source([values], n, _result_dtype(values.dtype), values.device, roundoff, build)
+
+
+def _of_operator(A: Operator) -> Source:
+    parameters = A._parameters()
+
+    def build(*_: Tensor, jitter: float) -> Matrix:
+        return ProductMatrix(A, parameters, jitter)
+
+    return Source(parameters, A.shape[0], _result_dtype(A.dtype), A.device, unit_roundoff(A.dtype), build)
+
+
+def as_source(A: Any) -> Source:
+    if not isinstance(A, Tensor):
+        linear_operator = sys.modules.get("linear_operator")
+        if isinstance(A, KernelMatrix):
+            return _of_kernel(A)
+        if isinstance(A, Operator):
+            return _of_operator(A)
+        if scipy.sparse.issparse(A):
+            return _of_sparse(A)
+        if isinstance(A, scipy.sparse.linalg.LinearOperator):
+            _size(A.shape, batches=False)
+            return _of_operator(from_scipy(A))
+        if linear_operator and isinstance(A, linear_operator.LinearOperator):
+            n = _size(A.shape, batches=False)
+            return _of_operator(Operator(A.matmul, n, dtype=A.dtype, device=A.device, batched=True))
+    elif A.layout != torch.strided:
+        return _of_sparse(A)
+    A = as_real_tensor(A, "The matrix")
+    return Source([A], _size(A.shape, batches=True), _result_dtype(A.dtype), A.device, unit_roundoff(A.dtype))
+
+
+def as_floor(floor: Any, source: Source) -> Tensor | None:
+    """The floor of each row of each matrix, of shape (..., n), in float64 and cut from the graph."""
+    if floor is None:
+        return source.noise
+    given = as_real_tensor(floor, "floor").detach()
+    # The number that was meant may have been rounded up on its way into a narrow dtype.
+    values = given.to(source.device, torch.float64) * (
+        1 - (unit_roundoff(given.dtype) if given.element_size() < 8 else 0)
+    )
+    shape = (*source.batch, source.n)
+    # With as many dimensions as the diagonal, it is by row. Otherwise it is by matrix.
+    if values.dim() > len(shape) and values.shape[-2:] == (1, 1):
+        values = values[..., 0]
+    try:
+        values = (values if values.dim() == len(shape) else values[..., None]).expand(shape)
+    except RuntimeError:
+        raise ValueError(
+            f"floor has shape {tuple(given.shape)}. Pass a number, one for each matrix, of shape {tuple(shape[:-1])}, "
+            f"or one for each row, of shape {shape}."
+        ) from None
+    return values if source.noise is None else torch.where((values > source.noise).all(), values, source.noise)
+
+
+def check_floor(floor: Tensor) -> None:
+    bad = ~(floor.isfinite() & (floor >= 0))
+    if bad.any():
+        index = first_index(bad)
+        raise ValueError(
+            f"floor is {floor[index].item():g}{for_item(index[:-1])}. Pass the noise variance, which must be finite "
+            "and not negative, or leave floor out."
+        )

@@ -1,0 +1,100 @@
+"""Sparse matrices, from torch or SciPy, held in one clean form. They are never made dense."""
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from ..ops.rounding import gamma
+from .base import Matrix, Sensitivity
+from .dense import asymmetry_error, asymmetry_limit, indefinite_error, non_finite_error
+
+Csr = scipy.sparse.csr_array
+
+
+def stored_entries(A: "Tensor | scipy.sparse.sparray") -> tuple[np.ndarray, np.ndarray, Tensor]:
+    """The rows, columns and values of what is stored. The values keep their link to the graph."""
+    if not isinstance(A, Tensor):
+        coo = A.tocoo()
+        return coo.row, coo.col, torch.from_numpy(np.array(coo.data))
+    if A.layout == torch.sparse_csr:
+        counts = np.diff(A.crow_indices().cpu().numpy())
+        return np.repeat(np.arange(len(counts)), counts), A.col_indices().cpu().numpy(), A.values()
+    coo = A.to_sparse_coo().coalesce()
+    if coo.dense_dim():
+        raise ValueError("The sparse tensor has dense dimensions. Pass one that is sparse in both.")
+    rows, columns = coo.indices().cpu().numpy()
+    return rows, columns, coo.values()
+
+
+def absolute_row_sums(A: Csr) -> np.ndarray:
+    """Rounded up."""
+    return abs(A).sum(1) * (1 + gamma(longest_row(A) + 2))
+
+
+def longest_row(A: Csr) -> int:
+    return int(np.diff(A.indptr).max())
+
+
+class SparseMatrix(Matrix):
+    """A checked sparse matrix. The arithmetic is SciPy's, on the CPU.
+
+    Attributes:
+        csr: Symmetric and float64, with sorted entries, no duplicates and no zeros.
+        rows, columns: Of the entries as they were stored, which is where the gradient is wanted.
+    """
+
+    def __init__(self, n: int, rows: np.ndarray, columns: np.ndarray, values: Tensor, roundoff: float, jitter: float):
+        self.n, self.rows, self.columns, self.roundoff = n, rows, columns, roundoff
+        self.device, self._dtype = values.device, values.dtype
+        index = np.int32 if max(n, len(rows)) < 2**31 - 1 else np.int64
+        entries = values.detach().double().cpu().numpy()
+        A = Csr((entries, (rows.astype(index), columns.astype(index))), shape=(n, n))
+        A.eliminate_zeros()
+        if not np.isfinite(A.data).all():
+            raise non_finite_error(bool(np.isnan(A.data).any()), ())
+        A = self._symmetric(A)
+        self.csr = Csr(A + jitter * scipy.sparse.eye_array(n, format="csr")) if jitter else A
+        self.norm = float(absolute_row_sums(self.csr).max())
+
+    def inspect(self) -> None:
+        if (least := self.csr.diagonal().min()) <= 0:
+            raise indefinite_error(f"its diagonal holds {least:.3g}", ())
+
+    def _symmetric(self, A: Csr) -> Csr:
+        difference = Csr(A - A.T)
+        if not difference.nnz:
+            return A
+        unit = np.abs(A.data).max()
+        self.asymmetry = float(np.linalg.norm(difference.data / unit) * unit)
+        share = self.asymmetry / unit / float(np.linalg.norm(A.data / unit))
+        below, above = scipy.sparse.tril(A, -1), scipy.sparse.triu(A, 1)
+        if not below.nnz or not above.nnz:
+            raise ValueError(
+                f"The matrix is not symmetric: only its {'lower' if below.nnz else 'upper'} triangle is stored. "
+                "Store both triangles, as A + A.T - diag(A) does."
+            )
+        if share > asymmetry_limit(self.roundoff):
+            raise asymmetry_error(share, ())
+        return Csr(scipy.sparse.tril(A) + below.T)
+
+    def pattern(self) -> Csr:
+        """True wherever the matrix or its gradient has an entry, on the diagonal too."""
+        stored = Csr((np.ones(len(self.rows), bool), (self.rows, self.columns)), shape=(self.n, self.n))
+        return Csr(stored + stored.T + scipy.sparse.eye_array(self.n, dtype=bool, format="csr"))
+
+    def matmul(self, vectors: Tensor) -> Tensor:
+        return torch.from_numpy(self.csr @ vectors.cpu().numpy()).to(self.device)
+
+    def matmul_roundings(self) -> float:
+        return longest_row(self.csr)
+
+    def pull_back(self, sensitivity: Sensitivity) -> list[Tensor]:
+        rows, columns = (torch.from_numpy(x.astype(np.int64)).to(self.device) for x in (self.rows, self.columns))
+        out = torch.zeros(len(rows), dtype=torch.float64, device=self.device)
+        if sensitivity.explicit is not None:
+            out += sensitivity.explicit * sensitivity.gain
+        if sensitivity.left is not None and sensitivity.right is not None:
+            for left, right in zip(sensitivity.left.T.contiguous(), sensitivity.right.T.contiguous(), strict=True):
+                out += left[rows] * right[columns] + right[rows] * left[columns]
+        return [out.to(self._dtype)]

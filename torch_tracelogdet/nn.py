@@ -1,0 +1,70 @@
+"""The functions as modules. They have no parameters or buffers, so they add nothing to a `state_dict`."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._logdet import logdet
+from .gaussian import gaussian_kl, gaussian_log_prob
+from .routes.common import Options
+
+__all__ = ["GaussianKL", "GaussianLogProb", "LogDet"]
+
+
+class _Configured(torch.nn.Module):
+    """Holds `logdet`'s keywords. A floor that is learnt, such as the noise, belongs in the call and not here."""
+
+    def __init__(
+        self,
+        *,
+        tol: float = 1e-2,
+        floor: Tensor | float | None = None,
+        method: str = "auto",
+        precision: str = "auto",
+        **options: Any,
+    ) -> None:
+        super().__init__()
+        Options.of(tol=tol, method=method, precision=precision, **options)
+        self.tol, self.method, self.precision, self._options = tol, method, precision, options
+        # A view, so that it follows its tensor and is not registered as a parameter.
+        self.floor = floor.detach() if isinstance(floor, Tensor) else floor
+
+    def _keywords(self) -> dict[str, Any]:
+        return {"tol": self.tol, "method": self.method, "precision": self.precision, **self._options}
+
+    def _floor(self, given: Tensor | float | None) -> Tensor | float | None:
+        return self.floor if given is None else given
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{name}={value!r}" for name, value in {**self._keywords(), "floor": self.floor}.items())
+
+
+class LogDet(_Configured):
+    """`logdet` as a module."""
+
+    def forward(self, A: Any, floor: Tensor | float | None = None) -> Tensor:
+        return logdet(A, floor=self._floor(floor), **self._keywords())
+
+
+class GaussianLogProb(_Configured):
+    """`gaussian_log_prob` as a module."""
+
+    def forward(self, y: Tensor, covariance: Any, floor: Tensor | float | None = None) -> Tensor:
+        return gaussian_log_prob(y, covariance, floor=self._floor(floor), **self._keywords())
+
+
+class GaussianKL(_Configured):
+    """`gaussian_kl` as a module. The module's own `floor` is that of p, the prior."""
+
+    def forward(
+        self,
+        mean_q: Tensor,
+        covariance_q: Tensor,
+        mean_p: Tensor,
+        covariance_p: Any,
+        floor_q: Tensor | float | None = None,
+        floor_p: Tensor | float | None = None,
+    ) -> Tensor:
+        floors = {"floor_q": floor_q, "floor_p": self._floor(floor_p)}
+        return gaussian_kl(mean_q, covariance_q, mean_p, covariance_p, **floors, **self._keywords())

@@ -1,0 +1,140 @@
+"""What every route takes and gives."""
+
+import math
+import os
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field, replace
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..errors import BudgetError
+from ..matrices.base import Scaled, Sensitivity
+from ..ops.arguments import DTYPES
+
+_KEYWORDS = ("tol", "method", "precision", "jitter", "errors", "memory_budget", "seed")
+
+
+@cache
+def _total_memory(device: torch.device) -> float:
+    if device.type == "cuda":
+        return torch.cuda.get_device_properties(device).total_memory
+    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 16 * 2**30
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keywords of `estimate`, checked, and what the caller will ask for afterwards."""
+
+    tol: float = 1e-2
+    method: str = "auto"
+    precision: str = "auto"
+    jitter: float = 0.0
+    errors: str = "raise"
+    memory_budget: float | None = None
+    seed: int = 0
+    gradient: bool = False
+    solve: bool = False
+
+    @classmethod
+    def of(cls, gradient: bool = False, solve: bool = False, /, **keywords: Any) -> "Options":
+        """From a user's keywords, among which the last two fields are not."""
+        if unknown := keywords.keys() - _KEYWORDS:
+            raise TypeError(f"{min(unknown)!r} is not a keyword. Those are floor, {', '.join(_KEYWORDS)}.")
+        return cls(**keywords, gradient=gradient, solve=solve)
+
+    def __post_init__(self) -> None:
+        for name, allowed in (
+            ("method", ("auto", "traces", "cholesky")),
+            ("precision", ("auto", *DTYPES)),
+            ("errors", ("raise", "mark")),
+        ):
+            if getattr(self, name) not in allowed:
+                raise ValueError(f"{name} is {getattr(self, name)!r}. Pass one of {allowed}.")
+        if not 0 < self.tol < math.inf:
+            raise ValueError(f"tol is {self.tol}. Pass a positive number of nats per row, such as 1e-2.")
+        if not 0 <= self.jitter < math.inf:
+            raise ValueError(f"jitter is {self.jitter}. Pass a finite number, zero or more.")
+        if self.memory_budget is not None and not self.memory_budget > 0:
+            raise ValueError(f"memory_budget is {self.memory_budget}. Pass a positive number of bytes.")
+
+    @property
+    def gradient_tol(self) -> float:
+        """The error allowed in A^-1, relative and in the Frobenius norm: 5% at tol=1e-2, and 1% at 1e-3."""
+        return min(0.0495 * (self.tol / 1e-2) ** 0.7, 0.2)
+
+    def budget(self, device: torch.device) -> float:
+        """In bytes. The default looks at the memory that is installed, not at what is free, so results repeat."""
+        return self.memory_budget or 0.75 * _total_memory(device)
+
+    def require(self, needed: float, device: torch.device, work: str) -> None:
+        if needed > self.budget(device):
+            raise BudgetError(
+                f"{work} needs {needed / 2**30:.3g} GiB, and the memory budget is {self.budget(device) / 2**30:.3g} "
+                "GiB. Raise memory_budget, or pass a KernelMatrix or a sparse matrix."
+            )
+
+
+class Inverse(ABC):
+    """What a route knows of the inverse of its scaled system."""
+
+    system: Scaled
+
+    @abstractmethod
+    def apply(self, vectors: Tensor) -> Tensor:
+        """A positive definite approximation to the system's inverse, times float64 vectors."""
+
+    @abstractmethod
+    def sensitivity(self) -> Sensitivity:
+        """The gradient of log det, which is about A^-1."""
+
+
+@dataclass
+class Solution:
+    """A route's answer for one matrix.
+
+    Attributes:
+        floor: A proven floor for the system of `inverse`, or 0.
+        advice: What would help, if `tol` was not reached.
+    """
+
+    value: float
+    lower: float
+    upper: float
+    method: str = "traces"
+    rank: int = 0
+    squarings: int = 0
+    half_products: int = 0
+    standard_error: float | None = None
+    floor: float = 0.0
+    advice: str = "Rounding is the limit at this condition number. Raise tol."
+    inverse: Inverse | None = field(default=None, repr=False)
+
+    def meets(self, allowed: float) -> bool:
+        return self.value - self.lower <= allowed and self.upper - self.value <= allowed
+
+    def shifted(self, offset: float, error: float) -> "Solution":
+        """Adds a term that is known to within an error. The rounding of the sum is allowed for."""
+        lower, upper = (end + offset for end in (self.lower, self.upper))
+        lower -= error + 2**-51 * (abs(self.lower) + abs(offset) + error)
+        upper += error + 2**-51 * (abs(self.upper) + abs(offset) + error)
+        return replace(self, value=self.value + offset, lower=lower, upper=upper)
+
+    def settled(self, allowed: float) -> "Solution":
+        """Moves the value inside the interval, and to within `allowed` of both ends if there is such a place."""
+        low, high = self.upper - allowed * (1 - 1e-6), self.lower + allowed * (1 - 1e-6)
+        value = min(max(self.value, low), high) if low <= high else self.value
+        return replace(self, value=min(max(value, self.lower), self.upper))
+
+
+class FloorSuspect(Exception):
+    """A route met something that the promised floor rules out. The planner finds out why."""
+
+
+class NotDefinite(Exception):
+    """A route could not show that the matrix is positive definite. The planner words the error."""
+
+    def __init__(self, evidence: str | None = None) -> None:
+        self.evidence = evidence  # None where the matrix is singular to within rounding

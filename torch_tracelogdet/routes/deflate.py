@@ -1,0 +1,183 @@
+"""The deflation route: a low-rank preconditioner and two traces, in O(n^2 k) time and O(nk) memory.
+
+The system is scaled to a floor of 1, so with R = A - I - L L^T, log det A = log det P + log det (I + X), where
+X = P^-1 R has no negative eigenvalue. One pass over the tiles of R gives tr X and tr X^2.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..matrices.base import Sensitivity
+from ..moments.edges import proven_edge
+from ..moments.quadrature import Spectrum
+from ..ops.products import allocate, mirror, times_transpose, update
+from ..ops.rounding import U32, gamma, unit_roundoff, update_error
+from .common import FloorSuspect, Inverse, Options, Solution
+from .line import Line, measured_line, safest_line
+from .pivots import PivotedCholesky
+from .preconditioner import F64, Preconditioner, gram_factor
+
+_SAMPLED_ROWS = 96
+# Where the truth usually lies in a two-trace interval, from its lower end. Seen at 0.3 to 0.5 on the GP benchmark.
+_TYPICAL_POSITION = 0.4
+# The gradient's error as a share of its worst case. Seen at 0.35 to 0.6 there, once the interval is narrow enough.
+_TYPICAL_ROUGHNESS = 0.6
+
+
+def _worst_line(pivots: PivotedCholesky, mean: float, square: float) -> Line:
+    """`safest_line`, with its error against the norm of A^-1, to which the deflated directions add nothing."""
+    line, n = safest_line(mean, square), pivots.system.n
+    return line._replace(error=line.error * math.sqrt(n / max(n - pivots.rank, 1)))
+
+
+def _shortfall(width: float, roughness: float, options: Options) -> float:
+    """How many times too wide the interval is, or too rough the gradient, whichever is worse."""
+    return max(width / (2 * options.tol), (roughness / options.gradient_tol) ** 2)
+
+
+def forecast(pivots: PivotedCholesky, options: Options) -> float:
+    """The shortfall that a pass would find now, estimated from a few rows of R."""
+    n, C, L = pivots.system.n, gram_factor(pivots), pivots.factor
+    index, chance = pivots.draw(_SAMPLED_ROWS)
+    rows = pivots.residual_rows(index)
+    y, q = (torch.linalg.solve_triangular(C, x.T, upper=False).T for x in (times_transpose(rows, L.T), L[index]))
+    projected = times_transpose(rows, rows) - y @ y.T
+    pairs = projected * (q @ q.T) / chance / chance[:, None]
+    pairs.diagonal().mul_(chance)
+    at_most = (projected.diagonal() / chance).sum().item() / n
+    # The correction is a difference of noisy sums, so it is only half believed.
+    square = (max(at_most - pairs.sum().item() / n, 0.3 * at_most) + 0.55 * at_most) / 2
+    total = pivots.traces[-1][1] / n
+    mean = max(total - ((y * q).sum(1) / chance).sum().item() / n, total / 3, 1e-12)
+    square = max(square, mean * mean)
+    if not math.isfinite(square):
+        return math.inf
+    width = math.log1p(mean) - mean * mean / square * math.log1p(square / mean)
+    usual = 1.0 if pivots.system.tiled.streamed else _TYPICAL_ROUGHNESS
+    return _shortfall(width, usual * _worst_line(pivots, mean, square).error, options)
+
+
+def _split(pivots: PivotedCholesky, options: Options, exact: bool) -> tuple[int, torch.dtype]:
+    """How many leading columns of L must be subtracted in float64, and the dtype that suffices after that."""
+    system, n = pivots.system, pivots.system.n
+    if not exact and options.precision != "float64" and options.tol >= 5e-4 and system.fits_float32:
+        share = update_error(pivots.rank, torch.float32, system.device)
+        # One limit keeps the rounding to a twentieth of the interval. The other protects the gradient along the
+        # leading eigenvectors, where it is tiny and the kernel's derivative is huge.
+        limit = min(
+            0.075 * options.tol * math.sqrt(n) / share, 0.01 * options.tol * n * n / U32 / (pivots.traces[0][1] + n)
+        )
+        for rank, trace in pivots.traces:
+            if trace <= limit:
+                return rank, torch.float32
+    return pivots.rank, F64
+
+
+class Deflation(Inverse):
+    """One pass over the matrix at the present rank. The gradient is P^-1 (intercept - slope X)."""
+
+    def __init__(self, pivots: PivotedCholesky, P: Preconditioner, options: Options, exact: bool) -> None:
+        self.system, self.P = pivots.system, P
+        self._head_rank, self.dtype = _split(pivots, options, exact)
+        self._head = pivots.factor[:, : self._head_rank].T.clone().T
+        size = self._pass(pivots.factor[:, self._head_rank :].to(self.dtype))
+        self._M = times_transpose(P.basis.T, self._Y.T)
+        self.spectrum, self.mean, self.square = self._traces(pivots, size)
+        self.line = _worst_line(pivots, self.mean, self.square)
+
+    def _pass(self, tail: Tensor) -> float:
+        """Forms Y = R Q, and returns |R|^2."""
+        system, Q = self.system, self.P.basis.to(self.dtype)
+        self._Y = allocate(system.n, self.P.rank, dtype=self.dtype, device=system.device).zero_()
+        size = torch.zeros((), dtype=F64, device=system.device)
+        narrow = allocate(min(system.n, system.tiled.tile) ** 2, dtype=self.dtype, device=system.device)
+        for rows, columns, tile in system.tiles():
+            on_diagonal = rows == columns
+            update(tile, self._head[rows], self._head[columns], -1, lower=on_diagonal)
+            if on_diagonal:
+                tile.diagonal().sub_(1)
+            if self.dtype != F64:
+                tile = narrow[: tile.numel()].view(tile.shape).copy_(tile)
+                update(tile, tail[rows], tail[columns], -1, lower=on_diagonal)
+            if on_diagonal:
+                mirror(tile)
+            else:
+                update(self._Y[columns], tile.T, Q[rows].T)
+            update(self._Y[rows], tile, Q[columns].T)
+            size += torch.linalg.vector_norm(tile, dim=1).double().square().sum() * (1 if on_diagonal else 2)
+        system.matrix.team.add_up(self._Y, size)
+        return size.item()
+
+    def _traces(self, pivots: PivotedCholesky, size: float) -> tuple[Spectrum, float, float]:
+        system, P, device = self.system, self.P, self.system.device
+        n, k, tile, unit = system.n, P.rank, min(system.n, system.tiled.tile), unit_roundoff(self.dtype)
+        Y2 = sum(band.double().square().sum().item() for band in self._Y.split(4096))
+        M2 = self._M.square().sum().item()
+        first, second = pivots.traces[-1][1] - self._M.trace().item(), size - 2 * Y2 + M2
+
+        in_size = gamma(tile + 8, unit) * size + gamma(n + 8) * size + n * n * 1e-36
+        R, Y, M = math.sqrt(size + in_size), math.sqrt(Y2) * 1.001, math.sqrt(M2) * 1.001
+        # The tiles that were used are those of R + D.
+        D = system.error + update_error(k, F64, device) * (float(system.norm) + P.factor_mass + math.sqrt(n))
+        if self.dtype != F64:
+            tail = pivots.gram().diagonal()[self._head_rank :].sum().item()
+            D += update_error(k, self.dtype, device) * (R + 2 * tail) * 1.01
+        additions = gamma(n / tile * (1 + tile / 512) + system.matrix.team.size, unit)
+        in_Y = (update_error(tile, self.dtype, device) + additions) * R * P.basis_norm * 1.01
+        in_M = 1.02 * in_Y + update_error(n, F64, device) * P.basis_norm * Y
+        diagonal = pivots.traces[0][1] + n
+        first_error = (
+            gamma(n + 2 * k + 16) * 2 * diagonal + math.sqrt(k) * 1.02 * (D + in_M) + P.inverse_error * (R + D)
+        )
+        second_error = in_size + 2 * in_Y * (2 * Y + in_Y) + in_M * (2 * M + in_M) + gamma(n * k + 8) * (2 * Y2 + M2)
+        second_error += P.inverse_error * (2 + P.inverse_error) * R * R + gamma(4) * size
+        second_error += D * (2 * math.sqrt(max(second, 0) + second_error) + D)
+        return Spectrum.of(n, [first, second], [first_error, second_error], 1.0), first / n, second / n
+
+    def apply(self, vectors: Tensor) -> Tensor:
+        return self.P.apply(vectors)
+
+    def sensitivity(self) -> Sensitivity:
+        intercept, slope, _ = self.line
+        Q, w = self.P.basis, self.system.weights[:, None]
+        # The tail of L is Q times its rows of C, so it joins the terms in Q.
+        tail = self.P.triangle[self._head_rank :]
+        core = slope * (tail.T @ tail - (self._M + self._M.T) / 2)
+        core.diagonal().sub_(intercept)
+        left, right = (allocate(*Q.shape, dtype=self.dtype, device=Q.device) for _ in range(2))
+        for start in range(0, len(Q), 4096):
+            band = slice(start, start + 4096)
+            left[band] = Q[band] * w[band]
+            right[band] = update(self._Y[band].to(F64, copy=True).mul_(slope), Q[band], core, 0.5).mul_(w[band])
+        return Sensitivity(
+            system=self.system,
+            slope=-slope,
+            head=self._head,
+            diagonal=(intercept + slope) * w[:, 0] ** 2,
+            left=left,
+            right=right,
+            dtype=self.dtype,
+        )
+
+
+def deflate(pivots: PivotedCholesky, options: Options, exact: bool) -> tuple[Solution, float] | None:
+    """The solution at the present rank and its shortfall, or None if float64 cannot hold the preconditioner."""
+    P, n = Preconditioner(pivots), pivots.system.n
+    if not P.usable:
+        return None
+    found = Deflation(pivots, P, options, exact)
+    if not found.spectrum.allows(floor=1.0):
+        raise FloorSuspect
+    low, high = found.spectrum.bounds(
+        max(1.0, proven_edge(found.spectrum, -1).value), proven_edge(found.spectrum, 1).value
+    )
+    value = low.value + _TYPICAL_POSITION * (high.value - low.value)
+    solution = Solution(n * value, n * low.value, n * high.value, rank=P.rank, floor=1.0, inverse=found)
+    solution = solution.shifted(P.logdet, P.logdet_error).shifted(*pivots.system.offset)
+    width = (solution.upper - solution.lower) / n
+    # Measuring takes three cheap passes, where the rank that the worst case needs is about double.
+    if width <= 2 * options.tol and found.line.error > options.gradient_tol and not pivots.system.tiled.streamed:
+        found.line = measured_line(pivots.system, P.apply, found.mean, found.square)
+    return solution, _shortfall(width, found.line.error, options)

@@ -1,0 +1,76 @@
+"""Lanczos and conjugate gradients."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+import torch
+from torch import Tensor
+
+from .common import NotDefinite
+
+Apply = Callable[[Tensor], Tensor]
+
+
+def random_signs(n: int, count: int, seed: int | np.random.Generator, device: torch.device) -> Tensor:
+    """Probes of shape (n, count), the same on every device. No global generator is touched."""
+    bits = np.random.default_rng(seed).integers(0, 2, (count, n), dtype=np.int8)
+    return torch.from_numpy(bits).to(device, torch.float64).mul_(2).sub_(1).T.contiguous()
+
+
+def extreme_eigenvalues(matmul: Apply, n: int, device: torch.device, steps: int) -> tuple[float, float]:
+    """The least and greatest Ritz values. They lie inside the spectrum, and bound nothing from outside."""
+    steps = min(steps, n)
+    basis = torch.zeros(steps, n, dtype=torch.float64, device=device)
+    vector = torch.from_numpy(np.random.default_rng(0).standard_normal(n)).to(device)
+    diagonal, beside = [], []
+    for step in range(steps):
+        basis[step] = vector / vector.norm()
+        vector = matmul(basis[step, :, None])[:, 0]
+        size = vector.norm().item()
+        diagonal.append((vector @ basis[step]).item())
+        for _ in range(2):
+            vector = vector - (basis[: step + 1] @ vector) @ basis[: step + 1]
+        beside.append(vector.norm().item())
+        if not beside[-1] > 1e-6 * size:
+            break
+    ritz = scipy.linalg.eigvalsh_tridiagonal(diagonal, beside[:-1])
+    return float(ritz[0]), float(ritz[-1])
+
+
+class Step(NamedTuple):
+    """One step of conjugate gradients. Numbers have shape (..., 1, columns)."""
+
+    solution: Tensor
+    residual: Tensor
+    energy: Tensor  # residual . preconditioned residual
+    length: Tensor  # alpha
+    turn: Tensor  # beta
+    travelled: Tensor  # the norm of this step
+
+
+def column_dots(a: Tensor, b: Tensor) -> Tensor:
+    return (a * b).sum(-2, keepdim=True)
+
+
+def conjugate_gradients(matmul: Apply, precondition: Apply, targets: Tensor) -> Iterator[Step]:
+    """Steps for every column at once, without end. A column that has been solved to rounding stands still."""
+    solution, residual = torch.zeros_like(targets), targets
+    direction = precondition(residual)
+    energy = column_dots(residual, direction)
+    negligible = energy.abs() * 1e-34
+    while True:
+        image = matmul(direction)
+        curvature = column_dots(direction, image)
+        moving = energy > negligible
+        if (moving & (curvature <= 0)).any():
+            raise NotDefinite("conjugate gradients met a direction of negative curvature")
+        length = torch.where(moving, energy / curvature, 0)
+        move = length * direction
+        solution, residual = solution + move, residual - length * image
+        preconditioned = precondition(residual)
+        previous, energy = energy, column_dots(residual, preconditioned)
+        turn = torch.where(moving, energy / previous, 0)
+        direction = preconditioned + turn * direction
+        yield Step(solution, residual, energy, length, turn, column_dots(move, move).sqrt())

@@ -1,0 +1,116 @@
+"""A blocked, randomly pivoted Cholesky factor that grows without starting again."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..matrices.base import Scaled
+from ..ops.products import allocate, times_transpose, update
+
+# Candidates drawn for each pivot that is kept. Tuned on the GP benchmark: more lowers the rank no further.
+_CANDIDATES = 4
+
+
+def _greedy(block: np.ndarray, count: int, least: float) -> tuple[list[int], np.ndarray]:
+    """Up to `count` pivots above `least`, greatest first, and the Cholesky factor of their own block."""
+    remaining, rows, chosen = block.diagonal().copy(), np.zeros((count, len(block))), []
+    for step in range(count):
+        pivot = int(remaining.argmax())
+        # einsum does not wake NumPy's BLAS threads, which would then spin against torch's.
+        row = block[pivot] - np.einsum("k,kj->j", rows[:step, pivot], rows[:step])
+        if not min(row[pivot], remaining[pivot]) > least:
+            break
+        rows[step] = row / np.sqrt(row[pivot])
+        remaining -= rows[step] ** 2
+        remaining[pivot] = -np.inf
+        chosen.append(pivot)
+    return chosen, np.tril(rows[: len(chosen), chosen].T)
+
+
+class PivotedCholesky:
+    """The partial factor L of A - shift I.
+
+    Each block of pivots is the greedy choice among candidates drawn in proportion to the remaining diagonal. The
+    draws have their own fixed seed. They decide how narrow the interval is, and never whether it holds.
+
+    Attributes:
+        remaining: The diagonal of A - shift I - L L^T.
+        traces: Its sum, at rank 0 and after each block.
+    """
+
+    def __init__(self, system: Scaled, shift: float, least_pivot: float) -> None:
+        self.system, self.shift, self._least = system, shift, least_pivot
+        self.remaining = system.diagonal() - shift
+        self.rank, self.exhausted = 0, False
+        self.traces = [(0, self.remaining.sum().item())]
+        self._random = np.random.default_rng(0)
+        self._rows = allocate(0, system.n, dtype=torch.float64, device=system.device)
+        self._gram = self._rows.new_zeros(0, 0)
+
+    @property
+    def factor(self) -> Tensor:
+        """L, of shape (n, rank)."""
+        return self._rows[: self.rank].T
+
+    def draw(self, count: int) -> tuple[Tensor, Tensor]:
+        """Distinct rows, more likely where more remains, and the chance that each had (priority sampling)."""
+        weights = self.remaining.clamp_min(0).cpu().numpy() + 1e-300
+        priorities = weights / (1 - self._random.random(len(weights)))
+        if count >= len(weights):
+            index, chances = np.arange(len(weights)), np.ones(len(weights))
+        else:
+            order = np.argpartition(-priorities, count)
+            index = np.sort(order[:count])
+            chances = np.minimum(weights[index] / priorities[order[count]], 1)
+        return torch.from_numpy(index).to(self.system.device), torch.from_numpy(chances).to(self.system.device)
+
+    def residual_rows(self, index: Tensor) -> Tensor:
+        rows = self.system.rows(index)
+        rows[torch.arange(len(index), device=index.device), index] -= self.shift
+        return update(rows, self.factor[index], self.factor, -1)
+
+    def grow(self, count: int) -> None:
+        candidates, _ = self.draw(_CANDIDATES * count)
+        known = self.factor[candidates]
+        block = update(self.system.block(candidates, candidates), known, known, -1)
+        block.diagonal().sub_(self.shift)
+        chosen, _ = _greedy(block.cpu().numpy(), min(count, len(candidates)), self._least)
+        index = candidates[chosen]
+        rows = self.residual_rows(index) if chosen else self._rows[:0]
+        # The rows may be rounded differently from the block, and it is the rows that L must be a factor of.
+        triangle, failed = torch.linalg.cholesky_ex(rows[:, index])
+        kept = int(failed) - 1 if failed else len(index)
+        if kept == 0:
+            self.exhausted = True
+            return
+        if self.rank + kept > len(self._rows):
+            # Pages that are never touched cost nothing, so room to spare is cheap.
+            capacity = min(self.system.n + count, 2 * (self.rank + kept) + 256)
+            larger = allocate(capacity, self.system.n, dtype=torch.float64, device=self.system.device)
+            larger[: self.rank] = self._rows[: self.rank]
+            self._rows = larger
+        new = self._rows[self.rank : self.rank + kept]
+        new.copy_(torch.linalg.solve_triangular(triangle[:kept, :kept], rows[:kept], upper=False))
+        self.remaining -= new.square().sum(0)
+        self.rank += kept
+        self.traces.append((self.rank, self.remaining.sum().item()))
+        self.exhausted = not self.remaining.max() > self._least
+
+    def gram(self) -> Tensor:
+        """L^T L. Only the new columns are multiplied."""
+        old = len(self._gram)
+        if old < self.rank:
+            gram = self._gram.new_empty(self.rank, self.rank)
+            gram[:old, :old] = self._gram
+            gram[old:] = times_transpose(self._rows[old : self.rank], self._rows[: self.rank])
+            gram[:old, old:] = gram[old:, :old].T
+            self._gram = gram
+        return self._gram
+
+    def rescale(self, system: Scaled, factor: float) -> None:
+        """Carries on as the factor of `system`, which is `factor` squared times the present one."""
+        self.system, self.shift, self._least = system, self.shift * factor**2, self._least * factor**2
+        self._rows[: self.rank] *= factor
+        self.remaining *= factor**2
+        self.traces = [(rank, trace * factor**2) for rank, trace in self.traces]
+        self._gram = self._gram.new_zeros(0, 0)

@@ -1,0 +1,66 @@
+"""y^T A^-1 y with two-sided bounds, by conjugate gradients on what a route has built.
+
+For any x with residual r = y - A x, y^T A^-1 y = x^T (y + r) + r^T A^-1 r. The last term lies between 0 and
+|r|^2 / floor.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..matrices.base import TiledMatrix
+from ..ops.rounding import gamma
+from .common import Inverse
+from .krylov import column_dots, conjugate_gradients
+
+MAX_ITERATIONS = 2000
+
+
+class Quadratic(NamedTuple):
+    """Numbers have shape (..., columns)."""
+
+    value: Tensor
+    lower: Tensor
+    upper: Tensor
+    solution: Tensor  # A^-1 y
+
+
+def quadratic_forms(inverse: Inverse, floor: Tensor | float, targets: Tensor, tol: float) -> Quadratic:
+    """For float64 `targets` of shape (..., n, columns). `floor` is the scaled system's, or 0 if none is known."""
+    system, n = inverse.system, inverse.system.n
+    y = targets * system.weights[..., None]
+    # In units of each column's largest entry, by a power of two, so that no square overflows.
+    unit = torch.exp2(y.abs().amax(-2, keepdim=True).clamp_min(1e-300).log2().round())
+    y = y / unit
+    floor, norm = (torch.as_tensor(x, dtype=y.dtype, device=y.device)[..., None, None] for x in (floor, system.norm))
+    # The gradient's error is about the root of the gap. A streamed product costs too much to polish it further.
+    streamed = isinstance(system.matrix, TiledMatrix) and system.matrix.streamed
+    relative, absolute = 1e-5 if streamed else 1e-10, 1e-3 * tol * n / unit**2
+    size = column_dots(y, y).sqrt()
+    # How far the residual that is carried along may have drifted from the true one.
+    drift, product_error = gamma(4) * size, gamma(system.matrix.matmul_roundings() + 12) * norm
+    for iteration, step in enumerate(conjugate_gradients(system.matmul, inverse.apply, y), 1):
+        x, r = step.solution, step.residual
+        length, residual = column_dots(x, x).sqrt(), column_dots(r, r).sqrt()
+        drift = drift + product_error * step.travelled + gamma(2) * (residual + norm * length)
+        value = column_dots(x, y + r)
+        gap = torch.where(floor > 0, residual**2 / floor, 1e4 * step.energy)
+        finished = (gap <= torch.minimum(relative * value, absolute)) | (residual <= drift / 4)
+        if finished.all() or not value.isfinite().all():
+            break
+        if iteration >= MAX_ITERATIONS:
+            if (gap * unit**2 <= tol * n).all():
+                break
+            raise RuntimeError(
+                f"The solve did not converge in {iteration} iterations of conjugate gradients: the residual is still "
+                f"{(residual / size).nan_to_num().max().item():.2g} of y. The matrix is too ill-conditioned for its "
+                'preconditioner. Add noise, raise memory_budget, or use method="cholesky".'
+            )
+    if not value.isfinite().all():
+        raise RuntimeError("The solve did not converge: it met a NaN or an overflow. Check the matrix's products.")
+    rounding = length * drift + gamma(n + 4) * length * (size + residual)
+    upper = value + rounding + torch.where(floor > 0, (residual + drift) ** 2 / floor * (1 + gamma(n + 4)), torch.inf)
+    lower = (value - rounding).clamp_min(0)
+    numbers = ((number * unit * unit)[..., 0, :] for number in (value, lower, upper))
+    return Quadratic(*numbers, x * unit * system.weights[..., None])  # type: ignore[call-arg]

@@ -1,0 +1,147 @@
+"""Exact traces of a sparse matrix, by sparse products.
+
+The powers are formed a band of rows at a time, since a band of X^j needs only that band of X^(j - 1). So memory is
+bounded whatever the order, and only time grows with the fill.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from ..errors import BudgetError
+from ..matrices.base import Scaled, Sensitivity
+from ..matrices.sparse import Csr, SparseMatrix, absolute_row_sums, longest_row
+from ..ops.rounding import gamma
+from .common import Inverse
+
+# A stored entry, with the copies that a product makes of it.
+BYTES_PER_ENTRY = 48
+_BAND_ENTRIES = 1 << 22
+
+
+class Powers:
+    """Of X = (A - centre I) / radius, with the radius a power of two that bounds X's eigenvalues by 1."""
+
+    def __init__(self, A: Csr, floor: float, ceiling: float, budget: float) -> None:
+        self.n, self.centre = A.shape[0], (floor + ceiling) / 2
+        reach = max((ceiling - floor) / 2 * (1 + 1e-9), abs(self.centre) * 1e-14, 1e-300)
+        self.radius = 2.0 ** math.ceil(math.log2(reach))
+        self.X = Csr((A - self.centre * scipy.sparse.eye_array(self.n, format="csr")) / self.radius)
+        self._reach, self._budget = reach / self.radius, budget
+        self._samples = [self.X[np.unique(np.linspace(0, self.n - 1, 128).astype(int))]]
+
+    def fill(self, power: int) -> float:
+        """About how many entries a row of X^power has."""
+        while len(self._samples) < power:
+            self._samples.append(self._samples[-1] @ self.X)
+        return max(self._samples[power - 1].nnz / self._samples[0].shape[0], 1)
+
+    def affords(self, power: int) -> bool:
+        """Whether X^power would fit the budget if it were stored. Past that, the time is out of proportion too."""
+        return self.fill(power) * self.n * 12 <= self._budget
+
+    def require_fill(self, power: int) -> None:
+        for k in range(2, power + 1):
+            if not self.affords(k):
+                raise BudgetError(
+                    f"Power {k} of this sparse matrix has about {self.fill(k) * self.n:.2g} entries, which is beyond "
+                    f"the memory budget of {self._budget / 2**30:.3g} GiB. Pass an order of {2 * k - 2} or less."
+                )
+
+    def bands(self, power: int) -> Iterator[slice]:
+        """Bands whose products fit the budget, by a bound on each row's fill."""
+        pattern = Csr((np.ones(self.X.nnz), self.X.indices, self.X.indptr), shape=self.X.shape)
+        paths = np.ones(self.n)
+        for _ in range(power):
+            paths = np.minimum(pattern @ paths + 1, self.n)
+        # Counting paths overstates the fill of a mesh many times, so the budget is the limit and not the aim.
+        sizes = (
+            paths / (self._budget / BYTES_PER_ENTRY),
+            np.full(self.n, self.fill(power) / max(_BAND_ENTRIES, 8 * self.n)),
+        )
+        band = np.cumsum(np.maximum(*sizes)).astype(np.int64)
+        starts = [0, *(np.flatnonzero(np.diff(band)) + 1).tolist(), self.n]
+        for start, end in zip(starts, starts[1:], strict=False):
+            yield slice(start, end)
+
+    def traces(self, order: int) -> tuple[list[float], list[float]]:
+        """tr X to tr X^order, and bounds on their errors."""
+        X, half = self.X, (order + 1) // 2
+        terms: list[list[float]] = [[math.fsum(X.diagonal())]] + [[] for _ in range(2 * half - 1)]
+        for rows in self.bands(half):
+            band = X[rows]
+            terms[1].append(_total(band.data**2))
+            for power in range(2, half + 1):
+                previous, band = band, band @ X
+                terms[2 * power - 2].append(_total(previous.multiply(band).data))
+                terms[2 * power - 1].append(_total(band.data**2))
+        traces = [math.fsum(parts) for parts in terms]
+        # Forming X rounded its diagonal. Each product adds its own rounding, and carries on what came before.
+        summing, multiplying = gamma(280), gamma(longest_row(X) + 2) * float(absolute_row_sums(X).max())
+        sizes = [math.sqrt(self.n)] + [math.sqrt(trace) * (1 + summing) + 1e-150 for trace in traces[1::2]]
+        off = [0.0, gamma(1) * sizes[1]]
+        for power in range(2, half + 1):
+            off.append(self._reach * off[-1] + multiplying * sizes[power - 1])
+        errors = []
+        for k in range(1, 2 * half + 1):
+            a, b = k // 2, (k + 1) // 2
+            errors.append(sizes[a] * off[b] + off[a] * (sizes[b] + off[b]) + summing * sizes[a] * sizes[b])
+        return traces[:order], errors[:order]
+
+    def polynomial_at(
+        self, coefficients: list[float], pattern: Csr, rows: np.ndarray, columns: np.ndarray
+    ) -> np.ndarray:
+        """These entries of a polynomial in X. They lie within `pattern`, which holds X's and the diagonal."""
+        degree, out = len(coefficients) - 1, np.zeros(len(rows))
+        order = np.argsort(rows, kind="stable")
+        sorted_rows = rows[order]
+        identity = scipy.sparse.eye_array(self.n, format="csr")
+        for band in self.bands(degree // 2 + 2):
+            chosen = order[slice(*np.searchsorted(sorted_rows, [band.start, band.stop]))]
+            # An entry too far from the pattern to return to it in the steps that are left is dropped.
+            reach = [pattern[band]]
+            for _ in range((degree - 1) // 2):
+                reach.append(reach[-1] @ pattern)
+            power, total = identity[band], identity[band] * coefficients[0]
+            for k in range(1, degree + 1):
+                power = power @ self.X
+                if degree - k < len(reach):
+                    power = power.multiply(reach[degree - k])
+                total = total + power.multiply(reach[0]) * coefficients[k]
+            if len(chosen):
+                out[chosen] = Csr(total)[rows[chosen] - band.start, columns[chosen]]
+        return out
+
+
+def _total(terms: np.ndarray) -> float:
+    """In runs of 256, and those exactly."""
+    whole = len(terms) // 256 * 256
+    return math.fsum([*terms[:whole].reshape(-1, 256).sum(1).tolist(), terms[whole:].sum()])
+
+
+class PolynomialInverse(Inverse):
+    """The derivative of the quadrature polynomial. So the gradient is exactly that of the value that was reported."""
+
+    def __init__(self, system: Scaled, powers: Powers, coefficients: list[float]) -> None:
+        self.system, self._powers, self._coefficients = system, powers, coefficients
+
+    def apply(self, vectors: Tensor) -> Tensor:
+        return vectors
+
+    def sensitivity(self) -> Sensitivity:
+        matrix = self.system.matrix
+        assert isinstance(matrix, SparseMatrix)
+        entries = self._powers.polynomial_at(self._coefficients, matrix.pattern(), matrix.rows, matrix.columns)
+        return on_stored_entries(self.system, entries)
+
+
+def on_stored_entries(system: Scaled, entries: np.ndarray) -> Sensitivity:
+    """The gradient, from the scaled system's inverse at the stored entries."""
+    matrix, weights = system.matrix, system.weights.cpu().numpy()
+    assert isinstance(matrix, SparseMatrix)
+    unscaled = entries * weights[matrix.rows] * weights[matrix.columns]
+    return Sensitivity(explicit=torch.from_numpy(unscaled).to(system.device))
