@@ -49,8 +49,8 @@ def as_real_tensor(values: Any, name: str) -> Tensor:
         array = np.asarray(values)
         if array.dtype.kind not in "biufc":
             raise TypeError(
-                f"{name} is a {type(values).__name__}. Pass a tensor or an array; for a matrix, also a sparse matrix, a "
-                "KernelMatrix, or a matrix-vector function wrapped as Operator(matvec, n)."
+                f"{name} is a {type(values).__name__}. Pass a tensor or an array; for a matrix, also a sparse matrix, "
+                "a KernelMatrix, or a matrix-vector function wrapped as Operator(matvec, n)."
             )
         shareable = array.flags.writeable and array.dtype.isnative and min(array.strides, default=0) >= 0
         values = torch.from_numpy(array if shareable else array.astype(array.dtype.newbyteorder("="), order="C"))

@@ -5,10 +5,13 @@ import os
 import threading
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from types import ModuleType
 from typing import Any
 
 import torch
+
+from .selfcheck import find_disagreement
 
 
 def _load(name: str) -> tuple[ModuleType | None, str]:
@@ -26,8 +29,10 @@ _lock = threading.RLock()
 _verdicts: dict[tuple[str, torch.device], bool] = {}
 _chosen = "auto"
 
-# Set by `dispatch`: runs the kernels on a device, and says what went wrong, or nothing.
-first_use_check: Callable[[torch.device], str | None]
+
+
+def overload(name: str) -> Any:
+    return getattr(torch.ops.tracelogdet, name).default
 
 
 def instruction_sets() -> list[str]:
@@ -53,14 +58,27 @@ def set_backend(name: str) -> str:
     return previous
 
 
+def run_kernel(name: str, *arguments: Any) -> Any:
+    """Calls the native kernel of an op, past all the rules and routing."""
+    keys = torch._C.DispatchKey  # type: ignore[attr-defined]
+    key = torch._C.DispatchKeySet(keys.CUDA if arguments[0].is_cuda else keys.CPU)
+    return run_native(overload(name).redispatch, key, *arguments)
+
+
+def _check(device: torch.device) -> str | None:
+    # A new thread is free of the caller's modes, transforms and autocast.
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(find_disagreement, device, run_kernel).result()
+
+
 def _find_problem(device: torch.device) -> str | None:
     """Why the kernels cannot be used: None if they can, and "" if that is expected and calls for no warning."""
     if device.type == "cpu" and not cpu_module:
         return f"the native library did not load ({_cpu_problem}). Reinstall with a C++ compiler to get it"
     if device.type == "cpu":
-        return first_use_check(device) if instruction_sets() else ""
+        return _check(device) if instruction_sets() else ""
     if device.type == "cuda" and cuda_module and torch.cuda.get_device_capability(device) >= (8, 0):
-        return first_use_check(device)
+        return _check(device)
     return ""
 
 

@@ -2,13 +2,13 @@
 
 import functools
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from . import backends, library, selfcheck
+from . import backends, library
+from .backends import overload
 
 # The CPU library defines these. They are repeated here for installs that lack it.
 SCHEMAS = {
@@ -23,21 +23,6 @@ registry = torch.library.Library("tracelogdet", "FRAGMENT")
 _KEYS = torch._C.DispatchKey  # type: ignore[attr-defined]
 
 
-def overload(name: str) -> Any:
-    return getattr(torch.ops.tracelogdet, name).default
-
-
-def _run_kernel(name: str, *arguments: Any) -> Any:
-    key = _KEYS.CUDA if arguments[0].is_cuda else _KEYS.CPU
-    return backends.run_native(overload(name).redispatch, torch._C.DispatchKeySet(key), *arguments)
-
-
-def _check(device: torch.device) -> str | None:
-    # A new thread is free of the caller's modes, transforms and autocast.
-    with ThreadPoolExecutor(1) as pool:
-        return pool.submit(selfcheck.find_disagreement, device, _run_kernel).result()
-
-
 def _choose(name: str, fallback: Callable[..., Any], keys: Any, *arguments: Any) -> Any:
     tensors = [argument for argument in arguments if isinstance(argument, Tensor)]
     device = tensors[0].device
@@ -50,10 +35,9 @@ def _choose(name: str, fallback: Callable[..., Any], keys: Any, *arguments: Any)
     # Certificates are built on `_product`, and need the rounding that we know.
     if device.type == "cpu" and precision == "bfloat16" and name != "_product" and backends.prefers_amx():
         return fallback(*arguments, multiply=library.multiply_on_amx)
-    return _run_kernel(name, *arguments)
+    return backends.run_kernel(name, *arguments)
 
 
-backends.first_use_check = _check
 for _name, _schema in SCHEMAS.items():
     if not backends.cpu_module:
         registry.define(_name + _schema)

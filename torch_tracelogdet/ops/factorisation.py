@@ -8,8 +8,7 @@ from enum import IntEnum
 import torch
 from torch import Tensor
 
-from .backends import run_native
-from .dispatch import overload
+from .backends import overload, run_native
 from .library import mirrored
 from .rounding import has_cpu_kernels
 

@@ -8,8 +8,7 @@ from torch import Tensor
 
 from . import library
 from .arguments import HALVES
-from .backends import run_native
-from .dispatch import overload
+from .backends import overload, run_native
 from .rounding import U64, has_cpu_kernels, product_error, sum_error, unit_roundoff
 
 _BAND = 1024

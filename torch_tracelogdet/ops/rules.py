@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from .arguments import Sum, check_matrices, check_order, result_dtype
-from .dispatch import overload, registry
+from .backends import overload
+from .dispatch import registry
 
 
 @torch.library.register_fake("tracelogdet::square", lib=registry)

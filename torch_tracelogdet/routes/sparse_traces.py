@@ -6,21 +6,27 @@ bounded whatever the order, and only time grows with the fill.
 
 import math
 from collections.abc import Iterator
+from itertools import pairwise, zip_longest
 
 import numpy as np
 import scipy.sparse
 import torch
+from numpy.polynomial import Chebyshev, Polynomial
 from torch import Tensor
 
 from ..errors import BudgetError
 from ..matrices.base import Scaled, Sensitivity
 from ..matrices.sparse import Csr, SparseMatrix, absolute_row_sums, longest_row
+from ..moments.polynomials import derivative
+from ..moments.quadrature import Bound
 from ..ops.rounding import gamma
 from .common import Inverse
 
 # A stored entry, with the copies that a product makes of it.
 BYTES_PER_ENTRY = 48
 _BAND_ENTRIES = 1 << 22
+# Past this degree, float64 loses a Chebyshev series when it is written in powers.
+_MAX_DEGREE = 40
 
 
 class Powers:
@@ -65,7 +71,7 @@ class Powers:
         )
         band = np.cumsum(np.maximum(*sizes)).astype(np.int64)
         starts = [0, *(np.flatnonzero(np.diff(band)) + 1).tolist(), self.n]
-        for start, end in zip(starts, starts[1:], strict=False):
+        for start, end in pairwise(starts):
             yield slice(start, end)
 
     def traces(self, order: int) -> tuple[list[float], list[float]]:
@@ -124,10 +130,26 @@ def _total(terms: np.ndarray) -> float:
 
 
 class PolynomialInverse(Inverse):
-    """The derivative of the quadrature polynomial. So the gradient is exactly that of the value that was reported."""
+    """A polynomial in the matrix, within `allowed` of its inverse wherever the fill and the edges permit."""
 
-    def __init__(self, system: Scaled, powers: Powers, coefficients: list[float]) -> None:
-        self.system, self._powers, self._coefficients = system, powers, coefficients
+    def __init__(
+        self, system: Scaled, powers: Powers, edges: tuple[float, float], bounds: tuple[Bound, Bound], allowed: float
+    ) -> None:
+        self.system, self._powers, self._edges, self._bounds, self._allowed = system, powers, edges, bounds, allowed
+
+    def _coefficients(self) -> list[float]:
+        powers, (low, high) = self._powers, self._edges
+        high = max(high, low * (1 + 1e-3))
+        # Interpolation at Chebyshev's nodes has a relative error of 1 / T(degree + 1).
+        degree = math.acosh(1 / self._allowed) // math.acosh((high + low) / (high - low) + 1e-15) if low > 0 else math.inf
+        if degree <= _MAX_DEGREE and all(powers.affords(k) for k in range(2, int(degree) // 2 + 2)):
+            domain = [(edge - powers.centre) / powers.radius for edge in (low, high)]
+            series = Chebyshev.interpolate(lambda x: 1 / (powers.centre + powers.radius * x), int(degree), domain)
+            return series.convert(kind=Polynomial).coef.tolist()
+        # Otherwise, the derivative of the value that was reported.
+        slopes = [derivative(bound.polynomial) for bound in self._bounds if bound.polynomial]
+        terms = enumerate(zip_longest(*slopes, fillvalue=0))
+        return [sum(map(float, parts)) / len(slopes) * powers.radius**k for k, parts in terms]
 
     def apply(self, vectors: Tensor) -> Tensor:
         return vectors
@@ -135,7 +157,7 @@ class PolynomialInverse(Inverse):
     def sensitivity(self) -> Sensitivity:
         matrix = self.system.matrix
         assert isinstance(matrix, SparseMatrix)
-        entries = self._powers.polynomial_at(self._coefficients, matrix.pattern(), matrix.rows, matrix.columns)
+        entries = self._powers.polynomial_at(self._coefficients(), matrix.pattern(), matrix.rows, matrix.columns)
         return on_stored_entries(self.system, entries)
 
 

@@ -1,8 +1,6 @@
 """Chooses the route for one sparse matrix, or one that is known only by its products."""
 
 import math
-from decimal import Decimal
-from itertools import zip_longest
 
 import numpy as np
 import scipy.sparse
@@ -15,7 +13,6 @@ from ..matrices.discs import eigenvalue_range
 from ..matrices.floors import is_violated, usable_floor
 from ..matrices.sparse import Csr, SparseMatrix, absolute_row_sums
 from ..moments.edges import proven_edge
-from ..moments.polynomials import derivative, digits
 from ..moments.quadrature import Spectrum
 from ..ops.rounding import gamma
 from . import sparse_factor
@@ -66,17 +63,14 @@ def _by_traces(scaled: _Candidate, floor: float, options: Options) -> Solution:
         if scaled.floor > 0 and not spectrum.allows(scaled.floor):
             scaled.require_floor(min(spectrum.nodes()[0], scaled.floor * (1 - 1e-12)), floor)
         least = max(scaled.floor, proven_edge(spectrum, -1).value)
-        low, high = spectrum.bounds(least, min(scaled.ceiling, proven_edge(spectrum, 1).value))
+        ceiling = min(scaled.ceiling, proven_edge(spectrum, 1).value)
+        low, high = spectrum.bounds(least, ceiling)
         rounding = system.error / (least - system.error) if least > 2 * system.error else math.inf
         width = high.value - low.value + 2 * rounding
         # Two traces are not asked for the gradient unless they are all that fits.
         if order > 2 and (width <= 1.98 * options.tol or (options.method == "auto" and order >= 8 and width > 0.5)):
             break
-    sides = [bound.polynomial for bound in (low, high) if bound.polynomial]
-    with digits(60):
-        slopes = zip_longest(*map(derivative, sides), fillvalue=Decimal(0))
-        coefficients = [float(sum(c) / len(sides) * Decimal(powers.radius) ** k) for k, c in enumerate(slopes)]
-    inverse = PolynomialInverse(system, powers, coefficients)
+    inverse = PolynomialInverse(system, powers, (least, ceiling), (low, high), options.gradient_tol)
     solution = Solution(n * high.value, -math.inf, math.inf, squarings=spectrum.order // 2 - 1, inverse=inverse)
     if rounding < math.inf:
         solution.value, solution.floor = n * (low.value + high.value) / 2, least - system.error
