@@ -5,6 +5,7 @@ TORCH_CUDA_ARCH_LIST chooses the GPU architectures.
 """
 
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -24,18 +25,25 @@ def files(*patterns: str) -> list[str]:
     return sorted(str(path) for pattern in patterns for path in Path("csrc").glob(pattern))
 
 
-def extension(name: str, sources: list[str], flags: dict[str, list[str]], libraries: list[str]) -> Extension:
-    device = "cuda" if "nvcc" in flags else "cpu"
+def extension(name: str, sources: list[str], flags: dict[str, list[str]], link: list[str]) -> Extension:
     return Extension(
         f"torch_tracelogdet.ops.{name}",
         sources,
         depends=files("**/*.h", "**/*.cuh"),
-        include_dirs=[str(Path("csrc").resolve()), pybind11.get_include(), *cpp_extension.include_paths(device)],
-        library_dirs=cpp_extension.library_paths(device),
-        libraries=libraries,
+        include_dirs=[str(Path("csrc").resolve()), pybind11.get_include(), *cpp_extension.include_paths()],
+        library_dirs=cpp_extension.library_paths(),
+        libraries=["torch_cpu"],
         extra_compile_args=flags,  # type: ignore[arg-type]  # torch's builder takes flags by compiler
+        extra_link_args=link,
         language="c++",
     )
+
+
+def cuda_link_flags(nvcc: Path) -> list[str]:
+    """Only nvcc knows where its libraries are. The runtime is linked in, so it need not match torch's."""
+    plan = subprocess.run([nvcc, "--dryrun", "none.cu"], capture_output=True, text=True, check=False).stderr
+    folders = dict.fromkeys(re.findall(r'"(-L[^"]+)"', plan))
+    return [*folders, "-ltorch_cuda", "-lcudart_static", "-lrt", "-ldl", "-lpthread"]
 
 
 def architecture_flags(nvcc: Path) -> list[str]:
@@ -50,11 +58,11 @@ def architecture_flags(nvcc: Path) -> list[str]:
 
 
 def extensions() -> list[Extension]:
-    found = [extension("_cpu", files("cpu/*.cpp"), {"cxx": CXX_FLAGS}, ["torch_cpu"])]
+    found = [extension("_cpu", files("cpu/*.cpp"), {"cxx": CXX_FLAGS}, [])]
     nvcc = Path(cpp_extension.CUDA_HOME or "", "bin", "nvcc")
     if torch.version.cuda and nvcc.is_file() and os.environ.get("TRACELOGDET_CUDA") != "0":
         flags = {"cxx": [*CXX_FLAGS, "-DUSE_CUDA"], "nvcc": [*COMMON_FLAGS, "--threads=0", *architecture_flags(nvcc)]}
-        found.append(extension("_cuda", files("cuda/*.cpp", "cuda/*.cu"), flags, ["torch_cpu", "torch_cuda", "cudart"]))
+        found.append(extension("_cuda", files("cuda/*.cpp", "cuda/*.cu"), flags, cuda_link_flags(nvcc)))
     return found
 
 

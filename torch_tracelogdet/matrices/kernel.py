@@ -81,7 +81,9 @@ class KernelMatrix:
 class StreamedKernel(TiledMatrix):
     """A `KernelMatrix` with the tensors that it stood for during one call."""
 
-    def __init__(self, source: KernelMatrix, X: Tensor, noise: Tensor, parameters: list[Tensor], dtype: torch.dtype) -> None:
+    def __init__(
+        self, source: KernelMatrix, X: Tensor, noise: Tensor, parameters: list[Tensor], dtype: torch.dtype
+    ) -> None:
         self._source, self._X, self._noise, self._parameters = source, X, noise.detach(), parameters
         self.n, self.device, self.roundoff = len(X), X.device, unit_roundoff(dtype)
         self.tile = 4096 if X.is_cuda else _TILE

@@ -44,7 +44,9 @@ class SparseMatrix(Matrix):
         rows, columns: Of the entries as they were stored, which is where the gradient is wanted.
     """
 
-    def __init__(self, n: int, rows: np.ndarray, columns: np.ndarray, values: Tensor, roundoff: float, jitter: float) -> None:
+    def __init__(
+        self, n: int, rows: np.ndarray, columns: np.ndarray, values: Tensor, roundoff: float, jitter: float
+    ) -> None:
         self.n, self.rows, self.columns, self.roundoff = n, rows, columns, roundoff
         self.device, self._dtype = values.device, values.dtype
         index = np.int32 if max(n, len(rows)) < 2**31 - 1 else np.int64

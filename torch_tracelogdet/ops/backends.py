@@ -30,7 +30,6 @@ _verdicts: dict[tuple[str, torch.device], bool] = {}
 _chosen = "auto"
 
 
-
 def overload(name: str) -> Any:
     return getattr(torch.ops.tracelogdet, name).default
 

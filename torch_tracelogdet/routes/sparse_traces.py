@@ -141,7 +141,9 @@ class PolynomialInverse(Inverse):
         powers, (low, high) = self._powers, self._edges
         high = max(high, low * (1 + 1e-3))
         # Interpolation at Chebyshev's nodes has a relative error of 1 / T(degree + 1).
-        degree = math.acosh(1 / self._allowed) // math.acosh((high + low) / (high - low) + 1e-15) if low > 0 else math.inf
+        degree = (
+            math.acosh(1 / self._allowed) // math.acosh((high + low) / (high - low) + 1e-15) if low > 0 else math.inf
+        )
         if degree <= _MAX_DEGREE and all(powers.affords(k) for k in range(2, int(degree) // 2 + 2)):
             domain = [(edge - powers.centre) / powers.radius for edge in (low, high)]
             series = Chebyshev.interpolate(lambda x: 1 / (powers.centre + powers.radius * x), int(degree), domain)

@@ -1,0 +1,27 @@
+// The greatest magnitude in each band of rows, from which an operand's scale follows.
+#pragma once
+
+#include "cuda/tiles.cuh"
+
+namespace tld::gpu {
+
+constexpr int kLargestRows = 8;
+
+struct Largest {
+  View a;
+  int64_t n, bands;
+  double* parts;
+};
+
+static TLD_KERNEL(kThreads) void largest_kernel(Largest job) {
+  const int64_t item = block_index() / job.bands, row = block_index() % job.bands * kLargestRows;
+  double largest = 0;
+  for (int64_t col = thread_index(); col < job.n; col += kThreads) {
+#pragma unroll
+    for (int i = 0; i < kLargestRows; ++i) largest = fmax(largest, fabs(read_entry(job.a, item, job.n, row + i, col)));
+  }
+  largest = reduce_block<true>(largest);
+  if (thread_index() == 0) job.parts[block_index()] = largest;
+}
+
+}  // namespace tld::gpu

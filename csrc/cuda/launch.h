@@ -1,0 +1,23 @@
+// Queues the kernels on a stream. Nothing here allocates or waits, so a CUDA graph can capture all of it.
+#pragma once
+
+#include <vector>
+
+#include "common/arguments.h"
+
+namespace tld::gpu {
+
+// `workspace` is device memory of the size that the matching function gives, aligned to 256 bytes.
+int64_t product_workspace(const Product& product);
+void launch_product(const Product& product, void* workspace, void* stream);
+
+int64_t trace_product_workspace(int64_t batch, int64_t n);
+void launch_trace_product(View a, View b, int64_t batch, int64_t n, double* out, void* workspace, void* stream);
+
+void launch_record(const double* sums, int64_t batch, int64_t power, int64_t order, double* units, double* traces,
+                   void* stream);
+
+// Such as 800 for sm_80.
+std::vector<int> architectures();
+
+}  // namespace tld::gpu

@@ -1,0 +1,123 @@
+// All that the kernels take from the GPU. tests/host/cuda/ptx.cuh replaces this file to run them on the host.
+#pragma once
+
+#include <cuda_runtime.h>
+#include <stdint.h>
+
+#include <stdexcept>
+#include <string>
+
+#define TLD_DEVICE __device__ __forceinline__
+#define TLD_KERNEL(threads) __global__ __launch_bounds__(threads, 1)
+
+namespace tld::gpu {
+
+TLD_DEVICE int thread_index() { return threadIdx.x; }
+TLD_DEVICE int64_t block_index() { return blockIdx.x; }
+TLD_DEVICE void sync_block() { __syncthreads(); }
+
+// Shared memory is named by its offset in bytes.
+TLD_DEVICE char* shared_pointer(uint32_t offset) {
+  extern __shared__ __align__(128) char memory[];
+  return memory + offset;
+}
+
+TLD_DEVICE uint32_t shared_address(uint32_t offset) {
+  return static_cast<uint32_t>(__cvta_generic_to_shared(shared_pointer(0))) + offset;
+}
+
+template <class T>
+TLD_DEVICE T load_shared(uint32_t offset) {
+  return *reinterpret_cast<const T*>(shared_pointer(offset));
+}
+
+template <class T>
+TLD_DEVICE void store_shared(uint32_t offset, T value) {
+  *reinterpret_cast<T*>(shared_pointer(offset)) = value;
+}
+
+template <class T>
+TLD_DEVICE T load_global(const T* from) {
+  return __ldg(from);
+}
+
+// Starts a copy of 16 bytes.
+TLD_DEVICE void copy_async(uint32_t offset, const void* from) {
+  asm volatile("cp.async.cg.shared.global [%0], [%1], 16;" ::"r"(shared_address(offset)),
+               "l"(__cvta_generic_to_global(from))
+               : "memory");
+}
+
+TLD_DEVICE void commit_copies() { asm volatile("cp.async.commit_group;" ::: "memory"); }
+
+// Waits until no more than kPending of this thread's groups of copies are under way.
+template <int kPending>
+TLD_DEVICE void wait_copies() {
+  asm volatile("cp.async.wait_group %0;" ::"n"(kPending) : "memory");
+}
+
+// Loads four 8 x 8 matrices of halves. Lane i names row i % 8 of matrix i / 8.
+TLD_DEVICE void load_matrices(uint32_t offset, uint32_t (&out)[4]) {
+  asm volatile("ldmatrix.sync.aligned.m8n8.x4.shared.b16 {%0, %1, %2, %3}, [%4];"
+               : "=r"(out[0]), "=r"(out[1]), "=r"(out[2]), "=r"(out[3])
+               : "r"(shared_address(offset))
+               : "memory");
+}
+
+#define TLD_MMA(type)                                                                 \
+  asm volatile("mma.sync.aligned.m16n8k16.row.col.f32." type "." type                 \
+               ".f32 {%0, %1, %2, %3}, {%4, %5, %6, %7}, {%8, %9}, {%0, %1, %2, %3};" \
+               : "+f"(sum[0]), "+f"(sum[1]), "+f"(sum[2]), "+f"(sum[3])               \
+               : "r"(a[0]), "r"(a[1]), "r"(a[2]), "r"(a[3]), "r"(b0), "r"(b1))
+
+// sum (16 x 8) += a (16 x 16) b (16 x 8), across the warp.
+template <bool kBFloat16>
+TLD_DEVICE void multiply_add(float (&sum)[4], const uint32_t (&a)[4], uint32_t b0, uint32_t b1) {
+  if constexpr (kBFloat16) {
+    TLD_MMA("bf16");
+  } else {
+    TLD_MMA("f16");
+  }
+}
+
+// Rounds to nearest.
+template <bool kBFloat16>
+TLD_DEVICE uint16_t to_half(float value) {
+  uint16_t bits;
+  if constexpr (kBFloat16) {
+    asm("cvt.rn.bf16.f32 %0, %1;" : "=h"(bits) : "f"(value));
+  } else {
+    asm("cvt.rn.f16.f32 %0, %1;" : "=h"(bits) : "f"(value));
+  }
+  return bits;
+}
+
+template <bool kBFloat16>
+TLD_DEVICE float from_half(uint16_t bits) {
+  if constexpr (kBFloat16) {
+    return __uint_as_float(static_cast<uint32_t>(bits) << 16);
+  } else {
+    float value;
+    asm("cvt.f32.f16 %0, %1;" : "=f"(value) : "h"(bits));
+    return value;
+  }
+}
+
+inline void check(cudaError_t status) {
+  if (status == cudaSuccess) return;
+  cudaGetLastError();  // Otherwise torch's next launch would report it again.
+  throw std::runtime_error(std::string("A tracelogdet kernel did not launch: ") + cudaGetErrorString(status));
+}
+
+// Queues a kernel. It never waits for the device.
+template <class Arguments>
+void start_kernel(void (*kernel)(Arguments), unsigned blocks, int threads, int shared_bytes, void* stream,
+                  const Arguments& arguments) {
+  if (shared_bytes > 48 * 1024) {
+    check(cudaFuncSetAttribute(kernel, cudaFuncAttributeMaxDynamicSharedMemorySize, shared_bytes));
+  }
+  kernel<<<blocks, threads, shared_bytes, static_cast<cudaStream_t>(stream)>>>(arguments);
+  check(cudaGetLastError());
+}
+
+}  // namespace tld::gpu

@@ -1,0 +1,29 @@
+import pytest
+import torch
+
+import torch_tracelogdet as tld
+
+from .helpers import DEVICES
+
+
+@pytest.fixture(autouse=True)
+def _seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(params=DEVICES)
+def device(request):
+    return torch.device(request.param)
+
+
+@pytest.fixture(params=[*tld.build_info()["instruction_sets"], "torch"])
+def backend(request):
+    """Every path that this machine can run."""
+    previous = tld.set_backend(request.param)
+    assert tld.build_info()["cpu"] == request.param
+    yield request.param
+    tld.set_backend(previous)
+
+
+def pytest_report_header():
+    return f"torch {torch.__version__}, {tld.build_info()}, devices {DEVICES}"

@@ -1,0 +1,64 @@
+// Stands in for csrc/cuda/ptx.cuh, so that the kernels' own source runs on the model in machine.h.
+#pragma once
+
+#include <string.h>
+
+#include "machine.h"
+
+#define TLD_DEVICE inline
+#define TLD_KERNEL(threads)
+
+namespace tld::gpu {
+
+using host::block_index;
+using host::commit_copies;
+using host::copy_async;
+using host::load_matrices;
+using host::sync_block;
+using host::thread_index;
+
+template <class T>
+T load_shared(uint32_t offset) {
+  T value;
+  memcpy(&value, host::touch_shared(offset, sizeof(T)), sizeof(T));
+  return value;
+}
+
+template <class T>
+void store_shared(uint32_t offset, T value) {
+  memcpy(host::touch_shared(offset, sizeof(T)), &value, sizeof(T));
+}
+
+template <class T>
+T load_global(const T* from) {
+  host::touch_global(from, sizeof(T));
+  return *from;
+}
+
+template <int kPending>
+void wait_copies() {
+  host::wait_copies(kPending);
+}
+
+template <bool kBFloat16>
+void multiply_add(float (&sum)[4], const uint32_t (&a)[4], uint32_t b0, uint32_t b1) {
+  host::multiply_add(kBFloat16, sum, a, b0, b1);
+}
+
+template <bool kBFloat16>
+uint16_t to_half(float value) {
+  return host::to_half(kBFloat16, value);
+}
+
+template <bool kBFloat16>
+float from_half(uint16_t bits) {
+  return host::from_half(kBFloat16, bits);
+}
+
+template <class Arguments>
+void start_kernel(void (*kernel)(Arguments), unsigned blocks, int threads, int shared_bytes, void*,
+                  const Arguments& arguments) {
+  host::run_grid(blocks, threads, shared_bytes, [&] { kernel(arguments); });
+}
+
+}  // namespace tld::gpu

@@ -1,0 +1,21 @@
+// Which element of a fragment each lane holds, from the PTX manual. check_cute.cpp compares these with CuTe's.
+#pragma once
+
+namespace host {
+
+struct Place {
+  int row, col;
+};
+
+// For mma.m16n8k16. Values are counted as they lie in the registers, low half first.
+constexpr Place place_a(int lane, int value) {
+  return {lane / 4 + value / 2 % 2 * 8, lane % 4 * 2 + value % 2 + value / 4 * 8};
+}
+// The row is n, and the column is k.
+constexpr Place place_b(int lane, int value) { return {lane / 4, lane % 4 * 2 + value % 2 + value / 2 * 8}; }
+constexpr Place place_c(int lane, int value) { return {lane / 4 + value / 2 * 8, lane % 4 * 2 + value % 2}; }
+
+// For ldmatrix.x4: the lane that names the source row, and which of that row's four words arrives.
+constexpr Place place_loaded(int lane, int matrix) { return {matrix * 8 + lane / 4, lane % 4}; }
+
+}  // namespace host

@@ -1,0 +1,96 @@
+// Runs csrc/cuda/launch.cu on NumPy arrays of shape (batch, n, n), through the model in machine.h.
+#include <pybind11/numpy.h>
+#include <pybind11/pybind11.h>
+#include <pybind11/stl.h>
+
+#include <memory>
+
+#include "cuda/launch.h"
+#include "machine.h"
+
+namespace py = pybind11;
+using namespace tld;
+
+namespace {
+
+View view_of(const py::array& a) {
+  const auto size = a.itemsize();
+  return {const_cast<void*>(a.data()), size == 8, a.strides(0) / size, a.strides(1) / size, a.strides(2) / size};
+}
+
+// Of exactly the size asked for, and poisoned.
+std::shared_ptr<void> workspace(int64_t bytes) {
+  void* memory = nullptr;
+  if (posix_memalign(&memory, 256, bytes)) throw std::bad_alloc();
+  return {memset(memory, 0xff, bytes), free};
+}
+
+template <class T>
+py::array_t<T> poisoned(std::vector<py::ssize_t> shape) {
+  py::array_t<T> out(shape);
+  memset(out.mutable_data(), 0xff, out.nbytes());
+  return out;
+}
+
+Precision parse(const std::string& name) {
+  return name == "float16" ? Precision::kFloat16 : name == "bfloat16" ? Precision::kBFloat16 : Precision::kFloat32;
+}
+
+py::tuple product(py::array a, std::optional<py::array> b, std::string precision, bool split, double alpha, double beta,
+                  bool store, bool normalise) {
+  const py::ssize_t batch = a.shape(0), n = a.shape(1);
+  auto out = poisoned<float>({batch, store ? n : 0, store ? n : 0});
+  auto sums = poisoned<double>({batch, kSums});
+  const Product job{view_of(a),
+                    b ? view_of(*b) : View{},
+                    batch,
+                    n,
+                    parse(precision),
+                    split,
+                    true,
+                    normalise,
+                    alpha,
+                    beta,
+                    store ? out.mutable_data() : nullptr,
+                    sums.mutable_data()};
+  gpu::launch_product(job, workspace(gpu::product_workspace(job)).get(), nullptr);
+  return py::make_tuple(out, sums);
+}
+
+py::array trace_product(py::array a, py::array b) {
+  const py::ssize_t batch = a.shape(0), n = a.shape(1);
+  auto out = poisoned<double>({batch});
+  gpu::launch_trace_product(view_of(a), view_of(b), batch, n, out.mutable_data(),
+                            workspace(gpu::trace_product_workspace(batch, n)).get(), nullptr);
+  return out;
+}
+
+py::dict take_counts() {
+  using namespace py::literals;
+  const host::Counts c = std::exchange(host::counts, {});
+  return py::dict("copies"_a = c.copies, "matrix_loads"_a = c.matrix_loads, "multiplies"_a = c.multiplies,
+                  "pipeline_conflicts"_a = c.pipeline_conflicts, "pipeline_uncoalesced"_a = c.pipeline_uncoalesced,
+                  "plain_conflicts"_a = c.plain_conflicts, "plain_uncoalesced"_a = c.plain_uncoalesced,
+                  "shared_bytes"_a = c.shared_bytes);
+}
+
+}  // namespace
+
+PYBIND11_MODULE(host_gpu, module) {
+  module.def("product", product);
+  module.def("trace_product", trace_product);
+  module.def("record", [](py::array_t<double> sums, int power, py::array_t<double> units, py::array_t<double> traces) {
+    gpu::launch_record(sums.data(), sums.shape(0), power, traces.shape(1), units.mutable_data(), traces.mutable_data(),
+                       nullptr);
+  });
+  module.def("workspace_bytes", [](int64_t batch, int64_t n) {
+    return gpu::product_workspace({View{}, View{}, batch, n, Precision::kFloat16});
+  });
+  module.def("take_counts", take_counts);
+  module.def("configure", [](int block, int bits, int order) { host::settings = {{block, bits}, order}; });
+  module.def("tensor_core_sum", [](bool bfloat16, std::vector<float> a, std::vector<float> b, float c) {
+    return host::tensor_core_sum(host::settings.core, bfloat16, a.data(), b.data(), a.size(), c);
+  });
+  module.def("round_to_half",
+             [](bool bfloat16, float x) { return host::from_half(bfloat16, host::to_half(bfloat16, x)); });
+}

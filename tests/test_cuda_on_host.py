@@ -1,0 +1,229 @@
+"""The CUDA kernels' own source and launch arithmetic, run on the host."""
+
+import shutil
+
+import numpy as np
+import pytest
+import torch
+
+import torch_tracelogdet as tld
+from benchmarks.cases import DATA, gp_cases, reference_logdet
+from torch_tracelogdet.ops import library, products
+
+from . import toolchain
+from .helpers import assert_certifies, relative_error
+from .host.checks import NEWER_CORE, OLDER_CORE, SIZES, check_square, check_trace_product, symmetric
+from .toolchain import ROOT, run
+
+pytestmark = pytest.mark.toolchain
+HOST = ROOT / "tests" / "host"
+
+
+def build(folder, csrc=ROOT / "csrc", flags=("-O2",), reuse=None):
+    """The harness's header comes first on the path, and that is the only change to the kernels."""
+    includes = ["-I", HOST, "-I", csrc, *toolchain.python_includes()]
+    sources = [HOST / f"{name}.cpp" for name in ("module", "machine", "arithmetic")]
+    objects = toolchain.compile_objects(
+        [*([] if reuse else sources), csrc / "cuda/launch.cu"], folder, *flags, *includes
+    )
+    objects += [reuse / f"{source.stem}.o" for source in sources if reuse]
+    run(toolchain.compiler(), "-shared", *flags, *objects, "-o", folder / "host_gpu.so")
+    return folder
+
+
+@pytest.fixture(scope="module")
+def built(tmp_path_factory):
+    folder = build(tmp_path_factory.mktemp("host_gpu"))
+    return folder, toolchain.load_module(folder / "host_gpu.so")
+
+
+@pytest.fixture
+def gpu(built):
+    built[1].configure(*OLDER_CORE, 0)
+    built[1].take_counts()
+    return built[1]
+
+
+@pytest.mark.parametrize("n", SIZES)
+@pytest.mark.parametrize("precision", ["float16", "bfloat16"])
+def test_square_is_within_the_rounding_bound(gpu, n, precision):
+    gpu.configure(*(OLDER_CORE if precision == "float16" else NEWER_CORE), n)
+    check_square(gpu, symmetric(1 if n == 300 else 2, n), precision)
+
+
+@pytest.mark.parametrize(("precision", "accuracy"), [("float16", 2e-6), ("float32", 2e-6), ("bfloat16", 2e-5)])
+def test_split_operands_on_entries_whose_errors_add_up(gpu, precision, accuracy):
+    A = symmetric(1, 129, np.float64, positive=True)
+    out, _ = check_square(gpu, A, precision, split=precision != "float32")
+    assert relative_error(out, A @ A) < accuracy
+
+
+def test_short_runs_keep_the_truncation_from_growing(gpu):
+    A = symmetric(1, 384, positive=True).astype(np.float16).astype(np.float32)
+    out, _ = gpu.product(A, None, "float16", False, 0.0, 1.0, True, False)
+    exact = A.astype(np.float64) @ A
+    unbroken = [gpu.tensor_core_sum(False, A[0, 0], A[0, j], 0.0) / exact[0, 0, j] - 1 for j in range(384)]
+    assert abs((out / exact - 1).mean()) < abs(np.mean(unbroken)) / 4
+
+
+@pytest.mark.parametrize("n", SIZES)
+def test_trace_product(gpu, n):
+    gpu.configure(*OLDER_CORE, n)
+    check_trace_product(gpu, 2, n)
+
+
+def test_the_order_of_threads_changes_no_bit(gpu):
+    results = []
+    for order in (0, 1, 2):
+        gpu.configure(*OLDER_CORE, order)
+        results.append(gpu.product(symmetric(1, 200), None, "float16", False, 0.0, 1.0, True, False))
+    assert all(np.array_equal(x, y) for other in results[1:] for x, y in zip(results[0], other, strict=True))
+
+
+def test_two_operands_the_epilogue_and_strides_agree_with_the_library_path(gpu):
+    random = np.random.default_rng(0)
+    A, B = random.standard_normal((2, 70, 140))[:, :, ::2], random.standard_normal((2, 70, 70)).swapaxes(1, 2) * 1e5
+    out, sums = gpu.product(A, B, "float16", True, 0.5e5, -2.0, True, False)
+    expected = library.product(torch.tensor(A), torch.tensor(B), "float16", True, 0.5e5, -2.0, True)
+    assert relative_error(out, expected[0]) < 1e-6
+    np.testing.assert_allclose(sums[:, :5], expected[1][:, :5], rtol=1e-6)
+    nothing, same = gpu.product(A, B, "float16", True, 0.5e5, -2.0, False, False)
+    assert nothing.size == 0
+    assert np.array_equal(same, sums)
+
+
+def test_trace_powers_are_recorded_on_the_device(gpu):
+    A = symmetric(2, 20, positive=True) * np.float32(1e20)
+    previous, units, traces = A, np.zeros(2), np.zeros((2, 7))
+    for power in (2, 3, 4):
+        previous, sums = gpu.product(previous, None if power == 2 else A, "float32", False, 0.0, 1.0, power < 4, True)
+        gpu.record(sums, power, units, traces)
+    np.testing.assert_allclose(traces, (np.linalg.eigvalsh(A.astype(float))[..., None] ** np.arange(1, 8)).sum(1), 1e-5)
+
+
+def test_offsets_past_32_bits(gpu, tmp_path):
+    spread = np.memmap(tmp_path / "sparse_file", np.float32, "w+", shape=(2**32 + 2**20,))
+    A = np.lib.stride_tricks.as_strided(spread, (1, 3, 3), (0, 4 * 2**31, 4))
+    A[:] = symmetric(1, 3)
+    check_square(gpu, A, "float16")
+    assert gpu.trace_product(A, A)[0] == pytest.approx((A.astype(float) ** 2).sum())
+    assert gpu.workspace_bytes(3, 50_000) > 3 * 2 * 50_000**2
+
+
+def test_the_first_use_check_accepts_the_kernels(gpu):
+    def native(name, A, *arguments):
+        if name == "trace_product":
+            return torch.tensor(gpu.trace_product(A.numpy(), arguments[0].numpy()))
+        if name == "trace_powers" or arguments[1] == "float64":
+            return getattr(library, name.lstrip("_"))(A, *arguments)
+        B = None if arguments[0] is None else arguments[0].numpy()
+        out, sums = map(torch.tensor, gpu.product(A.numpy(), B, *arguments[1:], False))
+        if arguments[1] == "float32":  # Only asked of the CPU, which does not split it.
+            sums[:, 4:6] = 0
+        return out, sums
+
+    assert tld.ops.selfcheck.find_disagreement(torch.device("cpu"), native) is None
+
+
+def test_no_bank_conflict_and_no_uncoalesced_load(gpu):
+    gpu.product(symmetric(1, 256), None, "float16", False, 0.0, 1.0, True, False)
+    counts = gpu.take_counts()
+    # Three of the four tiles, over four runs.
+    assert counts["multiplies"] == 3 * 4 * 8 * 64
+    assert counts["copies"] == 3 * 4 * 2048
+    assert counts["pipeline_conflicts"] == counts["pipeline_uncoalesced"] == 0
+    # The least that sm_80 to sm_120 allow a block.
+    assert counts["shared_bytes"] <= 99 * 1024
+
+    A = torch.rand(1, 128, 128).numpy()  # aligned, as on a GPU
+    for left, right in ((A, A), (A, A.swapaxes(1, 2)), (A.swapaxes(1, 2), A)):
+        gpu.trace_product(left, right)
+        counts = gpu.take_counts()
+        assert counts["plain_conflicts"] == counts["plain_uncoalesced"] == 0
+    gpu.trace_product(A[:, ::2, ::2], A[:, ::2, ::2])
+    assert gpu.take_counts()["plain_uncoalesced"] > 0
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "caught_by"),
+    [
+        ("sync_block();  // This stage", "// This stage", "result"),
+        ("wait_copies<kStages - 2>();", "", "result"),
+        ("stage + chunk_offset(row, chunk)", "stage + chunk_offset(row, chunk ^ (row & 1))", "result"),
+        ("(chunk ^ (row & 7))", "chunk", "conflicts"),
+        ("+ chunk * 8", "+ chunk * 8 + 1", "misaligned"),
+    ],
+    ids=["no barrier", "no wait", "wrong swizzle", "no swizzle", "misaligned copy"],
+)
+def test_the_harness_catches(built, tmp_path, old, new, caught_by):
+    kernel = shutil.copytree(ROOT / "csrc", tmp_path / "csrc") / "cuda" / "product.cuh"
+    assert kernel.read_text().count(old) == 1
+    kernel.write_text(kernel.read_text().replace(old, new))
+    build(tmp_path, tmp_path / "csrc", ("-O1",), reuse=built[0])
+    script = f"""
+import sys; sys.path[:0] = [{str(tmp_path)!r}, {str(HOST)!r}]
+import checks, host_gpu
+try:
+    checks.check_square(host_gpu, checks.symmetric(1, 200), "float16")
+    print("conflicts" if host_gpu.take_counts()["pipeline_conflicts"] else "nothing")
+except AssertionError:
+    print("result")
+except RuntimeError as error:
+    print(error)
+"""
+    assert toolchain.run_python("-c", script).stdout.startswith(caught_by)
+
+
+def test_clean_under_address_sanitizer(tmp_path):
+    build(tmp_path, flags=("-O1", *toolchain.SANITIZERS))
+    preload = [
+        run(toolchain.compiler(), f"-print-file-name={name}.so").stdout.strip() for name in ("libasan", "libstdc++")
+    ]
+    done = toolchain.run_python(
+        HOST / "checks.py", tmp_path, LD_PRELOAD=" ".join(preload), ASAN_OPTIONS="detect_leaks=0"
+    )
+    assert "all clean" in done.stdout
+
+
+@pytest.mark.parametrize("half", ["fp16", "bf16"])
+@pytest.mark.parametrize("name", ["A100", "Ada", "H100", "B200"])
+def test_the_arithmetic_reproduces_real_gpus(gpu, name, half):
+    path = DATA / "tensor_core" / f"{name}_{half}.npz"
+    if not path.exists():
+        pytest.skip("the data folder is absent")
+    gpu.configure(*(OLDER_CORE if name in ("A100", "Ada") else NEWER_CORE), 0)
+    a, b, c, d = (np.load(path)[key] for key in "abcd")
+    assert len(d) == 1000
+    assert [gpu.tensor_core_sum(half == "bf16", *case) for case in zip(a, b, c, strict=True)] == d.tolist()
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_rounding_agrees_with_torch(gpu, dtype):
+    values = torch.cat([torch.randn(3000) * 2.0 ** torch.randint(-28, 17, (3000,)), 1 + torch.arange(64) / 2048])
+    assert [gpu.round_to_half(dtype == torch.bfloat16, x) for x in values.tolist()] == values.to(dtype).tolist()
+
+
+def test_fragment_layouts_agree_with_cute(tmp_path):
+    cute = toolchain.need(toolchain.installed_file("cutlass_library/source/include"), "nvidia-cutlass")
+    nvcc = toolchain.need(shutil.which("nvcc"), "nvcc")
+    run(nvcc, "-std=c++17", "-w", "-I", cute, HOST / "check_cute.cpp", "-o", tmp_path / "check")
+    assert run(tmp_path / "check").stdout.split() == [str(2 * 32 * 16 + 32 * 4), "0"]
+
+
+@pytest.mark.parametrize("core", [OLDER_CORE, NEWER_CORE])
+def test_a_whole_fold_through_the_kernels(gpu, monkeypatch, core):
+    gpu.configure(*core, 3)
+    native = products.overload
+
+    def on_host(A, B, *arguments):
+        out, sums = gpu.product(A[None].numpy(), None if B is None else B[None].numpy(), *arguments, False)
+        return torch.from_numpy(out[0]), torch.from_numpy(sums[0])
+
+    monkeypatch.setattr(products, "overload", lambda name: on_host if name == "_product" else native(name))
+    case = gp_cases(["kin40k/matern32", "generated6"])[0]
+    A = case.matrix(150, torch.float32).requires_grad_()
+    found = tld.estimate(A, floor=case.noise, method="traces", precision="float16")
+    assert found.squarings >= 3
+    assert gpu.take_counts()["multiplies"] > 0
+    assert_certifies(found, reference_logdet(A.detach()), 150)
+    assert relative_error(torch.autograd.grad(found.value, A)[0], A.detach().double().inverse()) < 0.05
