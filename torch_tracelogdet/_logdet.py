@@ -2,17 +2,16 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from ._autograd import evaluate
+from ._eager import eager
 from ._report import to_estimate, warn_if_short
 from .matrices.inputs import as_floor, as_source
 from .moments.result import Estimate
 
 
-# The route depends on the numbers, so torch.compile steps out of its graph here.
-@torch.compiler.disable
+@eager
 def estimate(
     A: Any,
     *,
@@ -49,7 +48,7 @@ def estimate(
     return to_estimate(ends, [call], [1.0])
 
 
-@torch.compiler.disable
+@eager
 def logdet(
     A: Any,
     *,
@@ -64,5 +63,5 @@ def logdet(
     call, ends, _ = evaluate(
         source, as_floor(floor, source), None, tol=tol, method=method, precision=precision, **options
     )
-    warn_if_short(call, stacklevel=3)
+    warn_if_short(call)
     return ends[..., 0].to(source.dtype)

@@ -1,7 +1,6 @@
 """log det (alpha I + beta W) for many alpha and beta, from one set of traces."""
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,8 +8,9 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from ._report import warn
 from ._traces import check_order, checked_matrix
-from .errors import ConvergenceWarning, NotPositiveDefiniteError, for_item
+from .errors import NotPositiveDefiniteError, for_item
 from .matrices.dense import DenseMatrix
 from .matrices.discs import eigenvalue_range
 from .matrices.inputs import as_source
@@ -118,6 +118,5 @@ class Pencil:
         found = self.estimate(alpha, beta, tol=tol)
         if not found.converged.all():
             width = (found.upper - found.lower).max().item() / self.n
-            message = f"tol={tol:g} was not certified: the interval is {width:.2g} nats per row wide. Raise the order."
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+            warn(f"tol={tol:g} was not certified: the interval is {width:.2g} nats per row wide. Raise the order.")
         return found.value.to(self._dtype)

@@ -1,6 +1,7 @@
 """Turns a finished call into an `Estimate`, or a warning."""
 
 import math
+import sys
 import warnings
 from collections.abc import Sequence
 
@@ -41,7 +42,15 @@ def to_estimate(ends: Tensor, calls: Sequence[Call], weights: Sequence[float]) -
     )
 
 
-def warn_if_short(call: Call, stacklevel: int) -> bool:
+def warn(message: str) -> None:
+    """Blames the first caller outside this package and torch."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ("torch", __package__):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, ConvergenceWarning, stacklevel=level)
+
+
+def warn_if_short(call: Call) -> bool:
     """Warns of the first item whose log det, or whose solve, did not reach `tol`. Says whether it warned."""
     outcome, tol = call.outcome, call.options.tol
     assert outcome
@@ -58,5 +67,5 @@ def warn_if_short(call: Call, stacklevel: int) -> bool:
             f"{(found.upper - found.lower).max().item() / outcome.n:.2g} per row. Raise tol, add noise, or rescale y."
         )
     if message:
-        warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel + 1)
+        warn(message)
     return bool(message)

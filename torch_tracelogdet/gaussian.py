@@ -1,7 +1,6 @@
 """The Gaussian log-likelihood and KL divergence, each with an interval."""
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ._autograd import Call, evaluate
-from ._report import to_estimate, warn_if_short
-from .errors import ConvergenceWarning
+from ._eager import eager
+from ._report import to_estimate, warn, warn_if_short
 from .matrices.inputs import Source, as_floor, as_real_tensor, as_source
 from .moments.result import Estimate
 
@@ -61,7 +60,7 @@ def _log_prob(y: Any, covariance: Any, floor: Any, keywords: dict[str, Any]) -> 
     return call, _combine(-source.n * math.log(2 * math.pi) / 2, (-0.5, logdet), (-0.5, form))
 
 
-@torch.compiler.disable
+@eager
 def estimate_log_prob(y: Any, covariance: Any, *, floor: Tensor | float | None = None, **keywords: Any) -> Estimate:
     """log N(y | 0, covariance), with an interval for the whole of it.
 
@@ -76,11 +75,11 @@ def estimate_log_prob(y: Any, covariance: Any, *, floor: Tensor | float | None =
     return to_estimate(ends, [call], [0.5])
 
 
-@torch.compiler.disable
+@eager
 def gaussian_log_prob(y: Any, covariance: Any, *, floor: Tensor | float | None = None, **keywords: Any) -> Tensor:
     """The value of `estimate_log_prob`, in the covariance's dtype. It warns where `tol` was not certified."""
     call, ends = _log_prob(y, covariance, floor, keywords)
-    warn_if_short(call, stacklevel=3)
+    warn_if_short(call)
     return ends[..., 0].to(call.source.dtype)
 
 
@@ -112,7 +111,7 @@ def _kl(
     return [call_p, call_q], _combine(-q.n / 2, *terms)
 
 
-@torch.compiler.disable
+@eager
 def estimate_kl(
     mean_q: Any,
     covariance_q: Any,
@@ -131,14 +130,13 @@ def estimate_kl(
     return to_estimate(ends, calls, [0.5, 0.5])
 
 
-@torch.compiler.disable
+@eager
 def gaussian_kl(mean_q: Any, covariance_q: Any, mean_p: Any, covariance_p: Any, **keywords: Any) -> Tensor:
     """The value of `estimate_kl`, in covariance_p's dtype. It warns where `tol` was not certified."""
     floors = (keywords.pop("floor_q", None), keywords.pop("floor_p", None))
     calls, ends = _kl(mean_q, covariance_q, mean_p, covariance_p, floors, keywords)
     reach, tol = (ends.detach()[..., 1:] - ends.detach()[..., :1]).abs(), calls[0].options.tol
-    warned = warn_if_short(calls[0], stacklevel=3) or warn_if_short(calls[1], stacklevel=3)
+    warned = warn_if_short(calls[0]) or warn_if_short(calls[1])
     if not warned and not torch._C._are_functorch_transforms_active() and (reach > tol * calls[0].source.n).any():
-        message = f"tol={tol:g} was not certified: rounding in the solves is the limit. Raise tol, or add noise."
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warn(f"tol={tol:g} was not certified: rounding in the solves is the limit. Raise tol, or add noise.")
     return ends[..., 0].to(calls[0].source.dtype)

@@ -35,7 +35,7 @@ inline double largest_in(const T* values, int64_t count, int64_t stride) {
   T largest = 0;
   const auto take = [&](T x) { largest = x > largest ? x : -x > largest ? -x : largest; };
   for (int lane = 0; lane < kLanes<T>; ++lane) take(high[lane]), take(low[lane]);
-  for (; i < count; ++i) take(values[i * stride]);
+  for (const T* value = values + i * stride; i < count; ++i, value += stride) take(*value);
   return largest;
 }
 

@@ -1,0 +1,56 @@
+"""The benchmarks. Each prints a table, and writes JSON and plots. docs/benchmarks.md says what each one measures."""
+
+import argparse
+import importlib
+import sys
+from pathlib import Path
+
+import torch
+
+from .harness import Settings, machine
+
+# A suite's module, function and arguments. A module is imported only if it runs, since some need GPyTorch.
+SUITES = {
+    "kernels": ("kernels", "run"),
+    "logdet": ("logdet", "run"),
+    "traces": ("logdet", "run", "traces"),
+    "batches": ("logdet", "run_batches"),
+    "accuracy": ("accuracy", "run"),
+    "likelihood": ("likelihood", "run"),
+    "step": ("likelihood", "run_step"),
+    "streamed": ("likelihood", "run_streamed"),
+    "scaling": ("likelihood", "run_scaling"),
+    "training": ("training", "run"),
+    "deep": ("training", "run_deep"),
+    "sparse": ("sparse", "run"),
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("suites", nargs="*", help=f"any of {', '.join(SUITES)}, or all; by default the first four")
+    parser.add_argument("--device", default="cpu", help="cpu, cuda or cuda:N")
+    parser.add_argument("--quick", action="store_true", help="tiny sizes, for correctness only")
+    parser.add_argument("--sizes", nargs="+", type=int, help="in place of the suite's own")
+    parser.add_argument("--cases", nargs="+", help="parts of case names, such as kin40k or /rbf")
+    parser.add_argument("--peers", nargs="*", help="parts of peer names, for logdet and traces")
+    parser.add_argument("--cap", type=float, default=30.0, help="seconds after which GPyTorch or imate is stopped")
+    parser.add_argument("--out", type=Path, default=Path("results"))
+    given = parser.parse_args()
+    suites = list(SUITES) if given.suites == ["all"] else given.suites or list(SUITES)[:4]
+    if unknown := set(suites) - set(SUITES):
+        parser.error(f"there is no suite called {min(unknown)}")
+    device = torch.device(given.device)
+    if device.type == "cuda":
+        if (device.index or 0) >= torch.cuda.device_count():
+            sys.exit(f"CUDA was asked for, but torch {torch.__version__} finds no such GPU. Run with --device cpu.")
+        torch.cuda.set_device(device.index or 0)
+    given.out.mkdir(parents=True, exist_ok=True)
+    settings = Settings(device, given.quick, given.out, given.sizes, given.cases, given.peers, given.cap)
+    print(machine(device) + (". Quick mode: the times mean nothing." if given.quick else ""))
+    for suite in suites:
+        module, function, *arguments = SUITES[suite]
+        getattr(importlib.import_module(f"benchmarks.{module}"), function)(settings, *arguments)
+
+
+main()

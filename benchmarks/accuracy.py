@@ -1,0 +1,53 @@
+"""The certificate and the gradient on every real case, under every setting. It stops at the first miss."""
+
+from itertools import product
+from typing import Any
+
+import torch
+from torch import Tensor
+
+import torch_tracelogdet as tld
+
+from .cases import gp_cases, reference_logdet, sparse_matrices
+from .harness import Row, Settings, certificate, report
+
+
+class _Reference:
+    def __init__(self, A: Tensor) -> None:
+        self.A, self.truth = A.requires_grad_(), reference_logdet(A.detach())
+        self.inverse = torch.cholesky_inverse(torch.linalg.cholesky(A.detach().double()))
+
+    def check(self, **keywords: Any) -> Row:
+        found = tld.estimate(self.A, **keywords)
+        gradient = ((torch.autograd.grad(found.value, self.A)[0] - self.inverse).norm() / self.inverse.norm()).item()
+        assert gradient <= (0.05 if keywords.get("tol", 1e-2) == 1e-2 else 0.01), f"the gradient is off by {gradient}"
+        row = certificate(found, self.truth, len(self.A))
+        return row | {"gradient": gradient, "squarings": found.squarings, "half products": found.half_products}
+
+
+def run(settings: Settings) -> None:
+    (n,), rows, halves = settings.sizes_or([2048], [160]), [], []
+    for case, dtype in product(gp_cases(settings.cases)[: 2 if settings.quick else None], ("float32", "float64")):
+        reference = _Reference(case.matrix(n, getattr(torch, dtype)).to(settings.device))
+        for method, floor, tol in product(("traces", "auto"), (case.noise, None), (1e-2, 1e-3)):
+            row = {"case": case.name, "dtype": dtype, "method": method, "floor": bool(floor), "tol": tol}
+            rows.append(row | reference.check(method=method, floor=floor, tol=tol))
+        if dtype == "float32":
+            halves.append({"case": case.name} | reference.check(method="traces", floor=case.noise, precision="float16"))
+    report("accuracy", rows, settings)
+    summary = []
+    for key in dict.fromkeys((row["method"], row["floor"], row["tol"]) for row in rows):
+        chosen = [row for row in rows if (row["method"], row["floor"], row["tol"]) == key]
+        worst = {
+            f"worst {name}": max(row[name] for row in chosen) for name in ("error", "width", "gradient", "squarings")
+        }
+        summary.append({"method": key[0], "floor": key[1], "tol": key[2], "runs": len(chosen), **worst})
+    report("accuracy_summary", summary, settings)
+    report("accuracy_float16", halves, settings)
+    dense = {
+        name: A for name, A in sparse_matrices("matrices").items() if A.shape[0] <= (300 if settings.quick else 2000)
+    }
+    checks = (
+        _Reference(torch.tensor(A.toarray(), device=settings.device)).check(method="traces") for A in dense.values()
+    )
+    report("accuracy_matrices", [{"matrix": name} | row for name, row in zip(dense, checks, strict=True)], settings)

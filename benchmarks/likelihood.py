@@ -1,0 +1,118 @@
+"""The whole log-likelihood beside GPyTorch's default: dense, as one training step, and streamed."""
+
+import math
+import warnings
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+import torch_tracelogdet as tld
+
+from .cases import GENERATED, Case, gp_cases, regression_set
+from .harness import Row, Settings, certificate, geometric_mean, once, race, report, resident
+from .models import ExactGP, objective
+
+
+def _exact(A: Tensor, y: Tensor) -> float:
+    factor = torch.linalg.cholesky(A.double())
+    half = torch.linalg.solve_triangular(factor, y.double()[:, None], upper=False)
+    return (-factor.diagonal().log().sum() - half.square().sum() / 2).item() - len(y) * math.log(2 * math.pi) / 2
+
+
+def _step(who: str, model: ExactGP, backward: bool = True) -> float:
+    """The log-likelihood per row."""
+    torch.manual_seed(0)
+    with objective(who, model) as likelihood, torch.set_grad_enabled(backward):
+        value = likelihood(model(*model.train_inputs), model.train_targets)
+        if backward:
+            value.backward()
+    return value.item()
+
+
+def _data(case: Case, n: int, settings: Settings, dtype: torch.dtype = torch.float32) -> tuple[Tensor, Tensor]:
+    X, y = regression_set(case.data, n)
+    return X.to(settings.device, dtype), y.to(settings.device, dtype)
+
+
+def _default_error(case: Case, X: Tensor, y: Tensor, truth: float, settings: Settings) -> Row:
+    (peer,) = race({"gpytorch": partial(_step, "gpytorch", ExactGP(X, y, case), False)}, settings, rounds=1).values()
+    return {"gpytorch error": peer.note or abs(peer.result - truth / len(y))}
+
+
+def run(settings: Settings) -> None:
+    (n,), rows = settings.sizes_or([4096], [300]), []
+    for case in gp_cases(settings.cases)[: 2 if settings.quick else None]:
+        A, (X, y) = case.matrix(n, torch.float32).to(settings.device), _data(case, n, settings)
+        truth = _exact(A, y)
+        row = {"case": case.name} | certificate(tld.estimate_log_prob(y, A, floor=case.noise), truth, len(y))
+        traces = certificate(tld.estimate_log_prob(y, A, floor=case.noise, method="traces"), truth, len(y))
+        rows.append(row | {"error under traces": traces["error"]} | _default_error(case, X, y, truth, settings))
+    report("likelihood", rows, settings)
+
+
+def run_step(settings: Settings) -> None:
+    """Kernel, value and backward pass, in float32. Errors are against the matrix that GPyTorch's kernel gives."""
+    (n,), rows = settings.sizes_or([8192], [300]), []
+    for case in gp_cases(settings.cases)[: 2 if settings.quick else None]:
+        X, y = _data(case, n, settings)
+        model = ExactGP(X, y, case)
+        with torch.no_grad():
+            truth = _exact(model.likelihood(model(X)).covariance_matrix, y) / len(y)
+        own, peer = race({who: partial(_step, who, model) for who in ("ours", "gpytorch")}, settings, rounds=1).values()
+        assert abs(own.result - truth) <= 1e-2
+        row: Row = {"case": case.name, "seconds": own.seconds, "MiB": own.mebibytes, "error": abs(own.result - truth)}
+        row |= {"gpytorch seconds": peer.seconds, "gpytorch error": None if peer.note else abs(peer.result - truth)}
+        rows.append(row | {"x ours": peer.seconds / own.seconds, "note": peer.note})
+    finished = [row for row in rows if not row["note"]]
+    means: Row = {key: geometric_mean([row[key] for row in finished]) for key in ("error", "gpytorch error")}
+    report(
+        "step",
+        [*rows, {"case": "geometric mean", "x ours": geometric_mean([row["x ours"] for row in rows]), **means}],
+        settings,
+    )
+
+
+def run_streamed(settings: Settings) -> None:
+    (n,), rows = settings.sizes_or([16384], [900]), []
+    for case in (gp_cases(settings.cases or ["kin40k", "bike"]) or GENERATED[1:])[: 1 if settings.quick else None]:
+        X, y = _data(case, n, settings, torch.float64)
+        truth, kernel = _exact(case.matrix(n).to(settings.device), y), ExactGP(X, y, case).kernel
+        with torch.no_grad():
+            own = once(partial(tld.estimate_log_prob, y, tld.KernelMatrix(kernel, X, case.noise)), settings.device)
+        row = {"case": case.name, "seconds": own.seconds, "MiB": own.mebibytes}
+        row |= certificate(own.result, truth, len(y), converged=False)
+        row["standard error"] = own.result.standard_error and own.result.standard_error.item() / len(y)
+        rows.append(row | _default_error(case, X.float(), y.float(), truth, settings))
+    report("streamed", rows, settings)
+
+
+def _streamed_step(case: Case, X: Tensor, y: Tensor) -> Any:
+    model = ExactGP(X, y, case)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", tld.ConvergenceWarning)
+        found = tld.estimate_log_prob(y, tld.KernelMatrix(model.kernel, X, model.likelihood.noise))
+        found.value.backward()
+    assert found.converged and all(parameter.grad.isfinite().all() for parameter in model.parameters())
+    return found.rank, (found.upper - found.lower).item() / len(y)
+
+
+def run_scaling(settings: Settings) -> None:
+    """A converged likelihood and its gradient, on generated 4-dimensional data in float64."""
+    rows, case = [], GENERATED[0]
+    for n in settings.sizes_or([10_000, 30_000, 100_000], [700, 1400]):
+        own = once(partial(_streamed_step, case, *_data(case, n, settings, torch.float64)), settings.device)
+        rank, width = own.result
+        row = {
+            "n": n,
+            "rank": rank,
+            "width": width,
+            "seconds": own.seconds,
+            "MiB": own.mebibytes,
+            "process MiB": resident("VmHWM"),
+        }
+        rows.append(
+            row | {"bytes / nk": own.mebibytes * 2**20 / n / rank, "ns / n²k": own.seconds * 1e9 / n / n / rank}
+        )
+    report("scaling", rows, settings)

@@ -1,0 +1,91 @@
+"""Log det with its gradient, from end to end: float32 input, `floor=noise`, and the default tol."""
+
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+import torch_tracelogdet as tld
+
+from .cases import GENERATED, Case, gp_cases, reference_logdet
+from .harness import Row, Settings, certificate, geometric_mean, plot, race, report
+from .peers import logdet_peers, torch_cholesky, with_gradient
+
+
+def ours(A: Tensor, **keywords: Any) -> tld.Estimate:
+    leaf = A.detach().requires_grad_()
+    found = tld.estimate(leaf, **keywords)
+    torch.autograd.grad(found.value.sum(), leaf)
+    # Without its graph, so that the result holds no memory.
+    return tld.Estimate(**vars(found) | {"value": found.value.detach()})
+
+
+def _rows(case: Case, n: int, method: str, settings: Settings) -> list[Row]:
+    A = case.matrix(n, torch.float32).to(settings.device)
+    n, truth = len(A), reference_logdet(A)
+    contenders = {"ours": partial(ours, A, floor=case.noise, method=method), **logdet_peers(A, case.noise, settings)}
+    if settings.device.type == "cuda" or settings.quick:
+        contenders["ours, value only"] = lambda: tld.estimate(A, floor=case.noise, method=method)
+        contenders["torch, value only"] = lambda: torch_cholesky(A)
+    found, rows = race(contenders, settings, rounds=2), []
+    for name, timing in found.items():
+        row: Row = {"case": case.name, "decay": case.decay, "n": n, "who": name, "seconds": timing.seconds}
+        row |= {"x ours": timing.seconds / found["ours"].seconds, "MiB": timing.mebibytes}
+        if name.startswith("ours"):
+            row |= certificate(timing.result, truth, n)
+        else:
+            row |= {"note": timing.note} if timing.note else {"error": abs(float(timing.result) - truth) / n}
+        rows.append(row)
+    return rows
+
+
+def _summary(rows: list[Row]) -> list[Row]:
+    """How many times our time each peer took. A capped peer counts at the cap, so its true ratio is higher."""
+    summary = []
+    for n, who in dict.fromkeys((row["n"], row["who"]) for row in rows if row["who"] != "ours"):
+        for decay in ("fast", "slow", "all"):
+            chosen = [row for row in rows if (row["n"], row["who"]) == (n, who) and decay in (row["decay"], "all")]
+            if ratios := [row["x ours"] for row in chosen if row["x ours"] > 0]:
+                summary.append({"n": n, "peer": who, "decay": decay, "cases": len(ratios), "least": min(ratios)})
+                summary[-1] |= {"geometric mean": geometric_mean(ratios), "greatest": max(ratios)}
+    return summary
+
+
+def run(settings: Settings, method: str = "auto") -> None:
+    name, cases = "logdet" if method == "auto" else method, gp_cases(settings.cases)[: 2 if settings.quick else None]
+    sizes = settings.sizes_or([2048, 8192] if method == "auto" else [4096], [200, 300])
+    rows = [row for n in sizes for case in cases for row in _rows(case, n, method, settings)]
+    report(name, rows, settings)
+    report(f"{name}_summary", _summary(rows), settings)
+    by_size = [
+        {"n": n, "who": who, "seconds": geometric_mean([r["seconds"] for r in rows if (r["n"], r["who"]) == (n, who)])}
+        for n, who in dict.fromkeys((row["n"], row["who"]) for row in rows)
+    ]
+    largest = [row for row in rows if row["n"] == max(row["n"] for row in rows)]
+    plot(name, [(largest, "seconds", "error", "who"), (by_size, "n", "seconds", "who")], settings)
+
+
+def run_batches(settings: Settings) -> None:
+    rows, case = [], (gp_cases(["kin40k/matern32"]) or GENERATED)[-1]
+    for batch, n in [(4, 16), (1, 32)] if settings.quick else [(256, 64), (32, 256), (4, 1024), (1, 32)]:
+        whole = case.matrix(2048, torch.float32)
+        starts = torch.linspace(0, 2048 - n, batch).long().tolist()
+        A = torch.stack([whole[i : i + n, i : i + n] for i in starts]).squeeze(0).to(settings.device)
+        contenders = {
+            "ours": partial(with_gradient, partial(tld.logdet, floor=case.noise), A),
+            "torch": partial(with_gradient, torch_cholesky, A),
+        }
+        own, peer = race(contenders, settings, rounds=7).values()
+        error = (own.result - torch_cholesky(A.double())).abs().max().item() / n
+        assert error < 1e-5
+        rows.append(
+            {
+                "batch": batch,
+                "n": n,
+                "seconds": own.seconds,
+                "error": error,
+                "x torch autograd": peer.seconds / own.seconds,
+            }
+        )
+    report("batches", rows, settings)
