@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .matrices.inputs import Source, check_floor
+from .matrices.inputs import Floor, Source, check_floor
 from .routes.common import Options, Solution
 from .routes.planner import Outcome, plan, plan_dense
 
@@ -25,11 +25,13 @@ class Call:
     outcome: Outcome | None = None
 
 
-def _run(call: Call, floor: Tensor | None, tensors: tuple[Tensor, ...]) -> Outcome:
+def _run(call: Call, floor: Floor, tensors: tuple[Tensor, ...]) -> Outcome:
     source, options, n = call.source, call.options, call.source.n
-    if floor is not None:
+    if isinstance(floor, Tensor):
         check_floor(floor)
-        floor = torch.where(floor > 0, floor + options.jitter, 0) if options.jitter else floor
+    if floor is not None and options.jitter:
+        floor = floor + (floor > 0) * torch.tensor(options.jitter, dtype=torch.float64)
+        floor = floor if floor.dim() else floor.item()
     if source.build is None:
         (A,) = tensors
         # At once, before a pass over what may be a huge expanded view.
@@ -52,7 +54,7 @@ def _without_autocast(device: torch.device) -> Any:
     return torch.autocast(device.type, enabled=False) if enabled else nullcontext()
 
 
-def _forward(call: Call, floor: Tensor | None, targets: Tensor | None, *tensors: Tensor) -> tuple[Tensor, Tensor]:
+def _forward(call: Call, floor: Floor, targets: Tensor | None, *tensors: Tensor) -> tuple[Tensor, Tensor]:
     """Value, lower and upper, of shape (..., 3): of log det, and of each column's quadratic form."""
     device = call.source.device
     with _without_autocast(device):
@@ -68,8 +70,10 @@ def _forward(call: Call, floor: Tensor | None, targets: Tensor | None, *tensors:
         return logdet, torch.stack(outcome.quadratic[:3], -1)
 
 
-def _leading(size: int, value: Tensor | None, dim: int | None) -> Tensor | None:
-    return None if value is None else value.expand(size, *value.shape) if dim is None else value.movedim(dim, 0)
+def _leading(size: int, value: Any, dim: int | None) -> Any:
+    if not isinstance(value, Tensor):
+        return value
+    return value.expand(size, *value.shape) if dim is None else value.movedim(dim, 0)
 
 
 def _refuse(kind: str) -> NotImplementedError:
@@ -115,7 +119,7 @@ class _Mappable(_Eager):
             raise NotImplementedError("vmap works on dense matrices only. Loop over the others.")
         mapped = [_leading(info.batch_size, value, dim) for value, dim in zip(inputs, in_dims[1:], strict=True)]
         # A mapped tensor does not show whether the tensor under it needs a gradient.
-        if torch.is_grad_enabled() and any(value is not None and value.requires_grad for value in mapped):
+        if torch.is_grad_enabled() and any(isinstance(value, Tensor) and value.requires_grad for value in mapped):
             call.options = replace(call.options, gradient=True)
         return _Mappable.apply(call, *mapped), (0, 0)
 
@@ -187,9 +191,7 @@ def _one_at_a_time(
     )
 
 
-def evaluate(
-    source: Source, floor: Tensor | None, targets: Tensor | None, **keywords: Any
-) -> tuple[Call, Tensor, Tensor]:
+def evaluate(source: Source, floor: Floor, targets: Tensor | None, **keywords: Any) -> tuple[Call, Tensor, Tensor]:
     """The call, and what `_forward` returns. `targets` is float64, of shape (*batch, n, columns)."""
     gradient = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in source.tensors)
     call = Call(source, Options.of(gradient, targets is not None, **keywords))

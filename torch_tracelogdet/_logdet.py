@@ -64,4 +64,4 @@ def logdet(
         source, as_floor(floor, source), None, tol=tol, method=method, precision=precision, **options
     )
     warn_if_short(call)
-    return ends[..., 0].to(source.dtype)
+    return ends.select(-1, 0).to(source.dtype)

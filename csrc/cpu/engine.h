@@ -20,6 +20,9 @@ struct Gemm {
   double alpha;
   bool lower;    // update only the lower triangle of C
   bool upper_a;  // A is upper triangular, with zeros stored below the diagonal
+  // If given, C = source_scale * source + alpha A B^T instead: in float64 whatever C's dtype, and rounded once.
+  View source = {};
+  double source_scale = 0;
 };
 
 // What `inspect` reports for each matrix.
@@ -56,6 +59,7 @@ struct Kernels {
   void (*gemm)(const Gemm&);
   void (*factor)(const Factor&);
   void (*mirror)(View a, int64_t n);
+  void (*apply)(View a, int64_t n, const double* vectors, int64_t count, double* out);
 };
 
 extern const Kernels kAvx2, kAvx512, kAvx512Bf16;

@@ -68,11 +68,23 @@ View matrix_view(const Tensor& matrix, bool written) {
           0, matrix.stride(0), matrix.stride(1)};
 }
 
-void update(Tensor C, Tensor A, Tensor B, double alpha, bool lower) {
+void update(Tensor C, Tensor A, Tensor B, double alpha, bool lower, std::optional<Tensor> source, double scale) {
   const View c = matrix_view(C, true), a = matrix_view(A, false), b = matrix_view(B, false);
-  STD_TORCH_CHECK(C.size(0) == A.size(0) && C.size(1) == B.size(0) && A.size(1) == B.size(1),
+  const View given = source ? matrix_view(*source, false) : View{};
+  STD_TORCH_CHECK(C.size(0) == A.size(0) && C.size(1) == B.size(0) && A.size(1) == B.size(1) &&
+                      (!source || (source->size(0) == C.size(0) && source->size(1) == C.size(1))),
                   "The shapes do not fit C += alpha A B^T.");
-  kernels().gemm({c, a, b, C.size(0), C.size(1), A.size(1), alpha, lower, false});
+  kernels().gemm({c, a, b, C.size(0), C.size(1), A.size(1), alpha, lower, false, given, scale});
+}
+
+Tensor apply(Tensor A, Tensor rows) {
+  const View a = matrix_view(A, false);
+  STD_TORCH_CHECK(
+      matrix_view(rows, false).is_double && rows.is_contiguous() && A.size(0) == A.size(1) && rows.size(1) == A.size(0),
+      "Pass a square matrix, and contiguous float64 rows of its size.");
+  Tensor out = torch::stable::new_empty(rows, {rows.size(0), rows.size(1)});
+  kernels().apply(a, A.size(0), static_cast<const double*>(rows.const_data_ptr()), rows.size(0), doubles(out));
+  return out;
 }
 
 void mirror(Tensor A) {
@@ -96,7 +108,8 @@ STABLE_TORCH_LIBRARY(tracelogdet, m) {
       " -> (Tensor, Tensor)");
   m.def("_inspect(Tensor A) -> Tensor");
   m.def("_factor(Tensor A, int depth, float shift) -> (Tensor, Tensor, Tensor, Tensor)");
-  m.def("_update(Tensor(a!) C, Tensor A, Tensor B, float alpha, bool lower) -> ()");
+  m.def("_update(Tensor(a!) C, Tensor A, Tensor B, float alpha, bool lower, Tensor? source, float scale) -> ()");
+  m.def("_apply(Tensor A, Tensor rows) -> Tensor");
   m.def("_mirror(Tensor(a!) A) -> ()");
   m.def("_prefer_huge_pages(Tensor(a!) A) -> ()");
 }
@@ -106,6 +119,7 @@ STABLE_TORCH_LIBRARY_IMPL(tracelogdet, CPU, m) {
   m.impl("_inspect", TORCH_BOX(&inspect));
   m.impl("_factor", TORCH_BOX(&factor));
   m.impl("_update", TORCH_BOX(&update));
+  m.impl("_apply", TORCH_BOX(&apply));
   m.impl("_mirror", TORCH_BOX(&mirror));
   m.impl("_prefer_huge_pages", TORCH_BOX(&advise));
 }

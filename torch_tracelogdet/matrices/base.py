@@ -8,7 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..ops.products import mirror, update
+from ..ops.products import mirror, residual, update
 from ..ops.rounding import gamma
 from .team import Team
 
@@ -49,17 +49,18 @@ class Sensitivity:
             right = torch.cat([self.right, right.to(self.right.dtype)], -1)
         return replace(self, left=left, right=right)
 
-    def fill(self, out: Tensor, rows: slice, columns: slice, scaled_tile: Tensor | None) -> Tensor:
-        """Writes a tile of the lower triangle of G, less its explicit piece. `scaled_tile`, of W A W, is used up."""
+    def fill(self, out: Tensor, rows: slice, columns: slice, block: Tensor) -> Tensor:
+        """Writes a tile of the lower triangle of G, less its explicit piece. `block` is that tile of A."""
         lower = rows == columns
-        if self.slope and self.system and self.head is not None and scaled_tile is not None:
-            update(scaled_tile, self.head[rows], self.head[columns], -1, lower=lower)
-            out.copy_(self.system.weigh(scaled_tile, rows, columns, self.slope))
+        if self.slope and self.system and self.head is not None:
+            self.system.residual(out, rows, columns, block, self.head, self.slope)
         else:
             out.zero_()
         if self.left is not None and self.right is not None:
-            update(out, self.left[rows], self.right[columns], lower=lower)
-            update(out, self.right[rows], self.left[columns], lower=lower)
+            left, right = self.left, self.right
+            update(
+                out, torch.cat([left[rows], right[rows]], 1), torch.cat([right[columns], left[columns]], 1), lower=lower
+            )
         if lower and self.diagonal is not None:
             out.diagonal().add_(self.diagonal[rows].to(out.dtype))
         return mirror(out) if lower else out
@@ -151,7 +152,7 @@ class TiledMatrix(Matrix):
         return out
 
     def matmul_roundings(self) -> float:
-        return min(self.n, self.tile) + self.n / self.tile + self.team.size
+        return min(self.n, self.tile) + self.n / 48 + self.team.size
 
 
 class Scaled:
@@ -168,7 +169,7 @@ class Scaled:
     @cached_property
     def _common(self) -> float | None:
         first = self.weights[0].item()
-        return first if 1e-100 < first < 1e100 and bool((self.weights == first).all()) else None
+        return first if 1e-50 < first < 1e50 and bool((self.weights == first).all()) else None
 
     @property
     def offset(self) -> tuple[float, float]:
@@ -191,6 +192,17 @@ class Scaled:
             return block.mul_(self._common**2 * factor)
         return block.mul_(self.weights[rows, None] * factor).mul_(self.weights[columns])
 
+    def residual(
+        self, out: Tensor, rows: slice, columns: slice, block: Tensor, head: Tensor, gain: float | None = None
+    ) -> Tensor:
+        """Writes a tile of W A W - head head^T, given that tile of A. With a `gain`, it is that times W ... W."""
+        factors, lower = (head[rows], head[columns]), rows == columns
+        if self._common:
+            outer = 1.0 if gain is None else gain * self._common**2
+            return residual(out, block, outer * self._common**2, *factors, -outer, lower=lower)
+        residual(out, self.weigh(block.to(torch.float64, copy=True), rows, columns), 1.0, *factors, -1.0, lower=lower)
+        return out if gain is None else self.weigh(out, rows, columns, gain)
+
     def matmul(self, vectors: Tensor) -> Tensor:
         return self.matrix.matmul(vectors * self.weights[..., None]).mul_(self.weights[..., None])
 
@@ -208,7 +220,3 @@ class Scaled:
     def rows(self, index: Tensor) -> Tensor:
         rows = self.tiled.rows(index).to(torch.float64, memory_format=torch.contiguous_format, copy=True)
         return self.weigh(rows, index, slice(None))
-
-    def tiles(self) -> Iterator[tuple[slice, slice, Tensor]]:
-        for rows, columns, tile in self.tiled.tiles():
-            yield rows, columns, self.weigh(tile, rows, columns)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..errors import NotPositiveDefiniteError, for_item
 from ..ops.library import multiply
-from ..ops.products import allocate, mirror, update
+from ..ops.products import allocate, apply_lower, mirror, update
 from .base import Index, Sensitivity, TiledMatrix
 
 
@@ -102,14 +102,18 @@ class DenseMatrix(TiledMatrix):
         below = torch.arange(self.n, device=self.device) <= index[:, None]
         return torch.where(below, self.tensor.index_select(0, index), self.tensor.index_select(1, index).T)
 
+    def matmul(self, vectors: Tensor) -> Tensor:
+        out = apply_lower(self.tensor, vectors)
+        return super().matmul(vectors) if out is None else out
+
     def pull_back(self, sensitivity: Sensitivity) -> list[Tensor]:
         if sensitivity.explicit is not None:
             return [self._from_explicit(sensitivity.explicit, sensitivity).to(self.tensor.dtype)]
         out = allocate(self.n, self.n, dtype=self.tensor.dtype, device=self.device)
         in_place = out.dtype == sensitivity.dtype
-        for rows, columns, tile in (sensitivity.system or self).tiles():
-            target = out[rows, columns] if in_place else torch.empty_like(tile, dtype=sensitivity.dtype)
-            sensitivity.fill(target, rows, columns, tile)
+        for rows, columns in self.spans():
+            target = out[rows, columns] if in_place else torch.empty_like(out[rows, columns], dtype=sensitivity.dtype)
+            sensitivity.fill(target, rows, columns, self.tensor[rows, columns])
             if not in_place:
                 out[rows, columns] = target
         return [mirror(out) if out.element_size() >= 4 else out.tril() + out.tril(-1).T]

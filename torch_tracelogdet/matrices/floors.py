@@ -12,7 +12,7 @@ def usable_floor(floor: float, n: int, roundoff: float, norm: float, asymmetry: 
     # Eight roundings of every entry, all conspiring; and the same if their signs are random.
     worst = 8 * roundoff * norm
     typical = worst / math.sqrt(n)
-    slack = min(worst, max(typical, floor / 16)) + 4 * asymmetry / math.sqrt(n)
+    slack = min(worst, max(typical, floor / 32)) + 4 * asymmetry / math.sqrt(n)
     return floor - slack if slack < floor / 2 else None
 
 

@@ -1,5 +1,6 @@
 """Sorts what a user passes into its kind, and checks what can be checked without reading the entries."""
 
+import math
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,6 +19,8 @@ from .base import Matrix
 from .kernel import KernelMatrix, StreamedKernel
 from .operator import Operator, ProductMatrix, from_scipy
 from .sparse import SparseMatrix, stored_entries
+
+Floor = Tensor | float | None
 
 
 @dataclass
@@ -126,10 +129,12 @@ def as_source(A: Any) -> Source:
     return Source([A], _size(A.shape, batches=True), _result_dtype(A.dtype), A.device, unit_roundoff(A.dtype))
 
 
-def as_floor(floor: Any, source: Source) -> Tensor | None:
-    """The floor of each row of each matrix, of shape (..., n), in float64 and cut from the graph."""
+def as_floor(floor: Any, source: Source) -> Floor:
+    """A number stays one. Anything else becomes the floor of each row, of shape (..., n), cut from the graph."""
     if floor is None:
         return source.noise
+    if isinstance(floor, float | int) and source.noise is None and 0 <= floor < math.inf:
+        return float(floor)
     given = as_real_tensor(floor, "floor").detach()
     # The number that was meant may have been rounded up on its way into a narrow dtype.
     values = given.to(source.device, torch.float64) * (

@@ -166,14 +166,10 @@ class StreamedKernel(TiledMatrix):
         return [gradients[0] if wanted else None, *gradients[1:]]
 
     def _weights(self, sensitivity: Sensitivity, rows: slice, columns: slice, block: Tensor) -> Tensor:
-        tile = None
-        if sensitivity.slope and sensitivity.system:
-            tile = block.to(torch.float64, memory_format=torch.contiguous_format, copy=True)
-            if rows == columns:
-                tile.diagonal().add_(self._noise[rows])
-            sensitivity.system.weigh(tile, rows, columns)
+        if sensitivity.slope and rows == columns:
+            block = block.double() + torch.diag(self._noise[rows])
         weights = torch.empty(block.shape, dtype=sensitivity.dtype, device=self.device)
-        sensitivity.fill(weights, rows, columns, tile)
+        sensitivity.fill(weights, rows, columns, block)
         if sensitivity.explicit is not None:
             weights += sensitivity.explicit[rows, columns] * sensitivity.gain
         return weights

@@ -25,13 +25,29 @@ def allocate(*shape: int, dtype: torch.dtype, device: torch.device) -> Tensor:
 def update(C: Tensor, A: Tensor, B: Tensor, alpha: float = 1.0, *, lower: bool = False) -> Tensor:
     """C += alpha A B^T in C's dtype. With `lower`, what lies above C's diagonal is left undefined."""
     if has_cpu_kernels(C.device):
-        run_native(overload("_update"), C, A, B, alpha, lower)
+        run_native(overload("_update"), C, A, B, alpha, lower, None, 0.0)
         return C
     A, B = A.to(C.dtype), B.to(C.dtype)
     for start in range(0, len(C), _BAND):
         rows, columns = slice(start, start + _BAND), slice(start + _BAND if lower else None)
         C[rows, columns].add_(library.multiply(A[rows], B[columns]), alpha=alpha)
     return C
+
+
+def residual(C: Tensor, source: Tensor, scale: float, A: Tensor, B: Tensor, alpha: float, *, lower: bool) -> Tensor:
+    """C = scale * source + alpha A B^T, in float64 and rounded once to C's dtype. `lower` is as for `update`."""
+    if has_cpu_kernels(C.device):
+        source = source if source.element_size() >= 4 else source.float()
+        run_native(overload("_update"), C, A, B, alpha, lower, source, scale)
+        return C
+    return C.copy_(update(source.double() * scale, A, B, alpha, lower=lower))
+
+
+def apply_lower(A: Tensor, vectors: Tensor) -> Tensor | None:
+    """The symmetric matrix with A's lower triangle, times a few float64 vectors; or None if no kernel suits."""
+    if A.dim() != 2 or A.element_size() < 4 or vectors.shape[-1] > 24 or not has_cpu_kernels(A.device):
+        return None
+    return run_native(overload("_apply"), A, vectors.T.contiguous()).T
 
 
 def times_transpose(A: Tensor, B: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:

@@ -23,7 +23,7 @@ _SAMPLED_ROWS = 96
 # Where the truth usually lies in a two-trace interval, from its lower end. Seen at 0.3 to 0.5 on the GP benchmark.
 _TYPICAL_POSITION = 0.4
 # The gradient's error as a share of its worst case. Seen at 0.35 to 0.6 there, once the interval is narrow enough.
-_TYPICAL_ROUGHNESS = 0.6
+_TYPICAL_ROUGHNESS = 0.55
 
 
 def _worst_line(pivots: PivotedCholesky, mean: float, square: float) -> Line:
@@ -67,7 +67,7 @@ def _split(pivots: PivotedCholesky, options: Options, exact: bool) -> tuple[int,
         # One limit keeps the rounding to a twentieth of the interval. The other protects the gradient along the
         # leading eigenvectors, where it is tiny and the kernel's derivative is huge.
         limit = min(
-            0.075 * options.tol * math.sqrt(n) / share, 0.01 * options.tol * n * n / U32 / (pivots.traces[0][1] + n)
+            0.075 * options.tol * math.sqrt(n) / share, 0.05 * options.tol * n * n / U32 / (pivots.traces[0][1] + n)
         )
         for rank, trace in pivots.traces:
             if trace <= limit:
@@ -92,15 +92,13 @@ class Deflation(Inverse):
         system, Q = self.system, self.P.basis.to(self.dtype)
         self._Y = allocate(system.n, self.P.rank, dtype=self.dtype, device=system.device).zero_()
         size = torch.zeros((), dtype=F64, device=system.device)
-        narrow = allocate(min(system.n, system.tiled.tile) ** 2, dtype=self.dtype, device=system.device)
-        for rows, columns, tile in system.tiles():
-            on_diagonal = rows == columns
-            update(tile, self._head[rows], self._head[columns], -1, lower=on_diagonal)
+        buffer = allocate(min(system.n, system.tiled.tile) ** 2, dtype=self.dtype, device=system.device)
+        for rows, columns in system.tiled.spans():
+            on_diagonal, block = rows == columns, system.tiled.block(rows, columns)
+            tile = system.residual(buffer[: block.numel()].view(block.shape), rows, columns, block, self._head)
             if on_diagonal:
                 tile.diagonal().sub_(1)
-            if self.dtype != F64:
-                tile = narrow[: tile.numel()].view(tile.shape).copy_(tile)
-                update(tile, tail[rows], tail[columns], -1, lower=on_diagonal)
+            update(tile, tail[rows], tail[columns], -1, lower=on_diagonal)
             if on_diagonal:
                 mirror(tile)
             else:
@@ -123,7 +121,7 @@ class Deflation(Inverse):
         D = system.error + update_error(k, F64, device) * (float(system.norm) + P.factor_mass + math.sqrt(n))
         if self.dtype != F64:
             tail = pivots.gram().diagonal()[self._head_rank :].sum().item()
-            D += update_error(k, self.dtype, device) * (R + 2 * tail) * 1.01
+            D += update_error(k, self.dtype, device) * (R + 2 * tail) * 1.01 + 2 * unit * math.sqrt(n)
         additions = gamma(n / tile * (1 + tile / 512) + system.matrix.team.size, unit)
         in_Y = (update_error(tile, self.dtype, device) + additions) * R * P.basis_norm * 1.01
         in_M = 1.02 * in_Y + update_error(n, F64, device) * P.basis_norm * Y

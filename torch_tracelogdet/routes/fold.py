@@ -32,8 +32,8 @@ def _whitened(system: Scaled, pivots: PivotedCholesky | None) -> tuple[Tensor, f
     """X for B = I + X = W^T A W, its error, and log det A - log det B."""
     n, device, root, offset = system.n, system.device, None, Solution(0.0, 0.0, 0.0).shifted(*system.offset)
     X = allocate(n, n, dtype=F64, device=device)
-    for rows, columns, tile in system.tiles():
-        X[rows, columns] = tile
+    for rows, columns, tile in system.tiled.tiles():
+        X[rows, columns] = system.weigh(tile, rows, columns)
     X.diagonal().sub_(1)
     error = system.error + gamma(2) * (float(system.norm) + math.sqrt(n))
     if pivots and pivots.rank:

@@ -54,4 +54,4 @@ def measured_line(system: Scaled, precondition: Apply, mean: float, square: floa
     slope = ((missing * lever).sum() / (lever * lever).sum().clamp_min(1e-300)).item()
     # The solves are off by less than their last step, and that error is nearly orthogonal to the line's.
     error = math.hypot((missing - slope * lever).norm(), (last.solution - before.solution).norm())
-    return Line(1 / (1 + mean) + slope * middle, slope, 1.05 * error / last.solution.norm().item())
+    return Line(1 / (1 + mean) + slope * middle, slope, 1.02 * error / last.solution.norm().item())

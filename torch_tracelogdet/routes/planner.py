@@ -13,6 +13,7 @@ from ..errors import BudgetError
 from ..matrices.base import Matrix, TiledMatrix
 from ..matrices.dense import DenseMatrix, check_entries, indefinite_error, singular_error
 from ..matrices.floors import is_violated
+from ..matrices.inputs import Floor
 from ..matrices.sparse import SparseMatrix
 from ..ops.factorisation import Report, inspect
 from ..ops.rounding import cholesky_error
@@ -100,8 +101,10 @@ def _cover_asymmetry(solution: Solution, asymmetry: float, least: float, n: int,
     return solution.shifted(0.0, min(worst, _ASYMMETRY_SHARE * tol * n))
 
 
-def plan(matrix: Matrix, floor: Tensor | None, options: Options, index: Item = ()) -> Solution:
-    """`floor` has an entry for each row."""
+def plan(matrix: Matrix, floor: Floor, options: Options, index: Item = ()) -> Solution:
+    """`floor` is a number, or has an entry for each row."""
+    if isinstance(floor, float | int):
+        floor = torch.full((matrix.n,), floor, dtype=torch.float64, device=matrix.device)
     if floor is not None and not floor.min() > 0:
         floor = None
     tol = options.tol
@@ -123,11 +126,11 @@ def plan(matrix: Matrix, floor: Tensor | None, options: Options, index: Item = (
 
 
 def _factorise_together(
-    A: Tensor, findings: list[list[float]], floor: Tensor | None, roundoff: float, options: Options
+    A: Tensor, findings: list[list[float]], floor: Floor, roundoff: float, options: Options
 ) -> Outcome | None:
     """One call for the whole batch. It gives up if any item needs more care."""
     n, share = A.shape[-1], cholesky_error(A.shape[-1], A.device)
-    floors = [0.0] * len(findings) if floor is None else floor.amin(-1).reshape(-1).tolist()
+    floors = floor.amin(-1).reshape(-1).tolist() if isinstance(floor, Tensor) else [floor or 0.0] * len(findings)
     found = factor.Factorisation(DenseMatrix(A, roundoff), A, factor.first_depth(options, min(floors) > 0))
     solutions = []
     for report, least, (_, norm, asymmetry, smallest, greatest) in zip(found.reports, floors, findings, strict=True):
@@ -141,7 +144,7 @@ def _factorise_together(
     return Outcome(A.shape[:-2], n, solutions, found)
 
 
-def plan_dense(A: Tensor, floor: Tensor | None, roundoff: float, options: Options) -> Outcome:
+def plan_dense(A: Tensor, floor: Floor, roundoff: float, options: Options) -> Outcome:
     """For A of shape (..., n, n), and `floor` of shape (..., n)."""
     batch, n = A.shape[:-2], A.shape[-1]
     outcome = Outcome(batch, n, [])
@@ -171,7 +174,7 @@ def plan_dense(A: Tensor, floor: Tensor | None, roundoff: float, options: Option
         if index not in outcome.failures:
             try:
                 matrix = DenseMatrix(A[index], roundoff, norm, asymmetry)
-                solution = plan(matrix, None if floor is None else floor[index], options, index)
+                solution = plan(matrix, floor[index] if isinstance(floor, Tensor) else floor, options, index)
             except ValueError as error:
                 mark(index, error)
         outcome.solutions.append(solution)

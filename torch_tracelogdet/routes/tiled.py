@@ -49,8 +49,8 @@ def _with_unit_floor(matrix: TiledMatrix, floor: Tensor) -> Scaled | None:
     return _scaled(matrix, floor * (share - margin)) if share and margin < share / 4 else None
 
 
-def _grow(pivots: PivotedCholesky, limit: int) -> None:
-    pivots.grow(min(max(24, min(pivots.rank // 4, 96)), limit - pivots.rank))
+def _grow(pivots: PivotedCholesky, limit: int, nearly: bool = False) -> None:
+    pivots.grow(min(max(24, min(pivots.rank // (10 if nearly else 4), 96)), limit - pivots.rank))
     if pivots.shift and pivots.remaining.min() < -1e-6 - gamma(pivots.rank + 32) * 4 * pivots.traces[0][1]:
         raise FloorSuspect
 
@@ -66,13 +66,13 @@ def _is_hopeless(pivots: PivotedCholesky, limit: int, tol: float) -> bool:
 
 def _try_deflation(pivots: PivotedCholesky, limit: int, options: Options, last_resort: bool) -> Solution | None:
     """Grows the rank until two traces suffice. As the `last_resort`, it returns the best there is."""
-    n, caution, exact, wait = pivots.system.n, 1.1, False, 0
+    n, caution, exact, wait = pivots.system.n, 1.0, False, 0
     while True:
         at_end = pivots.exhausted or pivots.rank >= limit
         # The forecast costs as much as a block of pivots, and cannot be good while this much remains.
         plausible = pivots.traces[-1][1] < n * max(10 * math.sqrt(options.tol), 1) or at_end
         expected = forecast(pivots, options) * caution if plausible and (wait <= 0 or at_end) else math.inf
-        wait = wait - 1 if expected == math.inf else int(expected > 3)
+        wait = wait - 1 if expected == math.inf else int(expected > 5)
         if expected <= 1 or (at_end and (last_resort or expected < 1.5)):
             pivots.system.matrix.team.require_same(pivots.rank, pivots.traces[-1][1])
             found = deflate(pivots, options, exact)
@@ -84,7 +84,7 @@ def _try_deflation(pivots: PivotedCholesky, limit: int, options: Options, last_r
             del found
         if at_end or (not last_resort and _is_hopeless(pivots, limit, options.tol)):
             return None
-        _grow(pivots, limit)
+        _grow(pivots, limit, nearly=expected < 2)
 
 
 def _grow_for_fold(pivots: PivotedCholesky, limit: int) -> PivotedCholesky | None:

@@ -4,6 +4,7 @@
 #include "cpu/kernels/blocks.h"
 #include "cpu/kernels/microkernel.h"
 #include "cpu/kernels/traces.h"
+#include "cpu/kernels/apply.h"
 #include "cpu/kernels/packing.h"
 #include "cpu/kernels/product.h"
 #include "cpu/kernels/gemm.h"

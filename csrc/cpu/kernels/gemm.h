@@ -15,19 +15,39 @@ inline void pack_rows(View a, int64_t rows, int64_t terms, Real* panels) {
   }
 }
 
+inline void prefetch_row(View row, int64_t count) {
+  for (int64_t byte = 0; row.col_stride == 1 && byte < count * (row.is_double ? 8 : 4) + 63; byte += 64) {
+    __builtin_prefetch(static_cast<const char*>(row.data) + byte, 0, 2);
+  }
+}
+
+// One row of C = source_scale * source + alpha * sums.
+inline void write_from_source(const Gemm& job, int64_t row, int64_t col, int64_t count, const double* sums) {
+  alignas(64) double values[kTile<double>];
+  const View source = from(job.source, row, col);
+  prefetch_row(from(source, 8, 0), count);
+  prefetch_row(from(job.c, row + 8, col), count);
+  copy_view(source, 1, count, values, count);
+  for (int64_t j = 0; j < count; ++j) values[j] = job.source_scale * values[j] + job.alpha * sums[j];
+  void* target = from(job.c, row, col).data;
+  if (job.c.is_double) return copy_block(values, count, 1, 1, count, static_cast<double*>(target), count);
+  copy_block(values, count, 1, 1, count, static_cast<float*>(target), count);
+}
+
 template <class Real>
 void gemm_in(const Gemm& job) {
   constexpr int tile = kTile<Real>, width = kPanel<Real>;
   const bool shared = job.a.data == job.b.data && job.m == job.n && job.a.is_double == job.b.is_double &&
                       job.a.row_stride == job.b.row_stride && job.a.col_stride == job.b.col_stride;
-  const int64_t chunk = divide_up(divide_up(job.k, divide_up(job.k, kChunk)), kRun) * kRun;
+  const int64_t chunk =
+      job.source.data ? job.k + 1 : divide_up(divide_up(job.k, divide_up(job.k, kChunk)), kRun) * kRun;
   const int64_t size_a = divide_up(job.m, width) * width * smaller(chunk, job.k);
   const int64_t size_b = shared ? 0 : divide_up(job.n, width) * width * smaller(chunk, job.k);
   const Buffer buffer((size_a + size_b) * sizeof(Real));
   Real *a = static_cast<Real*>(buffer.data()), *b = shared ? a : a + size_a;
   const Real alpha = static_cast<Real>(job.alpha);
 
-  for (int64_t k = 0; k < job.k; k += chunk) {
+  for (int64_t k = 0; k < job.k || k == 0; k += chunk) {
     const int64_t terms = smaller(chunk, job.k - k);
     const int64_t m = job.upper_a ? smaller(job.m, k + terms) : job.m, n = job.lower ? smaller(job.n, m) : job.n;
     const int64_t down = divide_up(m, tile), across = divide_up(n, tile);
@@ -46,11 +66,15 @@ void gemm_in(const Gemm& job) {
       multiply_tile<Plain<Real>>(
           {a + row * terms, b + col * terms, rows, cols, terms, diagonal, job.upper_a ? row - k : kNoZeros}, sums);
       for (int64_t i = 0; i < rows; ++i) {
-        Real* c = static_cast<Real*>(from(job.c, row + i, col).data);
         const int64_t count = diagonal ? smaller(cols, i + 1) : cols;
-        for (int64_t j = 0; i + 6 < rows && j < count; j += 64 / sizeof(Real)) {
-          __builtin_prefetch(c + 6 * job.c.row_stride + j, 1);
+        if constexpr (sizeof(Real) == 8) {
+          if (job.source.data) {
+            write_from_source(job, row + i, col, count, sums + i * tile);
+            continue;
+          }
         }
+        Real* c = static_cast<Real*>(from(job.c, row + i, col).data);
+        if (i + 8 < rows) prefetch_row(from(job.c, row + i + 8, col), count);
         for (int64_t j = 0; j < count; ++j) c[j] += alpha * sums[i * tile + j];
       }
     });
@@ -58,6 +82,6 @@ void gemm_in(const Gemm& job) {
 }
 
 void gemm(const Gemm& job) {
-  if (job.m == 0 || job.n == 0 || job.k == 0) return;
-  job.c.is_double ? gemm_in<double>(job) : gemm_in<float>(job);
+  if (job.m == 0 || job.n == 0 || (job.k == 0 && !job.source.data)) return;
+  job.c.is_double || job.source.data ? gemm_in<double>(job) : gemm_in<float>(job);
 }

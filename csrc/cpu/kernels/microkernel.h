@@ -44,7 +44,9 @@ inline __attribute__((always_inline)) void microkernel(const Word* a, const Word
       for (int v = 0; v < 3; ++v) run[r][v] = Mode::accumulate(run[r][v], left, right[v]);
 #ifndef TLD_EMULATE_AVX512
       // Pins the sums to their registers. Left alone, the compiler shuffles them and loads operands again.
-      asm volatile("" : "+v"(run[r][0]), "+v"(run[r][1]), "+v"(run[r][2]) : "v"(right[0]), "v"(right[1]), "v"(right[2]), "v"(left));
+      asm volatile(""
+                   : "+v"(run[r][0]), "+v"(run[r][1]), "+v"(run[r][2])
+                   : "v"(right[0]), "v"(right[1]), "v"(right[2]), "v"(left));
 #endif
     }
   };
