@@ -26,7 +26,8 @@ class _Reference:
 
 
 def run(settings: Settings) -> None:
-    (n,), rows, halves = settings.sizes_or([2048], [160]), [], []
+    (n,), halves = settings.sizes_or([2048], [160]), []
+    rows: list[Row] = []
     for case, dtype in product(gp_cases(settings.cases)[: 2 if settings.quick else None], ("float32", "float64")):
         reference = _Reference(case.matrix(n, getattr(torch, dtype)).to(settings.device))
         for method, floor, tol in product(("traces", "auto"), (case.noise, None), (1e-2, 1e-3)):

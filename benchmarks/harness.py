@@ -7,7 +7,7 @@ import math
 import platform
 import signal
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -101,7 +101,7 @@ def once(work: Callable[[], Any], device: torch.device, loops: int = 1) -> Timin
     return Timing(seconds, resident("VmHWM") - held, result)
 
 
-def race(contenders: dict[str, Callable[[], Any]], settings: Settings, rounds: int = 3) -> dict[str, Timing]:
+def race(contenders: Mapping[str, Any], settings: Settings, rounds: int = 3) -> dict[str, Timing]:
     """The best time of each. The first round also warms up; work that takes over 4 seconds needs no second.
 
     A peer that fails, or runs past the cap, gets a note. Our own failures are raised.

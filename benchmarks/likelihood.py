@@ -54,7 +54,8 @@ def run(settings: Settings) -> None:
 
 def run_step(settings: Settings) -> None:
     """Kernel, value and backward pass, in float32. Errors are against the matrix that GPyTorch's kernel gives."""
-    (n,), rows = settings.sizes_or([8192], [300]), []
+    (n,) = settings.sizes_or([8192], [300])
+    rows: list[Row] = []
     for case in gp_cases(settings.cases)[: 2 if settings.quick else None]:
         X, y = _data(case, n, settings)
         model = ExactGP(X, y, case)

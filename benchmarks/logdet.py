@@ -1,5 +1,6 @@
 """Log det with its gradient, from end to end: float32 input, `floor=noise`, and the default tol."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -18,7 +19,7 @@ def ours(A: Tensor, **keywords: Any) -> tld.Estimate:
     found = tld.estimate(leaf, **keywords)
     torch.autograd.grad(found.value.sum(), leaf)
     # Without its graph, so that the result holds no memory.
-    return tld.Estimate(**vars(found) | {"value": found.value.detach()})
+    return replace(found, value=found.value.detach())
 
 
 def _rows(case: Case, n: int, method: str, settings: Settings) -> list[Row]:

@@ -22,9 +22,9 @@ def sparse_lu(A: Any) -> float:
 
 def _row(name: str, A: Any, settings: Settings, truth: float | None = None, **keywords: Any) -> Row:
     n = A.shape[0]
-    contenders = {"ours": partial(tld.estimate, A, **keywords)}
-    contenders |= {"lu": partial(sparse_lu, A)} if n <= 64_000 else {}  # type: ignore[dict-item]
-    contenders |= {"imate": partial(imate_logdet, scipy.sparse.csr_matrix(A))} if installed("imate") else {}  # type: ignore[dict-item]
+    contenders: dict[str, Any] = {"ours": partial(tld.estimate, A, **keywords)}
+    contenders |= {"lu": partial(sparse_lu, A)} if n <= 64_000 else {}
+    contenders |= {"imate": partial(imate_logdet, scipy.sparse.csr_matrix(A))} if installed("imate") else {}
     found = race(contenders, settings, rounds=2)
     own, truth = found["ours"], found["lu"].result if truth is None else truth
     row = {"matrix": name, "n": n, "seconds": own.seconds, "process MiB": resident("VmRSS") + own.mebibytes}

@@ -93,7 +93,7 @@ class _Eager(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, of_logdet: Tensor, of_quadratic: Tensor) -> tuple[Tensor | None, ...]:
-        arguments = (ctx.call, of_logdet, of_quadratic, *ctx.saved_tensors)
+        arguments: tuple[Any, ...] = (ctx.call, of_logdet, of_quadratic, *ctx.saved_tensors)
         tracked = torch.is_grad_enabled() or torch._C._are_functorch_transforms_active()
         return None, None, *(_Gradient.apply(*arguments) if tracked else _Gradient.forward(*arguments))
 
@@ -181,7 +181,7 @@ def _one_at_a_time(
         for x in (of_logdet, of_quadratic)
     ]
     A = tensors[0].reshape(*batch, *tensors[0].shape[-2:])
-    results = [_Gradient.forward(call, *weights, targets, A) for weights in zip(*passes, strict=True)]
+    results = [_Gradient.forward(call, first, second, targets, A) for first, second in zip(*passes, strict=True)]
     kept = [size for dim, size in enumerate(shape) if dim not in extra]
     return tuple(
         None
@@ -196,4 +196,5 @@ def evaluate(source: Source, floor: Floor, targets: Tensor | None, **keywords: A
     gradient = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in source.tensors)
     call = Call(source, Options.of(gradient, targets is not None, **keywords))
     function = _Mappable if torch._C._are_functorch_transforms_active() else _Eager
-    return call, *function.apply(call, floor, targets, *source.tensors)
+    logdet, forms = function.apply(call, floor, targets, *source.tensors)
+    return call, logdet, forms

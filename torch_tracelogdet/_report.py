@@ -19,7 +19,8 @@ def to_estimate(ends: Tensor, calls: Sequence[Call], weights: Sequence[float]) -
     value, (lower, upper) = ends[..., 0], ends.detach()[..., 1:].unbind(-1)
     options = calls[0].options
     converged = torch.maximum(value.detach() - lower, upper - value.detach()) <= options.tol * calls[0].source.n
-    variance, failures = None, {}
+    variance: Tensor | None = None
+    failures: dict[tuple[int, ...], str] = {}
     for call, weight in zip(calls, weights, strict=True):
         assert call.outcome
         failures |= call.outcome.failures

@@ -100,7 +100,8 @@ class ProbedTraces(NamedTuple):
 
 def _forms(matrix: Matrix, vectors: Tensor, order: int) -> Tensor:
     """v^T A^k v, of shape (columns, order). Each product serves two orders."""
-    forms, current = [], vectors
+    forms: list[Tensor] = []
+    current = vectors
     while len(forms) < order:
         previous, current = current, matrix.matmul(current)
         forms += [column_dots(previous, current)[0], column_dots(current, current)[0]]

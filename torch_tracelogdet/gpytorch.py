@@ -16,8 +16,9 @@ try:
 except ImportError as error:
     raise ImportError("torch_tracelogdet.gpytorch needs GPyTorch. Run: pip install gpytorch") from error
 
+from ._report import warn
 from .errors import FloorError, NotPositiveDefiniteError
-from .gaussian import gaussian_log_prob
+from .gaussian import estimate_log_prob, gaussian_log_prob
 from .matrices.kernel import KernelMatrix
 from .routes.common import Options
 
@@ -154,6 +155,15 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
             raise _NotPositiveDefinite(str(error)) from None
         return self._add_other_terms(result.clone(), params) / event.numel()
 
+    def _evaluate(self, residual: Tensor, covariance: Any, **keywords: Any) -> Tensor:
+        if keywords["tol"] == self.tol:
+            return gaussian_log_prob(residual, covariance, **keywords)
+        # A line search's tol is an aim of ours. Only the user's is worth a warning.
+        found = estimate_log_prob(residual, covariance, **keywords)
+        if (found.upper - found.lower > 2 * self.tol * residual.shape[-1]).any():
+            warn(f"tol={self.tol:g} was not certified: rounding is the limit at these hyperparameters. Add noise.")
+        return found.value.to(residual.dtype)
+
     def _log_prob(self, tol: float, residual: Tensor, lazy: Any, noise: Any, observed: Tensor | None) -> Tensor:
         kept = slice(None) if observed is None else observed
         variances, is_diagonal = noise.diagonal(), isinstance(noise, DiagLinearOperator)
@@ -173,7 +183,7 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
                 kernel, X = _streamed_rows(lazy, batch, index)
                 matrix = KernelMatrix(kernel, X[kept], variances.expand(*batch, n)[index][kept], group=self._group)
                 values.append(
-                    gaussian_log_prob(residual.expand(*batch, -1)[index], matrix, memory_budget=budget, **keywords)
+                    self._evaluate(residual.expand(*batch, -1)[index], matrix, memory_budget=budget, **keywords)
                 )
             return torch.stack(values).view(batch)
 
@@ -193,7 +203,7 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         if observed is not None:
             covariance, floor = covariance[..., observed[:, None], observed], floor[..., observed]
         try:
-            return gaussian_log_prob(residual, covariance, floor=floor, **keywords)
+            return self._evaluate(residual, covariance, floor=floor, **keywords)
         except FloorError:
             # The floor was our inference and not the user's promise: some kernels are only nearly semidefinite.
-            return gaussian_log_prob(residual, covariance, **keywords)
+            return self._evaluate(residual, covariance, **keywords)

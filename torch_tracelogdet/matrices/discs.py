@@ -45,7 +45,7 @@ def eigenvalue_range(A: Csr) -> tuple[float, float]:
     floor, ceiling = ends(v)
     radii = rest @ v
     # No v can do better than the mean row does, so where the plain discs are near that, they are kept.
-    if floor > (diagonal - radii).mean() - 0.02 * radii.mean():
+    if not rest.nnz or floor > (diagonal - radii).mean() - 0.02 * radii.mean():
         return floor, ceiling
     for _ in range(30):
         v = (diagonal - diagonal.min() + radii.mean() / 2) * v + rest @ v

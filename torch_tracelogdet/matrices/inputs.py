@@ -78,7 +78,8 @@ def _result_dtype(dtype: torch.dtype) -> torch.dtype:
 
 
 def _of_kernel(A: KernelMatrix) -> Source:
-    (parameters, dtype), noise = A._parameters(), A._noise()
+    with A._team().together():
+        (parameters, dtype), noise = A._parameters(), A._noise()
 
     def build(X: Tensor, noise: Tensor, *_: Tensor, jitter: float) -> Matrix:
         return StreamedKernel(A, X, noise + jitter, parameters, dtype)

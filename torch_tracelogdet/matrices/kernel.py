@@ -48,6 +48,9 @@ class KernelMatrix:
     def shape(self) -> torch.Size:
         return torch.Size([len(self.X), len(self.X)])
 
+    def _team(self) -> Team:
+        return Team(self.group if len(self.X) > _TILE else None, self.X.device)
+
     def _noise(self) -> Tensor:
         """For each row, in float64."""
         noise = torch.as_tensor(self.noise, dtype=torch.float64, device=self.X.device)
@@ -88,7 +91,7 @@ class StreamedKernel(TiledMatrix):
         self.n, self.device, self.roundoff = len(X), X.device, unit_roundoff(dtype)
         self.tile = 4096 if X.is_cuda else _TILE
         self.streamed = self.n > _TILE
-        self.team = Team(source.group if self.streamed else None, self.device)
+        self.team = source._team()
 
     def inspect(self) -> None:
         """Reads the blocks on the diagonal, which is as much as can be checked without a whole pass."""

@@ -3,13 +3,12 @@
 import numpy as np
 import scipy.sparse
 import torch
+from scipy.sparse import csr_array as Csr
 from torch import Tensor
 
 from ..ops.rounding import gamma
 from .base import Matrix, Sensitivity
 from .dense import asymmetry_error, asymmetry_limit, indefinite_error, non_finite_error
-
-Csr = scipy.sparse.csr_array
 
 
 def stored_entries(A: "Tensor | scipy.sparse.sparray") -> tuple[np.ndarray, np.ndarray, Tensor]:

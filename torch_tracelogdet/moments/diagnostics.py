@@ -100,7 +100,7 @@ def diagnose(traces: Numbers, n: int, **keywords: Any) -> Diagnosis:
     p, found = _single(traces, n), from_traces(traces, n, **keywords)
     top = n * (p[0] / n).log()
     rodin, slope = (top - bound(p[:4], n) for bound in (rodin_bound, last_slope_bound))
-    # On the paper's smooth spectra Rodin's bound gains about ten times what the last slope does, and both gain little.
+    # Rodin's bound is the tighter on smooth spectra too. It signals outliers only where it is near the best bound.
     outliers = rodin > 2 * slope and rodin > (top - found.upper) / 2 > 1e-9 * n
     shape = "outliers" if outliers else "smooth" if slope > 2 * rodin > 0 else "unclear"
     floor, ceiling = keywords.get("floor"), keywords.get("ceiling")

@@ -18,7 +18,7 @@ def _noise_weights(order: int, of: str) -> Tensor:
     if of not in ("slope", "logdet"):
         raise ValueError(f"of is {of!r}. Pass 'slope' for the paper's K'(0), or 'logdet'.")
     w = weights(order)
-    w[0] -= of == "slope"
+    w[0] -= float(of == "slope")
     return w
 
 

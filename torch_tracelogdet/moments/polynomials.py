@@ -6,7 +6,8 @@ the traces themselves is left to allow for.
 
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
-from decimal import Context, Decimal, localcontext
+from decimal import Context, Decimal, getcontext, localcontext
+from functools import lru_cache
 from operator import mul
 from typing import NamedTuple
 
@@ -14,11 +15,29 @@ import numpy as np
 
 Polynomial = list[Decimal]
 ZERO, ONE = Decimal(0), Decimal(1)
+_THREE_DIGITS = Context(prec=3, Emin=-999_999, Emax=999_999, rounding="ROUND_HALF_EVEN", traps=[])
 
 
 def digits(count: int) -> AbstractContextManager[Context]:
     """Arithmetic to so many digits, whatever the caller's decimal settings."""
     return localcontext(Context(prec=count, Emin=-999_999, Emax=999_999, rounding="ROUND_HALF_EVEN", traps=[]))
+
+
+@lru_cache(maxsize=1 << 14)
+def _anchor_log(anchor: Decimal, precision: int) -> Decimal:
+    with digits(precision):
+        return anchor.ln()
+
+
+def log(x: Decimal) -> Decimal:
+    """To within a few units of the present precision, and several times faster than `Decimal.ln`."""
+    precision, anchor = getcontext().prec, _THREE_DIGITS.plus(x)
+    # log(x / anchor) = 2 atanh(z), and each term of that series gains five digits.
+    z = (x - anchor) / (x + anchor)
+    square, total = z * z, ZERO
+    for k in range(precision // 5 * 2 + 1, 0, -2):
+        total = total * square + ONE / k
+    return _anchor_log(anchor, precision // 64 * 64 + 70) + 2 * z * total
 
 
 def times_root(p: Polynomial, root: Decimal) -> Polynomial:

@@ -21,6 +21,7 @@ from .polynomials import (
     derivative,
     digits,
     evaluate,
+    log,
     times_root,
 )
 
@@ -129,8 +130,8 @@ class Spectrum:
         nodes = [node for node in free for _ in range(2)] + fixed
         # Each level of divided differences can cancel as many digits as the nodes have in common.
         closest = min([points[0]] + [b - a for a, b in pairwise(points)])
-        with digits(30 + len(nodes) * (1 + (max(points[-1], abs(centre)) / closest).adjusted())):
-            logs = {node: (centre + node).ln() for node in taken}
+        with digits(34 + len(nodes) * (1 + (max(points[-1], abs(centre)) / closest).adjusted())):
+            logs = {node: log(centre + node) for node in taken}
             table = [logs[node] for node in nodes]
             for level in range(1, len(nodes)):
                 for i in range(len(nodes) - 1, level - 1, -1):

@@ -6,6 +6,7 @@ so the traces of one squaring pin it down. The first is about three times better
 
 import math
 
+import numpy as np
 from torch import Tensor
 
 from ..matrices.base import Scaled
@@ -100,17 +101,18 @@ class _Fold:
             edges = ((centre - level.ceiling) * (1 - 1e-12), (centre - level.floor) * (1 + 1e-12))
             return centre, *level.spectrum.mapped(centre, -1).bounds(*edges)
 
-        low, high = max(1.01, (level.greatest + max(level.floor, level.least, 0)) / top) - 1, 2.0
-        if (found := term(top * (1 + low)))[2].value - found[1].value <= share:
-            return found
-        found = term(top * (1 + high))
-        for _ in range(6):
-            trial = term(top * (1 + (middle := math.sqrt(low * high))))
-            if trial[2].value - trial[1].value <= share:
-                found, high = trial, middle
-            else:
-                low = middle
-        return found
+        margin = max(1.01, (level.greatest + max(level.floor, level.least, 0)) / top) - 1
+        if (first := term(top * (1 + margin)))[2].value - first[1].value <= share or margin >= 2:
+            return first
+        # The rules' nodes and weights do not depend on c, so one pair of them gives the width at every c.
+        # They are taken well clear of the spectrum, where the errors of the traces do not cost them a node.
+        reference, low, high = term(top * (1 + max(margin, 0.3)))
+        centres, widths = top * (1 + np.geomspace(margin, 2, 60)), np.zeros(60)
+        for sign, bound in ((-1, low), (1, high)):
+            nodes = centres[:, None] - level.mean + np.array(bound.fixed + bound.free, float)
+            widths += sign * (np.log(nodes.clip(1e-300)) * level.spectrum.mapped(reference, -1).weights(bound)).sum(1)
+            widths += bound.allowance * ((reference - level.mean) / (centres - level.mean)) ** 3
+        return term(centres[min(int((widths > share).sum()), 59)].item())
 
     def _step(self) -> None:
         level = self.level

@@ -54,6 +54,7 @@ class Outcome:
         for index, solution in self.items():
             if solution.inverse:
                 with solution.inverse.system.matrix.team.together(), _worded(roundoff, index):
+                    solution.inverse.system.matrix.team.require_same(targets[index].abs().sum().item())
                     found = quadratic_forms(solution.inverse, solution.floor, targets[index], tol)
                 for whole, part in zip(self.quadratic, found, strict=True):
                     whole[index] = part

@@ -38,7 +38,7 @@ def _quadrature(lengths: np.ndarray, turns: np.ndarray) -> tuple[float, float]:
 
 
 class Probes(Inverse):
-    """With z of covariance P, A^-1 = P^-1 + E[(A^-1 z - P^-1 z) (P^-1 z)^T], and only that difference is sampled."""
+    """With z of covariance P, A^-1 = c P^-1 + E[(A^-1 z - c P^-1 z) (P^-1 z)^T], and only that part is sampled."""
 
     def __init__(self, system: Scaled, P: Preconditioner | None, options: Options) -> None:
         self.system, self._P, n = system, P, system.n
@@ -57,6 +57,9 @@ class Probes(Inverse):
             if self.finished or len(lengths) >= _MAX_ITERATIONS or not step.energy.isfinite().all():
                 break
         self._solution = step.solution
+        # The c that makes c P^-1 A nearest to I. With a poor P, c = 1 would add more noise than it removes.
+        rayleigh = 1 / lengths[0]
+        self._share = (rayleigh.mean() / (rayleigh.square() * (1 + turns[0])).mean()).item() if P else 0.0
         columns = zip(torch.stack(lengths, 1).cpu().numpy(), torch.stack(turns, 1).cpu().numpy(), strict=True)
         logs, nodes = zip(*(_quadrature(*column) for column in columns), strict=True)
         self.samples, self.least = start[0] * start.new_tensor(logs), min(nodes)
@@ -66,11 +69,11 @@ class Probes(Inverse):
 
     def sensitivity(self) -> Sensitivity:
         w, known = self.system.weights[:, None], self._preconditioned
-        difference = (self._solution - known if self._P else self._solution) * w / (2 * PROBES)
+        difference = (self._solution - self._share * known) * w / (2 * PROBES)
         if not self._P:
             return Sensitivity(left=known * w, right=difference)
         exact = Sensitivity(diagonal=w[:, 0] ** 2, left=self._P.basis * w, right=self._P.basis * (w / -2))
-        return exact.plus(known * w, difference)
+        return exact.times(w.new_tensor(self._share)).plus(known * w, difference)
 
 
 def refine(certified: Solution, system: Scaled, P: Preconditioner | None, options: Options) -> tuple[Solution, float]:

@@ -17,7 +17,7 @@ from torch import Tensor
 from ..errors import BudgetError
 from ..matrices.base import Scaled, Sensitivity
 from ..matrices.sparse import Csr, SparseMatrix, absolute_row_sums, longest_row
-from ..moments.polynomials import derivative
+from ..moments.polynomials import ZERO, derivative
 from ..moments.quadrature import Bound
 from ..ops.rounding import gamma
 from .common import Inverse
@@ -147,10 +147,10 @@ class PolynomialInverse(Inverse):
         if degree <= _MAX_DEGREE and all(powers.affords(k) for k in range(2, int(degree) // 2 + 2)):
             domain = [(edge - powers.centre) / powers.radius for edge in (low, high)]
             series = Chebyshev.interpolate(lambda x: 1 / (powers.centre + powers.radius * x), int(degree), domain)
-            return series.convert(kind=Polynomial).coef.tolist()
+            return series.convert(kind=Polynomial).coef.astype(float).tolist()
         # Otherwise, the derivative of the value that was reported.
         slopes = [derivative(bound.polynomial) for bound in self._bounds if bound.polynomial]
-        terms = enumerate(zip_longest(*slopes, fillvalue=0))
+        terms = enumerate(zip_longest(*slopes, fillvalue=ZERO))
         return [sum(map(float, parts)) / len(slopes) * powers.radius**k for k, parts in terms]
 
     def apply(self, vectors: Tensor) -> Tensor:

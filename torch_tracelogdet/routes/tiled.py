@@ -60,8 +60,10 @@ def _is_hopeless(pivots: PivotedCholesky, limit: int, tol: float) -> bool:
     (rank, trace), (earlier, more) = pivots.traces[-1], pivots.traces[len(pivots.traces) * 2 // 3 - 1]
     if rank < limit / 4 or rank <= earlier or not 0 < trace <= more:
         return False
+    # An even remainder may just be noise above the floor, which two traces pin down however large it is.
+    flat = bool(pivots.remaining.std() < 0.1 * pivots.remaining.mean())
     at_limit = trace * (trace / more) ** ((limit - rank) / (rank - earlier))
-    return at_limit > 2.5 * math.sqrt(tol) * pivots.system.n and pivots.remaining.std() > 0.1 * pivots.remaining.mean()
+    return at_limit > 2.5 * math.sqrt(tol) * pivots.system.n and not flat
 
 
 def _try_deflation(pivots: PivotedCholesky, limit: int, options: Options, last_resort: bool) -> Solution | None:

@@ -1,0 +1,51 @@
+# Each target sets up what it needs, in a virtual environment.
+PYTHON ?= python3
+# With a GPU, the newest torch, so that CUDA is built and tested too.
+TORCH ?= $(if $(shell command -v nvidia-smi),torch,torch==2.13.0)
+CUDA_TORCH ?= torch==2.14.1
+BIN := .venv/bin
+
+export TRACELOGDET_REQUIRE_NATIVE := 1
+
+.PHONY: demo test test-install lint bench paper build clean
+
+demo: build
+	$(BIN)/python -m examples.demo
+
+test: build .venv/.tools
+	$(BIN)/python -m pytest --ignore tests/test_install.py $(ARGS)
+
+test-install: .venv/.tools .venv-cuda/.ready
+	TRACELOGDET_CUDA_PYTHON=$(CURDIR)/.venv-cuda/bin/python $(BIN)/python -m pytest tests/test_install.py $(ARGS)
+
+lint: .venv/.tools
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run --Werror $(shell find csrc tests -name '*.h' -o -name '*.cpp' -o -name '*.cu' -o -name '*.cuh')
+
+bench: build .venv/.tools
+	$(BIN)/python -m benchmarks $(ARGS)
+
+paper: build .venv/.tools
+	$(BIN)/python -m benchmarks.paper
+
+build: .venv/.ready
+	$(BIN)/python setup.py --quiet build_ext --inplace
+
+clean:
+	rm -rf build dist results *.egg-info torch_tracelogdet/ops/*.so
+
+.venv/.ready: WANTED = $(TORCH)
+.venv-cuda/.ready: WANTED = $(CUDA_TORCH)
+%/.ready:
+	$(PYTHON) -m venv $*
+	$*/bin/pip install --quiet '$(WANTED)' numpy scipy 'setuptools>=77' wheel ninja pybind11
+	touch $@
+
+# The last two lines are optional: the tests and benchmarks that need them skip without them.
+.venv/.tools: requirements-dev.txt .venv/.ready
+	$(BIN)/pip install --quiet -r requirements-dev.txt
+	-$(BIN)/pip install --quiet --no-deps nvidia-cuda-cuobjdump nvidia-cuda-nvdisasm nvidia-cutlass==4.2.0.0
+	-$(BIN)/pip install --quiet --only-binary :all: imate
+	touch $@

@@ -1,0 +1,179 @@
+"""A seeded search for an interval that misses the truth. Run: python -m benchmarks.stress --cases 100000
+
+Each seed gives a matrix, as stored in some dtype, and each case is that matrix with its own route, precision, floor
+and tol. The reference is an 80-bit Cholesky, or mpmath's where that is too close to call.
+"""
+
+import argparse
+import math
+import sys
+from collections import Counter
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack, contextmanager
+from multiprocessing import get_context
+from typing import Any
+from unittest import mock
+
+import mpmath
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+import torch_tracelogdet as tld
+
+CASES_PER_MATRIX = 10
+_DTYPES = (torch.float64, torch.float32, torch.float16, torch.bfloat16)
+
+
+def _spectrum(random: np.random.Generator, n: int, condition: float) -> np.ndarray:
+    place, few = np.linspace(0, 1, n), random.integers(1, 4)
+    shapes = (
+        condition**place,
+        1 + (condition - 1) * place,
+        np.where(np.arange(n) < n - few, 1, condition),
+        np.where(np.arange(n) < few, 1, condition),
+        condition ** (np.round(place * few) / few),
+        1 + condition * np.exp(-place * n / few),
+        1 + place / condition,
+    )
+    return shapes[random.integers(len(shapes))]
+
+
+def _exact_matrix(random: np.random.Generator, n: int, condition: float) -> np.ndarray:
+    kind, identity = random.integers(7), np.eye(n)
+    if kind == 0:  # Constant entries, so that every rounding goes the same way.
+        return random.uniform(0.1, 1) * (np.ones((n, n)) + n / condition * identity)
+    if kind == 1:  # All positive.
+        V = random.uniform(0.5, 1, (n, random.integers(1, n + 1)))
+        return V @ V.T + (V * V).sum() / condition * identity
+    if kind == 2:  # A kernel, with repeated points.
+        X = random.standard_normal((n, random.integers(1, 5)))[random.integers(n, size=n)] * random.uniform(0.1, 2)
+        r = np.linalg.norm(X[:, None] - X, axis=2)
+        return (np.exp(-r * r / 2) if random.random() < 0.5 else (1 + r) * np.exp(-r)) + n / condition * identity
+    if kind == 3:  # Banded.
+        return (2 + 4 / condition) * identity - np.eye(n, k=1) - np.eye(n, k=-1)
+    # Random eigenvectors; or nearly the axes; or a reflection whose entries are all alike.
+    Q = np.linalg.qr(random.standard_normal((n, n)) + (kind == 5) * 1e3 * identity)[0] if kind < 6 else identity - 2 / n
+    return Q * _spectrum(random, n, condition) @ Q.T
+
+
+def _matrix(random: np.random.Generator) -> Tensor:
+    dtype = _DTYPES[random.choice(4, p=[0.45, 0.4, 0.08, 0.07])]
+    n = int(
+        random.choice([random.integers(1, 12), random.integers(12, 70), random.integers(70, 220)], p=[0.4, 0.56, 0.04])
+    )
+    A = _exact_matrix(random, n, (1 / torch.finfo(dtype).eps) ** random.random() ** 1.5)
+    if random.random() < 0.15 and dtype != torch.float16:
+        scales = 10 ** random.uniform(-3, 3, n)
+        A = A * scales * scales[:, None]
+    decades = {torch.float64: 100, torch.float16: 2}.get(dtype, 20) * (random.random() < 0.3)
+    A = A / np.abs(A).max() * 10 ** random.uniform(-decades, decades + 0.5)
+    return torch.from_numpy(np.tril(A) + np.tril(A, -1).T).to(dtype)
+
+
+def _long_cholesky(A: np.ndarray) -> float | None:
+    """None where it is not positive definite."""
+    work, total = A.astype(np.longdouble), np.longdouble(0)
+    for j in range(len(A)):
+        if not work[j, j] > 0:
+            return None
+        total += np.log(work[j, j])
+        work[j + 1 :, j + 1 :] -= np.outer(work[j + 1 :, j], work[j + 1 :, j] / work[j, j])
+    return float(total)
+
+
+def _mpmath_logdet(A: np.ndarray) -> Any:
+    with mpmath.workdps(50):
+        work, total = np.array([[mpmath.mpf(x) for x in row] for row in A.tolist()]), mpmath.mpf(0)
+        for j in range(len(A)):
+            if not work[j, j] > 0:
+                return math.nan
+            total += mpmath.log(work[j, j])
+            work[j + 1 :, j + 1 :] -= np.outer(work[j + 1 :, j], work[j + 1 :, j] / work[j, j])
+        return total
+
+
+def _keywords(random: np.random.Generator, least: float) -> dict[str, Any]:
+    return {
+        "method": "traces" if random.random() < 0.5 else "auto",
+        "precision": str(random.choice(["auto", "float64", "float32", "float16", "bfloat16"])),
+        "tol": float(random.choice([1e-1, 1e-2, 1e-3, 1e-6, 1e-10], p=[0.3, 0.43, 0.2, 0.05, 0.02])),
+        "floor": [None, least, least * random.random()][random.choice(3, p=[0.3, 0.5, 0.2])] if least > 0 else None,
+    }
+
+
+def run_matrix(seed: int, cases: int = CASES_PER_MATRIX) -> Counter[str]:
+    """Counts the outcomes. A miss is counted under its description."""
+    random, tally = np.random.default_rng(seed), Counter[str]()
+    A = _matrix(random)
+    stored, n = A.double().numpy(), len(A)
+    truth, exact, eigenvalues = _long_cholesky(stored), None, np.linalg.eigvalsh(stored)
+    least = eigenvalues[0] - 4 * n * 2.0**-53 * eigenvalues[-1]
+    root = np.sqrt(np.maximum(stored.diagonal(), 1e-300))
+    scaled_least = max(np.linalg.eigvalsh(stored / root / root[:, None])[0], 1e-17)
+    doubt = 4 * n * float(np.finfo(np.longdouble).eps) / scaled_least + 2.0**-52 * abs(truth or 0)
+    for _ in range(cases):
+        keywords, sparse = _keywords(random, least), random.random() < 0.05 and n < 40
+        try:
+            found = tld.estimate(scipy.sparse.csr_array(stored) if sparse else A, **keywords)
+        except tld.NotPositiveDefiniteError:
+            clearly_fine = scaled_least > 1e-9
+            tally[f"MISS: seed {seed} was refused, with {keywords}" if clearly_fine else "refused"] += 1
+            continue
+        lower, upper = found.lower.item(), found.upper.item()
+        holds = truth is not None and lower <= truth - doubt and truth + doubt <= upper
+        if not holds and lower > -math.inf:
+            exact = _mpmath_logdet(stored) if exact is None else exact
+            holds = lower <= exact <= upper
+            tally["judged by mpmath"] += 1
+        elif not holds:  # With no lower end, nothing was claimed of an indefinite matrix.
+            holds = truth is None or truth - doubt <= upper
+        outcome = "converged" if found.converged else "held, and not converged"
+        tally[outcome if holds else f"MISS: seed {seed} gave {found}, with {keywords}"] += 1
+    return tally
+
+
+@contextmanager
+def without_allowance() -> Iterator[None]:
+    """Takes rounding out of every bound, to show that the search can find a miss."""
+    replacements = ("gamma", "update_error", "sum_error", "cholesky_error", "squaring_error")
+    with ExitStack() as stack:
+        for name, module in list(sys.modules.items()):
+            for function in replacements if name.startswith("torch_tracelogdet.") else ():
+                if function in vars(module):
+                    stack.enter_context(mock.patch.object(module, function, lambda *_: 0.0))
+        yield
+
+
+def _worker(task: tuple[int, bool]) -> Counter[str]:
+    torch.set_num_threads(1)
+    with without_allowance() if task[1] else ExitStack():
+        try:
+            return run_matrix(task[0])
+        except Exception as error:
+            return Counter({f"{'error' if task[1] else 'MISS'}: seed {task[0]} raised {error!r}": 1})
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cases", type=int, default=100_000)
+    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--processes", type=int)
+    parser.add_argument("--without-allowance", action="store_true", help="ignore rounding, which should cause misses")
+    given, tally = parser.parse_args(), Counter[str]()
+    tasks = [(given.first_seed + i, given.without_allowance) for i in range(given.cases // CASES_PER_MATRIX)]
+    with ProcessPoolExecutor(given.processes, get_context("spawn")) as pool:
+        for counts in tqdm(pool.map(_worker, tasks, chunksize=10), total=len(tasks), mininterval=2):
+            for key, count in counts.items():
+                tally[key.partition(":")[0]] += count
+                if key.startswith("MISS"):
+                    tqdm.write(key)
+    print(dict(tally))
+    sys.exit(bool(tally["MISS"]) != given.without_allowance)
+
+
+if __name__ == "__main__":
+    main()

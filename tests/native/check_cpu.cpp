@@ -1,0 +1,87 @@
+// Runs every CPU kernel, of every instruction set, against plain loops. Built with sanitizers and without torch.
+#include <cstdio>
+#include <cstdlib>
+#include <random>
+#include <vector>
+
+#include "cpu/engine.h"
+
+namespace tld {
+void run_tasks(int64_t count, void (*task)(const void*, int64_t), const void* context) {
+  while (count > 0) task(context, --count);
+}
+int64_t thread_count() { return 1; }
+}  // namespace tld
+
+using namespace tld;
+using Numbers = std::vector<double>;
+
+static void expect(double found, double wanted, double allowed, const char* what, int n) {
+  if (fabs(found - wanted) <= allowed) return;
+  std::printf("%s at n = %d: found %.17g, wanted %.17g\n", what, n, found, wanted);
+  std::exit(1);
+}
+
+static void check(const Kernels& kernels, int n) {
+  std::mt19937 random(n);
+  // Entries of 8 bits, which every precision holds exactly, and a diagonal that dominates.
+  std::vector<float> narrow(n * n);
+  for (int i = 0; i < n; ++i) {
+    for (int j = 0; j <= i; ++j)
+      narrow[i * n + j] = narrow[j * n + i] = i == j ? n : (int(random() % 256) - 128) / 128.0;
+  }
+  Numbers wide(narrow.begin(), narrow.end()), square(n * n);
+  double norm = 0;
+  for (double x : wide) norm += x * x;
+  const auto times = [&](const double* matrix, const Numbers& v) {
+    Numbers out(n);
+    for (int i = 0; i < n * n; ++i) out[i / n] += matrix[i] * v[i % n];
+    return out;
+  };
+  Numbers v(n);
+  for (double& x : v) x = random() % 7 + 1;
+  const Numbers once = times(wide.data(), v), twice = times(wide.data(), once);
+  const auto expect_same = [&](const Numbers& found, const Numbers& wanted, double share, const char* what) {
+    for (int i = 0; i < n; ++i) expect(found[i], wanted[i], share * fabs(wanted[i]), what, n);
+  };
+
+  const View a{narrow.data(), false, 0, n, 1}, b{wide.data(), true, 0, 1, n};
+  for (int variant = 0; variant < (n < 300 ? 8 : 0); ++variant) {
+    const Precision precision = static_cast<Precision>(variant / 2);
+    std::vector<float> out(n * n);
+    double sums[kSums];
+    kernels.product({a, variant % 2 ? b : View{}, 1, n, precision, variant == 5, true, false, 0, 1,
+                     variant < 2 ? static_cast<void*>(square.data()) : out.data(), sums});
+    if (variant >= 2) square.assign(out.begin(), out.end());
+    expect_same(times(square.data(), v), twice, variant < 2 ? 1e-13 : 1e-6, "product");
+    expect(sums[kNorm] * sums[kScaleA] * sums[kScaleA], norm, 1e-13 * norm, "norm", n);
+  }
+  double trace, findings[kFindings], reports[kReports] = {};
+  kernels.trace_product(a, b, 1, n, &trace);
+  expect(trace, norm, 1e-13 * norm, "trace_product", n);
+  kernels.inspect(a, 1, n, findings);
+  expect(findings[kFrobenius] + findings[kAsymmetry], sqrt(norm), 1e-13 * norm, "inspect", n);
+  Numbers applied(n), factor(n * n), scales(n), inverse(n * n);
+  kernels.apply(a, n, v.data(), 1, applied.data());
+  expect_same(applied, once, 1e-13, "apply");
+  kernels.factor({a, 1, n, 2, 0, factor.data(), scales.data(), {inverse.data(), true, 0, n, 1}, reports});
+  expect_same(times(inverse.data(), once), v, 1e-12, "factor");
+  if (n >= 300) return;
+
+  // A A - A, then that plus A A in float32: each on one triangle, and mirrored.
+  const View c{narrow.data(), false, 0, n, 1};
+  kernels.gemm({c, b, b, n, n, n, 1, true, false, b, -1});
+  kernels.gemm({c, b, b, n, n, n, 1, true, false});
+  kernels.mirror(c, n);
+  Numbers wanted(n);
+  for (int i = 0; i < n; ++i) wanted[i] = 2 * twice[i] - once[i];
+  expect_same(times(Numbers(narrow.begin(), narrow.end()).data(), v), wanted, 1e-6, "gemm");
+}
+
+int main() {
+  const Kernels* list[3];
+  for (int i = 0, count = supported_kernels(list); i < count; ++i) {
+    for (int n : {1, 2, 13, 47, 48, 49, 97, 145, 199, 661}) check(*list[i], n);
+    std::printf("%s\n", list[i]->name);
+  }
+}
