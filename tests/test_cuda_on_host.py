@@ -92,13 +92,19 @@ def test_two_operands_the_epilogue_and_strides_agree_with_the_library_path(gpu):
     assert np.array_equal(same, sums)
 
 
+def trace_powers(gpu, A, order, precision):
+    """The schedule of csrc/common/ops.h."""
+    previous, units, traces, last = A, np.zeros(len(A)), np.zeros((len(A), order)), (order + 1) // 2
+    for power in range(2, last + 1):
+        previous, sums = gpu.product(previous, None if power == 2 else A, precision, False, 0, 1, power < last, True)
+        gpu.record(sums, power, units, traces)
+    return traces
+
+
 def test_trace_powers_are_recorded_on_the_device(gpu):
     A = symmetric(2, 20, positive=True) * np.float32(1e20)
-    previous, units, traces = A, np.zeros(2), np.zeros((2, 7))
-    for power in (2, 3, 4):
-        previous, sums = gpu.product(previous, None if power == 2 else A, "float32", False, 0.0, 1.0, power < 4, True)
-        gpu.record(sums, power, units, traces)
-    np.testing.assert_allclose(traces, (np.linalg.eigvalsh(A.astype(float))[..., None] ** np.arange(1, 8)).sum(1), 1e-5)
+    exact = (np.linalg.eigvalsh(A.astype(float))[..., None] ** np.arange(1, 8)).sum(1)
+    np.testing.assert_allclose(trace_powers(gpu, A, 7, "float32"), exact, 1e-5)
 
 
 def test_offsets_past_32_bits(gpu, tmp_path):
@@ -114,13 +120,12 @@ def test_the_first_use_check_accepts_the_kernels(gpu):
     def native(name, A, *arguments):
         if name == "trace_product":
             return torch.tensor(gpu.trace_product(A.numpy(), arguments[0].numpy()))
-        if name == "trace_powers" or arguments[1] == "float64":
-            return getattr(library, name.lstrip("_"))(A, *arguments)
+        if name == "trace_powers":
+            return torch.tensor(trace_powers(gpu, A.numpy(), *arguments))
+        if arguments[1] in ("float32", "float64"):  # The check asks these of the CPU alone.
+            return library.product(A, *arguments)
         B = None if arguments[0] is None else arguments[0].numpy()
-        out, sums = map(torch.tensor, gpu.product(A.numpy(), B, *arguments[1:], False))
-        if arguments[1] == "float32":  # Only asked of the CPU, which does not split it.
-            sums[:, 4:6] = 0
-        return out, sums
+        return tuple(map(torch.tensor, gpu.product(A.numpy(), B, *arguments[1:], False)))
 
     assert tld.ops.selfcheck.find_disagreement(torch.device("cpu"), native) is None
 

@@ -21,6 +21,7 @@ CORRECTIONS = {
         ("uniform", "L8"): "8.7 [7.6]",
         ("two-point", "L2"): "0.0 [5.1]",
     },
+    "asymptotic_fit": {("fitted", "exponent"): "1.295 [1.301]", ("fitted", "coefficient"): "1.794 [1.820]"},
     "transforms": {("geometric", "M, m = 6"): "714.4 [714.5]"},
 }
 

@@ -42,7 +42,10 @@ static void check(const Kernels& kernels, int n) {
   for (double& x : v) x = random() % 7 + 1;
   const Numbers once = times(wide.data(), v), twice = times(wide.data(), once);
   const auto expect_same = [&](const Numbers& found, const Numbers& wanted, double share, const char* what) {
-    for (int i = 0; i < n; ++i) expect(found[i], wanted[i], share * fabs(wanted[i]), what, n);
+    // An entry of a product can cancel, so errors are judged against the largest.
+    double largest = 0;
+    for (double x : wanted) largest = fmax(largest, fabs(x));
+    for (int i = 0; i < n; ++i) expect(found[i], wanted[i], share * largest, what, n);
   };
 
   const View a{narrow.data(), false, 0, n, 1}, b{wide.data(), true, 0, 1, n};
