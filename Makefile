@@ -32,6 +32,7 @@ paper: build .venv/.tools
 
 build: .venv/.ready
 	$(BIN)/python setup.py --quiet build_ext --inplace
+	@echo '$(CURDIR)' > "$$($(BIN)/python -c 'import site; print(site.getsitepackages()[0])')/torch_tracelogdet.pth"
 
 clean:
 	rm -rf build dist results *.egg-info torch_tracelogdet/ops/*.so

@@ -15,6 +15,7 @@ SUITES = {
     "logdet": ("logdet", "run"),
     "traces": ("logdet", "run", "traces"),
     "batches": ("logdet", "run_batches"),
+    "factor": ("logdet", "run_factor"),
     "accuracy": ("accuracy", "run"),
     "likelihood": ("likelihood", "run"),
     "step": ("likelihood", "run_step"),
@@ -33,7 +34,7 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="tiny sizes, for correctness only")
     parser.add_argument("--sizes", nargs="+", type=int, help="in place of the suite's own")
     parser.add_argument("--cases", nargs="+", help="parts of case names, such as kin40k or /rbf")
-    parser.add_argument("--peers", nargs="*", help="parts of peer names, for logdet and traces")
+    parser.add_argument("--peers", nargs="*", help="how the peers' names start, for logdet and traces")
     parser.add_argument("--cap", type=float, default=30.0, help="seconds after which GPyTorch or imate is stopped")
     parser.add_argument("--out", type=Path, default=Path("results"))
     given = parser.parse_args()

@@ -8,6 +8,7 @@ from scipy.linalg import blas
 from torch import Tensor
 
 import torch_tracelogdet as tld
+from torch_tracelogdet.ops import backends
 
 from .harness import Row, Settings, plot, race, report
 from .peers import slsqp_bounds
@@ -35,6 +36,8 @@ def _squarings(A: Tensor, settings: Settings) -> list[Row]:
             contenders["OpenBLAS syrk"] = partial(
                 blas.ssyrk if precision == "float32" else blas.dsyrk, 1.0, operand[0].numpy().T
             )
+        if backends.cpu_module and not A.is_cuda and backends.is_native(A.device):
+            contenders["peak"] = partial(backends.cpu_module.spin, 10**5 if settings.quick else 2 * 10**7)
         found = race(contenders, settings, rounds=7)
         ours, exact = found.pop("ours"), operand[:, :16].double() @ operand.double()
         error = ((ours.result[:, :16] - exact).norm() / exact.norm()).item()
@@ -51,9 +54,10 @@ def _squarings(A: Tensor, settings: Settings) -> list[Row]:
         rows.append(
             row | {"MiB": ours.mebibytes} | {f"x {name}": peer.seconds / ours.seconds for name, peer in found.items()}
         )
-        # Torch's and OpenBLAS's best rates stand for the machine's peak in this precision.
-        rates = [batch * n**3 * (2 if name == "torch.mm" else 1) / peer.seconds / 1e12 for name, peer in found.items()]
-        rows[-1]["share of best peer rate"] = rate / max(rates) if rates else None
+        if peak := found.get("peak"):
+            # Against float32's peak, or half of it. A bfloat16 unit can exceed that.
+            rows[-1]["share of peak"] = rate * 1e12 * peak.seconds / peak.result * (2 if precision == "float64" else 1)
+            del rows[-1]["x peak"]
     return rows
 
 

@@ -1,5 +1,6 @@
 """Log det with its gradient, from end to end: float32 input, `floor=noise`, and the default tol."""
 
+import math
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,7 +12,7 @@ import torch_tracelogdet as tld
 
 from .cases import GENERATED, Case, gp_cases, reference_logdet
 from .harness import Row, Settings, certificate, geometric_mean, plot, race, report
-from .peers import logdet_peers, torch_cholesky, with_gradient
+from .peers import LARGEST_IN_PROCESS, lapack_value, logdet_peers, torch_cholesky, with_gradient
 
 
 def ours(A: Tensor, **keywords: Any) -> tld.Estimate:
@@ -65,6 +66,22 @@ def run(settings: Settings, method: str = "auto") -> None:
     ]
     largest = [row for row in rows if row["n"] == max(row["n"] for row in rows)]
     plot(name, [(largest, "seconds", "error", "who"), (by_size, "n", "seconds", "who")], settings)
+
+
+def run_factor(settings: Settings) -> None:
+    """The value alone by the factorisation route, in float64, on a matrix whose log det is known."""
+    rows = []
+    for n in settings.sizes_or([4096, 8192, 20_000], [200]):
+        A = torch.full((n, n), 0.5, dtype=torch.float64, device=settings.device).fill_diagonal_(1.0)
+        contenders = {"ours": partial(tld.estimate, A, floor=0.5, method="cholesky")}
+        if n <= LARGEST_IN_PROCESS and not A.is_cuda:
+            contenders["ours, no floor"] = partial(tld.estimate, A, method="cholesky")
+            contenders |= {"potrf": partial(lapack_value, A), "torch": partial(torch_cholesky, A)}  # type: ignore[arg-type]
+        found = race(contenders, settings)
+        own = found.pop("ours")
+        row = {"n": n, "seconds": own.seconds} | certificate(own.result, n * math.log(0.5) + math.log(n + 1), n)
+        rows.append(row | {f"x {name}": other.seconds / own.seconds for name, other in found.items()})
+    report("factor", rows, settings)
 
 
 def run_batches(settings: Settings) -> None:

@@ -19,7 +19,7 @@ from . import lapack
 from .harness import SelfTimed, Settings
 
 # SciPy's threaded potrf can crash the process somewhere past this size.
-_LARGEST_IN_PROCESS = 12_000
+LARGEST_IN_PROCESS = 12_000
 
 
 def installed(name: str) -> bool:
@@ -37,9 +37,13 @@ def torch_cholesky(A: Tensor) -> Tensor:
     return 2 * torch.linalg.cholesky(A).diagonal(0, -2, -1).log().sum(-1)
 
 
+def lapack_value(A: Tensor) -> SelfTimed:
+    return SelfTimed(*lapack.logdet_and_inverse(A.numpy(), "float64", invert=False))
+
+
 def _lapack(A: Tensor, dtype: str) -> SelfTimed:
     copy = A.numel() * np.dtype(dtype).itemsize / 2**20
-    if len(A) <= _LARGEST_IN_PROCESS:
+    if len(A) <= LARGEST_IN_PROCESS:
         return SelfTimed(*lapack.logdet_and_inverse(A.numpy(), dtype), copy)
     with tempfile.TemporaryDirectory() as folder:
         np.save(path := Path(folder, "matrix.npy"), A.numpy())
@@ -101,7 +105,7 @@ def logdet_peers(A: Tensor, noise: float, settings: Settings) -> dict[str, Calla
             peers["imate, value only"] = lambda: imate_logdet(A.numpy())
 
     def wanted(name: str) -> bool:
-        return settings.peers is None or any(part in name for part in settings.peers)
+        return settings.peers is None or any(name.startswith(part) for part in settings.peers)
 
     if installed("gpytorch") and (wanted("gpytorch default") or wanted("gpytorch tuned")):
         K = A - noise * torch.eye(len(A), device=A.device)

@@ -4,6 +4,7 @@ import copy
 import io
 import pickle
 import random
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
@@ -71,6 +72,15 @@ def test_backward_twice_and_after_an_edit(logdet, A):
     inner.add_(1)
     with pytest.raises(RuntimeError, match="modified by an inplace"):
         value.backward()
+
+
+def test_the_backward_pass_lets_go_of_what_it_needed(logdet, A):
+    inner = A[0].clone().requires_grad_() * 1
+    value, watched = logdet(inner), weakref.ref(inner)
+    del inner
+    assert watched() is not None
+    value.backward()
+    assert watched() is None
 
 
 def test_compile(logdet, A):

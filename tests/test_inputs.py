@@ -124,6 +124,20 @@ def test_edge_shapes_views_and_other_containers(method):
     assert tld.gaussian_log_prob(torch.zeros(0), torch.zeros(0, 0), method=method) == 0
 
 
+def test_one_wrong_entry_of_a_large_matrix_is_seen(backend, method):
+    A = (torch.ones(1500, 1500) + torch.eye(1500)).float()
+    A[3, 1400] += 0.01
+    with pytest.raises(ValueError, match="not symmetric"):
+        tld.logdet(A, method=method)
+
+
+def test_a_float32_kernel_that_was_widened(method):
+    X = points(1600, 1).float()
+    A = (10 * torch.exp(-(torch.cdist(X, X) ** 2) / 8)).double() + 1e-3 * torch.eye(1600)
+    assert torch.linalg.eigvalsh(A)[0] < 0.999e-3
+    certifies(A, method, floor=1e-3)
+
+
 def spoilt(row, column, value):
     A = spd(30)
     A[row, column] = value

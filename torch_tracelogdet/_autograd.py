@@ -95,6 +95,8 @@ class _Eager(torch.autograd.Function):
     def backward(ctx: Any, of_logdet: Tensor, of_quadratic: Tensor) -> tuple[Tensor | None, ...]:
         arguments: tuple[Any, ...] = (ctx.call, of_logdet, of_quadratic, *ctx.saved_tensors)
         tracked = torch.is_grad_enabled() or torch._C._are_functorch_transforms_active()
+        if not tracked and not torch._C._autograd._get_current_graph_task_keep_graph():
+            ctx.call = None  # As autograd frees saved tensors, so that a loss which is kept does not keep an inverse.
         return None, None, *(_Gradient.apply(*arguments) if tracked else _Gradient.forward(*arguments))
 
     @staticmethod

@@ -33,7 +33,7 @@ def checked_matrix(source: Source) -> Matrix:
     (A,) = tensors
     Options().require(2 * A.numel() * 8, A.device, f"Multiplying matrices of size {source.n}")
     if A.numel():
-        for index, found in zip(np.ndindex(*source.batch), inspect(A).view(-1, 5).tolist(), strict=True):
+        for index, found in zip(np.ndindex(*source.batch), inspect(A), strict=True):
             check_symmetric(A, found, source.roundoff, index)
     return DenseMatrix(A, source.roundoff)
 

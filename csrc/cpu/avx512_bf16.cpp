@@ -42,8 +42,8 @@ struct PairedBFloat16 {
 
 }  // namespace
 
-const Kernels kAvx512Bf16 = {"avx512_bf16", product<PairedBFloat16>, trace_product, inspect, gemm, factor, mirror,
-                             apply};
+const Kernels kAvx512Bf16 = {
+    "avx512_bf16", product<PairedBFloat16>, trace_product, inspect, gemm, factor, mirror, apply, spin};
 
 }  // namespace tld
 

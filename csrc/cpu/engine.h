@@ -26,7 +26,7 @@ struct Gemm {
 };
 
 // What `inspect` reports for each matrix.
-enum Finding { kLargest, kFrobenius, kAsymmetry, kLeastDiagonal, kGreatestDiagonal, kFindings };
+enum Finding { kLargest, kFrobenius, kAsymmetry, kLeastDiagonal, kGreatestDiagonal, kLargestAsymmetry, kFindings };
 
 // What `factor` reports. H = S A S + shift I, where the powers of two in S bring the diagonal into [1/2, 2).
 enum Report {
@@ -60,6 +60,7 @@ struct Kernels {
   void (*factor)(const Factor&);
   void (*mirror)(View a, int64_t n);
   void (*apply)(View a, int64_t n, const double* vectors, int64_t count, double* out);
+  double (*spin)(int64_t rounds);
 };
 
 extern const Kernels kAvx2, kAvx512, kAvx512Bf16;

@@ -55,5 +55,6 @@ PYBIND11_MODULE(_cpu, module) {
   tld::interrupt_requested = run_signal_handlers;
   module.def("instruction_sets", instruction_sets, "The instruction sets that this processor can run, best first.");
   module.def("use_instruction_set", use_instruction_set);
+  module.def("spin", [](int64_t rounds) { return tld::active_kernels() ? tld::active_kernels()->spin(rounds) : 0.0; });
   module.def("raise_interrupt", raise_interrupt, "Raises what stopped the last kernel, if a signal handler did.");
 }

@@ -6,8 +6,10 @@ import torch
 from torch import Tensor
 
 from ..errors import NotPositiveDefiniteError, for_item
+from ..ops.factorisation import Findings
 from ..ops.library import multiply
 from ..ops.products import allocate, apply_lower, mirror, update
+from ..ops.rounding import U32
 from .base import Index, Sensitivity, TiledMatrix
 
 
@@ -15,15 +17,19 @@ def asymmetry_limit(roundoff: float) -> float:
     """How much of a matrix's norm its asymmetry may be, and still count as rounding.
 
     Distances found from |x|^2 + |y|^2 - 2 x.y keep only about half their digits, and so do kernels made from them.
+    A float64 matrix may have been made in float32.
     """
-    return max(math.sqrt(roundoff), 4 * roundoff) if roundoff < 1e-5 else 4 * roundoff
+    return max(math.sqrt(roundoff), 3e-7) if roundoff < 1e-5 else 4 * roundoff
 
 
-def asymmetry_error(share: float, index: tuple[int, ...]) -> ValueError:
-    return ValueError(
-        f"The matrix is not symmetric{for_item(index)}: A - A^T is {share:.2g} of its norm, which is beyond rounding. "
-        "If its symmetric part is what you mean, pass (A + A.mT) / 2."
-    )
+def check_asymmetry(of_norm: float, of_entry: float, roundoff: float, index: tuple[int, ...]) -> None:
+    """Takes the asymmetry's share of the norm, and of the largest entry: one wrong entry hardly shows in a norm."""
+    limit = asymmetry_limit(roundoff)
+    if of_norm > limit or of_entry > (limit if roundoff > 1e-5 else 3 * limit):
+        raise ValueError(
+            f"The matrix is not symmetric{for_item(index)}: A and A^T differ by {max(of_norm, of_entry):.2g} of their "
+            "size, which is beyond rounding. If its symmetric part is what you mean, pass (A + A.mT) / 2."
+        )
 
 
 def non_finite_error(has_nan: bool, index: tuple[int, ...]) -> ValueError:
@@ -51,25 +57,36 @@ def singular_error(roundoff: float, index: tuple[int, ...]) -> NotPositiveDefini
     )
 
 
-def check_symmetric(A: Tensor, findings: list[float], roundoff: float, index: tuple[int, ...]) -> None:
-    """Raises unless A[index] is finite and symmetric. `findings` is its row from `inspect`."""
-    _, norm, asymmetry, _, greatest = findings
-    if not math.isfinite(norm + asymmetry + greatest) and not A[index].isfinite().all():
+def check_symmetric(A: Tensor, found: Findings, roundoff: float, index: tuple[int, ...]) -> None:
+    """Raises unless A[index] is finite and symmetric."""
+    if not math.isfinite(found.norm + found.asymmetry + found.greatest_diagonal) and not A[index].isfinite().all():
         raise non_finite_error(bool(A[index].isnan().any()), index)
-    if asymmetry > asymmetry_limit(roundoff) * norm:
-        raise asymmetry_error(asymmetry / norm if norm else 1.0, index)
+    if found.asymmetry:
+        shares = (found.asymmetry / (found.norm or 1e-300), found.largest_asymmetry / (found.largest or 1e-300))
+        check_asymmetry(*shares, roundoff, index)
 
 
-def check_entries(A: Tensor, findings: list[float], roundoff: float, index: tuple[int, ...]) -> None:
+def check_entries(A: Tensor, found: Findings, roundoff: float, index: tuple[int, ...]) -> None:
     """Also raises where one pass shows that it is not positive definite."""
-    check_symmetric(A, findings, roundoff, index)
-    largest, norm, _, least, greatest = findings
+    check_symmetric(A, found, roundoff, index)
+    largest, norm, _, least, greatest, _ = found
     if least <= 0:
         raise indefinite_error(f"its diagonal holds {least:.3g}", index)
     if largest > 2 * greatest:
         raise indefinite_error(f"an entry of size {largest:.3g} exceeds its whole diagonal", index)
     if not math.isfinite(norm):
         raise ValueError(f"The matrix's norm overflows float64{for_item(index)}. Scale it down.")
+
+
+def roundoff_of_entries(A: Tensor, roundoff: float) -> float:
+    """Float32's, for a float64 matrix that was widened from float32. Its last row shows that, off the diagonal."""
+    row = A[-1, :-1]
+    widened = (
+        roundoff < U32
+        and torch.equal(row, row.float().to(row.dtype))
+        and not torch.equal(row, row.half().to(row.dtype))
+    )
+    return U32 if widened else roundoff
 
 
 class DenseMatrix(TiledMatrix):

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..ops.rounding import unit_roundoff
 from .base import Index, Sensitivity, TiledMatrix
-from .dense import asymmetry_error, asymmetry_limit, indefinite_error
+from .dense import check_asymmetry, indefinite_error
 from .graph import leaves_of
 from .team import Team
 
@@ -101,8 +101,7 @@ class StreamedKernel(TiledMatrix):
             diagonal.append(block.diagonal().clone())
             asymmetry, size = math.hypot(asymmetry, (block - block.T).norm()), math.hypot(size, block.norm())
         self._diagonal = torch.cat(diagonal)
-        if asymmetry > asymmetry_limit(self.roundoff) * size:
-            raise asymmetry_error(asymmetry / size, ())
+        check_asymmetry(asymmetry / (size or 1.0), 0.0, self.roundoff, ())
         if self._diagonal.min() <= 0:
             raise indefinite_error(f"its diagonal holds {self._diagonal.min().item():.3g}", ())
         self.norm = self._diagonal.sum().item()

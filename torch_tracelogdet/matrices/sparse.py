@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..ops.rounding import gamma
 from .base import Matrix, Sensitivity
-from .dense import asymmetry_error, asymmetry_limit, indefinite_error, non_finite_error
+from .dense import check_asymmetry, indefinite_error, non_finite_error
 
 
 def stored_entries(A: "Tensor | scipy.sparse.sparray") -> tuple[np.ndarray, np.ndarray, Tensor]:
@@ -75,8 +75,7 @@ class SparseMatrix(Matrix):
                 f"The matrix is not symmetric: only its {'lower' if below.nnz else 'upper'} triangle is stored. "
                 "Store both triangles, as A + A.T - diag(A) does."
             )
-        if share > asymmetry_limit(self.roundoff):
-            raise asymmetry_error(share, ())
+        check_asymmetry(share, np.abs(difference.data).max() / unit, self.roundoff, ())
         return Csr(scipy.sparse.tril(A) + below.T)
 
     def pattern(self) -> Csr:

@@ -4,6 +4,7 @@
 """
 
 from enum import IntEnum
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,26 +13,41 @@ from .backends import overload, run_native
 from .library import mirrored
 from .rounding import has_cpu_kernels
 
-Finding = IntEnum("Finding", "LARGEST FROBENIUS ASYMMETRY LEAST_DIAGONAL GREATEST_DIAGONAL", start=0)
 Report = IntEnum("Report", "FAILED_AT LOGDET LOG_MASS LEAST_PIVOT GROWTH INVERSE_NORM", start=0)
 
 _BAND = 512
 
 
-def inspect(A: Tensor) -> Tensor:
-    """The findings for each matrix of a batch, with n of at least 1."""
+class Findings(NamedTuple):
+    """Of one matrix. The norms are NaN or infinite if an entry is."""
+
+    largest: float
+    norm: float
+    asymmetry: float  # the norm of A - A^T
+    least_diagonal: float
+    greatest_diagonal: float
+    largest_asymmetry: float
+
+
+def inspect(A: Tensor) -> list[Findings]:
+    """For each matrix of a batch, in order. A must not be empty."""
+    return [Findings(*row) for row in _inspect(A).view(-1, len(Findings._fields)).tolist()]
+
+
+def _inspect(A: Tensor) -> Tensor:
     if has_cpu_kernels(A.device):
         return run_native(overload("_inspect"), A)
     diagonal = A.diagonal(0, -2, -1).double()
     scale = torch.where(diagonal.amax(-1) > 0, diagonal.amax(-1), 1.0)
-    largest, norm, asymmetry = (torch.zeros_like(scale) for _ in range(3))
+    largest, norm, asymmetry, worst = (torch.zeros_like(scale) for _ in range(4))
     for start in range(0, A.shape[-1], _BAND):
         band, turned = (x[..., start : start + _BAND, :].double() / scale[..., None, None] for x in (A, A.mT))
         largest = torch.maximum(largest, band.abs().amax((-2, -1)))
         norm += band.square().sum((-2, -1))
+        worst = torch.maximum(worst, (band - turned).abs().amax((-2, -1)))
         asymmetry += (band - turned).square().sum((-2, -1))
     found = [scale * largest, scale * norm.sqrt(), scale * asymmetry.sqrt(), diagonal.amin(-1), diagonal.amax(-1)]
-    return torch.stack(found, -1)
+    return torch.stack([*found, scale * worst], -1)
 
 
 def factor(A: Tensor, depth: int, shift: float = 0.0) -> tuple[Tensor, Tensor, Tensor, Tensor]:

@@ -11,11 +11,11 @@ from torch import Tensor
 
 from ..errors import BudgetError
 from ..matrices.base import Matrix, TiledMatrix
-from ..matrices.dense import DenseMatrix, check_entries, indefinite_error, singular_error
+from ..matrices.dense import DenseMatrix, check_entries, indefinite_error, roundoff_of_entries, singular_error
 from ..matrices.floors import is_violated
 from ..matrices.inputs import Floor
 from ..matrices.sparse import SparseMatrix
-from ..ops.factorisation import Report, inspect
+from ..ops.factorisation import Findings, Report, inspect
 from ..ops.rounding import cholesky_error
 from . import factor
 from .common import Inverse, NotDefinite, Options, Solution
@@ -127,14 +127,14 @@ def plan(matrix: Matrix, floor: Floor, options: Options, index: Item = ()) -> So
 
 
 def _factorise_together(
-    A: Tensor, findings: list[list[float]], floor: Floor, roundoff: float, options: Options
+    A: Tensor, findings: list[Findings], floor: Floor, roundoff: float, options: Options
 ) -> Outcome | None:
     """One call for the whole batch. It gives up if any item needs more care."""
     n, share = A.shape[-1], cholesky_error(A.shape[-1], A.device)
     floors = floor.amin(-1).reshape(-1).tolist() if isinstance(floor, Tensor) else [floor or 0.0] * len(findings)
     found = factor.Factorisation(DenseMatrix(A, roundoff), A, factor.first_depth(options, min(floors) > 0))
     solutions = []
-    for report, least, (_, norm, asymmetry, smallest, greatest) in zip(found.reports, floors, findings, strict=True):
+    for report, least, (_, norm, asymmetry, smallest, greatest, _) in zip(found.reports, floors, findings, strict=True):
         scaled = scaled_floor(least, n, roundoff, norm, asymmetry, greatest)
         solution = factor.certify(report, n, share, scaled, options.tol)
         if not solution or (least > 0 and is_violated(least, report[Report.LEAST_PIVOT], roundoff, norm, asymmetry)):
@@ -154,7 +154,7 @@ def plan_dense(A: Tensor, floor: Floor, roundoff: float, options: Options) -> Ou
         outcome.solutions *= batch.numel()
         return outcome
     indices = list(product(*map(range, batch)))
-    findings = inspect(A).view(len(indices), -1).tolist()
+    findings = inspect(A)
 
     def mark(index: Item, error: ValueError) -> None:
         if options.errors == "raise" or isinstance(error, BudgetError):
@@ -170,11 +170,11 @@ def plan_dense(A: Tensor, floor: Floor, roundoff: float, options: Options) -> Ou
     direct = options.method != "traces" and n <= SMALL and fits and not outcome.failures
     if direct and (together := _factorise_together(A, findings, floor, roundoff, options)):
         return together
-    for index, (_, norm, asymmetry, _, _) in zip(indices, findings, strict=True):
+    for index, found in zip(indices, findings, strict=True):
         solution = Solution(math.nan, -math.inf, math.inf, "")
         if index not in outcome.failures:
             try:
-                matrix = DenseMatrix(A[index], roundoff, norm, asymmetry)
+                matrix = DenseMatrix(A[index], roundoff_of_entries(A[index], roundoff), found.norm, found.asymmetry)
                 solution = plan(matrix, floor[index] if isinstance(floor, Tensor) else floor, options, index)
             except ValueError as error:
                 mark(index, error)

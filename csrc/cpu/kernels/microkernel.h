@@ -97,3 +97,19 @@ __attribute__((noinline)) void multiply_tile(const TileOperands<Word>& in, Real*
     }
   }
 }
+
+// Float32 multiply-adds on registers alone, on every thread, so that benchmarks can find the peak. Returns the flops.
+double spin(int64_t rounds) {
+  constexpr int chains = 3 * kKernelRows;
+  parallel(thread_count(), [&](int64_t thread) {
+    Vector<float> sums[chains];
+    for (int i = 0; i < chains; ++i) sums[i] = Vector<float>{} + static_cast<float>(thread + i);
+    for (int64_t round = 0; round < rounds; ++round) {
+#pragma GCC unroll 24
+      for (int i = 0; i < chains; ++i) sums[i] = sums[i] * 0.5f + 1.0f;
+    }
+    for (int i = 1; i < chains; ++i) sums[0] += sums[i];
+    [[maybe_unused]] volatile float kept = total<float>(sums[0]);
+  });
+  return 2.0 * rounds * chains * kLanes<float> * thread_count();
+}

@@ -67,11 +67,11 @@ void inspect(View matrices, int64_t batch, int64_t n, double* findings) {
     for (int64_t i = 1; i < n; ++i) least = fmin(least, entry(a, i, i)), greatest = fmax(greatest, entry(a, i, i));
     // No entry of a positive definite matrix exceeds its diagonal, so these squares cannot overflow for one.
     const double scale = scale_above(greatest), inverse = 1 / scale;
-    const Buffer buffer(3 * strips * sizeof(double));
+    const Buffer buffer(4 * strips * sizeof(double));
     double* partial = static_cast<double*>(buffer.data());
     parallel(strips, [&](int64_t index) {
       const int64_t row = (strips - 1 - index) * kBlock;
-      double largest = 0, norm = 0, asymmetry = 0;
+      double largest = 0, norm = 0, asymmetry = 0, worst = 0;
       for (int64_t col = 0; col <= row; col += kBlock) {
         Block x, y;
         read_block(a, n, row, col, &x);
@@ -82,13 +82,17 @@ void inspect(View matrices, int64_t batch, int64_t n, double* findings) {
         const double weight = row == col ? 1 : 2;
         largest = fmax(largest, largest_in(x.at, kBlock * kBlock, 1));
         norm += weight * dot(x, x);
-        asymmetry += weight * dot(y, y);
+        const double difference = dot(y, y);
+        asymmetry += weight * difference;
+        if (difference > 0) worst = fmax(worst, largest_in(y.at, kBlock * kBlock, 1));
       }
       partial[index] = largest, partial[strips + index] = norm, partial[2 * strips + index] = asymmetry;
+      partial[3 * strips + index] = worst;
     });
     found[kLargest] = scale * largest_in(partial, strips, 1);
     found[kFrobenius] = scale * sqrt(sum_strided(partial + strips, strips, 1));
     found[kAsymmetry] = scale * sqrt(sum_strided(partial + 2 * strips, strips, 1));
+    found[kLargestAsymmetry] = scale * largest_in(partial + 3 * strips, strips, 1);
     found[kLeastDiagonal] = least, found[kGreatestDiagonal] = greatest;
   });
 }
