@@ -67,13 +67,14 @@ def test_the_planner_deflates_where_it_pays_and_factorises_where_not():
     assert check(slow, floor=GENERATED[1].noise).method == check(fast).method == "cholesky"
 
 
-def test_the_gradient_is_right_along_the_leading_eigenvectors():
+@pytest.mark.parametrize(("method", "n"), [("traces", 900), ("auto", 1600)])
+def test_the_gradient_is_right_along_the_leading_eigenvectors(method, n):
     """A kernel's derivative lies there, and the Frobenius norm hardly sees it."""
     for case in GENERATED:
-        K = 300 * (case.matrix(900) - case.noise * torch.eye(900))
-        A = (K + 0.05 * torch.eye(900)).float().requires_grad_()
-        tld.logdet(A, floor=0.05, method="traces").backward()
-        assert abs(((A.grad - A.detach().double().inverse()) * K).sum()) < 0.01 * 900
+        K = 300 * (case.matrix(n) - case.noise * torch.eye(n))
+        A = (K + 0.05 * torch.eye(n)).float().requires_grad_()
+        tld.logdet(A, floor=0.05, method=method).backward()
+        assert abs(((A.grad - A.detach().double().inverse()) * K).sum()) < 0.01 * n
 
 
 def test_traces_never_factorises_the_matrix(monkeypatch):

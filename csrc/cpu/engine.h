@@ -35,7 +35,7 @@ enum Report {
   kLogMass,      // the sum of the magnitudes of that sum's terms
   kLeastPivot,   // the least squared pivot, in A's units
   kGrowth,       // the greatest row sum of |L| |L|^T
-  kInverseNorm,  // |L^-1|^2, in the Frobenius norm, from depth 1
+  kInverseNorm,  // |L^-1|^2, in the Frobenius norm, at depths 1 and 2
   kReports
 };
 
@@ -43,9 +43,9 @@ enum Report {
 struct Factor {
   View a;
   int64_t batch, n;
-  int depth;  // 0 factorises; 1 also inverts the factor; 2 also forms A^-1
+  int depth;  // 0 factorises; 1 also inverts the factor; 2 also forms A^-1; 3 is 0, with A^-1 in float32
   double shift;
-  double* factor;  // L at depth 0, and L^-T from depth 1; the other triangle is not defined
+  double* factor;  // L at depths 0 and 3, else L^-T; the other triangle is not defined
   double* scales;  // S
   View inverse;
   double* reports;

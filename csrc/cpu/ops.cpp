@@ -41,15 +41,16 @@ Tensor inspect(Tensor A) {
 }
 
 std::tuple<Tensor, Tensor, Tensor, Tensor> factor(Tensor A, int64_t depth, double shift) {
-  STD_TORCH_CHECK(depth >= 0 && depth <= 2, "depth is ", depth, ". Pass 0, 1 or 2.");
+  STD_TORCH_CHECK(depth >= 0 && depth <= 3, "depth is ", depth, ". Pass 0 to 3.");
   const Matrices a(A);
-  const int64_t side = depth == 2 ? a.n : 0;
+  const int64_t side = depth >= 2 ? a.n : 0;
   Tensor triangle = a.allocate({a.n, a.n}, ScalarType::Double), scales = a.allocate({a.n}, ScalarType::Double);
-  Tensor inverse = a.allocate({side, side}, a.tensor.scalar_type());
+  Tensor inverse = a.allocate({side, side}, depth == 3 ? ScalarType::Float : a.tensor.scalar_type());
   Tensor reports = a.allocate({kReports}, ScalarType::Double, true);
   if (!a.empty()) {
     prefer_huge_pages_for(triangle), prefer_huge_pages_for(inverse);
-    const View input = a.view(), output{inverse.mutable_data_ptr(), input.is_double, side * side, side, 1};
+    const View input = a.view(),
+               output{inverse.mutable_data_ptr(), input.is_double && depth != 3, side * side, side, 1};
     kernels().factor({input, a.batch, a.n, static_cast<int>(depth), shift, doubles(triangle), doubles(scales), output,
                       doubles(reports)});
   }

@@ -69,6 +69,9 @@ static void check(const Kernels& kernels, int n) {
   expect_same(applied, once, 1e-13, "apply");
   kernels.factor({a, 1, n, 2, 0, factor.data(), scales.data(), {inverse.data(), true, 0, n, 1}, reports});
   expect_same(times(inverse.data(), once), v, 1e-12, "factor");
+  std::vector<float> rough(n * n);
+  kernels.factor({a, 1, n, 3, 0, factor.data(), scales.data(), {rough.data(), false, 0, n, 1}, reports});
+  expect_same(times(Numbers(rough.begin(), rough.end()).data(), once), v, 1e-5, "float32 inverse");
   if (n >= 300) return;
 
   // A A - A, then that plus A A in float32: each on one triangle, and mirrored.

@@ -51,7 +51,7 @@ def _inspect(A: Tensor) -> Tensor:
 
 
 def factor(A: Tensor, depth: int, shift: float = 0.0) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The triangle (L at depth 0, else L^-T), the scales, the inverse (at depth 2) and the reports."""
+    """The triangle, the scales, the inverse and the reports. Only the CPU kernels have depth 3."""
     if has_cpu_kernels(A.device):
         return run_native(overload("_factor"), A, depth, shift)
     exponent = torch.frexp(A.diagonal(0, -2, -1).double()).exponent.long()

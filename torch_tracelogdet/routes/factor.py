@@ -12,8 +12,11 @@ from torch import Tensor
 
 from ..matrices.base import Matrix, Scaled, Sensitivity
 from ..ops.factorisation import Report, factor
-from ..ops.rounding import U64, cholesky_error
+from ..ops.rounding import U32, U64, cholesky_error, has_cpu_kernels
 from .common import Inverse, NotDefinite, Options, Solution
+
+# The depth at which the kernels invert in float32.
+_NARROW = 3
 
 
 def bytes_needed(n: int, options: Options) -> float:
@@ -35,7 +38,7 @@ class Factorisation(Inverse):
 
     def apply(self, vectors: Tensor) -> Tensor:
         triangle = self._triangle
-        if self._depth == 0:
+        if self._depth in (0, _NARROW):
             half = torch.linalg.solve_triangular(triangle, vectors, upper=False)
             return torch.linalg.solve_triangular(triangle.mT, half, upper=True)
         if not self._cleaned:
@@ -49,6 +52,14 @@ class Factorisation(Inverse):
 
 def first_depth(options: Options, has_floor: bool) -> int:
     return 2 if options.gradient else 0 if has_floor else 1
+
+
+def _can_invert_narrowly(A: Tensor, floor: float, options: Options) -> bool:
+    """Whether float32 is enough for the gradient, which halves its cost. The value is float64's all the same."""
+    if not (options.gradient and options.method == "auto" and A.element_size() <= 4 and has_cpu_kernels(A.device)):
+        return False
+    # The first limit is for the leading eigenvectors, and the second for the factor's condition number.
+    return U32 < 0.1 * options.tol * floor and 40 * U32 * math.sqrt(2 * len(A) / floor) < options.gradient_tol
 
 
 def _log_error(report: list[float], n: int) -> float:
@@ -102,7 +113,8 @@ def _bracket(A: Tensor, report: list[float], share: float, floor: float) -> Solu
 def factorise(matrix: Matrix, A: Tensor, floor: float, options: Options) -> tuple[Solution, float]:
     """The solution for one matrix with the entries A, and its least pivot. `floor` is H's, or 0."""
     n, share = matrix.n, cholesky_error(matrix.n, matrix.device)
-    for depth in sorted({first_depth(options, floor > 0), first_depth(options, False)}):
+    first = _NARROW if _can_invert_narrowly(A, floor, options) else first_depth(options, floor > 0)
+    for depth in dict.fromkeys((first, first_depth(options, False))):
         found = Factorisation(matrix, A, depth)
         (report,) = found.reports
         if report[Report.FAILED_AT]:

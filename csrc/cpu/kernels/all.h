@@ -9,4 +9,5 @@
 #include "cpu/kernels/product.h"
 #include "cpu/kernels/gemm.h"
 #include "cpu/kernels/cholesky.h"
+#include "cpu/kernels/factor.h"
 // clang-format on

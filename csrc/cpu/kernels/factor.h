@@ -1,0 +1,113 @@
+// The factorisation op: scaling, the reports that the certificate needs, and the inverse.
+
+// The sum of |a_j b_j|.
+inline double absolute_dot(const double* a, const double* b, int64_t count) {
+  Vector<double> sums = {};
+  int64_t j = 0;
+  for (; j + kLanes<double> <= count; j += kLanes<double>) {
+    const Vector<double> term = load<Vector<double>>(a + j) * load<Vector<double>>(b + j);
+    sums += (Vector<double>)((Vector<int64_t>)term & INT64_MAX);
+  }
+  double sum = total<double>(sums);
+  for (; j < count; ++j) sum += fabs(a[j] * b[j]);
+  return sum;
+}
+
+template <class Task>
+void for_each_row(int64_t n, const Task& task) {
+  parallel(divide_up(n, 256), [&](int64_t band) {
+    for (int64_t i = band * 256; i < smaller(n, (band + 1) * 256); ++i) task(i);
+  });
+}
+
+inline void report_on_factor(View l, const double* scales, int64_t n, double* work, double* report) {
+  CarefulSum logdet;
+  report[kLeastPivot] = INFINITY;
+  memset(work, 0, n * sizeof(double));
+  for (int64_t i = 0; i < n; ++i) {
+    const double* row = pointer(l, i, 0);
+    const double pivot = row[i] / scales[i], term = 2 * log(pivot);
+    logdet.add(term);
+    report[kLogMass] += fabs(term);
+    report[kLeastPivot] = fmin(report[kLeastPivot], pivot * pivot);
+    for (int64_t j = 0; j <= i; ++j) work[j] += fabs(row[j]);
+  }
+  report[kLogDet] = logdet.value();
+  for_each_row(n, [&](int64_t i) { work[n + i] = absolute_dot(pointer(l, i, 0), work, i + 1); });
+  report[kGrowth] = largest_in(work + n, n, 1);
+}
+
+// Writes L^-T into x.
+template <class Real>
+inline void start_and_invert(View x, View l, int64_t n) {
+  for_each_row(n, [&](int64_t i) {
+    // The product reads zeros up to a chunk's width below the diagonal.
+    const int64_t first = i > kChunk ? i - kChunk : 0;
+    memset(pointer<Real>(x, i, first), 0, (n - first) * sizeof(Real));
+    *pointer<Real>(x, i, i) = 1;
+  });
+  invert_factor(x, l, n);
+}
+
+// out = S X X^T S, by way of `work`, which may be `out` itself.
+template <class Real>
+inline void write_inverse(View x, View work, const double* scales, int64_t n, View out) {
+  for_each_row(n, [&](int64_t i) { memset(pointer<Real>(work, i, 0), 0, smaller(n, i + kBlock) * sizeof(Real)); });
+  gemm({work, x, x, n, n, n, 1, true, true});
+  parallel(divide_up(n, kBlock), [&](int64_t index) {
+    const int64_t row = index * kBlock;
+    for (int64_t col = 0; col <= row; col += kBlock) {
+      Block block;
+      read_block(work, n, row, col, &block);
+      for (int64_t i = 0; i < smaller(kBlock, n - row); ++i) {
+        for (int64_t j = 0; j < smaller(kBlock, n - col); ++j) {
+          block.at[i * kBlock + j] = block.at[i * kBlock + j] * scales[row + i] * scales[col + j];
+        }
+      }
+      if (row == col) mirror_block(&block);
+      write_mirrored(&block, out, n, row, col);
+    }
+  });
+}
+
+inline void factor_one(const Factor& job, int64_t item) {
+  const int64_t n = job.n;
+  const View a = item_of(job.a, item), kept = view_of(job.factor + item * n * n, n);
+  double *scales = job.scales + item * n, *report = job.reports + item * kReports;
+  for (int64_t i = 0; i < n; ++i) {
+    int exponent = 0;
+    if (isfinite(entry(a, i, i))) frexp(entry(a, i, i), &exponent);
+    scales[i] = ldexp(1.0, -(exponent >> 1));
+  }
+  // Rows a power of two apart would all fall into the same few sets of the cache.
+  const int64_t stride = divide_up(n, 32) * 32 + 16;
+  const bool keeps_l = job.depth == 0 || job.depth == 3;
+  const Buffer buffer(2 * n * sizeof(double) + n * stride * (job.depth == 3 ? 4 : job.depth ? 8 : 0));
+  double* work = static_cast<double*>(buffer.data());
+  const View l = keeps_l ? kept : view_of(work + 2 * n, stride);
+  for_each_row(n, [&](int64_t i) {
+    double* row = pointer(l, i, 0);
+    copy_view(from(a, i, 0), 1, i + 1, row, n);
+    for (int64_t j = 0; j <= i; ++j) row[j] = row[j] * scales[i] * scales[j];
+    row[i] += job.shift;
+  });
+  report[kFailedAt] = factorise(l, n);
+  if (report[kFailedAt]) return;
+  report_on_factor(l, scales, n, work, report);
+  if (job.depth == 3) {
+    const View out = item_of(job.inverse, item), x{work + 2 * n, false, 0, stride, 1};
+    for_each_row(n, [&](int64_t i) { copy_view(from(l, i, 0), 1, i + 1, pointer<float>(out, i, 0), n); });
+    start_and_invert<float>(x, out, n);
+    write_inverse<float>(x, out, scales, n, out);
+  }
+  if (keeps_l) return;
+
+  start_and_invert<double>(kept, l, n);
+  for_each_row(n, [&](int64_t i) { work[i] = absolute_dot(pointer(kept, i, i), pointer(kept, i, i), n - i); });
+  report[kInverseNorm] = sum_strided(work, n, 1);
+  if (job.depth == 2) write_inverse<double>(kept, l, scales, n, item_of(job.inverse, item));
+}
+
+void factor(const Factor& job) {
+  for_each_matrix(job.batch, job.n, [&](int64_t item) { factor_one(job, item); });
+}
