@@ -98,6 +98,21 @@ def test_streams_when_the_matrix_would_not_fit(monkeypatch, kind):
     assert streamed
 
 
+def test_a_kernel_that_float32_makes_indefinite_is_evaluated_in_float64():
+    X = points(400, 1) + 300 * points(400, 1, seed=1).sign()
+    model = Model(
+        X, X[:, 0].sin(), likelihoods.GaussianLikelihood().initialize(noise=1e-3), kernels.RBFKernel()
+    ).float()
+    model.set_train_data(X.float(), model.train_targets.float(), strict=False)
+    prior = model(*model.train_inputs)
+    assert torch.linalg.eigvalsh(model.likelihood(prior).covariance_matrix.double())[0] < 0
+    value, gradient = value_and_gradient(tld.gpytorch.TraceMarginalLogLikelihood(model.likelihood, model), model)
+    covariance = model.kernel(prior.lazy_covariance_matrix.x1.double()).to_dense() + 1e-3 * torch.eye(400)
+    assert value.dtype == torch.float32
+    assert abs(value - log_prob(model.train_targets - prior.mean, covariance) / 400) < 1e-3
+    assert gradient.isfinite().all()
+
+
 def test_it_is_a_subclass_with_the_same_state():
     model = make("plain", 20)
     ours = tld.gpytorch.TraceMarginalLogLikelihood(model.likelihood, model)

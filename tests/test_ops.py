@@ -78,6 +78,11 @@ def test_the_epilogue(backend, device):
     assert [result.trace, result.norm**2, result.cross, result.square] == pytest.approx(exact_traces(A, 4).tolist())
 
 
+def test_multiplying_in_place_across_bands(backend, device):
+    B = symmetric(1100, device=device)
+    assert relative_error(products.multiply_in_place(B @ B, B, "float64", 3.0, -0.5), 3 * B @ B - B @ B @ B / 2) < 1e-14
+
+
 def test_the_path_for_amx(monkeypatch):
     calls, A = [], symmetric(2, 90, dtype=torch.bfloat16)
     original = library.multiply_on_amx

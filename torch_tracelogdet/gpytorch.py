@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -46,6 +47,18 @@ class _AddDiagonal(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor]:
         return grad, grad.diagonal(0, -2, -1)
+
+
+def _readings(lazy: Any) -> Iterator[Any]:
+    """The covariance, and then the same kernel on float64 inputs.
+
+    GPyTorch finds distances by a product that cancels. In float32, with little noise, that alone can make a large
+    kernel matrix indefinite.
+    """
+    yield lazy
+    if isinstance(lazy, LazyEvaluatedKernelTensor) and lazy.x1.dtype == torch.float32:
+        X = lazy.x1.double()
+        yield LazyEvaluatedKernelTensor(X, X, lazy.kernel, lazy.last_dim_is_batch, **lazy.params)
 
 
 def _streamed_rows(lazy: Any, batch: torch.Size, index: tuple[int, ...]) -> tuple[Any, Tensor]:
@@ -147,12 +160,15 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
             observed = flat(policy._get_observed(target, event)).nonzero()[:, 0]
         residual = flat(target) - prior.loc
         residual = residual if observed is None else residual[..., observed]
-        try:
-            result = self._log_prob(
-                tol, residual, prior.lazy_covariance_matrix, self._noise(prior, params, kwargs), observed
-            )
-        except NotPositiveDefiniteError as error:
-            raise _NotPositiveDefinite(str(error)) from None
+        noise = self._noise(prior, params, kwargs)
+        for covariance in _readings(prior.lazy_covariance_matrix):
+            try:
+                result = self._log_prob(tol, residual, covariance, noise, observed).to(residual.dtype)
+                break
+            except NotPositiveDefiniteError as error:
+                message = str(error)
+        else:
+            raise _NotPositiveDefinite(message)
         return self._add_other_terms(result.clone(), params) / event.numel()
 
     def _evaluate(self, residual: Tensor, covariance: Any, **keywords: Any) -> Tensor:

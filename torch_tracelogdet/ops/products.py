@@ -94,6 +94,18 @@ def product(
     )
 
 
+def multiply_in_place(A: Tensor, B: Tensor, precision: str, alpha: float, beta: float) -> Tensor:
+    """alpha A + beta A B, as `product` gives it. A is used up, which on the CPU saves three matrices of memory."""
+    if not has_cpu_kernels(A.device):
+        return product(A, B, precision, alpha=alpha, beta=beta).matrix
+    for start in range(0, len(A), _BAND):
+        rows = slice(start, start + _BAND)
+        old = A[rows].clone()
+        update(A[rows, :start].mul_(alpha), old, B[:start], beta)
+        update(A[rows, rows].mul_(alpha), old, B[rows], beta, lower=True)
+    return mirror(A)
+
+
 def squaring_error(A: Tensor, result: Product, precision: str, spread: float) -> float:
     """Bounds |S - A^2| for S = `product(A, None, ...)`. `spread` bounds the 2-norm of A without its diagonal."""
     n, device = len(A), A.device

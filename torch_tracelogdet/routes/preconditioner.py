@@ -92,8 +92,8 @@ class SquareRoot:
         """Replaces R by W^T R W, and bounds the error of doing so."""
         size, n = norm(R), len(R)
         Z, Y, M = sandwich(R, self.left, self.right, F64)
-        mirror(update(R, torch.cat([self.right, Z], 1), torch.cat([Z, self.right], 1), -1, lower=True))
-        share = update_error(2 * n, F64, R.device)
+        mirror(update(update(R, self.right, Z, -1, lower=True), Z, self.right, -1, lower=True))
+        share = 2 * update_error(n, F64, R.device)
         in_Y = share * size * self._q
         in_M = 1.02 * in_Y + share * self._q * norm(Y)
         in_Z = in_Y + self._v2 * in_M / 2 + share * (norm(Y) + self._v * norm(M))

@@ -28,7 +28,7 @@ class FoldInverse(Inverse):
             self._product = X.to(result_dtype(self._precision), copy=True).mul_(linear)
             self._product.diagonal().add_(constant)
         else:
-            self._product = products.product(self._product, X, self._precision, alpha=constant, beta=linear).matrix
+            self._product = products.multiply_in_place(self._product, X, self._precision, constant, linear)
 
     def finish(self, level: Level, allowed: float) -> None:
         """Folds on, with no accounts kept, until a quadratic is within `allowed` of the inverse of what is left."""
