@@ -1,7 +1,6 @@
 """The whole log-likelihood beside GPyTorch's default: dense, as one training step, and streamed."""
 
 import math
-import warnings
 from functools import partial
 from typing import Any
 
@@ -89,12 +88,16 @@ def run_streamed(settings: Settings) -> None:
 
 
 def _streamed_step(case: Case, X: Tensor, y: Tensor) -> Any:
-    model = ExactGP(X, y, case)
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", tld.ConvergenceWarning)
-        found = tld.estimate_log_prob(y, tld.KernelMatrix(model.kernel, X, model.likelihood.noise))
-        found.value.backward()
-    assert found.converged and all(parameter.grad.isfinite().all() for parameter in model.parameters())
+    parameters = X.new_tensor([*case.lengthscale, case.outputscale, case.noise]).requires_grad_()
+
+    def kernel(left: Tensor, right: Tensor) -> Tensor:
+        """The RBF kernel, as the exponential of one product."""
+        a, b = left / parameters[:-2], right / parameters[:-2]
+        of_a, of_b = parameters[-2].log() - a.square().sum(1, True) / 2, -b.square().sum(1, True) / 2
+        return (torch.cat([a, of_a, of_a * 0 + 1], 1) @ torch.cat([b, of_b * 0 + 1, of_b], 1).T).exp()
+
+    found = tld.estimate_log_prob(y, tld.KernelMatrix(kernel, X, parameters[-1]))
+    assert found.converged and torch.autograd.grad(found.value, parameters)[0].isfinite().all()
     return found.rank, (found.upper - found.lower).item() / len(y)
 
 

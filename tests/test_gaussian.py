@@ -1,14 +1,16 @@
 """The log-likelihood and the KL divergence, against torch.distributions."""
 
+import itertools
+
 import pytest
 import torch
 from torch.distributions import MultivariateNormal, kl_divergence
 
 import torch_tracelogdet as tld
 from benchmarks.cases import GENERATED, real_cases, regression_set
-from torch_tracelogdet.routes import solve
+from torch_tracelogdet.routes import krylov, solve
 
-from .helpers import METHODS, assert_certifies, log_prob, points, rbf, relative_error, spd
+from .helpers import METHODS, assert_certifies, assert_holds, log_prob, points, rbf, relative_error, spd
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -83,6 +85,16 @@ def test_kl(device, method):
 def test_bad_targets(y, cause):
     with pytest.raises(ValueError, match=cause):
         tld.gaussian_log_prob(y, spd(10).expand(3, -1, -1))
+
+
+def test_the_bound_on_a_solve_that_stops_early_holds(monkeypatch):
+    case = GENERATED[0]
+    A, y = case.matrix(600), 30 * points(600, 1)[:, 0]
+    monkeypatch.setattr(solve, "conjugate_gradients", lambda *a: itertools.islice(krylov.conjugate_gradients(*a), 1))
+    found = tld.estimate_log_prob(y, A, floor=case.noise, method="traces")
+    assert_holds(found, log_prob(y, A))
+    assert found.squarings == 0
+    assert not found.converged
 
 
 def test_a_solve_that_does_not_converge_says_so(monkeypatch):

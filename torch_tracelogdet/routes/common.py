@@ -78,9 +78,14 @@ class Options:
 
 
 class Inverse(ABC):
-    """What a route knows of the inverse of its scaled system."""
+    """What a route knows of the inverse of its scaled system.
+
+    Attributes:
+        slack: If finite, r^T A^-1 r <= r^T apply(r) + slack |r|^2 for every r, rounding included.
+    """
 
     system: Scaled
+    slack: float = math.inf
 
     @abstractmethod
     def apply(self, vectors: Tensor) -> Tensor:

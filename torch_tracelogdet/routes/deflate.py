@@ -79,7 +79,7 @@ class Deflation(Inverse):
     """One pass over the matrix at the present rank. The gradient is P^-1 (intercept - slope X)."""
 
     def __init__(self, pivots: PivotedCholesky, P: Preconditioner, options: Options, exact: bool) -> None:
-        self.system, self.P = pivots.system, P
+        self.system, self.P, self.slack = pivots.system, P, P.slack
         self._head_rank, self.dtype = _split(pivots, options, exact)
         self._head = pivots.factor[:, : self._head_rank].T.clone().T
         size = self._pass(pivots.factor[:, self._head_rank :].to(self.dtype))

@@ -58,6 +58,8 @@ class Preconditioner:
         self.basis_error = 1.02 * gamma(self.rank + 4) * self.basis_norm * norm(self.triangle)
         self.inverse_error = 1.02 * self.gram_error + self.basis_error * (2.02 + self.basis_error)
         self.usable &= self.inverse_error < 0.01
+        # Of r^T apply(r) against r^T P^-1 r, for each unit of |r|^2.
+        self.slack = self.inverse_error + 4 * gamma(len(L) + self.rank + 4) * (1 + self.basis_norm**2)
 
     def apply(self, vectors: Tensor) -> Tensor:
         return vectors - self.basis @ (self.basis.T @ vectors)

@@ -42,6 +42,7 @@ class Probes(Inverse):
 
     def __init__(self, system: Scaled, P: Preconditioner | None, options: Options) -> None:
         self.system, self._P, n = system, P, system.n
+        self.slack = P.slack if P else math.inf
         random = np.random.default_rng(options.seed)
         z = random_signs(n, PROBES, random, system.device)
         if P:

@@ -1,9 +1,10 @@
 """y^T A^-1 y with two-sided bounds, by conjugate gradients on what a route has built.
 
 For any x with residual r = y - A x, y^T A^-1 y = x^T (y + r) + r^T A^-1 r. The last term lies between 0 and
-|r|^2 / floor.
+|r|^2 / floor; after deflation, A is above P, so it is also below r^T P^-1 r, which is far less.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -45,7 +46,10 @@ def quadratic_forms(inverse: Inverse, floor: Tensor | float, targets: Tensor, to
         length, residual = column_dots(x, x).sqrt(), column_dots(r, r).sqrt()
         drift = drift + product_error * step.travelled + gamma(2) * (residual + norm * length)
         value = column_dots(x, y + r)
-        gap = torch.where(floor > 0, residual**2 / floor, 1e4 * step.energy)
+        last_term = residual**2 / floor
+        if inverse.slack < math.inf:
+            last_term = torch.minimum(last_term, step.energy.abs() + inverse.slack * residual**2)
+        gap = torch.where(floor > 0, last_term, 1e4 * step.energy)
         finished = (gap <= torch.minimum(relative * value, absolute)) | (residual <= drift / 4)
         if finished.all() or not value.isfinite().all():
             break
@@ -60,7 +64,11 @@ def quadratic_forms(inverse: Inverse, floor: Tensor | float, targets: Tensor, to
     if not value.isfinite().all():
         raise RuntimeError("The solve did not converge: it met a NaN or an overflow. Check the matrix's products.")
     rounding = length * drift + gamma(n + 4) * length * (size + residual)
-    upper = value + rounding + torch.where(floor > 0, (residual + drift) ** 2 / floor * (1 + gamma(n + 4)), torch.inf)
+    upper = (
+        value
+        + rounding
+        + torch.where(floor > 0, (last_term.sqrt() + drift / floor.sqrt()) ** 2 * (1 + gamma(n + 8)), torch.inf)
+    )
     lower = (value - rounding).clamp_min(0)
     numbers = ((number * unit * unit)[..., 0, :] for number in (value, lower, upper))
     return Quadratic(*numbers, x * unit * system.weights[..., None])  # type: ignore[call-arg]
