@@ -59,7 +59,7 @@ def _can_invert_narrowly(A: Tensor, floor: float, options: Options) -> bool:
     if not (options.gradient and options.method == "auto" and A.element_size() <= 4 and has_cpu_kernels(A.device)):
         return False
     # The first limit is for the leading eigenvectors, and the second for the factor's condition number.
-    return U32 < 0.1 * options.tol * floor and 40 * U32 * math.sqrt(2 * len(A) / floor) < options.gradient_tol
+    return 0.1 * options.tol * floor > U32 and 40 * U32 * math.sqrt(2 * len(A) / floor) < options.gradient_tol
 
 
 def _log_error(report: list[float], n: int) -> float:
