@@ -73,10 +73,10 @@ def run_factor(settings: Settings) -> None:
     rows = []
     for n in settings.sizes_or([4096, 8192, 20_000], [200]):
         A = torch.full((n, n), 0.5, dtype=torch.float64, device=settings.device).fill_diagonal_(1.0)
-        contenders = {"ours": partial(tld.estimate, A, floor=0.5, method="cholesky")}
+        contenders: dict[str, Any] = {"ours": partial(tld.estimate, A, floor=0.5, method="cholesky")}
         if n <= LARGEST_IN_PROCESS and not A.is_cuda:
             contenders["ours, no floor"] = partial(tld.estimate, A, method="cholesky")
-            contenders |= {"potrf": partial(lapack_value, A), "torch": partial(torch_cholesky, A)}  # type: ignore[arg-type]
+            contenders |= {"potrf": partial(lapack_value, A), "torch": partial(torch_cholesky, A)}
         found = race(contenders, settings)
         own = found.pop("ours")
         row = {"n": n, "seconds": own.seconds} | certificate(own.result, n * math.log(0.5) + math.log(n + 1), n)
