@@ -98,8 +98,81 @@ def test_streams_when_the_matrix_would_not_fit(monkeypatch, kind):
     assert streamed
 
 
-def test_a_kernel_that_float32_makes_indefinite_is_evaluated_in_float64():
-    X = points(400, 1) + 300 * points(400, 1, seed=1).sign()
+@pytest.fixture
+def tiled(monkeypatch):
+    """Lets a small kernel be evaluated in tiles, and lists the times that it was."""
+    from torch_tracelogdet import _lazy_kernel
+
+    calls, apply = [], _lazy_kernel._Tiled.apply
+    monkeypatch.setattr(_lazy_kernel, "_LEAST_TILED", 600)
+    monkeypatch.setattr(_lazy_kernel._Tiled, "apply", lambda *arguments: calls.append(1) or apply(*arguments))
+    return calls
+
+
+@pytest.mark.parametrize("kind", [*STREAMABLE, "added loss"])
+def test_tiles_serve_the_kernels_that_allow_them(tiled, kind):
+    check(make(kind, 350 if "task" in kind else 700), "masked" in kind)
+    assert bool(tiled) == (kind in ("plain", "priors", "fixed noise", "masked"))
+
+
+@pytest.mark.parametrize(
+    "kernel",
+    [
+        lambda: kernels.MaternKernel(1.5, ard_num_dims=2) * kernels.PeriodicKernel(active_dims=[1]),
+        lambda: kernels.ScaleKernel(kernels.RQKernel()) + kernels.LinearKernel(),
+        lambda: kernels.SpectralMixtureKernel(2, ard_num_dims=2),
+        lambda: (shared := kernels.MaternKernel(0.5)) + kernels.ScaleKernel(shared),
+    ],
+)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_each_kind_of_tiled_kernel(tiled, kernel, dtype):
+    model = make("plain", 700)
+    model.kernel = kernel()
+    check(model.to(dtype), False)
+    assert tiled
+
+
+def test_tiles_keep_the_parameters_of_the_forward_pass_and_fire_each_hook_once(tiled):
+    model, fired = make("plain", 700), []
+    objective = tld.gpytorch.TraceMarginalLogLikelihood(model.likelihood, model)
+    raw = model.kernel.raw_outputscale
+
+    def value():
+        return objective(model(*model.train_inputs), model.train_targets)
+
+    (expected,) = torch.autograd.grad(value(), raw)
+    raw.register_hook(fired.append)
+    pending = value()
+    model.kernel.raw_outputscale = torch.nn.Parameter(raw.detach() + 1)
+    pending.backward()
+    assert (len(tiled), len(fired)) == (2, 1)
+    assert raw.grad == expected
+    for mode in (torch.no_grad(), torch.inference_mode(), torch.autocast("cpu")):
+        with mode:
+            found = value()
+        assert found == value()
+
+
+def test_a_subclass_or_a_computed_parameter_is_evaluated_whole(tiled):
+    class Centred(kernels.RBFKernel):
+        def forward(self, x1, x2, **params):
+            return super().forward(x1 - x1.mean(0), x2 - x2.mean(0), **params)
+
+    model = make("plain", 700)
+    model.kernel = Centred().double()
+    check(model, False)
+    model.kernel, source = kernels.RBFKernel().double(), torch.zeros(1, 1, dtype=torch.float64, requires_grad=True)
+    del model.kernel.raw_lengthscale
+    for computed in (source + 1, source):
+        model.kernel.raw_lengthscale = computed
+        objective = tld.gpytorch.TraceMarginalLogLikelihood(model.likelihood, model)
+        assert torch.autograd.grad(objective(model(*model.train_inputs), model.train_targets), source)[0] != 0
+    assert not tiled
+
+
+@pytest.mark.parametrize("n", [400, 700], ids=["whole", "in tiles"])
+def test_a_kernel_that_float32_makes_indefinite_is_evaluated_in_float64(tiled, n):
+    X = points(n, 1) + 300 * points(n, 1, seed=1).sign()
     model = Model(
         X, X[:, 0].sin(), likelihoods.GaussianLikelihood().initialize(noise=1e-3), kernels.RBFKernel()
     ).float()
@@ -107,9 +180,10 @@ def test_a_kernel_that_float32_makes_indefinite_is_evaluated_in_float64():
     prior = model(*model.train_inputs)
     assert torch.linalg.eigvalsh(model.likelihood(prior).covariance_matrix.double())[0] < 0
     value, gradient = value_and_gradient(tld.gpytorch.TraceMarginalLogLikelihood(model.likelihood, model), model)
-    covariance = model.kernel(prior.lazy_covariance_matrix.x1.double()).to_dense() + 1e-3 * torch.eye(400)
+    covariance = model.kernel(prior.lazy_covariance_matrix.x1.double()).to_dense() + 1e-3 * torch.eye(n)
     assert value.dtype == torch.float32
-    assert abs(value - log_prob(model.train_targets - prior.mean, covariance) / 400) < 1e-3
+    assert abs(value - log_prob(model.train_targets - prior.mean, covariance) / n) < 1e-3
+    assert len(tiled) == (n > 400)
     assert gradient.isfinite().all()
 
 

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -17,6 +16,7 @@ try:
 except ImportError as error:
     raise ImportError("torch_tracelogdet.gpytorch needs GPyTorch. Run: pip install gpytorch") from error
 
+from ._lazy_kernel import dense_covariance, readings, streamed_rows
 from ._report import warn
 from .errors import FloorError, NotPositiveDefiniteError
 from .gaussian import estimate_log_prob, gaussian_log_prob
@@ -33,56 +33,6 @@ _LINE_SEARCH_TOL = 1e-7
 
 class _NotPositiveDefinite(NotPositiveDefiniteError, NotPSDError):
     """Also linear_operator's error, on which BoTorch starts the fit again."""
-
-
-class _AddDiagonal(torch.autograd.Function):
-    """K + diag(d) in one pass, and none on the way back."""
-
-    @staticmethod
-    def forward(ctx: Any, K: Tensor, diagonal: Tensor) -> Tensor:
-        out = K.clone(memory_format=torch.contiguous_format)
-        out.diagonal(0, -2, -1).add_(diagonal)
-        return out
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor]:
-        return grad, grad.diagonal(0, -2, -1)
-
-
-def _readings(lazy: Any) -> Iterator[Any]:
-    """The covariance, and then the same kernel on float64 inputs.
-
-    GPyTorch finds distances by a product that cancels. In float32, with little noise, that alone can make a large
-    kernel matrix indefinite.
-    """
-    yield lazy
-    if isinstance(lazy, LazyEvaluatedKernelTensor) and lazy.x1.dtype == torch.float32:
-        X = lazy.x1.double()
-        yield LazyEvaluatedKernelTensor(X, X, lazy.kernel, lazy.last_dim_is_batch, **lazy.params)
-
-
-def _streamed_rows(lazy: Any, batch: torch.Size, index: tuple[int, ...]) -> tuple[Any, Tensor]:
-    """A kernel and inputs for one item of the batch, with a row for each output of each point."""
-    X = lazy.x1.expand(*batch, *lazy.x1.shape[-2:])[index]
-    tasks = lazy.shape[-1] // len(X)
-
-    def evaluate(left: Tensor, right: Tensor) -> Tensor:
-        block = LazyEvaluatedKernelTensor(left, right, lazy.kernel, **lazy.params).to_dense()
-        return block.expand(*batch, *block.shape[-2:])[index] if batch else block
-
-    def by_task(left: Tensor, right: Tensor) -> Tensor:
-        points, places = [], []
-        for rows in (left, right):
-            point, task = rows[:, -2].detach(), rows[:, -1].detach().long()
-            first = torch.cat([point.new_ones(1, dtype=torch.bool), point[1:] != point[:-1]])
-            points.append(rows[first, :-2].to(X.dtype))
-            places.append((first.cumsum(0) - 1) * tasks + task)
-        return evaluate(*points)[places[0]][:, places[1]]
-
-    if tasks == 1:
-        return evaluate, X
-    row = torch.arange(len(X) * tasks, device=X.device)
-    return by_task, torch.cat([X.double()[row // tasks], torch.stack([row // tasks, row % tasks], 1)], 1)
 
 
 class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
@@ -161,7 +111,7 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         residual = flat(target) - prior.loc
         residual = residual if observed is None else residual[..., observed]
         noise = self._noise(prior, params, kwargs)
-        for covariance in _readings(prior.lazy_covariance_matrix):
+        for covariance in readings(prior.lazy_covariance_matrix):
             try:
                 result = self._log_prob(tol, residual, covariance, noise, observed).to(residual.dtype)
                 break
@@ -196,7 +146,7 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
             budget = self.memory_budget and max(self.memory_budget, 5120 * n, 2**24)
             values = []
             for index in itertools.product(*map(range, batch)):
-                kernel, X = _streamed_rows(lazy, batch, index)
+                kernel, X = streamed_rows(lazy, batch, index)
                 matrix = KernelMatrix(kernel, X[kept], variances.expand(*batch, n)[index][kept], group=self._group)
                 values.append(
                     self._evaluate(residual.expand(*batch, -1)[index], matrix, memory_budget=budget, **keywords)
@@ -208,7 +158,7 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         )
         if is_diagonal:
             floor = variances.expand(*batch, n)
-            covariance = _AddDiagonal.apply(lazy.to_dense().expand(*batch, n, n), floor)
+            covariance = dense_covariance(lazy, floor)
         else:
             added = noise.to_dense()
             covariance = lazy.to_dense() + added

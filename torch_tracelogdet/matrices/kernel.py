@@ -168,6 +168,8 @@ class StreamedKernel(TiledMatrix):
         return [gradients[0] if wanted else None, *gradients[1:]]
 
     def _weights(self, sensitivity: Sensitivity, rows: slice, columns: slice, block: Tensor) -> Tensor:
+        if sensitivity.explicit is not None and sensitivity.left is None:
+            return sensitivity.explicit[rows, columns] * sensitivity.gain
         if sensitivity.slope and rows == columns:
             block = block.double() + torch.diag(self._noise[rows])
         weights = torch.empty(block.shape, dtype=sensitivity.dtype, device=self.device)
