@@ -196,7 +196,7 @@ def _one_at_a_time(
 def evaluate(source: Source, floor: Floor, targets: Tensor | None, **keywords: Any) -> tuple[Call, Tensor, Tensor]:
     """The call, and what `_forward` returns. `targets` is float64, of shape (*batch, n, columns)."""
     gradient = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in source.tensors)
-    call = Call(source, Options.of(gradient, targets is not None, **keywords))
+    call = Call(source, Options.of(gradient, 0 if targets is None else max(targets.shape[-1], 1), **keywords))
     function = _Mappable if torch._C._are_functorch_transforms_active() else _Eager
     logdet, forms = function.apply(call, floor, targets, *source.tensors)
     return call, logdet, forms

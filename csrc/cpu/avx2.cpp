@@ -15,7 +15,8 @@ constexpr int kKernelRows = 4;  // 12 sums, 3 operand vectors and a broadcast fi
 
 }  // namespace
 
-const Kernels kAvx2 = {"avx2", product<Plain<float>>, trace_product, inspect, gemm, factor, mirror, apply, spin};
+const Kernels kAvx2 = {"avx2", product<Plain<float>>, trace_product, inspect, gemm,
+                       factor, factor_mixed,          mirror,        apply,   spin};
 
 }  // namespace tld
 

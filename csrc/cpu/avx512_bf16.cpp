@@ -43,7 +43,7 @@ struct PairedBFloat16 {
 }  // namespace
 
 const Kernels kAvx512Bf16 = {
-    "avx512_bf16", product<PairedBFloat16>, trace_product, inspect, gemm, factor, mirror, apply, spin};
+    "avx512_bf16", product<PairedBFloat16>, trace_product, inspect, gemm, factor, factor_mixed, mirror, apply, spin};
 
 }  // namespace tld
 

@@ -36,6 +36,8 @@ enum Report {
   kLeastPivot,   // the least squared pivot, in A's units
   kGrowth,       // the greatest row sum of |L| |L|^T
   kInverseNorm,  // |L^-1|^2, in the Frobenius norm, at depths 1 and 2
+  kTailTrace,    // of |T| |T|^T, in A's units, where T is the float32 corner of a mixed factor
+  kTailNorm,     // a bound on the Frobenius norm of the same
   kReports
 };
 
@@ -45,10 +47,14 @@ struct Factor {
   int64_t batch, n;
   int depth;  // 0 factorises; 1 also inverts the factor; 2 also forms A^-1; 3 is 0, with A^-1 in float32
   double shift;
-  double* factor;  // L at depths 0 and 3, else L^-T; the other triangle is not defined
+  void* factor;    // L at depths 0 and 3, else L^-T; the other triangle is not defined
   double* scales;  // S
   View inverse;
   double* reports;
+  // `factor_mixed` takes one matrix, and turns to float32 once the trace that remains is at most this. It ignores
+  // `depth` and `shift`, and gives every row the same scale. L and the inverse are float32; the inverse may be null,
+  // or take L's place. kFailedAt is 1 if it gave up.
+  double limit = 0;
 };
 
 struct Kernels {
@@ -58,6 +64,7 @@ struct Kernels {
   void (*inspect)(View a, int64_t batch, int64_t n, double* findings);
   void (*gemm)(const Gemm&);
   void (*factor)(const Factor&);
+  void (*factor_mixed)(const Factor&);
   void (*mirror)(View a, int64_t n);
   void (*apply)(View a, int64_t n, const double* vectors, int64_t count, double* out);
   double (*spin)(int64_t rounds);

@@ -57,6 +57,21 @@ std::tuple<Tensor, Tensor, Tensor, Tensor> factor(Tensor A, int64_t depth, doubl
   return {triangle, scales, inverse, reports};
 }
 
+// The results of `factor`. The triangle is empty unless it is to be kept, and the inverse unless it is asked for.
+std::tuple<Tensor, Tensor, Tensor, Tensor> factor_mixed(Tensor A, double limit, bool keep, bool invert) {
+  const Matrices a(A);
+  STD_TORCH_CHECK(A.dim() == 2 && !a.empty(), "Pass a single matrix that is not empty.");
+  const int64_t side = keep || !invert ? a.n : 0, inverse_side = invert ? a.n : 0;
+  Tensor triangle = a.allocate({side, side}, ScalarType::Float), scales = a.allocate({a.n}, ScalarType::Double);
+  Tensor inverse = a.allocate({inverse_side, inverse_side}, ScalarType::Float);
+  Tensor reports = a.allocate({kReports}, ScalarType::Double, true);
+  prefer_huge_pages_for(triangle), prefer_huge_pages_for(inverse);
+  const View output{invert ? inverse.mutable_data_ptr() : nullptr, false, 0, a.n, 1};
+  kernels().factor_mixed({a.view(), 1, a.n, 0, 0, (side ? triangle : inverse).mutable_data_ptr(), doubles(scales),
+                          output, doubles(reports), limit});
+  return {keep ? triangle : a.allocate({0, 0}, ScalarType::Float), scales, inverse, reports};
+}
+
 View matrix_view(const Tensor& matrix, bool written) {
   const ScalarType type = matrix.scalar_type();
   STD_TORCH_CHECK(matrix.dim() == 2 && (type == ScalarType::Float || type == ScalarType::Double),
@@ -109,6 +124,7 @@ STABLE_TORCH_LIBRARY(tracelogdet, m) {
       " -> (Tensor, Tensor)");
   m.def("_inspect(Tensor A) -> Tensor");
   m.def("_factor(Tensor A, int depth, float shift) -> (Tensor, Tensor, Tensor, Tensor)");
+  m.def("_factor_mixed(Tensor A, float limit, bool keep, bool invert) -> (Tensor, Tensor, Tensor, Tensor)");
   m.def("_update(Tensor(a!) C, Tensor A, Tensor B, float alpha, bool lower, Tensor? source, float scale) -> ()");
   m.def("_apply(Tensor A, Tensor rows) -> Tensor");
   m.def("_mirror(Tensor(a!) A) -> ()");
@@ -119,6 +135,7 @@ STABLE_TORCH_LIBRARY_IMPL(tracelogdet, CPU, m) {
   Ops<Cpu>::implement(m);
   m.impl("_inspect", TORCH_BOX(&inspect));
   m.impl("_factor", TORCH_BOX(&factor));
+  m.impl("_factor_mixed", TORCH_BOX(&factor_mixed));
   m.impl("_update", TORCH_BOX(&update));
   m.impl("_apply", TORCH_BOX(&apply));
   m.impl("_mirror", TORCH_BOX(&mirror));

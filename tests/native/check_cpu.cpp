@@ -72,6 +72,24 @@ static void check(const Kernels& kernels, int n) {
   std::vector<float> rough(n * n);
   kernels.factor({a, 1, n, 3, 0, factor.data(), scales.data(), {rough.data(), false, 0, n, 1}, reports});
   expect_same(times(Numbers(rough.begin(), rough.end()).data(), once), v, 1e-5, "float32 inverse");
+  for (const bool in_place : {true, false}) {
+    std::vector<float> triangle(n * n);
+    double mixed[kReports] = {};
+    kernels.factor_mixed({a,
+                          1,
+                          n,
+                          0,
+                          0,
+                          in_place ? rough.data() : triangle.data(),
+                          scales.data(),
+                          {rough.data(), false, 0, n, 1},
+                          mixed,
+                          0.9 * n * n});
+    expect(mixed[kFailedAt], n < 4, 0, "giving up", n);
+    if (n < 4) break;
+    expect(mixed[kLogDet], reports[kLogDet], 1e-6 * n, "mixed factor", n);
+    expect_same(times(Numbers(rough.begin(), rough.end()).data(), once), v, 1e-5, "mixed inverse");
+  }
   if (n >= 300) return;
 
   // A A - A, then that plus A A in float32: each on one triangle, and mirrored.

@@ -127,6 +127,8 @@ class DenseMatrix(TiledMatrix):
         if sensitivity.explicit is not None:
             return [self._from_explicit(sensitivity.explicit, sensitivity).to(self.tensor.dtype)]
         out = allocate(self.n, self.n, dtype=self.tensor.dtype, device=self.device)
+        # Every thread takes its own pages now. Within a tile they would wait for each other's.
+        out[:, ::512] = 0
         in_place = out.dtype == sensitivity.dtype
         for rows, columns in self.spans():
             target = out[rows, columns] if in_place else torch.empty_like(out[rows, columns], dtype=sensitivity.dtype)

@@ -6,6 +6,11 @@ noise all the same. So the routes rely on a little less than was promised.
 
 import math
 
+from torch import Tensor
+
+from ..ops.rounding import gamma
+from .base import Scaled, TiledMatrix
+
 
 def usable_floor(floor: float, n: int, roundoff: float, norm: float, asymmetry: float) -> float | None:
     """The floor less a slack for the rounding of the entries, or None where rounding may have swamped it."""
@@ -20,3 +25,21 @@ def is_violated(floor: float, eigenvalue: float, roundoff: float, norm: float, a
     """Whether an eigenvalue lies so far under the floor that the caller is mistaken, and not the rounding."""
     leeway = 0.25 if roundoff > 1e-10 else 1e-6
     return eigenvalue < floor * (1 - leeway) - 64 * roundoff * norm - asymmetry
+
+
+def divided_by(matrix: TiledMatrix, variances: Tensor) -> Scaled:
+    """The matrix divided through by these variances, row and column."""
+    weights = variances.rsqrt()
+    by_norm = matrix.norm * weights.max().item() * weights.max().item()
+    # Twice the trace also bounds the norm: of any matrix that is positive definite, or near enough to matter.
+    by_trace = 2 * (matrix.diagonal() * weights * weights).sum().item()
+    return Scaled(matrix, weights, min(by_norm, by_trace) * 1.001)
+
+
+def with_unit_floor(matrix: TiledMatrix, floor: Tensor) -> Scaled | None:
+    """The system whose floor is surely 1, even after the rounding of a pivoted factor; or None."""
+    nominal = divided_by(matrix, floor)
+    asymmetry = matrix.asymmetry * min(1 / floor.min().item(), float(nominal.norm) / matrix.norm * 4)
+    share = usable_floor(1.0, matrix.n, matrix.roundoff, float(nominal.norm), asymmetry)
+    margin = gamma(matrix.n + 32) * 2 * nominal.diagonal().sum().item()
+    return divided_by(matrix, floor * (share - margin)) if share and margin < share / 4 else None

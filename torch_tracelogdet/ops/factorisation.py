@@ -13,7 +13,7 @@ from .backends import overload, run_native
 from .library import mirrored
 from .rounding import has_cpu_kernels
 
-Report = IntEnum("Report", "FAILED_AT LOGDET LOG_MASS LEAST_PIVOT GROWTH INVERSE_NORM", start=0)
+Report = IntEnum("Report", "FAILED_AT LOGDET LOG_MASS LEAST_PIVOT GROWTH INVERSE_NORM TAIL_TRACE TAIL_NORM", start=0)
 
 _BAND = 512
 
@@ -73,4 +73,9 @@ def factor(A: Tensor, depth: int, shift: float = 0.0) -> tuple[Tensor, Tensor, T
         inverse = (triangle @ triangle.mT).mul_(scales[..., None]).mul_(scales[..., None, :])
         inverse = mirrored(inverse.to(torch.promote_types(A.dtype, torch.float32)))
     reports = [failed.double(), terms.sum(-1), terms.abs().sum(-1), pivots.amin(-1).square(), growth, inverse_norm]
-    return triangle, scales, inverse, torch.stack(reports, -1)
+    return triangle, scales, inverse, torch.stack([*reports, 0 * growth, 0 * growth], -1)
+
+
+def factor_mixed(A: Tensor, limit: float, keep: bool, invert: bool) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """As `factor`, but in float32 once the trace that remains is under `limit`. It needs the CPU kernels."""
+    return run_native(overload("_factor_mixed"), A, limit, keep, invert)

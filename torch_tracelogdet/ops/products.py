@@ -9,7 +9,7 @@ from torch import Tensor
 from . import library
 from .arguments import HALVES
 from .backends import overload, run_native
-from .rounding import U64, has_cpu_kernels, product_error, sum_error, unit_roundoff
+from .rounding import U64, has_cpu_kernels, product_error, sum_error, unit_roundoff, update_error
 
 _BAND = 1024
 
@@ -76,7 +76,7 @@ class Product(NamedTuple):
     cross: float  # tr(A S)
     square: float  # |S|^2
     operand_error: float  # of A, as it was multiplied
-    dropped: float  # the product of the tails, which a split may leave out
+    dropped: float  # any further error, such as the product of the tails that a split leaves out
 
 
 def product(
@@ -94,6 +94,18 @@ def product(
     )
 
 
+def square(A: Tensor, precision: str, split: bool) -> Product:
+    """A A for an exactly symmetric A whose squares do not overflow."""
+    if precision != "float64" or not has_cpu_kernels(A.device):
+        return product(A, None, precision, split=split)
+    # `product` would hold a packed copy of A, which in float64 is a third of a fold's memory. This packs by chunks.
+    S = mirror(update(allocate(*A.shape, dtype=torch.float64, device=A.device).zero_(), A, A, lower=True))
+    size, cross, fourth = (overload("trace_product")(*pair).item() for pair in ((A, A), (A, S), (S, S)))
+    # The diagonal was not kept out of the sums, so its share of their rounding is reported too.
+    extra = 1.01 * update_error(len(A), torch.float64, A.device) * size + len(A) ** 2 * 1e-300
+    return Product(S, math.fsum(A.diagonal().tolist()), math.sqrt(size), cross, fourth, 0.0, extra)
+
+
 def multiply_in_place(A: Tensor, B: Tensor, precision: str, alpha: float, beta: float) -> Tensor:
     """alpha A + beta A B, as `product` gives it. A is used up, which on the CPU saves three matrices of memory."""
     if not has_cpu_kernels(A.device):
@@ -107,7 +119,7 @@ def multiply_in_place(A: Tensor, B: Tensor, precision: str, alpha: float, beta: 
 
 
 def squaring_error(A: Tensor, result: Product, precision: str, spread: float) -> float:
-    """Bounds |S - A^2| for S = `product(A, None, ...)`. `spread` bounds the 2-norm of A without its diagonal."""
+    """Bounds |S - A^2| for S = `square(A, ...)`. `spread` bounds the 2-norm of A without its diagonal."""
     n, device = len(A), A.device
     slack = 1 + 2 * sum_error(n, device)
     diagonal = torch.linalg.vector_norm(A.diagonal().double()).item() * (1 - (n + 4) * U64)

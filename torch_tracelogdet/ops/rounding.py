@@ -64,3 +64,12 @@ def cholesky_error(n: int, device: torch.device) -> float:
     # A substitution of 96 terms, the runs of the products, and an addition or two at each level of the recursion.
     depth = min(n, 96 + _RUN + n / _RUN + 2 * n.bit_length()) if has_cpu_kernels(device) else n
     return gamma(depth + _EXTRA)
+
+
+def narrow_cholesky_error(n: int) -> float:
+    """The same for the float32 corner of `factor_mixed`, where every rounding costs and so they are counted closely.
+
+    A term is rounded by its own sum, and by the subtractions made before it. Its sum is a substitution of 96 terms, or
+    a run and a chunk of 8 runs. Before it come the chunks of 512 terms, and a part of one at each level of recursion.
+    """
+    return gamma(max(96, _RUN + 8) + n / 512 + n.bit_length() + _EXTRA, U32)

@@ -36,10 +36,10 @@ class Options:
     memory_budget: float | None = None
     seed: int = 0
     gradient: bool = False
-    solve: bool = False
+    solve: int = 0  # for how many vectors
 
     @classmethod
-    def of(cls, gradient: bool = False, solve: bool = False, /, **keywords: Any) -> "Options":
+    def of(cls, gradient: bool = False, solve: int = 0, /, **keywords: Any) -> "Options":
         """From a user's keywords, among which the last two fields are not."""
         if unknown := keywords.keys() - _KEYWORDS:
             raise TypeError(f"{min(unknown)!r} is not a keyword. Those are floor, {', '.join(_KEYWORDS)}.")
@@ -82,10 +82,12 @@ class Inverse(ABC):
 
     Attributes:
         slack: If finite, r^T A^-1 r <= r^T apply(r) + slack |r|^2 for every r, rounding included.
+        advice: What would help, if `apply` is too poor to solve with.
     """
 
     system: Scaled
     slack: float = math.inf
+    advice: str = 'Add noise, raise memory_budget, or use method="cholesky".'
 
     @abstractmethod
     def apply(self, vectors: Tensor) -> Tensor:

@@ -24,10 +24,10 @@ def bytes_needed(n: int, options: Options) -> float:
 
 
 class Factorisation(Inverse):
-    """Of one matrix or of a whole batch."""
+    """Of one matrix or of a whole batch, from what `factor` returned at this depth."""
 
-    def __init__(self, matrix: Matrix, A: Tensor, depth: int) -> None:
-        self._triangle, scales, self._inverse, reports = factor(A, depth)
+    def __init__(self, matrix: Matrix, parts: tuple[Tensor, Tensor, Tensor, Tensor], depth: int) -> None:
+        self._triangle, scales, self._inverse, reports = parts
         self._depth, self._cleaned = depth, False
         # No entry of H exceeds 2.
         self.system = Scaled(matrix, scales, 2.0 * matrix.n)
@@ -39,8 +39,8 @@ class Factorisation(Inverse):
     def apply(self, vectors: Tensor) -> Tensor:
         triangle = self._triangle
         if self._depth in (0, _NARROW):
-            half = torch.linalg.solve_triangular(triangle, vectors, upper=False)
-            return torch.linalg.solve_triangular(triangle.mT, half, upper=True)
+            half = torch.linalg.solve_triangular(triangle, vectors.to(triangle.dtype), upper=False)
+            return torch.linalg.solve_triangular(triangle.mT, half, upper=True).double()
         if not self._cleaned:
             triangle.triu_()
             self._cleaned = True
@@ -54,15 +54,16 @@ def first_depth(options: Options, has_floor: bool) -> int:
     return 2 if options.gradient else 0 if has_floor else 1
 
 
-def _can_invert_narrowly(A: Tensor, floor: float, options: Options) -> bool:
-    """Whether float32 is enough for the gradient, which halves its cost. The value is float64's all the same."""
-    if not (options.gradient and options.method == "auto" and A.element_size() <= 4 and has_cpu_kernels(A.device)):
+def float32_suffices(A: Tensor, floor: float, options: Options) -> bool:
+    """Whether a float32 copy of the factor is enough for the gradient, which halves its cost. `floor` is H's."""
+    free_to_choose = options.method == "auto" and options.precision != "float64"
+    if not (free_to_choose and A.element_size() <= 4 and has_cpu_kernels(A.device)):
         return False
     # The first limit is for the leading eigenvectors, and the second for the factor's condition number.
     return 0.1 * options.tol * floor > U32 and 40 * U32 * math.sqrt(2 * len(A) / floor) < options.gradient_tol
 
 
-def _log_error(report: list[float], n: int) -> float:
+def log_error(report: list[float], n: int) -> float:
     """Of taking the logs and adding them up."""
     return U64 * ((n + 8) * report[Report.LOG_MASS] + 8 * n)
 
@@ -89,7 +90,7 @@ def certify(report: list[float], n: int, share: float, floor: float, tol: float)
         if backward * trace < 0.5:
             error = min(error, backward * trace / (1 - backward * trace))
             floor = max(floor, 1 / trace - backward)
-    value, error = report[Report.LOGDET], error + _log_error(report, n)
+    value, error = report[Report.LOGDET], error + log_error(report, n)
     return Solution(value, value - error, value + error, "cholesky", floor=floor) if error < math.inf else None
 
 
@@ -103,9 +104,9 @@ def _bracket(A: Tensor, report: list[float], share: float, floor: float) -> Solu
     n, shift = len(A), 1.5 * _backward(report, share)
     value, lower, upper = report[Report.LOGDET], -math.inf, math.inf
     if (above := _shifted(A, shift)) and _backward(above, share) < shift:
-        upper = above[Report.LOGDET] + _log_error(above, n)
+        upper = above[Report.LOGDET] + log_error(above, n)
     if (below := _shifted(A, -shift)) and _backward(below, share) < shift:
-        lower = below[Report.LOGDET] - _log_error(below, n)
+        lower = below[Report.LOGDET] - log_error(below, n)
         floor = max(floor, shift - _backward(below, share))
     return Solution(value, lower, upper, "cholesky", floor=floor) if upper - lower < math.inf else None
 
@@ -113,9 +114,10 @@ def _bracket(A: Tensor, report: list[float], share: float, floor: float) -> Solu
 def factorise(matrix: Matrix, A: Tensor, floor: float, options: Options) -> tuple[Solution, float]:
     """The solution for one matrix with the entries A, and its least pivot. `floor` is H's, or 0."""
     n, share = matrix.n, cholesky_error(matrix.n, matrix.device)
-    first = _NARROW if _can_invert_narrowly(A, floor, options) else first_depth(options, floor > 0)
+    narrow = options.gradient and float32_suffices(A, floor, options)
+    first = _NARROW if narrow else first_depth(options, floor > 0)
     for depth in dict.fromkeys((first, first_depth(options, False))):
-        found = Factorisation(matrix, A, depth)
+        found = Factorisation(matrix, factor(A, depth), depth)
         (report,) = found.reports
         if report[Report.FAILED_AT]:
             del found

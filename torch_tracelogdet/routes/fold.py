@@ -190,6 +190,8 @@ class _Fold:
         if self.inverse:
             # Chebyshev's error is at its greatest on the floor, where a kernel matrix has most of its eigenvalues.
             self.inverse.finish(self.level, 0.7 * self.options.gradient_tol)
+            if not self.exact and upper - lower > 2 * self.tol * self.n:
+                self.inverse.advice = solution.advice
             solution.inverse = self.inverse
         return solution
 

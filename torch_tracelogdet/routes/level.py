@@ -49,7 +49,7 @@ class Level:
 
     def square(self, precision: str, split: bool, order: int) -> None:
         """Forms X^2, and from the traces up to `order` the `spectrum` and tighter edges."""
-        self.result = products.product(self.X, None, precision, split=split)
+        self.result = products.square(self.X, precision, split)
         diagonal = self.X.diagonal().double() + self.mean
         low, high = diagonal.min().item(), diagonal.max().item()
         # The edges limit the squaring's error, and that error limits the edges. Twice round is enough.

@@ -61,7 +61,8 @@ class PivotedCholesky:
         else:
             order = np.argpartition(-priorities, count)
             index = np.sort(order[:count])
-            chances = np.minimum(weights[index] / priorities[order[count]], 1)
+            threshold = priorities[order[count]]
+            chances = np.minimum(weights[index], threshold) / threshold
         return torch.from_numpy(index).to(self.system.device), torch.from_numpy(chances).to(self.system.device)
 
     def residual_rows(self, index: Tensor) -> Tensor:
@@ -95,6 +96,14 @@ class PivotedCholesky:
         self.rank += kept
         self.traces.append((self.rank, self.remaining.sum().item()))
         self.exhausted = not self.remaining.max() > self._least
+
+    def shrink(self, limit: int) -> None:
+        """Goes back to the last block that ends within this rank, and frees the rest."""
+        self.traces = [(rank, trace) for rank, trace in self.traces if rank <= limit]
+        if (rank := self.traces[-1][0]) < self.rank:
+            self.remaining += torch.linalg.vector_norm(self._rows[rank : self.rank], dim=0).square()
+            self._rows, self._gram = self._rows[:rank].clone(), self._gram[:rank, :rank].clone()
+            self.rank, self.exhausted = rank, False
 
     def gram(self) -> Tensor:
         """L^T L. Only the new columns are multiplied."""

@@ -132,7 +132,8 @@ def _factorise_together(
     """One call for the whole batch. It gives up if any item needs more care."""
     n, share = A.shape[-1], cholesky_error(A.shape[-1], A.device)
     floors = floor.amin(-1).reshape(-1).tolist() if isinstance(floor, Tensor) else [floor or 0.0] * len(findings)
-    found = factor.Factorisation(DenseMatrix(A, roundoff), A, factor.first_depth(options, min(floors) > 0))
+    depth = factor.first_depth(options, min(floors) > 0)
+    found = factor.Factorisation(DenseMatrix(A, roundoff), factor.factor(A, depth), depth)
     solutions = []
     for report, least, (_, norm, asymmetry, smallest, greatest, _) in zip(found.reports, floors, findings, strict=True):
         scaled = scaled_floor(least, n, roundoff, norm, asymmetry, greatest)

@@ -51,18 +51,16 @@ def quadratic_forms(inverse: Inverse, floor: Tensor | float, targets: Tensor, to
             last_term = torch.minimum(last_term, step.energy.abs() + inverse.slack * residual**2)
         gap = torch.where(floor > 0, last_term, 1e4 * step.energy)
         finished = (gap <= torch.minimum(relative * value, absolute)) | (residual <= drift / 4)
-        if finished.all() or not value.isfinite().all():
+        if finished.all() or not value.isfinite().all() or iteration >= MAX_ITERATIONS:
             break
-        if iteration >= MAX_ITERATIONS:
-            if (gap * unit**2 <= tol * n).all():
-                break
-            raise RuntimeError(
-                f"The solve did not converge in {iteration} iterations of conjugate gradients: the residual is still "
-                f"{(residual / size).nan_to_num().max().item():.2g} of y. The matrix is too ill-conditioned for its "
-                'preconditioner. Add noise, raise memory_budget, or use method="cholesky".'
-            )
-    if not value.isfinite().all():
-        raise RuntimeError("The solve did not converge: it met a NaN or an overflow. Check the matrix's products.")
+    stuck = iteration >= MAX_ITERATIONS and not (finished | (gap * unit**2 <= tol * n)).all()
+    if stuck or not value.isfinite().all():
+        share = (residual / size).nan_to_num().max().item()
+        state = f"the residual is still {share:.2g} of y" if value.isfinite().all() else "it met a NaN or an overflow"
+        raise RuntimeError(
+            f"The solve did not converge in {iteration} iterations of conjugate gradients: {state}. The matrix is too "
+            f"ill-conditioned for its preconditioner. {inverse.advice}"
+        )
     rounding = length * drift + gamma(n + 4) * length * (size + residual)
     upper = (
         value

@@ -43,7 +43,7 @@ class FoldInverse(Inverse):
             self.include(X, scale * (centre - mean), -scale)
             X = S.sub_(X, alpha=centre - 2 * mean).mul_(-scale)
             mean, low, high = scale * mean * (centre - mean), min(scale * low * high, 1 - 1e-9), 1.0
-            S = products.product(X, None, self._precision).matrix
+            S = products.square(X, self._precision, False).matrix
         # Interpolating 1 / x at Chebyshev's nodes gives the least relative error. This is its Newton form.
         a, b, c = ((low + high) / 2 + (high - low) / 2 * np.cos(np.pi * np.array([1, 3, 5]) / 6)).tolist()
         quadratic = 1 / (a * b * c)

@@ -10,4 +10,5 @@
 #include "cpu/kernels/gemm.h"
 #include "cpu/kernels/cholesky.h"
 #include "cpu/kernels/factor.h"
+#include "cpu/kernels/mixed.h"
 // clang-format on

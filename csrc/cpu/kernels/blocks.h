@@ -197,16 +197,36 @@ inline double dot(const Block& a, const Block& b) {
   return total<double>((sums[0] + sums[1]) + (sums[2] + sums[3]));
 }
 
+// The rows that one task of a pass takes. Every row of a large matrix is on a page of its own, and finding a page
+// costs more than reading a block's share of it. So a band is many blocks high, and is walked column by column.
+inline int64_t band_height(int64_t n) { return kBlock * smaller(8, divide_up(n, 512)); }
+inline int64_t band_count(int64_t n) { return divide_up(n, band_height(n)); }
+
+struct Place {
+  int64_t row, col;
+};
+
+// Calls visit(here, next) for the blocks of one band, or for those on and below the diagonal. Long bands come first.
+template <class Visit>
+inline void walk_band(int64_t n, int64_t band, bool lower, const Visit& visit) {
+  const int64_t first = (band_count(n) - 1 - band) * band_height(n), end = smaller(n, first + band_height(n));
+  for (Place here{first, 0}, next; here.col < (lower ? end : n); here = next) {
+    next = {here.row + kBlock, here.col};
+    if (next.row >= end) next = {lower && here.col >= first ? here.col + kBlock : first, here.col + kBlock};
+    visit(here, next);
+  }
+}
+
 // Copies the lower triangle onto the upper.
 void mirror(View a, int64_t n) {
-  parallel(divide_up(n, kBlock), [&](int64_t index) {
-    const int64_t row = index * kBlock;
-    for (int64_t col = 0; col <= row; col += kBlock) {
+  parallel(band_count(n), [&](int64_t band) {
+    walk_band(n, band, true, [&](Place here, Place next) {
       Block block;
-      read_block(a, n, row, col, &block);
-      prefetch_block(a, n, col + kBlock, row);
-      if (row == col) mirror_block(&block);
-      write_mirrored(&block, a, n, row, col);
-    }
+      read_block(a, n, here.row, here.col, &block);
+      prefetch_block(a, n, next.row, next.col);
+      prefetch_block(a, n, next.col, next.row);
+      if (here.row == here.col) mirror_block(&block);
+      write_mirrored(&block, a, n, here.row, here.col);
+    });
   });
 }

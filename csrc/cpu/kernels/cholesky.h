@@ -1,4 +1,4 @@
-// Recursive Cholesky factorisation in float64, and triangular solves and inversion, on the product in gemm.h.
+// Recursive Cholesky factorisation, and triangular solves and inversion, on the product in gemm.h.
 //
 // Every entry is a sum of at most kSolveWidth terms in a row, or of runs from that product. So the backward error
 // grows like the product's, and is far below the textbook n roundings.
@@ -61,13 +61,14 @@ void solve(View x, View l, int64_t m, int64_t n) {
 }
 
 // Overwrites the lower triangle with its factor. Returns the first pivot that is not positive, from 1, or 0.
+template <class Real = double>
 int64_t factorise(View a, int64_t n) {
   if (n <= kScalarWidth) {
     for (int64_t j = 0; j < n; ++j) {
-      double* pivot_row = pointer(a, j, 0);
+      Real* pivot_row = pointer<Real>(a, j, 0);
       for (int64_t i = j; i < n; ++i) {
-        double* row = pointer(a, i, 0);
-        double sum = row[j];
+        Real* row = pointer<Real>(a, i, 0);
+        Real sum = row[j];
         for (int64_t k = 0; k < j; ++k) sum -= row[k] * pivot_row[k];
         if (i == j && !(sum > 0)) return j + 1;
         row[j] = i == j ? sqrt(sum) : sum / pivot_row[j];
@@ -76,10 +77,10 @@ int64_t factorise(View a, int64_t n) {
     return 0;
   }
   const int64_t h = first_half(n);
-  if (const int64_t failed = factorise(a, h)) return failed;
+  if (const int64_t failed = factorise<Real>(a, h)) return failed;
   solve(from(a, h, 0), a, n - h, h);
   gemm({from(a, h, h), from(a, h, 0), from(a, h, 0), n - h, n - h, h, -1, true, false});
-  const int64_t failed = factorise(from(a, h, h), n - h);
+  const int64_t failed = factorise<Real>(from(a, h, h), n - h);
   return failed ? h + failed : 0;
 }
 

@@ -20,19 +20,27 @@ void for_each_row(int64_t n, const Task& task) {
   });
 }
 
-inline void report_on_factor(View l, const double* scales, int64_t n, double* work, double* report) {
+// `pivot(i)` is L's diagonal entry in A's own units.
+template <class Pivot>
+inline void report_on_pivots(int64_t n, const Pivot& pivot, double* report) {
   CarefulSum logdet;
   report[kLeastPivot] = INFINITY;
+  for (int64_t i = 0; i < n; ++i) {
+    const double term = 2 * log(pivot(i));
+    logdet.add(term);
+    report[kLogMass] += fabs(term);
+    report[kLeastPivot] = fmin(report[kLeastPivot], pivot(i) * pivot(i));
+  }
+  report[kLogDet] = logdet.value();
+}
+
+inline void report_on_factor(View l, const double* scales, int64_t n, double* work, double* report) {
+  report_on_pivots(n, [&](int64_t i) { return *pointer(l, i, i) / scales[i]; }, report);
   memset(work, 0, n * sizeof(double));
   for (int64_t i = 0; i < n; ++i) {
     const double* row = pointer(l, i, 0);
-    const double pivot = row[i] / scales[i], term = 2 * log(pivot);
-    logdet.add(term);
-    report[kLogMass] += fabs(term);
-    report[kLeastPivot] = fmin(report[kLeastPivot], pivot * pivot);
     for (int64_t j = 0; j <= i; ++j) work[j] += fabs(row[j]);
   }
-  report[kLogDet] = logdet.value();
   for_each_row(n, [&](int64_t i) { work[n + i] = absolute_dot(pointer(l, i, 0), work, i + 1); });
   report[kGrowth] = largest_in(work + n, n, 1);
 }
@@ -54,11 +62,12 @@ template <class Real>
 inline void write_inverse(View x, View work, const double* scales, int64_t n, View out) {
   for_each_row(n, [&](int64_t i) { memset(pointer<Real>(work, i, 0), 0, smaller(n, i + kBlock) * sizeof(Real)); });
   gemm({work, x, x, n, n, n, 1, true, true});
-  parallel(divide_up(n, kBlock), [&](int64_t index) {
-    const int64_t row = index * kBlock;
-    for (int64_t col = 0; col <= row; col += kBlock) {
+  parallel(band_count(n), [&](int64_t band) {
+    walk_band(n, band, true, [&](Place here, Place next) {
+      const auto [row, col] = here;
       Block block;
       read_block(work, n, row, col, &block);
+      prefetch_block(work, n, next.row, next.col);
       for (int64_t i = 0; i < smaller(kBlock, n - row); ++i) {
         for (int64_t j = 0; j < smaller(kBlock, n - col); ++j) {
           block.at[i * kBlock + j] = block.at[i * kBlock + j] * scales[row + i] * scales[col + j];
@@ -66,21 +75,26 @@ inline void write_inverse(View x, View work, const double* scales, int64_t n, Vi
       }
       if (row == col) mirror_block(&block);
       write_mirrored(&block, out, n, row, col);
-    }
+    });
   });
+}
+
+// Rows a power of two apart would all fall into the same few sets of the cache.
+inline int64_t padded_stride(int64_t n) { return divide_up(n, 32) * 32 + 16; }
+
+// The power of two whose square brings a diagonal entry into [1/2, 2).
+inline double unit_scale(double diagonal) {
+  int exponent = 0;
+  if (isfinite(diagonal)) frexp(diagonal, &exponent);
+  return ldexp(1.0, -(exponent >> 1));
 }
 
 inline void factor_one(const Factor& job, int64_t item) {
   const int64_t n = job.n;
-  const View a = item_of(job.a, item), kept = view_of(job.factor + item * n * n, n);
+  const View a = item_of(job.a, item), kept = view_of(static_cast<double*>(job.factor) + item * n * n, n);
   double *scales = job.scales + item * n, *report = job.reports + item * kReports;
-  for (int64_t i = 0; i < n; ++i) {
-    int exponent = 0;
-    if (isfinite(entry(a, i, i))) frexp(entry(a, i, i), &exponent);
-    scales[i] = ldexp(1.0, -(exponent >> 1));
-  }
-  // Rows a power of two apart would all fall into the same few sets of the cache.
-  const int64_t stride = divide_up(n, 32) * 32 + 16;
+  for (int64_t i = 0; i < n; ++i) scales[i] = unit_scale(entry(a, i, i));
+  const int64_t stride = padded_stride(n);
   const bool keeps_l = job.depth == 0 || job.depth == 3;
   const Buffer buffer(2 * n * sizeof(double) + n * stride * (job.depth == 3 ? 4 : job.depth ? 8 : 0));
   double* work = static_cast<double*>(buffer.data());

@@ -1,24 +1,24 @@
 // Single passes over a matrix, summed in float64 and in an order that does not depend on the threads.
 
 void trace_product(View a, View b, int64_t batch, int64_t n, double* out) {
-  const int64_t strips = divide_up(n, kBlock);
+  const int64_t bands = band_count(n);
   for_each_matrix(batch, n, [&](int64_t item) {
     const View left = item_of(a, item), right = transposed(item_of(b, item));
-    const Buffer buffer(strips * sizeof(double));
+    const Buffer buffer(bands * sizeof(double));
     double* partial = static_cast<double*>(buffer.data());
-    parallel(strips, [&](int64_t strip) {
+    parallel(bands, [&](int64_t band) {
       CarefulSum sum;
-      for (int64_t col = 0; col < n; col += kBlock) {
+      walk_band(n, band, false, [&](Place here, Place next) {
         Block x, y;
-        read_block(left, n, strip * kBlock, col, &x);
-        prefetch_block(left, n, strip * kBlock, col + kBlock);
-        read_block(right, n, strip * kBlock, col, &y);
-        prefetch_block(right, n, strip * kBlock, col + kBlock);
+        read_block(left, n, here.row, here.col, &x);
+        prefetch_block(left, n, next.row, next.col);
+        read_block(right, n, here.row, here.col, &y);
+        prefetch_block(right, n, next.row, next.col);
         sum.add(dot(x, y));
-      }
-      partial[strip] = sum.value();
+      });
+      partial[band] = sum.value();
     });
-    out[item] = sum_strided(partial, strips, 1);
+    out[item] = sum_strided(partial, bands, 1);
   });
 }
 
@@ -59,7 +59,7 @@ inline double largest_entry(View a, int64_t n) {
 
 // Everything that the input checks need. The norms of A and A - A^T are NaN or infinite if an entry is.
 void inspect(View matrices, int64_t batch, int64_t n, double* findings) {
-  const int64_t strips = divide_up(n, kBlock);
+  const int64_t bands = band_count(n);
   for_each_matrix(batch, n, [&](int64_t item) {
     const View a = item_of(matrices, item);
     double* found = findings + item * kFindings;
@@ -67,17 +67,17 @@ void inspect(View matrices, int64_t batch, int64_t n, double* findings) {
     for (int64_t i = 1; i < n; ++i) least = fmin(least, entry(a, i, i)), greatest = fmax(greatest, entry(a, i, i));
     // No entry of a positive definite matrix exceeds its diagonal, so these squares cannot overflow for one.
     const double scale = scale_above(greatest), inverse = 1 / scale;
-    const Buffer buffer(4 * strips * sizeof(double));
+    const Buffer buffer(4 * bands * sizeof(double));
     double* partial = static_cast<double*>(buffer.data());
-    parallel(strips, [&](int64_t index) {
-      const int64_t row = (strips - 1 - index) * kBlock;
+    parallel(bands, [&](int64_t index) {
       double largest = 0, norm = 0, asymmetry = 0, worst = 0;
-      for (int64_t col = 0; col <= row; col += kBlock) {
+      walk_band(n, index, true, [&](Place here, Place next) {
+        const auto [row, col] = here;
         Block x, y;
         read_block(a, n, row, col, &x);
-        prefetch_block(a, n, row, col + kBlock);
+        prefetch_block(a, n, next.row, next.col);
         read_block(transposed(a), n, row, col, &y);
-        prefetch_block(a, n, col + kBlock, row);
+        prefetch_block(a, n, next.col, next.row);
         for (int i = 0; i < kBlock * kBlock; ++i) x.at[i] *= inverse, y.at[i] = y.at[i] * inverse - x.at[i];
         const double weight = row == col ? 1 : 2;
         largest = fmax(largest, largest_in(x.at, kBlock * kBlock, 1));
@@ -85,14 +85,14 @@ void inspect(View matrices, int64_t batch, int64_t n, double* findings) {
         const double difference = dot(y, y);
         asymmetry += weight * difference;
         if (difference > 0) worst = fmax(worst, largest_in(y.at, kBlock * kBlock, 1));
-      }
-      partial[index] = largest, partial[strips + index] = norm, partial[2 * strips + index] = asymmetry;
-      partial[3 * strips + index] = worst;
+      });
+      partial[index] = largest, partial[bands + index] = norm, partial[2 * bands + index] = asymmetry;
+      partial[3 * bands + index] = worst;
     });
-    found[kLargest] = scale * largest_in(partial, strips, 1);
-    found[kFrobenius] = scale * sqrt(sum_strided(partial + strips, strips, 1));
-    found[kAsymmetry] = scale * sqrt(sum_strided(partial + 2 * strips, strips, 1));
-    found[kLargestAsymmetry] = scale * largest_in(partial + 3 * strips, strips, 1);
+    found[kLargest] = scale * largest_in(partial, bands, 1);
+    found[kFrobenius] = scale * sqrt(sum_strided(partial + bands, bands, 1));
+    found[kAsymmetry] = scale * sqrt(sum_strided(partial + 2 * bands, bands, 1));
+    found[kLargestAsymmetry] = scale * largest_in(partial + 3 * bands, bands, 1);
     found[kLeastDiagonal] = least, found[kGreatestDiagonal] = greatest;
   });
 }
