@@ -1,7 +1,7 @@
 """A seeded search for an interval that misses the truth. Run: python -m benchmarks.stress --cases 100000
 
-Each seed gives a matrix, as stored in some dtype, and each case is that matrix with its own route, precision, floor
-and tol. The reference is an 80-bit Cholesky, or mpmath's where that is too close to call.
+Each seed gives a matrix, as stored in some dtype, and each case is its log det or a log-likelihood, with its own
+route, precision, floor and tol. The reference is an 80-bit Cholesky, or mpmath's where that is too close to call.
 """
 
 import argparse
@@ -11,6 +11,7 @@ from collections import Counter
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack, contextmanager
+from functools import cached_property
 from multiprocessing import get_context
 from typing import Any
 from unittest import mock
@@ -23,6 +24,8 @@ from torch import Tensor
 from tqdm import tqdm
 
 import torch_tracelogdet as tld
+from torch_tracelogdet.matrices.dense import DenseMatrix
+from torch_tracelogdet.routes import planner, tiled
 
 CASES_PER_MATRIX = 10
 _DTYPES = (torch.float64, torch.float32, torch.float16, torch.bfloat16)
@@ -74,26 +77,53 @@ def _matrix(random: np.random.Generator) -> Tensor:
     return torch.from_numpy(np.tril(A) + np.tril(A, -1).T).to(dtype)
 
 
-def _long_cholesky(A: np.ndarray) -> float | None:
-    """None where it is not positive definite."""
-    work, total = A.astype(np.longdouble), np.longdouble(0)
-    for j in range(len(A)):
-        if not work[j, j] > 0:
-            return None
-        total += np.log(work[j, j])
-        work[j + 1 :, j + 1 :] -= np.outer(work[j + 1 :, j], work[j + 1 :, j] / work[j, j])
-    return float(total)
+class Reference:
+    """log det A and log N(y | 0, A), in that order. Both are NaN where A is not positive definite."""
 
+    def __init__(self, A: np.ndarray, y: np.ndarray) -> None:
+        self._bordered = np.block([[A, y[:, None]], [y, np.zeros(1)]])
+        root = np.sqrt(np.maximum(A.diagonal(), 1e-300))
+        self.scaled_least = max(np.linalg.eigvalsh(A / root / root[:, None])[0], 1e-17)
+        logdet, form = self._eliminate(self._bordered.astype(np.longdouble), np.log)
+        self.rough = (float(logdet), float(-(logdet + form + len(A) * math.log(2 * math.pi)) / 2))
+        share = 4 * len(A) * float(np.finfo(np.longdouble).eps) / self.scaled_least
+        sizes = (abs(float(logdet)), abs(float(logdet)) + float(form) + 2 * len(A))
+        self.doubts = (share + 2.0**-52 * sizes[0], share * (1 + float(form)) + 2.0**-52 * sizes[1])
 
-def _mpmath_logdet(A: np.ndarray) -> Any:
-    with mpmath.workdps(50):
-        work, total = np.array([[mpmath.mpf(x) for x in row] for row in A.tolist()]), mpmath.mpf(0)
-        for j in range(len(A)):
+    @staticmethod
+    def _eliminate(work: np.ndarray, log: Any) -> tuple[Any, Any]:
+        logdet = 0
+        for j in range(len(work) - 1):
             if not work[j, j] > 0:
-                return math.nan
-            total += mpmath.log(work[j, j])
+                return math.nan, math.nan
+            logdet += log(work[j, j])
             work[j + 1 :, j + 1 :] -= np.outer(work[j + 1 :, j], work[j + 1 :, j] / work[j, j])
-        return total
+        return logdet, -work[-1, -1]
+
+    @cached_property
+    def exact(self) -> tuple[Any, Any]:
+        with mpmath.workdps(50):
+            work = np.array([[mpmath.mpf(x) for x in row] for row in self._bordered.tolist()])
+            logdet, form = self._eliminate(work, mpmath.log)
+            return logdet, -(logdet + form + (len(work) - 1) * mpmath.log(2 * mpmath.pi)) / 2
+
+    def is_within(self, lower: float, upper: float, of_y: bool) -> bool:
+        truth, doubt = self.rough[of_y], self.doubts[of_y]
+        if lower <= truth - doubt and truth + doubt <= upper:
+            return True
+        # An indefinite matrix has no value, so an interval is wrong only if it is finite, and so claims one.
+        return upper - lower == math.inf if math.isnan(self.exact[of_y]) else lower <= self.exact[of_y] <= upper
+
+
+@contextmanager
+def _as_if_large() -> Iterator[None]:
+    """Sends a small matrix down the routes of a large one, in several tiles."""
+    with (
+        mock.patch.object(planner, "SMALL", 0),
+        mock.patch.object(tiled, "SMALL", 0),
+        mock.patch.object(DenseMatrix, "tile", 32),
+    ):
+        yield
 
 
 def _keywords(random: np.random.Generator, least: float) -> dict[str, Any]:
@@ -110,36 +140,38 @@ def run_matrix(seed: int, cases: int = CASES_PER_MATRIX) -> Counter[str]:
     random, tally = np.random.default_rng(seed), Counter[str]()
     A = _matrix(random)
     stored, n = A.double().numpy(), len(A)
-    truth, exact, eigenvalues = _long_cholesky(stored), None, np.linalg.eigvalsh(stored)
+    eigenvalues = np.linalg.eigvalsh(stored)
     least = eigenvalues[0] - 4 * n * 2.0**-53 * eigenvalues[-1]
-    root = np.sqrt(np.maximum(stored.diagonal(), 1e-300))
-    scaled_least = max(np.linalg.eigvalsh(stored / root / root[:, None])[0], 1e-17)
-    doubt = 4 * n * float(np.finfo(np.longdouble).eps) / scaled_least + 2.0**-52 * abs(truth or 0)
+    y = np.sqrt(np.abs(stored.diagonal())) * (random.standard_normal(n) if random.random() < 0.7 else 1.0)
+    reference = Reference(stored, y)
     for _ in range(cases):
-        keywords, sparse = _keywords(random, least), random.random() < 0.05 and n < 40
+        keywords = _keywords(random, least)
+        of_y, sparse, large, gradient = (random.random(4) < (0.2, 0.05 * (n < 40), 0.6, 0.2)).tolist()
+        given = scipy.sparse.csr_array(stored) if sparse else A.detach().requires_grad_(gradient)
         try:
-            found = tld.estimate(scipy.sparse.csr_array(stored) if sparse else A, **keywords)
+            with _as_if_large() if large else ExitStack():
+                found = tld.estimate_log_prob(y, given, **keywords) if of_y else tld.estimate(given, **keywords)
         except tld.NotPositiveDefiniteError:
-            clearly_fine = scaled_least > 1e-9
+            clearly_fine = reference.scaled_least > 1e-9
             tally[f"MISS: seed {seed} was refused, with {keywords}" if clearly_fine else "refused"] += 1
             continue
-        lower, upper = found.lower.item(), found.upper.item()
-        holds = truth is not None and lower <= truth - doubt and truth + doubt <= upper
-        if not holds and lower > -math.inf:
-            exact = _mpmath_logdet(stored) if exact is None else exact
-            holds = lower <= exact <= upper
-            tally["judged by mpmath"] += 1
-        elif not holds:  # With no lower end, nothing was claimed of an indefinite matrix.
-            holds = truth is None or truth - doubt <= upper
+        except RuntimeError as error:
+            # A solve may give up where the precision that was asked for could not even certify the log det.
+            if 'Pass precision="auto"' not in str(error):
+                raise
+            tally["refused"] += 1
+            continue
+        holds = reference.is_within(found.lower.item(), found.upper.item(), of_y)
         outcome = "converged" if found.converged else "held, and not converged"
         tally[outcome if holds else f"MISS: seed {seed} gave {found}, with {keywords}"] += 1
+    tally["matrices that needed mpmath"] += "exact" in vars(reference)
     return tally
 
 
 @contextmanager
 def without_allowance() -> Iterator[None]:
     """Takes rounding out of every bound, to show that the search can find a miss."""
-    replacements = ("gamma", "update_error", "sum_error", "cholesky_error", "squaring_error")
+    replacements = ("gamma", "update_error", "sum_error", "cholesky_error", "narrow_cholesky_error", "squaring_error")
     with ExitStack() as stack:
         for name, module in list(sys.modules.items()):
             for function in replacements if name.startswith("torch_tracelogdet.") else ():

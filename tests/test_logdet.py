@@ -123,7 +123,7 @@ def test_an_unreachable_tol_warns_and_still_holds(method):
     A = spd(40, 1e6)
     found = tld.estimate(A, tol=1e-15, method=method)
     assert not found.converged
-    assert_holds(found, float(stress._mpmath_logdet(A.numpy())))
+    assert_holds(found, float(stress.Reference(A.numpy(), np.zeros(40)).exact[0]))
     with pytest.warns(tld.ConvergenceWarning, match="tol=1e-15 was not certified.*Raise tol") as caught:
         tld.logdet(A, tol=1e-15, method=method)
     assert caught[0].filename == __file__
@@ -134,6 +134,11 @@ def test_a_precision_that_is_too_low_says_so():
     with pytest.warns(tld.ConvergenceWarning, match="bfloat16 is the limit"):
         tld.logdet(A, floor=1.0, method="traces", precision="bfloat16")
     assert_holds(tld.estimate(A, floor=0.99, method="traces", precision="bfloat16"), slogdet(A))
+
+
+def test_a_solve_that_the_precision_defeats_says_so():
+    with pytest.raises(RuntimeError, match=r'solve did not converge.*Pass precision="auto"'):
+        tld.gaussian_log_prob(torch.ones(50), spd(50, 1e13), method="traces", precision="float32")
 
 
 def test_the_stress_search_finds_no_miss():
