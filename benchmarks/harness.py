@@ -29,6 +29,7 @@ class Settings:
     cases: list[str] | None = None
     peers: list[str] | None = None
     cap: float = 30.0
+    rounds: int | None = None
 
     def sizes_or(self, full: list[int], quick: list[int]) -> list[int]:
         return self.sizes or (quick if self.quick else full)
@@ -102,14 +103,14 @@ def once(work: Callable[[], Any], device: torch.device, loops: int = 1) -> Timin
 
 
 def race(contenders: Mapping[str, Any], settings: Settings, rounds: int = 3) -> dict[str, Timing]:
-    """The best time of each. The first round also warms up; work that takes over 4 seconds needs no second.
+    """The best time of each. The first round also warms up. Work over 4 seconds runs once, unless `settings.rounds`.
 
     A peer that fails, or runs past the cap, gets a note. Our own failures are raised.
     """
     best, loops = {name: Timing() for name in contenders}, dict.fromkeys(contenders, 1)
-    for _ in range(1 if settings.quick and settings.device.type == "cpu" else rounds):
+    for _ in range(settings.rounds or (1 if settings.quick and settings.device.type == "cpu" else rounds)):
         for name, work in contenders.items():
-            if best[name].note or 4 < best[name].seconds < math.inf:
+            if best[name].note or (4 < best[name].seconds < math.inf and not settings.rounds):
                 continue
             # OpenBLAS's threads spin for a while after a call, and would slow whoever is next.
             time.sleep(0 if settings.quick else 0.12)

@@ -60,7 +60,7 @@ def run_step(settings: Settings) -> None:
         model = ExactGP(X, y, case)
         truth = _exact(case.matrix(n).to(settings.device), y) / len(y)
         own, peer = race({who: partial(_step, who, model) for who in ("ours", "gpytorch")}, settings, rounds=1).values()
-        assert abs(own.result - truth) <= 1e-2 or not settings.quick
+        assert abs(own.result - truth) <= 1e-2
         row: Row = {"case": case.name, "seconds": own.seconds, "MiB": own.mebibytes, "error": abs(own.result - truth)}
         row |= {"gpytorch seconds": peer.seconds, "gpytorch error": None if peer.note else abs(peer.result - truth)}
         rows.append(row | {"x ours": peer.seconds / own.seconds, "note": peer.note})

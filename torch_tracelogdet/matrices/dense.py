@@ -101,6 +101,8 @@ class DenseMatrix(TiledMatrix):
         self.roundoff, self.norm, self.asymmetry = roundoff, norm, asymmetry
         if A.is_cuda:
             self.tile = 4096
+        elif self.n > 8 * self.tile:
+            self.tile *= 2  # so that the threads wait for each other less often
 
     def diagonal(self) -> Tensor:
         return self.tensor.diagonal(0, -2, -1).double()

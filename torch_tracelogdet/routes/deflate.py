@@ -59,20 +59,20 @@ def forecast(pivots: PivotedCholesky, options: Options) -> float:
     return _shortfall(width, usual * _worst_line(pivots, mean, square).error, options)
 
 
-def _split(pivots: PivotedCholesky, options: Options, exact: bool) -> tuple[int, torch.dtype]:
-    """How many leading columns of L must be subtracted in float64, and the dtype that suffices after that."""
+def _split(pivots: PivotedCholesky, options: Options, exact: bool) -> tuple[int, int, torch.dtype]:
+    """How many leading columns of L the pass and the gradient must subtract in float64, and the dtype after that."""
     system, n = pivots.system, pivots.system.n
     if not exact and options.precision != "float64" and options.tol >= 5e-4 and system.fits_float32:
-        share = update_error(pivots.rank, torch.float32, system.device)
-        # One limit keeps the rounding to a twentieth of the interval. The other protects the gradient along the
-        # leading eigenvectors, where it is tiny and the kernel's derivative is huge.
-        limit = min(
-            0.075 * options.tol * math.sqrt(n) / share, 0.05 * options.tol * n * n / U32 / (pivots.traces[0][1] + n)
-        )
-        for rank, trace in pivots.traces:
-            if trace <= limit:
-                return rank, torch.float32
-    return pivots.rank, F64
+        # This protects the gradient along the leading eigenvectors, where it is tiny and the kernel's derivative huge.
+        for_gradient = 0.05 * options.tol * n * n / U32 / (pivots.traces[0][1] + n)
+        # This keeps the rounding to a twentieth of the interval.
+        for_pass = 0.075 * options.tol * math.sqrt(n) / update_error(pivots.rank, torch.float32, system.device)
+        heads = [rank for rank, trace in pivots.traces if trace <= min(for_pass, for_gradient)]
+        if heads:
+            # Where it is well within its own limit, the gradient does with fewer.
+            kept = next(rank for rank, trace in pivots.traces if rank == heads[0] or trace <= for_gradient / 10)
+            return heads[0], kept, torch.float32
+    return pivots.rank, pivots.rank, F64
 
 
 class Deflation(Inverse):
@@ -80,14 +80,14 @@ class Deflation(Inverse):
 
     def __init__(self, pivots: PivotedCholesky, P: Preconditioner, options: Options, exact: bool) -> None:
         self.system, self.P, self.slack = pivots.system, P, P.slack
-        self._head_rank, self.dtype = _split(pivots, options, exact)
-        self._head = pivots.factor[:, : self._head_rank].T.clone().T
-        size = self._pass(pivots.factor[:, self._head_rank :].to(self.dtype))
+        self._head_rank, kept, self.dtype = _split(pivots, options, exact)
+        self._head = pivots.factor[:, :kept].T.clone().T
+        size = self._pass(pivots.factor[:, : self._head_rank], pivots.factor[:, self._head_rank :].to(self.dtype))
         self._M = times_transpose(P.basis.T, self._Y.T)
         self.spectrum, self.mean, self.square = self._traces(pivots, size)
         self.line = _worst_line(pivots, self.mean, self.square)
 
-    def _pass(self, tail: Tensor) -> float:
+    def _pass(self, head: Tensor, tail: Tensor) -> float:
         """Forms Y = R Q, and returns |R|^2."""
         system, Q = self.system, self.P.basis.to(self.dtype)
         self._Y = allocate(system.n, self.P.rank, dtype=self.dtype, device=system.device).zero_()
@@ -95,7 +95,7 @@ class Deflation(Inverse):
         buffer = allocate(min(system.n, system.tiled.tile) ** 2, dtype=self.dtype, device=system.device)
         for rows, columns in system.tiled.spans():
             on_diagonal, block = rows == columns, system.tiled.block(rows, columns)
-            tile = system.residual(buffer[: block.numel()].view(block.shape), rows, columns, block, self._head)
+            tile = system.residual(buffer[: block.numel()].view(block.shape), rows, columns, block, head)
             if on_diagonal:
                 tile.diagonal().sub_(1)
             update(tile, tail[rows], tail[columns], -1, lower=on_diagonal)
@@ -141,7 +141,7 @@ class Deflation(Inverse):
         intercept, slope, _ = self.line
         Q, w = self.P.basis, self.system.weights[:, None]
         # The tail of L is Q times its rows of C, so it joins the terms in Q.
-        tail = self.P.triangle[self._head_rank :]
+        tail = self.P.triangle[self._head.shape[1] :]
         core = slope * (tail.T @ tail - (self._M + self._M.T) / 2)
         core.diagonal().sub_(intercept)
         left, right = (allocate(*Q.shape, dtype=self.dtype, device=Q.device) for _ in range(2))
