@@ -175,7 +175,10 @@ def deflate(pivots: PivotedCholesky, options: Options, exact: bool) -> tuple[Sol
     solution = Solution(n * value, n * low.value, n * high.value, rank=P.rank, floor=1.0, inverse=found)
     solution = solution.shifted(P.logdet, P.logdet_error).shifted(*pivots.system.offset)
     width = (solution.upper - solution.lower) / n
+    if found.line.error <= options.gradient_tol or pivots.system.tiled.streamed:
+        return solution, _shortfall(width, found.line.error, options)
+    if width > 2 * options.tol:
+        return solution, _shortfall(width, _TYPICAL_ROUGHNESS * found.line.error, options)
     # Measuring takes three cheap passes, where the rank that the worst case needs is about double.
-    if width <= 2 * options.tol and found.line.error > options.gradient_tol and not pivots.system.tiled.streamed:
-        found.line = measured_line(pivots.system, P.apply, found.mean, found.square)
+    found.line = measured_line(pivots.system, P.apply, found.mean, found.square)
     return solution, _shortfall(width, found.line.error, options)

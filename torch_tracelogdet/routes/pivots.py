@@ -7,24 +7,37 @@ from torch import Tensor
 from ..matrices.base import Scaled
 from ..ops.products import allocate, times_transpose, update
 
-# Candidates drawn for each pivot that is kept. Tuned on the GP benchmark: more lowers the rank no further.
-_CANDIDATES = 4
+# These three were tuned on the GP benchmark. More candidates lower the rank by less than they cost.
+_CANDIDATES = (256, 4)  # so many, and so many more for each pivot
+_TRUST = 0.4  # in what the other candidates say of a pivot's worth, which is noisy
+_LEAST_SHARE = 1 / 64  # of the greatest candidate: a much smaller pivot would magnify rounding
 
 
-def _greedy(block: np.ndarray, count: int, least: float) -> tuple[list[int], np.ndarray]:
-    """Up to `count` pivots above `least`, greatest first, and the Cholesky factor of their own block."""
+def _greedy(block: np.ndarray, weights: np.ndarray, count: int, least: float) -> list[int]:
+    """Up to `count` pivots above `least`, each the one that takes most from the trace of the whole matrix.
+
+    A pivot takes the squared norm of its row, over its own size. `block` is a sample of the matrix, and each of its
+    columns stands for `weights` others.
+    """
     remaining, rows, chosen = block.diagonal().copy(), np.zeros((count, len(block))), []
+    # einsum does not wake NumPy's BLAS threads, which would then spin against torch's.
+    norms = np.einsum("ij,ij,j->i", block, block, weights)
     for step in range(count):
-        pivot = int(remaining.argmax())
-        # einsum does not wake NumPy's BLAS threads, which would then spin against torch's.
+        others = np.maximum(norms - weights * remaining**2, 0) / np.maximum(remaining, least)
+        allowed = remaining > max(least, _LEAST_SHARE * remaining.max())
+        pivot = int(np.where(allowed, remaining + _TRUST * others, -1).argmax())
         row = block[pivot] - np.einsum("k,kj->j", rows[:step, pivot], rows[:step])
-        if not min(row[pivot], remaining[pivot]) > least:
+        if not (allowed[pivot] and row[pivot] > least):
             break
-        rows[step] = row / np.sqrt(row[pivot])
-        remaining -= rows[step] ** 2
-        remaining[pivot] = -np.inf
+        row /= np.sqrt(row[pivot])
+        weighted, done = weights * row, rows[:step]
+        image = np.einsum("ij,j->i", block, weighted) - np.einsum("k,kj->j", np.einsum("kj,j->k", done, weighted), done)
+        norms += row * (row * (row * weighted).sum() - 2 * image)
+        rows[step] = row
+        remaining -= row**2
+        remaining[pivot] = 0
         chosen.append(pivot)
-    return chosen, np.tril(rows[: len(chosen), chosen].T)
+    return chosen
 
 
 class PivotedCholesky:
@@ -71,11 +84,11 @@ class PivotedCholesky:
         return update(rows, self.factor[index], self.factor, -1)
 
     def grow(self, count: int) -> None:
-        candidates, _ = self.draw(_CANDIDATES * count)
+        candidates, chances = self.draw(_CANDIDATES[0] + _CANDIDATES[1] * count)
         known = self.factor[candidates]
         block = update(self.system.block(candidates, candidates), known, known, -1)
         block.diagonal().sub_(self.shift)
-        chosen, _ = _greedy(block.cpu().numpy(), min(count, len(candidates)), self._least)
+        chosen = _greedy(block.cpu().numpy(), 1 / chances.cpu().numpy(), min(count, len(candidates)), self._least)
         index = candidates[chosen]
         rows = self.residual_rows(index) if chosen else self._rows[:0]
         # The rows may be rounded differently from the block, and it is the rows that L must be a factor of.

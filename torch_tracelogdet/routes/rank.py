@@ -12,7 +12,7 @@ _CHEAP_RANK = 256
 
 
 def _grow(pivots: PivotedCholesky, limit: int, nearly: bool = False) -> None:
-    pivots.grow(min(max(24, min(pivots.rank // (10 if nearly else 4), 96)), limit - pivots.rank))
+    pivots.grow(min(max(24, min(pivots.rank // (10 if nearly else 4), 48)), limit - pivots.rank))
     if pivots.shift and pivots.remaining.min() < -1e-6 - gamma(pivots.rank + 32) * 4 * pivots.traces[0][1]:
         raise FloorSuspect
 
@@ -42,8 +42,10 @@ def try_deflation(pivots: PivotedCholesky, limit: int, options: Options, last_re
         guess = seen * max(trace / seen_at, 0) ** 3
         due = guess < 1.25 or trace < seen_at / 3 or _is_flat(pivots)
         if at_end or (due and trace < n * max(10 * math.sqrt(options.tol), 1)):
-            guess = seen = expected = forecast(pivots, options) * caution
-            seen_at = max(trace, 1e-30)
+            expected = forecast(pivots, options) * caution
+            if 0.85 < expected < 1.15:  # Too close to call from one sample.
+                expected = (expected + forecast(pivots, options) * caution) / 2
+            guess, seen, seen_at = expected, expected, max(trace, 1e-30)
         if expected <= 1 or (at_end and (last_resort or expected < 1.5)):
             pivots.system.matrix.team.require_same(pivots.rank, pivots.traces[-1][1])
             found = deflate(pivots, options, exact)
