@@ -74,6 +74,15 @@ def test_backward_twice_and_after_an_edit(logdet, A):
         value.backward()
 
 
+def test_the_last_backward_pass_spoils_no_earlier_one(logdet, A):
+    value = logdet(A.requires_grad_()).sum()
+    (first,) = torch.autograd.grad(value, A, retain_graph=True)
+    kept = first.clone()
+    (last,) = torch.autograd.grad(4 * value, A)
+    assert torch.equal(first, kept)
+    assert torch.equal(last, 4 * first)
+
+
 def test_the_backward_pass_lets_go_of_what_it_needed(logdet, A):
     inner = A[0].clone().requires_grad_() * 1
     value, watched = logdet(inner), weakref.ref(inner)

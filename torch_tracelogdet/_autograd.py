@@ -96,6 +96,7 @@ class _Eager(torch.autograd.Function):
         arguments: tuple[Any, ...] = (ctx.call, of_logdet, of_quadratic, *ctx.saved_tensors)
         tracked = torch.is_grad_enabled() or torch._C._are_functorch_transforms_active()
         if not tracked and not torch._C._autograd._get_current_graph_task_keep_graph():
+            ctx.call.outcome.last_pass = True
             ctx.call = None  # As autograd frees saved tensors, so that a loss which is kept does not keep an inverse.
         return None, None, *(_Gradient.apply(*arguments) if tracked else _Gradient.forward(*arguments))
 

@@ -32,6 +32,7 @@ class Sensitivity:
     left: Tensor | None = None
     right: Tensor | None = None
     dtype: torch.dtype = torch.float64  # that the pieces may be added in
+    disposable: bool = False  # whether `explicit` may be overwritten
 
     def times(self, weight: Tensor) -> "Sensitivity":
         return replace(

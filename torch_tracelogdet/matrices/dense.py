@@ -143,7 +143,9 @@ class DenseMatrix(TiledMatrix):
         gain, left, right = sensitivity.gain, sensitivity.left, sensitivity.right
         if isinstance(gain, Tensor) and gain.dim():
             gain = gain.to(explicit.dtype)[..., None, None]
-        out = torch.mul(explicit, gain, out=allocate(*explicit.shape, dtype=explicit.dtype, device=self.device))
+        fresh = not sensitivity.disposable
+        out = allocate(*explicit.shape, dtype=explicit.dtype, device=self.device) if fresh else explicit
+        torch.mul(explicit, gain, out=out)
         if left is None or right is None:
             return out
         if out.dim() == 2:

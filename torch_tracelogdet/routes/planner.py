@@ -38,6 +38,7 @@ class Outcome:
     shared: Inverse | None = None
     failures: dict[Item, str] = field(default_factory=dict)
     quadratic: Quadratic | None = None
+    last_pass: bool = False  # set when no other backward pass can follow this one
 
     def items(self) -> Iterator[tuple[Item, Solution]]:
         return zip(product(*map(range, self.batch)), self.solutions, strict=True)
@@ -63,7 +64,7 @@ class Outcome:
         """The gradients of sum(weights * logdet + column_weights * quadratic). `like` is the input, if it is dense."""
 
         def through(inverse: Inverse, index: Item) -> Sequence[Tensor | None]:
-            sensitivity = inverse.sensitivity().times(weights[index])
+            sensitivity = replace(inverse.sensitivity().times(weights[index]), disposable=self.last_pass)
             if column_weights is not None and self.quadratic:
                 solution = self.quadratic.solution[index]
                 sensitivity = sensitivity.plus(solution, solution * column_weights[index][..., None, :] / -2)
