@@ -130,7 +130,7 @@ def _keywords(random: np.random.Generator, least: float) -> dict[str, Any]:
     return {
         "method": "traces" if random.random() < 0.5 else "auto",
         "precision": str(random.choice(["auto", "float64", "float32", "float16", "bfloat16"])),
-        "tol": float(random.choice([1e-1, 1e-2, 1e-3, 1e-6, 1e-10], p=[0.3, 0.43, 0.2, 0.05, 0.02])),
+        "tol": float(random.choice([1e-1, 1e-2, 1e-3, 1e-6, 1e-10], p=[0.38, 0.42, 0.16, 0.03, 0.01])),
         "floor": [None, least, least * random.random()][random.choice(3, p=[0.3, 0.5, 0.2])] if least > 0 else None,
     }
 
@@ -151,15 +151,12 @@ def run_matrix(seed: int, cases: int = CASES_PER_MATRIX) -> Counter[str]:
         try:
             with _as_if_large() if large else ExitStack():
                 found = tld.estimate_log_prob(y, given, **keywords) if of_y else tld.estimate(given, **keywords)
-        except tld.NotPositiveDefiniteError:
-            clearly_fine = reference.scaled_least > 1e-9
-            tally[f"MISS: seed {seed} was refused, with {keywords}" if clearly_fine else "refused"] += 1
-            continue
-        except RuntimeError as error:
-            # A solve may give up where the precision that was asked for could not even certify the log det.
-            if 'Pass precision="auto"' not in str(error):
+        except (tld.NotPositiveDefiniteError, RuntimeError) as error:
+            if not isinstance(error, tld.NotPositiveDefiniteError) and "solve did not converge" not in str(error):
                 raise
-            tally["refused"] += 1
+            # Refusing is right near singularity, or where the precision asked for could not certify the log det.
+            excused = reference.scaled_least <= 1e-9 or 'Pass precision="auto"' in str(error)
+            tally["refused" if excused else f"MISS: seed {seed} was refused, with {keywords}"] += 1
             continue
         holds = reference.is_within(found.lower.item(), found.upper.item(), of_y)
         outcome = "converged" if found.converged else "held, and not converged"

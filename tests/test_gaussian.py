@@ -7,6 +7,7 @@ import torch
 from torch.distributions import MultivariateNormal, kl_divergence
 
 import torch_tracelogdet as tld
+from benchmarks import stress
 from benchmarks.cases import GENERATED, real_cases, regression_set
 from torch_tracelogdet.routes import krylov, solve
 
@@ -95,6 +96,15 @@ def test_the_bound_on_a_solve_that_stops_early_holds(monkeypatch):
     assert_holds(found, log_prob(y, A))
     assert found.squarings == 0
     assert not found.converged
+
+
+@pytest.mark.parametrize("floor", [None, 0.99])
+@pytest.mark.parametrize("condition", [1e8, 1e10, 1e12])
+def test_a_fold_solves_where_rounding_swamps_the_least_eigenvalues_of_its_inverse(condition, floor):
+    A, y = spd(60, condition), points(60, 1)[:, 0]
+    found = tld.estimate_log_prob(y, A, floor=floor, method="traces")
+    assert_holds(found, float(stress.Reference(A.numpy(), y.numpy()).exact[1]))
+    assert found.upper - found.lower < 60
 
 
 def test_a_solve_that_does_not_converge_says_so(monkeypatch):

@@ -63,7 +63,8 @@ def conjugate_gradients(matmul: Apply, precondition: Apply, targets: Tensor) -> 
     while True:
         image = matmul(direction)
         curvature = column_dots(direction, image)
-        moving = energy > negligible
+        # A preconditioner that rounding left indefinite makes the energy negative. The step still lowers the error.
+        moving = energy.abs() > negligible
         if (moving & (curvature <= 0)).any():
             raise NotDefinite("conjugate gradients met a direction of negative curvature")
         length = torch.where(moving, energy / curvature, 0)

@@ -49,7 +49,7 @@ def quadratic_forms(inverse: Inverse, floor: Tensor | float, targets: Tensor, to
         last_term = residual**2 / floor
         if inverse.slack < math.inf:
             last_term = torch.minimum(last_term, step.energy.abs() + inverse.slack * residual**2)
-        gap = torch.where(floor > 0, last_term, 1e4 * step.energy)
+        gap = torch.where(floor > 0, last_term, 1e4 * step.energy.abs())
         finished = (gap <= torch.minimum(relative * value, absolute)) | (residual <= drift / 4)
         if finished.all() or not value.isfinite().all() or iteration >= MAX_ITERATIONS:
             break

@@ -1,6 +1,7 @@
 """The inverse that a fold builds on its way: the product of its factors, times a short polynomial."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -11,6 +12,7 @@ from ..ops import products
 from ..ops.arguments import result_dtype
 from ..ops.rounding import U32
 from .common import Inverse
+from .krylov import random_signs
 from .level import Level
 from .preconditioner import F64, SquareRoot, sandwich
 
@@ -53,12 +55,33 @@ class FoldInverse(Inverse):
         del X
         self.include(S, constant, 1.0)
 
-    def apply(self, vectors: Tensor) -> Tensor:
-        assert self._product is not None
-        if self._root:
-            vectors = vectors - self._root.right @ (self._root.left.T @ vectors)
-        vectors = torch.cat([band.double() @ vectors for band in self._product.split(512)])
+    def _whiten(self, vectors: Tensor) -> Tensor:
+        return vectors - self._root.right @ (self._root.left.T @ vectors) if self._root else vectors
+
+    def _unwhiten(self, vectors: Tensor) -> Tensor:
         return vectors - self._root.left @ (self._root.right.T @ vectors) if self._root else vectors
+
+    def _multiply(self, vectors: Tensor) -> Tensor:
+        assert self._product is not None
+        return torch.cat([band.double() @ vectors for band in self._product.split(512)])
+
+    @cached_property
+    def _shift(self) -> float:
+        """What keeps the product positive definite.
+
+        Its error is small beside its greatest eigenvalue, and can still swamp its least. That shows on the leading
+        eigenvectors of the matrix, which it should nearly annihilate.
+        """
+        image = random_signs(self.system.n, 4, 0, self.system.device) + 0.5
+        for _ in range(3):
+            leading = image / image.norm(dim=0)
+            image = self._whiten(self.system.matmul(self._unwhiten(leading)))
+        noise = self._multiply(leading).norm(dim=0).max().item()
+        return 4 * noise if noise * image.norm(dim=0).max().item() > 2 else 0.0
+
+    def apply(self, vectors: Tensor) -> Tensor:
+        vectors = self._whiten(vectors)
+        return self._unwhiten(self._multiply(vectors) + self._shift * vectors)
 
     def sensitivity(self) -> Sensitivity:
         assert self._product is not None
