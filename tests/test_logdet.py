@@ -141,8 +141,17 @@ def test_a_solve_that_the_precision_defeats_says_so():
         tld.gaussian_log_prob(torch.ones(50), spd(50, 1e13), method="traces", precision="float32")
 
 
+def test_a_gradient_that_the_precision_defeats_says_so():
+    A = spd(50, 1e13).requires_grad_()
+    found = tld.estimate(A, method="traces", precision="float32")
+    assert not found.converged
+    with pytest.raises(RuntimeError, match=r'no gradient.*Pass precision="auto"'):
+        found.value.backward()
+
+
 def test_the_stress_search_finds_no_miss():
     tally = sum((stress.run_matrix(seed, 5) for seed in range(120)), start=stress.Counter())
+    tally += stress.run_matrix(3635)  # Its inverse overflows in bfloat16.
     assert not [key for key in tally if key.startswith("MISS")]
     assert tally["converged"] > 350
 

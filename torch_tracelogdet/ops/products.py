@@ -95,7 +95,7 @@ def product(
 
 
 def square(A: Tensor, precision: str, split: bool) -> Product:
-    """A A for an exactly symmetric A whose squares do not overflow."""
+    """A A for an exactly symmetric A. It is not scaled, so the caller keeps its entries near 1."""
     if precision != "float64" or not has_cpu_kernels(A.device):
         return product(A, None, precision, split=split)
     # `product` would hold a packed copy of A, which in float64 is a third of a fold's memory. This packs by chunks.
@@ -103,7 +103,8 @@ def square(A: Tensor, precision: str, split: bool) -> Product:
     size, cross, fourth = (overload("trace_product")(*pair).item() for pair in ((A, A), (A, S), (S, S)))
     # The diagonal was not kept out of the sums, so its share of their rounding is reported too.
     extra = 1.01 * update_error(len(A), torch.float64, A.device) * size + len(A) ** 2 * 1e-300
-    return Product(S, math.fsum(A.diagonal().tolist()), math.sqrt(size), cross, fourth, 0.0, extra)
+    trace = math.fsum(A.diagonal().tolist()) if math.isfinite(size) else math.nan
+    return Product(S, trace, math.sqrt(size), cross, fourth, 0.0, extra)
 
 
 def multiply_in_place(A: Tensor, B: Tensor, precision: str, alpha: float, beta: float) -> Tensor:

@@ -86,6 +86,8 @@ class FoldInverse(Inverse):
     def sensitivity(self) -> Sensitivity:
         assert self._product is not None
         G, system, everything = self._product, self.system, slice(None)
+        if not G.sum(1).isfinite().all():
+            raise RuntimeError(f"There is no gradient: the fold's inverse overflowed. {self.advice}")
         explicit = system.weigh(G.to(G.dtype if system.fits_float32 else F64, copy=True), everything, everything)
         if not self._root:
             return Sensitivity(explicit=explicit)
