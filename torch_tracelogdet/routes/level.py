@@ -88,6 +88,8 @@ class Level:
         X = result.matrix
         for band, old in zip(X.split(512), self.X.split(512), strict=True):
             band.sub_(old.to(X.dtype), alpha=linear).mul_(-scale)
+        # The next squaring needs exact symmetry, and torch may round a vector's lanes and its tail differently.
+        products.mirror(X)
         shift = X.diagonal().double().mean().to(X.dtype).item()
         X.diagonal().sub_(shift)
         combining = gamma(6, unit) * (abs(linear) * result.norm + square)
