@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import torch
@@ -46,13 +47,18 @@ def readings(lazy: Any) -> Iterator[Any]:
         yield LazyEvaluatedKernelTensor(X, X, lazy.kernel, lazy.last_dim_is_batch, **lazy.params)
 
 
+def _block(kernel: Any, params: dict[str, Any], left: Tensor, right: Tensor) -> Tensor:
+    """For inputs whose active dimensions have already been picked."""
+    return LazyEvaluatedKernelTensor(left, right, kernel, **params).to_dense()
+
+
 def streamed_rows(lazy: Any, batch: torch.Size, index: tuple[int, ...]) -> tuple[Any, Tensor]:
     """A kernel and inputs for one item of the batch, with a row for each output of each point."""
     X = lazy.x1.expand(*batch, *lazy.x1.shape[-2:])[index]
     tasks = lazy.shape[-1] // len(X)
 
     def evaluate(left: Tensor, right: Tensor) -> Tensor:
-        block = LazyEvaluatedKernelTensor(left, right, lazy.kernel, **lazy.params).to_dense()
+        block = _block(lazy.kernel, lazy.params, left, right)
         return block.expand(*batch, *block.shape[-2:])[index] if batch else block
 
     def by_task(left: Tensor, right: Tensor) -> Tensor:
@@ -131,9 +137,7 @@ def _tiled(lazy: Any, noise: Tensor) -> Tensor | None:
     except (RuntimeError, TypeError):  # It holds a tensor that was computed from others, or a handle.
         return None
 
-    def evaluate(left: Tensor, right: Tensor) -> Tensor:
-        return LazyEvaluatedKernelTensor(left, right, kernel, **lazy.params).to_dense()
-
+    evaluate = partial(_block, kernel, lazy.params)
     originals = dict(zip(kernel.parameters(), lazy.kernel.parameters(), strict=True))
     own = leaves_of(evaluate(X[:2].detach(), X[:3].detach()))
     if any(leaf not in originals for leaf in own):

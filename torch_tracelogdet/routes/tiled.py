@@ -42,7 +42,7 @@ def _by_factorising(matrix: TiledMatrix, floor: Tensor | None, options: Options,
     rounding = (matrix.roundoff, matrix.norm, matrix.asymmetry)
     scaled = scaled_floor(least, matrix.n, *rounding, matrix.diagonal().max().item())
     A, sure = matrix.dense(), usable_floor(least, matrix.n, *rounding)
-    mixes = sure and matrix.n > SMALL and factor.float32_suffices(A, scaled, options)
+    mixes = matrix.n > SMALL and factor.float32_suffices(A, scaled, options)
     if sure and mixes and (mixed := factorise_mixed(matrix, A, sure, options)):
         return mixed
     solution, pivot = factor.factorise(matrix, A, scaled, options)
