@@ -31,7 +31,8 @@ paper: build .venv/.tools
 	$(BIN)/python -m benchmarks.paper
 
 build: .venv/.ready
-	$(BIN)/python setup.py --quiet build_ext --inplace
+	@mkdir -p build; echo 'Building the kernels, if they have changed. The log is build/log.'
+	@$(BIN)/python setup.py build_ext --inplace >build/log 2>&1 || { cat build/log; exit 1; }
 	@echo '$(CURDIR)' > "$$($(BIN)/python -c 'import site; print(site.getsitepackages()[0])')/torch_tracelogdet.pth"
 
 clean:

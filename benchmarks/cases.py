@@ -7,6 +7,7 @@ import json
 import math
 import os
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,8 @@ import scipy.io
 import scipy.sparse
 import torch
 from torch import Tensor
+
+import torch_tracelogdet as tld
 
 DATA = Path(os.environ.get("TRACELOGDET_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
 
@@ -30,8 +33,18 @@ def regression_set(name: str, n: int) -> tuple[Tensor, Tensor]:
         random = np.random.default_rng(0)
         X = random.standard_normal((n, int(name.removeprefix("generated"))))
         return torch.from_numpy(X), torch.from_numpy(np.sin(X.sum(1) / 2) + 0.3 * random.standard_normal(n))
-    with np.load(DATA / "gp" / f"{name}.npz") as file:
+    with np.load(next(DATA.glob(f"*/{name}.npz"))) as file:
         return standardised(file["X"])[:n], standardised(file["y"])[:n]
+
+
+def stationary_kernel(name: str, scales: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    """`scales` holds the lengthscales, and then the outputscale."""
+    r = torch.cdist(left / scales[:-1], right / scales[:-1], compute_mode="donot_use_mm_for_euclid_dist")
+    if name == "rbf":
+        return scales[-1] * torch.exp(-r * r / 2)
+    if name == "matern12":
+        return scales[-1] * torch.exp(-r)
+    return scales[-1] * (1 + math.sqrt(3) * r) * torch.exp(-math.sqrt(3) * r)
 
 
 @dataclass(frozen=True)
@@ -51,11 +64,17 @@ class Case:
 
     def covariance(self, left: Tensor, right: Tensor) -> Tensor:
         """The kernel, without the noise."""
-        scale = left.new_tensor(self.lengthscale)
-        r = torch.cdist(left / scale, right / scale, compute_mode="donot_use_mm_for_euclid_dist")
-        if self.kernel == "rbf":
-            return self.outputscale * torch.exp(-r * r / 2)
-        return self.outputscale * (1 + math.sqrt(3) * r) * torch.exp(-math.sqrt(3) * r)
+        return stationary_kernel(self.kernel, left.new_tensor([*self.lengthscale, self.outputscale]), left, right)
+
+    def logs(self) -> Tensor:
+        """Of the lengthscales, the outputscale and the noise, as a leaf."""
+        return (
+            torch.tensor([*self.lengthscale, self.outputscale, self.noise], dtype=torch.float64).log().requires_grad_()
+        )
+
+    def streamed(self, X: Tensor, logs: Tensor) -> tld.KernelMatrix:
+        values = logs.exp().to(X)
+        return tld.KernelMatrix(partial(stationary_kernel, self.kernel, values[:-1]), X, values[-1])
 
     def matrix(self, n: int, dtype: torch.dtype = torch.float64) -> Tensor:
         """Built in float64, then cast. A data set with fewer than n rows gives a smaller matrix."""
@@ -74,9 +93,9 @@ GENERATED = [
 ]
 
 
-def real_cases() -> list[Case]:
-    """The 14 fitted cases, or none where the data folder is absent."""
-    listing = DATA / "gp" / "cases.json"
+def real_cases(folder: str = "gp") -> list[Case]:
+    """The 14 fitted cases, or the 4 of ``large``; none where the data folder is absent."""
+    listing = DATA / folder / "cases.json"
     return [Case(**entry) for entry in json.loads(listing.read_text())] if listing.exists() else []
 
 

@@ -161,11 +161,13 @@ def certificate(estimate: tld.Estimate, truth: float, n: int, *, converged: bool
     """Our row's columns. A benchmark is also a test: an interval that misses stops it."""
     if not estimate.lower <= truth <= estimate.upper or (converged and not estimate.converged):
         raise AssertionError(f"{estimate} does not certify {truth}")
-    route = estimate.method + "".join(
-        f", {label} {count}" for label, count in (("rank", estimate.rank), ("squarings", estimate.squarings)) if count
-    )
     width = (estimate.upper - estimate.lower).item() / n
-    return {"error": abs(estimate.value.item() - truth) / n, "width": width, "route": route}
+    return {"error": abs(estimate.value.item() - truth) / n, "width": width, "route": route(estimate)}
+
+
+def route(estimate: tld.Estimate) -> str:
+    counts = (("rank", estimate.rank), ("squarings", estimate.squarings))
+    return estimate.method + "".join(f", {label} {count}" for label, count in counts if count)
 
 
 def geometric_mean(values: Sequence[float]) -> float:

@@ -11,7 +11,8 @@ import torch_tracelogdet as tld
 
 from .cases import GENERATED, Case, gp_cases, regression_set
 from .harness import Row, Settings, certificate, geometric_mean, once, race, report, resident
-from .models import ExactGP, objective
+from .models import STRUCTURES, ExactGP, objective, structured
+from .peers import gpytorch_settings
 
 
 def _exact(A: Tensor, y: Tensor) -> float:
@@ -71,6 +72,19 @@ def run_step(settings: Settings) -> None:
         [*rows, {"case": "geometric mean", "x ours": geometric_mean([row["x ours"] for row in rows]), **means}],
         settings,
     )
+
+
+def run_structured(settings: Settings) -> None:
+    """A step on covariances that are left to GPyTorch's algebra, beside the stock objective."""
+    rows = []
+    for kind, n in zip(STRUCTURES, [160] * 5 if settings.quick else (20_000, 20_000, 20_000, 6000, 4000), strict=True):
+        model = structured(kind, n).to(settings.device)
+        with gpytorch_settings():
+            own, peer = race({who: partial(_step, who, model) for who in ("ours", "gpytorch")}, settings).values()
+        assert abs(own.result - peer.result) < 1e-6
+        row = {"covariance": kind, "n": n, "seconds": own.seconds, "x ours": peer.seconds / own.seconds}
+        rows.append(row | {"MiB": own.mebibytes, "gpytorch MiB": peer.mebibytes})
+    report("structured", rows, settings)
 
 
 def run_streamed(settings: Settings) -> None:

@@ -5,11 +5,12 @@ from contextlib import contextmanager
 from typing import Any
 
 import gpytorch
+import torch
 from torch import Tensor
 
 import torch_tracelogdet as tld
 
-from .cases import Case
+from .cases import Case, regression_set
 from .peers import gpytorch_settings
 
 
@@ -30,6 +31,31 @@ class ExactGP(gpytorch.models.ExactGP):
 
     def forward(self, X: Tensor) -> Any:
         return gpytorch.distributions.MultivariateNormal(X.new_zeros(len(X)), self.kernel(X))
+
+
+STRUCTURES = ("inducing points", "random features", "grid interpolation", "linear", "multitask")
+
+
+class _Multitask(ExactGP):
+    def forward(self, X: Tensor) -> Any:
+        return gpytorch.distributions.MultitaskMultivariateNormal(X.new_zeros(len(X), 4), self.kernel(X))
+
+
+def structured(kind: str, n: int) -> ExactGP:
+    """A model of n rows in float64, whose covariance GPyTorch holds as something cheaper than its entries."""
+    X, y = regression_set("generated2", n // 4 if kind == "multitask" else n)
+    kernels, model = gpytorch.kernels, ExactGP(X, y)
+    if kind == "multitask":
+        model = _Multitask(X, torch.stack([y, -y, y.sin(), y.cos()], 1))
+        model.likelihood = gpytorch.likelihoods.MultitaskGaussianLikelihood(4)
+    model.kernel = {
+        "inducing points": lambda: kernels.InducingPointKernel(model.kernel, X[: n // 40].clone(), model.likelihood),
+        "random features": lambda: kernels.ScaleKernel(kernels.RFFKernel(min(n // 8, 256), 2)),
+        "grid interpolation": lambda: kernels.GridInterpolationKernel(kernels.RBFKernel(), 24, 2, [(-5, 5)] * 2),
+        "linear": kernels.LinearKernel,
+        "multitask": lambda: kernels.MultitaskKernel(kernels.RBFKernel(), 4),
+    }[kind]()
+    return model.double()
 
 
 @contextmanager

@@ -2,13 +2,15 @@
 
 Each seed gives a matrix, as stored in some dtype, and each case is its log det or a log-likelihood, with its own
 route, precision, floor and tol. The reference is an 80-bit Cholesky, or mpmath's where that is too close to call.
+`--kernels` adds large cases, from stress_kernels.py.
 """
 
 import argparse
 import math
 import sys
+import warnings
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cached_property
@@ -26,6 +28,8 @@ from tqdm import tqdm
 import torch_tracelogdet as tld
 from torch_tracelogdet.matrices.dense import DenseMatrix
 from torch_tracelogdet.routes import planner, tiled
+
+from .stress_kernels import run_case
 
 CASES_PER_MATRIX = 10
 _DTYPES = (torch.float64, torch.float32, torch.float16, torch.bfloat16)
@@ -177,25 +181,33 @@ def without_allowance() -> Iterator[None]:
         yield
 
 
-def _worker(task: tuple[int, bool]) -> Counter[str]:
+def _worker(task: tuple[Callable[[int], Counter[str]], int, bool]) -> Counter[str]:
+    search, seed, careless = task
     torch.set_num_threads(1)
-    with without_allowance() if task[1] else ExitStack():
+    with without_allowance() if careless else ExitStack(), warnings.catch_warnings():
+        warnings.simplefilter("ignore", tld.ConvergenceWarning)
         try:
-            return run_matrix(task[0])
+            return search(seed)
         except Exception as error:
-            return Counter({f"{'error' if task[1] else 'MISS'}: seed {task[0]} raised {error!r}": 1})
+            return Counter({f"{'error' if careless else 'MISS'}: {search.__name__} {seed} raised {error!r}": 1})
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", type=int, default=100_000)
+    parser.add_argument("--kernels", type=int, default=1000, help="how many large cases")
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--processes", type=int)
     parser.add_argument("--without-allowance", action="store_true", help="ignore rounding, which should cause misses")
     given, tally = parser.parse_args(), Counter[str]()
-    tasks = [(given.first_seed + i, given.without_allowance) for i in range(given.cases // CASES_PER_MATRIX)]
+    counts_by_search = ((run_matrix, given.cases // CASES_PER_MATRIX), (run_case, given.kernels))
+    tasks = [
+        (search, given.first_seed + i, given.without_allowance)
+        for search, count in counts_by_search
+        for i in range(count)
+    ]
     with ProcessPoolExecutor(given.processes, get_context("spawn")) as pool:
-        for counts in tqdm(pool.map(_worker, tasks, chunksize=10), total=len(tasks), mininterval=2):
+        for counts in tqdm(pool.map(_worker, tasks, chunksize=4), total=len(tasks), mininterval=2):
             for key, count in counts.items():
                 tally[key.partition(":")[0]] += count
                 if key.startswith("MISS"):

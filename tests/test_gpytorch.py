@@ -25,7 +25,7 @@ class Model(gpytorch.models.ExactGP):
         mean, covariance = self.offset.expand(X.shape[:-1]), self.kernel(X * self.warp)
         if not self.tasks:
             return gpytorch.distributions.MultivariateNormal(mean, covariance)
-        mean = mean[..., None] * torch.arange(self.tasks)
+        mean = mean[..., None] * torch.arange(self.tasks, device=mean.device)
         return gpytorch.distributions.MultitaskMultivariateNormal(mean, covariance, interleaved=self.interleaved)
 
 
@@ -90,29 +90,27 @@ def test_tasks_that_are_not_interleaved():
     assert abs(value - exact) < 1e-9
 
 
-@pytest.mark.parametrize("kind", STREAMABLE)
-def test_streams_when_the_matrix_would_not_fit(monkeypatch, kind):
-    streamed = []
-    monkeypatch.setattr(tld.gpytorch, "KernelMatrix", lambda *a, **k: streamed.append(1) or tld.KernelMatrix(*a, **k))
-    check(make(kind, 900), "masked" in kind, memory_budget=2**20)
-    assert streamed
-
-
 @pytest.fixture
 def tiled(monkeypatch):
     """Lets a small kernel be evaluated in tiles, and lists the times that it was."""
-    from torch_tracelogdet import _lazy_kernel
+    from torch_tracelogdet.gpytorch import objective
 
-    calls, apply = [], _lazy_kernel._Tiled.apply
-    monkeypatch.setattr(_lazy_kernel, "_LEAST_TILED", 600)
-    monkeypatch.setattr(_lazy_kernel._Tiled, "apply", lambda *arguments: calls.append(1) or apply(*arguments))
+    calls, make = [], objective.ModelMatrix
+    monkeypatch.setattr(objective, "_LEAST_TILED", 600)
+    monkeypatch.setattr(objective, "ModelMatrix", lambda *arguments: calls.append(1) or make(*arguments))
     return calls
+
+
+@pytest.mark.parametrize("kind", STREAMABLE)
+def test_streams_when_the_matrix_would_not_fit(tiled, kind):
+    check(make(kind, 900), "masked" in kind, memory_budget=2**20, method="traces" if "task" in kind else "auto")
+    assert tiled
 
 
 @pytest.mark.parametrize("kind", [*STREAMABLE, "added loss"])
 def test_tiles_serve_the_kernels_that_allow_them(tiled, kind):
-    check(make(kind, 350 if "task" in kind else 700), "masked" in kind)
-    assert bool(tiled) == (kind in ("plain", "priors", "fixed noise", "masked"))
+    check(make(kind, 350 if "task" in kind else 700), "masked" in kind, method="cholesky")
+    assert bool(tiled) == (kind not in ("batch", "added loss"))
 
 
 @pytest.mark.parametrize(
@@ -153,7 +151,7 @@ def test_tiles_keep_the_parameters_of_the_forward_pass_and_fire_each_hook_once(t
         assert found == value()
 
 
-def test_a_subclass_or_a_computed_parameter_is_evaluated_whole(tiled):
+def test_a_subclass_is_evaluated_whole_and_a_computed_parameter_is_reached(tiled):
     class Centred(kernels.RBFKernel):
         def forward(self, x1, x2, **params):
             return super().forward(x1 - x1.mean(0), x2 - x2.mean(0), **params)
@@ -161,13 +159,15 @@ def test_a_subclass_or_a_computed_parameter_is_evaluated_whole(tiled):
     model = make("plain", 700)
     model.kernel = Centred().double()
     check(model, False)
+    assert not tiled
+    with pytest.raises(tld.BudgetError, match="cannot be streamed"):
+        check(model, False, memory_budget=2**20)
     model.kernel, source = kernels.RBFKernel().double(), torch.zeros(1, 1, dtype=torch.float64, requires_grad=True)
     del model.kernel.raw_lengthscale
     for computed in (source + 1, source):
         model.kernel.raw_lengthscale = computed
         objective = tld.gpytorch.TraceMarginalLogLikelihood(model.likelihood, model)
         assert torch.autograd.grad(objective(model(*model.train_inputs), model.train_targets), source)[0] != 0
-    assert not tiled
 
 
 @pytest.mark.parametrize("n", [400, 700], ids=["whole", "in tiles"])

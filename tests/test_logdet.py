@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torch_tracelogdet as tld
-from benchmarks import stress
+from benchmarks import stress, stress_kernels
 from benchmarks.cases import GENERATED, real_cases, reference_logdet, sparse_matrices
 from torch_tracelogdet.routes import factor
 
@@ -149,6 +149,13 @@ def test_a_gradient_that_the_precision_defeats_says_so():
         found.value.backward()
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_the_search_of_large_kernels_finds_no_miss(seed):
+    (outcome,) = stress_kernels.run_case(seed)
+    assert not outcome.startswith("MISS")
+
+
+@pytest.mark.filterwarnings("ignore:A fit may lose")
 def test_the_stress_search_finds_no_miss():
     tally = sum((stress.run_matrix(seed, 5) for seed in range(120)), start=stress.Counter())
     tally += stress.run_matrix(3635)  # Its inverse overflows in bfloat16.
@@ -158,6 +165,6 @@ def test_the_stress_search_finds_no_miss():
 
 def test_the_stress_search_finds_misses_without_the_allowance():
     threads = torch.get_num_threads()
-    keys = [key for seed in range(25) for key in stress._worker((seed, True))]
+    keys = [key for seed in range(25) for key in stress._worker((stress.run_matrix, seed, True))]
     torch.set_num_threads(threads)
     assert any(key.startswith("MISS") and " gave " in key for key in keys)

@@ -46,6 +46,7 @@ def _run(call: Call, floor: Floor, tensors: tuple[Tensor, ...]) -> Outcome:
     matrix = source.build(*tensors, jitter=options.jitter)
     with matrix.team.together():
         matrix.inspect()
+        matrix.keep_tiles(options.budget(source.device))
         return Outcome((), n, [plan(matrix, floor, options)])
 
 
@@ -65,7 +66,7 @@ def _forward(call: Call, floor: Floor, targets: Tensor | None, *tensors: Tensor)
             return logdet, logdet.new_empty(*outcome.batch, 0, 3)
         if not targets.isfinite().all():
             raise ValueError("y holds a NaN or an infinity. Leave those rows out, of y and of the covariance.")
-        outcome.solve(targets, call.options.tol, call.source.roundoff)
+        outcome.solve(targets, call.options, call.source.roundoff)
         assert outcome.quadratic
         return logdet, torch.stack(outcome.quadratic[:3], -1)
 

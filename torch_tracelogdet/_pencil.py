@@ -14,7 +14,8 @@ from .errors import NotPositiveDefiniteError, for_item
 from .matrices.dense import DenseMatrix
 from .matrices.discs import eigenvalue_range
 from .matrices.inputs import as_source
-from .matrices.sparse import Csr, SparseMatrix
+from .matrices.reversible import symmetric_form
+from .matrices.sparse import Csr, SparseMatrix, absolute_row_sums, stored_entries
 from .moments.edges import proven_edge
 from .moments.inputs import Numbers, as_float64
 from .moments.quadrature import Spectrum
@@ -47,14 +48,41 @@ def _dense_spectrum(W: Tensor, order: int) -> tuple[Spectrum, float, float]:
     return level.spectrum.mapped(0.0, unit), level.floor * unit, level.ceiling * unit
 
 
+def _symmetrised(W: Any) -> tuple[Any, float, float]:
+    """W, or its symmetric form if it needs one. Then their distance, and a bound on the eigenvalues' magnitude."""
+    source = as_source(W)
+    values = source.tensors[0].detach() if source.tensors and source.n and not source.batch else None
+    sparse = scipy.sparse.issparse(W) or (isinstance(W, Tensor) and W.layout != torch.strided)
+    if values is None or (source.build and not sparse) or not values.isfinite().all():
+        return W, 0.0, math.inf
+    entries = values.double().cpu().numpy()
+    given = Csr((entries, stored_entries(W)[:2]), shape=W.shape) if sparse else entries
+    if abs(given - given.T).max() <= 4 * source.roundoff * abs(given).max():
+        return W, 0.0, math.inf
+    weights = Csr(given)
+    weights.eliminate_zeros()
+    if not (found := symmetric_form(weights)):
+        try:
+            checked_matrix(source)
+        except ValueError:
+            raise ValueError(
+                "W is not symmetric, and is not a symmetric matrix with its rows rescaled, so its eigenvalues may be "
+                "complex. Weights from k nearest neighbours are like that. For those, use a sparse LU."
+            ) from None
+        return W, 0.0, math.inf
+    S, distance = found
+    reach = float(absolute_row_sums(weights).max()) + distance
+    return S if sparse else torch.from_numpy(S.toarray()).to(source.device), distance, reach
+
+
 class Pencil:
     """Takes the traces of a symmetric W once. Then log det (alpha I + beta W) costs the same at any n.
 
     This is the inner loop of spatial regression and of Gaussian Markov random fields. No gradient reaches W.
 
     Args:
-        W: Dense or sparse, and not necessarily definite. A row-standardised D^-1 C is not symmetric: pass
-            D^-1/2 C D^-1/2, which has the same eigenvalues.
+        W: Dense or sparse, and not necessarily definite. It is symmetric, or is a symmetric C with its rows
+            rescaled, as the row-standardised weights D^-1 C are.
         order: How many traces to take, rounded up to even. More are needed as alpha I + beta W nears singular.
         floor, ceiling: Promised bounds on W's eigenvalues, where they are sharper than Gershgorin's discs.
 
@@ -62,18 +90,22 @@ class Pencil:
         floor, ceiling: The bounds in use. alpha + beta * both must be positive.
     """
 
+    # Defaults for objects that were saved before these existed.
+    _distance = 0.0
+    _device: torch.device | None = None
+
     def __init__(self, W: Any, order: int = 16, *, floor: float | None = None, ceiling: float | None = None) -> None:
         check_order(order)
-        source = as_source(W)
-        matrix = checked_matrix(source) if source.n and not source.batch else None
+        source, (symmetric, self._distance, reach) = as_source(W), _symmetrised(W)
+        matrix = checked_matrix(as_source(symmetric)) if source.n and not source.batch else None
         if isinstance(matrix, SparseMatrix):
             spectrum, low, high = _sparse_spectrum(matrix.csr, order + order % 2)
         elif isinstance(matrix, DenseMatrix):
             spectrum, low, high = _dense_spectrum(matrix.tensor, order + order % 2)
         else:
             raise ValueError("W is empty, a batch or an operator. Pass one dense or sparse matrix.")
-        low, high = max(low, proven_edge(spectrum, -1).value), min(high, proven_edge(spectrum, 1).value)
-        slack = 8 * source.roundoff * math.sqrt(source.n) * max(abs(low), abs(high))
+        low, high = max(low, -reach, proven_edge(spectrum, -1).value), min(high, reach, proven_edge(spectrum, 1).value)
+        slack = 8 * source.roundoff * math.sqrt(source.n) * max(abs(low), abs(high)) + self._distance
         self.floor = low if floor is None else max(low, floor - slack)
         self.ceiling = high if ceiling is None else min(high, ceiling + slack)
         if not (spectrum.allows(floor=self.floor) and spectrum.allows(ceiling=self.ceiling)):
@@ -82,7 +114,7 @@ class Pencil:
                 f"floor={floor} and ceiling={ceiling} do not bound W: its traces show eigenvalues from {least:.3g} or "
                 f"less to {greatest:.3g} or more. Widen them, or leave them out."
             )
-        self.n, self._spectrum, self._dtype = source.n, spectrum, source.dtype
+        self.n, self._spectrum, self._dtype, self._device = source.n, spectrum, source.dtype, source.device
         # Radau's rules at the two ends err to opposite sides, and their nodes do not depend on alpha and beta.
         offset = (self.ceiling - self.floor or abs(self.floor) or 1.0) - self.floor
         positive = spectrum.mapped(offset, 1.0)
@@ -94,18 +126,24 @@ class Pencil:
     def _ends(self, alpha: float, beta: float, index: tuple[int, ...]) -> tuple[float, float]:
         low, high = sorted(alpha + beta * edge for edge in (self.floor, self.ceiling))
         rounding = gamma(4) * (abs(alpha) + abs(beta) * max(abs(self.floor), abs(self.ceiling)))
-        if not (low > rounding and math.isfinite(alpha + beta)):
+        moved = abs(beta) * self._distance
+        if not (low > rounding + moved and math.isfinite(alpha + beta)):
             raise NotPositiveDefiniteError(
                 f"alpha={alpha:g} and beta={beta:g} may not be positive definite{for_item(index)}: W's eigenvalues lie "
                 f"in [{self.floor:.6g}, {self.ceiling:.6g}]. Constrain them, or give the Pencil a sharper floor and "
                 "ceiling."
             )
         lower, upper = self._spectrum.mapped(alpha, beta).bounds(low - rounding, high + rounding)
-        return math.nextafter(self.n * lower.value, -math.inf), math.nextafter(self.n * upper.value, math.inf)
+        if lower.value > upper.value:
+            raise ValueError(f"floor={self.floor:g} and ceiling={self.ceiling:g} do not bound W. Leave them out.")
+        # W is within `_distance` of similar to the matrix whose traces were taken.
+        error = -math.log1p(-moved / (low - rounding))
+        ends = self.n * (lower.value - error), self.n * (upper.value + error)
+        return math.nextafter(ends[0], -math.inf), math.nextafter(ends[1], math.inf)
 
     def estimate(self, alpha: Numbers, beta: Numbers, *, tol: float = 1e-2) -> Estimate:
         """With its interval. `alpha` and `beta` broadcast, and the value is differentiable in both, to any order."""
-        device = next((x.device for x in (alpha, beta) if isinstance(x, Tensor)), None)
+        device = next((x.device for x in (alpha, beta) if isinstance(x, Tensor) and not x.is_cpu), self._device)
         a, b = torch.broadcast_tensors(as_float64(alpha, device), as_float64(beta, device))
         pairs = zip(a.flatten().tolist(), b.flatten().tolist(), np.ndindex(*a.shape), strict=True)
         lower, upper = a.new_tensor([self._ends(*pair) for pair in pairs]).view(*a.shape, 2).unbind(-1)

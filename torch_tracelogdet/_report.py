@@ -11,10 +11,14 @@ from torch import Tensor
 from ._autograd import Call
 from .errors import ConvergenceWarning, for_item
 from .moments.result import Estimate
+from .ops.rounding import U32
+from .routes.common import LEAST_NATS
 
 
 def to_estimate(ends: Tensor, calls: Sequence[Call], weights: Sequence[float]) -> Estimate:
     """`ends` holds value, lower and upper in its last dimension. Each call's log det entered it with its weight."""
+    for call in calls:
+        _warn_if_rough(call)
     solutions = [solution for call in calls if call.outcome for solution in call.outcome.solutions]
     value, (lower, upper) = ends[..., 0], ends.detach()[..., 1:].unbind(-1)
     options = calls[0].options
@@ -51,10 +55,45 @@ def warn(message: str) -> None:
     warnings.warn(message, ConvergenceWarning, stacklevel=level)
 
 
+def _warn_if_rough(call: Call) -> None:
+    """Warns where the value converged and the gradient may not have, since nothing else would show it."""
+    assert call.outcome
+    for index, solution in call.outcome.items() if call.options.gradient else ():
+        if solution.gradient_advice and solution.meets(call.options.tol * call.outcome.n):
+            nats = max(call.options.nats, LEAST_NATS)
+            warn(
+                f"A fit may lose more than {nats:.2g} nats to the gradient{for_item(index)}. {solution.gradient_advice}"
+            )
+            return
+
+
+def warn_if_rounded(call: Call) -> None:
+    """Warns where a likelihood's gradient cannot be held in float32.
+
+    It holds x x^T, for x = A^-1 y, and the derivative by a hyperparameter is a sum over those entries that nearly
+    cancels. Rounding them moves it by about 0.3 u sum(x_i^2 A_ii) |A| / tr A. Two or three hyperparameters see that,
+    each with a Fisher information of about half the number of eigenvalues that stand clear of the floor.
+    """
+    outcome, allowed = call.outcome, max(call.options.nats, LEAST_NATS)
+    assert outcome and outcome.quadratic
+    if not call.options.gradient or call.source.roundoff != U32 or not outcome.quadratic.solution.numel():
+        return
+    energy = torch.linalg.vector_norm(outcome.quadratic.solution, dim=(-2, -1)).square().view(-1).tolist()
+    for (index, solution), size in zip(outcome.items(), energy, strict=True):
+        moved = 0.3 * U32 * size * solution.norm / outcome.n
+        if 2 * moved**2 / (solution.signals + 2) > allowed:
+            warn(
+                f"A fit may lose more than {allowed:.2g} nats to the gradient{for_item(index)}: with so little noise, "
+                "float32 cannot hold it. Build the covariance in float64."
+            )
+            return
+
+
 def warn_if_short(call: Call) -> bool:
     """Warns of the first item whose log det, or whose solve, did not reach `tol`. Says whether it warned."""
     outcome, tol = call.outcome, call.options.tol
     assert outcome
+    _warn_if_rough(call)
     allowed, message = tol * outcome.n, None
     for index, solution in outcome.items():
         if not solution.meets(allowed) and index not in outcome.failures:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ._autograd import Call, evaluate
 from ._eager import eager
-from ._report import to_estimate, warn, warn_if_short
+from ._report import to_estimate, warn, warn_if_rounded, warn_if_short
 from .matrices.inputs import Source, as_floor, as_real_tensor, as_source
 from .moments.result import Estimate
 
@@ -57,6 +57,7 @@ def _with_forms(source: Source, floor: Any, y: Tensor, keywords: dict[str, Any])
 def _log_prob(y: Any, covariance: Any, floor: Any, keywords: dict[str, Any]) -> tuple[Call, Tensor]:
     source = as_source(covariance)
     call, logdet, form = _with_forms(source, floor, _as_vectors(y, "y", source), keywords)
+    warn_if_rounded(call)
     return call, _combine(-source.n * math.log(2 * math.pi) / 2, (-0.5, logdet), (-0.5, form))
 
 

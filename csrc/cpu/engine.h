@@ -25,6 +25,18 @@ struct Gemm {
   double source_scale = 0;
 };
 
+// down += A right, and across += A^T left, for a tile A of m x n that lies under the diagonal of a symmetric matrix.
+// The vectors have `count` contiguous columns, which is a multiple of kApplyWidth.
+struct Apply {
+  View a;
+  int64_t m, n;
+  bool lower;  // the tile lies on the diagonal: only its lower triangle is read, and the diagonal counts once
+  const double *left, *right;
+  double *down, *across;
+  int64_t count;
+};
+constexpr int64_t kApplyWidth = 8;
+
 // What `inspect` reports for each matrix.
 enum Finding { kLargest, kFrobenius, kAsymmetry, kLeastDiagonal, kGreatestDiagonal, kLargestAsymmetry, kFindings };
 
@@ -66,7 +78,7 @@ struct Kernels {
   void (*factor)(const Factor&);
   void (*factor_mixed)(const Factor&);
   void (*mirror)(View a, int64_t n);
-  void (*apply)(View a, int64_t n, const double* vectors, int64_t count, double* out);
+  void (*apply)(const Apply&);
   double (*spin)(int64_t rounds);
 };
 

@@ -93,14 +93,19 @@ void update(Tensor C, Tensor A, Tensor B, double alpha, bool lower, std::optiona
   kernels().gemm({c, a, b, C.size(0), C.size(1), A.size(1), alpha, lower, false, given, scale});
 }
 
-Tensor apply(Tensor A, Tensor rows) {
-  const View a = matrix_view(A, false);
-  STD_TORCH_CHECK(
-      matrix_view(rows, false).is_double && rows.is_contiguous() && A.size(0) == A.size(1) && rows.size(1) == A.size(0),
-      "Pass a square matrix, and contiguous float64 rows of its size.");
-  Tensor out = torch::stable::new_empty(rows, {rows.size(0), rows.size(1)});
-  kernels().apply(a, A.size(0), static_cast<const double*>(rows.const_data_ptr()), rows.size(0), doubles(out));
-  return out;
+// out += S vectors, where S is symmetric, and is zero but for the tile A at (row, col) and its mirror image.
+void apply(Tensor out, Tensor A, Tensor vectors, int64_t row, int64_t col) {
+  const View a = matrix_view(A, false), given = matrix_view(vectors, false), sums = matrix_view(out, true);
+  const int64_t m = A.size(0), n = A.size(1), count = out.size(1);
+  STD_TORCH_CHECK(given.is_double && sums.is_double && vectors.is_contiguous() && out.is_contiguous() &&
+                      vectors.size(0) == out.size(0) && vectors.size(1) == count && count % kApplyWidth == 0,
+                  "Pass contiguous float64 vectors of one shape, with a multiple of ", kApplyWidth, " columns.");
+  STD_TORCH_CHECK(col >= 0 && row + m <= out.size(0) && (row == col ? m == n : col + n <= row),
+                  "The tile does not lie in the lower triangle.");
+  if (A.numel() == 0 || count == 0) return;
+  const double* x = static_cast<const double*>(given.data);
+  kernels().apply({a, m, n, row == col, x + row * count, x + col * count, doubles(out) + row * count,
+                   doubles(out) + col * count, count});
 }
 
 void mirror(Tensor A) {
@@ -126,7 +131,7 @@ STABLE_TORCH_LIBRARY(tracelogdet, m) {
   m.def("_factor(Tensor A, int depth, float shift) -> (Tensor, Tensor, Tensor, Tensor)");
   m.def("_factor_mixed(Tensor A, float limit, bool keep, bool invert) -> (Tensor, Tensor, Tensor, Tensor)");
   m.def("_update(Tensor(a!) C, Tensor A, Tensor B, float alpha, bool lower, Tensor? source, float scale) -> ()");
-  m.def("_apply(Tensor A, Tensor rows) -> Tensor");
+  m.def("_apply(Tensor(a!) out, Tensor A, Tensor vectors, int row, int col) -> ()");
   m.def("_mirror(Tensor(a!) A) -> ()");
   m.def("_prefer_huge_pages(Tensor(a!) A) -> ()");
 }

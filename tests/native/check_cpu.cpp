@@ -65,8 +65,17 @@ static void check(const Kernels& kernels, int n) {
   kernels.inspect(a, 1, n, findings);
   expect(findings[kFrobenius] + findings[kAsymmetry], sqrt(norm), 1e-13 * norm, "inspect", n);
   Numbers applied(n), factor(n * n), scales(n), inverse(n * n);
-  kernels.apply(a, n, v.data(), 1, applied.data());
-  expect_same(applied, once, 1e-13, "apply");
+  for (const int count : {8, 40}) {
+    for (const View view : {a, b}) {
+      Numbers vectors(n * count), out(n * count);
+      for (int i = 0; i < n; ++i) vectors[(i + 1) * count - 1] = v[i];
+      for (const bool lower : {true, false}) {
+        kernels.apply({view, n, n, lower, vectors.data(), vectors.data(), out.data(), out.data(), count});
+      }
+      for (int i = 0; i < n; ++i) applied[i] = out[(i + 1) * count - 1] / 3;
+      expect_same(applied, once, 1e-13, "apply");
+    }
+  }
   kernels.factor({a, 1, n, 2, 0, factor.data(), scales.data(), {inverse.data(), true, 0, n, 1}, reports});
   expect_same(times(inverse.data(), once), v, 1e-12, "factor");
   std::vector<float> rough(n * n);

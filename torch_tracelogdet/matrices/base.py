@@ -8,7 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..ops.products import mirror, residual, update
+from ..ops.products import apply, mirror, residual, update, widened
 from ..ops.rounding import gamma
 from .team import Team
 
@@ -19,7 +19,7 @@ Index = slice | Tensor
 class Sensitivity:
     """A symmetric matrix G, in pieces, such that a result changes by tr(G dA). It is in A's own units.
 
-    G = gain * explicit + slope * W (W A W - head head^T) W + diag(diagonal) + left right^T + right left^T,
+    G = gain * explicit + slope * W (W A W - I - head head^T) W + diag(diagonal) + left right^T + right left^T,
     where W holds the weights of `system`. `explicit` is dense, or holds a sparse matrix's stored entries.
     """
 
@@ -46,8 +46,8 @@ class Sensitivity:
     def plus(self, left: Tensor, right: Tensor) -> "Sensitivity":
         """Adds left right^T + right left^T."""
         if self.left is not None and self.right is not None:
-            left = torch.cat([self.left, left.to(self.left.dtype)], -1)
-            right = torch.cat([self.right, right.to(self.right.dtype)], -1)
+            left = torch.cat([self.left.to(self.dtype), left.to(self.dtype)], -1)
+            right = torch.cat([self.right.to(self.dtype), right.to(self.dtype)], -1)
         return replace(self, left=left, right=right)
 
     def fill(self, out: Tensor, rows: slice, columns: slice, block: Tensor) -> Tensor:
@@ -74,6 +74,8 @@ class Matrix(ABC):
         roundoff: The unit roundoff of the dtype that the entries came in.
         norm: A bound on the Frobenius norm, or on the 2-norm of the magnitudes.
         asymmetry: |A - A^T| in the Frobenius norm. The lower triangle is what the routes read.
+        many_parameters: Whether the gradient is known to go to more than a kernel's few hyperparameters.
+        held: The bytes of the budget that it has taken for itself.
     """
 
     n: int
@@ -81,6 +83,8 @@ class Matrix(ABC):
     roundoff: float
     norm: float
     asymmetry: float = 0.0
+    many_parameters: bool = False
+    held: float = 0.0
     team: Team = Team()
 
     @abstractmethod
@@ -94,15 +98,26 @@ class Matrix(ABC):
     def matmul_roundings(self) -> float:
         return self.n
 
+    def keep_tiles(self, budget: float) -> None:  # noqa: B027
+        """Lets the matrix keep entries that cost much to find, within this many bytes."""
+
     def inspect(self) -> None:  # noqa: B027
         """Makes the checks that a log det needs, beyond those for any symmetric matrix."""
 
 
 class TiledMatrix(Matrix):
-    """A matrix whose entries can be read, a tile at a time."""
+    """A matrix whose entries can be read, a tile at a time.
+
+    Attributes:
+        streamed: Whether reading an entry may mean evaluating a kernel.
+        may_factorise: Whether it may be made dense when the caller has not asked for that.
+        single: Whether the caller works in float32 or less, and so has no use for a float64 inverse.
+    """
 
     tile: int
     streamed: bool
+    single: bool
+    may_factorise: bool = True
 
     @abstractmethod
     def diagonal(self) -> Tensor:
@@ -115,13 +130,9 @@ class TiledMatrix(Matrix):
     def rows(self, index: Tensor) -> Tensor:
         return self.block(index, slice(None))
 
+    @abstractmethod
     def dense(self) -> Tensor:
         """The whole matrix, or at least its lower triangle."""
-        out = torch.zeros(self.n, self.n, dtype=torch.float64, device=self.device)
-        for rows, columns, tile in self.tiles():
-            out[rows, columns] = tile
-        self.team.add_up(out)
-        return out
 
     def spans(self) -> Iterator[tuple[slice, slice]]:
         """This rank's share of the tiles of the lower triangle."""
@@ -144,16 +155,16 @@ class TiledMatrix(Matrix):
             yield rows, columns, mirror(tile) if rows == columns else tile
 
     def matmul(self, vectors: Tensor) -> Tensor:
-        out = torch.zeros(vectors.shape, dtype=torch.float64, device=self.device)
-        for rows, columns, tile in self.tiles():
-            out[..., rows, :] += tile @ vectors[..., columns, :]
-            if rows != columns:
-                out[..., columns, :] += (vectors[..., rows, :].mT @ tile).mT
+        wide = widened(vectors)
+        out = torch.zeros_like(wide)
+        for rows, columns in self.spans():
+            apply(out, self.block(rows, columns), wide, rows, columns)
         self.team.add_up(out)
-        return out
+        return out[..., : vectors.shape[-1]]
 
     def matmul_roundings(self) -> float:
-        return min(self.n, self.tile) + self.n / 48 + self.team.size
+        # A tile's own sum, or the CPU kernel's runs of 48 terms; then the ranks.
+        return min(self.n, self.tile) + self.n / min(self.tile, 48) + self.team.size
 
 
 class Scaled:
@@ -196,13 +207,21 @@ class Scaled:
     def residual(
         self, out: Tensor, rows: slice, columns: slice, block: Tensor, head: Tensor, gain: float | None = None
     ) -> Tensor:
-        """Writes a tile of W A W - head head^T, given that tile of A. With a `gain`, it is that times W ... W."""
+        """Writes a tile of W A W - I - head head^T, given that tile of A. With a `gain`, it is that times W ... W.
+
+        In float64 the gain comes last, so that the tile is rounded alike with and without one. Otherwise the rounding,
+        of A's own size, would not cancel between the forward and backward passes.
+        """
         factors, lower = (head[rows], head[columns]), rows == columns
+        outer = gain * self._common**2 if gain and self._common and out.dtype != torch.float64 else None
         if self._common:
-            outer = 1.0 if gain is None else gain * self._common**2
-            return residual(out, block, outer * self._common**2, *factors, -outer, lower=lower)
-        residual(out, self.weigh(block.to(torch.float64, copy=True), rows, columns), 1.0, *factors, -1.0, lower=lower)
-        return out if gain is None else self.weigh(out, rows, columns, gain)
+            residual(out, block, (outer or 1.0) * self._common**2, *factors, -(outer or 1.0), lower=lower)
+        else:
+            scaled = self.weigh(block.to(torch.float64, copy=True), rows, columns)
+            residual(out, scaled, 1.0, *factors, -1.0, lower=lower)
+        if lower:
+            out.diagonal().sub_(outer or 1.0)
+        return out if gain is None or outer else self.weigh(out, rows, columns, gain)
 
     def matmul(self, vectors: Tensor) -> Tensor:
         return self.matrix.matmul(vectors * self.weights[..., None]).mul_(self.weights[..., None])

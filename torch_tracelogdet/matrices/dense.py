@@ -8,7 +8,7 @@ from torch import Tensor
 from ..errors import NotPositiveDefiniteError, for_item
 from ..ops.factorisation import Findings
 from ..ops.library import multiply
-from ..ops.products import allocate, apply_lower, mirror, update
+from ..ops.products import allocate, mirror, update
 from ..ops.rounding import U32
 from .base import Index, Sensitivity, TiledMatrix
 
@@ -28,7 +28,8 @@ def check_asymmetry(of_norm: float, of_entry: float, roundoff: float, index: tup
     if of_norm > limit or of_entry > (limit if roundoff > 1e-5 else 3 * limit):
         raise ValueError(
             f"The matrix is not symmetric{for_item(index)}: A and A^T differ by {max(of_norm, of_entry):.2g} of their "
-            "size, which is beyond rounding. If its symmetric part is what you mean, pass (A + A.mT) / 2."
+            "size, which is beyond rounding. If it is a covariance, check how it was built, or build it in float64. "
+            "For I - rho W with row-standardised weights W, use Pencil(W).logdet(1, -rho)."
         )
 
 
@@ -98,7 +99,7 @@ class DenseMatrix(TiledMatrix):
 
     def __init__(self, A: Tensor, roundoff: float, norm: float = math.nan, asymmetry: float = 0.0) -> None:
         self.tensor, self.n, self.device = A, A.shape[-1], A.device
-        self.roundoff, self.norm, self.asymmetry = roundoff, norm, asymmetry
+        self.roundoff, self.norm, self.asymmetry, self.single = roundoff, norm, asymmetry, A.element_size() <= 4
         if A.is_cuda:
             self.tile = 4096
         elif self.n > 8 * self.tile:
@@ -121,10 +122,6 @@ class DenseMatrix(TiledMatrix):
         below = torch.arange(self.n, device=self.device) <= index[:, None]
         return torch.where(below, self.tensor.index_select(0, index), self.tensor.index_select(1, index).T)
 
-    def matmul(self, vectors: Tensor) -> Tensor:
-        out = apply_lower(self.tensor, vectors)
-        return super().matmul(vectors) if out is None else out
-
     def pull_back(self, sensitivity: Sensitivity) -> list[Tensor]:
         if sensitivity.explicit is not None:
             return [self._from_explicit(sensitivity.explicit, sensitivity).to(self.tensor.dtype)]
@@ -141,6 +138,8 @@ class DenseMatrix(TiledMatrix):
 
     def _from_explicit(self, explicit: Tensor, sensitivity: Sensitivity) -> Tensor:
         gain, left, right = sensitivity.gain, sensitivity.left, sensitivity.right
+        # What is added to it may need all the digits that the input has.
+        explicit = explicit.to(torch.promote_types(explicit.dtype, self.tensor.dtype))
         if isinstance(gain, Tensor) and gain.dim():
             gain = gain.to(explicit.dtype)[..., None, None]
         fresh = not sensitivity.disposable

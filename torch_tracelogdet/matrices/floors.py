@@ -27,6 +27,15 @@ def is_violated(floor: float, eigenvalue: float, roundoff: float, norm: float, a
     return eigenvalue < floor * (1 - leeway) - 64 * roundoff * norm - asymmetry
 
 
+def rounding_margin(system: Scaled) -> float:
+    """The share by which a deflated system with a floor of 1 may still lie under its preconditioner.
+
+    Distances found by a product lose half their digits, and leave no trace of it in a symmetric matrix. So this allows
+    each entry 2^14 roundings of random sign, up to the leeway of `is_violated`.
+    """
+    return min(2**15 * system.matrix.roundoff * float(system.norm) / math.sqrt(system.n), 0.25)
+
+
 def divided_by(matrix: TiledMatrix, variances: Tensor) -> Scaled:
     """The matrix divided through by these variances, row and column."""
     weights = variances.rsqrt()
@@ -36,10 +45,10 @@ def divided_by(matrix: TiledMatrix, variances: Tensor) -> Scaled:
     return Scaled(matrix, weights, min(by_norm, by_trace) * 1.001)
 
 
-def with_unit_floor(matrix: TiledMatrix, floor: Tensor) -> Scaled | None:
-    """The system whose floor is surely 1, even after the rounding of a pivoted factor; or None."""
+def with_unit_floor(matrix: TiledMatrix, floor: Tensor, rank: int) -> Scaled | None:
+    """The system whose floor is surely 1, even after the rounding of a pivoted factor of up to this rank; or None."""
     nominal = divided_by(matrix, floor)
     asymmetry = matrix.asymmetry * min(1 / floor.min().item(), float(nominal.norm) / matrix.norm * 4)
     share = usable_floor(1.0, matrix.n, matrix.roundoff, float(nominal.norm), asymmetry)
-    margin = gamma(matrix.n + 32) * 2 * nominal.diagonal().sum().item()
+    margin = gamma(rank + 32) * 2 * nominal.diagonal().sum().item()
     return divided_by(matrix, floor * (share - margin)) if share and margin < share / 4 else None

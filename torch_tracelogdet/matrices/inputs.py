@@ -84,7 +84,7 @@ def _of_kernel(A: KernelMatrix) -> Source:
     def build(X: Tensor, noise: Tensor, *_: Tensor, jitter: float) -> Matrix:
         return StreamedKernel(A, X, noise + jitter, parameters, dtype)
 
-    tensors = [A.X, noise, *parameters]
+    tensors = [A.X, noise, *A._inputs(parameters)]
     return Source(tensors, len(A.X), _result_dtype(dtype), A.X.device, unit_roundoff(dtype), build, noise.detach())
 
 

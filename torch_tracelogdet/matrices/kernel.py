@@ -1,4 +1,4 @@
-"""Kernel matrices that are never stored."""
+"""Kernel matrices that are evaluated a tile at a time."""
 
 import math
 from collections.abc import Callable
@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..ops.products import allocate
 from ..ops.rounding import unit_roundoff
 from .base import Index, Sensitivity, TiledMatrix
 from .dense import check_asymmetry, indefinite_error
@@ -15,10 +16,14 @@ from .team import Team
 
 # Small enough that a kernel's temporaries stay in cache.
 _TILE = 576
+_FEW_PARAMETERS = 40
+MAX_RANK = 2048
 
 
 class KernelMatrix:
-    """kernel(X, X) + diag(noise), evaluated a tile at a time and never stored. It is accepted wherever A is.
+    """kernel(X, X) + diag(noise), evaluated a tile at a time. It is accepted wherever A is.
+
+    A call keeps as many tiles as its `memory_budget` holds, and evaluates the others again in each pass.
 
     Gradients reach `X`, `noise`, and every leaf tensor that the kernel uses, such as a module's parameters.
 
@@ -30,6 +35,9 @@ class KernelMatrix:
         group: A `torch.distributed` process group to split the tiles over. Every rank passes the same arguments,
             and gets the whole value and the whole gradients.
     """
+
+    _may_factorise = False  # under method="auto"
+    _result_dtype: torch.dtype | None = None  # where it is not the kernel's
 
     def __init__(
         self,
@@ -80,6 +88,10 @@ class KernelMatrix:
         sample = self._evaluate(self.X[:2].detach(), self.X[:3].detach())
         return leaves_of(sample), sample.dtype
 
+    def _inputs(self, parameters: list[Tensor]) -> list[Tensor]:
+        """The tensors that receive the gradients of those leaves."""
+        return parameters
+
 
 class StreamedKernel(TiledMatrix):
     """A `KernelMatrix` with the tensors that it stood for during one call."""
@@ -91,20 +103,39 @@ class StreamedKernel(TiledMatrix):
         self.n, self.device, self.roundoff = len(X), X.device, unit_roundoff(dtype)
         self.tile = 4096 if X.is_cuda else _TILE
         self.streamed = self.n > _TILE
-        self.team = source._team()
+        self.team, self.may_factorise = source._team(), source._may_factorise
+        self._dtype, self.single = dtype, source._result_dtype == torch.float32
+        self._tiles: dict[tuple[int, int], Tensor] = {}
+        self._spare, self._keeps_diagonal = torch.empty(0), False
+        self.many_parameters = X.requires_grad or sum(leaf.numel() for leaf in parameters) > _FEW_PARAMETERS
+
+    def keep_tiles(self, budget: float) -> None:
+        """Sets room aside for them, and leaves the rest of the budget to the routes."""
+        work = min(40 * self.n * min(self.n // 4, MAX_RANK), max(budget / 4, 16384 * self.n))
+        wanted = sum((a.stop - a.start) * (b.stop - b.start) for a, b in self.spans() if a != b)
+        on_diagonal = 8 * self.n * self.tile / self.team.size
+        room = (budget - work - on_diagonal) // self._dtype.itemsize
+        if room > 0 and self.streamed:
+            # Pages that are never touched cost nothing.
+            self._spare, self._keeps_diagonal = (
+                allocate(int(min(wanted, room)), dtype=self._dtype, device=self.device),
+                True,
+            )
+            # The same on every rank, since they must make the same choices.
+            self.held = on_diagonal + min(self.n**2 / 2 / self.team.size, room) * self._dtype.itemsize
 
     def inspect(self) -> None:
         """Reads the blocks on the diagonal, which is as much as can be checked without a whole pass."""
         diagonal, asymmetry, size = [], 0.0, 0.0
         for start in range(0, self.n, 192):
-            block = self.block(slice(start, start + 192), slice(start, start + 192))
+            block = self._evaluate(slice(start, start + 192), slice(start, start + 192))
             diagonal.append(block.diagonal().clone())
             asymmetry, size = math.hypot(asymmetry, (block - block.T).norm()), math.hypot(size, block.norm())
         self._diagonal = torch.cat(diagonal)
         check_asymmetry(asymmetry / (size or 1.0), 0.0, self.roundoff, ())
         if self._diagonal.min() <= 0:
             raise indefinite_error(f"its diagonal holds {self._diagonal.min().item():.3g}", ())
-        self.norm = self._diagonal.sum().item()
+        self.norm, self._lopsided = self._diagonal.sum().item(), asymmetry > 0 and self.roundoff > 1e-10
         # A kernel may round an entry differently in a tile of another shape, so low precision always counts.
         rounding = self.roundoff * self.norm if self.roundoff > 1e-10 else 0.0
         self.asymmetry = max(asymmetry * math.sqrt(max(self.n / 192, 1)), rounding / 8)
@@ -122,6 +153,30 @@ class StreamedKernel(TiledMatrix):
         return block
 
     def block(self, rows: Index, columns: Index) -> Tensor:
+        if not (isinstance(rows, slice) and isinstance(columns, slice)):
+            return self._evaluate(rows, columns)
+        key = (rows.start, columns.start)
+        if key in self._tiles:
+            return self._tiles[key]
+        block = self._evaluate(rows, columns)
+        if rows == columns and self._keeps_diagonal:
+            self._tiles[key] = block
+        elif rows != columns and block.numel() <= len(self._spare) and block.dtype == self._dtype:
+            self._tiles[key] = self._spare[: block.numel()].view(block.shape).copy_(block)
+            self._spare = self._spare[block.numel() :]
+        return block
+
+    def dense(self) -> Tensor:
+        """Takes the place of the tiles that were kept."""
+        out = allocate(self.n, self.n, dtype=self._dtype if self.single else torch.float64, device=self.device).zero_()
+        self._spare, self._keeps_diagonal = torch.empty(0), False
+        for rows, columns in self.spans():
+            out[rows, columns] = self.block(rows, columns)
+        self.team.add_up(out)
+        self._tiles = {(a.start, b.start): out[a, b] for a, b in self.spans()}
+        return out
+
+    def _evaluate(self, rows: Index, columns: Index) -> Tensor:
         X = self._X.detach()
         block = self._finite(self._source._evaluate(X[rows], X[columns]))
         if isinstance(rows, slice) and rows != columns:
@@ -133,19 +188,35 @@ class StreamedKernel(TiledMatrix):
             block.diagonal().add_(self._noise[rows])
         return block
 
+    def rows(self, index: Tensor) -> Tensor:
+        """From the lower triangle, if the kernel rounds the two differently."""
+        rows = self.block(index, slice(None))
+        if not self._lopsided:
+            return rows
+        X = self._X.detach()
+        above = torch.arange(self.n, device=self.device) > index[:, None]
+        return torch.where(above, self._finite(self._source._evaluate(X, X[index])).T, rows)
+
     def pull_back(self, sensitivity: Sensitivity) -> list[Tensor | None]:
         """Evaluates each tile again, with a graph that lives only for that tile."""
         X, wanted = self._X.detach(), self._X.requires_grad
         totals = [
             torch.zeros(x.shape, dtype=torch.float64, device=x.device) for x in (X, self._noise, *self._parameters)
         ]
+        same: bool | None = None  # whether the kernel gives the same bits with a graph
         with self.team.together():
             for rows, columns in self.spans():
                 left = X[rows].requires_grad_(wanted)
                 right = left if rows == columns else X[columns].requires_grad_(wanted)
                 with torch.enable_grad():
                     block = self._source._evaluate(left, right)
-                weights = self._weights(sensitivity, rows, columns, block.detach())
+                entries = block.detach()
+                # The term in R must be rounded as it was in the forward pass, and a graph can change a kernel's path.
+                if sensitivity.slope and (rows == columns or not same or (rows.start, columns.start) in self._tiles):
+                    entries = self.block(rows, columns)
+                    if same is None and rows != columns:
+                        same = torch.equal(entries, block)
+                weights = self._weights(sensitivity, rows, columns, entries)
                 if rows == columns:
                     totals[1][rows] += weights.diagonal()
                 if not block.requires_grad:
@@ -170,8 +241,6 @@ class StreamedKernel(TiledMatrix):
     def _weights(self, sensitivity: Sensitivity, rows: slice, columns: slice, block: Tensor) -> Tensor:
         if sensitivity.explicit is not None and sensitivity.left is None:
             return sensitivity.explicit[rows, columns] * sensitivity.gain
-        if sensitivity.slope and rows == columns:
-            block = block.double() + torch.diag(self._noise[rows])
         weights = torch.empty(block.shape, dtype=sensitivity.dtype, device=self.device)
         sensitivity.fill(weights, rows, columns, block)
         if sensitivity.explicit is not None:

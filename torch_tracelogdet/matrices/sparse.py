@@ -73,7 +73,8 @@ class SparseMatrix(Matrix):
         if not below.nnz or not above.nnz:
             raise ValueError(
                 f"The matrix is not symmetric: only its {'lower' if below.nnz else 'upper'} triangle is stored. "
-                "Store both triangles, as A + A.T - diag(A) does."
+                "If that stands for a symmetric matrix, store both. The log det of a triangular one is the sum of the "
+                "logs of its diagonal."
             )
         check_asymmetry(share, np.abs(difference.data).max() / unit, self.roundoff, ())
         return Csr(scipy.sparse.tril(A) + below.T)

@@ -77,6 +77,11 @@ def _bound_item(
         floor, low = (low.value, low) if low.value > floor else (floor, None)
         ceiling, high = (high.value, high) if high.value < ceiling else (ceiling, None)
     lower, upper = spectrum.bounds(floor, ceiling)
+    if lower.value > upper.value:
+        raise ValueError(
+            f"No {spectrum.n} eigenvalues have these traces and lie above the floor and under the ceiling. Leave out "
+            "the one that is in doubt."
+        )
     return [
         (
             math.nextafter(spectrum.n * bound.value, side * math.inf),

@@ -12,6 +12,8 @@ from .backends import overload, run_native
 from .rounding import U64, has_cpu_kernels, product_error, sum_error, unit_roundoff, update_error
 
 _BAND = 1024
+# `kApplyWidth` in csrc/cpu/engine.h.
+_APPLY_WIDTH = 8
 
 
 def allocate(*shape: int, dtype: torch.dtype, device: torch.device) -> Tensor:
@@ -43,11 +45,23 @@ def residual(C: Tensor, source: Tensor, scale: float, A: Tensor, B: Tensor, alph
     return C.copy_(update(source.double() * scale, A, B, alpha, lower=lower))
 
 
-def apply_lower(A: Tensor, vectors: Tensor) -> Tensor | None:
-    """The symmetric matrix with A's lower triangle, times a few float64 vectors; or None if no kernel suits."""
-    if A.dim() != 2 or A.element_size() < 4 or vectors.shape[-1] > 24 or not has_cpu_kernels(A.device):
-        return None
-    return run_native(overload("_apply"), A, vectors.T.contiguous()).T
+def widened(vectors: Tensor) -> Tensor:
+    """Float64 columns as `apply` takes them: contiguous, and with columns of zeros to fill the kernel's vectors."""
+    spare = -vectors.shape[-1] % _APPLY_WIDTH if has_cpu_kernels(vectors.device) else 0
+    return (torch.nn.functional.pad(vectors, (0, spare)) if spare else vectors).contiguous()
+
+
+def apply(out: Tensor, tile: Tensor, vectors: Tensor, rows: slice, columns: slice) -> None:
+    """Adds a tile's share of a symmetric matrix times `widened` columns. Only the lower triangle is read."""
+    if tile.dim() == 2 and has_cpu_kernels(tile.device):
+        tile = tile if tile.element_size() >= 4 else tile.float()
+        run_native(overload("_apply"), out, tile, vectors, rows.start, columns.start)
+    elif rows == columns:
+        out[..., rows, :] += library.mirrored(tile).double() @ vectors[..., rows, :]
+    else:
+        tile = tile.double()
+        out[..., rows, :] += tile @ vectors[..., columns, :]
+        out[..., columns, :] += tile.mT @ vectors[..., rows, :]
 
 
 def times_transpose(A: Tensor, B: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:

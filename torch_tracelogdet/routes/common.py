@@ -1,10 +1,8 @@
 """What every route takes and gives."""
 
 import math
-import os
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
-from functools import cache
 from typing import Any
 
 import torch
@@ -13,15 +11,11 @@ from torch import Tensor
 from ..errors import BudgetError
 from ..matrices.base import Scaled, Sensitivity
 from ..ops.arguments import DTYPES
+from ..ops.memory import total_memory
 
+# A smaller `tol` aims for fewer nats, but only a loss above this is worth a warning.
+LEAST_NATS = 0.02
 _KEYWORDS = ("tol", "method", "precision", "jitter", "errors", "memory_budget", "seed")
-
-
-@cache
-def _total_memory(device: torch.device) -> float:
-    if device.type == "cuda":
-        return torch.cuda.get_device_properties(device).total_memory
-    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 16 * 2**30
 
 
 @dataclass(frozen=True)
@@ -65,9 +59,18 @@ class Options:
         """The error allowed in A^-1, relative and in the Frobenius norm: 5% at tol=1e-2, and 1% at 1e-3."""
         return min(0.0495 * (self.tol / 1e-2) ** 0.7, 0.2)
 
+    @property
+    def nats(self) -> float:
+        """What a fit that follows the gradient may lose in all: 0.2 at tol=1e-2. docs/method.md defines it."""
+        return 20 * self.tol
+
+    def eigenvalue_tol(self, n: int) -> float:
+        """The relative error that every eigenvalue of the gradient may have at once, and keep both promises."""
+        return min(self.gradient_tol, 1.6 * math.sqrt(self.nats / n))
+
     def budget(self, device: torch.device) -> float:
-        """In bytes. The default looks at the memory that is installed, not at what is free, so results repeat."""
-        return self.memory_budget or 0.75 * _total_memory(device)
+        """In bytes. The default looks at the memory that there is, not at what is free, so results repeat."""
+        return self.memory_budget or 0.75 * total_memory(device)
 
     def require(self, needed: float, device: torch.device, work: str) -> None:
         if needed > self.budget(device):
@@ -81,7 +84,7 @@ class Inverse(ABC):
     """What a route knows of the inverse of its scaled system.
 
     Attributes:
-        slack: If finite, r^T A^-1 r <= r^T apply(r) + slack |r|^2 for every r, rounding included.
+        slack: If finite, r^T A^-1 r <= (r^T apply(r) + slack |r|^2) / floor for every r, rounding included.
         advice: What would help, if `apply` is too poor to solve with.
     """
 
@@ -105,6 +108,9 @@ class Solution:
     Attributes:
         floor: A proven floor for the system of `inverse`, or 0.
         advice: What would help, if `tol` was not reached.
+        gradient_advice: Set where the gradient may lose more nats than `tol` allows.
+        norm, signals: The matrix's norm, and about how many of its eigenvalues stand clear of the floor. They only
+            decide a warning.
     """
 
     value: float
@@ -117,6 +123,9 @@ class Solution:
     standard_error: float | None = None
     floor: float = 0.0
     advice: str = "Rounding is the limit at this condition number. Raise tol."
+    gradient_advice: str = ""
+    norm: float = 0.0
+    signals: float = 20.0
     inverse: Inverse | None = field(default=None, repr=False)
 
     def meets(self, allowed: float) -> bool:

@@ -10,38 +10,30 @@ import torch
 from torch import Tensor
 
 from ..matrices.base import Sensitivity
+from ..matrices.floors import rounding_margin
 from ..moments.edges import proven_edge
 from ..moments.quadrature import Spectrum
 from ..ops.products import allocate, mirror, times_transpose, update
-from ..ops.rounding import U32, gamma, unit_roundoff, update_error
-from .common import FloorSuspect, Inverse, Options, Solution
-from .line import Line, measured_line, safest_line
+from ..ops.rounding import U32, U64, gamma, unit_roundoff, update_error
+from .common import FloorSuspect, Inverse, NotDefinite, Options, Solution
+from .line import Density, Line, forecast_shortfall
 from .pivots import PivotedCholesky
 from .preconditioner import F64, Preconditioner, gram_factor
 
 _SAMPLED_ROWS = 96
 # Where the truth usually lies in a two-trace interval, from its lower end. Seen at 0.3 to 0.5 on the GP benchmark.
 _TYPICAL_POSITION = 0.4
-# The gradient's error as a share of its worst case. Seen at 0.35 to 0.6 there, once the interval is narrow enough.
-_TYPICAL_ROUGHNESS = 0.55
-
-
-def _worst_line(pivots: PivotedCholesky, mean: float, square: float) -> Line:
-    """`safest_line`, with its error against the norm of A^-1, to which the deflated directions add nothing."""
-    line, n = safest_line(mean, square), pivots.system.n
-    return line._replace(error=line.error * math.sqrt(n / max(n - pivots.rank, 1)))
-
-
-def _shortfall(width: float, roughness: float, options: Options) -> float:
-    """How many times too wide the interval is, or too rough the gradient, whichever is worse."""
-    return max(width / (2 * options.tol), (roughness / options.gradient_tol) ** 2)
+# Float32 sums leave about this many roundings in an entry of the gradient. Measured on the GP benchmark.
+_TYPICAL_ROUNDINGS = 3
 
 
 def forecast(pivots: PivotedCholesky, options: Options) -> float:
     """The shortfall that a pass would find now, estimated from a few rows of R."""
     n, C, L = pivots.system.n, gram_factor(pivots), pivots.factor
     index, chance = pivots.draw(_SAMPLED_ROWS)
-    rows = pivots.residual_rows(index)
+    # Less the level that every row has, which needs no sampling.
+    rows, level = pivots.residual_rows(index), pivots.level()
+    rows[torch.arange(len(index), device=index.device), index] -= level
     y, q = (torch.linalg.solve_triangular(C, x.T, upper=False).T for x in (times_transpose(rows, L.T), L[index]))
     projected = times_transpose(rows, rows) - y @ y.T
     pairs = projected * (q @ q.T) / chance / chance[:, None]
@@ -49,43 +41,48 @@ def forecast(pivots: PivotedCholesky, options: Options) -> float:
     at_most = (projected.diagonal() / chance).sum().item() / n
     # The correction is a difference of noisy sums, so it is only half believed.
     square = (max(at_most - pairs.sum().item() / n, 0.3 * at_most) + 0.55 * at_most) / 2
-    total = pivots.traces[-1][1] / n
+    total = pivots.traces[-1][1] / n - level
     mean = max(total - ((y * q).sum(1) / chance).sum().item() / n, total / 3, 1e-12)
     square = max(square, mean * mean)
     if not math.isfinite(square):
         return math.inf
+    variance, mean = max(square - mean * mean, 0.3 * square), mean + level
+    square += level * (2 * mean - level)
     width = math.log1p(mean) - mean * mean / square * math.log1p(square / mean)
-    usual = 1.0 if pivots.system.tiled.streamed else _TYPICAL_ROUGHNESS
-    return _shortfall(width, usual * _worst_line(pivots, mean, square).error, options)
+    return max(width / (2 * options.tol), forecast_shortfall(pivots, mean, variance, options))
 
 
 def _split(pivots: PivotedCholesky, options: Options, exact: bool) -> tuple[int, int, torch.dtype]:
-    """How many leading columns of L the pass and the gradient must subtract in float64, and the dtype after that."""
-    system, n = pivots.system, pivots.system.n
-    if not exact and options.precision != "float64" and options.tol >= 5e-4 and system.fits_float32:
-        # This protects the gradient along the leading eigenvectors, where it is tiny and the kernel's derivative huge.
-        for_gradient = 0.05 * options.tol * n * n / U32 / (pivots.traces[0][1] + n)
-        # This keeps the rounding to a twentieth of the interval.
+    """How many leading columns of L the pass and the gradient must subtract in float64, and the dtype after that.
+
+    An error of d in each entry of the gradient costs up to (d tr A)^2 / 4 nats, nearly all along the leading
+    eigenvectors. Rounding gets a twentieth of the nats, and of the interval.
+    """
+    system, n, whole = pivots.system, pivots.system.n, pivots.traces[0][1] + pivots.system.n
+    entry_error = math.sqrt(options.nats / 5) / whole
+    # The backward pass then forms R in another way than the forward one, and they differ by float64's rounding of A.
+    consistent = _TYPICAL_ROUNDINGS * U64 * whole / n < entry_error
+    if not exact and consistent and options.precision != "float64" and options.tol >= 5e-4 and system.fits_float32:
+        gram, rest = pivots.gram().cpu(), math.sqrt(pivots.rank) + min(pivots.traces[-1][1], math.sqrt(n) / 4)
+        for_gradient = n * entry_error / (_TYPICAL_ROUNDINGS * U32) - rest
         for_pass = 0.075 * options.tol * math.sqrt(n) / update_error(pivots.rank, torch.float32, system.device)
-        heads = [rank for rank, trace in pivots.traces if trace <= min(for_pass, for_gradient)]
-        if heads:
-            # Where it is well within its own limit, the gradient does with fewer.
-            kept = next(rank for rank, trace in pivots.traces if rank == heads[0] or trace <= for_gradient / 10)
-            return heads[0], kept, torch.float32
+        kept = next((rank for rank, _ in pivots.traces if gram[rank:, rank:].norm() <= for_gradient), math.inf)
+        if heads := [rank for rank, trace in pivots.traces if trace <= for_pass and rank >= kept]:
+            return heads[0], int(kept), torch.float32
     return pivots.rank, pivots.rank, F64
 
 
 class Deflation(Inverse):
     """One pass over the matrix at the present rank. The gradient is P^-1 (intercept - slope X)."""
 
-    def __init__(self, pivots: PivotedCholesky, P: Preconditioner, options: Options, exact: bool) -> None:
+    def __init__(self, pivots: PivotedCholesky, P: Preconditioner, slope: float, options: Options, exact: bool) -> None:
         self.system, self.P, self.slack = pivots.system, P, P.slack
         self._head_rank, kept, self.dtype = _split(pivots, options, exact)
         self._head = pivots.factor[:, :kept].T.clone().T
         size = self._pass(pivots.factor[:, : self._head_rank], pivots.factor[:, self._head_rank :].to(self.dtype))
         self._M = times_transpose(P.basis.T, self._Y.T)
-        self.spectrum, self.mean, self.square = self._traces(pivots, size)
-        self.line = _worst_line(pivots, self.mean, self.square)
+        self.spectrum, mean, square = self._traces(pivots, size)
+        self.line = Line.through(slope, mean, square)
 
     def _pass(self, head: Tensor, tail: Tensor) -> float:
         """Forms Y = R Q, and returns |R|^2."""
@@ -96,8 +93,6 @@ class Deflation(Inverse):
         for rows, columns in system.tiled.spans():
             on_diagonal, block = rows == columns, system.tiled.block(rows, columns)
             tile = system.residual(buffer[: block.numel()].view(block.shape), rows, columns, block, head)
-            if on_diagonal:
-                tile.diagonal().sub_(1)
             update(tile, tail[rows], tail[columns], -1, lower=on_diagonal)
             if on_diagonal:
                 mirror(tile)
@@ -138,7 +133,7 @@ class Deflation(Inverse):
         return self.P.apply(vectors)
 
     def sensitivity(self) -> Sensitivity:
-        intercept, slope, _ = self.line
+        intercept, slope = self.line
         Q, w = self.P.basis, self.system.weights[:, None]
         # The tail of L is Q times its rows of C, so it joins the terms in Q.
         tail = self.P.triangle[self._head.shape[1] :]
@@ -153,32 +148,44 @@ class Deflation(Inverse):
             system=self.system,
             slope=-slope,
             head=self._head,
-            diagonal=(intercept + slope) * w[:, 0] ** 2,
+            diagonal=intercept * w[:, 0] ** 2,
             left=left,
             right=right,
             dtype=self.dtype,
         )
 
 
-def deflate(pivots: PivotedCholesky, options: Options, exact: bool) -> tuple[Solution, float] | None:
-    """The solution at the present rank and its shortfall, or None if float64 cannot hold the preconditioner."""
-    P, n = Preconditioner(pivots), pivots.system.n
+def deflate(
+    pivots: PivotedCholesky, options: Options, exact: bool, insist: bool
+) -> tuple[Solution | None, float] | None:
+    """The solution at the present rank and its shortfall, or None if float64 cannot hold the preconditioner.
+
+    A few products come first. They test the floor, and judge the gradient. If that falls short there is no pass and no
+    solution, unless we `insist`.
+    """
+    P, system, n = Preconditioner(pivots), pivots.system, pivots.system.n
     if not P.usable:
         return None
-    found = Deflation(pivots, P, options, exact)
-    if not found.spectrum.allows(floor=1.0):
+    try:
+        density = Density.probe(pivots, P)
+    except NotDefinite:
+        raise FloorSuspect from None
+    margin = rounding_margin(system)
+    if density.least < 1 - margin / 2 - 16 * P.slack:
         raise FloorSuspect
-    low, high = found.spectrum.bounds(
-        max(1.0, proven_edge(found.spectrum, -1).value), proven_edge(found.spectrum, 1).value
-    )
-    value = low.value + _TYPICAL_POSITION * (high.value - low.value)
-    solution = Solution(n * value, n * low.value, n * high.value, rank=P.rank, floor=1.0, inverse=found)
-    solution = solution.shifted(P.logdet, P.logdet_error).shifted(*pivots.system.offset)
-    width = (solution.upper - solution.lower) / n
-    if found.line.error <= options.gradient_tol or pivots.system.tiled.streamed:
-        return solution, _shortfall(width, found.line.error, options)
-    if width > 2 * options.tol:
-        return solution, _shortfall(width, _TYPICAL_ROUGHNESS * found.line.error, options)
-    # Measuring takes three cheap passes, where the rank that the worst case needs is about double.
-    found.line = measured_line(pivots.system, P.apply, found.mean, found.square)
-    return solution, _shortfall(width, found.line.error, options)
+    slope, roughness = density.best_slope(pivots, options)
+    if roughness > 1 and not insist:
+        return None, roughness
+    found = Deflation(pivots, P, slope, options, exact)
+    floor = max(1 - margin, proven_edge(found.spectrum, -1).value)
+    low, high = found.spectrum.bounds(floor, proven_edge(found.spectrum, 1).value)
+    if not found.spectrum.allows(floor=floor) or low.value > high.value:
+        raise FloorSuspect
+    # The floor that is relied on is seldom the real one, so the value is placed by the real one.
+    likely = found.spectrum.rule(1.0).value if found.spectrum.allows(floor=1.0) else low.value
+    value = min(max(likely + _TYPICAL_POSITION * (high.value - likely), low.value), high.value)
+    solution = Solution(n * value, n * low.value, n * high.value, rank=P.rank, floor=min(floor, 1.0), inverse=found)
+    solution = solution.shifted(P.logdet, P.logdet_error).shifted(*system.offset)
+    if roughness > 1:
+        solution.gradient_advice = f"The spectrum decays too slowly for rank {P.rank}. Raise memory_budget."
+    return solution, max((solution.upper - solution.lower) / n / (2 * options.tol), roughness)

@@ -10,7 +10,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..matrices.base import Matrix, Scaled, Sensitivity
+from ..matrices.base import Matrix, Scaled, Sensitivity, TiledMatrix
 from ..ops.factorisation import Report, factor
 from ..ops.rounding import U32, U64, cholesky_error, has_cpu_kernels
 from .common import Inverse, NotDefinite, Options, Solution
@@ -54,13 +54,14 @@ def first_depth(options: Options, has_floor: bool) -> int:
     return 2 if options.gradient else 0 if has_floor else 1
 
 
-def float32_suffices(A: Tensor, floor: float, options: Options) -> bool:
+def float32_suffices(A: TiledMatrix, floor: float, options: Options) -> bool:
     """Whether a float32 copy of the factor is enough for the gradient, which halves its cost. `floor` is H's."""
     free_to_choose = options.method == "auto" and options.precision != "float64"
-    if not (free_to_choose and A.element_size() <= 4 and has_cpu_kernels(A.device)):
+    if not (free_to_choose and A.single and has_cpu_kernels(A.device)):
         return False
     # The first limit is for the leading eigenvectors, and the second for the factor's condition number.
-    return 0.1 * options.tol * floor > U32 and 40 * U32 * math.sqrt(2 * len(A) / floor) < options.gradient_tol
+    leading = 0.1 * options.tol * floor > U32 and 4 * U32 * math.sqrt(A.n / options.nats) < floor
+    return leading and 40 * U32 * math.sqrt(2 * A.n / floor) < options.gradient_tol
 
 
 def log_error(report: list[float], n: int) -> float:
@@ -111,10 +112,10 @@ def _bracket(A: Tensor, report: list[float], share: float, floor: float) -> Solu
     return Solution(value, lower, upper, "cholesky", floor=floor) if upper - lower < math.inf else None
 
 
-def factorise(matrix: Matrix, A: Tensor, floor: float, options: Options) -> tuple[Solution, float]:
+def factorise(matrix: TiledMatrix, A: Tensor, floor: float, options: Options) -> tuple[Solution, float]:
     """The solution for one matrix with the entries A, and its least pivot. `floor` is H's, or 0."""
     n, share = matrix.n, cholesky_error(matrix.n, matrix.device)
-    narrow = options.gradient and float32_suffices(A, floor, options)
+    narrow = options.gradient and float32_suffices(matrix, floor, options)
     first = _NARROW if narrow else first_depth(options, floor > 0)
     for depth in dict.fromkeys((first, first_depth(options, False))):
         found = Factorisation(matrix, factor(A, depth), depth)

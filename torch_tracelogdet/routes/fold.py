@@ -53,6 +53,7 @@ def _whitened(system: Scaled, pivots: PivotedCholesky | None) -> tuple[Tensor, f
 class _Fold:
     def __init__(self, system: Scaled, pivots: PivotedCholesky | None, promised: bool, options: Options) -> None:
         self.system, self.promised, self.options, self.n = system, promised, options, system.n
+        self._pivots = pivots
         X, error, self.offset, self.root = _whitened(system, pivots)
         shift = X.diagonal().mean().item()
         X.diagonal().sub_(shift)
@@ -66,9 +67,9 @@ class _Fold:
         self.products = self.half_products = 0
         self.inverse: FoldInverse | None = None
         if options.gradient or options.solve:
-            mild = (promised or self.root) and self.level.greatest < 3e4 and options.gradient_tol > 2e-3
+            mild = (promised or self.root) and self.level.greatest < 3e4 and options.eigenvalue_tol(self.n) > 1e-3
             narrow = mild and options.precision != "float64"
-            self.inverse = FoldInverse(system, self.root, "float32" if narrow else "float64", options.tol)
+            self.inverse = FoldInverse(system, self.root, "float32" if narrow else "float64", options.nats)
 
     @property
     def _lanczos_steps(self) -> int:
@@ -167,6 +168,12 @@ class _Fold:
         error = max(offset.upper - offset.value, offset.value - offset.lower) + rounding
         return solution.shifted(offset.value, error), upper.value - lower.value
 
+    def _matrix(self) -> Tensor:
+        """The first B again, in float64."""
+        X = _whitened(self.system, self._pivots)[0]
+        X.diagonal().add_(1)
+        return X
+
     def run(self) -> Solution:
         lower, upper, floor = -math.inf, math.inf, 0.0
         for _ in range(_MAX_STEPS):
@@ -189,7 +196,9 @@ class _Fold:
             solution.advice = f'Rounding in {self.options.precision} is the limit. Pass precision="auto", or a floor.'
         if self.inverse:
             # Chebyshev's error is at its greatest on the floor, where a kernel matrix has most of its eigenvalues.
-            self.inverse.finish(self.level, 0.7 * self.options.gradient_tol)
+            self.inverse.finish(self.level, min(0.7 * self.options.gradient_tol, self.options.eigenvalue_tol(self.n)))
+            if self.options.gradient and upper - lower < math.inf:
+                solution.gradient_advice = self.inverse.polish(self._matrix)
             if not self.exact and upper - lower > 2 * self.tol * self.n:
                 self.inverse.advice = solution.advice
             solution.inverse = self.inverse

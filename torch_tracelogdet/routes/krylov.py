@@ -75,3 +75,25 @@ def conjugate_gradients(matmul: Apply, precondition: Apply, targets: Tensor) -> 
         turn = torch.where(moving, energy / previous, 0)
         direction = preconditioned + turn * direction
         yield Step(solution, residual, energy, length, turn, column_dots(move, move).sqrt())
+
+
+def jacobi_matrix(lengths: np.ndarray, turns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Lanczos's diagonal from one column's steps, and the entries beside it, the last of which leads out."""
+    steps = int((lengths > 0).cumprod().sum())
+    lengths, turns = lengths[:steps], np.maximum(turns[:steps], 0)
+    return 1 / lengths + np.append(0, turns[:-1] / lengths[:-1]), np.sqrt(turns) / lengths
+
+
+def least_ritz_value(matmul: Callable[[np.ndarray], np.ndarray], n: int, steps: int) -> float:
+    """By Lanczos with no basis kept. Lost orthogonality repeats Ritz values, and does not move them outwards."""
+    vector = np.random.default_rng(0).standard_normal(n)
+    vector, before, diagonal, beside = vector / np.sqrt((vector * vector).sum()), np.zeros(n), [], [0.0]
+    for _ in range(steps):
+        image = matmul(vector) - beside[-1] * before
+        diagonal.append((image * vector).sum())
+        image -= diagonal[-1] * vector
+        beside.append(np.sqrt((image * image).sum()))
+        if not beside[-1] > 1e-8 * abs(diagonal[-1]):
+            break
+        before, vector = vector, image / beside[-1]
+    return float(scipy.linalg.eigvalsh_tridiagonal(diagonal, beside[1:-1], select="i", select_range=(0, 0))[0])

@@ -1,17 +1,27 @@
 """The gradient of the deflation route is P^-1 (intercept - slope X). This chooses that line, and finds its error.
 
-Every line here gets the derivative by the scale of A exactly right, which fixes the intercept.
+On an eigenvector of X the gradient is off by the share e = (1 + x) (intercept - slope x) - 1. A fit loses at most
+sum(e^2) / 4 nats to that, whatever its parameters are. Every line here has sum(e) = 0, which makes the derivative by
+the scale of A exact, and fixes the intercept.
 """
 
 import math
+from dataclasses import dataclass
 from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
-from torch import Tensor
+import scipy.linalg
+import torch
 
-from ..matrices.base import Scaled
-from .krylov import Apply, conjugate_gradients, random_signs
+from .common import Options
+from .krylov import conjugate_gradients, jacobi_matrix, random_signs
+from .pivots import PivotedCholesky
+from .preconditioner import Preconditioner
+
+# With a vector to solve for, these fill two of the product's vectors.
+_PROBES = 15
+_STEPS = 3
 
 
 class Line(NamedTuple):
@@ -19,39 +29,81 @@ class Line(NamedTuple):
 
     intercept: float
     slope: float
-    error: float  # relative, in the root mean square
+
+    @classmethod
+    def through(cls, slope: float, mean: float, square: float) -> "Line":
+        """The line of this slope with sum(e) = 0, given the means of x and x^2."""
+        return cls((1 + slope * (mean + square)) / (1 + mean), slope)
 
 
-def safest_line(mean: float, square: float) -> Line:
-    """The line with the least error on the worst spectrum of two atoms that has these moments."""
-    mean = max(mean, 1e-12)
-    variance = max(square - mean * mean, 1e-24)
-    low = mean * (1 - np.append(np.linspace(1, 0.05, 20), 0.5 ** np.arange(5, 16)))[:, None]
-    high = mean + variance / (mean - low)
-    share = (mean - low) / (high - low)
-    slopes = np.linspace(0, 1, 129) ** 2 / (1 + mean) ** 2
-    intercepts = (1 + slopes * (mean + mean * mean + variance)) / (1 + mean)
-    misses = [(intercepts - slopes * x - 1 / (1 + x)) ** 2 for x in (low, high)]
-    worst = ((1 - share) * misses[0] + share * misses[1]).max(0)
-    best = worst.argmin()
-    return Line(intercepts[best].item(), slopes[best].item(), math.sqrt(worst[best]) * (1 + mean))
+def dilution(pivots: PivotedCholesky) -> float:
+    """How many times less than sum(e^2) / 4 the hyperparameters are taken to lose, once two of them are exact.
+
+    The error is spread over as many directions as the rank, or more, and each hyperparameter meets only one. On the
+    GP benchmark the loss was 60 to 800 times less. A network's weights meet many, so they get no such credit.
+    """
+    return 1.0 if pivots.system.matrix.many_parameters else min(max(pivots.rank / 6, 1.0), 32.0)
 
 
-def measured_line(system: Scaled, precondition: Apply, mean: float, square: float) -> Line:
-    """The best line for the spectrum that there is, by least squares against a few roughly solved probes."""
-    images: list[Tensor] = []
+@dataclass(frozen=True)
+class Density:
+    """An estimate of the spectrum of X, as weighted nodes.
 
-    def matmul(vectors: Tensor) -> Tensor:
-        images.append(system.matmul(vectors))
-        return images[-1]
+    Attributes:
+        least: A Ritz value of I + X, which therefore has an eigenvalue no greater.
+    """
 
-    probes = random_signs(system.n, 12, 0, system.device)
-    *_, before, last = islice(conjugate_gradients(matmul, precondition, probes), 3)
-    plain = precondition(probes)
-    # The line is 1 / (1 + mean) + slope (middle - x).
-    middle = (mean + square) / (1 + mean)
-    missing, lever = last.solution - plain / (1 + mean), (1 + middle) * plain - precondition(images[0])
-    slope = ((missing * lever).sum() / (lever * lever).sum().clamp_min(1e-300)).item()
-    # The solves are off by less than their last step, and that error is nearly orthogonal to the line's.
-    error = math.hypot((missing - slope * lever).norm(), (last.solution - before.solution).norm())
-    return Line(1 / (1 + mean) + slope * middle, slope, 1.02 * error / last.solution.norm().item())
+    nodes: np.ndarray
+    weights: np.ndarray  # they add up to 1
+    least: float
+
+    @classmethod
+    def probe(cls, pivots: PivotedCholesky, P: Preconditioner) -> "Density":
+        """By Radau's rule, on a few steps of Lanczos from probes of covariance P. They have their own fixed seed."""
+        system, random = pivots.system, np.random.default_rng(0)
+        probes = random_signs(system.n, _PROBES, random, system.device)
+        probes += pivots.factor @ random_signs(P.rank, _PROBES, random, system.device)
+        steps = islice(conjugate_gradients(system.matmul, P.apply, probes), _STEPS)
+        numbers = torch.stack([torch.cat([step.length, step.turn]) for step in steps], -1).cpu().numpy()
+        nodes, weights, least = [], [], math.inf
+        for column in zip(*numbers, strict=True):
+            diagonal, beside = jacobi_matrix(*column)
+            ritz, vectors = scipy.linalg.eigh_tridiagonal(diagonal, beside[:-1])
+            least, edge = min(least, ritz[0]), min(1.0, ritz[0] * (1 - 1e-3))
+            last = edge + beside[-1] ** 2 * (vectors[-1] ** 2 / (ritz - edge)).sum()
+            values, vectors = scipy.linalg.eigh_tridiagonal(np.append(diagonal, last), beside)
+            nodes.append(values - 1)
+            weights.append(vectors[0] ** 2 / _PROBES)
+        return cls(np.concatenate(nodes), np.concatenate(weights), float(least))
+
+    def mean_of(self, values: np.ndarray) -> float:
+        return float((self.weights * values).sum())
+
+    def best_slope(self, pivots: PivotedCholesky, options: Options) -> tuple[float, float]:
+        """The slope, and its shortfall: how many times too large the variance of x is for the gradient's promises."""
+        x, n = self.nodes, pivots.system.n
+        mean, square = self.mean_of(x), self.mean_of(x * x)
+        # e = start + slope * lever
+        start, lever = (x - mean) / (1 + mean), (1 + x) * ((mean + square) / (1 + mean) - x)
+        size = max(self.mean_of((1 + x) ** -2.0) - pivots.rank / n, 0.01 * self.mean_of((1 + x) ** -2.0))
+
+        def orthogonal_to(direction: np.ndarray, credit: float) -> tuple[float, float]:
+            along = self.mean_of(lever * direction)
+            slope = min(max(-self.mean_of(start * direction) / along, 0.0), 1.0) if along else 1 / (1 + mean) ** 2
+            e = start + slope * lever
+            lost, frobenius = n * self.mean_of(e * e) / 4 / credit, self.mean_of((e / (1 + x)) ** 2) / size
+            # The probes misjudge these by a quarter or so.
+            return slope, (1.25 * max(lost / options.nats, frobenius / options.gradient_tol**2)) ** 0.7
+
+        least_squares = orthogonal_to(lever, 1.0)
+        if least_squares[1] <= 1:
+            return least_squares
+        # This makes the derivatives by the noise and the outputscale exact, and so those by lengthscales nearly so.
+        return min(least_squares, orthogonal_to(x / (1 + x), dilution(pivots)), key=lambda pair: pair[1])
+
+
+def forecast_shortfall(pivots: PivotedCholesky, mean: float, variance: float, options: Options) -> float:
+    """What `best_slope` is likely to find, from the first two moments alone. Fitted on the GP benchmark."""
+    n = pivots.system.n
+    lost = min(0.003 * (n * variance) ** 1.4, 4 * n * variance * (variance / mean) ** 2) / dilution(pivots)
+    return max(lost / options.nats, 0.1 * variance**1.4 / options.gradient_tol**2) ** 0.7

@@ -65,6 +65,11 @@ class PivotedCholesky:
         """L, of shape (n, rank)."""
         return self._rows[: self.rank].T
 
+    def level(self) -> float:
+        """What remains on nearly every row that is not a pivot, such as noise above the floor. Rank does not lower it."""
+        n = self.system.n
+        return max(self.remaining.kthvalue(min(self.rank + n // 50 + 1, n)).values.item(), 0.0)
+
     def draw(self, count: int) -> tuple[Tensor, Tensor]:
         """Distinct rows, more likely where more remains, and the chance that each had (priority sampling)."""
         weights = self.remaining.clamp_min(0).cpu().numpy() + 1e-300

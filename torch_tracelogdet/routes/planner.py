@@ -16,7 +16,7 @@ from ..matrices.floors import is_violated
 from ..matrices.inputs import Floor
 from ..matrices.sparse import SparseMatrix
 from ..ops.factorisation import Findings, Report, inspect
-from ..ops.rounding import cholesky_error
+from ..ops.rounding import U32, cholesky_error
 from . import factor
 from .common import Inverse, NotDefinite, Options, Solution
 from .solve import Quadratic, quadratic_forms
@@ -38,17 +38,19 @@ class Outcome:
     shared: Inverse | None = None
     failures: dict[Item, str] = field(default_factory=dict)
     quadratic: Quadratic | None = None
+    nats: float = 0.0
     last_pass: bool = False  # set when no other backward pass can follow this one
 
     def items(self) -> Iterator[tuple[Item, Solution]]:
         return zip(product(*map(range, self.batch)), self.solutions, strict=True)
 
-    def solve(self, targets: Tensor, tol: float, roundoff: float) -> None:
+    def solve(self, targets: Tensor, options: Options, roundoff: float) -> None:
         """For float64 targets of shape (*batch, n, columns)."""
+        self.nats = options.nats
         if self.shared:
             floors = targets.new_tensor([solution.floor for solution in self.solutions]).view(self.batch)
             with _worded(roundoff, ()):
-                self.quadratic = quadratic_forms(self.shared, floors, targets, tol)
+                self.quadratic = quadratic_forms(self.shared, floors, targets, options)
             return
         numbers = targets.new_zeros(3, *self.batch, targets.shape[-1])
         self.quadratic = Quadratic(numbers[0], numbers[1], numbers[2], torch.zeros_like(targets))
@@ -56,7 +58,7 @@ class Outcome:
             if solution.inverse:
                 with solution.inverse.system.matrix.team.together(), _worded(roundoff, index):
                     solution.inverse.system.matrix.team.require_same(targets[index].abs().sum().item())
-                    found = quadratic_forms(solution.inverse, solution.floor, targets[index], tol)
+                    found = quadratic_forms(solution.inverse, solution.floor, targets[index], options)
                 for whole, part in zip(self.quadratic, found, strict=True):
                     whole[index] = part
 
@@ -67,6 +69,11 @@ class Outcome:
             sensitivity = replace(inverse.sensitivity().times(weights[index]), disposable=self.last_pass)
             if column_weights is not None and self.quadratic:
                 solution = self.quadratic.solution[index]
+                matrix = inverse.system.matrix
+                # The entries of x x^T are far larger than those that the route chose its precision for.
+                moved = U32 * matrix.norm * solution.square().sum().item() / self.n
+                if matrix.roundoff < U32 and moved**2 > self.nats / 10:
+                    sensitivity = replace(sensitivity, dtype=torch.float64)
                 sensitivity = sensitivity.plus(solution, solution * column_weights[index][..., None, :] / -2)
             return inverse.system.matrix.pull_back(sensitivity)
 
@@ -103,6 +110,13 @@ def _cover_asymmetry(solution: Solution, asymmetry: float, least: float, n: int,
     return solution.shifted(0.0, min(worst, _ASYMMETRY_SHARE * tol * n))
 
 
+def _describe(solution: Solution, norm: float, n: int, floor: float) -> None:
+    solution.norm = norm
+    if floor > 0:
+        # Their logs fall about evenly, from the norm's to the floor's.
+        solution.signals = max(2 * (solution.value - n * math.log(floor)) / math.log(2 + norm / floor), 1.0)
+
+
 def plan(matrix: Matrix, floor: Floor, options: Options, index: Item = ()) -> Solution:
     """`floor` is a number, or has an entry for each row."""
     if isinstance(floor, float | int):
@@ -119,9 +133,13 @@ def plan(matrix: Matrix, floor: Floor, options: Options, index: Item = ()) -> So
             solution = plan_sparse(matrix, floor, options)
         else:
             solution = plan_operator(matrix, floor, options)
+        if solution.lower > solution.upper:
+            raise NotDefinite("its bounds contradict each other")
     least = 0.0 if floor is None else floor.min().item() / 2
     if solution.method == "cholesky" and solution.inverse:
         least = max(least, solution.floor / solution.inverse.system.weights.max().item() ** 2)
+    if isinstance(matrix, TiledMatrix):
+        _describe(solution, matrix.norm, matrix.n, 0.0 if floor is None else floor.log().mean().exp().item())
     if not (options.gradient or options.solve):
         solution.inverse = None
     return _cover_asymmetry(solution, matrix.asymmetry, least, matrix.n, tol).settled(tol * matrix.n)
@@ -141,6 +159,7 @@ def _factorise_together(
         solution = factor.certify(report, n, share, scaled, options.tol)
         if not solution or (least > 0 and is_violated(least, report[Report.LEAST_PIVOT], roundoff, norm, asymmetry)):
             return None
+        _describe(solution, norm, n, least)
         solutions.append(_cover_asymmetry(solution, asymmetry, solution.floor * smallest / 2, n, options.tol))
     if not options.solve:
         found.release_factor()

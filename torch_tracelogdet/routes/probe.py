@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..matrices.base import Scaled, Sensitivity
 from .common import Inverse, Options, Solution
-from .krylov import column_dots, conjugate_gradients, random_signs
+from .krylov import column_dots, conjugate_gradients, jacobi_matrix, random_signs
 from .preconditioner import Preconditioner
 
 PROBES = 64
@@ -30,10 +30,8 @@ def standard_error(samples: Tensor) -> Tensor:
 
 def _quadrature(lengths: np.ndarray, turns: np.ndarray) -> tuple[float, float]:
     """Gauss's rule for log, from one column's steps of conjugate gradients, and its least node."""
-    steps = int((lengths > 0).cumprod().sum())
-    lengths, turns = lengths[:steps], turns[: steps - 1]
-    diagonal = 1 / lengths + np.append(0, turns / lengths[:-1])
-    nodes, vectors = scipy.linalg.eigh_tridiagonal(diagonal, np.sqrt(np.maximum(turns, 0)) / lengths[:-1])
+    diagonal, beside = jacobi_matrix(lengths, turns)
+    nodes, vectors = scipy.linalg.eigh_tridiagonal(diagonal, beside[:-1])
     return float((vectors[0] ** 2 * np.log(np.maximum(nodes, 1e-300))).sum()), float(nodes[0])
 
 

@@ -36,24 +36,26 @@ def try_deflation(pivots: PivotedCholesky, limit: int, options: Options, last_re
     n, caution, exact = pivots.system.n, 1.0, False
     seen, seen_at = 0.0, math.inf  # the last forecast, and the trace then
     while True:
-        at_end, trace, expected = pivots.exhausted or pivots.rank >= limit, pivots.traces[-1][1], math.inf
+        at_end, expected = pivots.exhausted or pivots.rank >= limit, math.inf
+        trace = (pivots.remaining - pivots.level()).clamp_min(0).sum().item()
         # A forecast costs as much as a block of pivots. It cannot be good while much remains, and it seldom falls
         # faster than this power of the trace.
         guess = seen * max(trace / seen_at, 0) ** 3
         due = guess < 1.25 or trace < seen_at / 3 or _is_flat(pivots)
-        if at_end or (due and trace < n * max(10 * math.sqrt(options.tol), 1)):
+        if at_end or (due and pivots.traces[-1][1] < n * max(10 * math.sqrt(options.tol), 1)):
             expected = forecast(pivots, options) * caution
             if 0.85 < expected < 1.15:  # Too close to call from one sample.
                 expected = (expected + forecast(pivots, options) * caution) / 2
             guess, seen, seen_at = expected, expected, max(trace, 1e-30)
         if expected <= 1 or (at_end and (last_resort or expected < 1.5)):
             pivots.system.matrix.team.require_same(pivots.rank, pivots.traces[-1][1])
-            found = deflate(pivots, options, exact)
+            found = deflate(pivots, options, exact, at_end and last_resort)
             if not found:
                 return None
             if found[1] <= 1 or (at_end and last_resort):
                 return found[0]
-            caution, exact = caution * max(found[1] / max(expected, 0.25), 1.25), exact or found[1] > 4
+            caution *= max(found[1] / max(expected, 0.25), 1.25)
+            exact = exact or (found[0] is not None and found[1] > 4)
             del found
         if at_end or (not last_resort and _is_hopeless(pivots, limit, options.tol)):
             return None

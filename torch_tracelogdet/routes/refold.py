@@ -7,7 +7,7 @@ from ..matrices.floors import divided_by
 from ..ops.arguments import HALVES
 from ..ops.rounding import gamma
 from . import fold
-from .common import NotDefinite, Options, Solution
+from .common import FloorSuspect, NotDefinite, Options, Solution
 from .pivots import PivotedCholesky
 from .rank import grow_for_fold
 
@@ -72,4 +72,6 @@ def by_folding(matrix: TiledMatrix, pivots: PivotedCholesky | None, options: Opt
     best.upper = min(best.upper, logs.sum().item() + gamma(matrix.n + 4) * logs.abs().sum().item())
     if pivots:
         best.lower = max(best.lower, Solution(0.0, 0.0, 0.0).shifted(*pivots.system.offset).lower)
+    if pivots and best.lower > best.upper:
+        raise FloorSuspect
     return best

@@ -12,10 +12,14 @@ from torch import Tensor
 
 from ..matrices.base import TiledMatrix
 from ..ops.rounding import gamma
-from .common import Inverse
+from .common import Inverse, Options
 from .krylov import column_dots, conjugate_gradients
 
 MAX_ITERATIONS = 2000
+# Of the nats that the gradient may lose, for each of a few dozen parameters.
+_NATS_SHARE = 0.005
+# The bound on the drift is a worst case, and the true residual goes on falling far below it.
+_DRIFT_PESSIMISM = 256
 
 
 class Quadratic(NamedTuple):
@@ -27,15 +31,15 @@ class Quadratic(NamedTuple):
     solution: Tensor  # A^-1 y
 
 
-def quadratic_forms(inverse: Inverse, floor: Tensor | float, targets: Tensor, tol: float) -> Quadratic:
+def quadratic_forms(inverse: Inverse, floor: Tensor | float, targets: Tensor, options: Options) -> Quadratic:
     """For float64 `targets` of shape (..., n, columns). `floor` is the scaled system's, or 0 if none is known."""
-    system, n = inverse.system, inverse.system.n
+    system, n, tol = inverse.system, inverse.system.n, options.tol
     y = targets * system.weights[..., None]
     # In units of each column's largest entry, by a power of two, so that no square overflows.
     unit = torch.exp2(y.abs().amax(-2, keepdim=True).clamp_min(1e-300).log2().round())
     y = y / unit
     floor, norm = (torch.as_tensor(x, dtype=y.dtype, device=y.device)[..., None, None] for x in (floor, system.norm))
-    # The gradient's error is about the root of the gap. A streamed product costs too much to polish it further.
+    # The error of A^-1 y is about the root of the gap. A streamed product costs too much to polish it further.
     streamed = isinstance(system.matrix, TiledMatrix) and system.matrix.streamed
     relative, absolute = 1e-5 if streamed else 1e-10, 1e-3 * tol * n / unit**2
     size = column_dots(y, y).sqrt()
@@ -48,9 +52,12 @@ def quadratic_forms(inverse: Inverse, floor: Tensor | float, targets: Tensor, to
         value = column_dots(x, y + r)
         last_term = residual**2 / floor
         if inverse.slack < math.inf:
-            last_term = torch.minimum(last_term, step.energy.abs() + inverse.slack * residual**2)
+            last_term = torch.minimum(last_term, (step.energy.abs() + inverse.slack * residual**2) / floor)
         gap = torch.where(floor > 0, last_term, 1e4 * step.energy.abs())
-        finished = (gap <= torch.minimum(relative * value, absolute)) | (residual <= drift / 4)
+        # A parameter loses at most the error's energy, times how much larger y is than the model expects.
+        lost = step.energy.abs() * unit**2 * (value * unit**2 / n).clamp_min(1)
+        finished = (gap <= torch.minimum(relative * value, absolute)) & (lost <= _NATS_SHARE * options.nats)
+        finished |= residual <= drift / _DRIFT_PESSIMISM
         if finished.all() or not value.isfinite().all() or iteration >= MAX_ITERATIONS:
             break
     stuck = iteration >= MAX_ITERATIONS and not (finished | (gap * unit**2 <= tol * n)).all()

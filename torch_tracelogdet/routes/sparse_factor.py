@@ -6,9 +6,11 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse
 import torch
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import SuperLU, spilu, splu
 from torch import Tensor
 
+from ..errors import BudgetError
 from ..matrices.base import Scaled, Sensitivity
 from ..matrices.sparse import Csr, SparseMatrix, longest_row
 from ..ops.rounding import gamma
@@ -17,6 +19,7 @@ from .sparse_traces import on_stored_entries
 
 # Two factorisations, and the copies of L and U that the certificate reads.
 _BYTES_PER_ENTRY = 120
+_CHEAP_FLOPS = 1e9
 _SYMMETRIC = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
 
 
@@ -41,7 +44,10 @@ def fits(A: Csr, budget: float) -> bool:
         return True
     # An incomplete factorisation that drops everything is the only way to ask SciPy for its ordering.
     shape = Csr((np.ones(A.nnz), A.indices, A.indptr), shape=A.shape) + 2.0 * n * scipy.sparse.eye_array(n)
-    position = spilu(shape.tocsc(), drop_tol=1.0, fill_factor=1, **_SYMMETRIC).perm_c
+    try:
+        position = spilu(shape.tocsc(), drop_tol=1.0, fill_factor=1, **_SYMMETRIC).perm_c
+    except (RuntimeError, MemoryError, SystemError):
+        return False
     total = 0
     return all((total := total + len(rows)) <= limit for rows in _structures(A, position))
 
@@ -52,16 +58,34 @@ class _Ldl:
     def __init__(self, A: Csr) -> None:
         try:
             self.lu: SuperLU = splu(A.tocsc(), **_SYMMETRIC)
-        except RuntimeError:  # an exactly zero pivot
+            L, U = Csr(self.lu.L), Csr(self.lu.U)
+        except (RuntimeError, MemoryError, SystemError) as error:
+            # SuperLU reports a failed allocation in any of these ways, depending on where it happens.
+            if "singular" not in str(error):
+                raise BudgetError(
+                    'The sparse factorisation ran out of memory. Free some, or use method="traces".'
+                ) from error
             self.definite = False
             return
-        L, U = Csr(self.lu.L), Csr(self.lu.U)
         self.pivots = U.diagonal()
         self.definite = bool((self.lu.perm_r == self.lu.perm_c).all() and (self.pivots > 0).all())
         # LU is within rounding of A, and U is D L^T up to a difference that can be measured.
         off = abs(U - scipy.sparse.diags_array(self.pivots) @ L.T) * 1.001 + gamma(longest_row(L) + 12) * abs(U)
         ones, size = np.ones(A.shape[0]), abs(L)
         self.backward = 1.001 * math.sqrt((size @ (off @ ones)).max() * (off.T @ (size.T @ ones)).max())
+
+
+def is_above(A: Csr, floor: float) -> bool | None:
+    """Whether a factorisation shows A - floor I to be positive definite; None unless one is sure to be cheap."""
+    order = reverse_cuthill_mckee(A, symmetric_mode=True)
+    banded = Csr(A[order][:, order])
+    widths = np.arange(A.shape[0]) - np.minimum.reduceat(banded.indices, banded.indptr[:-1])
+    if (widths.astype(float) ** 2).sum() > _CHEAP_FLOPS:
+        return None
+    try:
+        return _Ldl(Csr(A - floor * scipy.sparse.eye_array(A.shape[0], format="csr"))).definite
+    except BudgetError:
+        return None
 
 
 class SparseFactorisation(Inverse):

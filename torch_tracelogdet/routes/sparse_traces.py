@@ -6,6 +6,7 @@ bounded whatever the order, and only time grows with the fill.
 
 import math
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import pairwise, zip_longest
 
 import numpy as np
@@ -135,18 +136,26 @@ class PolynomialInverse(Inverse):
     def __init__(
         self, system: Scaled, powers: Powers, edges: tuple[float, float], bounds: tuple[Bound, Bound], allowed: float
     ) -> None:
-        self.system, self._powers, self._edges, self._bounds, self._allowed = system, powers, edges, bounds, allowed
+        self.system, self._powers, self._bounds, self._allowed = system, powers, bounds, allowed
+        self._edges = edges[0], max(edges[1], edges[0] * (1 + 1e-3))
+
+    @cached_property
+    def _degree(self) -> float:
+        """Interpolation at Chebyshev's nodes has a relative error of 1 / T(degree + 1)."""
+        low, high = self._edges
+        return math.acosh(1 / self._allowed) // math.acosh((high + low) / (high - low) + 1e-15) if low > 0 else math.inf
+
+    @property
+    def is_close(self) -> bool:
+        """Whether the polynomial that is within `allowed` can be afforded."""
+        degree = self._degree
+        return degree <= _MAX_DEGREE and all(self._powers.affords(k) for k in range(2, int(degree) // 2 + 2))
 
     def _coefficients(self) -> list[float]:
-        powers, (low, high) = self._powers, self._edges
-        high = max(high, low * (1 + 1e-3))
-        # Interpolation at Chebyshev's nodes has a relative error of 1 / T(degree + 1).
-        degree = (
-            math.acosh(1 / self._allowed) // math.acosh((high + low) / (high - low) + 1e-15) if low > 0 else math.inf
-        )
-        if degree <= _MAX_DEGREE and all(powers.affords(k) for k in range(2, int(degree) // 2 + 2)):
-            domain = [(edge - powers.centre) / powers.radius for edge in (low, high)]
-            series = Chebyshev.interpolate(lambda x: 1 / (powers.centre + powers.radius * x), int(degree), domain)
+        powers = self._powers
+        if self.is_close:
+            domain = [(edge - powers.centre) / powers.radius for edge in self._edges]
+            series = Chebyshev.interpolate(lambda x: 1 / (powers.centre + powers.radius * x), int(self._degree), domain)
             return series.convert(kind=Polynomial).coef.astype(float).tolist()
         # Otherwise, the derivative of the value that was reported.
         slopes = [derivative(bound.polynomial) for bound in self._bounds if bound.polynomial]

@@ -1,6 +1,7 @@
 """The inverse that a fold builds on its way: the product of its factors, times a short polynomial."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +12,7 @@ from ..matrices.base import Scaled, Sensitivity
 from ..ops import products
 from ..ops.arguments import result_dtype
 from ..ops.rounding import U32
-from .common import Inverse
+from .common import LEAST_NATS, Inverse
 from .krylov import random_signs
 from .level import Level
 from .preconditioner import F64, SquareRoot, sandwich
@@ -20,8 +21,8 @@ from .preconditioner import F64, SquareRoot, sandwich
 class FoldInverse(Inverse):
     """Keeps the running product of the factors, so that its memory does not grow with the number of steps."""
 
-    def __init__(self, system: Scaled, root: SquareRoot | None, precision: str, tol: float) -> None:
-        self.system, self._root, self._precision, self._tol = system, root, precision, tol
+    def __init__(self, system: Scaled, root: SquareRoot | None, precision: str, nats: float) -> None:
+        self.system, self._root, self._precision, self._nats = system, root, precision, nats
         self._product: Tensor | None = None
 
     def include(self, X: Tensor, constant: float, linear: float) -> None:
@@ -65,6 +66,41 @@ class FoldInverse(Inverse):
         assert self._product is not None
         return torch.cat([band.double() @ vectors for band in self._product.split(512)])
 
+    def _error(self) -> float:
+        """The greatest relative error of an eigenvalue of the product, from below, by the power method in B's norm."""
+        vectors, error = random_signs(self.system.n, 4, 0, self.system.device) + 0.5, 0.0
+        for step in range(7):
+            image = self._whiten(self.system.matmul(self._unwhiten(vectors)))
+            size = (vectors * image).sum(0).abs().sqrt()
+            error = size.max().item() if step else 0.0
+            vectors = (self._multiply(image) - vectors) / size.clamp_min(1e-150)
+        return error if math.isfinite(error) else math.inf
+
+    def polish(self, matrix: Callable[[], Tensor]) -> str:
+        """Takes Newton's steps in float64 where rounding has left the product too rough. Says so if it still is.
+
+        Each step squares the error. `matrix` makes B, which the fold has used up.
+        """
+        n, error = self.system.n, self._error()
+        allowed, B = 1.8 * math.sqrt(self._nats / n), None
+        while allowed < error < 0.9:
+            assert self._product is not None
+            old, B = self._product.double(), matrix() if B is None else B
+            self._product = old * 2
+            for start in range(0, n, 1024):
+                rows = slice(start, start + 1024)
+                half = products.times_transpose(old[rows], B)
+                products.update(self._product[rows, : rows.stop], half, old[: rows.stop], -1)
+            products.mirror(self._product)
+            before, error = error, self._error()
+            if error > before:
+                self._product, error = old, before
+            if error > before * (1 + before) / 2:
+                break
+        if n * error * error / 4 <= max(self._nats, LEAST_NATS):
+            return ""
+        return 'Rounding limits the inverse of a fold at this condition number. Pass a floor, or method="cholesky".'
+
     @cached_property
     def _shift(self) -> float:
         """What keeps the product positive definite.
@@ -88,10 +124,11 @@ class FoldInverse(Inverse):
         G, system, everything = self._product, self.system, slice(None)
         if not G.sum(1).isfinite().all():
             raise RuntimeError(f"There is no gradient: the fold's inverse overflowed. {self.advice}")
-        explicit = system.weigh(G.to(G.dtype if system.fits_float32 else F64, copy=True), everything, everything)
+        # Along the leading eigenvectors nearly all of G cancels, and the kernel's derivative is largest there.
+        narrow = system.fits_float32 and 10 * float(system.norm) * U32 < math.sqrt(self._nats)
+        dtype = G.dtype if narrow else F64
+        explicit = system.weigh(G.to(dtype, copy=True), everything, everything)
         if not self._root:
             return Sensitivity(explicit=explicit)
-        # Along the leading eigenvectors nearly all of G cancels, and the kernel's derivative is largest there.
-        dtype = F64 if float(system.norm) * U32 > 0.01 * self._tol * system.n else G.dtype
         Z, w = sandwich(G, self._root.right, self._root.left, dtype)[0], system.weights[:, None]
         return Sensitivity(explicit=explicit, left=self._root.left * w, right=Z.mul_(-w))

@@ -17,12 +17,14 @@ from ..moments.quadrature import Spectrum
 from ..ops.rounding import gamma
 from . import sparse_factor
 from .common import NotDefinite, Options, Solution
+from .krylov import least_ritz_value
 from .probe import refine
 from .sparse_traces import BYTES_PER_ENTRY, PolynomialInverse, Powers
 
 _ORDERS = (4, 6, 8, 12, 16, 24, 32)
 # Under "auto", a factorisation is likely to be cheaper than powers with more entries a row than this.
 _MAX_AUTO_FILL = 400
+_MAX_LANCZOS_STEPS = 3000
 
 
 class _Candidate:
@@ -42,6 +44,21 @@ class _Candidate:
         promised = self.unit - slack - self.system.error if slack < self.unit / 2 else -math.inf
         self.floor = max(self.disc_floor, promised)
 
+    def test_floor(self, floor: float) -> None:
+        """Proves a promise that the discs do not, where that is cheap. Otherwise, searches under it by Lanczos."""
+        if self.floor <= max(self.disc_floor, 0):
+            return
+        proven = sparse_factor.is_above(self.A, self.floor * (1 - 1e-6))
+        if proven:
+            self.floor = max(self.disc_floor, self.floor * (1 - 2e-6))
+            return
+        # Enough to find an eigenvalue a twentieth under the floor, from almost any start (Kaniel and Paige).
+        steps = math.sqrt(20 * self.ceiling / self.floor) * math.log(1e6 * self.system.n) / 4
+        eigenvalue = least_ritz_value(self.A.dot, self.system.n, int(min(steps + 8, _MAX_LANCZOS_STEPS)))
+        self.require_floor(eigenvalue, floor)
+        if proven is False or steps > _MAX_LANCZOS_STEPS:
+            self.floor = self.disc_floor
+
     def require_floor(self, eigenvalue: float, floor: float) -> None:
         """Raises if an eigenvalue of the scaled matrix contradicts the promise. Otherwise stops relying on it."""
         if floor and is_violated(self.unit, eigenvalue, self.system.matrix.roundoff, float(self.system.norm), 0.0):
@@ -53,6 +70,7 @@ class _Candidate:
 def _by_traces(scaled: _Candidate, floor: float, options: Options) -> Solution:
     system, n, budget = scaled.system, scaled.system.n, options.budget(torch.device("cpu"))
     powers = Powers(scaled.A, scaled.disc_floor, scaled.ceiling, budget)
+    scaled.test_floor(floor)
     most = _MAX_AUTO_FILL if options.method == "auto" else math.inf
     for order in (2, *_ORDERS):
         if order > 2 and (powers.fill(order // 2) > most or not powers.affords(order // 2)):
@@ -65,12 +83,14 @@ def _by_traces(scaled: _Candidate, floor: float, options: Options) -> Solution:
         least = max(scaled.floor, proven_edge(spectrum, -1).value)
         ceiling = min(scaled.ceiling, proven_edge(spectrum, 1).value)
         low, high = spectrum.bounds(least, ceiling)
+        if low.value > high.value:
+            raise NotDefinite("its traces contradict each other")
         rounding = system.error / (least - system.error) if least > 2 * system.error else math.inf
         width = high.value - low.value + 2 * rounding
         # Two traces are not asked for the gradient unless they are all that fits.
         if order > 2 and (width <= 1.98 * options.tol or (options.method == "auto" and order >= 8 and width > 0.5)):
             break
-    inverse = PolynomialInverse(system, powers, (least, ceiling), (low, high), options.gradient_tol)
+    inverse = PolynomialInverse(system, powers, (least, ceiling), (low, high), options.eigenvalue_tol(n))
     solution = Solution(n * high.value, -math.inf, math.inf, squarings=spectrum.order // 2 - 1, inverse=inverse)
     if rounding < math.inf:
         solution.value, solution.floor = n * (low.value + high.value) / 2, least - system.error
@@ -79,6 +99,10 @@ def _by_traces(scaled: _Candidate, floor: float, options: Options) -> Solution:
         # Hadamard's inequality needs no floor.
         logs = np.log(scaled.A.diagonal())
         solution.upper = float(logs.sum() + gamma(n + 8) * (np.abs(logs).sum() + n))
+    if options.gradient and not inverse.is_close:
+        solution.gradient_advice = (
+            "The polynomial for A^-1 would fill in too much. Raise memory_budget, or pass a floor."
+        )
     solution.advice = f"Sparse traces up to order {spectrum.order} were not enough. " + (
         'Pass a floor, raise tol, or use method="auto".'
         if options.method == "traces"
@@ -102,12 +126,20 @@ def plan_sparse(matrix: SparseMatrix, floor: Tensor | None, options: Options) ->
     scaled.require_floor(float(scaled.A.diagonal().min()), least)
 
     solution = None if options.method == "cholesky" else _by_traces(scaled, least, options)
-    if solution and solution.meets(options.tol * n):
+    converged = solution and solution.meets(options.tol * n)
+    if solution and converged and not solution.gradient_advice:
         return solution
     budget = options.budget(torch.device("cpu"))
     if options.method != "traces" and sparse_factor.fits(jacobi.A, budget):
-        solution, eigenvalue = sparse_factor.factorise(jacobi.system, jacobi.A, jacobi.disc_floor, options.tol)
-        jacobi.require_floor(eigenvalue, least)
+        try:
+            factored, eigenvalue = sparse_factor.factorise(jacobi.system, jacobi.A, jacobi.disc_floor, options.tol)
+        except BudgetError:
+            if not solution:
+                raise
+        else:
+            jacobi.require_floor(eigenvalue, least)
+            return factored
+    if solution and converged:
         return solution
     if not solution:
         raise BudgetError(

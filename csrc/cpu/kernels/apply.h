@@ -1,51 +1,85 @@
-// A symmetric matrix times a few vectors, in float64, from its lower triangle and with no packing.
+// A matrix times a few vectors, in float64 and with no packing. The vectors lie side by side, so each entry of the
+// matrix is broadcast, and a block serves whichever way round it is stored.
 
-// Adds the first `terms` rows of a block, weighted, to kBlock sums.
-inline void add_rows(const Block& block, const double* weights, int64_t terms, double* out) {
-  constexpr int lanes = kLanes<double>, width = kBlock / lanes;
-  Vector<double> sums[width] = {};
+// Adds kKernelRows rows of a block, times kVectors vectors' worth of columns. Only `rows` of them are written.
+template <int kVectors, bool kTurned>
+inline void add_products(const double* block, const double* vectors, int64_t terms, int64_t rows, int64_t stride,
+                         double* out) {
+  constexpr int lanes = kLanes<double>;
+  Vector<double> sums[kKernelRows][kVectors] = {};
   for (int64_t k = 0; k < terms; ++k) {
-#pragma GCC unroll 12
-    for (int w = 0; w < width; ++w) sums[w] += weights[k] * load<Vector<double>>(block.at + k * kBlock + w * lanes);
+    Vector<double> right[kVectors];
+#pragma GCC unroll 3
+    for (int v = 0; v < kVectors; ++v) right[v] = load<Vector<double>>(vectors + k * stride + v * lanes);
+#pragma GCC unroll 8
+    for (int r = 0; r < kKernelRows; ++r) {
+      const double left = block[kTurned ? k * kBlock + r : r * kBlock + k];
+#pragma GCC unroll 3
+      for (int v = 0; v < kVectors; ++v) sums[r][v] += left * right[v];
+    }
   }
-#pragma GCC unroll 12
-  for (int w = 0; w < width; ++w) store(out + w * lanes, load<Vector<double>>(out + w * lanes) + sums[w]);
+#pragma GCC unroll 8
+  for (int r = 0; r < kKernelRows; ++r) {
+    if (r >= rows) break;
+#pragma GCC unroll 3
+    for (int v = 0; v < kVectors; ++v) {
+      double* sum = out + r * stride + v * lanes;
+      store(sum, load<Vector<double>>(sum) + sums[r][v]);
+    }
+  }
 }
 
-// `vectors` and `out` hold one vector to a row. Each block is read once and used on both sides of the diagonal.
-void apply(View a, int64_t n, const double* vectors, int64_t count, double* out) {
-  // Tile (I, J) adds to part I of layer J and to part J of layer I, so no two tasks meet.
-  const int64_t side = kBlock * (n < 2048 ? 6 : divide_up(n, 8 * kBlock)), layers = divide_up(n, side);
-  const int64_t stride = layers * side + 8;
-  const Buffer buffer(layers * count * stride * sizeof(double));
-  const auto sums = [&](int64_t layer, int64_t v) {
-    return static_cast<double*>(buffer.data()) + (layer * count + v) * stride;
-  };
-  parallel(triangle_count(layers), [&](int64_t index) {
-    int64_t down, across;
-    triangle_tile(index, &down, &across);
-    for (int64_t v = 0; v < count; ++v) {
-      memset(sums(across, v) + down * side, 0, side * sizeof(double));
-      memset(sums(down, v) + across * side, 0, side * sizeof(double));
+// `next` is fetched a few rows at a time, so that the wait for memory hides behind the arithmetic.
+template <bool kTurned>
+__attribute__((noinline)) void add_block(const Block& block, const double* vectors, int64_t terms, int64_t rows,
+                                         int64_t count, double* out, View next) {
+  constexpr int lanes = kLanes<double>;
+  for (int64_t v = 0, width; v < count; v += width * lanes) {
+    const int64_t left = (count - v) / lanes;
+    width = left == 4 ? 2 : smaller(3, left);
+    for (int64_t r = 0; r < rows; r += kKernelRows) {
+      for (int i = 0; v == 0 && i < kKernelRows / 2; ++i) {
+        prefetch_row(from(next, (kTurned * kBlock + r) / 2 + i, 0), kBlock);
+      }
+      const double* entries = block.at + (kTurned ? r : r * kBlock);
+      double* sums = out + r * count + v;
+      if (width == 3) add_products<3, kTurned>(entries, vectors + v, terms, rows - r, count, sums);
+      if (width == 2) add_products<2, kTurned>(entries, vectors + v, terms, rows - r, count, sums);
+      if (width == 1) add_products<1, kTurned>(entries, vectors + v, terms, rows - r, count, sums);
     }
-    for (int64_t row = down * side; row < smaller(n, (down + 1) * side); row += kBlock) {
-      const int64_t end = smaller(row + 1, (across + 1) * side), rows = smaller(kBlock, n - row);
-      for (int64_t col = across * side; col < end; col += kBlock) {
-        Block block, turned;
-        read_block(a, n, row, col, &block);
-        prefetch_block(a, n, row, col + kBlock);
-        if (row == col) mirror_block(&block);
-        for (int64_t v = 0; v < count; ++v) add_rows(block, vectors + v * n + row, rows, sums(down, v) + col);
-        if (row == col) continue;
-        copy_block(block.at, 1, kBlock, kBlock, kBlock, turned.at, kBlock);
-        for (int64_t v = 0; v < count; ++v) add_rows(turned, vectors + v * n + col, kBlock, sums(across, v) + row);
+  }
+}
+
+// Each block is read once, and used on both sides of the diagonal. A band of rows keeps its share of the far side
+// apart, so the order of the sums does not depend on the threads. They are taken in runs of kBlock terms.
+void apply(const Apply& job) {
+  constexpr int64_t height = 4 * kBlock;
+  const int64_t bands = divide_up(job.m, height), count = job.count, size = job.n * count;
+  const Buffer buffer(bands * size * sizeof(double));
+  double* shares = static_cast<double*>(buffer.data());
+  parallel(bands, [&](int64_t index) {
+    const FlushSubnormals flush;
+    const int64_t band = bands - 1 - index, end = smaller(job.m, (band + 1) * height);
+    double* share = shares + band * size;
+    memset(share, 0, size * sizeof(double));
+    for (int64_t row = band * height; row < end; row += kBlock) {
+      const int64_t rows = smaller(kBlock, job.m - row), last = job.lower ? row + 1 : job.n;
+      for (int64_t col = 0; col < last; col += kBlock) {
+        const int64_t cols = smaller(kBlock, job.n - col);
+        const bool diagonal = job.lower && row == col;
+        const View next = col + kBlock < last ? from(job.a, row, col + kBlock) : from(job.a, row + kBlock, 0);
+        Block block;
+        if (rows < kBlock || cols < kBlock) memset(&block, 0, sizeof block);
+        copy_view(from(job.a, row, col), rows, cols, block.at, kBlock);
+        if (diagonal) mirror_block(&block);
+        add_block<false>(block, job.right + col * count, cols, rows, count, job.down + row * count, next);
+        if (!diagonal) add_block<true>(block, job.left + row * count, rows, cols, count, share + col * count, next);
       }
     }
   });
-  for (int64_t v = 0; v < count; ++v) {
-    memcpy(out + v * n, sums(0, v), n * sizeof(double));
-    for (int64_t layer = 1; layer < layers; ++layer) {
-      for (int64_t i = 0; i < n; ++i) out[v * n + i] += sums(layer, v)[i];
+  parallel(divide_up(size, 8192), [&](int64_t part) {
+    for (int64_t band = 0; band < bands; ++band) {
+      for (int64_t i = part * 8192; i < smaller(size, (part + 1) * 8192); ++i) job.across[i] += shares[band * size + i];
     }
-  }
+  });
 }

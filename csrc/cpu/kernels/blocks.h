@@ -140,6 +140,12 @@ inline void copy_view(View view, int64_t rows, int64_t cols, To* target, int64_t
   }
 }
 
+inline void prefetch_row(View row, int64_t count) {
+  for (int64_t byte = 0; row.col_stride == 1 && byte < count * (row.is_double ? 8 : 4) + 63; byte += 64) {
+    __builtin_prefetch(static_cast<const char*>(row.data) + byte, 0, 2);
+  }
+}
+
 // A block's rows are too short for the processor to see a stream in them.
 inline void prefetch_block(View view, int64_t n, int64_t row, int64_t col) {
   if (row + kBlock > n || col + kBlock > n || (view.row_stride != 1 && view.col_stride != 1)) return;

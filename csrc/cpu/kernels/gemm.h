@@ -15,12 +15,6 @@ inline void pack_rows(View a, int64_t rows, int64_t terms, Real* panels) {
   }
 }
 
-inline void prefetch_row(View row, int64_t count) {
-  for (int64_t byte = 0; row.col_stride == 1 && byte < count * (row.is_double ? 8 : 4) + 63; byte += 64) {
-    __builtin_prefetch(static_cast<const char*>(row.data) + byte, 0, 2);
-  }
-}
-
 // One row of C = source_scale * source + alpha * sums.
 inline void write_from_source(const Gemm& job, int64_t row, int64_t col, int64_t count, const double* sums) {
   alignas(64) double values[kTile<double>];

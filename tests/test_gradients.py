@@ -1,0 +1,103 @@
+"""The gradient by hyperparameters loses no more nats than `tol` allows."""
+
+from dataclasses import replace
+
+import pytest
+import torch
+
+import torch_tracelogdet as tld
+from benchmarks import nats
+from benchmarks.accuracy import deep_kernel_losses, losses
+from benchmarks.cases import GENERATED, real_cases
+
+from .helpers import METHODS, needs_data, rbf
+
+N = 1600
+
+
+def unit_square():
+    return torch.rand(N, 2, generator=torch.Generator().manual_seed(0)).double()
+
+
+def by_log_scale(covariance, at, **keywords):
+    log_scale = torch.tensor(at, dtype=torch.float64).log().requires_grad_()
+    return torch.autograd.grad(tld.logdet(covariance(log_scale.exp()), **keywords), log_scale)[0].item()
+
+
+@pytest.mark.parametrize("streamed", [False, True])
+@pytest.mark.parametrize("scale", [1.0, 30.0])
+def test_a_smooth_kernel_with_next_to_no_noise(scale, streamed):
+    X = unit_square()
+    signals = torch.linalg.eigvalsh(rbf(X, X, 0.6, scale))[-200:]
+    right = (signals / (signals + 1e-6)).sum().item()
+
+    def covariance(s):
+        if streamed:
+            return tld.KernelMatrix(lambda a, b: rbf(a, b, 0.6, s), X, 1e-6)
+        return rbf(X, X, 0.6, s) + 1e-6 * torch.eye(N, dtype=torch.float64)
+
+    assert by_log_scale(covariance, scale, floor=1e-6) == pytest.approx(right, abs=0.1)
+
+
+def test_a_gauss_newton_matrix():
+    x, w, v = (torch.randn(shape, dtype=torch.float64) for shape in ((300, 4), (4, 300), (300,)))
+    hidden = (x @ w).tanh()
+    slope = (1 - hidden**2) * v / 300**0.5
+    J = torch.cat([hidden / 300**0.5, slope, (x[:, :, None] * slope[:, None]).flatten(1)], 1)
+    signals = torch.linalg.svdvals(J) ** 2 / 1e-4
+    found = by_log_scale(lambda s: J.T @ J / s + 0.01 * torch.eye(1800, dtype=torch.float64), 1e-4, floor=0.01)
+    assert found == pytest.approx(-(signals / (signals + 0.01)).sum().item(), abs=0.5)
+
+
+@pytest.mark.parametrize(
+    ("case", "n"),
+    [(GENERATED[0], N), (GENERATED[1], 700), (replace(GENERATED[0], noise=1e-8), 700)],
+    ids=["fast", "slow", "no noise"],
+)
+def test_every_route(case, n):
+    for method in METHODS if n < N else ["auto"]:
+        for row in losses(case, n, torch.device("cpu"), (1e-2, 1e-3), method=method):
+            assert max(value for key, value in row.items() if key.startswith("nats")) <= 20 * row["tol"], row
+
+
+@needs_data
+@pytest.mark.parametrize("name", ["elevators/rbf", "power/rbf"])
+def test_real_data_of_low_rank(name):
+    (row,) = losses(next(case for case in real_cases() if case.name == name), 2000, torch.device("cpu"), (1e-2,))
+    assert max(value for key, value in row.items() if key.startswith("nats")) <= 0.2, row
+
+
+def test_the_weights_of_a_deep_kernel():
+    row = deep_kernel_losses(N, torch.device("cpu"), width=3)
+    assert max(row["nats, dense"], row["nats, streamed"]) <= 0.2, row
+
+
+@pytest.mark.parametrize("precision", ["auto", "float16"])
+@pytest.mark.parametrize("floor", [None, 0.02])
+def test_a_fold_is_right_for_any_parameter(floor, precision):
+    A = GENERATED[1].matrix(900).requires_grad_()
+    found = tld.estimate(A, floor=floor, method="traces", precision=precision)
+    factor = torch.linalg.cholesky(A.detach())
+    whitened = factor.T @ torch.autograd.grad(found.value, A)[0] @ factor
+    assert found.squarings
+    assert (whitened - torch.eye(900)).square().sum() / 4 <= 0.2
+
+
+def test_a_gradient_that_float32_cannot_hold_warns():
+    X = unit_square()
+    A, y = rbf(X, X, 0.6) + 4e-6 * torch.eye(N), 2e-3 * torch.randn(N)
+    with pytest.warns(tld.ConvergenceWarning, match="float32 cannot hold it"):
+        tld.gaussian_log_prob(y, A.float().requires_grad_(), floor=4e-6)
+    tld.gaussian_log_prob(y, A.float(), floor=4e-6)
+    tld.gaussian_log_prob(y, A.requires_grad_(), floor=4e-6)
+
+
+def test_the_two_ways_to_the_fisher_information_agree():
+    case, X = GENERATED[1], torch.randn(60, 6, dtype=torch.float64)
+
+    def covariance(logs):
+        r = 3**0.5 * ((X[:, None] - X) / logs[:6].exp()).square().sum(-1).add(1e-300).sqrt()
+        return logs[6].exp() * (1 + r) * (-r).exp() + logs[7].exp() * torch.eye(60)
+
+    closed = nats.stationary(X / 3, case.kernel, case.outputscale, case.noise)
+    assert torch.allclose(closed.information, nats.of_function(covariance, case.logs()).information)

@@ -1,0 +1,27 @@
+"""Everything that we use of GPyTorch and BoTorch and that they do not promise. tests/test_internals.py watches it."""
+
+from types import FrameType
+from typing import Any
+
+import gpytorch
+from torch import Tensor
+
+
+def is_interleaved(distribution: Any) -> bool:
+    """Whether a multitask distribution keeps each point's tasks together."""
+    return distribution._interleaved
+
+
+def observed_entries(targets: Tensor, event_shape: Any) -> Tensor:
+    """True where no item of the batch has a NaN."""
+    return gpytorch.settings.observation_nan_policy._get_observed(targets, event_shape)
+
+
+def with_priors_and_added_losses(objective: Any, value: Tensor, params: tuple[Any, ...]) -> Tensor:
+    return objective._add_other_terms(value.clone(), params)
+
+
+def data_loader_of(caller: FrameType) -> Any:
+    """The loader that BoTorch holds while it looks up `compute_custom_loss`. It does not pass that on."""
+    from_botorch = caller.f_globals.get("__name__", "").startswith("botorch.")
+    return caller.f_locals.get("data_loader") if from_botorch else None

@@ -1,0 +1,220 @@
+"""The drop-in objective."""
+
+import itertools
+import math
+import sys
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+from functools import partial
+from typing import Any
+
+import gpytorch
+import torch
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from linear_operator.operators import DiagLinearOperator, MaskedLinearOperator
+from linear_operator.utils.errors import NotPSDError
+from torch import Tensor
+
+from .._eager import eager
+from .._report import warn
+from ..errors import FloorError, NotPositiveDefiniteError
+from ..gaussian import estimate_log_prob, gaussian_log_prob
+from ..ops.internals import transforms_active
+from ..routes.common import Options
+from . import internals, structure
+from .evaluation import BoundKernel, ModelMatrix, needs_float64, plus_diagonal, whole_kernel
+
+# Under this size, GPyTorch's overhead for each tile costs more than tiles save.
+_LEAST_TILED = 1500
+# The n x n tensors that a typical kernel, its graph and our factorisation hold at once.
+_DENSE_COPIES = 12
+# At this tol the value and gradient agree closely enough for a line search, whichever route each step takes.
+_LINE_SEARCH_TOL = 1e-7
+_in_line_search = ContextVar("in_line_search", default=False)
+
+
+class _NotPositiveDefinite(NotPositiveDefiniteError, NotPSDError):
+    """Also linear_operator's error, on which BoTorch starts the fit again."""
+
+
+class _BotorchLoss:
+    """The method `compute_custom_loss`, which also picks up the data loader that BoTorch has when it asks for it."""
+
+    def __get__(self, objective: Any, owner: Any = None) -> Callable[..., Tensor]:
+        if objective is None:
+            return lambda objective, **kwargs: objective.compute_custom_loss(**kwargs)
+        loader = internals.data_loader_of(sys._getframe(1))
+        batches = None if loader is None else itertools.chain.from_iterable(map(iter, itertools.repeat(loader)))
+        return partial(objective._botorch_loss, batches)
+
+
+class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
+    """`ExactMarginalLogLikelihood`, with the log-likelihood from `gaussian_log_prob`. The floor is the noise.
+
+    Args:
+        likelihood: A Gaussian likelihood.
+        model: An exact GP.
+        tol: In nats per row, which is also the unit of what this returns.
+        method: As for `estimate`. Under ``"auto"``, a covariance with a structure of its own, such as a low rank or a
+            Kronecker product, is left to GPyTorch's algebra.
+        memory_budget: In bytes. Where the dense matrix would exceed it, the kernel is streamed. That needs noise that
+            is diagonal, and one lazy kernel whose entries each depend on a pair of points alone. Set
+            ``pairwise = True`` on a kernel of your own, or on its class, to say so.
+        group: A process group to split a streamed kernel over.
+        **options: `estimate`'s ``precision``, ``jitter`` and ``seed``.
+    """
+
+    def __init__(
+        self,
+        likelihood: Any,
+        model: Any,
+        *,
+        tol: float = 1e-2,
+        method: str = "auto",
+        memory_budget: float | None = None,
+        group: "torch.distributed.ProcessGroup | None" = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(likelihood, model)
+        Options.of(tol=tol, method=method, memory_budget=memory_budget, **options)
+        self.tol, self.method, self.memory_budget = tol, method, memory_budget
+        self._group, self._options = group, options
+
+    compute_custom_loss = _BotorchLoss()
+
+    def _botorch_loss(self, batches: Iterator[Any] | None, **kwargs: Any) -> Tensor:
+        """The loss that BoTorch would have made: the model's own, or of the loader's next batch, or of all the data.
+
+        Its L-BFGS rejects a fit whose line search fails, and a value that moves by `tol` when the route changes makes
+        it fail. So this uses a far smaller tol.
+        """
+        model, token = self.model, _in_line_search.set(True)
+        try:
+            if hasattr(model, "compute_custom_loss"):
+                return model.compute_custom_loss(mll=self, **kwargs)
+            inputs = model.train_inputs
+            if batches:
+                batch = next(batches)
+                return -self(model(*batch[: len(inputs)]), *batch[len(inputs) :], **kwargs)
+            output = model(*inputs)
+            params = map(model.transform_inputs, inputs) if hasattr(model, "transform_inputs") else inputs
+            return -self(output, model.train_targets, *params, **kwargs)
+        finally:
+            _in_line_search.reset(token)
+
+    def _fits(self, lazy: Any, copies: float) -> bool:
+        needed = copies * lazy.shape.numel() * lazy.dtype.itemsize
+        return needed <= Options(memory_budget=self.memory_budget).budget(lazy.device)
+
+    def _noise(self, prior: Any, params: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        """What the likelihood adds, found by giving it a covariance of zero."""
+        multitask = isinstance(prior, MultitaskMultivariateNormal)
+        layout = {"interleaved": internals.is_interleaved(prior)} if multitask else {}
+        zero = type(prior)(prior.mean, DiagLinearOperator(torch.zeros_like(prior.loc)), **layout)
+        return self.likelihood(zero, *params, **kwargs).lazy_covariance_matrix
+
+    @eager
+    def forward(self, function_dist: Any, target: Tensor, *params: Any, **kwargs: Any) -> Tensor:
+        prior = function_dist
+        if not isinstance(prior, MultivariateNormal):
+            raise TypeError(f"The model returned a {type(prior).__name__}. It must return a MultivariateNormal.")
+        event, lazy = prior.event_shape, prior.lazy_covariance_matrix
+        if target.shape[-len(event) :] != event:
+            raise ValueError(f"The targets have shape {tuple(target.shape)}. Pass a shape that ends in {tuple(event)}.")
+
+        def flat(values: Tensor) -> Tensor:
+            return values if len(event) == 1 else (values if internals.is_interleaved(prior) else values.mT).flatten(-2)
+
+        policy, observed = gpytorch.settings.observation_nan_policy.value(), None
+        if policy == "fill":
+            raise ValueError("The NaN policy 'fill' has no marginal likelihood. Use 'mask'.")
+        if policy == "mask":
+            observed = flat(internals.observed_entries(target, event))
+        residual = flat(target) - prior.loc
+        residual = residual if observed is None else residual[..., observed]
+        with torch.autocast(residual.device.type, enabled=False):
+            if self.method == "auto" and self._group is None and structure.is_structured(lazy, self._fits(lazy, 3)):
+                value = self._by_gpytorch(residual, self.likelihood(prior, *params, **kwargs), observed)
+            else:
+                try:
+                    value = self._log_prob(residual, lazy, self._noise(prior, params, kwargs), observed)
+                except NotPositiveDefiniteError as error:
+                    raise _NotPositiveDefinite(str(error)) from None
+        return internals.with_priors_and_added_losses(self, value.to(residual.dtype), params) / event.numel()
+
+    def _by_gpytorch(self, residual: Tensor, marginal: Any, observed: Tensor | None) -> Tensor:
+        covariance = marginal.lazy_covariance_matrix
+        if jitter := self._options.get("jitter"):
+            covariance = covariance.add_jitter(jitter)
+        if observed is not None:
+            covariance = MaskedLinearOperator(covariance, observed, observed)
+        mean = residual.new_zeros(*covariance.batch_shape, residual.shape[-1])
+        return MultivariateNormal(mean, covariance).log_prob(residual)
+
+    def _evaluate(self, residual: Tensor, covariance: Any, **keywords: Any) -> Tensor:
+        keywords |= {"method": self.method, **self._options}
+        if keywords["tol"] == self.tol:
+            return gaussian_log_prob(residual, covariance, **keywords)
+        # A line search's tol is an aim of ours. Only the user's is worth a warning.
+        found = estimate_log_prob(residual, covariance, **keywords)
+        if (found.upper - found.lower > 2 * self.tol * residual.shape[-1]).any():
+            warn(f"tol={self.tol:g} was not certified: rounding is the limit at these hyperparameters. Add noise.")
+        return found.value
+
+    def _log_prob(self, residual: Tensor, lazy: Any, noise: Any, observed: Tensor | None) -> Tensor:
+        kept = slice(None) if observed is None else observed.nonzero()[:, 0]
+        variances, is_diagonal = noise.diagonal(), isinstance(noise, DiagLinearOperator)
+        if not (variances[..., kept] > 0).all():
+            raise ValueError(
+                f"The likelihood's noise is {variances[..., kept].min().item():g}, and must be positive. Give it a "
+                "constraint, or lower the learning rate."
+            )
+        batch, n = torch.broadcast_shapes(lazy.batch_shape, noise.batch_shape), lazy.shape[-1]
+        streams = self._group is not None or not self._fits(lazy, _DENSE_COPIES)
+        tol = min(self.tol, _LINE_SEARCH_TOL) if _in_line_search.get() and not streams else self.tol
+        large = n >= _LEAST_TILED and not batch and lazy.dtype.itemsize >= 4 and not transforms_active()
+        tiles = is_diagonal and (large or streams) and structure.is_pairwise(lazy)
+        if tiles or (is_diagonal and streams and structure.seems_pairwise(lazy)):
+            try:
+                return self._in_tiles(tol, residual, lazy, variances, kept)
+            except FloorError:
+                if streams:
+                    raise
+
+        Options(memory_budget=self.memory_budget).require(
+            math.prod(batch) * n * n * lazy.dtype.itemsize, lazy.device, "This covariance cannot be streamed, and"
+        )
+        K = whole_kernel(lazy, wide=self._fits(lazy, _DENSE_COPIES / 2))
+        if is_diagonal:
+            floor = variances.expand(*batch, n)
+            covariance = plus_diagonal(K, floor)
+        else:
+            added = noise.to_dense()
+            covariance = K + added
+            # Correlated task noise lies above the likelihood's shared noise, and above its own Gershgorin floor.
+            floor = (2 * variances - added.abs().sum(-1)).clamp_min(0).expand(*batch, n)
+            if getattr(self.likelihood, "has_global_noise", False):
+                floor = self.likelihood.noise.expand(*batch, n)
+        if observed is not None:
+            covariance, floor = covariance[..., kept, :][..., kept], floor[..., kept]
+        try:
+            return self._evaluate(residual, covariance, floor=floor, tol=tol)
+        except FloorError:
+            # The floor was our inference and not the user's promise: some kernels are only nearly semidefinite.
+            return self._evaluate(residual, covariance, tol=tol)
+
+    def _in_tiles(self, tol: float, residual: Tensor, lazy: Any, variances: Tensor, kept: Any) -> Tensor:
+        batch, n = torch.broadcast_shapes(lazy.batch_shape, variances.shape[:-1], residual.shape[:-1]), lazy.shape[-1]
+        # Outputs that share a covariance share the work on it.
+        batch = batch if lazy.batch_shape or variances.dim() > 1 else torch.Size()
+        wide = needs_float64(lazy, variances[..., kept].min().item(), Options(tol=tol).nats)
+        # However small the budget, leave room for a preconditioner of rank 128, and for a tile.
+        budget = self.memory_budget and max(self.memory_budget / math.prod(batch), 5120 * n, 2**24)
+        budget = budget or Options().budget(lazy.device) / math.prod(batch)
+        values = []
+        for index in itertools.product(*map(range, batch)):
+            kernel, noise = BoundKernel(lazy, batch, index, wide), variances.expand(*batch, n)[index]
+            matrix = ModelMatrix(kernel, kernel.rows(lazy.x1)[kept], noise[kept], self._group, lazy.dtype)
+            y = residual.expand(*batch, -1)[index] if batch else residual
+            values.append(self._evaluate(y, matrix, tol=tol, memory_budget=budget))
+        return torch.stack(values).view(batch) if batch else values[0]

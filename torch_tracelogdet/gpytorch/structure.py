@@ -1,0 +1,84 @@
+"""Sorts GPyTorch's covariances: those with a structure of their own, and those that can be evaluated in tiles."""
+
+from typing import Any
+
+import torch
+from gpytorch import kernels
+from gpytorch.lazy import LazyEvaluatedKernelTensor
+from linear_operator import operators
+
+from .evaluation import copy_of, evaluate
+
+# Kernels whose entries each depend on one pair of points alone. Others may fit a grid to the inputs, add a loss term
+# or draw random numbers, and a subclass may do anything.
+_DENSE = {"Cosine", "Matern", "Periodic", "PiecewisePolynomial", "Polynomial", "RBF", "RQ", "SpectralMixture"}
+_COMBINING = {"Additive", "Product", "Scale"}
+_PAIRWISE = _DENSE | _COMBINING | {"Constant", "Index", "LCM", "Linear", "Multitask"}
+
+
+def _parts(lazy: Any) -> list[Any]:
+    return [part for part in lazy.kernel.modules() if isinstance(part, kernels.Kernel)]
+
+
+def _is_one_of(part: Any, names: set[str]) -> bool:
+    name = type(part).__name__
+    return name.removesuffix("Kernel") in names and type(part) is getattr(kernels, name, None)
+
+
+def is_kernel(lazy: Any) -> bool:
+    """Whether it is one kernel, of one set of points with themselves."""
+    plain = isinstance(lazy, LazyEvaluatedKernelTensor) and not lazy.last_dim_is_batch
+    return plain and (lazy.x1 is lazy.x2 or torch.equal(lazy.x1, lazy.x2))
+
+
+def _is_declared(module: Any) -> bool:
+    declared = getattr(module, "pairwise", None)
+    if isinstance(declared, bool):
+        return declared
+    known = _is_one_of(module, _PAIRWISE) or not isinstance(module, kernels.Kernel)
+    return known and all(map(_is_declared, module.children()))
+
+
+def is_pairwise(lazy: Any) -> bool:
+    """Whether every part of the kernel is known to be, or says so with the attribute ``pairwise = True``."""
+    return is_kernel(lazy) and _is_declared(lazy.kernel)
+
+
+@torch.no_grad()
+def seems_pairwise(lazy: Any) -> bool:
+    """Whether a sample of its entries stays the same when the points around them change. This is the last resort."""
+    if not is_kernel(lazy) or any(getattr(part, "pairwise", None) is False for part in _parts(lazy)):
+        return False
+    X = lazy.x1[..., :: max(lazy.x1.shape[-2] // 64, 1), :]
+    kernel, cut = copy_of(lazy.kernel, torch.clone), X.shape[-2] // 3
+    whole = evaluate(kernel, lazy.params, X, X)
+    part = evaluate(kernel, lazy.params, X[..., cut:, :], X[..., :cut, :])
+    difference = whole[..., -part.shape[-2] :, : part.shape[-1]] - part
+    return not bool(difference.abs().max() > torch.finfo(whole.dtype).eps ** 0.5 * whole.abs().max())
+
+
+def _is_dense(operator: Any) -> bool:
+    """Whether it holds a full n x n matrix that GPyTorch has no better way to work with."""
+    if isinstance(operator, LazyEvaluatedKernelTensor):
+        return not is_structured(operator, True)
+    if isinstance(operator, operators.SumLinearOperator):
+        return any(map(_is_dense, operator.linear_ops))
+    if isinstance(operator, operators.ConstantMulLinearOperator):
+        return _is_dense(operator.base_linear_op)
+    return isinstance(operator, operators.DenseLinearOperator)
+
+
+def is_structured(lazy: Any, fits: bool) -> bool:
+    """Whether GPyTorch holds the covariance as something cheaper than its entries. `fits` is whether those would fit."""
+    if not isinstance(lazy, LazyEvaluatedKernelTensor):
+        return not _is_dense(lazy)
+    parts = _parts(lazy)
+    if all(_is_one_of(part, _DENSE | _COMBINING) for part in parts):
+        return False
+    # The whole operator is cached, so whoever goes on to use it pays nothing more. A grid shows only when it is whole.
+    if not is_pairwise(lazy) and (fits or any(isinstance(part, kernels.GridKernel) for part in parts)):
+        return not _is_dense(lazy.evaluate_kernel())
+    with torch.no_grad():
+        X, kernel = lazy.x1[..., :8, :], copy_of(lazy.kernel, torch.Tensor.detach)
+        sample = LazyEvaluatedKernelTensor(X, X, kernel, lazy.last_dim_is_batch, **lazy.params)
+        return not _is_dense(sample.evaluate_kernel())
