@@ -38,7 +38,7 @@ def losses(case: Case, n: int, device: torch.device, tols: Sequence[float], **ke
     dtypes = ("float64", "float32") if case.noise > 1e-4 * case.outputscale else ("float64",)
     for tol in tols:
         row: Row = {"case": case.name, "n": len(y), "signal to noise": case.outputscale / case.noise, "tol": tol}
-        gradients = []
+        gradients: list[Tensor] = []
         for dtype in dtypes:
             leaf = A.detach().to(getattr(torch, dtype)).requires_grad_()
             found = tld.estimate_log_prob(y, leaf, floor=case.noise, tol=tol, **keywords)

@@ -27,7 +27,7 @@ from tqdm import tqdm
 
 import torch_tracelogdet as tld
 from torch_tracelogdet.matrices.dense import DenseMatrix
-from torch_tracelogdet.routes import planner, tiled
+from torch_tracelogdet.routes import route
 
 from .stress_kernels import run_case
 
@@ -123,8 +123,7 @@ class Reference:
 def _as_if_large() -> Iterator[None]:
     """Sends a small matrix down the routes of a large one, in several tiles."""
     with (
-        mock.patch.object(planner, "SMALL", 0),
-        mock.patch.object(tiled, "SMALL", 0),
+        mock.patch.object(route, "SMALL", 0),
         mock.patch.object(DenseMatrix, "tile", 32),
     ):
         yield

@@ -23,6 +23,7 @@ def cholesky(matrix: Tensor) -> Tensor:
 
 
 def show(name: str, work: Callable[[], Tensor]) -> None:
+    torch.autograd.grad(work(), A)  # The first call of anything loads and allocates.
     began = time.perf_counter()
     value = work()
     forward = time.perf_counter() - began

@@ -1,6 +1,7 @@
 """The functions behave like a part of torch."""
 
 import copy
+import inspect
 import io
 import pickle
 import random
@@ -191,3 +192,18 @@ except KeyboardInterrupt:
     assert output.endswith(" 0.0\n")
     # The factorisation is one native call, which only the kernel's own check can stop.
     assert "True" in output or method == "traces" or tld.build_info()["cpu"] == "torch"
+
+
+def test_every_keyword_is_in_its_signature():
+    functions = [
+        tld.logdet,
+        tld.estimate,
+        tld.gaussian_log_prob,
+        tld.estimate_log_prob,
+        tld.gaussian_kl,
+        tld.estimate_kl,
+    ]
+    for function in (*functions, tld.nn.LogDet, tld.nn.GaussianLogProb, tld.nn.GaussianKL):
+        parameters = inspect.signature(function).parameters
+        assert {"tol", "method", "precision", "jitter", "errors", "memory_budget", "seed"} <= parameters.keys()
+        assert all(p.kind != p.VAR_KEYWORD and p.annotation != p.empty for p in parameters.values())

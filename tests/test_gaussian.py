@@ -9,7 +9,8 @@ from torch.distributions import MultivariateNormal, kl_divergence
 import torch_tracelogdet as tld
 from benchmarks import stress
 from benchmarks.cases import GENERATED, real_cases, regression_set
-from torch_tracelogdet.routes import krylov, solve
+from torch_tracelogdet.routes.krylov import conjugate_gradients as krylov
+from torch_tracelogdet.routes.krylov import solve
 
 from .helpers import METHODS, assert_certifies, assert_holds, log_prob, points, rbf, relative_error, spd
 

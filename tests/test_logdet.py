@@ -7,7 +7,7 @@ import torch
 import torch_tracelogdet as tld
 from benchmarks import stress, stress_kernels
 from benchmarks.cases import GENERATED, real_cases, reference_logdet, sparse_matrices
-from torch_tracelogdet.routes import factor
+from torch_tracelogdet.routes.cholesky import float64
 
 from .helpers import METHODS, assert_certifies, assert_holds, needs_data, relative_error, slogdet, spd, with_spectrum
 
@@ -79,7 +79,7 @@ def test_the_gradient_is_right_along_the_leading_eigenvectors(method, n):
 
 def test_traces_never_factorises_the_matrix(monkeypatch):
     sizes, original = [], torch.linalg.cholesky_ex
-    monkeypatch.setattr(factor, "factor", None)
+    monkeypatch.setattr(float64, "factor", None)
     monkeypatch.setattr(torch.linalg, "cholesky_ex", lambda A: sizes.append(len(A)) or original(A))
     A = GENERATED[1].matrix(300)
     assert tld.estimate(A, method="traces", floor=GENERATED[1].noise).converged
@@ -168,3 +168,13 @@ def test_the_stress_search_finds_misses_without_the_allowance():
     keys = [key for seed in range(25) for key in stress._worker((stress.run_matrix, seed, True))]
     torch.set_num_threads(threads)
     assert any(key.startswith("MISS") and " gave " in key for key in keys)
+
+
+def test_the_planner_logs_each_route_and_why_it_moved_on(caplog):
+    A = GENERATED[1].matrix(1600)
+    with caplog.at_level("DEBUG", "torch_tracelogdet"):
+        tld.logdet(A)
+        assert "deflation: skipped, since there is no floor" in caplog.text
+        tld.logdet(A, floor=GENERATED[1].noise)
+    assert "deflation: declined. The spectrum decays too slowly" in caplog.text
+    assert caplog.text.count("cholesky: served") == 2

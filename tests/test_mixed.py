@@ -5,7 +5,7 @@ import torch
 
 import torch_tracelogdet as tld
 from benchmarks.cases import GENERATED
-from torch_tracelogdet.ops.factorisation import Report, factor_mixed
+from torch_tracelogdet.ops.factorisation import factor_mixed
 from torch_tracelogdet.ops.rounding import narrow_cholesky_error
 
 from .helpers import assert_certifies, log_prob, points, rbf, relative_error, slogdet
@@ -42,14 +42,15 @@ def test_value_gradient_and_solve(scale):
 @pytest.mark.parametrize("make", [lambda: SLOW.matrix(N), all_positive], ids=["kernel", "all positive"])
 def test_the_bounds_on_the_float32_corner(make):
     A = make().float()
-    triangle, scales, _, report = factor_mixed(A, 0.99 * A.trace().item(), True, False)
+    found = factor_mixed(A, 0.99 * A.trace().item(), True, False)
+    triangle, scales, (report,) = found.triangle, found.scales, found.reports()
     k = -(-N // 16)  # one panel
     corner, wide = triangle[k:, k:].tril().double() / scales[0], A.double()
     schur = wide[k:, k:] - wide[k:, :k] @ torch.linalg.solve(wide[:k, :k], wide[:k, k:])
     magnitudes = corner.abs() @ corner.abs().T
     assert ((corner @ corner.T - schur).abs() <= narrow_cholesky_error(N) * magnitudes + 1e-11).all()
-    assert magnitudes.norm() <= report[Report.TAIL_NORM] <= magnitudes.trace()
-    assert report[Report.TAIL_TRACE].item() == pytest.approx(magnitudes.trace().item())
+    assert magnitudes.norm() <= report.tail_norm <= magnitudes.trace()
+    assert report.tail_trace == pytest.approx(magnitudes.trace().item())
 
 
 @pytest.mark.parametrize("keywords", [{"tol": 1e-6}, {"precision": "float64"}, {"method": "cholesky"}])

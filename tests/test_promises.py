@@ -111,7 +111,7 @@ def test_superlu_running_out_of_memory_is_not_blamed_on_the_matrix(monkeypatch, 
     def fail(*_, **__):
         raise error
 
-    monkeypatch.setattr("torch_tracelogdet.routes.sparse_factor.splu", fail)
+    monkeypatch.setattr("torch_tracelogdet.routes.sparse.lu.splu", fail)
     A, truth = grid_laplacian(30, 2, 0.0)
     found = tld.estimate(A, tol=1e-6)
     assert found.lower <= truth <= found.upper

@@ -12,8 +12,12 @@ import torch
 from torch import Tensor
 
 from .matrices.inputs import Floor, Source, check_floor
-from .routes.common import Options, Solution
-from .routes.planner import Outcome, plan, plan_dense
+from .ops.internals import keeps_graph, transforms_active
+from .routes.batches import plan_dense
+from .routes.options import Options
+from .routes.outcome import Outcome
+from .routes.planner import plan
+from .routes.solution import Solution
 
 
 @dataclass(eq=False)
@@ -95,8 +99,8 @@ class _Eager(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, of_logdet: Tensor, of_quadratic: Tensor) -> tuple[Tensor | None, ...]:
         arguments: tuple[Any, ...] = (ctx.call, of_logdet, of_quadratic, *ctx.saved_tensors)
-        tracked = torch.is_grad_enabled() or torch._C._are_functorch_transforms_active()
-        if not tracked and not torch._C._autograd._get_current_graph_task_keep_graph():
+        tracked = torch.is_grad_enabled() or transforms_active()
+        if not tracked and not keeps_graph():
             ctx.call.outcome.last_pass = True
             ctx.call = None  # As autograd frees saved tensors, so that a loss which is kept does not keep an inverse.
         return None, None, *(_Gradient.apply(*arguments) if tracked else _Gradient.forward(*arguments))
@@ -195,10 +199,12 @@ def _one_at_a_time(
     )
 
 
-def evaluate(source: Source, floor: Floor, targets: Tensor | None, **keywords: Any) -> tuple[Call, Tensor, Tensor]:
+def evaluate(source: Source, floor: Floor, targets: Tensor | None, options: Options) -> tuple[Call, Tensor, Tensor]:
     """The call, and what `_forward` returns. `targets` is float64, of shape (*batch, n, columns)."""
     gradient = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in source.tensors)
-    call = Call(source, Options.of(gradient, 0 if targets is None else max(targets.shape[-1], 1), **keywords))
-    function = _Mappable if torch._C._are_functorch_transforms_active() else _Eager
+    call = Call(
+        source, replace(options, gradient=gradient, columns=0 if targets is None else max(targets.shape[-1], 1))
+    )
+    function = _Mappable if transforms_active() else _Eager
     logdet, forms = function.apply(call, floor, targets, *source.tensors)
     return call, logdet, forms

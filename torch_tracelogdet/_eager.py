@@ -1,11 +1,10 @@
 """Keeps `torch.compile` out of functions whose route depends on the numbers."""
 
 import functools
-import sys
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
-import torch
+from .ops.internals import compiler_is_loaded, without_compiler
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -13,10 +12,10 @@ R = TypeVar("R")
 
 def eager(function: Callable[P, R]) -> Callable[P, R]:
     """`torch.compiler.disable`, but only once the compiler is loaded: loading it takes seconds."""
-    disabled = torch._disable_dynamo(function)
+    disabled = without_compiler(function)
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
-        return (disabled if "torch._dynamo" in sys.modules else function)(*args, **kwargs)
+        return (disabled if compiler_is_loaded() else function)(*args, **kwargs)
 
     return wrapper

@@ -9,6 +9,7 @@ from ._eager import eager
 from ._report import to_estimate, warn_if_short
 from .matrices.inputs import as_floor, as_source
 from .moments.result import Estimate
+from .routes.options import Options
 
 
 @eager
@@ -19,7 +20,10 @@ def estimate(
     floor: Tensor | float | None = None,
     method: str = "auto",
     precision: str = "auto",
-    **options: Any,
+    jitter: float = 0.0,
+    errors: str = "raise",
+    memory_budget: float | None = None,
+    seed: int = 0,
 ) -> Estimate:
     """The log-determinant of a symmetric positive definite matrix, with an interval that holds the true value.
 
@@ -32,8 +36,10 @@ def estimate(
             semidefinite. A false promise raises where it shows, and it does not always show.
         method: ``"auto"`` takes the cheapest route. ``"traces"`` never factorises A. ``"cholesky"`` always does.
         precision: Of the squarings: ``"auto"``, ``"float64"``, ``"float32"``, ``"float16"`` or ``"bfloat16"``.
-        **options: ``jitter``, a number to add to the diagonal; ``errors="mark"``, to give a bad item of a batch the
-            value NaN and return the rest; ``memory_budget``, in bytes; ``seed``, for random probes.
+        jitter: A number to add to the diagonal.
+        errors: ``"raise"``; or ``"mark"``, to give a bad item of a batch the value NaN and return the rest.
+        memory_budget: In bytes. By default, three quarters of the device's memory or of a container's limit.
+        seed: For random probes.
 
     Raises:
         NotPositiveDefiniteError: A is indefinite or numerically singular.
@@ -41,10 +47,9 @@ def estimate(
         BudgetError: No route fits the memory budget.
         ValueError: A is not square, not finite or not symmetric.
     """
+    options = Options(tol, method, precision, jitter, errors, memory_budget, seed)
     source = as_source(A)
-    call, ends, _ = evaluate(
-        source, as_floor(floor, source), None, tol=tol, method=method, precision=precision, **options
-    )
+    call, ends, _ = evaluate(source, as_floor(floor, source), None, options)
     return to_estimate(ends, [call], [1.0])
 
 
@@ -56,12 +61,14 @@ def logdet(
     floor: Tensor | float | None = None,
     method: str = "auto",
     precision: str = "auto",
-    **options: Any,
+    jitter: float = 0.0,
+    errors: str = "raise",
+    memory_budget: float | None = None,
+    seed: int = 0,
 ) -> Tensor:
     """The value of `estimate`, in A's dtype, or float32 for half input. It warns where `tol` was not certified."""
+    options = Options(tol, method, precision, jitter, errors, memory_budget, seed)
     source = as_source(A)
-    call, ends, _ = evaluate(
-        source, as_floor(floor, source), None, tol=tol, method=method, precision=precision, **options
-    )
+    call, ends, _ = evaluate(source, as_floor(floor, source), None, options)
     warn_if_short(call)
     return ends.select(-1, 0).to(source.dtype)

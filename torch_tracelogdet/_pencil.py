@@ -22,9 +22,9 @@ from .moments.quadrature import Spectrum
 from .moments.result import Estimate
 from .ops.products import mirror
 from .ops.rounding import gamma
-from .routes.common import Options
-from .routes.level import Level
-from .routes.sparse_traces import Powers
+from .routes.folding.squaring import Level
+from .routes.options import Options
+from .routes.sparse.powers import Powers
 
 
 def _sparse_spectrum(W: Csr, order: int) -> tuple[Spectrum, float, float]:

@@ -12,7 +12,7 @@ from ._autograd import Call
 from .errors import ConvergenceWarning, for_item
 from .moments.result import Estimate
 from .ops.rounding import U32
-from .routes.common import LEAST_NATS
+from .routes.options import LEAST_NATS
 
 
 def to_estimate(ends: Tensor, calls: Sequence[Call], weights: Sequence[float]) -> Estimate:

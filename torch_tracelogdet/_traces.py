@@ -14,10 +14,12 @@ from .matrices.sparse import SparseMatrix
 from .moments.first_order import final
 from .ops.arguments import DTYPES, MAX_ORDER
 from .ops.factorisation import inspect
-from .routes.common import Options
-from .routes.krylov import column_dots, random_signs
-from .routes.probe import standard_error
-from .routes.sparse_traces import Powers
+from .ops.internals import transforms_active
+from .routes.krylov.conjugate_gradients import column_dots
+from .routes.krylov.lanczos import random_signs
+from .routes.options import Options
+from .routes.probes.quadrature import standard_error
+from .routes.sparse.powers import Powers
 
 
 def check_order(order: int) -> None:
@@ -71,7 +73,7 @@ def trace_powers(A: Any, order: int, *, precision: str = "auto") -> Tensor:
     source = as_source(A)
     if source.build is None:
         # The checks read numbers, which a compiled graph or a mapped tensor does not have.
-        if not torch.compiler.is_compiling() and not torch._C._are_functorch_transforms_active():
+        if not torch.compiler.is_compiling() and not transforms_active():
             checked_matrix(source)
         return torch.ops.tracelogdet.trace_powers(
             source.tensors[0], order, "float64" if precision == "auto" else precision

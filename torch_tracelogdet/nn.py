@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ._logdet import logdet
 from .gaussian import gaussian_kl, gaussian_log_prob
-from .routes.common import Options
+from .routes.options import Options
 
 __all__ = ["GaussianKL", "GaussianLogProb", "LogDet"]
 
@@ -22,11 +22,16 @@ class _Configured(torch.nn.Module):
         floor: Tensor | float | None = None,
         method: str = "auto",
         precision: str = "auto",
-        **options: Any,
+        jitter: float = 0.0,
+        errors: str = "raise",
+        memory_budget: float | None = None,
+        seed: int = 0,
     ) -> None:
         super().__init__()
-        Options.of(tol=tol, method=method, precision=precision, **options)
-        self.tol, self.method, self.precision, self._options = tol, method, precision, options
+        Options(tol, method, precision, jitter, errors, memory_budget, seed)
+        self.tol, self.method, self.precision = tol, method, precision
+        # A module that was saved before a keyword existed lacks it here, and so gets the default.
+        self._options = {"jitter": jitter, "errors": errors, "memory_budget": memory_budget, "seed": seed}
         # A view, so that it follows its tensor and is not registered as a parameter.
         self.floor = floor.detach() if isinstance(floor, Tensor) else floor
 
@@ -66,5 +71,5 @@ class GaussianKL(_Configured):
         floor_q: Tensor | float | None = None,
         floor_p: Tensor | float | None = None,
     ) -> Tensor:
-        floors = {"floor_q": floor_q, "floor_p": self._floor(floor_p)}
+        floors: dict[str, Any] = {"floor_q": floor_q, "floor_p": self._floor(floor_p)}
         return gaussian_kl(mean_q, covariance_q, mean_p, covariance_p, **floors, **self._keywords())

@@ -47,24 +47,27 @@ enum Report {
   kLogMass,      // the sum of the magnitudes of that sum's terms
   kLeastPivot,   // the least squared pivot, in A's units
   kGrowth,       // the greatest row sum of |L| |L|^T
-  kInverseNorm,  // |L^-1|^2, in the Frobenius norm, at depths 1 and 2
+  kInverseNorm,  // |L^-1|^2, in the Frobenius norm, where that is formed in float64
   kTailTrace,    // of |T| |T|^T, in A's units, where T is the float32 corner of a mixed factor
   kTailNorm,     // a bound on the Frobenius norm of the same
   kReports
 };
 
+// How far `factor` goes. The last keeps L, and forms A^-1 from a float32 copy of it.
+enum class Stage { kFactor, kInverseFactor, kInverse, kFloat32Inverse };
+
 // The Cholesky factorisation of the lower triangle, in float64.
 struct Factor {
   View a;
   int64_t batch, n;
-  int depth;  // 0 factorises; 1 also inverts the factor; 2 also forms A^-1; 3 is 0, with A^-1 in float32
+  Stage stage;
   double shift;
-  void* factor;    // L at depths 0 and 3, else L^-T; the other triangle is not defined
+  void* factor;    // L, or L^-T where that is formed in float64; the other triangle is not defined
   double* scales;  // S
   View inverse;
   double* reports;
   // `factor_mixed` takes one matrix, and turns to float32 once the trace that remains is at most this. It ignores
-  // `depth` and `shift`, and gives every row the same scale. L and the inverse are float32; the inverse may be null,
+  // `stage` and `shift`, and gives every row the same scale. L and the inverse are float32; the inverse may be null,
   // or take L's place. kFailedAt is 1 if it gave up.
   double limit = 0;
 };

@@ -40,19 +40,19 @@ Tensor inspect(Tensor A) {
   return findings;
 }
 
-std::tuple<Tensor, Tensor, Tensor, Tensor> factor(Tensor A, int64_t depth, double shift) {
-  STD_TORCH_CHECK(depth >= 0 && depth <= 3, "depth is ", depth, ". Pass 0 to 3.");
+std::tuple<Tensor, Tensor, Tensor, Tensor> factor(Tensor A, int64_t number, double shift) {
+  const Stage stage = static_cast<Stage>(number);
+  STD_TORCH_CHECK(stage >= Stage::kFactor && stage <= Stage::kFloat32Inverse, "There is no stage ", number, ".");
+  const bool narrow = stage == Stage::kFloat32Inverse;
   const Matrices a(A);
-  const int64_t side = depth >= 2 ? a.n : 0;
+  const int64_t side = narrow || stage == Stage::kInverse ? a.n : 0;
   Tensor triangle = a.allocate({a.n, a.n}, ScalarType::Double), scales = a.allocate({a.n}, ScalarType::Double);
-  Tensor inverse = a.allocate({side, side}, depth == 3 ? ScalarType::Float : a.tensor.scalar_type());
+  Tensor inverse = a.allocate({side, side}, narrow ? ScalarType::Float : a.tensor.scalar_type());
   Tensor reports = a.allocate({kReports}, ScalarType::Double, true);
   if (!a.empty()) {
     prefer_huge_pages_for(triangle), prefer_huge_pages_for(inverse);
-    const View input = a.view(),
-               output{inverse.mutable_data_ptr(), input.is_double && depth != 3, side * side, side, 1};
-    kernels().factor({input, a.batch, a.n, static_cast<int>(depth), shift, doubles(triangle), doubles(scales), output,
-                      doubles(reports)});
+    const View input = a.view(), output{inverse.mutable_data_ptr(), input.is_double && !narrow, side * side, side, 1};
+    kernels().factor({input, a.batch, a.n, stage, shift, doubles(triangle), doubles(scales), output, doubles(reports)});
   }
   return {triangle, scales, inverse, reports};
 }
@@ -67,8 +67,8 @@ std::tuple<Tensor, Tensor, Tensor, Tensor> factor_mixed(Tensor A, double limit, 
   Tensor reports = a.allocate({kReports}, ScalarType::Double, true);
   prefer_huge_pages_for(triangle), prefer_huge_pages_for(inverse);
   const View output{invert ? inverse.mutable_data_ptr() : nullptr, false, 0, a.n, 1};
-  kernels().factor_mixed({a.view(), 1, a.n, 0, 0, (side ? triangle : inverse).mutable_data_ptr(), doubles(scales),
-                          output, doubles(reports), limit});
+  kernels().factor_mixed({a.view(), 1, a.n, Stage::kFactor, 0, (side ? triangle : inverse).mutable_data_ptr(),
+                          doubles(scales), output, doubles(reports), limit});
   return {keep ? triangle : a.allocate({0, 0}, ScalarType::Float), scales, inverse, reports};
 }
 
@@ -128,7 +128,7 @@ STABLE_TORCH_LIBRARY(tracelogdet, m) {
       "_product(Tensor A, Tensor? B, str precision, bool split, float alpha, float beta, bool store)"
       " -> (Tensor, Tensor)");
   m.def("_inspect(Tensor A) -> Tensor");
-  m.def("_factor(Tensor A, int depth, float shift) -> (Tensor, Tensor, Tensor, Tensor)");
+  m.def("_factor(Tensor A, int stage, float shift) -> (Tensor, Tensor, Tensor, Tensor)");
   m.def("_factor_mixed(Tensor A, float limit, bool keep, bool invert) -> (Tensor, Tensor, Tensor, Tensor)");
   m.def("_update(Tensor(a!) C, Tensor A, Tensor B, float alpha, bool lower, Tensor? source, float scale) -> ()");
   m.def("_apply(Tensor(a!) out, Tensor A, Tensor vectors, int row, int col) -> ()");

@@ -76,10 +76,11 @@ static void check(const Kernels& kernels, int n) {
       expect_same(applied, once, 1e-13, "apply");
     }
   }
-  kernels.factor({a, 1, n, 2, 0, factor.data(), scales.data(), {inverse.data(), true, 0, n, 1}, reports});
+  kernels.factor({a, 1, n, Stage::kInverse, 0, factor.data(), scales.data(), {inverse.data(), true, 0, n, 1}, reports});
   expect_same(times(inverse.data(), once), v, 1e-12, "factor");
   std::vector<float> rough(n * n);
-  kernels.factor({a, 1, n, 3, 0, factor.data(), scales.data(), {rough.data(), false, 0, n, 1}, reports});
+  kernels.factor(
+      {a, 1, n, Stage::kFloat32Inverse, 0, factor.data(), scales.data(), {rough.data(), false, 0, n, 1}, reports});
   expect_same(times(Numbers(rough.begin(), rough.end()).data(), once), v, 1e-5, "float32 inverse");
   for (const bool in_place : {true, false}) {
     std::vector<float> triangle(n * n);
@@ -87,7 +88,7 @@ static void check(const Kernels& kernels, int n) {
     kernels.factor_mixed({a,
                           1,
                           n,
-                          0,
+                          Stage::kFactor,
                           0,
                           in_place ? rough.data() : triangle.data(),
                           scales.data(),

@@ -20,7 +20,7 @@ from .._report import warn
 from ..errors import FloorError, NotPositiveDefiniteError
 from ..gaussian import estimate_log_prob, gaussian_log_prob
 from ..ops.internals import transforms_active
-from ..routes.common import Options
+from ..routes.options import Options
 from . import internals, structure
 from .evaluation import BoundKernel, ModelMatrix, needs_float64, plus_diagonal, whole_kernel
 
@@ -61,7 +61,7 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
             is diagonal, and one lazy kernel whose entries each depend on a pair of points alone. Set
             ``pairwise = True`` on a kernel of your own, or on its class, to say so.
         group: A process group to split a streamed kernel over.
-        **options: `estimate`'s ``precision``, ``jitter`` and ``seed``.
+        precision, jitter, errors, seed: As for `estimate`.
     """
 
     def __init__(
@@ -73,12 +73,17 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         method: str = "auto",
         memory_budget: float | None = None,
         group: "torch.distributed.ProcessGroup | None" = None,
-        **options: Any,
+        precision: str = "auto",
+        jitter: float = 0.0,
+        errors: str = "raise",
+        seed: int = 0,
     ) -> None:
         super().__init__(likelihood, model)
-        Options.of(tol=tol, method=method, memory_budget=memory_budget, **options)
+        Options(tol, method, precision, jitter, errors, memory_budget, seed)
         self.tol, self.method, self.memory_budget = tol, method, memory_budget
-        self._group, self._options = group, options
+        self._group = group
+        # An objective that was saved before a keyword existed lacks it here, and so gets the default.
+        self._options: dict[str, Any] = {"precision": precision, "jitter": jitter, "errors": errors, "seed": seed}
 
     compute_custom_loss = _BotorchLoss()
 

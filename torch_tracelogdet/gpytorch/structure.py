@@ -69,7 +69,7 @@ def _is_dense(operator: Any) -> bool:
 
 
 def is_structured(lazy: Any, fits: bool) -> bool:
-    """Whether GPyTorch holds the covariance as something cheaper than its entries. `fits` is whether those would fit."""
+    """Whether GPyTorch holds the covariance as something cheaper than its entries. `fits` is whether those fit."""
     if not isinstance(lazy, LazyEvaluatedKernelTensor):
         return not _is_dense(lazy)
     parts = _parts(lazy)

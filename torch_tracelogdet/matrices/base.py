@@ -2,69 +2,20 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from ..ops.products import apply, mirror, residual, update, widened
+from ..ops.products import apply, mirror, residual, widened
 from ..ops.rounding import gamma
 from .team import Team
 
+if TYPE_CHECKING:
+    from .sensitivity import Sensitivity
+
 Index = slice | Tensor
-
-
-@dataclass(frozen=True)
-class Sensitivity:
-    """A symmetric matrix G, in pieces, such that a result changes by tr(G dA). It is in A's own units.
-
-    G = gain * explicit + slope * W (W A W - I - head head^T) W + diag(diagonal) + left right^T + right left^T,
-    where W holds the weights of `system`. `explicit` is dense, or holds a sparse matrix's stored entries.
-    """
-
-    explicit: Tensor | None = None
-    gain: Tensor | float = 1.0
-    system: "Scaled | None" = None
-    slope: float = 0.0
-    head: Tensor | None = None
-    diagonal: Tensor | None = None
-    left: Tensor | None = None
-    right: Tensor | None = None
-    dtype: torch.dtype = torch.float64  # that the pieces may be added in
-    disposable: bool = False  # whether `explicit` may be overwritten
-
-    def times(self, weight: Tensor) -> "Sensitivity":
-        return replace(
-            self,
-            gain=self.gain * weight,
-            slope=self.slope and self.slope * weight.item(),
-            diagonal=None if self.diagonal is None else self.diagonal * weight,
-            right=None if self.right is None else self.right * weight,
-        )
-
-    def plus(self, left: Tensor, right: Tensor) -> "Sensitivity":
-        """Adds left right^T + right left^T."""
-        if self.left is not None and self.right is not None:
-            left = torch.cat([self.left.to(self.dtype), left.to(self.dtype)], -1)
-            right = torch.cat([self.right.to(self.dtype), right.to(self.dtype)], -1)
-        return replace(self, left=left, right=right)
-
-    def fill(self, out: Tensor, rows: slice, columns: slice, block: Tensor) -> Tensor:
-        """Writes a tile of the lower triangle of G, less its explicit piece. `block` is that tile of A."""
-        lower = rows == columns
-        if self.slope and self.system and self.head is not None:
-            self.system.residual(out, rows, columns, block, self.head, self.slope)
-        else:
-            out.zero_()
-        if self.left is not None and self.right is not None:
-            left, right = self.left, self.right
-            update(
-                out, torch.cat([left[rows], right[rows]], 1), torch.cat([right[columns], left[columns]], 1), lower=lower
-            )
-        if lower and self.diagonal is not None:
-            out.diagonal().add_(self.diagonal[rows].to(out.dtype))
-        return mirror(out) if lower else out
 
 
 class Matrix(ABC):
@@ -92,8 +43,13 @@ class Matrix(ABC):
         """A times float64 vectors of shape (n, m)."""
 
     @abstractmethod
-    def pull_back(self, sensitivity: Sensitivity) -> Sequence[Tensor | None]:
+    def pull_back(self, sensitivity: "Sensitivity") -> Sequence[Tensor | None]:
         """The gradients of the tensors that the matrix was made from."""
+
+    @property
+    def workplace(self) -> torch.device:
+        """Whose memory the routes use."""
+        return self.device
 
     def matmul_roundings(self) -> float:
         return self.n

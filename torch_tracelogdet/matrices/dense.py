@@ -6,11 +6,13 @@ import torch
 from torch import Tensor
 
 from ..errors import NotPositiveDefiniteError, for_item
+from ..ops.devices import tile_side
 from ..ops.factorisation import Findings
 from ..ops.library import multiply
 from ..ops.products import allocate, mirror, update
 from ..ops.rounding import U32
-from .base import Index, Sensitivity, TiledMatrix
+from .base import Index, TiledMatrix
+from .sensitivity import Explicit, Sensitivity
 
 
 def asymmetry_limit(roundoff: float) -> float:
@@ -100,10 +102,8 @@ class DenseMatrix(TiledMatrix):
     def __init__(self, A: Tensor, roundoff: float, norm: float = math.nan, asymmetry: float = 0.0) -> None:
         self.tensor, self.n, self.device = A, A.shape[-1], A.device
         self.roundoff, self.norm, self.asymmetry, self.single = roundoff, norm, asymmetry, A.element_size() <= 4
-        if A.is_cuda:
-            self.tile = 4096
-        elif self.n > 8 * self.tile:
-            self.tile *= 2  # so that the threads wait for each other less often
+        # Larger tiles of a large matrix, so that the threads wait for each other less often.
+        self.tile = tile_side(A.device, self.tile * (2 if self.n > 8 * self.tile else 1))
 
     def diagonal(self) -> Tensor:
         return self.tensor.diagonal(0, -2, -1).double()
@@ -123,8 +123,8 @@ class DenseMatrix(TiledMatrix):
         return torch.where(below, self.tensor.index_select(0, index), self.tensor.index_select(1, index).T)
 
     def pull_back(self, sensitivity: Sensitivity) -> list[Tensor]:
-        if sensitivity.explicit is not None:
-            return [self._from_explicit(sensitivity.explicit, sensitivity).to(self.tensor.dtype)]
+        if isinstance(sensitivity.base, Explicit):
+            return [self._from_explicit(sensitivity.base, sensitivity).to(self.tensor.dtype)]
         out = allocate(self.n, self.n, dtype=self.tensor.dtype, device=self.device)
         # Every thread takes its own pages now. Within a tile they would wait for each other's.
         out[:, ::512] = 0
@@ -136,8 +136,8 @@ class DenseMatrix(TiledMatrix):
                 out[rows, columns] = target
         return [mirror(out) if out.element_size() >= 4 else out.tril() + out.tril(-1).T]
 
-    def _from_explicit(self, explicit: Tensor, sensitivity: Sensitivity) -> Tensor:
-        gain, left, right = sensitivity.gain, sensitivity.left, sensitivity.right
+    def _from_explicit(self, base: Explicit, sensitivity: Sensitivity) -> Tensor:
+        explicit, gain = base.entries, base.gain
         # What is added to it may need all the digits that the input has.
         explicit = explicit.to(torch.promote_types(explicit.dtype, self.tensor.dtype))
         if isinstance(gain, Tensor) and gain.dim():
@@ -145,8 +145,9 @@ class DenseMatrix(TiledMatrix):
         fresh = not sensitivity.disposable
         out = allocate(*explicit.shape, dtype=explicit.dtype, device=self.device) if fresh else explicit
         torch.mul(explicit, gain, out=out)
-        if left is None or right is None:
+        if not sensitivity.low_rank:
             return out
+        left, right = sensitivity.low_rank.left, sensitivity.low_rank.right
         if out.dim() == 2:
             return mirror(update(out, torch.cat([left, right], -1), torch.cat([right, left], -1), lower=True))
         outer = multiply(left, right)

@@ -8,6 +8,7 @@ import math
 
 from torch import Tensor
 
+from ..ops.margins import ROUND_UP
 from ..ops.rounding import gamma
 from .base import Scaled, TiledMatrix
 
@@ -42,7 +43,7 @@ def divided_by(matrix: TiledMatrix, variances: Tensor) -> Scaled:
     by_norm = matrix.norm * weights.max().item() * weights.max().item()
     # Twice the trace also bounds the norm: of any matrix that is positive definite, or near enough to matter.
     by_trace = 2 * (matrix.diagonal() * weights * weights).sum().item()
-    return Scaled(matrix, weights, min(by_norm, by_trace) * 1.001)
+    return Scaled(matrix, weights, min(by_norm, by_trace) * ROUND_UP)
 
 
 def with_unit_floor(matrix: TiledMatrix, floor: Tensor, rank: int) -> Scaled | None:

@@ -7,11 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..ops.devices import tile_side
 from ..ops.products import allocate
 from ..ops.rounding import unit_roundoff
-from .base import Index, Sensitivity, TiledMatrix
+from .base import Index, TiledMatrix
 from .dense import check_asymmetry, indefinite_error
 from .graph import leaves_of
+from .sensitivity import Residual, Sensitivity
 from .team import Team
 
 # Small enough that a kernel's temporaries stay in cache.
@@ -101,9 +103,9 @@ class StreamedKernel(TiledMatrix):
     ) -> None:
         self._source, self._X, self._noise, self._parameters = source, X, noise.detach(), parameters
         self.n, self.device, self.roundoff = len(X), X.device, unit_roundoff(dtype)
-        self.tile = 4096 if X.is_cuda else _TILE
+        self.tile = tile_side(X.device, _TILE)
         self.streamed = self.n > _TILE
-        self.team, self.may_factorise = source._team(), source._may_factorise
+        self.team, self.may_factorise = source._team(), source._may_factorise or not self.streamed
         self._dtype, self.single = dtype, source._result_dtype == torch.float32
         self._tiles: dict[tuple[int, int], Tensor] = {}
         self._spare, self._keeps_diagonal = torch.empty(0), False
@@ -212,11 +214,15 @@ class StreamedKernel(TiledMatrix):
                     block = self._source._evaluate(left, right)
                 entries = block.detach()
                 # The term in R must be rounded as it was in the forward pass, and a graph can change a kernel's path.
-                if sensitivity.slope and (rows == columns or not same or (rows.start, columns.start) in self._tiles):
+                if isinstance(sensitivity.base, Residual) and (
+                    rows == columns or not same or (rows.start, columns.start) in self._tiles
+                ):
                     entries = self.block(rows, columns)
                     if same is None and rows != columns:
                         same = torch.equal(entries, block)
-                weights = self._weights(sensitivity, rows, columns, entries)
+                weights = sensitivity.fill(
+                    block.new_empty(block.shape, dtype=sensitivity.dtype), rows, columns, entries
+                )
                 if rows == columns:
                     totals[1][rows] += weights.diagonal()
                 if not block.requires_grad:
@@ -238,11 +244,9 @@ class StreamedKernel(TiledMatrix):
         gradients = [total.to(x.dtype) for total, x in zip(totals, (X, self._noise, *self._parameters), strict=True)]
         return [gradients[0] if wanted else None, *gradients[1:]]
 
-    def _weights(self, sensitivity: Sensitivity, rows: slice, columns: slice, block: Tensor) -> Tensor:
-        if sensitivity.explicit is not None and sensitivity.left is None:
-            return sensitivity.explicit[rows, columns] * sensitivity.gain
-        weights = torch.empty(block.shape, dtype=sensitivity.dtype, device=self.device)
-        sensitivity.fill(weights, rows, columns, block)
-        if sensitivity.explicit is not None:
-            weights += sensitivity.explicit[rows, columns] * sensitivity.gain
-        return weights
+
+def swamped_error() -> ValueError:
+    return ValueError(
+        "The noise is so small that the rounding of the kernel's entries swamps it, and a streamed matrix needs it as "
+        "a floor. Use float64 inputs, add noise, or pass jitter=."
+    )

@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from ..ops.rounding import unit_roundoff
-from .base import Matrix, Sensitivity
+from .base import Matrix
 from .dense import asymmetry_limit
 from .graph import leaves_of
+from .sensitivity import Sensitivity
 
 
 class Operator:
@@ -92,7 +93,7 @@ class ProductMatrix(Matrix):
         return out
 
     def pull_back(self, sensitivity: Sensitivity) -> list[Tensor | None]:
-        assert sensitivity.left is not None and sensitivity.right is not None
+        assert sensitivity.low_rank
         with torch.enable_grad():
-            total = 2 * (sensitivity.right * self._source._times(sensitivity.left)).sum()
+            total = 2 * (sensitivity.low_rank.right * self._source._times(sensitivity.low_rank.left)).sum()
         return list(torch.autograd.grad(total, self._parameters, retain_graph=True, allow_unused=True))

@@ -7,8 +7,9 @@ from scipy.sparse import csr_array as Csr
 from torch import Tensor
 
 from ..ops.rounding import gamma
-from .base import Matrix, Sensitivity
+from .base import Matrix
 from .dense import check_asymmetry, indefinite_error, non_finite_error
+from .sensitivity import Explicit, Sensitivity
 
 
 def stored_entries(A: "Tensor | scipy.sparse.sparray") -> tuple[np.ndarray, np.ndarray, Tensor]:
@@ -58,6 +59,10 @@ class SparseMatrix(Matrix):
         self.csr = Csr(A + jitter * scipy.sparse.eye_array(n, format="csr")) if jitter else A
         self.norm = float(absolute_row_sums(self.csr).max())
 
+    @property
+    def workplace(self) -> torch.device:
+        return torch.device("cpu")
+
     def inspect(self) -> None:
         if (least := self.csr.diagonal().min()) <= 0:
             raise indefinite_error(f"its diagonal holds {least:.3g}", ())
@@ -93,9 +98,9 @@ class SparseMatrix(Matrix):
     def pull_back(self, sensitivity: Sensitivity) -> list[Tensor]:
         rows, columns = (torch.from_numpy(x.astype(np.int64)).to(self.device) for x in (self.rows, self.columns))
         out = torch.zeros(len(rows), dtype=torch.float64, device=self.device)
-        if sensitivity.explicit is not None:
-            out += sensitivity.explicit * sensitivity.gain
-        if sensitivity.left is not None and sensitivity.right is not None:
-            for left, right in zip(sensitivity.left.T.contiguous(), sensitivity.right.T.contiguous(), strict=True):
+        if isinstance(sensitivity.base, Explicit):
+            out += sensitivity.base.entries * sensitivity.base.gain
+        if low_rank := sensitivity.low_rank:
+            for left, right in zip(low_rank.left.T.contiguous(), low_rank.right.T.contiguous(), strict=True):
                 out += left[rows] * right[columns] + right[rows] * left[columns]
         return [out.to(self._dtype)]

@@ -11,6 +11,7 @@ from typing import Any
 
 import torch
 
+from .internals import backend_keys, has_amx
 from .selfcheck import find_disagreement
 
 
@@ -59,9 +60,7 @@ def set_backend(name: str) -> str:
 
 def run_kernel(name: str, *arguments: Any) -> Any:
     """Calls the native kernel of an op, past all the rules and routing."""
-    keys = torch._C.DispatchKey  # type: ignore[attr-defined]
-    key = torch._C.DispatchKeySet(keys.CUDA if arguments[0].is_cuda else keys.CPU)
-    return run_native(overload(name).redispatch, key, *arguments)
+    return run_native(overload(name).redispatch, backend_keys(arguments[0].device), *arguments)
 
 
 def _check(device: torch.device) -> str | None:
@@ -102,7 +101,7 @@ def is_native(device: torch.device) -> bool:
 
 def prefers_amx() -> bool:
     """Whether torch's bfloat16 product, on Intel's matrix unit, beats our vector kernels."""
-    return _chosen == "auto" and getattr(torch.cpu, "_is_amx_tile_supported", lambda: False)()
+    return _chosen == "auto" and has_amx()
 
 
 def run_native(op: Callable[..., Any], *arguments: Any) -> Any:

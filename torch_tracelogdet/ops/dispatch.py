@@ -9,6 +9,7 @@ from torch import Tensor
 
 from . import backends, library
 from .backends import overload
+from .internals import past_backend_select
 
 # The CPU library defines these. They are repeated here for installs that lack it.
 SCHEMAS = {
@@ -20,14 +21,13 @@ SCHEMAS = {
 }
 
 registry = torch.library.Library("tracelogdet", "FRAGMENT")
-_KEYS = torch._C.DispatchKey  # type: ignore[attr-defined]
 
 
 def _choose(name: str, fallback: Callable[..., Any], keys: Any, *arguments: Any) -> Any:
     tensors = [argument for argument in arguments if isinstance(argument, Tensor)]
     device = tensors[0].device
     if all(tensor.is_meta for tensor in tensors):
-        return overload(name).redispatch(keys.remove(_KEYS.BackendSelect), *arguments)
+        return overload(name).redispatch(past_backend_select(keys), *arguments)
     precision = next((argument for argument in arguments if isinstance(argument, str)), None)
     ordinary = all(tensor.layout == torch.strided and tensor.device == device for tensor in tensors)
     if not ordinary or not backends.is_native(device) or (device.type == "cuda" and precision == "float64"):

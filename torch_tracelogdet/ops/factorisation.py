@@ -1,6 +1,6 @@
 """Input statistics and the Cholesky factorisation, natively on the CPU and by torch elsewhere.
 
-`Finding`, `Report` and `Factor` in csrc/cpu/engine.h describe the results.
+`Finding`, `Stage`, `Report` and `Factor` in csrc/cpu/engine.h have the same layouts.
 """
 
 from enum import IntEnum
@@ -13,9 +13,39 @@ from .backends import overload, run_native
 from .library import mirrored
 from .rounding import has_cpu_kernels
 
-Report = IntEnum("Report", "FAILED_AT LOGDET LOG_MASS LEAST_PIVOT GROWTH INVERSE_NORM TAIL_TRACE TAIL_NORM", start=0)
-
 _BAND = 512
+
+
+class Stage(IntEnum):
+    """How far `factor` goes."""
+
+    FACTOR = 0
+    INVERSE_FACTOR = 1  # which takes the factor's place, transposed
+    INVERSE = 2  # and the inverse factor
+    FLOAT32_INVERSE = 3  # and the factor
+
+
+class Report(NamedTuple):
+    """Of the factor L of H, which is one matrix scaled by powers of two to a diagonal in [1/2, 2)."""
+
+    failed_at: float  # the first pivot that was not positive, from 1; or 0
+    logdet: float  # of the matrix itself
+    log_mass: float  # the sum of the magnitudes of that sum's terms
+    least_pivot: float  # squared, in the matrix's units
+    growth: float  # the greatest row sum of |L| |L|^T
+    inverse_norm: float  # |L^-1|^2, where that was formed in float64; or 0
+    tail_trace: float  # of |T| |T|^T, for the float32 corner T of a mixed factor
+    tail_norm: float
+
+
+class Factor(NamedTuple):
+    triangle: Tensor
+    scales: Tensor
+    inverse: Tensor
+    numbers: Tensor  # the reports, along the last dimension
+
+    def reports(self) -> list[Report]:
+        return [Report(*row) for row in self.numbers.view(-1, len(Report._fields)).tolist()]
 
 
 class Findings(NamedTuple):
@@ -50,10 +80,10 @@ def _inspect(A: Tensor) -> Tensor:
     return torch.stack([*found, scale * worst], -1)
 
 
-def factor(A: Tensor, depth: int, shift: float = 0.0) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The triangle, the scales, the inverse and the reports. Only the CPU kernels have depth 3."""
+def factor(A: Tensor, stage: Stage, shift: float = 0.0) -> Factor:
+    """Of the lower triangle, with `shift` added to H. Only the CPU kernels have the last stage."""
     if has_cpu_kernels(A.device):
-        return run_native(overload("_factor"), A, depth, shift)
+        return Factor(*run_native(overload("_factor"), A, int(stage), shift))
     exponent = torch.frexp(A.diagonal(0, -2, -1).double()).exponent.long()
     scales = ((1023 - (exponent >> 1)) << 52).view(torch.float64)
     scaled = mirrored(A).double().mul_(scales[..., None]).mul_(scales[..., None, :])
@@ -65,17 +95,17 @@ def factor(A: Tensor, depth: int, shift: float = 0.0) -> tuple[Tensor, Tensor, T
     growth = (size @ size.sum(-2)[..., None]).amax((-2, -1))
     del size
     inverse, inverse_norm = A.new_empty(0), torch.zeros_like(growth)
-    if depth:
+    if stage != Stage.FACTOR:
         identity = torch.eye(A.shape[-1], dtype=torch.float64, device=A.device)
         triangle = torch.linalg.solve_triangular(triangle, identity, upper=False).mT
         inverse_norm = torch.linalg.matrix_norm(triangle).square()
-    if depth == 2:
+    if stage == Stage.INVERSE:
         inverse = (triangle @ triangle.mT).mul_(scales[..., None]).mul_(scales[..., None, :])
         inverse = mirrored(inverse.to(torch.promote_types(A.dtype, torch.float32)))
     reports = [failed.double(), terms.sum(-1), terms.abs().sum(-1), pivots.amin(-1).square(), growth, inverse_norm]
-    return triangle, scales, inverse, torch.stack([*reports, 0 * growth, 0 * growth], -1)
+    return Factor(triangle, scales, inverse, torch.stack([*reports, 0 * growth, 0 * growth], -1))
 
 
-def factor_mixed(A: Tensor, limit: float, keep: bool, invert: bool) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+def factor_mixed(A: Tensor, limit: float, keep: bool, invert: bool) -> Factor:
     """As `factor`, but in float32 once the trace that remains is under `limit`. It needs the CPU kernels."""
-    return run_native(overload("_factor_mixed"), A, limit, keep, invert)
+    return Factor(*run_native(overload("_factor_mixed"), A, limit, keep, invert))

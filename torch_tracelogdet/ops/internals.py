@@ -1,5 +1,6 @@
 """Everything that we use of torch and that it does not promise. tests/test_internals.py watches it."""
 
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,38 @@ from torch import Tensor
 def transforms_active() -> bool:
     """Whether we are inside one of torch.func's transforms."""
     return torch._C._are_functorch_transforms_active()
+
+
+def keeps_graph() -> bool:
+    """Whether the backward pass that is running was told to retain its graph."""
+    return torch._C._autograd._get_current_graph_task_keep_graph()
+
+
+def below_autograd() -> Any:
+    return torch._C._AutoDispatchBelowAutograd()
+
+
+def backend_keys(device: torch.device) -> Any:
+    """The dispatch keys that lead straight to an op's kernel for this device."""
+    keys = torch._C.DispatchKey  # type: ignore[attr-defined]
+    return torch._C.DispatchKeySet(keys.CUDA if device.type == "cuda" else keys.CPU)
+
+
+def past_backend_select(keys: Any) -> Any:
+    return keys.remove(torch._C.DispatchKey.BackendSelect)  # type: ignore[attr-defined]
+
+
+def without_compiler(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`torch.compiler.disable`, but it loads the compiler only when it is called."""
+    return torch._disable_dynamo(function)
+
+
+def compiler_is_loaded() -> bool:
+    return "torch._dynamo" in sys.modules
+
+
+def has_amx() -> bool:
+    return getattr(torch.cpu, "_is_amx_tile_supported", lambda: False)()
 
 
 def module_with(module: Any, convert: Callable[[Tensor], Tensor], done: dict[int, Any] | None = None) -> Any:

@@ -9,6 +9,7 @@ from torch import Tensor
 from . import library
 from .arguments import HALVES
 from .backends import overload, run_native
+from .margins import ONE_TERM
 from .rounding import U64, has_cpu_kernels, product_error, sum_error, unit_roundoff, update_error
 
 _BAND = 1024
@@ -116,7 +117,7 @@ def square(A: Tensor, precision: str, split: bool) -> Product:
     S = mirror(update(allocate(*A.shape, dtype=torch.float64, device=A.device).zero_(), A, A, lower=True))
     size, cross, fourth = (overload("trace_product")(*pair).item() for pair in ((A, A), (A, S), (S, S)))
     # The diagonal was not kept out of the sums, so its share of their rounding is reported too.
-    extra = 1.01 * update_error(len(A), torch.float64, A.device) * size + len(A) ** 2 * 1e-300
+    extra = ONE_TERM * update_error(len(A), torch.float64, A.device) * size + len(A) ** 2 * 1e-300
     trace = math.fsum(A.diagonal().tolist()) if math.isfinite(size) else math.nan
     return Product(S, trace, math.sqrt(size), cross, fourth, 0.0, extra)
 

@@ -1,11 +1,13 @@
 """Worst-case rounding of the kernels. docs/method.md derives these."""
 
 import torch
+from torch import Tensor
 
 from . import library
 from .arguments import HALVES
 from .backends import is_native
 
+F64 = torch.float64
 U64 = 2.0**-53
 U32 = 2.0**-24
 
@@ -73,3 +75,10 @@ def narrow_cholesky_error(n: int) -> float:
     a run and a chunk of 8 runs. Before it come the chunks of 512 terms, and a part of one at each level of recursion.
     """
     return gamma(max(96, _RUN + 8) + n / 512 + n.bit_length() + _EXTRA, U32)
+
+
+def norm(x: Tensor) -> float:
+    """The Frobenius norm, rounded up."""
+    rows = torch.linalg.vector_norm(x, dim=-1 if x.stride(-1) == 1 else 0).double() if x.numel() else x.double()
+    unit = torch.finfo(x.dtype).eps
+    return torch.linalg.vector_norm(rows).item() * (1 + gamma(max(x.shape) + 4, unit))

@@ -11,6 +11,7 @@ from torch import Tensor
 from .arguments import Sum, check_matrices, check_order, result_dtype
 from .backends import overload
 from .dispatch import registry
+from .internals import below_autograd, transforms_active
 
 
 @torch.library.register_fake("tracelogdet::square", lib=registry)
@@ -50,7 +51,7 @@ def _symmetric(A: Tensor, dtype: torch.dtype) -> Tensor:
 
 def _is_differentiated(*tensors: Tensor) -> bool:
     """Whether a derivative may itself be differentiated or mapped, and so must be made of torch's own operations."""
-    if torch.is_grad_enabled() or torch._C._are_functorch_transforms_active():
+    if torch.is_grad_enabled() or transforms_active():
         return True
     return any(torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors)
 
@@ -75,7 +76,7 @@ class _Rule(torch.autograd.Function):
 
     @classmethod
     def run(cls, *arguments: Any) -> Tensor:
-        with torch._C._AutoDispatchBelowAutograd():
+        with below_autograd():
             return overload(cls.op)(*arguments)
 
     @staticmethod

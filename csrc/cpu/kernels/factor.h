@@ -95,8 +95,8 @@ inline void factor_one(const Factor& job, int64_t item) {
   double *scales = job.scales + item * n, *report = job.reports + item * kReports;
   for (int64_t i = 0; i < n; ++i) scales[i] = unit_scale(entry(a, i, i));
   const int64_t stride = padded_stride(n);
-  const bool keeps_l = job.depth == 0 || job.depth == 3;
-  const Buffer buffer(2 * n * sizeof(double) + n * stride * (job.depth == 3 ? 4 : job.depth ? 8 : 0));
+  const bool narrow = job.stage == Stage::kFloat32Inverse, keeps_l = narrow || job.stage == Stage::kFactor;
+  const Buffer buffer(2 * n * sizeof(double) + n * stride * (narrow ? 4 : keeps_l ? 0 : 8));
   double* work = static_cast<double*>(buffer.data());
   const View l = keeps_l ? kept : view_of(work + 2 * n, stride);
   for_each_row(n, [&](int64_t i) {
@@ -108,7 +108,7 @@ inline void factor_one(const Factor& job, int64_t item) {
   report[kFailedAt] = factorise(l, n);
   if (report[kFailedAt]) return;
   report_on_factor(l, scales, n, work, report);
-  if (job.depth == 3) {
+  if (narrow) {
     const View out = item_of(job.inverse, item), x{work + 2 * n, false, 0, stride, 1};
     for_each_row(n, [&](int64_t i) { copy_view(from(l, i, 0), 1, i + 1, pointer<float>(out, i, 0), n); });
     start_and_invert<float>(x, out, n);
@@ -119,7 +119,7 @@ inline void factor_one(const Factor& job, int64_t item) {
   start_and_invert<double>(kept, l, n);
   for_each_row(n, [&](int64_t i) { work[i] = absolute_dot(pointer(kept, i, i), pointer(kept, i, i), n - i); });
   report[kInverseNorm] = sum_strided(work, n, 1);
-  if (job.depth == 2) write_inverse<double>(kept, l, scales, n, item_of(job.inverse, item));
+  if (job.stage == Stage::kInverse) write_inverse<double>(kept, l, scales, n, item_of(job.inverse, item));
 }
 
 void factor(const Factor& job) {

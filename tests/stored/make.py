@@ -1,0 +1,29 @@
+"""Saves one of each public object. Run it under a release to make that release's file: python make.py FILE.pt"""
+
+import sys
+
+import scipy.sparse
+import torch
+
+import torch_tracelogdet as tld
+from benchmarks.models import ExactGP
+from tests.helpers import points, rbf, spd
+
+X = points(12, 2)
+model = ExactGP(X, X.sum(1).sin())
+objective = tld.gpytorch.TraceMarginalLogLikelihood(model.likelihood, model, tol=1e-3, jitter=0.5)
+modules = torch.nn.ModuleList(
+    [tld.nn.LogDet(floor=torch.tensor(1.0), jitter=2.0), tld.nn.GaussianLogProb(method="traces"), tld.nn.GaussianKL()]
+)
+W = scipy.sparse.diags_array([0.5, 0.5], offsets=[-1, 1], shape=(12, 12))
+objects = {
+    "modules": modules,
+    "module state": modules.state_dict(),
+    "objective": objective,
+    "objective state": objective.state_dict(),
+    "kernel matrix": tld.KernelMatrix(rbf, X, 0.1),
+    "operator": tld.Operator(spd(12).mv, 12),
+    "pencils": [tld.Pencil(W), tld.Pencil(W.toarray())],
+    "estimate": tld.estimate(spd(12)),
+}
+torch.save(objects, sys.argv[1])

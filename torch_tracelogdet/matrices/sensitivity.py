@@ -1,0 +1,90 @@
+"""A symmetric matrix G, in pieces, such that a result changes by tr(G dA). It is in A's own units."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..ops.products import mirror, update
+from .base import Scaled
+
+
+@dataclass(frozen=True)
+class Explicit:
+    """gain * entries. They are dense, or are a sparse matrix's stored entries."""
+
+    entries: Tensor
+    gain: Tensor | float = 1.0
+
+    def times(self, weight: Tensor) -> "Explicit":
+        return Explicit(self.entries, self.gain * weight)
+
+
+@dataclass(frozen=True)
+class Residual:
+    """slope * W (W A W - I - head head^T) W, where W holds the weights of `system`."""
+
+    system: Scaled
+    head: Tensor
+    slope: float
+
+    def times(self, weight: Tensor) -> "Residual":
+        return replace(self, slope=self.slope * weight.item())
+
+
+@dataclass(frozen=True)
+class LowRank:
+    """left right^T + right left^T + diag(diagonal)."""
+
+    left: Tensor
+    right: Tensor
+    diagonal: Tensor | None = None
+
+    def times(self, weight: Tensor) -> "LowRank":
+        return LowRank(self.left, self.right * weight, None if self.diagonal is None else self.diagonal * weight)
+
+    def add_to(self, out: Tensor, rows: slice, columns: slice) -> None:
+        """Adds a tile of its lower triangle."""
+        left, right, lower = self.left, self.right, rows == columns
+        update(out, torch.cat([left[rows], right[rows]], 1), torch.cat([right[columns], left[columns]], 1), lower=lower)
+        if lower and self.diagonal is not None:
+            out.diagonal().add_(self.diagonal[rows].to(out.dtype))
+
+
+@dataclass(frozen=True)
+class Sensitivity:
+    """G = base + low_rank.
+
+    Attributes:
+        dtype: That the pieces may be added in.
+        disposable: Whether explicit entries may be overwritten.
+    """
+
+    base: Explicit | Residual | None = None
+    low_rank: LowRank | None = None
+    dtype: torch.dtype = torch.float64
+    disposable: bool = False
+
+    def times(self, weight: Tensor) -> "Sensitivity":
+        base, low_rank = self.base and self.base.times(weight), self.low_rank and self.low_rank.times(weight)
+        return replace(self, base=base, low_rank=low_rank)
+
+    def plus(self, left: Tensor, right: Tensor) -> "Sensitivity":
+        """Adds left right^T + right left^T."""
+        if not (old := self.low_rank):
+            return replace(self, low_rank=LowRank(left, right))
+        left = torch.cat([old.left.to(self.dtype), left.to(self.dtype)], -1)
+        right = torch.cat([old.right.to(self.dtype), right.to(self.dtype)], -1)
+        return replace(self, low_rank=LowRank(left, right, old.diagonal))
+
+    def fill(self, out: Tensor, rows: slice, columns: slice, block: Tensor) -> Tensor:
+        """Writes a tile of the lower triangle of G. `block` is that tile of A."""
+        base = self.base
+        if isinstance(base, Residual) and base.slope:
+            base.system.residual(out, rows, columns, block, base.head, base.slope)
+        else:
+            out.zero_()
+        if self.low_rank:
+            self.low_rank.add_to(out, rows, columns)
+        out = mirror(out) if rows == columns else out
+        return out.add_(base.entries[rows, columns] * base.gain) if isinstance(base, Explicit) else out

@@ -1,0 +1,1 @@
+"""Dense factorisations, with an interval for their rounding."""

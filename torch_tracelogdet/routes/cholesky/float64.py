@@ -1,0 +1,96 @@
+"""Float64 Cholesky, and the inverse that it gives."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ...matrices.base import Matrix, Scaled, TiledMatrix
+from ...matrices.sensitivity import Explicit, Sensitivity
+from ...ops.devices import factorises_in_float32
+from ...ops.factorisation import Factor, Report, Stage, factor
+from ...ops.rounding import U32, cholesky_error
+from ..options import Options
+from ..solution import Inverse, NotDefinite, Solution
+from .bounds import backward_error, certify, log_error
+
+
+class Factorisation(Inverse):
+    """Of one matrix or of a whole batch, from what `factor` returned at this stage."""
+
+    def __init__(self, matrix: Matrix, parts: Factor, stage: Stage) -> None:
+        self._triangle, self._inverse, self.reports = parts.triangle, parts.inverse, parts.reports()
+        self._stage, self._cleaned = stage, False
+        # No entry of H exceeds 2.
+        self.system = Scaled(matrix, parts.scales, 2.0 * matrix.n)
+
+    def release_factor(self) -> None:
+        self._triangle = self._triangle.new_empty(0)
+
+    def apply(self, vectors: Tensor) -> Tensor:
+        triangle = self._triangle
+        if self._stage in (Stage.FACTOR, Stage.FLOAT32_INVERSE):
+            half = torch.linalg.solve_triangular(triangle, vectors.to(triangle.dtype), upper=False)
+            return torch.linalg.solve_triangular(triangle.mT, half, upper=True).double()
+        if not self._cleaned:
+            triangle.triu_()
+            self._cleaned = True
+        return triangle @ (vectors.mT @ triangle).mT
+
+    def sensitivity(self) -> Sensitivity:
+        return Sensitivity(Explicit(self._inverse))
+
+
+def first_stage(options: Options, has_floor: bool) -> Stage:
+    return Stage.INVERSE if options.gradient else Stage.FACTOR if has_floor else Stage.INVERSE_FACTOR
+
+
+def float32_suffices(A: TiledMatrix, floor: float, options: Options) -> bool:
+    """Whether a float32 copy of the factor is enough for the gradient, which halves its cost. `floor` is H's."""
+    free_to_choose = options.method == "auto" and options.precision != "float64"
+    if not (free_to_choose and A.single and factorises_in_float32(A.device)):
+        return False
+    # The first limit is for the leading eigenvectors, and the second for the factor's condition number.
+    leading = 0.1 * options.tol * floor > U32 and 4 * U32 * math.sqrt(A.n / options.nats) < floor
+    return leading and 40 * U32 * math.sqrt(2 * A.n / floor) < options.gradient_tol
+
+
+def _shifted(A: Tensor, shift: float) -> Report | None:
+    (report,) = factor(A, Stage.FACTOR, shift).reports()
+    return None if report.failed_at else report
+
+
+def _bracket(A: Tensor, report: Report, share: float, floor: float) -> Solution | None:
+    """H lies between the matrices that H - shift I and H + shift I factorise to, once the shift covers the error."""
+    n, shift = len(A), 1.5 * backward_error(report, share)
+    value, lower, upper = report.logdet, -math.inf, math.inf
+    if (above := _shifted(A, shift)) and backward_error(above, share) < shift:
+        upper = above.logdet + log_error(above, n)
+    if (below := _shifted(A, -shift)) and backward_error(below, share) < shift:
+        lower = below.logdet - log_error(below, n)
+        floor = max(floor, shift - backward_error(below, share))
+    return Solution(value, lower, upper, "cholesky", floor=floor) if upper - lower < math.inf else None
+
+
+def factorise(matrix: TiledMatrix, A: Tensor, floor: float, options: Options) -> tuple[Solution, float]:
+    """The solution for one matrix with the entries A, and its least pivot. `floor` is H's, or 0."""
+    n, share = matrix.n, cholesky_error(matrix.n, matrix.device)
+    narrow = options.gradient and float32_suffices(matrix, floor, options)
+    first = Stage.FLOAT32_INVERSE if narrow else first_stage(options, floor > 0)
+    for stage in dict.fromkeys((first, first_stage(options, False))):
+        found = Factorisation(matrix, factor(A, stage), stage)
+        (report,) = found.reports
+        if report.failed_at:
+            del found
+            # If a shift of the size of the entries' own rounding cures it, then rounding was the cause.
+            cured = _shifted(A, 4 * matrix.roundoff * min(n, 8 * math.sqrt(n)) + 4 * n * share)
+            raise NotDefinite(None if cured else f"its Cholesky factorisation fails at row {report.failed_at:.0f}")
+        if solution := certify(report, n, share, floor, options.tol):
+            break
+    if not options.solves:
+        found.release_factor()
+    solution = solution or _bracket(A, report, share, floor)
+    if not solution:
+        raise NotDefinite
+    solution.inverse = found
+    return solution, report.least_pivot

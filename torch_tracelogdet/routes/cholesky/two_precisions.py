@@ -1,0 +1,36 @@
+"""Cholesky in two precisions: float64 for the leading columns, and float32 once the rest is small."""
+
+import math
+
+from torch import Tensor
+
+from ...matrices.base import TiledMatrix
+from ...ops.factorisation import Stage, factor_mixed
+from ...ops.rounding import narrow_cholesky_error
+from ..options import Options
+from ..solution import Solution
+from .bounds import mixed_error
+from .float64 import Factorisation
+
+# The norm of |T| |T|^T for the float32 corner T, as a share of its trace. Seen at 0.16 to 0.43 on the GP benchmark.
+_TYPICAL_NORM = 0.45
+# A float32 factor takes a step or two more to solve with, which for many vectors costs more than it saves.
+_MAX_COLUMNS = 24
+
+
+def factorise_mixed(matrix: TiledMatrix, A: Tensor, floor: float, options: Options) -> Solution | None:
+    """The solution, or None if it would not meet `tol` or casts doubt on the floor. `floor` is A's, and is sure."""
+    n, narrow = matrix.n, narrow_cholesky_error(matrix.n)
+    limit = floor * min(0.9, 1.8 * options.tol * math.sqrt(n)) / narrow / _TYPICAL_NORM
+    # What remains never falls under the floor.
+    if options.columns > _MAX_COLUMNS or limit < n * floor:
+        return None
+    found = Factorisation(matrix, factor_mixed(A, limit, options.solves, options.gradient), Stage.FACTOR)
+    (report,) = found.reports
+    if report.failed_at or report.least_pivot < floor:
+        return None
+    error = mixed_error(report, n, floor, matrix.diagonal().sum().item(), A.device)
+    if error > options.tol * n:
+        return None
+    value, scale = report.logdet, found.system.weights[0].item()
+    return Solution(value, value - error, value + error, "cholesky", floor=floor * scale * scale, inverse=found)

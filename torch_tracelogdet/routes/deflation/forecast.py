@@ -1,0 +1,45 @@
+"""Forecasts what a pass would find, from a few rows."""
+
+import math
+
+import torch
+
+from ...ops.products import times_transpose
+from ..options import Options
+from .gradient_line import dilution
+from .pivots import PivotedCholesky
+from .preconditioner import gram_factor
+
+_SAMPLED_ROWS = 96
+
+
+def _roughness(pivots: PivotedCholesky, mean: float, variance: float, options: Options) -> float:
+    """What `Density.best_slope` is likely to find, from the first two moments alone. Fitted on the GP benchmark."""
+    n = pivots.system.n
+    lost = min(0.003 * (n * variance) ** 1.4, 4 * n * variance * (variance / mean) ** 2) / dilution(pivots)
+    return max(lost / options.nats, 0.1 * variance**1.4 / options.gradient_tol**2) ** 0.7
+
+
+def forecast(pivots: PivotedCholesky, options: Options) -> float:
+    """The shortfall that a pass would find now, estimated from a few rows of R."""
+    n, C, L = pivots.system.n, gram_factor(pivots), pivots.factor
+    index, chance = pivots.draw(_SAMPLED_ROWS)
+    # Less the level that every row has, which needs no sampling.
+    rows, level = pivots.residual_rows(index), pivots.level()
+    rows[torch.arange(len(index), device=index.device), index] -= level
+    y, q = (torch.linalg.solve_triangular(C, x.T, upper=False).T for x in (times_transpose(rows, L.T), L[index]))
+    projected = times_transpose(rows, rows) - y @ y.T
+    pairs = projected * (q @ q.T) / chance / chance[:, None]
+    pairs.diagonal().mul_(chance)
+    at_most = (projected.diagonal() / chance).sum().item() / n
+    # The correction is a difference of noisy sums, so it is only half believed.
+    square = (max(at_most - pairs.sum().item() / n, 0.3 * at_most) + 0.55 * at_most) / 2
+    total = pivots.traces[-1][1] / n - level
+    mean = max(total - ((y * q).sum(1) / chance).sum().item() / n, total / 3, 1e-12)
+    square = max(square, mean * mean)
+    if not math.isfinite(square):
+        return math.inf
+    variance, mean = max(square - mean * mean, 0.3 * square), mean + level
+    square += level * (2 * mean - level)
+    width = math.log1p(mean) - mean * mean / square * math.log1p(square / mean)
+    return max(width / (2 * options.tol), _roughness(pivots, mean, variance, options))

@@ -1,0 +1,103 @@
+"""The gradient of the deflation route is P^-1 (intercept - slope X). This chooses that line, and finds its error.
+
+On an eigenvector of X the gradient is off by the share e = (1 + x) (intercept - slope x) - 1. A fit loses at most
+sum(e^2) / 4 nats to that, whatever its parameters are. Every line here has sum(e) = 0, which makes the derivative by
+the scale of A exact, and fixes the intercept.
+"""
+
+import math
+from dataclasses import dataclass
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+import torch
+
+from ..krylov.conjugate_gradients import conjugate_gradients
+from ..krylov.lanczos import jacobi_matrix, random_signs
+from ..options import Options
+from .pivots import PivotedCholesky
+from .preconditioner import Preconditioner
+
+# With a vector to solve for, these fill two of the product's vectors.
+_PROBES = 15
+_STEPS = 3
+
+
+class Line(NamedTuple):
+    """intercept - slope x, as an approximation to 1 / (1 + x) on the eigenvalues of X."""
+
+    intercept: float
+    slope: float
+
+    @classmethod
+    def through(cls, slope: float, mean: float, square: float) -> "Line":
+        """The line of this slope with sum(e) = 0, given the means of x and x^2."""
+        return cls((1 + slope * (mean + square)) / (1 + mean), slope)
+
+
+def dilution(pivots: PivotedCholesky) -> float:
+    """How many times less than sum(e^2) / 4 the hyperparameters are taken to lose, once two of them are exact.
+
+    The error is spread over as many directions as the rank, or more, and each hyperparameter meets only one. On the
+    GP benchmark the loss was 60 to 800 times less. A network's weights meet many, so they get no such credit.
+    """
+    return 1.0 if pivots.system.matrix.many_parameters else min(max(pivots.rank / 6, 1.0), 32.0)
+
+
+@dataclass(frozen=True)
+class Density:
+    """An estimate of the spectrum of X, as weighted nodes.
+
+    Attributes:
+        least: A Ritz value of I + X, which therefore has an eigenvalue no greater.
+    """
+
+    nodes: np.ndarray
+    weights: np.ndarray  # they add up to 1
+    least: float
+
+    @classmethod
+    def probe(cls, pivots: PivotedCholesky, P: Preconditioner) -> "Density":
+        """By Radau's rule, on a few steps of Lanczos from probes of covariance P. They have their own fixed seed."""
+        system, random = pivots.system, np.random.default_rng(0)
+        probes = random_signs(system.n, _PROBES, random, system.device)
+        probes += pivots.factor @ random_signs(P.rank, _PROBES, random, system.device)
+        steps = islice(conjugate_gradients(system.matmul, P.apply, probes), _STEPS)
+        numbers = torch.stack([torch.cat([step.length, step.turn]) for step in steps], -1).cpu().numpy()
+        nodes, weights, least = [], [], math.inf
+        for column in zip(*numbers, strict=True):
+            diagonal, beside = jacobi_matrix(*column)
+            ritz, vectors = scipy.linalg.eigh_tridiagonal(diagonal, beside[:-1])
+            least, edge = min(least, ritz[0]), min(1.0, ritz[0] * (1 - 1e-3))
+            last = edge + beside[-1] ** 2 * (vectors[-1] ** 2 / (ritz - edge)).sum()
+            values, vectors = scipy.linalg.eigh_tridiagonal(np.append(diagonal, last), beside)
+            nodes.append(values - 1)
+            weights.append(vectors[0] ** 2 / _PROBES)
+        return cls(np.concatenate(nodes), np.concatenate(weights), float(least))
+
+    def mean_of(self, values: np.ndarray) -> float:
+        return float((self.weights * values).sum())
+
+    def best_slope(self, pivots: PivotedCholesky, options: Options) -> tuple[float, float]:
+        """The slope, and its shortfall: how many times too large the variance of x is for the gradient's promises."""
+        x, n = self.nodes, pivots.system.n
+        mean, square = self.mean_of(x), self.mean_of(x * x)
+        # e = start + slope * lever
+        start, lever = (x - mean) / (1 + mean), (1 + x) * ((mean + square) / (1 + mean) - x)
+        size = max(self.mean_of((1 + x) ** -2.0) - pivots.rank / n, 0.01 * self.mean_of((1 + x) ** -2.0))
+
+        def orthogonal_to(direction: np.ndarray, credit: float) -> tuple[float, float]:
+            along = self.mean_of(lever * direction)
+            slope = min(max(-self.mean_of(start * direction) / along, 0.0), 1.0) if along else 1 / (1 + mean) ** 2
+            e = start + slope * lever
+            lost, frobenius = n * self.mean_of(e * e) / 4 / credit, self.mean_of((e / (1 + x)) ** 2) / size
+            # The probes misjudge these by a quarter or so.
+            return slope, (1.25 * max(lost / options.nats, frobenius / options.gradient_tol**2)) ** 0.7
+
+        least_squares = orthogonal_to(lever, 1.0)
+        if least_squares[1] <= 1:
+            return least_squares
+        # This makes the derivatives by the noise and the outputscale exact, and so those by lengthscales nearly so.
+        return min(least_squares, orthogonal_to(x / (1 + x), dilution(pivots)), key=lambda pair: pair[1])

@@ -1,0 +1,143 @@
+"""A blocked, randomly pivoted Cholesky factor that grows without starting again."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...matrices.base import Scaled
+from ...ops.products import allocate, times_transpose, update
+
+# These three were tuned on the GP benchmark. More candidates lower the rank by less than they cost.
+_CANDIDATES = (256, 4)  # so many, and so many more for each pivot
+_TRUST = 0.4  # in what the other candidates say of a pivot's worth, which is noisy
+_LEAST_SHARE = 1 / 64  # of the greatest candidate: a much smaller pivot would magnify rounding
+
+
+def _greedy(block: np.ndarray, weights: np.ndarray, count: int, least: float) -> list[int]:
+    """Up to `count` pivots above `least`, each the one that takes most from the trace of the whole matrix.
+
+    A pivot takes the squared norm of its row, over its own size. `block` is a sample of the matrix, and each of its
+    columns stands for `weights` others.
+    """
+    remaining, rows, chosen = block.diagonal().copy(), np.zeros((count, len(block))), []
+    # einsum does not wake NumPy's BLAS threads, which would then spin against torch's.
+    norms = np.einsum("ij,ij,j->i", block, block, weights)
+    for step in range(count):
+        others = np.maximum(norms - weights * remaining**2, 0) / np.maximum(remaining, least)
+        allowed = remaining > max(least, _LEAST_SHARE * remaining.max())
+        pivot = int(np.where(allowed, remaining + _TRUST * others, -1).argmax())
+        row = block[pivot] - np.einsum("k,kj->j", rows[:step, pivot], rows[:step])
+        if not (allowed[pivot] and row[pivot] > least):
+            break
+        row /= np.sqrt(row[pivot])
+        weighted, done = weights * row, rows[:step]
+        image = np.einsum("ij,j->i", block, weighted) - np.einsum("k,kj->j", np.einsum("kj,j->k", done, weighted), done)
+        norms += row * (row * (row * weighted).sum() - 2 * image)
+        rows[step] = row
+        remaining -= row**2
+        remaining[pivot] = 0
+        chosen.append(pivot)
+    return chosen
+
+
+class PivotedCholesky:
+    """The partial factor L of A - shift I.
+
+    Each block of pivots is the greedy choice among candidates drawn in proportion to the remaining diagonal. The
+    draws have their own fixed seed. They decide how narrow the interval is, and never whether it holds.
+
+    Attributes:
+        remaining: The diagonal of A - shift I - L L^T.
+        traces: Its sum, at rank 0 and after each block.
+    """
+
+    def __init__(self, system: Scaled, shift: float, least_pivot: float) -> None:
+        self.system, self.shift, self._least = system, shift, least_pivot
+        self.remaining = system.diagonal() - shift
+        self.rank, self.exhausted = 0, False
+        self.traces = [(0, self.remaining.sum().item())]
+        self._random = np.random.default_rng(0)
+        self._rows = allocate(0, system.n, dtype=torch.float64, device=system.device)
+        self._gram = self._rows.new_zeros(0, 0)
+
+    @property
+    def factor(self) -> Tensor:
+        """L, of shape (n, rank)."""
+        return self._rows[: self.rank].T
+
+    def level(self) -> float:
+        """What remains on nearly every row that is not a pivot, such as noise above the floor. Rank leaves it."""
+        n = self.system.n
+        return max(self.remaining.kthvalue(min(self.rank + n // 50 + 1, n)).values.item(), 0.0)
+
+    def draw(self, count: int) -> tuple[Tensor, Tensor]:
+        """Distinct rows, more likely where more remains, and the chance that each had (priority sampling)."""
+        weights = self.remaining.clamp_min(0).cpu().numpy() + 1e-300
+        priorities = weights / (1 - self._random.random(len(weights)))
+        if count >= len(weights):
+            index, chances = np.arange(len(weights)), np.ones(len(weights))
+        else:
+            order = np.argpartition(-priorities, count)
+            index = np.sort(order[:count])
+            threshold = priorities[order[count]]
+            chances = np.minimum(weights[index], threshold) / threshold
+        return torch.from_numpy(index).to(self.system.device), torch.from_numpy(chances).to(self.system.device)
+
+    def residual_rows(self, index: Tensor) -> Tensor:
+        rows = self.system.rows(index)
+        rows[torch.arange(len(index), device=index.device), index] -= self.shift
+        return update(rows, self.factor[index], self.factor, -1)
+
+    def grow(self, count: int) -> None:
+        candidates, chances = self.draw(_CANDIDATES[0] + _CANDIDATES[1] * count)
+        known = self.factor[candidates]
+        block = update(self.system.block(candidates, candidates), known, known, -1)
+        block.diagonal().sub_(self.shift)
+        chosen = _greedy(block.cpu().numpy(), 1 / chances.cpu().numpy(), min(count, len(candidates)), self._least)
+        index = candidates[chosen]
+        rows = self.residual_rows(index) if chosen else self._rows[:0]
+        # The rows may be rounded differently from the block, and it is the rows that L must be a factor of.
+        triangle, failed = torch.linalg.cholesky_ex(rows[:, index])
+        kept = int(failed) - 1 if failed else len(index)
+        if kept == 0:
+            self.exhausted = True
+            return
+        if self.rank + kept > len(self._rows):
+            # Pages that are never touched cost nothing, so room to spare is cheap.
+            capacity = min(self.system.n + count, 2 * (self.rank + kept) + 256)
+            larger = allocate(capacity, self.system.n, dtype=torch.float64, device=self.system.device)
+            larger[: self.rank] = self._rows[: self.rank]
+            self._rows = larger
+        new = self._rows[self.rank : self.rank + kept]
+        new.copy_(torch.linalg.solve_triangular(triangle[:kept, :kept], rows[:kept], upper=False))
+        self.remaining -= new.square().sum(0)
+        self.rank += kept
+        self.traces.append((self.rank, self.remaining.sum().item()))
+        self.exhausted = not self.remaining.max() > self._least
+
+    def shrink(self, limit: int) -> None:
+        """Goes back to the last block that ends within this rank, and frees the rest."""
+        self.traces = [(rank, trace) for rank, trace in self.traces if rank <= limit]
+        if (rank := self.traces[-1][0]) < self.rank:
+            self.remaining += torch.linalg.vector_norm(self._rows[rank : self.rank], dim=0).square()
+            self._rows, self._gram = self._rows[:rank].clone(), self._gram[:rank, :rank].clone()
+            self.rank, self.exhausted = rank, False
+
+    def gram(self) -> Tensor:
+        """L^T L. Only the new columns are multiplied."""
+        old = len(self._gram)
+        if old < self.rank:
+            gram = self._gram.new_empty(self.rank, self.rank)
+            gram[:old, :old] = self._gram
+            gram[old:] = times_transpose(self._rows[old : self.rank], self._rows[: self.rank])
+            gram[:old, old:] = gram[old:, :old].T
+            self._gram = gram
+        return self._gram
+
+    def rescale(self, system: Scaled, factor: float) -> None:
+        """Carries on as the factor of `system`, which is `factor` squared times the present one."""
+        self.system, self.shift, self._least = system, self.shift * factor**2, self._least * factor**2
+        self._rows[: self.rank] *= factor
+        self.remaining *= factor**2
+        self.traces = [(rank, trace * factor**2) for rank, trace in self.traces]
+        self._gram = self._gram.new_zeros(0, 0)

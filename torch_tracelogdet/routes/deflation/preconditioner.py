@@ -1,0 +1,38 @@
+"""P = I + L L^T: its log det and its inverse. With C C^T = I + L^T L and Q = L C^-T, the inverse is I - Q Q^T."""
+
+import torch
+from torch import Tensor
+
+from ...ops.rounding import F64, norm
+from . import preconditioner_bounds as bounds
+from .pivots import PivotedCholesky
+
+
+def gram_factor(pivots: PivotedCholesky) -> Tensor:
+    gram = pivots.gram()
+    return torch.linalg.cholesky_ex(gram + torch.eye(len(gram), dtype=F64, device=gram.device))[0]
+
+
+class Preconditioner:
+    """The inverse of P, by its basis Q.
+
+    Attributes:
+        gram_error: |C C^T - I - L^T L|. Nothing here is valid unless `usable`.
+        inverse_error: Of I - Q Q^T, against P^-1.
+    """
+
+    def __init__(self, pivots: PivotedCholesky) -> None:
+        L, self.rank = pivots.factor, pivots.rank
+        self.triangle = gram_factor(pivots)
+        self.basis = torch.linalg.solve_triangular(self.triangle, L.T, upper=False).T
+        self.factor_mass = pivots.gram().trace().item() * (1 + 1e-9)  # |L|^2
+        self.gram_error = bounds.gram_error(len(L), self.rank, self.factor_mass, L.device)
+        logs = 2 * self.triangle.diagonal().log()
+        self.logdet, self.basis_norm = logs.sum().item(), norm(self.basis)
+        self.logdet_error = bounds.logdet_error(self.rank, self.gram_error, logs.abs().sum().item())
+        self.inverse_error = bounds.inverse_error(self.rank, self.gram_error, self.basis_norm, norm(self.triangle))
+        self.usable = max(self.gram_error, self.inverse_error) < 0.01 and bool(logs.isfinite().all())
+        self.slack = bounds.energy_error(len(L), self.rank, self.inverse_error, self.basis_norm)
+
+    def apply(self, vectors: Tensor) -> Tensor:
+        return vectors - self.basis @ (self.basis.T @ vectors)

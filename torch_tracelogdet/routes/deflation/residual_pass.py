@@ -1,0 +1,144 @@
+"""The pass of the deflation route, and the interval and gradient that come of it.
+
+The system is scaled to a floor of 1, so with R = A - I - L L^T, log det A = log det P + log det (I + X), where
+X = P^-1 R has no negative eigenvalue. One pass over the tiles of R gives tr X and tr X^2.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ...matrices.floors import rounding_margin
+from ...matrices.sensitivity import LowRank, Residual, Sensitivity
+from ...moments.edges import proven_edge
+from ...moments.quadrature import Spectrum
+from ...ops.products import allocate, mirror, times_transpose, update
+from ...ops.rounding import F64, U32, U64, update_error
+from ..options import Options
+from ..solution import FloorSuspect, Inverse, NotDefinite, Solution
+from .gradient_line import Density, Line
+from .pass_bounds import PassErrors
+from .pivots import PivotedCholesky
+from .preconditioner import Preconditioner
+
+# Where the truth usually lies in a two-trace interval, from its lower end. Seen at 0.3 to 0.5 on the GP benchmark.
+_TYPICAL_POSITION = 0.4
+# Float32 sums leave about this many roundings in an entry of the gradient. Measured on the GP benchmark.
+_TYPICAL_ROUNDINGS = 3
+
+
+def _split(pivots: PivotedCholesky, options: Options, exact: bool) -> tuple[int, int, torch.dtype]:
+    """How many leading columns of L the pass and the gradient must subtract in float64, and the dtype after that.
+
+    An error of d in each entry of the gradient costs up to (d tr A)^2 / 4 nats, nearly all along the leading
+    eigenvectors. Rounding gets a twentieth of the nats, and of the interval.
+    """
+    system, n, whole = pivots.system, pivots.system.n, pivots.traces[0][1] + pivots.system.n
+    entry_error = math.sqrt(options.nats / 5) / whole
+    # The backward pass then forms R in another way than the forward one, and they differ by float64's rounding of A.
+    consistent = _TYPICAL_ROUNDINGS * U64 * whole / n < entry_error
+    if not exact and consistent and options.precision != "float64" and options.tol >= 5e-4 and system.fits_float32:
+        gram, rest = pivots.gram().cpu(), math.sqrt(pivots.rank) + min(pivots.traces[-1][1], math.sqrt(n) / 4)
+        for_gradient = n * entry_error / (_TYPICAL_ROUNDINGS * U32) - rest
+        for_pass = 0.075 * options.tol * math.sqrt(n) / update_error(pivots.rank, torch.float32, system.device)
+        kept = next((rank for rank, _ in pivots.traces if gram[rank:, rank:].norm() <= for_gradient), math.inf)
+        if heads := [rank for rank, trace in pivots.traces if trace <= for_pass and rank >= kept]:
+            return heads[0], int(kept), torch.float32
+    return pivots.rank, pivots.rank, F64
+
+
+class Deflation(Inverse):
+    """One pass over the matrix at the present rank. The gradient is P^-1 (intercept - slope X)."""
+
+    def __init__(self, pivots: PivotedCholesky, P: Preconditioner, slope: float, options: Options, exact: bool) -> None:
+        self.system, self.P, self.slack = pivots.system, P, P.slack
+        self._head_rank, kept, self.dtype = _split(pivots, options, exact)
+        self._head = pivots.factor[:, :kept].T.clone().T
+        size = self._pass(pivots.factor[:, : self._head_rank], pivots.factor[:, self._head_rank :].to(self.dtype))
+        self._M = times_transpose(P.basis.T, self._Y.T)
+        self.spectrum, mean, square = self._traces(pivots, size)
+        self.line = Line.through(slope, mean, square)
+
+    def _pass(self, head: Tensor, tail: Tensor) -> float:
+        """Forms Y = R Q, and returns |R|^2."""
+        system, Q = self.system, self.P.basis.to(self.dtype)
+        self._Y = allocate(system.n, self.P.rank, dtype=self.dtype, device=system.device).zero_()
+        size = torch.zeros((), dtype=F64, device=system.device)
+        buffer = allocate(min(system.n, system.tiled.tile) ** 2, dtype=self.dtype, device=system.device)
+        for rows, columns in system.tiled.spans():
+            on_diagonal, block = rows == columns, system.tiled.block(rows, columns)
+            tile = system.residual(buffer[: block.numel()].view(block.shape), rows, columns, block, head)
+            update(tile, tail[rows], tail[columns], -1, lower=on_diagonal)
+            if on_diagonal:
+                mirror(tile)
+            else:
+                update(self._Y[columns], tile.T, Q[rows].T)
+            update(self._Y[rows], tile, Q[columns].T)
+            size += torch.linalg.vector_norm(tile, dim=1).double().square().sum() * (1 if on_diagonal else 2)
+        system.matrix.team.add_up(self._Y, size)
+        return size.item()
+
+    def _traces(self, pivots: PivotedCholesky, size: float) -> tuple[Spectrum, float, float]:
+        """tr X = tr R - tr M, and tr X^2 = |R|^2 - 2 |Y|^2 + |M|^2, for M = Q^T Y. Then the two as means."""
+        n = self.system.n
+        Y2 = sum(band.double().square().sum().item() for band in self._Y.split(4096))
+        M2 = self._M.square().sum().item()
+        first, second = pivots.traces[-1][1] - self._M.trace().item(), size - 2 * Y2 + M2
+        errors = PassErrors(pivots, self.P, self._head_rank, self.dtype, size, Y2, M2)
+        spectrum = Spectrum.of(n, [first, second], [errors.of_trace(), errors.of_square(second)], 1.0)
+        return spectrum, first / n, second / n
+
+    def apply(self, vectors: Tensor) -> Tensor:
+        return self.P.apply(vectors)
+
+    def sensitivity(self) -> Sensitivity:
+        intercept, slope = self.line
+        Q, w = self.P.basis, self.system.weights[:, None]
+        # The tail of L is Q times its rows of C, so it joins the terms in Q.
+        tail = self.P.triangle[self._head.shape[1] :]
+        core = slope * (tail.T @ tail - (self._M + self._M.T) / 2)
+        core.diagonal().sub_(intercept)
+        left, right = (allocate(*Q.shape, dtype=self.dtype, device=Q.device) for _ in range(2))
+        for start in range(0, len(Q), 4096):
+            band = slice(start, start + 4096)
+            left[band] = Q[band] * w[band]
+            right[band] = update(self._Y[band].to(F64, copy=True).mul_(slope), Q[band], core, 0.5).mul_(w[band])
+        low_rank = LowRank(left, right, intercept * w[:, 0] ** 2)
+        return Sensitivity(Residual(self.system, self._head, -slope), low_rank, self.dtype)
+
+
+def deflate(
+    pivots: PivotedCholesky, options: Options, exact: bool, insist: bool
+) -> tuple[Solution | None, float] | None:
+    """The solution at the present rank and its shortfall, or None if float64 cannot hold the preconditioner.
+
+    A few products come first. They test the floor, and judge the gradient. If that falls short there is no pass and no
+    solution, unless we `insist`.
+    """
+    P, system, n = Preconditioner(pivots), pivots.system, pivots.system.n
+    if not P.usable:
+        return None
+    try:
+        density = Density.probe(pivots, P)
+    except NotDefinite:
+        raise FloorSuspect from None
+    margin = rounding_margin(system)
+    if density.least < 1 - margin / 2 - 16 * P.slack:
+        raise FloorSuspect
+    slope, roughness = density.best_slope(pivots, options)
+    if roughness > 1 and not insist:
+        return None, roughness
+    found = Deflation(pivots, P, slope, options, exact)
+    floor = max(1 - margin, proven_edge(found.spectrum, -1).value)
+    low, high = found.spectrum.bounds(floor, proven_edge(found.spectrum, 1).value)
+    if not found.spectrum.allows(floor=floor) or low.value > high.value:
+        raise FloorSuspect
+    # The floor that is relied on is seldom the real one, so the value is placed by the real one.
+    likely = found.spectrum.rule(1.0).value if found.spectrum.allows(floor=1.0) else low.value
+    value = min(max(likely + _TYPICAL_POSITION * (high.value - likely), low.value), high.value)
+    solution = Solution(n * value, n * low.value, n * high.value, rank=P.rank, floor=min(floor, 1.0), inverse=found)
+    solution = solution.shifted(P.logdet, P.logdet_error).shifted(*system.offset)
+    if roughness > 1:
+        solution.gradient_advice = f"The spectrum decays too slowly for rank {P.rank}. Raise memory_budget."
+    return solution, max((solution.upper - solution.lower) / n / (2 * options.tol), roughness)

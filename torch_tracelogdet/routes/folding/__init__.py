@@ -1,0 +1,1 @@
+"""Any conditioning, from squarings and traces alone."""

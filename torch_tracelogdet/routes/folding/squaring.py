@@ -1,0 +1,105 @@
+"""One matrix of a fold: its square, what its traces prove, and the step to the next."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ...moments.edges import proven_edge
+from ...moments.quadrature import Spectrum
+from ...ops import library, products
+from ...ops.arguments import DTYPES, HALVES, result_dtype
+from ...ops.rounding import U64, gamma, norm, product_error, sum_error, unit_roundoff
+from ..krylov.lanczos import extreme_eigenvalues
+
+
+class Level:
+    """B = mean I + X. The mean is kept apart, so that low precision rounds the spread and not the identity.
+
+    Attributes:
+        floor, ceiling: Proven for B as it is stored. The floor may be negative.
+        least, greatest: Estimates of its extreme eigenvalues, from inside.
+    """
+
+    def __init__(self, X: Tensor, mean: float, floor: float, ceiling: float, lanczos_steps: int) -> None:
+        self.X, self.mean, self.floor, self.ceiling, self.n = X, mean, floor, ceiling, len(X)
+        low, high = extreme_eigenvalues(self._matmul, self.n, X.device, lanczos_steps)
+        self.least, self.greatest = mean + low, mean + high
+        self.size = norm(X)
+        self.lanczos_error = 8 * unit_roundoff(X.dtype) * math.sqrt(self.n) * (self.size + abs(mean))
+
+    @property
+    def likely_floor(self) -> float:
+        """For planning. A few Lanczos steps only find the least eigenvalue of a well-conditioned matrix."""
+        return max(self.floor, self.least / 2 if self.least > self.greatest / 50 else 0)
+
+    def _matmul(self, vector: Tensor) -> Tensor:
+        vector = vector.to(self.X.dtype)
+        if library.float32_is_lowered(self.X.device):
+            return torch.cat([library.multiply(band, vector.T) for band in self.X.split(512)]).double()
+        return (self.X @ vector[:, 0]).double()[:, None]
+
+    def expected_error(self, precision: str, split: bool) -> float:
+        """About what `square` will report. Rounding to nearest loses 0.42 units, in the root mean square."""
+        unit = unit_roundoff(DTYPES[precision]) * 0.45 if precision in HALVES else 0.0
+        lost, dropped = (unit * unit * self.size, (unit * self.size) ** 2) if split else (unit * self.size, 0.0)
+        summed = product_error(self.n, precision, self.X.device) * self.size**2
+        return 2 * lost * min(self.greatest, self.size) + dropped + summed
+
+    def square(self, precision: str, split: bool, order: int) -> None:
+        """Forms X^2, and from the traces up to `order` the `spectrum` and tighter edges."""
+        self.result = products.square(self.X, precision, split)
+        diagonal = self.X.diagonal().double() + self.mean
+        low, high = diagonal.min().item(), diagonal.max().item()
+        # The edges limit the squaring's error, and that error limits the edges. Twice round is enough.
+        for known in (4, order) if order > 4 or precision in HALVES else (4,):
+            spread = max(self.ceiling - low, high - self.floor) + 4 * U64 * high
+            self.error = products.squaring_error(self.X, self.result, precision, spread)
+            self.spectrum = self._spectrum(known)
+            self.floor = max(self.floor, proven_edge(self.spectrum, -1).value)
+            self.ceiling = min(self.ceiling, proven_edge(self.spectrum, 1).value)
+
+    def _spectrum(self, order: int) -> Spectrum:
+        result, n, device = self.result, self.n, self.X.device
+        share = sum_error(n, device)
+        size = result.norm * (1 + share)
+        traces, errors = [result.trace, result.norm**2], [share * math.sqrt(n) * size, 2 * share * size**2]
+        radius = min(max(self.ceiling - self.mean, self.mean - self.floor) * (1 + gamma(4)), size)
+        before, before_error, error = size, 0.0, self.error
+        for power in range(2, order // 2 + 1):
+            if power > 2:
+                result = products.product(result.matrix, self.X, "float64")
+                # Mirroring one triangle of an error that is not symmetric can raise its norm by the root of 2.
+                error = 1.5 * (radius * error + (product_error(n, "float64", device) + 16 * U64) * before * size)
+            after = math.sqrt(result.square) * (1 + share)
+            traces += [result.cross, result.square]
+            errors.append(before * error + before_error * (after + error) + share * before * after)
+            errors.append(error * (2 * after + error) + 2 * share * after**2)
+            before, before_error = after, error
+        return Spectrum.of(n, traces, [bound + 1e-290 for bound in errors], self.mean)
+
+    def folded(self, centre: float) -> tuple[Tensor, float, float, float]:
+        """X and the mean of scale * B (centre - B), then that scale and the error. The square is used up."""
+        result, mean, n = self.result, self.mean, self.n
+        scale = 2.0 ** -round(math.log2(centre * centre / 4))
+        linear, constant = centre - 2 * mean, mean * (centre - mean)
+        unit, square = unit_roundoff(result.matrix.dtype), math.sqrt(result.square)
+        X = result.matrix
+        for band, old in zip(X.split(512), self.X.split(512), strict=True):
+            band.sub_(old.to(X.dtype), alpha=linear).mul_(-scale)
+        # The next squaring needs exact symmetry, and torch may round a vector's lanes and its tail differently.
+        products.mirror(X)
+        shift = X.diagonal().double().mean().to(X.dtype).item()
+        X.diagonal().sub_(shift)
+        combining = gamma(6, unit) * (abs(linear) * result.norm + square)
+        error = scale * (self.error + combining + gamma(4) * (centre * result.norm + abs(constant) * math.sqrt(n)))
+        return X, scale * constant + shift, scale, (error + gamma(2, unit) * abs(shift) * math.sqrt(n)) * (1 + 1e-9)
+
+    def narrow_to(self, precision: str) -> float:
+        """Stores X in the dtype that the precision needs, and returns what that changed."""
+        if self.X.dtype == result_dtype(precision) or precision == "float64":
+            return 0.0
+        self.X = self.X.float()
+        error = unit_roundoff(torch.float32) * self.size + self.n * 1e-37
+        self.floor, self.ceiling = self.floor - error, self.ceiling + error
+        return error

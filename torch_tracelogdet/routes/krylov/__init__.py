@@ -1,0 +1,1 @@
+"""Lanczos, conjugate gradients, and the solve that every route shares."""

@@ -1,0 +1,58 @@
+"""Lanczos, for the edges of a spectrum, and the random vectors that it starts from."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg
+import torch
+from torch import Tensor
+
+from .conjugate_gradients import Apply
+
+
+def random_signs(n: int, count: int, seed: int | np.random.Generator, device: torch.device) -> Tensor:
+    """Probes of shape (n, count), the same on every device. No global generator is touched."""
+    bits = np.random.default_rng(seed).integers(0, 2, (count, n), dtype=np.int8)
+    return torch.from_numpy(bits).to(device, torch.float64).mul_(2).sub_(1).T.contiguous()
+
+
+def extreme_eigenvalues(matmul: Apply, n: int, device: torch.device, steps: int) -> tuple[float, float]:
+    """The least and greatest Ritz values. They lie inside the spectrum, and bound nothing from outside."""
+    steps = min(steps, n)
+    basis = torch.zeros(steps, n, dtype=torch.float64, device=device)
+    vector = torch.from_numpy(np.random.default_rng(0).standard_normal(n)).to(device)
+    diagonal, beside = [], []
+    for step in range(steps):
+        basis[step] = vector / vector.norm()
+        vector = matmul(basis[step, :, None])[:, 0]
+        size = vector.norm().item()
+        diagonal.append((vector @ basis[step]).item())
+        for _ in range(2):
+            vector = vector - (basis[: step + 1] @ vector) @ basis[: step + 1]
+        beside.append(vector.norm().item())
+        if not beside[-1] > 1e-6 * size:
+            break
+    ritz = scipy.linalg.eigvalsh_tridiagonal(diagonal, beside[:-1])
+    return float(ritz[0]), float(ritz[-1])
+
+
+def jacobi_matrix(lengths: np.ndarray, turns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Lanczos's diagonal from one column's steps, and the entries beside it, the last of which leads out."""
+    steps = int((lengths > 0).cumprod().sum())
+    lengths, turns = lengths[:steps], np.maximum(turns[:steps], 0)
+    return 1 / lengths + np.append(0, turns[:-1] / lengths[:-1]), np.sqrt(turns) / lengths
+
+
+def least_ritz_value(matmul: Callable[[np.ndarray], np.ndarray], n: int, steps: int) -> float:
+    """By Lanczos with no basis kept. Lost orthogonality repeats Ritz values, and does not move them outwards."""
+    vector = np.random.default_rng(0).standard_normal(n)
+    vector, before, diagonal, beside = vector / np.sqrt((vector * vector).sum()), np.zeros(n), [], [0.0]
+    for _ in range(steps):
+        image = matmul(vector) - beside[-1] * before
+        diagonal.append((image * vector).sum())
+        image -= diagonal[-1] * vector
+        beside.append(np.sqrt((image * image).sum()))
+        if not beside[-1] > 1e-8 * abs(diagonal[-1]):
+            break
+        before, vector = vector, image / beside[-1]
+    return float(scipy.linalg.eigvalsh_tridiagonal(diagonal, beside[1:-1], select="i", select_range=(0, 0))[0])

@@ -1,0 +1,72 @@
+"""What the caller asked for."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+
+from ..errors import BudgetError
+from ..ops.arguments import DTYPES
+from ..ops.memory import total_memory
+
+# A smaller `tol` aims for fewer nats, but only a loss above this is worth a warning.
+LEAST_NATS = 0.02
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keywords of `estimate`, checked, and what the caller will ask for afterwards."""
+
+    tol: float = 1e-2
+    method: str = "auto"
+    precision: str = "auto"
+    jitter: float = 0.0
+    errors: str = "raise"
+    memory_budget: float | None = None
+    seed: int = 0
+    gradient: bool = False
+    columns: int = 0  # how many vectors will be solved for
+
+    def __post_init__(self) -> None:
+        for name, allowed in (
+            ("method", ("auto", "traces", "cholesky")),
+            ("precision", ("auto", *DTYPES)),
+            ("errors", ("raise", "mark")),
+        ):
+            if getattr(self, name) not in allowed:
+                raise ValueError(f"{name} is {getattr(self, name)!r}. Pass one of {allowed}.")
+        if not 0 < self.tol < math.inf:
+            raise ValueError(f"tol is {self.tol}. Pass a positive number of nats per row, such as 1e-2.")
+        if not 0 <= self.jitter < math.inf:
+            raise ValueError(f"jitter is {self.jitter}. Pass a finite number, zero or more.")
+        if self.memory_budget is not None and not self.memory_budget > 0:
+            raise ValueError(f"memory_budget is {self.memory_budget}. Pass a positive number of bytes.")
+
+    @property
+    def solves(self) -> bool:
+        return self.columns > 0
+
+    @property
+    def gradient_tol(self) -> float:
+        """The error allowed in A^-1, relative and in the Frobenius norm: 5% at tol=1e-2, and 1% at 1e-3."""
+        return min(0.0495 * (self.tol / 1e-2) ** 0.7, 0.2)
+
+    @property
+    def nats(self) -> float:
+        """What a fit that follows the gradient may lose in all: 0.2 at tol=1e-2. docs/method.md defines it."""
+        return 20 * self.tol
+
+    def eigenvalue_tol(self, n: int) -> float:
+        """The relative error that every eigenvalue of the gradient may have at once, and keep both promises."""
+        return min(self.gradient_tol, 1.6 * math.sqrt(self.nats / n))
+
+    def budget(self, device: torch.device) -> float:
+        """In bytes. The default looks at the memory that there is, not at what is free, so results repeat."""
+        return self.memory_budget or 0.75 * total_memory(device)
+
+    def require(self, needed: float, device: torch.device, work: str) -> None:
+        if needed > self.budget(device):
+            raise BudgetError(
+                f"{work} needs {needed / 2**30:.3g} GiB, and the memory budget is {self.budget(device) / 2**30:.3g} "
+                "GiB. Raise memory_budget, or pass a KernelMatrix or a sparse matrix."
+            )

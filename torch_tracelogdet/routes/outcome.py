@@ -1,0 +1,76 @@
+"""The solutions of a call: their solves, and their backward pass."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+
+import torch
+from torch import Tensor
+
+from ..ops.rounding import U32
+from .krylov.solve import Quadratic, quadratic_forms
+from .options import Options
+from .solution import Inverse, Solution, worded
+
+Item = tuple[int, ...]
+
+
+@dataclass
+class Outcome:
+    """The solutions of a batch, in order. `shared` is set where one factorisation served them all."""
+
+    batch: tuple[int, ...]
+    n: int
+    solutions: list[Solution]
+    shared: Inverse | None = None
+    failures: dict[Item, str] = field(default_factory=dict)
+    quadratic: Quadratic | None = None
+    nats: float = 0.0
+    last_pass: bool = False  # set when no other backward pass can follow this one
+
+    def items(self) -> Iterator[tuple[Item, Solution]]:
+        return zip(itertools.product(*map(range, self.batch)), self.solutions, strict=True)
+
+    def solve(self, targets: Tensor, options: Options, roundoff: float) -> None:
+        """For float64 targets of shape (*batch, n, columns)."""
+        self.nats = options.nats
+        if self.shared:
+            floors = targets.new_tensor([solution.floor for solution in self.solutions]).view(self.batch)
+            with worded(roundoff, ()):
+                self.quadratic = quadratic_forms(self.shared, floors, targets, options)
+            return
+        numbers = targets.new_zeros(3, *self.batch, targets.shape[-1])
+        self.quadratic = Quadratic(numbers[0], numbers[1], numbers[2], torch.zeros_like(targets))
+        for index, solution in self.items():
+            if solution.inverse:
+                with solution.inverse.system.matrix.team.together(), worded(roundoff, index):
+                    solution.inverse.system.matrix.team.require_same(targets[index].abs().sum().item())
+                    found = quadratic_forms(solution.inverse, solution.floor, targets[index], options)
+                for whole, part in zip(self.quadratic, found, strict=True):
+                    whole[index] = part
+
+    def pull_back(self, weights: Tensor, column_weights: Tensor | None, like: Tensor | None) -> Sequence[Tensor | None]:
+        """The gradients of sum(weights * logdet + column_weights * quadratic). `like` is the input, if it is dense."""
+
+        def through(inverse: Inverse, index: Item) -> Sequence[Tensor | None]:
+            sensitivity = replace(inverse.sensitivity().times(weights[index]), disposable=self.last_pass)
+            if column_weights is not None and self.quadratic:
+                solution = self.quadratic.solution[index]
+                matrix = inverse.system.matrix
+                # The entries of x x^T are far larger than those that the route chose its precision for.
+                moved = U32 * matrix.norm * solution.square().sum().item() / self.n
+                if matrix.roundoff < U32 and moved**2 > self.nats / 10:
+                    sensitivity = replace(sensitivity, dtype=torch.float64)
+                sensitivity = sensitivity.plus(solution, solution * column_weights[index][..., None, :] / -2)
+            return inverse.system.matrix.pull_back(sensitivity)
+
+        if inverse := self.shared or (None if self.batch else self.solutions[0].inverse):
+            return through(inverse, ())
+        if like is None:
+            return []
+        # A marked item gets no gradient, so that it cannot spoil the parameters that it shares with the others.
+        out = torch.zeros(like.shape, dtype=like.dtype, device=like.device)
+        for index, solution in self.items():
+            if solution.inverse:
+                out[index] = through(solution.inverse, index)[0]  # type: ignore[assignment]
+        return [out]

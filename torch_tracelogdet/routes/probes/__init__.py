@@ -1,0 +1,1 @@
+"""Random probes, for where exact traces cannot reach `tol`."""
