@@ -166,7 +166,7 @@ def certificate(estimate: tld.Estimate, truth: float, n: int, *, converged: bool
 
 
 def route(estimate: tld.Estimate) -> str:
-    counts = (("rank", estimate.rank), ("squarings", estimate.squarings))
+    counts = (("rank", estimate.rank), ("neighbours", estimate.neighbours), ("squarings", estimate.squarings))
     return estimate.method + "".join(f", {label} {count}" for label, count in counts if count)
 
 

@@ -29,6 +29,7 @@ import torch_tracelogdet as tld
 from torch_tracelogdet.matrices.dense import DenseMatrix
 from torch_tracelogdet.routes import route
 
+from .forcing import through
 from .stress_kernels import run_case
 
 CASES_PER_MATRIX = 10
@@ -150,9 +151,11 @@ def run_matrix(seed: int, cases: int = CASES_PER_MATRIX) -> Counter[str]:
     for _ in range(cases):
         keywords = _keywords(random, least)
         of_y, sparse, large, gradient = (random.random(4) < (0.2, 0.05 * (n < 40), 0.6, 0.2)).tolist()
+        forced = ["", "neighbours", "probes"][random.choice(3, p=[0.8, 0.12, 0.08])] * (keywords["method"] == "auto")
+        keywords["risk"] = 1e-9 * (forced == "probes")
         given = scipy.sparse.csr_array(stored) if sparse else A.detach().requires_grad_(gradient)
         try:
-            with _as_if_large() if large else ExitStack():
+            with _as_if_large() if large else ExitStack(), through(forced) if large and forced else ExitStack():
                 found = tld.estimate_log_prob(y, given, **keywords) if of_y else tld.estimate(given, **keywords)
         except (tld.NotPositiveDefiniteError, RuntimeError) as error:
             if not isinstance(error, tld.NotPositiveDefiniteError) and "solve did not converge" not in str(error):
@@ -161,6 +164,7 @@ def run_matrix(seed: int, cases: int = CASES_PER_MATRIX) -> Counter[str]:
             excused = reference.scaled_least <= 1e-9 or 'Pass precision="auto"' in str(error)
             tally["refused" if excused else f"MISS: seed {seed} was refused, with {keywords}"] += 1
             continue
+        tally[f"by {'probes' if found.risk else 'neighbours'}"] += bool(found.neighbours)
         holds = reference.is_within(found.lower.item(), found.upper.item(), of_y)
         outcome = "converged" if found.converged else "held, and not converged"
         tally[outcome if holds else f"MISS: seed {seed} gave {found}, with {keywords}"] += 1

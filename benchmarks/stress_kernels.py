@@ -7,6 +7,7 @@ if its gradient loses more nats than `tol` allows with no warning.
 import math
 import warnings
 from collections import Counter
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -19,6 +20,7 @@ import torch_tracelogdet as tld
 
 from . import nats
 from .cases import Case, grid_laplacian, stationary_kernel
+from .forcing import through
 
 
 def _by_products(case: Case, left: Tensor, right: Tensor) -> Tensor:
@@ -119,5 +121,7 @@ def run_case(seed: int) -> Counter[str]:
     random = np.random.default_rng([1, seed])
     keywords = {"method": "traces" if random.random() < 0.2 else "auto", "tol": 1e-2 if random.random() < 0.8 else 1e-3}
     search = (_gradient, _offset_inputs, _gradient, _mistaken_floor)[seed % 4]
-    outcome = search(random, keywords)
+    forced = ("", "", "", "neighbours", "probes")[seed % 5] * (keywords["method"] == "auto")
+    with through(forced) if forced else ExitStack():
+        outcome = search(random, keywords | ({"risk": 1e-9} if forced == "probes" else {}))
     return Counter([f"{outcome}, in {search.__name__} {seed} with {keywords}" if outcome[:4] == "MISS" else outcome])

@@ -8,6 +8,7 @@ import torch
 import torch.distributed as dist
 
 import torch_tracelogdet as tld
+from benchmarks.forcing import through
 from tests.helpers import relative_error
 from tests.test_streamed import problem
 
@@ -16,8 +17,8 @@ rank, world = dist.get_rank(), dist.group.WORLD
 exchanged, all_reduce = [], dist.all_reduce
 dist.all_reduce = lambda tensor, **keywords: exchanged.append(tensor.numel()) or all_reduce(tensor, **keywords)
 
-for n, dimensions in ((1800, 2), (700, 9)):
-    kernel, X, noise, raw, y = problem(n, dimensions, torch.tensor(0.1))
+for n, dimensions, route, risk in ((1800, 2, "deflation", 0), (1300, 2, "neighbours", 0), (900, 9, "probes", 1e-9)):
+    kernel, X, noise, raw, y = problem(n, dimensions, torch.tensor(0.1 if route == "deflation" else 1e-3))
     results, evaluated = [], []
     for group in (None, world):
         evaluated.append(0)
@@ -27,13 +28,16 @@ for n, dimensions in ((1800, 2), (700, 9)):
             evaluated[-1] += len(a) * len(b)
             return kernel(a, b)
 
-        found = tld.estimate_log_prob(y, tld.KernelMatrix(counted, X, noise, group=group), precision="float64")
+        with through(route):
+            matrix = tld.KernelMatrix(counted, X, noise, group=group)
+            found = tld.estimate_log_prob(y, matrix, precision="float64", risk=risk, tol=0.05 if risk else 0.01)
+        assert found.converged and found.risk == risk and bool(found.neighbours) == (route != "deflation")
         results.append(
             (found.value, found.lower, *torch.autograd.grad(found.value, (X, noise, raw), retain_graph=True))
         )
     assert all(relative_error(a, b) < 1e-5 for a, b in zip(*results, strict=True))
-    assert evaluated[1] < 0.95 * evaluated[0]
-    assert max(exchanged) <= n * max(found.rank, 64)
+    assert evaluated[1] < evaluated[0] - n * n / 8
+    assert max(exchanged) <= n * max(found.rank, 136)
 print("agreed;", flush=True)
 
 kernel, X, noise, raw, y = problem(1300, 2, torch.tensor(0.1))

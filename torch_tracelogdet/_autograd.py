@@ -12,11 +12,13 @@ import torch
 from torch import Tensor
 
 from .matrices.inputs import Floor, Source, check_floor
+from .matrices.progress import Progress
 from .ops.internals import keeps_graph, transforms_active
 from .routes.batches import plan_dense
 from .routes.options import Options
 from .routes.outcome import Outcome
 from .routes.planner import plan
+from .routes.route import SMALL
 from .routes.solution import Solution
 
 
@@ -29,7 +31,7 @@ class Call:
     outcome: Outcome | None = None
 
 
-def _run(call: Call, floor: Floor, tensors: tuple[Tensor, ...]) -> Outcome:
+def _run(call: Call, floor: Floor, targets: Tensor | None, tensors: tuple[Tensor, ...]) -> Outcome:
     source, options, n = call.source, call.options, call.source.n
     if isinstance(floor, Tensor):
         check_floor(floor)
@@ -43,15 +45,17 @@ def _run(call: Call, floor: Floor, tensors: tuple[Tensor, ...]) -> Outcome:
         if options.jitter:
             A = A.to(torch.float64, copy=True)
             A.diagonal(0, -2, -1).add_(options.jitter)
-        return plan_dense(A, floor, source.roundoff, options)
+        return plan_dense(A, floor, source.roundoff, options, targets)
     if n == 0:
         return Outcome((), 0, [Solution(0.0, 0.0, 0.0)])
     options.require(n * 256, source.device, f"A matrix of size {n}, at a few vectors' worth a row,")
     matrix = source.build(*tensors, jitter=options.jitter)
-    with matrix.team.together():
+    matrix.progress = Progress(options.progress and matrix.team.rank == 0)
+    with matrix.team.together(), matrix.progress.shown():
         matrix.inspect()
+        matrix.team.require_same(options.seed, options.risk, 0.0 if targets is None else targets.abs().sum().item())
         matrix.keep_tiles(options.budget(source.device))
-        return Outcome((), n, [plan(matrix, floor, options)])
+        return Outcome((), n, [plan(matrix, floor, options, (), targets)])
 
 
 def _without_autocast(device: torch.device) -> Any:
@@ -63,13 +67,13 @@ def _forward(call: Call, floor: Floor, targets: Tensor | None, *tensors: Tensor)
     """Value, lower and upper, of shape (..., 3): of log det, and of each column's quadratic form."""
     device = call.source.device
     with _without_autocast(device):
-        outcome = call.outcome = _run(call, floor, tensors)
+        if targets is not None and not targets.isfinite().all():
+            raise ValueError("y holds a NaN or an infinity. Leave those rows out, of y and of the covariance.")
+        outcome = call.outcome = _run(call, floor, targets, tensors)
         rows = [(solution.value, solution.lower, solution.upper) for solution in outcome.solutions]
         logdet = torch.tensor(rows, dtype=torch.float64, device=device).view(*outcome.batch, 3)
         if targets is None:
             return logdet, logdet.new_empty(*outcome.batch, 0, 3)
-        if not targets.isfinite().all():
-            raise ValueError("y holds a NaN or an infinity. Leave those rows out, of y and of the covariance.")
         outcome.solve(targets, call.options, call.source.roundoff)
         assert outcome.quadratic
         return logdet, torch.stack(outcome.quadratic[:3], -1)
@@ -202,9 +206,10 @@ def _one_at_a_time(
 def evaluate(source: Source, floor: Floor, targets: Tensor | None, options: Options) -> tuple[Call, Tensor, Tensor]:
     """The call, and what `_forward` returns. `targets` is float64, of shape (*batch, n, columns)."""
     gradient = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in source.tensors)
-    call = Call(
-        source, replace(options, gradient=gradient, columns=0 if targets is None else max(targets.shape[-1], 1))
-    )
+    options = replace(options, gradient=gradient, columns=0 if targets is None else max(targets.shape[-1], 1))
+    if gradient and (source.build or (options.risk and source.n > SMALL)):
+        options = replace(options, parameters=source.parameter_count() or options.parameters)
+    call = Call(source, options)
     function = _Mappable if transforms_active() else _Eager
     logdet, forms = function.apply(call, floor, targets, *source.tensors)
     return call, logdet, forms

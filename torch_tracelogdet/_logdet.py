@@ -24,6 +24,8 @@ def estimate(
     errors: str = "raise",
     memory_budget: float | None = None,
     seed: int = 0,
+    risk: float = 0.0,
+    progress: bool = False,
 ) -> Estimate:
     """The log-determinant of a symmetric positive definite matrix, with an interval that holds the true value.
 
@@ -40,6 +42,9 @@ def estimate(
         errors: ``"raise"``; or ``"mark"``, to give a bad item of a batch the value NaN and return the rest.
         memory_budget: In bytes. By default, three quarters of the device's memory or of a container's limit.
         seed: For random probes.
+        risk: The chance allowed that the interval misses, over the probes of this one call. Above 0, it lets probes
+            certify any spectrum, and their gradient is right for hyperparameters but not entry by entry.
+        progress: Whether to show a bar for the passes over the matrix. It needs tqdm.
 
     Raises:
         NotPositiveDefiniteError: A is indefinite or numerically singular.
@@ -47,7 +52,7 @@ def estimate(
         BudgetError: No route fits the memory budget.
         ValueError: A is not square, not finite or not symmetric.
     """
-    options = Options(tol, method, precision, jitter, errors, memory_budget, seed)
+    options = Options(tol, method, precision, jitter, errors, memory_budget, seed, risk, progress)
     source = as_source(A)
     call, ends, _ = evaluate(source, as_floor(floor, source), None, options)
     return to_estimate(ends, [call], [1.0])
@@ -65,9 +70,11 @@ def logdet(
     errors: str = "raise",
     memory_budget: float | None = None,
     seed: int = 0,
+    risk: float = 0.0,
+    progress: bool = False,
 ) -> Tensor:
     """The value of `estimate`, in A's dtype, or float32 for half input. It warns where `tol` was not certified."""
-    options = Options(tol, method, precision, jitter, errors, memory_budget, seed)
+    options = Options(tol, method, precision, jitter, errors, memory_budget, seed, risk, progress)
     source = as_source(A)
     call, ends, _ = evaluate(source, as_floor(floor, source), None, options)
     warn_if_short(call)

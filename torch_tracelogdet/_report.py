@@ -43,6 +43,8 @@ def to_estimate(ends: Tensor, calls: Sequence[Call], weights: Sequence[float]) -
         half_products=max((solution.half_products for solution in solutions), default=0),
         jitter=options.jitter,
         standard_error=None if variance is None else variance.sqrt().expand(value.shape),
+        risk=min(math.fsum(solution.risk for solution in solutions), sum(call.options.risk for call in calls)),
+        neighbours=max((solution.neighbours for solution in solutions), default=0),
         failures=failures if options.errors == "mark" else None,
     )
 

@@ -18,7 +18,7 @@ from .ops.internals import transforms_active
 from .routes.krylov.conjugate_gradients import column_dots
 from .routes.krylov.lanczos import random_signs
 from .routes.options import Options
-from .routes.probes.quadrature import standard_error
+from .routes.probes.tails import standard_error
 from .routes.sparse.powers import Powers
 
 

@@ -1,6 +1,7 @@
 """The Gaussian log-likelihood and KL divergence, each with an interval."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -76,6 +77,8 @@ def estimate_log_prob(
     errors: str = "raise",
     memory_budget: float | None = None,
     seed: int = 0,
+    risk: float = 0.0,
+    progress: bool = False,
 ) -> Estimate:
     """log N(y | 0, covariance), with an interval for the whole of it.
 
@@ -87,7 +90,7 @@ def estimate_log_prob(
 
     The other keywords are those of `estimate`.
     """
-    options = Options(tol, method, precision, jitter, errors, memory_budget, seed)
+    options = Options(tol, method, precision, jitter, errors, memory_budget, seed, risk, progress)
     call, ends = _log_prob(y, covariance, floor, options)
     return to_estimate(ends, [call], [0.5])
 
@@ -105,9 +108,11 @@ def gaussian_log_prob(
     errors: str = "raise",
     memory_budget: float | None = None,
     seed: int = 0,
+    risk: float = 0.0,
+    progress: bool = False,
 ) -> Tensor:
     """The value of `estimate_log_prob`, in the covariance's dtype. It warns where `tol` was not certified."""
-    options = Options(tol, method, precision, jitter, errors, memory_budget, seed)
+    options = Options(tol, method, precision, jitter, errors, memory_budget, seed, risk, progress)
     call, ends = _log_prob(y, covariance, floor, options)
     warn_if_short(call)
     return ends[..., 0].to(call.source.dtype)
@@ -121,6 +126,7 @@ def _kl(
         raise ValueError(
             f"covariance_q must be a dense tensor of covariance_p's size, {p.n}. Only the latter can be lazy."
         )
+    options = replace(options, risk=options.risk / 2)
     call_q, logdet_q, _ = evaluate(q, as_floor(floors[0], q), None, options)
     shift = _as_vectors(mean_q, "mean_q", p) - _as_vectors(mean_p, "mean_p", p)
     Q = q.tensors[0].double()
@@ -157,12 +163,14 @@ def estimate_kl(
     errors: str = "raise",
     memory_budget: float | None = None,
     seed: int = 0,
+    risk: float = 0.0,
+    progress: bool = False,
 ) -> Estimate:
     """KL(q || p) between two Gaussians, with an interval. The keywords are those of `estimate`.
 
     Its trace term takes a solve for 2n vectors, so it costs O(n^3) on every route. `covariance_q` must be dense.
     """
-    options = Options(tol, method, precision, jitter, errors, memory_budget, seed)
+    options = Options(tol, method, precision, jitter, errors, memory_budget, seed, risk, progress)
     calls, ends = _kl(mean_q, covariance_q, mean_p, covariance_p, (floor_q, floor_p), options)
     return to_estimate(ends, calls, [0.5, 0.5])
 
@@ -183,9 +191,11 @@ def gaussian_kl(
     errors: str = "raise",
     memory_budget: float | None = None,
     seed: int = 0,
+    risk: float = 0.0,
+    progress: bool = False,
 ) -> Tensor:
     """The value of `estimate_kl`, in covariance_p's dtype. It warns where `tol` was not certified."""
-    options = Options(tol, method, precision, jitter, errors, memory_budget, seed)
+    options = Options(tol, method, precision, jitter, errors, memory_budget, seed, risk, progress)
     calls, ends = _kl(mean_q, covariance_q, mean_p, covariance_p, (floor_q, floor_p), options)
     reach = (ends.detach()[..., 1:] - ends.detach()[..., :1]).abs()
     warned = warn_if_short(calls[0]) or warn_if_short(calls[1])

@@ -26,12 +26,15 @@ class _Configured(torch.nn.Module):
         errors: str = "raise",
         memory_budget: float | None = None,
         seed: int = 0,
+        risk: float = 0.0,
+        progress: bool = False,
     ) -> None:
         super().__init__()
-        Options(tol, method, precision, jitter, errors, memory_budget, seed)
+        Options(tol, method, precision, jitter, errors, memory_budget, seed, risk, progress)
         self.tol, self.method, self.precision = tol, method, precision
         # A module that was saved before a keyword existed lacks it here, and so gets the default.
         self._options = {"jitter": jitter, "errors": errors, "memory_budget": memory_budget, "seed": seed}
+        self._options |= {"risk": risk, "progress": progress}
         # A view, so that it follows its tensor and is not registered as a parameter.
         self.floor = floor.detach() if isinstance(floor, Tensor) else floor
 

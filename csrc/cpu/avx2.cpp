@@ -15,8 +15,7 @@ constexpr int kKernelRows = 4;  // 12 sums, 3 operand vectors and a broadcast fi
 
 }  // namespace
 
-const Kernels kAvx2 = {"avx2", product<Plain<float>>, trace_product, inspect, gemm,
-                       factor, factor_mixed,          mirror,        apply,   spin};
+const Kernels kAvx2 = table("avx2", product<Plain<float>>);
 
 }  // namespace tld
 

@@ -19,8 +19,7 @@ constexpr int kKernelRows = 8;  // 24 sums, 3 operand vectors and a broadcast, i
 
 }  // namespace
 
-const Kernels kAvx512 = {"avx512", product<Plain<float>>, trace_product, inspect, gemm,
-                         factor,   factor_mixed,          mirror,        apply,   spin};
+const Kernels kAvx512 = table("avx512", product<Plain<float>>);
 
 }  // namespace tld
 

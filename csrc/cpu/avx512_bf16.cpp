@@ -42,8 +42,7 @@ struct PairedBFloat16 {
 
 }  // namespace
 
-const Kernels kAvx512Bf16 = {
-    "avx512_bf16", product<PairedBFloat16>, trace_product, inspect, gemm, factor, factor_mixed, mirror, apply, spin};
+const Kernels kAvx512Bf16 = table("avx512_bf16", product<PairedBFloat16>);
 
 }  // namespace tld
 

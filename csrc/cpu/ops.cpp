@@ -1,16 +1,8 @@
 // The schemas, and their implementations for the CPU.
-#include "common/ops.h"
-
-#include "cpu/engine.h"
+#include "cpu/views.h"
 
 namespace tld {
 namespace {
-
-const Kernels& kernels() {
-  const Kernels* active = active_kernels();
-  STD_TORCH_CHECK(active, "This processor has no native kernels. Import torch_tracelogdet, which then uses torch's.");
-  return *active;
-}
 
 void prefer_huge_pages_for(const Tensor& fresh) {
   prefer_huge_pages(fresh.mutable_data_ptr(), fresh.numel() * fresh.element_size());
@@ -72,18 +64,6 @@ std::tuple<Tensor, Tensor, Tensor, Tensor> factor_mixed(Tensor A, double limit, 
   return {keep ? triangle : a.allocate({0, 0}, ScalarType::Float), scales, inverse, reports};
 }
 
-View matrix_view(const Tensor& matrix, bool written) {
-  const ScalarType type = matrix.scalar_type();
-  STD_TORCH_CHECK(matrix.dim() == 2 && (type == ScalarType::Float || type == ScalarType::Double),
-                  "Pass single matrices of float32 or float64.");
-  STD_TORCH_CHECK(!written || matrix.numel() == 0 ||
-                      ((matrix.size(1) == 1 || matrix.stride(1) == 1) &&
-                       (matrix.size(0) == 1 || matrix.stride(0) >= matrix.size(1))),
-                  "The result's rows are not contiguous. Pass a row-major matrix.");
-  return {written ? matrix.mutable_data_ptr() : const_cast<void*>(matrix.const_data_ptr()), type == ScalarType::Double,
-          0, matrix.stride(0), matrix.stride(1)};
-}
-
 void update(Tensor C, Tensor A, Tensor B, double alpha, bool lower, std::optional<Tensor> source, double scale) {
   const View c = matrix_view(C, true), a = matrix_view(A, false), b = matrix_view(B, false);
   const View given = source ? matrix_view(*source, false) : View{};
@@ -108,10 +88,10 @@ void apply(Tensor out, Tensor A, Tensor vectors, int64_t row, int64_t col) {
                    doubles(out) + col * count, count});
 }
 
-void mirror(Tensor A) {
+void mirror(Tensor A, double gain) {
   const View a = matrix_view(A, true);
   STD_TORCH_CHECK(A.size(0) == A.size(1), "The matrix is not square.");
-  kernels().mirror(a, A.size(0));
+  kernels().mirror(a, A.size(0), gain);
 }
 
 void advise(Tensor A) {
@@ -132,7 +112,7 @@ STABLE_TORCH_LIBRARY(tracelogdet, m) {
   m.def("_factor_mixed(Tensor A, float limit, bool keep, bool invert) -> (Tensor, Tensor, Tensor, Tensor)");
   m.def("_update(Tensor(a!) C, Tensor A, Tensor B, float alpha, bool lower, Tensor? source, float scale) -> ()");
   m.def("_apply(Tensor(a!) out, Tensor A, Tensor vectors, int row, int col) -> ()");
-  m.def("_mirror(Tensor(a!) A) -> ()");
+  m.def("_mirror(Tensor(a!) A, float gain=0.0) -> ()");
   m.def("_prefer_huge_pages(Tensor(a!) A) -> ()");
 }
 

@@ -106,7 +106,7 @@ static void check(const Kernels& kernels, int n) {
   const View c{narrow.data(), false, 0, n, 1};
   kernels.gemm({c, b, b, n, n, n, 1, true, false, b, -1});
   kernels.gemm({c, b, b, n, n, n, 1, true, false});
-  kernels.mirror(c, n);
+  kernels.mirror(c, n, 0), kernels.mirror(c, n, 0.5);
   Numbers wanted(n);
   for (int i = 0; i < n; ++i) wanted[i] = 2 * twice[i] - once[i];
   expect_same(times(Numbers(narrow.begin(), narrow.end()).data(), v), wanted, 1e-6, "gemm");

@@ -26,6 +26,7 @@ from .evaluation import BoundKernel, ModelMatrix, needs_float64, plus_diagonal, 
 
 # Under this size, GPyTorch's overhead for each tile costs more than tiles save.
 _LEAST_TILED = 1500
+_RISK = 1e-9
 # The n x n tensors that a typical kernel, its graph and our factorisation hold at once.
 _DENSE_COPIES = 12
 # At this tol the value and gradient agree closely enough for a line search, whichever route each step takes.
@@ -61,7 +62,8 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
             is diagonal, and one lazy kernel whose entries each depend on a pair of points alone. Set
             ``pairwise = True`` on a kernel of your own, or on its class, to say so.
         group: A process group to split a streamed kernel over.
-        precision, jitter, errors, seed: As for `estimate`.
+        precision, jitter, errors, seed, progress: As for `estimate`.
+        risk: The same, but 1e-9 unless you say, so that probes may serve a spectrum that decays slowly.
     """
 
     def __init__(
@@ -77,13 +79,16 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         jitter: float = 0.0,
         errors: str = "raise",
         seed: int = 0,
+        risk: float = _RISK,
+        progress: bool = False,
     ) -> None:
         super().__init__(likelihood, model)
-        Options(tol, method, precision, jitter, errors, memory_budget, seed)
+        Options(tol, method, precision, jitter, errors, memory_budget, seed, risk, progress)
         self.tol, self.method, self.memory_budget = tol, method, memory_budget
         self._group = group
         # An objective that was saved before a keyword existed lacks it here, and so gets the default.
         self._options: dict[str, Any] = {"precision": precision, "jitter": jitter, "errors": errors, "seed": seed}
+        self._options |= {"risk": risk, "progress": progress}
 
     compute_custom_loss = _BotorchLoss()
 
@@ -157,7 +162,7 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         return MultivariateNormal(mean, covariance).log_prob(residual)
 
     def _evaluate(self, residual: Tensor, covariance: Any, **keywords: Any) -> Tensor:
-        keywords |= {"method": self.method, **self._options}
+        keywords = {"method": self.method, "risk": _RISK, **self._options} | keywords
         if keywords["tol"] == self.tol:
             return gaussian_log_prob(residual, covariance, **keywords)
         # A line search's tol is an aim of ours. Only the user's is worth a warning.
@@ -216,10 +221,10 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         # However small the budget, leave room for a preconditioner of rank 128, and for a tile.
         budget = self.memory_budget and max(self.memory_budget / math.prod(batch), 5120 * n, 2**24)
         budget = budget or Options().budget(lazy.device) / math.prod(batch)
-        values = []
+        values, risk = [], self._options.get("risk", _RISK) / math.prod(batch)
         for index in itertools.product(*map(range, batch)):
             kernel, noise = BoundKernel(lazy, batch, index, wide), variances.expand(*batch, n)[index]
             matrix = ModelMatrix(kernel, kernel.rows(lazy.x1)[kept], noise[kept], self._group, lazy.dtype)
             y = residual.expand(*batch, -1)[index] if batch else residual
-            values.append(self._evaluate(y, matrix, tol=tol, memory_budget=budget))
+            values.append(self._evaluate(y, matrix, tol=tol, memory_budget=budget, risk=risk))
         return torch.stack(values).view(batch) if batch else values[0]

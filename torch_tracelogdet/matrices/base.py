@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from ..ops.products import apply, mirror, residual, widened
-from ..ops.rounding import gamma
+from ..ops.rounding import apply_roundings, gamma
+from .progress import Progress
 from .team import Team
 
 if TYPE_CHECKING:
@@ -37,6 +38,7 @@ class Matrix(ABC):
     many_parameters: bool = False
     held: float = 0.0
     team: Team = Team()
+    progress: Progress = Progress()
 
     @abstractmethod
     def matmul(self, vectors: Tensor) -> Tensor:
@@ -83,6 +85,10 @@ class TiledMatrix(Matrix):
     def block(self, rows: Index, columns: Index) -> Tensor:
         """In any floating dtype. It may be a view of the input, so never write to it."""
 
+    def rough_block(self, rows: Tensor, columns: Tensor) -> Tensor:
+        """A new tensor, which may differ from `block` by rounding, and on the diagonal."""
+        return self.block(rows, columns)
+
     def rows(self, index: Tensor) -> Tensor:
         return self.block(index, slice(None))
 
@@ -90,14 +96,14 @@ class TiledMatrix(Matrix):
     def dense(self) -> Tensor:
         """The whole matrix, or at least its lower triangle."""
 
-    def spans(self) -> Iterator[tuple[slice, slice]]:
+    def all_spans(self) -> list[tuple[slice, slice]]:
         """This rank's share of the tiles of the lower triangle."""
-        count = 0
-        for row in range(0, self.n, self.tile):
-            for column in range(0, row + 1, self.tile):
-                if count % self.team.size == self.team.rank:
-                    yield slice(row, min(row + self.tile, self.n)), slice(column, min(column + self.tile, self.n))
-                count += 1
+        sides = [slice(start, min(start + self.tile, self.n)) for start in range(0, self.n, self.tile)]
+        return [(a, b) for i, a in enumerate(sides) for b in sides[: i + 1]][self.team.rank :: self.team.size]
+
+    def spans(self) -> Iterator[tuple[slice, slice]]:
+        """The same, for a pass that the progress bar counts."""
+        return self.progress.over(self.all_spans())
 
     def tiles(self) -> Iterator[tuple[slice, slice, Tensor]]:
         """Those tiles in float64, in one buffer that the caller may overwrite."""
@@ -119,8 +125,7 @@ class TiledMatrix(Matrix):
         return out[..., : vectors.shape[-1]]
 
     def matmul_roundings(self) -> float:
-        # A tile's own sum, or the CPU kernel's runs of 48 terms; then the ranks.
-        return min(self.n, self.tile) + self.n / min(self.tile, 48) + self.team.size
+        return apply_roundings(self.n, self.tile, self.device) + self.team.size
 
 
 class Scaled:

@@ -12,7 +12,7 @@ from ..ops.library import multiply
 from ..ops.products import allocate, mirror, update
 from ..ops.rounding import U32
 from .base import Index, TiledMatrix
-from .sensitivity import Explicit, Sensitivity
+from .sensitivity import Explicit, Patches, Sensitivity
 
 
 def asymmetry_limit(roundoff: float) -> float:
@@ -116,6 +116,18 @@ class DenseMatrix(TiledMatrix):
             return self.tensor[torch.maximum(rows[:, None], columns), torch.minimum(rows[:, None], columns)]
         return self.tensor[..., rows, columns]
 
+    def rough_block(self, rows: Tensor, columns: Tensor) -> Tensor:
+        if 16 * len(columns) < self.n:
+            return self.tensor[rows[:, None], columns]
+        return self.tensor.index_select(0, rows).gather(1, columns.expand(len(rows), -1))
+
+    def symmetric(self) -> Tensor:
+        """With both triangles right, and contiguous rows. It is the input itself, where that will do."""
+        A = self.tensor.T if not self.asymmetry and self.tensor.stride(0) == 1 else self.tensor
+        if not self.asymmetry and A.element_size() >= 4 and A.stride(1) == 1:
+            return A
+        return mirror(allocate(*A.shape, dtype=torch.promote_types(A.dtype, torch.float32), device=A.device).copy_(A))
+
     def rows(self, index: Tensor) -> Tensor:
         if not self.asymmetry:
             return self.tensor.index_select(0, index)
@@ -125,7 +137,7 @@ class DenseMatrix(TiledMatrix):
     def pull_back(self, sensitivity: Sensitivity) -> list[Tensor]:
         if isinstance(sensitivity.base, Explicit):
             return [self._from_explicit(sensitivity.base, sensitivity).to(self.tensor.dtype)]
-        out = allocate(self.n, self.n, dtype=self.tensor.dtype, device=self.device)
+        out = allocate(self.n, self.n, dtype=torch.promote_types(self.tensor.dtype, torch.float32), device=self.device)
         # Every thread takes its own pages now. Within a tile they would wait for each other's.
         out[:, ::512] = 0
         in_place = out.dtype == sensitivity.dtype
@@ -134,7 +146,9 @@ class DenseMatrix(TiledMatrix):
             sensitivity.fill(target, rows, columns, self.tensor[rows, columns])
             if not in_place:
                 out[rows, columns] = target
-        return [mirror(out) if out.element_size() >= 4 else out.tril() + out.tril(-1).T]
+        if isinstance(sensitivity.base, Patches):
+            sensitivity.base.add_to(out)
+        return [mirror(out).to(self.tensor.dtype)]
 
     def _from_explicit(self, base: Explicit, sensitivity: Sensitivity) -> Tensor:
         explicit, gain = base.entries, base.gain

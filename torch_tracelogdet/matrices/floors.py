@@ -13,13 +13,15 @@ from ..ops.rounding import gamma
 from .base import Scaled, TiledMatrix
 
 
-def usable_floor(floor: float, n: int, roundoff: float, norm: float, asymmetry: float) -> float | None:
-    """The floor less a slack for the rounding of the entries, or None where rounding may have swamped it."""
+def usable_floor(
+    floor: float, n: int, roundoff: float, norm: float, asymmetry: float, least_share: float = 0.5
+) -> float | None:
+    """The floor less a slack for the rounding of the entries, or None where that leaves under this share of it."""
     # Eight roundings of every entry, all conspiring; and the same if their signs are random.
     worst = 8 * roundoff * norm
     typical = worst / math.sqrt(n)
     slack = min(worst, max(typical, floor / 32)) + 4 * asymmetry / math.sqrt(n)
-    return floor - slack if slack < floor / 2 else None
+    return floor - slack if slack < floor * (1 - least_share) else None
 
 
 def is_violated(floor: float, eigenvalue: float, roundoff: float, norm: float, asymmetry: float) -> bool:
@@ -46,10 +48,10 @@ def divided_by(matrix: TiledMatrix, variances: Tensor) -> Scaled:
     return Scaled(matrix, weights, min(by_norm, by_trace) * ROUND_UP)
 
 
-def with_unit_floor(matrix: TiledMatrix, floor: Tensor, rank: int) -> Scaled | None:
+def with_unit_floor(matrix: TiledMatrix, floor: Tensor, rank: int, least_share: float = 0.5) -> Scaled | None:
     """The system whose floor is surely 1, even after the rounding of a pivoted factor of up to this rank; or None."""
     nominal = divided_by(matrix, floor)
     asymmetry = matrix.asymmetry * min(1 / floor.min().item(), float(nominal.norm) / matrix.norm * 4)
-    share = usable_floor(1.0, matrix.n, matrix.roundoff, float(nominal.norm), asymmetry)
+    share = usable_floor(1.0, matrix.n, matrix.roundoff, float(nominal.norm), asymmetry, least_share)
     margin = gamma(rank + 32) * 2 * nominal.diagonal().sum().item()
     return divided_by(matrix, floor * (share - margin)) if share and margin < share / 4 else None

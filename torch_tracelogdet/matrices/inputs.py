@@ -16,6 +16,7 @@ from ..errors import for_item
 from ..moments.inputs import first_index
 from ..ops.rounding import unit_roundoff
 from .base import Matrix
+from .graph import leaves_of
 from .kernel import KernelMatrix, StreamedKernel
 from .operator import Operator, ProductMatrix, from_scipy
 from .sparse import SparseMatrix, stored_entries
@@ -44,6 +45,19 @@ class Source:
     @property
     def batch(self) -> tuple[int, ...]:
         return () if self.build else self.tensors[0].shape[:-2]
+
+    def parameter_count(self) -> int:
+        """How many numbers the gradient goes to, or 0 if the matrix is itself the leaf."""
+        if (
+            self.noise is None
+            and len(self.tensors) == 1
+            and self.tensors[0].is_leaf
+            and self.tensors[0].numel() > self.n
+        ):
+            return 0
+        tensors = [tensor for tensor in self.tensors if tensor.requires_grad]
+        leaves = {leaf for tensor in tensors for leaf in leaves_of(tensor) or [tensor]}
+        return min(sum(leaf.numel() for leaf in leaves), sum(tensor.numel() for tensor in tensors))
 
 
 def as_real_tensor(values: Any, name: str) -> Tensor:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from itertools import islice
 from typing import Any
 
 import torch
@@ -13,7 +14,8 @@ from ..ops.rounding import unit_roundoff
 from .base import Index, TiledMatrix
 from .dense import check_asymmetry, indefinite_error
 from .graph import leaves_of
-from .sensitivity import Residual, Sensitivity
+from .kernel_gradients import KernelGradients
+from .sensitivity import Patches, Residual, Sensitivity
 from .team import Team
 
 # Small enough that a kernel's temporaries stay in cache.
@@ -109,12 +111,13 @@ class StreamedKernel(TiledMatrix):
         self._dtype, self.single = dtype, source._result_dtype == torch.float32
         self._tiles: dict[tuple[int, int], Tensor] = {}
         self._spare, self._keeps_diagonal = torch.empty(0), False
+        self._places = torch.zeros(self.n, dtype=torch.int64, device=X.device)  # a scratch map from rows to columns
         self.many_parameters = X.requires_grad or sum(leaf.numel() for leaf in parameters) > _FEW_PARAMETERS
 
     def keep_tiles(self, budget: float) -> None:
         """Sets room aside for them, and leaves the rest of the budget to the routes."""
         work = min(40 * self.n * min(self.n // 4, MAX_RANK), max(budget / 4, 16384 * self.n))
-        wanted = sum((a.stop - a.start) * (b.stop - b.start) for a, b in self.spans() if a != b)
+        wanted = sum((a.stop - a.start) * (b.stop - b.start) for a, b in self.all_spans() if a != b)
         on_diagonal = 8 * self.n * self.tile / self.team.size
         room = (budget - work - on_diagonal) // self._dtype.itemsize
         if room > 0 and self.streamed:
@@ -175,7 +178,7 @@ class StreamedKernel(TiledMatrix):
         for rows, columns in self.spans():
             out[rows, columns] = self.block(rows, columns)
         self.team.add_up(out)
-        self._tiles = {(a.start, b.start): out[a, b] for a, b in self.spans()}
+        self._tiles = {(a.start, b.start): out[a, b] for a, b in self.all_spans()}
         return out
 
     def _evaluate(self, rows: Index, columns: Index) -> Tensor:
@@ -184,11 +187,22 @@ class StreamedKernel(TiledMatrix):
         if isinstance(rows, slice) and rows != columns:
             return block
         block = block.to(torch.float64, copy=True)
-        if isinstance(columns, slice) and isinstance(rows, Tensor):
-            block[torch.arange(len(rows), device=self.device), rows] += self._noise[rows]
-        else:
+        if isinstance(rows, slice):
             block.diagonal().add_(self._noise[rows])
+            return block
+        # Kernels often treat a point's distance to itself apart, but only when both sides are the same points.
+        own = torch.arange(len(rows), device=self.device)
+        if isinstance(columns, slice):
+            block[own, rows] = self._diagonal[rows]
+            return block
+        self._places[columns] = torch.arange(len(columns), device=self.device)
+        places = self._places[rows].clamp_max_(len(columns) - 1)
+        block[own, places] = torch.where(columns[places] == rows, self._diagonal[rows], block[own, places])
         return block
+
+    def rough_block(self, rows: Tensor, columns: Tensor) -> Tensor:
+        X = self._X.detach()
+        return self._finite(self._source._evaluate(X[rows], X[columns])).clone()
 
     def rows(self, index: Tensor) -> Tensor:
         """From the lower triangle, if the kernel rounds the two differently."""
@@ -201,17 +215,11 @@ class StreamedKernel(TiledMatrix):
 
     def pull_back(self, sensitivity: Sensitivity) -> list[Tensor | None]:
         """Evaluates each tile again, with a graph that lives only for that tile."""
-        X, wanted = self._X.detach(), self._X.requires_grad
-        totals = [
-            torch.zeros(x.shape, dtype=torch.float64, device=x.device) for x in (X, self._noise, *self._parameters)
-        ]
+        totals = KernelGradients(self._source._evaluate, self._X, self._noise, self._parameters)
         same: bool | None = None  # whether the kernel gives the same bits with a graph
-        with self.team.together():
+        with self.team.together(), self.progress.shown():
             for rows, columns in self.spans():
-                left = X[rows].requires_grad_(wanted)
-                right = left if rows == columns else X[columns].requires_grad_(wanted)
-                with torch.enable_grad():
-                    block = self._source._evaluate(left, right)
+                block = totals.evaluate(rows, columns)
                 entries = block.detach()
                 # The term in R must be rounded as it was in the forward pass, and a graph can change a kernel's path.
                 if isinstance(sensitivity.base, Residual) and (
@@ -223,26 +231,26 @@ class StreamedKernel(TiledMatrix):
                 weights = sensitivity.fill(
                     block.new_empty(block.shape, dtype=sensitivity.dtype), rows, columns, entries
                 )
+                totals.add(block, weights, 1 if rows == columns else 2)
                 if rows == columns:
-                    totals[1][rows] += weights.diagonal()
-                if not block.requires_grad:
-                    continue
-                inputs = [(left, totals[0][rows]), (right, totals[0][columns])][: wanted * (1 + (rows != columns))]
-                inputs += zip(self._parameters, totals[2:], strict=True)
-                # The graph is kept because part of it, such as a constraint, may lie outside the kernel.
-                found = torch.autograd.grad(
-                    block, [x for x, _ in inputs], weights.to(block.dtype), retain_graph=True, allow_unused=True
-                )
-                for (_, total), gradient in zip(inputs, found, strict=True):
-                    if gradient is not None:
-                        total.add_(gradient, alpha=1 if rows == columns else 2)
-            self.team.add_up(*totals)
-        if not all(total.isfinite().all() for total in totals):
-            raise ValueError(
-                "The kernel's gradient is NaN or infinite. A square root at zero distance often does this."
-            )
-        gradients = [total.to(x.dtype) for total, x in zip(totals, (X, self._noise, *self._parameters), strict=True)]
-        return [gradients[0] if wanted else None, *gradients[1:]]
+                    totals.of_noise[rows] += weights.diagonal()
+            if isinstance(sensitivity.base, Patches):
+                self._pull_back_patches(sensitivity.base, totals)
+            self.team.add_up(*totals.tensors)
+        return totals.result()
+
+    def _pull_back_patches(self, patches: Patches, totals: KernelGradients) -> None:
+        rank, size = self.team.rank, self.team.size
+        for index, weights in islice(patches.factor.blocks(), rank, None, size):
+            gram = weights @ (weights.T * patches.gain)
+            totals.add(totals.evaluate(index, index), gram, 1)
+            totals.of_noise[index] += gram.diagonal()
+        step = max(self.tile**2 // max(len(patches.pivots), 1), 1)
+        for start in range(0, self.n if len(patches.pivots) else 0, step)[rank::size]:
+            columns = slice(start, start + step)
+            totals.add(totals.evaluate(patches.pivots, columns), patches.border[:, columns], 2)
+        if rank == 0:
+            totals.of_noise[patches.pivots] += 2 * patches.border[:, patches.pivots].diagonal()
 
 
 def swamped_error() -> ValueError:

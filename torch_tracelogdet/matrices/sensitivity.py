@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from ..ops.block_factor import BlockFactor
 from ..ops.products import mirror, update
 from .base import Scaled
 
@@ -30,6 +31,26 @@ class Residual:
 
     def times(self, weight: Tensor) -> "Residual":
         return replace(self, slope=self.slope * weight.item())
+
+
+@dataclass(frozen=True)
+class Patches:
+    """gain * factor factor^T, plus `border` in the rows `pivots`, plus its transpose. No tile holds these."""
+
+    factor: BlockFactor
+    gain: float
+    pivots: Tensor
+    border: Tensor
+
+    def times(self, weight: Tensor) -> "Patches":
+        return replace(self, gain=self.gain * weight.item(), border=self.border * weight)
+
+    def add_to(self, out: Tensor) -> None:
+        """Adds to the lower triangle of the whole of G."""
+        self.factor.add_gram(out, self.gain)
+        out.index_add_(0, self.pivots, self.border.to(out.dtype)).index_add_(
+            1, self.pivots, self.border.T.to(out.dtype)
+        )
 
 
 @dataclass(frozen=True)
@@ -60,7 +81,7 @@ class Sensitivity:
         disposable: Whether explicit entries may be overwritten.
     """
 
-    base: Explicit | Residual | None = None
+    base: Explicit | Residual | Patches | None = None
     low_rank: LowRank | None = None
     dtype: torch.dtype = torch.float64
     disposable: bool = False
@@ -78,7 +99,7 @@ class Sensitivity:
         return replace(self, low_rank=LowRank(left, right, old.diagonal))
 
     def fill(self, out: Tensor, rows: slice, columns: slice, block: Tensor) -> Tensor:
-        """Writes a tile of the lower triangle of G. `block` is that tile of A."""
+        """Writes a tile of the lower triangle of G, less any patches. `block` is that tile of A."""
         base = self.base
         if isinstance(base, Residual) and base.slope:
             base.system.residual(out, rows, columns, block, base.head, base.slope)

@@ -52,8 +52,8 @@ class Team:
         self.add_up(table)
         if not (table == table[0]).all():
             raise ValueError(
-                "The ranks hold different matrices. Give every rank the same inputs, targets, noise and kernel "
-                "parameters, on the same kind of hardware and number of threads."
+                "The ranks hold different matrices. Give every rank the same inputs, targets, noise, seed and "
+                "kernel parameters, on the same kind of hardware and number of threads."
             )
 
     @contextmanager

@@ -22,6 +22,8 @@ class Estimate:
         standard_error: Of `value`, where random probes refined it. That figure is not certified.
         unclipped: The paper's estimate before it was clipped to the interval, from `from_traces`.
         failures: Under ``errors="mark"``, the message for each bad item, by its index in the batch.
+        risk: The chance that any interval here misses. It is 0 where they are worst-case, whatever was allowed.
+        neighbours: How many each row had in the sparse inverse factor; the greatest in a batch.
     """
 
     value: Tensor
@@ -36,6 +38,8 @@ class Estimate:
     standard_error: Tensor | None = None
     unclipped: Tensor | None = None
     failures: dict[tuple[int, ...], str] | None = None
+    risk: float = 0.0
+    neighbours: int = 0
 
     def __repr__(self) -> str:
         if self.value.dim() == 0:
@@ -48,7 +52,7 @@ class Estimate:
             if self.value.numel():
                 parts.append(f"widest interval {(self.upper - self.lower).max().item():.3g}")
         parts.append(f"method={self.method!r}")
-        counts = ("rank", "squarings", "half_products", "jitter")
+        counts = ("rank", "neighbours", "squarings", "half_products", "jitter", "risk")
         parts += [f"{name}={getattr(self, name):g}" for name in counts if getattr(self, name)]
         for name in ("standard_error", "unclipped"):
             if (extra := getattr(self, name)) is not None and extra.dim() == 0:

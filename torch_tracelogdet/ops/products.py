@@ -82,6 +82,17 @@ def mirror(A: Tensor) -> Tensor:
     return A
 
 
+def add_transpose(A: Tensor, gain: float) -> Tensor:
+    """gain (A + A^T), in place."""
+    if has_cpu_kernels(A.device):
+        run_native(overload("_mirror"), A, gain)
+        return A
+    for start in range(0, len(A), _BAND):
+        rows, end = slice(start, start + _BAND), start + _BAND
+        A[rows, :end] = (A[rows, :end] + A[:end, rows].T) * gain
+    return mirror(A)
+
+
 class Product(NamedTuple):
     """A computed product S of symmetric A and B. Norms are Frobenius norms."""
 

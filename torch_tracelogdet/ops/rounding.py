@@ -44,6 +44,12 @@ def update_error(terms: int, dtype: torch.dtype, device: torch.device) -> float:
     return gamma(depth + _EXTRA, unit_roundoff(dtype))
 
 
+def apply_roundings(n: int, tile: int, device: torch.device) -> float:
+    """Of a matrix times vectors, by `apply` on each tile: the CPU kernel's runs of 48 terms, or a tile's own sum."""
+    run = min(tile, 48) if has_cpu_kernels(device) else tile
+    return min(n, run) + n / run + 2 * n / tile + 8
+
+
 def product_error(n: int, precision: str, device: torch.device) -> float:
     """Bounds the accumulation error of `product` by this share of the off-diagonal norms, multiplied."""
     if precision == "float64":

@@ -1,6 +1,7 @@
 """Checks a dense batch, and factorises it at once if it is small, or else plans it item by item."""
 
 import math
+from dataclasses import replace
 from itertools import product
 
 from torch import Tensor
@@ -9,6 +10,7 @@ from ..errors import BudgetError
 from ..matrices.dense import DenseMatrix, check_entries, roundoff_of_entries
 from ..matrices.floors import is_violated
 from ..matrices.inputs import Floor
+from ..matrices.progress import Progress
 from ..ops.factorisation import Findings, factor, inspect
 from ..ops.rounding import cholesky_error
 from . import route
@@ -16,7 +18,8 @@ from .cholesky.bounds import certify, scaled_floor
 from .cholesky.float64 import Factorisation, first_stage
 from .options import Options
 from .outcome import Item, Outcome
-from .planner import cover_asymmetry, describe, logger, plan
+from .planner import cover_asymmetry, describe, plan
+from .route import logger
 from .solution import Solution
 
 
@@ -41,7 +44,7 @@ def _factorise_together(
     return Outcome(A.shape[:-2], n, solutions, found)
 
 
-def plan_dense(A: Tensor, floor: Floor, roundoff: float, options: Options) -> Outcome:
+def plan_dense(A: Tensor, floor: Floor, roundoff: float, options: Options, targets: Tensor | None) -> Outcome:
     """For A of shape (..., n, n), and `floor` of shape (..., n)."""
     batch, n = A.shape[:-2], A.shape[-1]
     outcome = Outcome(batch, n, [])
@@ -67,12 +70,21 @@ def plan_dense(A: Tensor, floor: Floor, roundoff: float, options: Options) -> Ou
     if direct and (together := _factorise_together(A, findings, floor, roundoff, options)):
         logger.debug("cholesky: served a batch of %d, since n=%d is small", len(indices), n)
         return together
+    each = replace(options, risk=options.risk / len(indices))
     for index, found in zip(indices, findings, strict=True):
         solution = Solution(math.nan, -math.inf, math.inf, "")
         if index not in outcome.failures:
             try:
                 matrix = DenseMatrix(A[index], roundoff_of_entries(A[index], roundoff), found.norm, found.asymmetry)
-                solution = plan(matrix, floor[index] if isinstance(floor, Tensor) else floor, options, index)
+                matrix.progress = Progress(options.progress)
+                with matrix.progress.shown():
+                    solution = plan(
+                        matrix,
+                        floor[index] if isinstance(floor, Tensor) else floor,
+                        each,
+                        index,
+                        None if targets is None else targets[index],
+                    )
             except ValueError as error:
                 mark(index, error)
         outcome.solutions.append(solution)

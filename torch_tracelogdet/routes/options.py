@@ -24,8 +24,11 @@ class Options:
     errors: str = "raise"
     memory_budget: float | None = None
     seed: int = 0
+    risk: float = 0.0
+    progress: bool = False
     gradient: bool = False
     columns: int = 0  # how many vectors will be solved for
+    parameters: int = 20  # about how many numbers the gradient goes to
 
     def __post_init__(self) -> None:
         for name, allowed in (
@@ -37,6 +40,11 @@ class Options:
                 raise ValueError(f"{name} is {getattr(self, name)!r}. Pass one of {allowed}.")
         if not 0 < self.tol < math.inf:
             raise ValueError(f"tol is {self.tol}. Pass a positive number of nats per row, such as 1e-2.")
+        if not 0 <= self.risk < 1:
+            raise ValueError(
+                f"risk is {self.risk}. Pass the chance that you allow the interval to miss, such as 1e-9, or 0 for an "
+                "interval that holds in the worst case. It must be under 1."
+            )
         if not 0 <= self.jitter < math.inf:
             raise ValueError(f"jitter is {self.jitter}. Pass a finite number, zero or more.")
         if self.memory_budget is not None and not self.memory_budget > 0:

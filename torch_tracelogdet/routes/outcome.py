@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from ..ops.rounding import U32
-from .krylov.solve import Quadratic, quadratic_forms
+from .krylov.solve import quadratic_forms
 from .options import Options
-from .solution import Inverse, Solution, worded
+from .solution import Inverse, Quadratic, Solution, worded
 
 Item = tuple[int, ...]
 
@@ -43,9 +43,11 @@ class Outcome:
         self.quadratic = Quadratic(numbers[0], numbers[1], numbers[2], torch.zeros_like(targets))
         for index, solution in self.items():
             if solution.inverse:
-                with solution.inverse.system.matrix.team.together(), worded(roundoff, index):
-                    solution.inverse.system.matrix.team.require_same(targets[index].abs().sum().item())
-                    found = quadratic_forms(solution.inverse, solution.floor, targets[index], options)
+                matrix = solution.inverse.system.matrix
+                with matrix.team.together(), matrix.progress.shown(), worded(roundoff, index):
+                    found = solution.quadratic or quadratic_forms(
+                        solution.inverse, solution.floor, targets[index], options
+                    )
                 for whole, part in zip(self.quadratic, found, strict=True):
                     whole[index] = part
 

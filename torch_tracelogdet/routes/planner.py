@@ -1,10 +1,11 @@
 """Chooses the route for one matrix: the first of `ROUTES` that applies, fits, and does not decline.
 
+A route stands back where a later one is forecast to cost less, and has a second turn if that one declines.
+
 Every choice follows from the matrix, the options and the kind of device. None follows from a clock. Each is logged,
 at the level DEBUG, to the logger ``torch_tracelogdet``.
 """
 
-import logging
 import math
 from dataclasses import replace
 
@@ -16,27 +17,28 @@ from ..matrices.base import Matrix, TiledMatrix
 from ..matrices.floors import is_violated
 from ..matrices.inputs import Floor
 from ..matrices.kernel import swamped_error
+from ..matrices.operator import ProductMatrix
 from ..ops.margins import ONE_TERM
 from .cholesky.route import CholeskyRoute
 from .deflation.route import DeflationRoute
 from .folding.route import FoldingRoute
 from .krylov.lanczos import random_signs
+from .neighbours.route import NeighboursRoute
 from .options import Options
 from .probes.route import ProbesRoute
-from .route import Declined, Route, Task
+from .route import Declined, Route, Task, logger
 from .solution import FloorSuspect, NotDefinite, Solution, worded
 from .sparse.route import SparseLuRoute, SparseTracesRoute
-
-logger = logging.getLogger("torch_tracelogdet")
 
 # In the order of the table in docs/choosing.md.
 ROUTES: tuple[Route, ...] = (
     DeflationRoute(),  # dense or streamed, with a floor
-    FoldingRoute(),  # dense, under method="traces" or on a GPU with slow float64
-    CholeskyRoute(),  # dense
+    NeighboursRoute(),  # the same
     SparseTracesRoute(),
     SparseLuRoute(),
-    ProbesRoute(),  # anything that is left
+    ProbesRoute(),  # anything; under risk=0, only once all the rest have declined
+    FoldingRoute(),  # dense, under method="traces" or on a GPU with slow float64
+    CholeskyRoute(),  # dense
 )
 
 # The share of `tol` that is set aside to cover the triangle that was not read.
@@ -54,7 +56,9 @@ def _attempt(route: Route, task: Task) -> Solution | Declined:
 
 def _first_that_serves(task: Task) -> Solution:
     refusal: Exception | None = None
-    for route in (route for route in ROUTES if isinstance(task.matrix, route.takes)):
+    routes = [route for route in ROUTES if isinstance(task.matrix, route.takes)]
+    turns = [(route, routes[place + 1 :], True) for place, route in enumerate(routes)]
+    for route, task.rivals, task.is_first_turn in turns:
         if objection := route.objection(task):
             logger.debug("%s: skipped, since %s", route.name, objection)
             continue
@@ -67,7 +71,9 @@ def _first_that_serves(task: Task) -> Solution:
             return found
         logger.debug("%s: declined. %s", route.name, found.reason)
         task.best = found.partial or task.best
-    if task.best:
+        if found.waits and task.is_first_turn:
+            turns.append((route, [], False))
+    if task.best and task.best.inverse:
         return task.best
     if isinstance(task.matrix, TiledMatrix) and task.matrix.streamed and task.options.method != "cholesky":
         raise swamped_error() if task.floor is not None else NotDefinite(_COARSE)
@@ -93,7 +99,9 @@ def _doubting_the_floor(task: Task) -> Solution:
     matrix, floor, options, index = task.matrix, task.floor, task.options, task.index
     streamed = isinstance(matrix, TiledMatrix) and matrix.streamed
     # A streamed matrix may have no route without a floor, and half of it covers coarse rounding.
-    for attempt in [task, Task(matrix, floor / 2, options, index)] if streamed and floor is not None else [task]:
+    for attempt in (
+        [task, Task(matrix, floor / 2, options, index, task.targets)] if streamed and floor is not None else [task]
+    ):
         try:
             return _first_that_serves(attempt)
         except FloorSuspect:
@@ -128,17 +136,24 @@ def describe(solution: Solution, norm: float, n: int, floor: float) -> None:
         solution.signals = max(2 * (solution.value - n * math.log(floor)) / math.log(2 + norm / floor), 1.0)
 
 
-def plan(matrix: Matrix, floor: Floor, options: Options, index: tuple[int, ...] = ()) -> Solution:
+def plan(
+    matrix: Matrix, floor: Floor, options: Options, index: tuple[int, ...] = (), targets: Tensor | None = None
+) -> Solution:
     """`floor` is a number, or has an entry for each row."""
     if isinstance(floor, float | int):
         floor = torch.full((matrix.n,), floor, dtype=torch.float64, device=matrix.device)
     if floor is not None and not floor.min() > 0:
         floor = None
+    if options.risk and floor is None and isinstance(matrix, ProductMatrix):
+        raise ValueError(
+            f"risk={options.risk:g} on an operator needs a floor. Pass floor=, a positive number that no eigenvalue "
+            "lies under, such as the noise variance; or leave risk out, for a value with a standard error."
+        )
     tol = options.tol
     if matrix.asymmetry:
         options = replace(options, tol=tol * (1 - ONE_TERM * _ASYMMETRY_SHARE))
     with worded(matrix.roundoff, index):
-        solution = _doubting_the_floor(Task(matrix, floor, options, index))
+        solution = _doubting_the_floor(Task(matrix, floor, options, index, targets))
         if solution.lower > solution.upper:
             raise NotDefinite("its bounds contradict each other")
     least = 0.0 if floor is None else floor.min().item() / 2

@@ -1,5 +1,7 @@
 """What a route is, and what it is given."""
 
+import logging
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -11,6 +13,7 @@ from ..matrices.base import Matrix, TiledMatrix
 from .options import Options
 from .solution import Solution
 
+logger = logging.getLogger("torch_tracelogdet")
 T = TypeVar("T")
 
 # Up to this size a factorisation costs less than planning anything else. Tuned on the GP benchmark.
@@ -24,6 +27,8 @@ class Task:
     Attributes:
         floor: One positive entry for each row. It promises that A - diag(floor) is positive semidefinite.
         index: Its place in a batch, for messages.
+        targets: The vectors that will be solved for.
+        rivals: The routes that are still to have a turn. There are none on a route's second turn.
         best: What an earlier route proved before it declined.
     """
 
@@ -31,6 +36,9 @@ class Task:
     floor: Tensor | None
     options: Options
     index: tuple[int, ...] = ()
+    targets: Tensor | None = None
+    rivals: list["Route"] = field(default_factory=list)
+    is_first_turn: bool = True
     best: Solution | None = None
     _shared: dict[Callable[["Task"], Any], Any] = field(default_factory=dict)
 
@@ -42,6 +50,34 @@ class Task:
 
     def free_shared(self) -> None:
         self._shared.clear()
+
+    def _open_rivals(self, forecast_only: bool = False) -> list["Route"]:
+        routes = (route for route in self.rivals if not (forecast_only and route.cost_is_known))
+        return [route for route in routes if not route.objection(self) and route.memory(self) <= self.budget]
+
+    def least_rival_cost(self, forecast_only: bool) -> float:
+        """What the rivals would cost at best. This takes no work."""
+        return min((route.least_cost(self) for route in self._open_rivals(forecast_only)), default=math.inf)
+
+    def rival_cost(self, under: float = math.inf, forecast_only: bool = False) -> float:
+        """The least that a rival is forecast to cost, if that is under this. No forecast is made in vain."""
+        for route in sorted(self._open_rivals(forecast_only), key=lambda route: route.least_cost(self)):
+            under = min(under, route.cost(self)) if route.least_cost(self) < under else under
+        return under
+
+    def is_cheaper_elsewhere(self, route: "Route") -> bool:
+        known = min((rival.cost(self) for rival in self._open_rivals() if rival.cost_is_known), default=math.inf)
+        return known < route.least_cost(self) or self.rival_cost(route.cost(self)) < route.cost(self) < math.inf
+
+    @property
+    def is_certified(self) -> bool:
+        """Whether only the gradient is still wanting."""
+        return bool(self.best and self.best.meets(self.options.tol * self.matrix.n))
+
+    @property
+    def room(self) -> float:
+        """The bytes that are left beside the tiles that are kept."""
+        return self.budget - self.matrix.held
 
     @property
     def tiled(self) -> TiledMatrix:
@@ -73,10 +109,14 @@ class Task:
 
 
 class Declined(NamedTuple):
-    """Why a route gave up, in words that say what would have let it go on; and what it proved, if anything."""
+    """Why a route gave up, in words that say what would have let it go on; and what it proved, if anything.
+
+    A route that `waits` only stood back for its rivals, and has a second turn if they all decline.
+    """
 
     reason: str
     partial: Solution | None = None
+    waits: bool = False
 
 
 class Route(ABC):
@@ -84,6 +124,7 @@ class Route(ABC):
 
     name: str
     takes: type[Matrix]
+    cost_is_known = False  # whether it is the same for every matrix of a size
 
     @abstractmethod
     def objection(self, task: Task) -> str | None:
@@ -92,6 +133,14 @@ class Route(ABC):
     @abstractmethod
     def memory(self, task: Task) -> float:
         """The least that it can work in, in bytes."""
+
+    def least_cost(self, task: Task) -> float:
+        """What it would cost on the kindest matrix, in the units of `costs`. This must take no work."""
+        return math.inf
+
+    def cost(self, task: Task) -> float:
+        """What it is forecast to cost on this matrix, or inf if it would not certify it."""
+        return self.least_cost(task)
 
     @abstractmethod
     def solve(self, task: Task) -> Solution | Declined:

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -13,16 +14,27 @@ from ..matrices.dense import indefinite_error, singular_error
 from ..matrices.sensitivity import Sensitivity
 
 
+class Quadratic(NamedTuple):
+    """y^T A^-1 y, of shape (..., columns)."""
+
+    value: Tensor
+    lower: Tensor
+    upper: Tensor
+    solution: Tensor  # A^-1 y
+
+
 class Inverse(ABC):
     """What a route knows of the inverse of its scaled system.
 
     Attributes:
         slack: If finite, r^T A^-1 r <= (r^T apply(r) + slack |r|^2) / floor for every r, rounding included.
+        rough_solves: Whether steps cost so much that a solve should take no more than the promises need.
         advice: What would help, if `apply` is too poor to solve with.
     """
 
     system: Scaled
     slack: float = math.inf
+    rough_solves = False
     advice: str = 'Add noise, raise memory_budget, or use method="cholesky".'
 
     @abstractmethod
@@ -42,6 +54,8 @@ class Solution:
         floor: A proven floor for the system of `inverse`, or 0.
         advice: What would help, if `tol` was not reached.
         gradient_advice: Set where the gradient may lose more nats than `tol` allows.
+        risk: The chance that the interval misses.
+        quadratic: The solve, where the route made it on its way.
         norm, signals: The matrix's norm, and about how many of its eigenvalues stand clear of the floor. They only
             decide a warning.
     """
@@ -53,6 +67,8 @@ class Solution:
     rank: int = 0
     squarings: int = 0
     half_products: int = 0
+    neighbours: int = 0
+    risk: float = 0.0
     standard_error: float | None = None
     floor: float = 0.0
     advice: str = "Rounding is the limit at this condition number. Raise tol."
@@ -60,6 +76,7 @@ class Solution:
     norm: float = 0.0
     signals: float = 20.0
     inverse: Inverse | None = field(default=None, repr=False)
+    quadratic: Quadratic | None = field(default=None, repr=False)
 
     def meets(self, allowed: float) -> bool:
         return self.value - self.lower <= allowed and self.upper - self.value <= allowed

@@ -11,4 +11,10 @@
 #include "cpu/kernels/cholesky.h"
 #include "cpu/kernels/factor.h"
 #include "cpu/kernels/mixed.h"
+#include "cpu/kernels/neighbours.h"
 // clang-format on
+
+constexpr Kernels table(const char* name, void (*product)(const Product&)) {
+  return {name,   product, trace_product, inspect,   gemm,           factor,       factor_mixed,
+          mirror, apply,   spin,          condition, factor_product, inverse_mass, add_gram};
+}

@@ -2,18 +2,18 @@
 // matrix is broadcast, and a block serves whichever way round it is stored.
 
 // Adds kKernelRows rows of a block, times kVectors vectors' worth of columns. Only `rows` of them are written.
-template <int kVectors, bool kTurned>
-inline void add_products(const double* block, const double* vectors, int64_t terms, int64_t rows, int64_t stride,
-                         double* out) {
-  constexpr int lanes = kLanes<double>;
-  Vector<double> sums[kKernelRows][kVectors] = {};
+template <int kVectors, bool kTurned, class Real>
+inline void add_products(const Real* block, const Real* vectors, int64_t terms, int64_t rows, int64_t stride,
+                         Real* out) {
+  constexpr int lanes = kLanes<Real>;
+  Vector<Real> sums[kKernelRows][kVectors] = {};
   for (int64_t k = 0; k < terms; ++k) {
-    Vector<double> right[kVectors];
+    Vector<Real> right[kVectors];
 #pragma GCC unroll 3
-    for (int v = 0; v < kVectors; ++v) right[v] = load<Vector<double>>(vectors + k * stride + v * lanes);
+    for (int v = 0; v < kVectors; ++v) right[v] = load<Vector<Real>>(vectors + k * stride + v * lanes);
 #pragma GCC unroll 8
     for (int r = 0; r < kKernelRows; ++r) {
-      const double left = block[kTurned ? k * kBlock + r : r * kBlock + k];
+      const Real left = block[kTurned ? k * kBlock + r : r * kBlock + k];
 #pragma GCC unroll 3
       for (int v = 0; v < kVectors; ++v) sums[r][v] += left * right[v];
     }
@@ -23,29 +23,28 @@ inline void add_products(const double* block, const double* vectors, int64_t ter
     if (r >= rows) break;
 #pragma GCC unroll 3
     for (int v = 0; v < kVectors; ++v) {
-      double* sum = out + r * stride + v * lanes;
-      store(sum, load<Vector<double>>(sum) + sums[r][v]);
+      Real* sum = out + r * stride + v * lanes;
+      store(sum, load<Vector<Real>>(sum) + sums[r][v]);
     }
   }
 }
 
-// `next` is fetched a few rows at a time, so that the wait for memory hides behind the arithmetic.
-template <bool kTurned>
-__attribute__((noinline)) void add_block(const Block& block, const double* vectors, int64_t terms, int64_t rows,
-                                         int64_t count, double* out, View next) {
-  constexpr int lanes = kLanes<double>;
+// out += block vectors, for rows of `count` entries that lie `stride` apart. `fetch` is called before each
+// small product, so that the wait for what comes next hides behind the arithmetic.
+template <bool kTurned, class Real, class Fetch>
+__attribute__((noinline)) void add_block(const Real* block, const Real* vectors, int64_t terms, int64_t rows,
+                                         int64_t count, int64_t stride, Real* out, const Fetch& fetch) {
+  constexpr int lanes = kLanes<Real>;
   for (int64_t v = 0, width; v < count; v += width * lanes) {
-    const int64_t left = (count - v) / lanes;
+    const int64_t left = divide_up(count - v, lanes);
     width = left == 4 ? 2 : smaller(3, left);
     for (int64_t r = 0; r < rows; r += kKernelRows) {
-      for (int i = 0; v == 0 && i < kKernelRows / 2; ++i) {
-        prefetch_row(from(next, (kTurned * kBlock + r) / 2 + i, 0), kBlock);
-      }
-      const double* entries = block.at + (kTurned ? r : r * kBlock);
-      double* sums = out + r * count + v;
-      if (width == 3) add_products<3, kTurned>(entries, vectors + v, terms, rows - r, count, sums);
-      if (width == 2) add_products<2, kTurned>(entries, vectors + v, terms, rows - r, count, sums);
-      if (width == 1) add_products<1, kTurned>(entries, vectors + v, terms, rows - r, count, sums);
+      fetch();
+      const Real* entries = block + (kTurned ? r : r * kBlock);
+      Real* sums = out + r * stride + v;
+      if (width == 3) add_products<3, kTurned>(entries, vectors + v, terms, rows - r, stride, sums);
+      if (width == 2) add_products<2, kTurned>(entries, vectors + v, terms, rows - r, stride, sums);
+      if (width == 1) add_products<1, kTurned>(entries, vectors + v, terms, rows - r, stride, sums);
     }
   }
 }
@@ -72,8 +71,13 @@ void apply(const Apply& job) {
         if (rows < kBlock || cols < kBlock) memset(&block, 0, sizeof block);
         copy_view(from(job.a, row, col), rows, cols, block.at, kBlock);
         if (diagonal) mirror_block(&block);
-        add_block<false>(block, job.right + col * count, cols, rows, count, job.down + row * count, next);
-        if (!diagonal) add_block<true>(block, job.left + row * count, rows, cols, count, share + col * count, next);
+        int64_t fetched = 0;
+        const auto fetch = [&] {
+          for (int i = 0; i < kKernelRows / 2 && fetched < kBlock; ++i) prefetch_row(from(next, fetched++, 0), kBlock);
+        };
+        add_block<false>(block.at, job.right + col * count, cols, rows, count, count, job.down + row * count, fetch);
+        if (diagonal) continue;
+        add_block<true>(block.at, job.left + row * count, rows, cols, count, count, share + col * count, fetch);
       }
     }
   });

@@ -223,12 +223,12 @@ inline void walk_band(int64_t n, int64_t band, bool lower, const Visit& visit) {
   }
 }
 
-// Copies the lower triangle onto the upper.
-void mirror(View a, int64_t n) {
+// Copies the lower triangle onto the upper. With a gain, it writes gain (A + A^T) instead.
+void mirror(View a, int64_t n, double gain) {
   parallel(band_count(n), [&](int64_t band) {
     walk_band(n, band, true, [&](Place here, Place next) {
       Block block;
-      read_block(a, n, here.row, here.col, &block);
+      gain ? read_symmetric(a, n, here.row, here.col, 2 * gain, &block) : read_block(a, n, here.row, here.col, &block);
       prefetch_block(a, n, next.row, next.col);
       prefetch_block(a, n, next.col, next.row);
       if (here.row == here.col) mirror_block(&block);

@@ -1,10 +1,13 @@
 """When a dense factorisation applies, and in which precisions."""
 
+import math
+
 from ...errors import floor_error
 from ...matrices.base import TiledMatrix
 from ...matrices.floors import is_violated, usable_floor
 from ...matrices.kernel import swamped_error
-from .. import route
+from .. import costs, route
+from ..deflation.route import unit_floor_system
 from ..route import Declined, Route, Task
 from ..solution import NotDefinite, Solution
 from .bounds import scaled_floor
@@ -14,18 +17,23 @@ from .two_precisions import factorise_mixed
 
 class CholeskyRoute(Route):
     name, takes = "cholesky", TiledMatrix
+    cost_is_known = True
 
     def objection(self, task: Task) -> str | None:
         if task.options.method == "traces":
             return 'method="traces"'
-        if task.best:
-            return 'the matrix may not be made dense within the budget, unless you pass method="cholesky"'
         return None
+
+    def least_cost(self, task: Task) -> float:
+        return costs.whole(task, folded=False) if task.tiled.may_factorise else math.inf
 
     def memory(self, task: Task) -> float:
         return task.matrix.n**2 * (24 if task.options.gradient else 16)
 
     def solve(self, task: Task) -> Solution | Declined:
+        streams = task.options.method == "auto" and not task.tiled.may_factorise
+        if streams and task.is_first_turn and task.shared(unit_floor_system):
+            return Declined('A KernelMatrix is not made dense, unless you pass method="cholesky".', waits=True)
         task.free_shared()
         matrix, options, least = task.tiled, task.options, task.least_floor
         rounding = (matrix.roundoff, matrix.norm, matrix.asymmetry)

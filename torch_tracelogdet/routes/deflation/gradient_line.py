@@ -97,7 +97,8 @@ class Density:
             return slope, (1.25 * max(lost / options.nats, frobenius / options.gradient_tol**2)) ** 0.7
 
         least_squares = orthogonal_to(lever, 1.0)
-        if least_squares[1] <= 1:
+        if least_squares[1] <= 0.1:
             return least_squares
         # This makes the derivatives by the noise and the outputscale exact, and so those by lengthscales nearly so.
-        return min(least_squares, orthogonal_to(x / (1 + x), dilution(pivots)), key=lambda pair: pair[1])
+        exact = orthogonal_to(x / (1 + x), dilution(pivots))
+        return exact if exact[1] <= max(least_squares[1], 1) else least_squares

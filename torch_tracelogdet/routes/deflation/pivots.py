@@ -47,6 +47,7 @@ class PivotedCholesky:
     draws have their own fixed seed. They decide how narrow the interval is, and never whether it holds.
 
     Attributes:
+        indices: The pivots' rows.
         remaining: The diagonal of A - shift I - L L^T.
         traces: Its sum, at rank 0 and after each block.
     """
@@ -59,6 +60,7 @@ class PivotedCholesky:
         self._random = np.random.default_rng(0)
         self._rows = allocate(0, system.n, dtype=torch.float64, device=system.device)
         self._gram = self._rows.new_zeros(0, 0)
+        self.indices = torch.zeros(0, dtype=torch.int64, device=system.device)
 
     @property
     def factor(self) -> Tensor:
@@ -94,8 +96,11 @@ class PivotedCholesky:
         block = update(self.system.block(candidates, candidates), known, known, -1)
         block.diagonal().sub_(self.shift)
         chosen = _greedy(block.cpu().numpy(), 1 / chances.cpu().numpy(), min(count, len(candidates)), self._least)
-        index = candidates[chosen]
-        rows = self.residual_rows(index) if chosen else self._rows[:0]
+        self.eliminate(candidates[chosen])
+
+    def eliminate(self, index: Tensor) -> None:
+        """Takes these rows as pivots, up to the first that is not positive."""
+        rows = self.residual_rows(index) if len(index) else self._rows[:0]
         # The rows may be rounded differently from the block, and it is the rows that L must be a factor of.
         triangle, failed = torch.linalg.cholesky_ex(rows[:, index])
         kept = int(failed) - 1 if failed else len(index)
@@ -104,12 +109,15 @@ class PivotedCholesky:
             return
         if self.rank + kept > len(self._rows):
             # Pages that are never touched cost nothing, so room to spare is cheap.
-            capacity = min(self.system.n + count, 2 * (self.rank + kept) + 256)
+            capacity = min(self.system.n + kept, 2 * (self.rank + kept) + 256)
             larger = allocate(capacity, self.system.n, dtype=torch.float64, device=self.system.device)
             larger[: self.rank] = self._rows[: self.rank]
             self._rows = larger
         new = self._rows[self.rank : self.rank + kept]
         new.copy_(torch.linalg.solve_triangular(triangle[:kept, :kept], rows[:kept], upper=False))
+        if not self.shift:  # The factor is then exactly triangular in the pivots' order.
+            new[:, self.indices], new[:, index[:kept]] = 0, triangle[:kept, :kept].T
+        self.indices = torch.cat([self.indices, index[:kept]])
         self.remaining -= new.square().sum(0)
         self.rank += kept
         self.traces.append((self.rank, self.remaining.sum().item()))
@@ -121,7 +129,7 @@ class PivotedCholesky:
         if (rank := self.traces[-1][0]) < self.rank:
             self.remaining += torch.linalg.vector_norm(self._rows[rank : self.rank], dim=0).square()
             self._rows, self._gram = self._rows[:rank].clone(), self._gram[:rank, :rank].clone()
-            self.rank, self.exhausted = rank, False
+            self.rank, self.exhausted, self.indices = rank, False, self.indices[:rank]
 
     def gram(self) -> Tensor:
         """L^T L. Only the new columns are multiplied."""

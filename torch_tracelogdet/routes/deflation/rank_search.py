@@ -1,6 +1,7 @@
 """Chooses the rank of a deflation: grows it until two traces suffice, and sees early when they will not."""
 
 import math
+from collections.abc import Callable
 
 from ...ops.rounding import gamma
 from ..options import Options
@@ -24,20 +25,29 @@ def _is_flat(pivots: PivotedCholesky) -> bool:
     return bool(pivots.remaining.std() < 0.1 * pivots.remaining.mean())
 
 
-def _is_hopeless(pivots: PivotedCholesky, limit: int, tol: float) -> bool:
-    """Whether what remains would be too much at the limit, even if it went on falling exponentially."""
+def is_hopeless(pivots: PivotedCholesky, limit: float, tol: float) -> bool:
+    """Whether what remains would be too much at the limit, even if it went on falling exponentially.
+
+    From a third of the limit, the work would be too much to throw away, and only a power of the rank is hoped for.
+    """
     (rank, trace), (earlier, more) = pivots.traces[-1], pivots.traces[len(pivots.traces) * 2 // 3 - 1]
     if rank < limit / 4 or rank <= earlier or not 0 < trace <= more:
         return False
-    at_limit = trace * (trace / more) ** ((limit - rank) / (rank - earlier))
+    steps = (limit - rank) / (rank - earlier)
+    if rank > limit / 3 and earlier:
+        steps = math.log(limit / rank) / math.log(rank / earlier)
+    at_limit = trace * (trace / more) ** steps
     return at_limit > 2.5 * math.sqrt(tol) * pivots.system.n and not _is_flat(pivots)
 
 
-def try_deflation(pivots: PivotedCholesky, limit: int, options: Options, last_resort: bool) -> Solution | None:
-    """Grows the rank until two traces suffice. As the `last_resort`, it returns the best there is."""
+def try_deflation(
+    pivots: PivotedCholesky, limit_of: Callable[[PivotedCholesky], int], options: Options, last_resort: bool
+) -> Solution | None:
+    """Grows the rank until two traces suffice. As the `last_resort`, it returns a near miss too."""
     n, caution, exact = pivots.system.n, 1.0, False
     seen, seen_at = 0.0, math.inf  # the last forecast, and the trace then
     while True:
+        limit = limit_of(pivots)
         at_end, expected = pivots.exhausted or pivots.rank >= limit, math.inf
         trace = (pivots.remaining - pivots.level()).clamp_min(0).sum().item()
         # A forecast costs as much as a block of pivots. It cannot be good while much remains, and it seldom falls
@@ -49,7 +59,7 @@ def try_deflation(pivots: PivotedCholesky, limit: int, options: Options, last_re
             if 0.85 < expected < 1.15:  # Too close to call from one sample.
                 expected = (expected + forecast(pivots, options) * caution) / 2
             guess, seen, seen_at = expected, expected, max(trace, 1e-30)
-        if expected <= 1 or (at_end and (last_resort or expected < 1.5)):
+        if expected <= 1 or (at_end and (expected < 1.5 or (last_resort and pivots.exhausted))):
             pivots.system.matrix.team.require_same(pivots.rank, pivots.traces[-1][1])
             found = deflate(pivots, options, exact, at_end and last_resort)
             if not found:
@@ -59,7 +69,7 @@ def try_deflation(pivots: PivotedCholesky, limit: int, options: Options, last_re
             caution *= max(found[1] / max(expected, 0.25), 1.25)
             exact = exact or (found[0] is not None and found[1] > 4)
             del found
-        if at_end or (not last_resort and _is_hopeless(pivots, limit, options.tol)):
+        if at_end or is_hopeless(pivots, limit, options.tol):
             return None
         _grow(pivots, limit, nearly=0 < guess < 2.5)
 

@@ -1,15 +1,20 @@
 """When deflation applies, and how far it may go."""
 
+from collections.abc import Callable
+
 from ...matrices.base import Scaled, TiledMatrix
 from ...matrices.floors import with_unit_floor
 from ...matrices.kernel import MAX_RANK
+from .. import costs
 from ..route import Declined, Route, Task
 from ..solution import FloorSuspect, Solution
 from .pivots import PivotedCholesky
-from .rank_search import try_deflation
+from .rank_search import is_hopeless, try_deflation
 
 # A pivot this far under the floor is worth nothing, and one near rounding level would harm.
 _LEAST_PIVOT = 1e-3
+# Fewer pivots say little of how a spectrum will decay.
+_LEAST_TRIED = 72
 
 
 def unit_floor_system(task: Task) -> Scaled | None:
@@ -29,7 +34,7 @@ def shared_pivots(task: Task) -> PivotedCholesky | None:
     return pivots
 
 
-def needs_a_floor(task: Task) -> str | None:
+def needs_a_floor(task: Task, system: Callable[[Task], Scaled | None] = unit_floor_system) -> str | None:
     """The objections that every route which starts from pivots shares."""
     if task.options.method == "cholesky":
         return 'method="cholesky"'
@@ -37,7 +42,22 @@ def needs_a_floor(task: Task) -> str | None:
         return f"n={task.matrix.n} is small enough to factorise"
     if task.floor is None:
         return "there is no floor. Pass the noise variance as floor="
-    return None if task.shared(unit_floor_system) else "rounding swamps the floor. Build the matrix in float64"
+    return None if task.shared(system) else "rounding swamps the floor. Build the matrix in float64"
+
+
+class _Limit:
+    """The rank past which a rival costs less. The rivals are asked for a forecast only once they might win."""
+
+    def __init__(self, task: Task, most: int) -> None:
+        self._task, self.rank = task, most
+        self._safe = min(costs.deflation_rank(task, task.least_rival_cost(forecast_only=True)), most)
+
+    def __call__(self, pivots: PivotedCholesky) -> int:
+        at_risk = pivots.rank >= self._safe or is_hopeless(pivots, max(self._safe, 1), self._task.options.tol)
+        if self._safe < self.rank and pivots.rank >= _LEAST_TRIED and at_risk:
+            even = costs.deflation_rank(self._task, self._task.rival_cost(forecast_only=True))
+            self._safe = self.rank = int(min(self.rank, max(even, pivots.rank)))
+        return self.rank
 
 
 class DeflationRoute(Route):
@@ -54,15 +74,18 @@ class DeflationRoute(Route):
         assert pivots
         if task.can_be_whole:
             # Deflation breaks even with a factorisation at about a sixth of the size, and with a fold at a third.
-            limit = n // (6 if options.method == "auto" else 3)
+            most = n // (6 if options.method == "auto" else 3)
         else:
             # Five n x k matrices of float64 are alive at the worst moment.
-            limit = int(min(n // 4, MAX_RANK, (task.budget - task.matrix.held) / (40 * n)))
+            most = int(min(n // 4, MAX_RANK, task.room / (40 * n)))
+        limit = _Limit(task, most)
         solution = try_deflation(pivots, limit, options, last_resort=not task.can_be_whole)
-        reason = f"The spectrum decays too slowly for rank {limit}."
+        reason = f"The spectrum decays too slowly for rank {limit.rank}."
         if not solution:
-            return Declined(f"{reason} It stopped at rank {pivots.rank}. A greater tol, or more noise, needs less.")
-        if task.can_be_whole or (solution := solution.settled(options.tol * n)).meets(options.tol * n):
+            reason = f"{reason} It stopped at rank {pivots.rank}. A greater tol, or more noise, needs less."
+            return Declined(reason, waits=limit.rank < most)
+        solution = solution.settled(options.tol * n)
+        if task.can_be_whole or (solution.meets(options.tol * n) and not solution.gradient_advice):
             return solution
         solution.advice = f"{reason} To certify it, raise tol, or pass the dense matrix."
-        return Declined(reason, solution)
+        return Declined(reason, solution, waits=limit.rank < most)

@@ -7,6 +7,7 @@ from ...matrices.floors import divided_by
 from ...ops.arguments import HALVES
 from ...ops.devices import folds_before_factorising
 from ...ops.rounding import gamma
+from .. import costs
 from ..deflation.pivots import PivotedCholesky
 from ..deflation.rank_search import grow_for_fold
 from ..deflation.route import needs_a_floor, shared_pivots
@@ -82,10 +83,11 @@ def _by_folding(matrix: TiledMatrix, pivots: PivotedCholesky | None, options: Op
 
 class FoldingRoute(Route):
     name, takes = "folding", TiledMatrix
+    cost_is_known = True
 
     def objection(self, task: Task) -> str | None:
         options = task.options
-        if task.best or (task.tiled.streamed and not task.can_be_whole):
+        if task.tiled.streamed and not task.can_be_whole:
             return "the matrix may not be made dense within the budget"
         if options.method == "traces":
             return None
@@ -95,6 +97,9 @@ class FoldingRoute(Route):
 
     def memory(self, task: Task) -> float:
         return 32 * task.matrix.n**2
+
+    def least_cost(self, task: Task) -> float:
+        return costs.whole(task, folded=True)
 
     def solve(self, task: Task) -> Solution | Declined:
         options = task.options

@@ -5,7 +5,6 @@ For any x with residual r = y - A x, y^T A^-1 y = x^T (y + r) + r^T A^-1 r. The 
 """
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,27 +12,25 @@ from torch import Tensor
 from ...matrices.base import TiledMatrix
 from ...ops.rounding import gamma
 from ..options import Options
-from ..solution import Inverse
-from .conjugate_gradients import column_dots, conjugate_gradients
+from ..solution import Inverse, Quadratic
+from .conjugate_gradients import Apply, column_dots, conjugate_gradients
 
 MAX_ITERATIONS = 2000
 # Of the nats that the gradient may lose, for each of a few dozen parameters.
 _NATS_SHARE = 0.005
+# The same for all of them together, since they meet the error along directions that are nearly orthogonal.
+_ROUGH_NATS_SHARE = 0.25
 # The bound on the drift is a worst case, and the true residual goes on falling far below it.
 _DRIFT_PESSIMISM = 256
 
 
-class Quadratic(NamedTuple):
-    """Numbers have shape (..., columns)."""
+def quadratic_forms(
+    inverse: Inverse, floor: Tensor | float, targets: Tensor, options: Options, matmul: Apply | None = None
+) -> Quadratic:
+    """For float64 `targets` of shape (..., n, columns). `floor` is the scaled system's, or 0 if none is known.
 
-    value: Tensor
-    lower: Tensor
-    upper: Tensor
-    solution: Tensor  # A^-1 y
-
-
-def quadratic_forms(inverse: Inverse, floor: Tensor | float, targets: Tensor, options: Options) -> Quadratic:
-    """For float64 `targets` of shape (..., n, columns). `floor` is the scaled system's, or 0 if none is known."""
+    `matmul` stands in for the system's own product.
+    """
     system, n, tol = inverse.system, inverse.system.n, options.tol
     y = targets * system.weights[..., None]
     # In units of each column's largest entry, by a power of two, so that no square overflows.
@@ -43,10 +40,13 @@ def quadratic_forms(inverse: Inverse, floor: Tensor | float, targets: Tensor, op
     # The error of A^-1 y is about the root of the gap. A streamed product costs too much to polish it further.
     streamed = isinstance(system.matrix, TiledMatrix) and system.matrix.streamed
     relative, absolute = 1e-5 if streamed else 1e-10, 1e-3 * tol * n / unit**2
+    nats = options.nats * _NATS_SHARE
+    if inverse.rough_solves:
+        relative, absolute, nats = 1e-2, 100 * absolute, options.nats * _ROUGH_NATS_SHARE
     size = column_dots(y, y).sqrt()
     # How far the residual that is carried along may have drifted from the true one.
     drift, product_error = gamma(4) * size, gamma(system.matrix.matmul_roundings() + 12) * norm
-    for iteration, step in enumerate(conjugate_gradients(system.matmul, inverse.apply, y), 1):
+    for iteration, step in enumerate(conjugate_gradients(matmul or system.matmul, inverse.apply, y), 1):
         x, r = step.solution, step.residual
         length, residual = column_dots(x, x).sqrt(), column_dots(r, r).sqrt()
         drift = drift + product_error * step.travelled + gamma(2) * (residual + norm * length)
@@ -57,7 +57,7 @@ def quadratic_forms(inverse: Inverse, floor: Tensor | float, targets: Tensor, op
         gap = torch.where(floor > 0, last_term, 1e4 * step.energy.abs())
         # A parameter loses at most the error's energy, times how much larger y is than the model expects.
         lost = step.energy.abs() * unit**2 * (value * unit**2 / n).clamp_min(1)
-        finished = (gap <= torch.minimum(relative * value, absolute)) & (lost <= _NATS_SHARE * options.nats)
+        finished = (gap <= torch.minimum(relative * value, absolute)) & (lost <= nats)
         finished |= residual <= drift / _DRIFT_PESSIMISM
         if finished.all() or not value.isfinite().all() or iteration >= MAX_ITERATIONS:
             break

@@ -1,92 +1,157 @@
-"""The probe route: preconditioned stochastic Lanczos quadrature, for where exact traces cannot reach `tol`.
+"""Brackets z^T f(B) z for each probe, from Lanczos's numbers alone. docs/method.md has the derivation.
 
-It refines a value inside an interval that was certified some other way. Its own figure has a standard error, and is
-never certified.
+Lanczos gives B V = V T + beta v e_k^T + E, where V need not stay orthogonal. With y = (T + t I)^-1 e_1, Paige's
+identity for V^T V leaves, for a unit z and any t >= 0,
+
+    z^T (B + t I)^-1 z = y_1 + r^T (B + t I)^-1 r + at most (2k + 2) e |y|^2,    |r| <= beta |y_k| + sqrt(k) e |y|,
+
+where e bounds the columns of E. Each f here is an integral of that over t, and y_1 integrates to Gauss's rule.
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-import scipy.special
 import torch
-from torch import Tensor
 
-from ...matrices.base import Scaled
-from ...matrices.sensitivity import LowRank, Sensitivity
-from ..deflation.preconditioner import Preconditioner
-from ..krylov.conjugate_gradients import column_dots, conjugate_gradients
-from ..krylov.lanczos import jacobi_matrix, random_signs
-from ..options import Options
-from ..solution import Inverse, Solution
+from ...ops.margins import ONE_TERM
+from ...ops.rounding import gamma
 
-PROBES = 64
-_MAX_ITERATIONS = 1000
+# The integrals over t end at this many times |T|, and what lies beyond is bounded apart.
+_REACH = 1e6
 
 
-def standard_error(samples: Tensor) -> Tensor:
-    """Of the mean over the first dimension. It is widened by Student's t, so that 1.96 of them cover 95%."""
-    count = len(samples)
-    return samples.std(0) / math.sqrt(count) * float(scipy.special.stdtrit(count - 1, 0.975) / 1.959964)
+class Line(NamedTuple):
+    """level + slope (x - 1). What probes average is M = log B less this, whose trace is known."""
+
+    level: float
+    slope: float
+
+    def under_log(self, x: np.ndarray) -> np.ndarray:
+        return np.log(x) - self.level - self.slope * (x - 1)
+
+    def largest(self, floor: float, ceiling: float) -> float:
+        """Bounds |M|_2. The difference is concave, so it is extreme at an end or at 1 / slope."""
+        peak = min(max(1 / self.slope, floor), ceiling) if self.slope else floor
+        return ONE_TERM * float(abs(self.under_log(np.array([floor, peak, ceiling]))).max())
 
 
-def _quadrature(lengths: np.ndarray, turns: np.ndarray) -> tuple[float, float]:
-    """Gauss's rule for log, from one column's steps of conjugate gradients, and its least node."""
-    diagonal, beside = jacobi_matrix(lengths, turns)
-    nodes, vectors = scipy.linalg.eigh_tridiagonal(diagonal, beside[:-1])
-    return float((vectors[0] ** 2 * np.log(np.maximum(nodes, 1e-300))).sum()), float(nodes[0])
+def _eigen(alphas: np.ndarray, betas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    if alphas.shape[1] > 48:
+        pairs = (scipy.linalg.eigh_tridiagonal(a, b[:-1]) for a, b in zip(alphas, betas, strict=True))
+        nodes, weights = zip(*((values, vectors[0] ** 2) for values, vectors in pairs), strict=True)
+        return np.array(nodes), np.array(weights)
+    T = torch.from_numpy(alphas).diag_embed() + torch.from_numpy(betas[:, :-1]).diag_embed(-1)
+    values, vectors = torch.linalg.eigh(T)
+    return values.numpy(), vectors[:, 0].square().numpy()
 
 
-class Probes(Inverse):
-    """With z of covariance P, A^-1 = c P^-1 + E[(A^-1 z - c P^-1 z) (P^-1 z)^T], and only that part is sampled."""
+@dataclass(frozen=True)
+class Rules:
+    """Gauss's rules, with a row for each probe.
 
-    def __init__(self, system: Scaled, P: Preconditioner | None, options: Options) -> None:
-        self.system, self._P, n = system, P, system.n
-        self.slack = P.slack if P else math.inf
-        random = np.random.default_rng(options.seed)
-        z = random_signs(n, PROBES, random, system.device)
-        if P:
-            z += P.basis @ (P.triangle.T @ random_signs(P.rank, PROBES, random, system.device))
-        self._preconditioned = self.apply(z)
-        start = column_dots(z, self._preconditioned)
-        lengths, turns = [], []
-        # The error of the quadrature falls like the energy of the residual, and of the gradient like its root.
-        for step in conjugate_gradients(system.matmul, self.apply, z):
-            lengths.append(step.length[0])
-            turns.append(step.turn[0])
-            self.finished = bool((step.energy <= min(options.tol, 1e-2) * 1e-4 * start).all())
-            if self.finished or len(lengths) >= _MAX_ITERATIONS or not step.energy.isfinite().all():
-                break
-        self._solution = step.solution
-        # The c that makes c P^-1 A nearest to I. With a poor P, c = 1 would add more noise than it removes.
-        rayleigh = 1 / lengths[0]
-        self._share = (rayleigh.mean() / (rayleigh.square() * (1 + turns[0])).mean()).item() if P else 0.0
-        columns = zip(torch.stack(lengths, 1).cpu().numpy(), torch.stack(turns, 1).cpu().numpy(), strict=True)
-        logs, nodes = zip(*(_quadrature(*column) for column in columns), strict=True)
-        self.samples, self.least = start[0] * start.new_tensor(logs), min(nodes)
+    Attributes:
+        energies: |z|^2.
+        log_product: Of the betas.
+        size: Bounds |T|.
+        error: e, which also covers the loss of local orthogonality and the rounding of the rules themselves.
+    """
 
-    def apply(self, vectors: Tensor) -> Tensor:
-        return self._P.apply(vectors) if self._P else vectors
+    nodes: np.ndarray
+    weights: np.ndarray
+    energies: np.ndarray
+    log_product: np.ndarray
+    size: float
+    error: float
+    summing: float
 
-    def sensitivity(self) -> Sensitivity:
-        w, known = self.system.weights[:, None], self._preconditioned
-        difference = (self._solution - self._share * known) * w / (2 * PROBES)
-        if not self._P:
-            return Sensitivity(low_rank=LowRank(known * w, difference))
-        exact = Sensitivity(low_rank=LowRank(self._P.basis * w, self._P.basis * (w / -2), w[:, 0] ** 2))
-        return exact.times(w.new_tensor(self._share)).plus(known * w, difference)
+    @classmethod
+    def of(cls, alphas: np.ndarray, betas: np.ndarray, energies: np.ndarray, n: int, product_error: float) -> "Rules":
+        size, summing = float(abs(alphas).max() + 2 * betas.max()), gamma(8 * (n + alphas.shape[1] + 8))
+        nodes, weights = _eigen(alphas, betas)
+        with np.errstate(divide="ignore"):
+            logs = np.log(betas).sum(1)
+        return cls(np.maximum(nodes, 1e-150), weights, energies, logs, size, product_error + summing * size, summing)
 
+    def __getitem__(self, rows: slice) -> "Rules":
+        names = ("nodes", "weights", "energies", "log_product")
+        return replace(self, **{name: getattr(self, name)[rows] for name in names})
 
-def refine(certified: Solution, system: Scaled, P: Preconditioner | None, options: Options) -> tuple[Solution, float]:
-    """Moves the value to the probes' estimate. Also returns the least eigenvalue of P^-1 A that they saw."""
-    probes = Probes(system, P, options)
-    value = probes.samples.mean().item() + (P.logdet if P else 0.0) + system.offset[0]
-    error: float | None = standard_error(probes.samples).item()
-    advice = f"The value comes from random probes, with a standard error of {error:.3g}. {certified.advice}"
-    if not probes.finished:
-        error = None
-        advice = f"Random probes did not converge in {_MAX_ITERATIONS} steps, so the value is rough. {certified.advice}"
-    value = min(max(value, certified.lower), certified.upper)
-    changes = {"value": value, "method": "probes", "standard_error": error, "advice": advice, "inverse": probes}
-    return replace(certified, **changes), probes.least  # type: ignore[arg-type]
+    def __len__(self) -> int:
+        return len(self.nodes)
+
+    def mean_of(self, values: np.ndarray) -> float:
+        """An estimate of the mean over B's eigenvalues, from a function's values at the nodes."""
+        return float((self.weights * values).sum()) / len(self)
+
+    def best_line(self, has_slope: bool) -> Line:
+        """By least squares."""
+        logs, x = np.log(self.nodes), self.nodes - 1
+        centred = x - self.mean_of(x)
+        spread = self.mean_of(centred**2)
+        slope = (
+            0.0
+            if not has_slope
+            else self.mean_of(centred * logs) / spread
+            if spread > 1e-20
+            else 1 / (1 + self.mean_of(x))
+        )
+        return Line(self.mean_of(logs - slope * x), max(slope, 0.0))
+
+    def _residuals(self, shifts: np.ndarray) -> np.ndarray:
+        """Bounds |r| at each t, for each probe. It falls as -t moves away from the nodes."""
+        logs, nearest = np.zeros((len(self), len(shifts))), np.inf
+        for node in self.nodes.T:
+            distance = abs(node[:, None] + shifts)
+            logs, nearest = logs + np.log(distance), np.minimum(nearest, distance)
+        exact = np.exp(np.minimum(self.log_product[:, None] - logs, 100))
+        return ONE_TERM * (exact + math.sqrt(self.nodes.shape[1]) * self.error / nearest)
+
+    def edges(self, least_energy: float) -> tuple[float, float]:
+        """A floor (or 0) and a ceiling, given that the probes have this much energy along B's extreme eigenvectors.
+
+        The part of a unit z along an eigenvector whose eigenvalue lies outside the nodes is at most |r|, at minus that.
+        """
+        shares = np.exp2(-np.arange(1, 41) / 4)
+        below = self.nodes.min() * np.append(shares, 1 - shares)
+        above = self.nodes.max() * (1 + np.exp2(np.arange(-20, 100) / 2))
+        empty = [x[(self.energies[:, None] * self._residuals(-x) ** 2).sum(0) < least_energy] for x in (below, above)]
+        return float(empty[0].max(initial=0.0)), float(empty[1].min(initial=math.inf))
+
+    def _gaps(self, floor: float, level: float) -> tuple[np.ndarray, np.ndarray]:
+        """Upper sums for the integral of |r|^2 / (floor + t): alone, and weighted by 2 max(level - log t, 0)."""
+        top = _REACH * max(self.size, 1.0, math.exp(level))
+        grid = np.geomspace(floor / 256, top, int(3 * math.log2(top * 256 / floor)) + 2)
+        starts = np.append(0, grid[:-1])
+        pieces = self._residuals(starts) ** 2 * np.log1p((grid - starts) / (floor + starts))
+        weights = 2 * np.maximum(level - np.log(np.append(grid[0] / math.e, grid[:-1])), 0) + 2 * (starts == 0)
+        beyond = ((self.size + math.sqrt(self.nodes.shape[1]) * self.error) / top) ** 2
+        return pieces.sum(1) + beyond, ONE_TERM * (pieces * weights).sum(1)
+
+    def gauss(self, line: Line) -> np.ndarray:
+        """About z^T M z."""
+        return self.energies * (self.weights * line.under_log(self.nodes)).sum(1)
+
+    def brackets(self, line: Line, floor: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Lower and upper bounds on z^T M z, and an upper bound on z^T M^2 z.
+
+        log x is the integral of 1 / (1 + t) - 1 / (x + t). In M^2, the weight of 1 / (x + t) is
+        2 (level - log t - slope (1 + t)). The last part stands for -2 slope (x - 1) log x, which is cut off at t = top:
+        that only raises the bound.
+        """
+        (level, slope), values, least = line, line.under_log(self.nodes), self.nodes[:, 0]
+        gap, weighted_gap = self._gaps(floor, level)
+        rounding, largest = (2 * self.nodes.shape[1] + 2) * self.error, abs(values).max(1)
+        doubt = rounding * ((self.weights / self.nodes).sum(1) + slope) + self.summing * (largest + abs(level) + 1)
+        top = _REACH * (self.size + 1) ** 2
+        # The integral of |weight| |y|^2, with |y| <= 1 / (least + t); and then the polynomial part of M^2.
+        weight = 2 * (abs(np.log(least)) + 2 + abs(level) + slope) / least + 4 * slope * np.log1p(top / least + top)
+        weight += 2 * slope * (slope * (self.size + 1) + abs(level))
+        square = (self.weights * values**2).sum(1) + weighted_gap + 2 * slope / _REACH
+        square += rounding * weight + self.summing * largest**2
+        if self.nodes.shape[1] == 1:  # One node is not exact for x^2.
+            square += slope**2 * np.exp(2 * self.log_product)
+        gauss = self.gauss(line)
+        return gauss - self.energies * (gap + doubt), gauss + self.energies * doubt, self.energies * square

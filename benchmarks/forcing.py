@@ -1,0 +1,21 @@
+"""Sends a matrix down a route that the planner would not choose for it, for tests and the stress search."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from unittest import mock
+
+from torch_tracelogdet.routes import costs, planner
+from torch_tracelogdet.routes.probes.route import ProbesRoute
+
+
+@contextmanager
+def through(*names: str) -> Iterator[None]:
+    """Lets the named routes go first, whatever they cost. Probes follow, and then Cholesky if all those decline."""
+    kept = tuple(route for route in planner.ROUTES if route.name in (*names, "probes", "cholesky"))
+    with (
+        mock.patch.object(planner, "ROUTES", kept),
+        mock.patch.object(costs, "whole", lambda *_, **__: math.inf),
+        mock.patch.object(ProbesRoute, "least_cost", lambda *_: math.inf),
+    ):
+        yield

@@ -1,0 +1,173 @@
+"""A sparse triangular matrix whose columns come in blocks that share their rows, natively on the CPU and by torch
+elsewhere. `BlockFactor` in csrc/cpu/engine.h has the same layout.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from . import library
+from .backends import overload, run_native
+from .products import allocate
+from .rounding import has_cpu_kernels
+
+MEMBERS = 48
+# The entries that torch's path gathers at a time.
+_GATHERED = 2**23
+
+
+@dataclass(frozen=True)
+class BlockFactor:
+    """U. A block's last `MEMBERS` slots are for its columns' own rows, and those before for their neighbours.
+
+    Attributes:
+        index: Of shape (blocks, width): each slot's row. A slot that is not used repeats the block's first member.
+        weights: Of shape (blocks, width, MEMBERS), and zero where not used.
+        spans: Of shape (blocks, 2), on the CPU: the slots in use.
+    """
+
+    index: Tensor
+    weights: Tensor
+    spans: Tensor
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def __getitem__(self, blocks: slice | list[int]) -> "BlockFactor":
+        return BlockFactor(*(part[blocks].contiguous() for part in (self.index, self.weights, self.spans)))
+
+    @property
+    def neighbours(self) -> int:
+        return self.index.shape[1] - MEMBERS
+
+    @cached_property
+    def starts(self) -> list[int]:
+        """Each block's first column, and then the number of columns."""
+        return [0, *(self.spans[:, 1] - self.neighbours).cumsum(0).tolist()]
+
+    @cached_property
+    def _columns(self) -> Tensor:
+        """Where each column lies among the blocks' `MEMBERS` places."""
+        used = torch.arange(MEMBERS) < self.spans[:, 1:] - self.neighbours
+        return used.flatten().nonzero()[:, 0].to(self.index.device)
+
+    def by_column(self, values: Tensor) -> Tensor:
+        """From shape (blocks, MEMBERS, ...) to (columns, ...)."""
+        return values.flatten(0, 1)[self._columns]
+
+    @property
+    def order(self) -> Tensor:
+        """Each column's own row."""
+        return self.by_column(self.index[:, -MEMBERS:])
+
+    def diagonal(self) -> Tensor:
+        return self.by_column(self.weights[:, -MEMBERS:].diagonal(0, 1, 2))
+
+    def with_rows(self, index: Tensor) -> "BlockFactor":
+        return replace(self, index=index)
+
+    def to(self, dtype: torch.dtype) -> "BlockFactor":
+        return replace(self, weights=self.weights.to(dtype))
+
+    def pieces(self, entries_per_slot: int) -> Iterator[tuple[slice, "BlockFactor"]]:
+        """Runs of blocks that are small enough to gather for, with their columns."""
+        count = max(_GATHERED // (self.index.shape[1] * max(entries_per_slot, 1)), 1)
+        for start in range(0, len(self), count):
+            yield slice(self.starts[start], self.starts[min(start + count, len(self))]), self[start : start + count]
+
+    def condition(self, entries: Tensor, low_rank: Tensor) -> bool:
+        """Fills the weights so that U^T C U has identity blocks on its diagonal, for C = A - low_rank low_rank^T.
+
+        `entries` is A, or its entries for each block's slots. Only its lower triangle is read.
+        Says whether every block was definite.
+        """
+        if has_cpu_kernels(self.index.device):
+            return not run_native(overload("_condition"), self.weights, self.index, self.spans, entries, low_rank).any()
+        width, definite, start = self.index.shape[1], [], 0
+        identity = torch.eye(width, dtype=torch.float64, device=entries.device)
+        for _, part in self.pieces(width + low_rank.shape[1]):
+            index, spans, slots = part.index, part.spans.to(entries.device), torch.arange(width, device=entries.device)
+            pair = index[..., None], index[:, None]
+            C = (
+                entries[start : start + len(part)]
+                if entries.dim() == 3
+                else entries[torch.maximum(*pair), torch.minimum(*pair)]
+            )
+            used, known = (spans[:, :1] <= slots) & (slots < spans[:, 1:]), low_rank[index]
+            C = torch.where(used[..., None] & used[:, None], C.double() - known @ known.mT, identity)
+            triangle, failed = torch.linalg.cholesky_ex(library.mirrored(C))
+            last = identity[:, -MEMBERS:] * used[:, None, -MEMBERS:]
+            part.weights.copy_(torch.linalg.solve_triangular(triangle.mT, last, upper=True))
+            definite.append(~failed.any())
+            start += len(part)
+        return bool(torch.stack(definite).all())
+
+    def gather(self, X: Tensor, out: Tensor | None = None) -> Tensor:
+        """U^T X, in the weights' dtype."""
+        if out is None:
+            out = allocate(self.starts[-1], X.shape[1], dtype=self.weights.dtype, device=X.device)
+        if has_cpu_kernels(X.device):
+            run_native(overload("_factor_product"), out, self.index, self.weights, self.spans, X, True)
+            return out
+        for columns, part in self.pieces(X.shape[1]):
+            out[columns] = part.by_column(library.multiply(part.weights.mT, X[part.index].to(out.dtype).mT))
+        return out
+
+    def scatter(self, X: Tensor, out: Tensor) -> Tensor:
+        """out += U X."""
+        if has_cpu_kernels(X.device):
+            run_native(overload("_factor_product"), out, self.index, self.weights, self.spans, X, False)
+            return out
+        for columns, part in self.pieces(X.shape[1]):
+            spread = out.new_zeros(len(part) * MEMBERS, X.shape[1])
+            spread[part._columns] = X[columns].to(out.dtype)
+            shares = library.multiply(part.weights, spread.view(len(part), MEMBERS, -1).mT)
+            out += _summed(part.index.flatten(), shares.flatten(0, 1), len(out))
+        return out
+
+    def add_gram(self, out: Tensor, gain: float) -> None:
+        """out += gain U U^T, on and below the diagonal. What lies above is left undefined."""
+        if has_cpu_kernels(out.device):
+            run_native(overload("_add_gram"), out, self.index, self.weights, self.spans, gain)
+            return
+        for index, weights in self.blocks():
+            out[index[:, None], index] += (gain * weights @ weights.T).to(out.dtype)
+
+    def blocks(self) -> Iterator[tuple[Tensor, Tensor]]:
+        """The rows and weights that each block uses."""
+        for index, weights, (first, end) in zip(self.index, self.weights, self.spans.tolist(), strict=True):
+            yield index[first:end], weights[first:end, : end - self.neighbours]
+
+    def inverse_mass(self, scales: Tensor) -> float:
+        """|diag(scales) U^-T|^2, by substitution. Rows of U that no column owns must be empty."""
+        if has_cpu_kernels(scales.device):
+            return run_native(overload("_inverse_mass"), self.index, self.weights, self.spans, scales.contiguous())
+        waves, total, count = self._waves(len(scales)), scales.new_zeros(()), max(4 * _GATHERED // len(scales), 1)
+        for own in self.order.split(count):
+            X = scales.new_zeros(len(scales), len(own))
+            for wave in waves:
+                members, triangle = wave.index[:, -MEMBERS:], wave.weights[:, -MEMBERS:].clone()
+                triangle.diagonal(0, 1, 2).add_(triangle.diagonal(0, 1, 2) == 0)
+                right = (members[..., None] == own).double() - wave.weights.mT @ X[wave.index]
+                X[wave.order] = wave.by_column(torch.linalg.solve_triangular(triangle.mT, right, upper=False))
+            total += (X * scales[:, None]).square().sum()
+        return total.item()
+
+    def _waves(self, n: int) -> list["BlockFactor"]:
+        """Sets of blocks whose neighbours all lie in earlier sets, in pieces of a bounded size."""
+        depth, waves = np.zeros(n, int), dict[int, list[int]]()
+        for block, (rows, (first, end)) in enumerate(zip(self.index.cpu().numpy(), self.spans.tolist(), strict=True)):
+            depth[rows[self.neighbours : end]] = level = 1 + depth[rows[first : self.neighbours]].max(initial=0)
+            waves.setdefault(level, []).append(block)
+        count = max(4 * _GATHERED // n, 1)
+        return [part for level in sorted(waves) for _, part in self[waves[level]].pieces(min(count, n))]
+
+
+def _summed(index: Tensor, values: Tensor, n: int) -> Tensor:
+    """Adds up rows that have the same index, in an order that repeats on every device."""
+    out = values.new_zeros(n, values.shape[1])
+    return out.index_add_(0, index, values) if values.is_cpu else out.index_put_((index,), values, accumulate=True)
