@@ -49,5 +49,5 @@ clean:
 .venv/.tools: requirements-dev.txt .venv/.ready
 	$(BIN)/pip install --quiet -r requirements-dev.txt
 	-$(BIN)/pip install --quiet --no-deps nvidia-cuda-cuobjdump nvidia-cuda-nvdisasm nvidia-cutlass==4.2.0.0
-	-$(BIN)/pip install --quiet --only-binary :all: imate
+	-$(BIN)/pip install --quiet --only-binary :all: imate gpboost higp
 	touch $@

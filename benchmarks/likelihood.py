@@ -1,9 +1,12 @@
 """The whole log-likelihood beside GPyTorch's default: dense, as one training step, and streamed."""
 
 import math
+import time
 from functools import partial
 from typing import Any
 
+import numpy as np
+import scipy.linalg
 import torch
 from torch import Tensor
 
@@ -15,10 +18,13 @@ from .models import STRUCTURES, ExactGP, objective, structured
 from .peers import gpytorch_settings
 
 
-def _exact(A: Tensor, y: Tensor) -> float:
-    factor = torch.linalg.cholesky(A.double())
-    half = torch.linalg.solve_triangular(factor, y.double()[:, None], upper=False)
-    return (-factor.diagonal().log().sum() - half.square().sum() / 2).item() - len(y) * math.log(2 * math.pi) / 2
+def exact_log_prob(A: Tensor, y: Tensor) -> tuple[float, float]:
+    """By float64 LAPACK; and the seconds that its factor took."""
+    work = np.array(A.cpu().numpy().T, dtype=np.float64, order="F")
+    began = time.perf_counter()
+    factor, seconds = scipy.linalg.cho_factor(work, True, True, False)[0], time.perf_counter() - began
+    half = scipy.linalg.solve_triangular(factor, y.double().cpu().numpy(), lower=True, check_finite=False)
+    return float(-np.log(factor.diagonal()).sum() - half @ half / 2 - len(y) * math.log(2 * math.pi) / 2), seconds
 
 
 def _step(who: str, model: ExactGP, backward: bool = True) -> float:
@@ -45,7 +51,7 @@ def run(settings: Settings) -> None:
     (n,), rows = settings.sizes_or([4096], [300]), []
     for case in gp_cases(settings.cases)[: 2 if settings.quick else None]:
         A, (X, y) = case.matrix(n, torch.float32).to(settings.device), _data(case, n, settings)
-        truth = _exact(A, y)
+        truth = exact_log_prob(A, y)[0]
         row = {"case": case.name} | certificate(tld.estimate_log_prob(y, A, floor=case.noise), truth, len(y))
         traces = certificate(tld.estimate_log_prob(y, A, floor=case.noise, method="traces"), truth, len(y))
         rows.append(row | {"error under traces": traces["error"]} | _default_error(case, X, y, truth, settings))
@@ -59,7 +65,7 @@ def run_step(settings: Settings) -> None:
     for case in gp_cases(settings.cases)[: 2 if settings.quick else None]:
         X, y = _data(case, n, settings)
         model = ExactGP(X, y, case)
-        truth = _exact(case.matrix(n).to(settings.device), y) / len(y)
+        truth = exact_log_prob(case.matrix(n), y)[0] / len(y)
         own, peer = race({who: partial(_step, who, model) for who in ("ours", "gpytorch")}, settings, rounds=1).values()
         assert abs(own.result - truth) <= 1e-2
         row: Row = {"case": case.name, "seconds": own.seconds, "MiB": own.mebibytes, "error": abs(own.result - truth)}
@@ -85,20 +91,6 @@ def run_structured(settings: Settings) -> None:
         row = {"covariance": kind, "n": n, "seconds": own.seconds, "x ours": peer.seconds / own.seconds}
         rows.append(row | {"MiB": own.mebibytes, "gpytorch MiB": peer.mebibytes})
     report("structured", rows, settings)
-
-
-def run_streamed(settings: Settings) -> None:
-    (n,), rows = settings.sizes_or([16384], [900]), []
-    for case in (gp_cases(settings.cases or ["kin40k", "bike"]) or GENERATED[1:])[: 1 if settings.quick else None]:
-        X, y = _data(case, n, settings, torch.float64)
-        truth, kernel = _exact(case.matrix(n).to(settings.device), y), ExactGP(X, y, case).kernel
-        with torch.no_grad():
-            own = once(partial(tld.estimate_log_prob, y, tld.KernelMatrix(kernel, X, case.noise)), settings.device)
-        row = {"case": case.name, "seconds": own.seconds, "MiB": own.mebibytes}
-        row |= certificate(own.result, truth, len(y), converged=False)
-        row["standard error"] = own.result.standard_error and own.result.standard_error.item() / len(y)
-        rows.append(row | _default_error(case, X.float(), y.float(), truth, settings))
-    report("streamed", rows, settings)
 
 
 def _streamed_step(case: Case, X: Tensor, y: Tensor) -> Any:

@@ -41,7 +41,7 @@ def lapack_value(A: Tensor) -> SelfTimed:
     return SelfTimed(*lapack.logdet_and_inverse(A.numpy(), "float64", invert=False))
 
 
-def _lapack(A: Tensor, dtype: str) -> SelfTimed:
+def lapack_peer(A: Tensor, dtype: str) -> SelfTimed:
     copy = A.numel() * np.dtype(dtype).itemsize / 2**20
     if len(A) <= LARGEST_IN_PROCESS:
         return SelfTimed(*lapack.logdet_and_inverse(A.numpy(), dtype), copy)
@@ -100,7 +100,10 @@ def logdet_peers(A: Tensor, noise: float, settings: Settings) -> dict[str, Calla
     if A.is_cuda:
         peers["torch autograd float64"] = lambda: with_gradient(torch_cholesky, A.double())
     else:
-        peers |= {"lapack float32": lambda: _lapack(A, "float32"), "lapack float64": lambda: _lapack(A, "float64")}
+        peers |= {
+            "lapack float32": lambda: lapack_peer(A, "float32"),
+            "lapack float64": lambda: lapack_peer(A, "float64"),
+        }
         if installed("imate"):
             peers["imate, value only"] = lambda: imate_logdet(A.numpy())
 

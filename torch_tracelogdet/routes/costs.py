@@ -9,7 +9,7 @@ from ..ops.devices import rates
 from .route import Task
 
 # For each entry: evaluating a typical kernel, and reading a stored one.
-_KERNEL, _READ = 300, 40
+_KERNEL, _READ = 500, 40
 # Rows in a typical cell.
 _CELL = 25
 

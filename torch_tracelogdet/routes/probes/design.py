@@ -32,7 +32,8 @@ def cost_of(task: Task, rank: int, neighbours: int, variance: float) -> float:
     batches = math.ceil(later / 128)
     passes = 1.5 * steps * costs.whitened_pass(task, rank, neighbours, FIRST_BATCH + options.columns)
     passes += batches and batches * steps * costs.whitened_pass(task, rank, neighbours, math.ceil(later / batches))
-    backward = costs.one_pass(task, int(min(count, n)) + FIRST_BATCH) + costs.inverse_factor(task, rank, neighbours) / 2
+    backward = costs.one_pass(task, int(min(count, n)) + FIRST_BATCH)
+    backward += costs.inverse_factor(task, rank, neighbours) * (1.0 if task.tiled.streamed else 0.5)
     total = costs.pivots(task, rank) + costs.inverse_factor(task, rank, neighbours) + passes
     return (total + backward * options.gradient) * (1 if count <= MOST_PROBES else 4)
 

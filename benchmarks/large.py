@@ -1,0 +1,189 @@
+"""Real data whose spectra decay slowly, up to n = 105,569: the neighbours route, and probes with a stated risk."""
+
+import logging
+import math
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+import torch_tracelogdet as tld
+
+from . import approximations, lapack
+from .cases import GENERATED, Case, real_cases, regression_set
+from .harness import Row, SelfTimed, Settings, certificate, geometric_mean, once, race, report, route
+from .likelihood import exact_log_prob
+from .logdet import ours
+from .models import ExactGP, objective
+from .peers import installed, lapack_peer
+
+_GIB = 2**30
+_STAND_IN = Case("generated2", "matern12", "slow", 1e-3, 1.0, [2.0, 3.0])
+
+
+def _named(settings: Settings, *names: str) -> list[Case]:
+    """These cases, or a generated one where the data folder is absent."""
+    known = [
+        case
+        for case in real_cases() + real_cases("large")
+        if any(part in case.name for part in settings.cases or names)
+    ]
+    return known[: 1 if settings.quick else None] or [_STAND_IN]
+
+
+@contextmanager
+def _abandoned(row: Row) -> Iterator[None]:
+    """Adds the share of the time that went to the costliest route that declined with nothing to show."""
+    times, logger, handler = [("", time.perf_counter())], logging.getLogger("torch_tracelogdet"), logging.Handler()
+    handler.emit = lambda record: times.append((record.getMessage(), time.perf_counter()))  # type: ignore[method-assign]
+    level = logger.level
+    logger.setLevel(logging.DEBUG)
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+    spent = [
+        end - times[i][1] for i, (text, end) in enumerate(times[1:]) if "declined" in text and "certified" not in text
+    ]
+    row["abandoned"] = max(spent, default=0.0) / (time.perf_counter() - times[0][1])
+
+
+def _dense(name: str, cases: list[Case], sizes: list[int], risk: float, settings: Settings) -> None:
+    rows: list[Row] = []
+    for n in sizes:
+        for case in cases:
+            A = case.matrix(n, torch.float32)
+            row: Row = {"case": case.name, "n": len(A)}
+            with _abandoned(row):
+                own = once(partial(ours, A.to(settings.device), floor=case.noise, risk=risk), settings.device)
+            peer, truth = lapack_peer(A, "float32"), lapack.logdet_and_inverse(A.numpy(), "float64", invert=False)[0]
+            row |= {"seconds": own.seconds, "MiB": own.mebibytes, "lapack seconds": peer.seconds}
+            rows.append(row | {"x ours": peer.seconds / own.seconds} | certificate(own.result, truth, len(A)))
+    mean = {"case": "geometric mean", "x ours": geometric_mean([row["x ours"] for row in rows])}
+    report(name, rows + [mean] * (len(sizes) == 1), settings)
+
+
+def run_spatial(settings: Settings) -> None:
+    _dense("spatial", _named(settings, "argo", "satellite"), settings.sizes_or([8192, 16384], [300]), 0.0, settings)
+
+
+def run_slow(settings: Settings) -> None:
+    cases = (
+        _named(settings, *(case.name for case in real_cases() if case.decay == "slow"))
+        if real_cases()
+        else GENERATED[1:]
+    )
+    _dense("slow", cases, settings.sizes_or([16384], [300]), 1e-9, settings)
+
+
+def by_product(kernel: str, scales: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    """`stationary_kernel`, with its distances from one product, which is about twice as fast."""
+    a, b = left / scales[:-1], right / scales[:-1]
+    of_a, of_b = a.square().sum(1, True), b.square().sum(1, True)
+    squares = torch.cat([-2 * a, of_a, torch.ones_like(of_a)], 1) @ torch.cat([b, torch.ones_like(of_b), of_b], 1).T
+    if kernel == "rbf":
+        return (scales[-1].log() - squares / 2).exp()
+    r = squares.clamp_min(1e-30).sqrt()
+    return (
+        (scales[-1].log() - r).exp()
+        if kernel == "matern12"
+        else (scales[-1].log() - 3**0.5 * r).exp() * (1 + 3**0.5 * r)
+    )
+
+
+def _streamed(case: Case, X: Tensor, y: Tensor, **keywords: float) -> tld.Estimate:
+    """The likelihood, and its gradient by the hyperparameters."""
+    logs = case.logs()
+    values = logs.exp().to(X)
+    matrix = tld.KernelMatrix(partial(by_product, case.kernel, values[:-1]), X, values[-1])
+    found = tld.estimate_log_prob(y, matrix, **keywords)  # type: ignore[arg-type]
+    assert found.converged and torch.autograd.grad(found.value, logs)[0].isfinite().all()
+    return replace(found, value=found.value.detach())
+
+
+def _data(case: Case, n: int, settings: Settings) -> tuple[Tensor, Tensor]:
+    X, y = regression_set(case.data, n)
+    return X.to(settings.device), y.to(settings.device)
+
+
+def run_streamed(settings: Settings) -> None:
+    """Beside a float64 Cholesky factor of a matrix that is already built, and two approximations."""
+    (n,), rows = settings.sizes_or([16384], [700]), []
+    for case in _named(settings, "argo", "california_2d/matern32", "kin40k/matern32"):
+        X, y = _data(case, n, settings)
+        truth, seconds = exact_log_prob(case.matrix(n), y.cpu())
+        contenders = {"ours, risk=1e-9": partial(_streamed, case, X, y, risk=1e-9)}
+        if case.kernel == "matern12":
+            contenders["ours, risk=0"] = partial(_streamed, case, X, y)
+        scaled = (
+            (X.cpu() / torch.tensor(case.lengthscale)).numpy(),
+            y.cpu().numpy(),
+            case.kernel,
+            case.outputscale,
+            case.noise,
+        )
+        for who in ("gpboost", "higp")[: 1 if case.kernel == "matern12" else 2]:
+            if installed(who) and not settings.quick:
+                contenders[who] = partial(
+                    lambda *given: SelfTimed(*approximations.log_prob(*given)), who, *scaled, 2 * settings.cap
+                )  # type: ignore[arg-type]
+        for who, timing in race(contenders, settings, rounds=1).items():
+            row: Row = {"case": case.name, "who": who, "seconds": timing.seconds, "Cholesky seconds": seconds}
+            if who.startswith("ours"):
+                row |= certificate(timing.result, truth, len(y)) | {"x ours": seconds / timing.seconds}
+            else:
+                row |= {"note": timing.note} if timing.note else {"error": abs(timing.result - truth) / len(y)}
+            rows.append(row)
+    report("streamed", rows, settings)
+
+
+def _bare_triangle(case: Case, X: Tensor) -> None:
+    """In the tiles that a call uses, with nothing kept."""
+    scales, parts = X.new_tensor([*case.lengthscale, case.outputscale]), X.split(4096 if X.is_cuda else 576)
+    for i, rows in enumerate(parts):
+        for columns in parts[: i + 1]:
+            by_product(case.kernel, scales, rows, columns)
+
+
+def run_satellite(settings: Settings) -> None:
+    """The budget leaves half a GiB of the 4 for the process itself. The two intervals must overlap."""
+    rows, (case, *_) = [], _named(settings, "satellite")
+    for n in settings.sizes_or([10_000, 30_000, 105_569], [700]):
+        X, y = _data(case, n, settings)
+        bare, found = once(partial(_bare_triangle, case, X), settings.device).seconds, []
+        for risk in (0.0, 1e-9):
+            own = once(partial(_streamed, case, X, y, risk=risk, memory_budget=3.5 * _GIB), settings.device)
+            row = {"n": len(y), "risk": risk, "seconds": own.seconds, "x bare": own.seconds / bare}
+            row |= {"ns / n²": own.seconds * 1e9 / len(y) ** 2, "MiB": own.mebibytes, "route": route(own.result)}
+            rows.append(row | {"width": (own.result.upper - own.result.lower).item() / len(y)})
+            found.append(own.result)
+        assert max(one.lower for one in found) <= min(one.upper for one in found)
+    report("satellite", rows, settings)
+
+
+def run_step(settings: Settings) -> None:
+    """One step of a float32 GPyTorch model within 8 GiB, beside LAPACK on a matrix that is already built."""
+    (n,), (case, *_) = (
+        settings.sizes_or([40_000], [300]),
+        _named(settings, "kin40k_all/matern32") if real_cases() else GENERATED[1:],
+    )
+    model = ExactGP(*(part.float() for part in _data(case, n, settings)), case)
+
+    def step() -> None:
+        with objective("ours", model, memory_budget=7.5 * _GIB) as likelihood:
+            value = likelihood(model(*model.train_inputs), model.train_targets)
+            value.backward()
+        assert math.isfinite(value.item())
+
+    own = once(step, settings.device)
+    row: Row = {"case": case.name, "n": n, "seconds": own.seconds, "MiB": own.mebibytes}
+    if settings.peers != []:
+        peer = lapack_peer(case.matrix(n, torch.float32), "float32").seconds
+        row |= {"lapack seconds": peer, "x ours": peer / own.seconds}
+    report("large_step", [row], settings)
