@@ -1,6 +1,6 @@
 """A repeatable, differentiable log-determinant, with an interval that is sure to hold the true value.
 
-The names in `__all__` here, and in `moments`, `nn` and `gpytorch`, are public. Everything else may change.
+The names in `__all__` here, and in `moments`, `nn`, `distributions` and `gpytorch`, are public. Everything else may change.
 """
 
 import importlib
@@ -9,6 +9,7 @@ from types import ModuleType
 from . import moments, nn
 from ._logdet import estimate, logdet
 from ._pencil import Pencil
+from ._solve import estimate_solve, solve
 from ._traces import ProbedTraces, probe_traces, trace_powers
 from .errors import BudgetError, ConvergenceWarning, FloorError, NotPositiveDefiniteError
 from .gaussian import estimate_kl, estimate_log_prob, gaussian_kl, gaussian_log_prob
@@ -17,6 +18,7 @@ from .matrices.operator import Operator
 from .moments import from_traces, k0m
 from .moments.result import Estimate
 from .ops.backends import build_info, set_backend
+from .posterior.posterior import Posterior
 
 __version__ = "0.1.0"
 __all__ = [
@@ -28,11 +30,13 @@ __all__ = [
     "NotPositiveDefiniteError",
     "Operator",
     "Pencil",
+    "Posterior",
     "ProbedTraces",
     "build_info",
     "estimate",
     "estimate_kl",
     "estimate_log_prob",
+    "estimate_solve",
     "from_traces",
     "gaussian_kl",
     "gaussian_log_prob",
@@ -42,12 +46,13 @@ __all__ = [
     "nn",
     "probe_traces",
     "set_backend",
+    "solve",
     "trace_powers",
 ]
 
 
 def __getattr__(name: str) -> ModuleType:
-    # GPyTorch is optional, and slow to import.
-    if name == "gpytorch":
-        return importlib.import_module(".gpytorch", __name__)
+    # GPyTorch and Pyro are optional, and slow to import.
+    if name in ("gpytorch", "distributions"):
+        return importlib.import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

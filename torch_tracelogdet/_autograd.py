@@ -1,77 +1,31 @@
 """Runs the planner inside autograd. Values and gradients are computed outside the graph, and attached here.
 
-Second and forward-mode derivatives raise.
+Second and forward-mode derivatives of a dense matrix come from a factor. Those of any other kind raise.
 """
 
 import math
-from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .matrices.inputs import Floor, Source, check_floor
-from .matrices.progress import Progress
-from .ops.internals import keeps_graph, transforms_active
-from .routes.batches import plan_dense
+from ._call import Call, leading, refusal, run, without_autocast
+from ._derivatives import Point, bytes_needed, symmetric
+from .matrices.inputs import Floor, Source
+from .ops.internals import derivative_depth, keeps_graph, transforms_active
 from .routes.options import Options
-from .routes.outcome import Outcome
-from .routes.planner import plan
 from .routes.route import SMALL
-from .routes.solution import Solution
-
-
-@dataclass(eq=False)
-class Call:
-    """One call's input and options, and afterwards its outcome. Autograd passes it through untouched."""
-
-    source: Source
-    options: Options
-    outcome: Outcome | None = None
-
-
-def _run(call: Call, floor: Floor, targets: Tensor | None, tensors: tuple[Tensor, ...]) -> Outcome:
-    source, options, n = call.source, call.options, call.source.n
-    if isinstance(floor, Tensor):
-        check_floor(floor)
-    if floor is not None and options.jitter:
-        floor = floor + (floor > 0) * torch.tensor(options.jitter, dtype=torch.float64)
-        floor = floor if floor.dim() else floor.item()
-    if source.build is None:
-        (A,) = tensors
-        # At once, before a pass over what may be a huge expanded view.
-        options.require(n * n * A.element_size() * bool(A.numel()), A.device, f"A dense matrix of size {n}")
-        if options.jitter:
-            A = A.to(torch.float64, copy=True)
-            A.diagonal(0, -2, -1).add_(options.jitter)
-        return plan_dense(A, floor, source.roundoff, options, targets)
-    if n == 0:
-        return Outcome((), 0, [Solution(0.0, 0.0, 0.0)])
-    options.require(n * 256, source.device, f"A matrix of size {n}, at a few vectors' worth a row,")
-    matrix = source.build(*tensors, jitter=options.jitter)
-    matrix.progress = Progress(options.progress and matrix.team.rank == 0)
-    with matrix.team.together(), matrix.progress.shown():
-        matrix.inspect()
-        matrix.team.require_same(options.seed, options.risk, 0.0 if targets is None else targets.abs().sum().item())
-        matrix.keep_tiles(options.budget(source.device))
-        return Outcome((), n, [plan(matrix, floor, options, (), targets)])
-
-
-def _without_autocast(device: torch.device) -> Any:
-    enabled = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
-    return torch.autocast(device.type, enabled=False) if enabled else nullcontext()
 
 
 def _forward(call: Call, floor: Floor, targets: Tensor | None, *tensors: Tensor) -> tuple[Tensor, Tensor]:
     """Value, lower and upper, of shape (..., 3): of log det, and of each column's quadratic form."""
     device = call.source.device
-    with _without_autocast(device):
+    with without_autocast(device):
         if targets is not None and not targets.isfinite().all():
             raise ValueError("y holds a NaN or an infinity. Leave those rows out, of y and of the covariance.")
-        outcome = call.outcome = _run(call, floor, targets, tensors)
-        rows = [(solution.value, solution.lower, solution.upper) for solution in outcome.solutions]
-        logdet = torch.tensor(rows, dtype=torch.float64, device=device).view(*outcome.batch, 3)
+        outcome = call.outcome = run(call, floor, targets, tensors)
+        logdet = torch.from_numpy(outcome.numbers("value", "lower", "upper").copy()).to(device)
         if targets is None:
             return logdet, logdet.new_empty(*outcome.batch, 0, 3)
         outcome.solve(targets, call.options, call.source.roundoff)
@@ -79,16 +33,31 @@ def _forward(call: Call, floor: Floor, targets: Tensor | None, *tensors: Tensor)
         return logdet, torch.stack(outcome.quadratic[:3], -1)
 
 
-def _leading(size: int, value: Any, dim: int | None) -> Any:
-    if not isinstance(value, Tensor):
-        return value
-    return value.expand(size, *value.shape) if dim is None else value.movedim(dim, 0)
+def _or_zeros(value: Tensor | None, like: Tensor) -> Tensor:
+    return torch.zeros_like(like, dtype=torch.float64) if value is None else value
 
 
-def _refuse(kind: str) -> NotImplementedError:
-    return NotImplementedError(
-        f"torch_tracelogdet has no {kind} derivatives of log det. For those, use torch.linalg.cholesky."
+def _thrice(value: Tensor) -> Tensor:
+    """The ends of an interval move with its value."""
+    return torch.stack([value] * 3, -1)
+
+
+def _through_dense_twin(
+    call: Call, of_logdet: Tensor, of_quadratic: Tensor, targets: Tensor | None, *tensors: Tensor
+) -> Any:
+    """The gradients of a kernel that was only tiled for speed, with a graph."""
+    assert call.source.dense
+    # Aliases, so that no path is counted twice where one input was computed from another.
+    aliases = [tensor.view_as(tensor) for tensor in tensors]
+    A = call.source.dense(*aliases)
+    of_targets, of_A = Point.at(A, targets, call.options).gradients(of_logdet.sum(-1), of_quadratic.sum(-1))
+    wanted = [alias for alias in aliases if alias.requires_grad]
+    found = (
+        dict(zip(wanted, torch.autograd.grad(A, wanted, of_A, create_graph=True, allow_unused=True), strict=True))
+        if wanted
+        else {}
     )
+    return None if targets is None else of_targets, *map(found.get, aliases)
 
 
 class _Eager(torch.autograd.Function):
@@ -104,14 +73,23 @@ class _Eager(torch.autograd.Function):
     def backward(ctx: Any, of_logdet: Tensor, of_quadratic: Tensor) -> tuple[Tensor | None, ...]:
         arguments: tuple[Any, ...] = (ctx.call, of_logdet, of_quadratic, *ctx.saved_tensors)
         tracked = torch.is_grad_enabled() or transforms_active()
+        if tracked and not transforms_active() and not ctx.transformed:
+            ctx.call.exact = True
+            if ctx.call.source.twice_differentiable:
+                return None, None, *_through_dense_twin(*arguments)
         if not tracked and not keeps_graph():
-            ctx.call.outcome.last_pass = True
+            ctx.call.outcome.last_pass = ctx.call.source.memory is None
             ctx.call = None  # As autograd frees saved tensors, so that a loss which is kept does not keep an inverse.
         return None, None, *(_Gradient.apply(*arguments) if tracked else _Gradient.forward(*arguments))
 
     @staticmethod
-    def jvp(ctx: Any, *tangents: Tensor) -> None:
-        raise _refuse("forward-mode")
+    def jvp(ctx: Any, _: None, __: Tensor | None, dy: Tensor | None, *tangents: Tensor | None) -> tuple[Tensor, Tensor]:
+        if ctx.call.source.build:
+            raise refusal("forward-mode")
+        targets, A = ctx.saved_tensors
+        point = Point.at(A, targets, ctx.call.options)
+        of_logdet, of_forms = point.tangents(_or_zeros(dy, point.x), symmetric(_or_zeros(tangents[0], A)))
+        return _thrice(of_logdet), _thrice(of_forms)
 
 
 class _Mappable(_Eager):
@@ -121,15 +99,16 @@ class _Mappable(_Eager):
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-        ctx.call = inputs[0]
+        ctx.call, ctx.transformed = inputs[0], transforms_active()
         # Saving the inputs also makes autograd object if they are changed before the backward pass.
         ctx.save_for_backward(*inputs[2:])
+        ctx.save_for_forward(*inputs[2:])
 
     @staticmethod
     def vmap(info: Any, in_dims: tuple[int | None, ...], call: Call, *inputs: Tensor | None) -> Any:
         if call.source.build:
             raise NotImplementedError("vmap works on dense matrices only. Loop over the others.")
-        mapped = [_leading(info.batch_size, value, dim) for value, dim in zip(inputs, in_dims[1:], strict=True)]
+        mapped = [leading(info.batch_size, value, dim) for value, dim in zip(inputs, in_dims[1:], strict=True)]
         # A mapped tensor does not show whether the tensor under it needs a gradient.
         if torch.is_grad_enabled() and any(isinstance(value, Tensor) and value.requires_grad for value in mapped):
             call.options = replace(call.options, gradient=True)
@@ -137,43 +116,62 @@ class _Mappable(_Eager):
 
 
 class _Gradient(torch.autograd.Function):
-    """The backward pass, as a function of the inputs too, so that differentiating it raises and is never zero."""
+    """The backward pass, as a function of the inputs too, so that its own derivatives are right or raise."""
 
     @staticmethod
     def forward(call: Call, of_logdet: Tensor, of_quadratic: Tensor, targets: Tensor | None, *tensors: Tensor) -> Any:
         outcome = call.outcome
         assert outcome
+        if call.exact and not call.source.build and bytes_needed(tensors[0]) <= call.options.budget(call.source.device):
+            by_y, by_A = Point.at(tensors[0], targets, call.options).gradients(of_logdet.sum(-1), of_quadratic.sum(-1))
+            return None if targets is None else by_y, by_A.to(tensors[0].dtype)
         if of_logdet.shape[:-1] != outcome.batch:
             return _one_at_a_time(call, of_logdet, of_quadratic, targets, tensors)
-        # The ends of an interval move with its value.
         weights, column_weights = of_logdet.sum(-1), None if targets is None else of_quadratic.sum(-1)
         of_targets = None
         if column_weights is not None and outcome.quadratic:
             of_targets = 2 * outcome.quadratic.solution * column_weights[..., None, :]
         if not call.options.gradient:
             return of_targets, *[None] * len(tensors)
-        with _without_autocast(call.source.device):
+        with without_autocast(call.source.device):
             gradients = outcome.pull_back(weights, column_weights, None if call.source.build else tensors[0])
         return of_targets, *(gradients or map(torch.zeros_like, tensors))
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-        pass
+        ctx.call = inputs[0]
+        ctx.save_for_backward(*inputs[1:])
+        ctx.save_for_forward(*inputs[1:])
 
     @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> None:
-        raise _refuse("second")
+    def _point(ctx: Any) -> tuple[Point, Tensor, Tensor, Tensor | None, Tensor]:
+        if ctx.call.source.build:
+            raise refusal("second")
+        of_logdet, of_quadratic, targets, A = ctx.saved_tensors
+        return Point.at(A, targets, ctx.call.options), of_logdet.sum(-1), of_quadratic.sum(-1), targets, A
 
     @staticmethod
-    def jvp(ctx: Any, *tangents: Tensor) -> None:
-        raise _refuse("second")
+    def backward(ctx: Any, dy: Tensor | None, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
+        point, w, c, targets, A = _Gradient._point(ctx)
+        directions = _or_zeros(dy, point.x), symmetric(_or_zeros(grads[0], A))
+        by_y, by_A = point.gradient_tangents(w, c, *directions)
+        return None, *map(_thrice, point.tangents(*directions)), None if targets is None else by_y, by_A.to(A.dtype)
+
+    @staticmethod
+    def jvp(
+        ctx: Any, _: None, dw: Tensor | None, dc: Tensor | None, dy: Tensor | None, *tangents: Tensor | None
+    ) -> Any:
+        point, w, c, targets, A = _Gradient._point(ctx)
+        moved = point.gradient_tangents(w, c, _or_zeros(dy, point.x), symmetric(_or_zeros(tangents[0], A)))
+        weighed = point.gradients(0 * w if dw is None else dw.sum(-1), 0 * c if dc is None else dc.sum(-1))
+        return None if targets is None else moved[0] + weighed[0], (moved[1] + weighed[1]).to(A.dtype)
 
     @staticmethod
     def vmap(info: Any, in_dims: tuple[int | None, ...], call: Call, *inputs: Tensor | None) -> Any:
-        mapped = [_leading(info.batch_size, value, dim) for value, dim in zip(inputs[:2], in_dims[1:3], strict=True)]
+        mapped = [leading(info.batch_size, value, dim) for value, dim in zip(inputs[:2], in_dims[1:3], strict=True)]
         # A dimension that the forward pass did not have, as under jacrev, is marked by its size of 1.
         size = info.batch_size if any(dim is not None for dim in in_dims[3:]) else 1
-        mapped += [_leading(size, value, dim) for value, dim in zip(inputs[2:], in_dims[3:], strict=True)]
+        mapped += [leading(size, value, dim) for value, dim in zip(inputs[2:], in_dims[3:], strict=True)]
         output = _Gradient.apply(call, *mapped)
         return output, tuple(None if value is None else 0 for value in output)
 
@@ -209,7 +207,7 @@ def evaluate(source: Source, floor: Floor, targets: Tensor | None, options: Opti
     options = replace(options, gradient=gradient, columns=0 if targets is None else max(targets.shape[-1], 1))
     if gradient and (source.build or (options.risk and source.n > SMALL)):
         options = replace(options, parameters=source.parameter_count() or options.parameters)
-    call = Call(source, options)
+    call = Call(source, options, exact=derivative_depth() > 1)
     function = _Mappable if transforms_active() else _Eager
     logdet, forms = function.apply(call, floor, targets, *source.tensors)
     return call, logdet, forms

@@ -5,10 +5,11 @@ import sys
 import warnings
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ._autograd import Call
+from ._call import Call
 from .errors import ConvergenceWarning, for_item
 from .moments.result import Estimate
 from .ops.rounding import U32
@@ -80,15 +81,19 @@ def warn_if_rounded(call: Call) -> None:
     assert outcome and outcome.quadratic
     if not call.options.gradient or call.source.roundoff != U32 or not outcome.quadratic.solution.numel():
         return
-    energy = torch.linalg.vector_norm(outcome.quadratic.solution, dim=(-2, -1)).square().view(-1).tolist()
-    for (index, solution), size in zip(outcome.items(), energy, strict=True):
-        moved = 0.3 * U32 * size * solution.norm / outcome.n
-        if 2 * moved**2 / (solution.signals + 2) > allowed:
-            warn(
-                f"A fit may lose more than {allowed:.2g} nats to the gradient{for_item(index)}: with so little noise, "
-                "float32 cannot hold it. Build the covariance in float64."
-            )
-            return
+    energy = torch.linalg.vector_norm(outcome.quadratic.solution, dim=(-2, -1)).square().cpu().numpy()
+    value, norm, floor = np.moveaxis(outcome.numbers("value", "norm", "promise"), -1, 0)
+    with np.errstate(all="ignore"):
+        # The eigenvalues' logs fall about evenly, from the norm's to the floor's.
+        signals = np.where(
+            floor > 0, np.maximum(2 * (value - outcome.n * np.log(floor)) / np.log(2 + norm / floor), 1), 20
+        )
+        lost = 2 * (0.3 * U32 * energy * norm / outcome.n) ** 2 / (signals + 2)
+    for index in np.argwhere(lost > allowed)[:1].tolist():
+        warn(
+            f"A fit may lose more than {allowed:.2g} nats to the gradient{for_item(tuple(index))}: with so little "
+            "noise, float32 cannot hold it. Build the covariance in float64."
+        )
 
 
 def warn_if_short(call: Call) -> bool:
@@ -97,12 +102,13 @@ def warn_if_short(call: Call) -> bool:
     assert outcome
     _warn_if_rough(call)
     allowed, message = tol * outcome.n, None
-    for index, solution in outcome.items():
-        if not solution.meets(allowed) and index not in outcome.failures:
-            reach = max(solution.value - solution.lower, solution.upper - solution.value) / outcome.n
-            proven = f"only {reach:.2g} nats per row is proven" if math.isfinite(reach) else "the interval is unbounded"
-            message = f"tol={tol:g} was not certified{for_item(index)}: {proven}. {solution.advice}"
-            break
+    ends = outcome.numbers("value", "lower", "upper")
+    # A marked item's value is NaN, so it is not among these.
+    reaches = np.maximum(ends[..., 0] - ends[..., 1], ends[..., 2] - ends[..., 0])
+    for index in map(tuple, np.argwhere(reaches > allowed)[:1].tolist() if (reaches > allowed).any() else ()):
+        reach, advice = reaches[index] / outcome.n, dict(outcome.items()).get(index, outcome.solutions[0]).advice
+        proven = f"only {reach:.2g} nats per row is proven" if math.isfinite(reach) else "the interval is unbounded"
+        message = f"tol={tol:g} was not certified{for_item(index)}: {proven}. {advice}"
     if not message and (found := outcome.quadratic) and (found.upper - found.lower > allowed).any():
         message = (
             f"tol={tol:g} was not certified: rounding leaves the solve for y^T A^-1 y uncertain by "

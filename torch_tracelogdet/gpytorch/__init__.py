@@ -1,4 +1,4 @@
-"""The marginal log-likelihood for GPyTorch and BoTorch."""
+"""The marginal log-likelihood and prediction for GPyTorch and BoTorch."""
 
 try:
     import gpytorch  # noqa: F401
@@ -6,5 +6,6 @@ except ImportError as error:
     raise ImportError("torch_tracelogdet.gpytorch needs GPyTorch. Run: pip install gpytorch") from error
 
 from .objective import TraceMarginalLogLikelihood
+from .posterior import Posterior
 
-__all__ = ["TraceMarginalLogLikelihood"]
+__all__ = ["Posterior", "TraceMarginalLogLikelihood"]

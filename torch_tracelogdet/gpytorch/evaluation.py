@@ -4,9 +4,9 @@ GPyTorch finds distances by a product that cancels, and the likelihood's gradien
 cancels too. With little noise, or inputs far from their mean, float32 loses either.
 """
 
+import copy
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import gpytorch
@@ -87,7 +87,7 @@ class BoundKernel:
     def __init__(self, lazy: Any, batch: torch.Size, index: tuple[int, ...], wide: bool) -> None:
         self.originals: dict[Tensor, Tensor] = {}
         self._batch, self._index, self._wide = batch, index, wide
-        self._evaluate = partial(evaluate, copy_of(lazy.kernel, self._own), lazy.params)
+        self.module, self._params = copy_of(lazy.kernel, self._own), lazy.params
         self._tasks, self._dtype = lazy.shape[-1] // lazy.x1.shape[-2], torch.float64 if wide else lazy.x1.dtype
 
     def _own(self, tensor: Tensor) -> Tensor:
@@ -95,6 +95,12 @@ class BoundKernel:
         own = original.detach().clone().requires_grad_(tensor.requires_grad)
         self.originals[own] = original
         return own
+
+    def using(self, tensors: dict[Tensor, Tensor]) -> "BoundKernel":
+        """With these in place of the copy's own tensors."""
+        other = copy.copy(self)
+        other.module = copy_of(self.module, lambda tensor: tensors.get(tensor, tensor))
+        return other
 
     def rows(self, points: Tensor) -> Tensor:
         X = points.expand(*self._batch, *points.shape[-2:])[self._index]
@@ -104,7 +110,7 @@ class BoundKernel:
         return torch.cat([X.double()[row // self._tasks], torch.stack([row // self._tasks, row % self._tasks], 1)], 1)
 
     def _block(self, left: Tensor, right: Tensor) -> Tensor:
-        block = self._evaluate(left, right)
+        block = evaluate(self.module, self._params, left, right)
         return block.expand(*self._batch, *block.shape[-2:])[self._index] if self._batch else block
 
     def __call__(self, left: Tensor, right: Tensor) -> Tensor:
@@ -124,9 +130,15 @@ class ModelMatrix(KernelMatrix):
 
     kernel: BoundKernel
 
-    def __init__(self, kernel: BoundKernel, X: Tensor, noise: Tensor, group: Any, dtype: torch.dtype) -> None:
+    def __init__(
+        self, kernel: BoundKernel, X: Tensor, noise: Tensor, group: Any, dtype: torch.dtype, fits: bool
+    ) -> None:
         super().__init__(kernel, X, noise, group=group)
-        self._may_factorise, self._result_dtype = group is None, dtype
+        self._may_factorise, self._result_dtype, self._twice_differentiable = group is None, dtype, fits
+
+    def _dense(self, parameters: list[Tensor], X: Tensor, noise: Tensor, *inputs: Tensor) -> Tensor:
+        with gpytorch.settings.trace_mode():  # as in `whole_kernel`
+            return self.kernel.using(dict(zip(parameters, inputs, strict=True)))(X, X) + torch.diag(noise)
 
     def _inputs(self, parameters: list[Tensor]) -> list[Tensor]:
         return [self.kernel.originals.get(leaf, leaf) for leaf in parameters]

@@ -10,7 +10,7 @@ from typing import Any
 
 import gpytorch
 import torch
-from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import DiagLinearOperator, MaskedLinearOperator
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
@@ -19,7 +19,7 @@ from .._eager import eager
 from .._report import warn
 from ..errors import FloorError, NotPositiveDefiniteError
 from ..gaussian import estimate_log_prob, gaussian_log_prob
-from ..ops.internals import transforms_active
+from ..ops.internals import forward_mode_active, transforms_active
 from ..routes.options import Options
 from . import internals, structure
 from .evaluation import BoundKernel, ModelMatrix, needs_float64, plus_diagonal, whole_kernel
@@ -116,13 +116,6 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         needed = copies * lazy.shape.numel() * lazy.dtype.itemsize
         return needed <= Options(memory_budget=self.memory_budget).budget(lazy.device)
 
-    def _noise(self, prior: Any, params: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        """What the likelihood adds, found by giving it a covariance of zero."""
-        multitask = isinstance(prior, MultitaskMultivariateNormal)
-        layout = {"interleaved": internals.is_interleaved(prior)} if multitask else {}
-        zero = type(prior)(prior.mean, DiagLinearOperator(torch.zeros_like(prior.loc)), **layout)
-        return self.likelihood(zero, *params, **kwargs).lazy_covariance_matrix
-
     @eager
     def forward(self, function_dist: Any, target: Tensor, *params: Any, **kwargs: Any) -> Tensor:
         prior = function_dist
@@ -147,7 +140,9 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
                 value = self._by_gpytorch(residual, self.likelihood(prior, *params, **kwargs), observed)
             else:
                 try:
-                    value = self._log_prob(residual, lazy, self._noise(prior, params, kwargs), observed)
+                    value = self._log_prob(
+                        residual, lazy, structure.noise_of(self.likelihood, prior, params, kwargs), observed
+                    )
                 except NotPositiveDefiniteError as error:
                     raise _NotPositiveDefinite(str(error)) from None
         return internals.with_priors_and_added_losses(self, value.to(residual.dtype), params) / event.numel()
@@ -182,7 +177,12 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         batch, n = torch.broadcast_shapes(lazy.batch_shape, noise.batch_shape), lazy.shape[-1]
         streams = self._group is not None or not self._fits(lazy, _DENSE_COPIES)
         tol = min(self.tol, _LINE_SEARCH_TOL) if _in_line_search.get() and not streams else self.tol
-        large = n >= _LEAST_TILED and not batch and lazy.dtype.itemsize >= 4 and not transforms_active()
+        large = (
+            n >= _LEAST_TILED
+            and not batch
+            and lazy.dtype.itemsize >= 4
+            and not (transforms_active() or forward_mode_active())
+        )
         tiles = is_diagonal and (large or streams) and structure.is_pairwise(lazy)
         if tiles or (is_diagonal and streams and structure.seems_pairwise(lazy)):
             try:
@@ -221,10 +221,11 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         # However small the budget, leave room for a preconditioner of rank 128, and for a tile.
         budget = self.memory_budget and max(self.memory_budget / math.prod(batch), 5120 * n, 2**24)
         budget = budget or Options().budget(lazy.device) / math.prod(batch)
+        fits = self._group is None and self._fits(lazy, _DENSE_COPIES)
         values, risk = [], self._options.get("risk", _RISK) / math.prod(batch)
         for index in itertools.product(*map(range, batch)):
             kernel, noise = BoundKernel(lazy, batch, index, wide), variances.expand(*batch, n)[index]
-            matrix = ModelMatrix(kernel, kernel.rows(lazy.x1)[kept], noise[kept], self._group, lazy.dtype)
+            matrix = ModelMatrix(kernel, kernel.rows(lazy.x1)[kept], noise[kept], self._group, lazy.dtype, fits)
             y = residual.expand(*batch, -1)[index] if batch else residual
             values.append(self._evaluate(y, matrix, tol=tol, memory_budget=budget, risk=risk))
         return torch.stack(values).view(batch) if batch else values[0]

@@ -4,10 +4,12 @@ from typing import Any
 
 import torch
 from gpytorch import kernels
+from gpytorch.distributions import MultitaskMultivariateNormal
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator import operators
 
 from .evaluation import copy_of, evaluate
+from .internals import is_interleaved
 
 # Kernels whose entries each depend on one pair of points alone. Others may fit a grid to the inputs, add a loss term
 # or draw random numbers, and a subclass may do anything.
@@ -82,3 +84,10 @@ def is_structured(lazy: Any, fits: bool) -> bool:
         X, kernel = lazy.x1[..., :8, :], copy_of(lazy.kernel, torch.Tensor.detach)
         sample = LazyEvaluatedKernelTensor(X, X, kernel, lazy.last_dim_is_batch, **lazy.params)
         return not _is_dense(sample.evaluate_kernel())
+
+
+def noise_of(likelihood: Any, prior: Any, params: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    """What the likelihood adds, found by giving it a covariance of zero."""
+    layout = {"interleaved": is_interleaved(prior)} if isinstance(prior, MultitaskMultivariateNormal) else {}
+    zero = type(prior)(prior.mean, operators.DiagLinearOperator(torch.zeros_like(prior.loc)), **layout)
+    return likelihood(zero, *params, **kwargs).lazy_covariance_matrix

@@ -77,6 +77,12 @@ class TiledMatrix(Matrix):
     single: bool
     may_factorise: bool = True
 
+    @property
+    def share_not_kept(self) -> float:
+        """Of the entries that a pass has to evaluate again."""
+        kept = self.held * self.team.size / (self.n**2 * (4 if self.roundoff < 1e-10 else 2))
+        return max(1 - kept, 0.0) * self.streamed
+
     @abstractmethod
     def diagonal(self) -> Tensor:
         """In float64."""

@@ -1,6 +1,7 @@
 """Dense matrices, and the checks on them."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -79,6 +80,14 @@ def check_entries(A: Tensor, found: Findings, roundoff: float, index: tuple[int,
         raise indefinite_error(f"an entry of size {largest:.3g} exceeds its whole diagonal", index)
     if not math.isfinite(norm):
         raise ValueError(f"The matrix's norm overflows float64{for_item(index)}. Scale it down.")
+
+
+def all_are_sound(found: Findings, roundoff: float) -> bool:
+    """Whether `check_entries` would pass every item, for findings that are arrays over a batch."""
+    limit = asymmetry_limit(roundoff)
+    sound: Any = (found.least_diagonal > 0) & (found.largest / 2 <= found.greatest_diagonal) & (found.norm < math.inf)
+    symmetric = found.largest_asymmetry <= (limit if roundoff > 1e-5 else 3 * limit) * found.largest
+    return bool((sound & symmetric & (found.asymmetry <= limit * found.norm)).all())
 
 
 def roundoff_of_entries(A: Tensor, roundoff: float) -> float:

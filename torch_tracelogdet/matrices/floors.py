@@ -5,7 +5,9 @@ noise all the same. So the routes rely on a little less than was promised.
 """
 
 import math
+from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from ..ops.margins import ROUND_UP
@@ -13,14 +15,18 @@ from ..ops.rounding import gamma
 from .base import Scaled, TiledMatrix
 
 
+def floor_slack(floor: Any, n: int, roundoff: float, norm: Any, asymmetry: Any) -> Any:
+    """What the rounding of the entries may have taken from the floor. It takes numbers or arrays."""
+    # Eight roundings of every entry, all conspiring; and the same if their signs are random.
+    worst = 8 * roundoff * norm
+    return np.minimum(worst, np.maximum(worst / math.sqrt(n), floor / 32)) + 4 * asymmetry / math.sqrt(n)
+
+
 def usable_floor(
     floor: float, n: int, roundoff: float, norm: float, asymmetry: float, least_share: float = 0.5
 ) -> float | None:
-    """The floor less a slack for the rounding of the entries, or None where that leaves under this share of it."""
-    # Eight roundings of every entry, all conspiring; and the same if their signs are random.
-    worst = 8 * roundoff * norm
-    typical = worst / math.sqrt(n)
-    slack = min(worst, max(typical, floor / 32)) + 4 * asymmetry / math.sqrt(n)
+    """The floor less that slack, or None where that leaves under this share of it."""
+    slack = float(floor_slack(floor, n, roundoff, norm, asymmetry))
     return floor - slack if slack < floor * (1 - least_share) else None
 
 

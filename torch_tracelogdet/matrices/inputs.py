@@ -4,6 +4,7 @@ import math
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from torch import Tensor
 
 from ..errors import for_item
 from ..moments.inputs import first_index
+from ..ops.internals import version_of
 from ..ops.rounding import unit_roundoff
 from .base import Matrix
 from .graph import leaves_of
@@ -32,6 +34,9 @@ class Source:
         build: Takes those tensors and the jitter. None for dense input, which is the one tensor, and may be a batch.
         dtype: Of the result.
         noise: For each row, where the input itself gives a floor.
+        dense: Takes those tensors, and gives the dense matrix with a graph. None for dense input.
+        twice_differentiable: Whether it may be made dense for a second derivative.
+        memory: The work done on it so far, if it is to be kept.
     """
 
     tensors: list[Tensor]
@@ -41,6 +46,18 @@ class Source:
     roundoff: float
     build: Callable[..., Matrix] | None = None
     noise: Tensor | None = None
+    dense: Callable[..., Tensor] | None = None
+    twice_differentiable: bool = False
+    memory: dict[str, Any] | None = None
+
+    def recall(self, name: str) -> Any:
+        """What was remembered, unless a tensor has been changed in place since."""
+        versions, work = (self.memory or {}).get(name, (None, None))
+        return work if versions == [version_of(tensor) for tensor in self.tensors] else None
+
+    def remember(self, name: str, work: Any) -> None:
+        if self.memory is not None:
+            self.memory[name] = [version_of(tensor) for tensor in self.tensors], work
 
     @property
     def batch(self) -> tuple[int, ...]:
@@ -99,7 +116,8 @@ def _of_kernel(A: KernelMatrix) -> Source:
         return StreamedKernel(A, X, noise + jitter, parameters, dtype)
 
     tensors = [A.X, noise, *A._inputs(parameters)]
-    return Source(tensors, len(A.X), _result_dtype(dtype), A.X.device, unit_roundoff(dtype), build, noise.detach())
+    sizes = len(A.X), _result_dtype(dtype), A.X.device, unit_roundoff(dtype)
+    return Source(tensors, *sizes, build, noise.detach(), partial(A._dense, parameters), A._twice_differentiable)
 
 
 def _of_sparse(A: Any) -> Source:
@@ -111,7 +129,11 @@ def _of_sparse(A: Any) -> Source:
     def build(values: Tensor, *, jitter: float) -> Matrix:
         return SparseMatrix(n, rows, columns, values, roundoff, jitter)
 
-    return Source([values], n, _result_dtype(values.dtype), values.device, roundoff, build)
+    def dense(values: Tensor) -> Tensor:
+        places = tuple(torch.from_numpy(x.astype(np.int64)).to(values.device) for x in (rows, columns))
+        return values.new_zeros(n, n).index_put(places, values, accumulate=True)
+
+    return Source([values], n, _result_dtype(values.dtype), values.device, roundoff, build, dense=dense)
 
 
 def _of_operator(A: Operator) -> Source:
@@ -120,11 +142,16 @@ def _of_operator(A: Operator) -> Source:
     def build(*_: Tensor, jitter: float) -> Matrix:
         return ProductMatrix(A, parameters, jitter)
 
-    return Source(parameters, A.shape[0], _result_dtype(A.dtype), A.device, unit_roundoff(A.dtype), build)
+    def dense(*_: Tensor) -> Tensor:
+        return A._times(torch.eye(A.shape[0], dtype=A.dtype, device=A.device))
+
+    return Source(parameters, A.shape[0], _result_dtype(A.dtype), A.device, unit_roundoff(A.dtype), build, dense=dense)
 
 
 def as_source(A: Any) -> Source:
     if not isinstance(A, Tensor):
+        if isinstance(A, Source):
+            return A
         linear_operator = sys.modules.get("linear_operator")
         if isinstance(A, KernelMatrix):
             return _of_kernel(A)

@@ -41,6 +41,7 @@ class KernelMatrix:
     """
 
     _may_factorise = False  # under method="auto"
+    _twice_differentiable = False
     _result_dtype: torch.dtype | None = None  # where it is not the kernel's
 
     def __init__(
@@ -92,6 +93,14 @@ class KernelMatrix:
         sample = self._evaluate(self.X[:2].detach(), self.X[:3].detach())
         return leaves_of(sample), sample.dtype
 
+    def _diagonal_at(self, X: Tensor) -> Tensor:
+        """The kernel's variances, without the noise."""
+        return torch.cat([self._evaluate(part, part).diagonal() for part in X.split(128)])
+
+    def _dense(self, parameters: list[Tensor], X: Tensor, noise: Tensor, *inputs: Tensor) -> Tensor:
+        """The whole matrix with a graph. `inputs` stand for the parameters."""
+        return self._evaluate(X, X) + torch.diag(noise)
+
     def _inputs(self, parameters: list[Tensor]) -> list[Tensor]:
         """The tensors that receive the gradients of those leaves."""
         return parameters
@@ -128,6 +137,9 @@ class StreamedKernel(TiledMatrix):
             )
             # The same on every rank, since they must make the same choices.
             self.held = on_diagonal + min(self.n**2 / 2 / self.team.size, room) * self._dtype.itemsize
+
+    def drop_tiles(self) -> None:
+        self._tiles, self._spare, self._keeps_diagonal, self.held = {}, torch.empty(0), False, 0.0
 
     def inspect(self) -> None:
         """Reads the blocks on the diagonal, which is as much as can be checked without a whole pass."""

@@ -47,6 +47,10 @@ class Factor(NamedTuple):
     def reports(self) -> list[Report]:
         return [Report(*row) for row in self.numbers.view(-1, len(Report._fields)).tolist()]
 
+    def report_arrays(self) -> Report:
+        """One report, whose fields are arrays over the batch."""
+        return Report(*self.numbers.cpu().numpy().reshape(-1, len(Report._fields)).T)
+
 
 class Findings(NamedTuple):
     """Of one matrix. The norms are NaN or infinite if an entry is."""
@@ -62,6 +66,11 @@ class Findings(NamedTuple):
 def inspect(A: Tensor) -> list[Findings]:
     """For each matrix of a batch, in order. A must not be empty."""
     return [Findings(*row) for row in _inspect(A).view(-1, len(Findings._fields)).tolist()]
+
+
+def inspect_batch(A: Tensor) -> Findings:
+    """The same as one record, whose fields are arrays over the batch."""
+    return Findings(*_inspect(A).cpu().numpy().reshape(-1, len(Findings._fields)).T)
 
 
 def _inspect(A: Tensor) -> Tensor:

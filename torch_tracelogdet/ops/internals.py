@@ -13,6 +13,21 @@ def transforms_active() -> bool:
     return torch._C._are_functorch_transforms_active()
 
 
+def derivative_depth() -> int:
+    """How many of those transforms differentiate."""
+    stack = torch._C._functorch.get_interpreter_stack() or []
+    return sum(level.key() != torch._C._functorch.TransformType.Vmap for level in stack)
+
+
+def forward_mode_active() -> bool:
+    return torch.autograd.forward_ad._current_level >= 0
+
+
+def version_of(tensor: Tensor) -> int:
+    """It goes up when the tensor is changed in place."""
+    return 0 if tensor.is_inference() else tensor._version
+
+
 def keeps_graph() -> bool:
     """Whether the backward pass that is running was told to retain its graph."""
     return torch._C._autograd._get_current_graph_task_keep_graph()

@@ -3,45 +3,55 @@
 import math
 from dataclasses import replace
 from itertools import product
+from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from ..errors import BudgetError
-from ..matrices.dense import DenseMatrix, check_entries, roundoff_of_entries
+from ..matrices.dense import DenseMatrix, all_are_sound, check_entries, roundoff_of_entries
 from ..matrices.floors import is_violated
 from ..matrices.inputs import Floor
 from ..matrices.progress import Progress
-from ..ops.factorisation import Findings, factor, inspect
+from ..ops.factorisation import Stage, factor, inspect, inspect_batch
 from ..ops.rounding import cholesky_error
 from . import route
-from .cholesky.bounds import certify, scaled_floor
+from .cholesky.bounds import error_and_floor, scaled_floor
 from .cholesky.float64 import Factorisation, first_stage
 from .options import Options
 from .outcome import Item, Outcome
-from .planner import cover_asymmetry, describe, plan
+from .planner import cover_asymmetry, plan
 from .route import logger
 from .solution import Solution
 
 
-def _factorise_together(
-    A: Tensor, findings: list[Findings], floor: Floor, roundoff: float, options: Options
+def factorise_together(
+    A: Tensor, floor: Floor, roundoff: float, options: Options, stage: Stage | None = None
 ) -> Outcome | None:
-    """One call for the whole batch. It gives up if any item needs more care."""
-    n, share = A.shape[-1], cholesky_error(A.shape[-1], A.device)
-    floors = floor.amin(-1).reshape(-1).tolist() if isinstance(floor, Tensor) else [floor or 0.0] * len(findings)
-    stage = first_stage(options, min(floors) > 0)
-    found = Factorisation(DenseMatrix(A, roundoff), factor(A, stage), stage)
-    solutions = []
-    for report, least, (_, norm, asymmetry, smallest, greatest, _) in zip(found.reports, floors, findings, strict=True):
-        scaled = scaled_floor(least, n, roundoff, norm, asymmetry, greatest)
-        solution = certify(report, n, share, scaled, options.tol)
-        if not solution or (least > 0 and is_violated(least, report.least_pivot, roundoff, norm, asymmetry)):
-            return None
-        describe(solution, norm, n, least)
-        solutions.append(cover_asymmetry(solution, asymmetry, solution.floor * smallest / 2, n, options.tol))
+    """One call for the whole batch, with no loop over its items. It gives up if any of them needs more care."""
+    n, share, found = A.shape[-1], cholesky_error(A.shape[-1], A.device), inspect_batch(A)
+    if not all_are_sound(found, roundoff):
+        return None
+    least: Any = floor.amin(-1).reshape(-1).cpu().numpy() if isinstance(floor, Tensor) else floor or 0.0
+    rounding, promised = (roundoff, found.norm, found.asymmetry), np.count_nonzero(least)
+    scaled = scaled_floor(least, n, *rounding, found.greatest_diagonal) if promised else 0.0
+    stages = [stage] if stage else [first_stage(options, promised == np.size(least)), first_stage(options, False)]
+    for stage in dict.fromkeys(stages):
+        factors = Factorisation(DenseMatrix(A, roundoff), factor(A, stage), stage)
+        error, proven = error_and_floor(factors.report, n, share, scaled, options.tol)
+        if (error < math.inf).all():
+            break
+    else:
+        return None
+    if promised and np.any(is_violated(least, factors.report.least_pivot, *rounding)):
+        return None
+    value = factors.report.logdet
+    solution = Solution(value, value - error, value + error, "cholesky", floor=proven, norm=found.norm, promise=least)
+    solution = cover_asymmetry(solution, found.asymmetry, proven * found.least_diagonal / 2, n, options.tol)
     if not options.solves:
-        found.release_factor()
-    return Outcome(A.shape[:-2], n, solutions, found)
+        factors.release_factor()
+    logger.debug("cholesky: served a batch of %d at once, at n=%d", len(error), n)
+    return Outcome(A.shape[:-2], n, [solution], factors)
 
 
 def plan_dense(A: Tensor, floor: Floor, roundoff: float, options: Options, targets: Tensor | None) -> Outcome:
@@ -52,6 +62,14 @@ def plan_dense(A: Tensor, floor: Floor, roundoff: float, options: Options, targe
         outcome.solutions = [Solution(0.0, 0.0, 0.0, "traces" if options.method == "traces" else "cholesky")]
         outcome.solutions *= batch.numel()
         return outcome
+    fits = A.numel() * (24 if options.gradient else 16) <= options.budget(A.device)
+    if (
+        options.method != "traces"
+        and n <= route.SMALL
+        and fits
+        and (together := factorise_together(A, floor, roundoff, options))
+    ):
+        return together
     indices = list(product(*map(range, batch)))
     findings = inspect(A)
 
@@ -65,11 +83,6 @@ def plan_dense(A: Tensor, floor: Floor, roundoff: float, options: Options, targe
             check_entries(A, found, roundoff, index)
         except ValueError as error:
             mark(index, error)
-    fits = len(indices) * n * n * (24 if options.gradient else 16) <= options.budget(A.device)
-    direct = options.method != "traces" and n <= route.SMALL and fits and not outcome.failures
-    if direct and (together := _factorise_together(A, findings, floor, roundoff, options)):
-        logger.debug("cholesky: served a batch of %d, since n=%d is small", len(indices), n)
-        return together
     each = replace(options, risk=options.risk / len(indices))
     for index, found in zip(indices, findings, strict=True):
         solution = Solution(math.nan, -math.inf, math.inf, "")

@@ -17,8 +17,7 @@ _CELL = 25
 def one_pass(task: Task, columns: int) -> float:
     """A product with this many vectors."""
     matrix, rate = task.tiled, rates(task.matrix.device)
-    kept = min(matrix.held / (4 * matrix.n**2 if matrix.roundoff < 1e-10 else 2 * matrix.n**2), 1.0)
-    entry = rate.memory * (_READ + _KERNEL * (1 - kept) * matrix.streamed)
+    entry = rate.memory * (_READ + _KERNEL * matrix.share_not_kept)
     return matrix.n**2 * (entry / 2 + 2.2 * 8 * math.ceil(columns / 8)) + 60 * rate.call
 
 
@@ -69,3 +68,9 @@ def neighbours(task: Task, rank: int, count: int) -> float:
     columns = options.columns + 15 * (options.gradient and task.tiled.streamed)
     passes = whitened_pass(task, rank, count, 8) * 2 + 3 * whitened_pass(task, rank, count, columns) * bool(columns)
     return inverse_factor(task, rank, count) + n * n * per_entry * rate.sparse + passes
+
+
+def local_prediction(task: Task, rank: int, neighbours: int) -> float:
+    """For one new point."""
+    rate = rates(task.matrix.device)
+    return neighbours**2 * (rate.memory * _KERNEL + neighbours + 3 * rank) + 50 * rate.call

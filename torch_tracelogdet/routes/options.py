@@ -28,6 +28,7 @@ class Options:
     progress: bool = False
     gradient: bool = False
     columns: int = 0  # how many vectors will be solved for
+    solve_tol: float = 0.0  # where only a solve is wanted, the relative error that it aims for
     parameters: int = 20  # about how many numbers the gradient goes to
 
     def __post_init__(self) -> None:

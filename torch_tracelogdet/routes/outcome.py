@@ -1,9 +1,11 @@
 """The solutions of a call: their solves, and their backward pass."""
 
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,7 +19,7 @@ Item = tuple[int, ...]
 
 @dataclass
 class Outcome:
-    """The solutions of a batch, in order. `shared` is set where one factorisation served them all."""
+    """The solutions of a batch, in order. Where one factorisation served them all, it is `shared`, and there is one solution."""
 
     batch: tuple[int, ...]
     n: int
@@ -29,18 +31,34 @@ class Outcome:
     last_pass: bool = False  # set when no other backward pass can follow this one
 
     def items(self) -> Iterator[tuple[Item, Solution]]:
-        return zip(itertools.product(*map(range, self.batch)), self.solutions, strict=True)
+        """Those that were planned one by one."""
+        return iter(()) if self.shared else zip(itertools.product(*map(range, self.batch)), self.solutions, strict=True)
+
+    def numbers(self, *names: str) -> np.ndarray:
+        """These fields of every item, of shape (*batch, fields)."""
+        if not self.shared:
+            rows = [[getattr(solution, name) for name in names] for solution in self.solutions]
+            return np.array(rows, dtype=np.float64).reshape(*self.batch, len(names))
+        out = np.empty((len(names), math.prod(self.batch)))
+        for row, name in zip(out, names, strict=True):
+            row[:] = getattr(self.solutions[0], name)
+        return out.T.reshape(*self.batch, len(names))
+
+    def for_another_call(self) -> "Outcome":
+        """The same work on the matrix, without its solve."""
+        solutions = [replace(solution, quadratic=None) for solution in self.solutions]
+        return replace(self, solutions=solutions, quadratic=None, last_pass=False)
 
     def solve(self, targets: Tensor, options: Options, roundoff: float) -> None:
         """For float64 targets of shape (*batch, n, columns)."""
         self.nats = options.nats
         if self.shared:
-            floors = targets.new_tensor([solution.floor for solution in self.solutions]).view(self.batch)
+            floors = torch.from_numpy(self.numbers("floor"))[..., 0].to(targets.device)
             with worded(roundoff, ()):
                 self.quadratic = quadratic_forms(self.shared, floors, targets, options)
             return
-        numbers = targets.new_zeros(3, *self.batch, targets.shape[-1])
-        self.quadratic = Quadratic(numbers[0], numbers[1], numbers[2], torch.zeros_like(targets))
+        numbers = targets.new_zeros(4, *self.batch, targets.shape[-1])
+        self.quadratic = Quadratic(numbers[0], numbers[1], numbers[2], numbers[3], torch.zeros_like(targets))
         for index, solution in self.items():
             if solution.inverse:
                 matrix = solution.inverse.system.matrix

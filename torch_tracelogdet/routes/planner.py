@@ -7,8 +7,11 @@ at the level DEBUG, to the logger ``torch_tracelogdet``.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -28,6 +31,7 @@ from .options import Options
 from .probes.route import ProbesRoute
 from .route import Declined, Route, Task, logger
 from .solution import FloorSuspect, NotDefinite, Solution, worded
+from .solving.route import PreconditionerRoute
 from .sparse.route import SparseLuRoute, SparseTracesRoute
 
 # In the order of the table in docs/choosing.md.
@@ -39,6 +43,15 @@ ROUTES: tuple[Route, ...] = (
     ProbesRoute(),  # anything; under risk=0, only once all the rest have declined
     FoldingRoute(),  # dense, under method="traces" or on a GPU with slow float64
     CholeskyRoute(),  # dense
+)
+
+# For a solve with no log det.
+SOLVE_ROUTES: tuple[Route, ...] = (
+    PreconditionerRoute(),
+    SparseTracesRoute(),
+    SparseLuRoute(),
+    FoldingRoute(),
+    CholeskyRoute(),
 )
 
 # The share of `tol` that is set aside to cover the triangle that was not read.
@@ -54,9 +67,9 @@ def _attempt(route: Route, task: Task) -> Solution | Declined:
     return route.solve(task)
 
 
-def _first_that_serves(task: Task) -> Solution:
+def _first_that_serves(task: Task, routes: Sequence[Route]) -> Solution:
     refusal: Exception | None = None
-    routes = [route for route in ROUTES if isinstance(task.matrix, route.takes)]
+    routes = [route for route in routes if isinstance(task.matrix, route.takes)]
     turns = [(route, routes[place + 1 :], True) for place, route in enumerate(routes)]
     for route, task.rivals, task.is_first_turn in turns:
         if objection := route.objection(task):
@@ -94,7 +107,7 @@ def _least_ratio(solution: Solution, floor: Tensor) -> float:
     return ((vectors * system.matmul(vectors)).sum(0) / (mass * vectors * vectors).sum(0)).min().item()
 
 
-def _doubting_the_floor(task: Task) -> Solution:
+def _doubting_the_floor(task: Task, routes: Sequence[Route]) -> Solution:
     """Where a route meets something that the floor rules out, this is the one place that tries again with less."""
     matrix, floor, options, index = task.matrix, task.floor, task.options, task.index
     streamed = isinstance(matrix, TiledMatrix) and matrix.streamed
@@ -103,41 +116,40 @@ def _doubting_the_floor(task: Task) -> Solution:
         [task, Task(matrix, floor / 2, options, index, task.targets)] if streamed and floor is not None else [task]
     ):
         try:
-            return _first_that_serves(attempt)
+            return _first_that_serves(attempt, routes)
         except FloorSuspect:
             logger.debug("the matrix seems to lie under the floor of %g, so that is given up", attempt.least_floor)
             attempt.free_shared()
     if streamed:
-        return _first_that_serves(Task(matrix, None, options, index))
+        return _first_that_serves(Task(matrix, None, options, index), routes)
     # Rounding may be to blame, or the caller, or the matrix may be indefinite.
     assert floor is not None
-    solution = _first_that_serves(Task(matrix, None, replace(options, columns=max(options.columns, 1)), index))
+    solution = _first_that_serves(Task(matrix, None, replace(options, columns=max(options.columns, 1)), index), routes)
     eigenvalue = task.least_floor * _least_ratio(solution, floor)
     if is_violated(task.least_floor, eigenvalue, matrix.roundoff, matrix.norm, matrix.asymmetry):
         raise floor_error(task.least_floor, eigenvalue, index)
     return solution
 
 
-def cover_asymmetry(solution: Solution, asymmetry: float, least: float, n: int, tol: float) -> Solution:
+def cover_asymmetry(solution: Solution, asymmetry: Any, least: Any, n: int, tol: float) -> Solution:
     """Widens the interval so that it also holds the log det of A's other triangle, or of its symmetric part.
 
     The worst case is far too gloomy here, by about n times, so it is capped at the share set aside for it.
     """
-    if not asymmetry:
+    if not np.count_nonzero(asymmetry):
         return solution
-    worst = 2 * math.sqrt(n) * asymmetry / least if least > 0 else math.inf
-    return solution.shifted(0.0, min(worst, _ASYMMETRY_SHARE * tol * n))
-
-
-def describe(solution: Solution, norm: float, n: int, floor: float) -> None:
-    solution.norm = norm
-    if floor > 0:
-        # Their logs fall about evenly, from the norm's to the floor's.
-        solution.signals = max(2 * (solution.value - n * math.log(floor)) / math.log(2 + norm / floor), 1.0)
+    with np.errstate(over="ignore"):
+        worst = 2 * math.sqrt(n) * asymmetry / np.maximum(least, 5e-324)
+    return solution.shifted(0.0, np.minimum(worst, _ASYMMETRY_SHARE * tol * n))
 
 
 def plan(
-    matrix: Matrix, floor: Floor, options: Options, index: tuple[int, ...] = (), targets: Tensor | None = None
+    matrix: Matrix,
+    floor: Floor,
+    options: Options,
+    index: tuple[int, ...] = (),
+    targets: Tensor | None = None,
+    routes: Sequence[Route] = (),
 ) -> Solution:
     """`floor` is a number, or has an entry for each row."""
     if isinstance(floor, float | int):
@@ -153,14 +165,16 @@ def plan(
     if matrix.asymmetry:
         options = replace(options, tol=tol * (1 - ONE_TERM * _ASYMMETRY_SHARE))
     with worded(matrix.roundoff, index):
-        solution = _doubting_the_floor(Task(matrix, floor, options, index, targets))
+        solution = _doubting_the_floor(
+            Task(matrix, floor, options, index, targets), routes or (SOLVE_ROUTES if options.solve_tol else ROUTES)
+        )
         if solution.lower > solution.upper:
             raise NotDefinite("its bounds contradict each other")
     least = 0.0 if floor is None else floor.min().item() / 2
     if solution.method == "cholesky" and solution.inverse:
         least = max(least, solution.floor / solution.inverse.system.weights.max().item() ** 2)
     if isinstance(matrix, TiledMatrix):
-        describe(solution, matrix.norm, matrix.n, 0.0 if floor is None else floor.log().mean().exp().item())
+        solution.norm, solution.promise = matrix.norm, 0.0 if floor is None else floor.log().mean().exp().item()
     if not (options.gradient or options.solves):
         solution.inverse = None
     return cover_asymmetry(solution, matrix.asymmetry, least, matrix.n, tol).settled(tol * matrix.n)

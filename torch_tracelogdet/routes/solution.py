@@ -20,6 +20,7 @@ class Quadratic(NamedTuple):
     value: Tensor
     lower: Tensor
     upper: Tensor
+    error: Tensor  # bounds the norm of the solution's error
     solution: Tensor  # A^-1 y
 
 
@@ -48,7 +49,7 @@ class Inverse(ABC):
 
 @dataclass
 class Solution:
-    """A route's answer for one matrix.
+    """A route's answer for one matrix. For a batch that was factorised at once, its numbers are arrays.
 
     Attributes:
         floor: A proven floor for the system of `inverse`, or 0.
@@ -56,8 +57,7 @@ class Solution:
         gradient_advice: Set where the gradient may lose more nats than `tol` allows.
         risk: The chance that the interval misses.
         quadratic: The solve, where the route made it on its way.
-        norm, signals: The matrix's norm, and about how many of its eigenvalues stand clear of the floor. They only
-            decide a warning.
+        norm, promise: The matrix's norm, and the floor that was promised. They only decide a warning.
     """
 
     value: float
@@ -74,7 +74,7 @@ class Solution:
     advice: str = "Rounding is the limit at this condition number. Raise tol."
     gradient_advice: str = ""
     norm: float = 0.0
-    signals: float = 20.0
+    promise: float = 0.0
     inverse: Inverse | None = field(default=None, repr=False)
     quadratic: Quadratic | None = field(default=None, repr=False)
 

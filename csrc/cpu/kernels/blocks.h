@@ -59,10 +59,19 @@ void parallel(int64_t count, const Task& task) {
   run_tasks(count, [](const void* context, int64_t index) { (*static_cast<const Task*>(context))(index); }, &task);
 }
 
+// Up to this size, plain loops cost less than filling one block.
+constexpr int64_t kTiny = 16;
+
 // Threads take whole matrices where those are small or many, and share each matrix otherwise. A matrix that a thread
 // takes whole cannot be interrupted, hence the upper limit.
 template <class Task>
 void for_each_matrix(int64_t batch, int64_t n, const Task& task) {
+  if (n <= kTiny) {
+    const int64_t together = 1024 / n;
+    return parallel(divide_up(batch, together), [&](int64_t run) {
+      for (int64_t item = run * together; item < smaller(batch, (run + 1) * together); ++item) task(item);
+    });
+  }
   if (batch > 1 && (n <= 256 || (n <= 1024 && batch >= 2 * thread_count()))) return parallel(batch, task);
   for (int64_t item = 0; item < batch; ++item) task(item);
 }

@@ -89,11 +89,53 @@ inline double unit_scale(double diagonal) {
   return ldexp(1.0, -(exponent >> 1));
 }
 
+// All that `factor_one` does after the scales, in plain loops.
+inline void factor_tiny(const Factor& job, int64_t item) {
+  const int64_t n = job.n;
+  const View a = item_of(job.a, item), out = item_of(job.inverse, item);
+  double *x = static_cast<double*>(job.factor) + item * n * n, *scales = job.scales + item * n;
+  double l[kTiny * kTiny], sums[kTiny] = {}, *report = job.reports + item * kReports;
+  for (int64_t i = 0; i < n; ++i) {
+    for (int64_t j = 0; j <= i; ++j) l[i * n + j] = entry(a, i, j) * scales[i] * scales[j];
+    l[i * n + i] += job.shift;
+  }
+  report[kFailedAt] = factorise(view_of(l, n), n);
+  if (report[kFailedAt]) return;
+  report_on_pivots(n, [&](int64_t i) { return l[i * n + i] / scales[i]; }, report);
+  for (int64_t i = n - 1; i >= 0; --i) {
+    for (int64_t j = 0; j <= i; ++j) sums[j] += fabs(l[i * n + j]);
+  }
+  for (int64_t i = 0; i < n; ++i) {
+    double growth = 0;
+    for (int64_t j = 0; j <= i; ++j) growth += fabs(x[i * n + j] = l[i * n + j]) * sums[j];
+    report[kGrowth] = growth > report[kGrowth] ? growth : report[kGrowth];
+  }
+  if (job.stage == Stage::kFactor) return;
+  for (int64_t i = 0; i < n; ++i) {
+    for (int64_t j = i; j < n; ++j) {
+      double sum = i == j;
+      for (int64_t k = i; k < j; ++k) sum -= x[i * n + k] * l[j * n + k];
+      x[i * n + j] = sum / l[j * n + j];
+      report[kInverseNorm] += x[i * n + j] * x[i * n + j];
+    }
+  }
+  for (int64_t i = 0; i < n && job.stage == Stage::kInverse; ++i) {
+    for (int64_t j = 0; j <= i; ++j) {
+      double sum = 0;
+      for (int64_t k = i; k < n; ++k) sum += x[i * n + k] * x[j * n + k];
+      sum = sum * scales[i] * scales[j];
+      if (out.is_double) *pointer(out, i, j) = *pointer(out, j, i) = sum;
+      if (!out.is_double) *pointer<float>(out, i, j) = *pointer<float>(out, j, i) = static_cast<float>(sum);
+    }
+  }
+}
+
 inline void factor_one(const Factor& job, int64_t item) {
   const int64_t n = job.n;
   const View a = item_of(job.a, item), kept = view_of(static_cast<double*>(job.factor) + item * n * n, n);
   double *scales = job.scales + item * n, *report = job.reports + item * kReports;
   for (int64_t i = 0; i < n; ++i) scales[i] = unit_scale(entry(a, i, i));
+  if (n <= kTiny && job.stage != Stage::kFloat32Inverse) return factor_tiny(job, item);
   const int64_t stride = padded_stride(n);
   const bool narrow = job.stage == Stage::kFloat32Inverse, keeps_l = narrow || job.stage == Stage::kFactor;
   const Buffer buffer(2 * n * sizeof(double) + n * stride * (narrow ? 4 : keeps_l ? 0 : 8));

@@ -57,6 +57,19 @@ inline double largest_entry(View a, int64_t n) {
   return largest_in(partial, strips, 1);
 }
 
+inline void inspect_tiny(View a, int64_t n, double scale, double* found) {
+  double largest = 0, norm = 0, asymmetry = 0, worst = 0;
+  for (int64_t i = 0; i < n; ++i) {
+    for (int64_t j = 0; j <= i; ++j) {
+      const double x = entry(a, i, j) * (1 / scale), y = entry(a, j, i) * (1 / scale) - x;
+      norm += (i == j ? 1 : 2) * x * x, asymmetry += 2 * y * y;
+      largest = fabs(x) > largest ? fabs(x) : largest, worst = fabs(y) > worst ? fabs(y) : worst;
+    }
+  }
+  found[kLargest] = scale * largest, found[kFrobenius] = scale * sqrt(norm);
+  found[kAsymmetry] = scale * sqrt(asymmetry), found[kLargestAsymmetry] = scale * worst;
+}
+
 // Everything that the input checks need. The norms of A and A - A^T are NaN or infinite if an entry is.
 void inspect(View matrices, int64_t batch, int64_t n, double* findings) {
   const int64_t bands = band_count(n);
@@ -67,6 +80,8 @@ void inspect(View matrices, int64_t batch, int64_t n, double* findings) {
     for (int64_t i = 1; i < n; ++i) least = fmin(least, entry(a, i, i)), greatest = fmax(greatest, entry(a, i, i));
     // No entry of a positive definite matrix exceeds its diagonal, so these squares cannot overflow for one.
     const double scale = scale_above(greatest), inverse = 1 / scale;
+    found[kLeastDiagonal] = least, found[kGreatestDiagonal] = greatest;
+    if (n <= kTiny) return inspect_tiny(a, n, scale, found);
     const Buffer buffer(4 * bands * sizeof(double));
     double* partial = static_cast<double*>(buffer.data());
     parallel(bands, [&](int64_t index) {
@@ -93,6 +108,5 @@ void inspect(View matrices, int64_t batch, int64_t n, double* findings) {
     found[kFrobenius] = scale * sqrt(sum_strided(partial + bands, bands, 1));
     found[kAsymmetry] = scale * sqrt(sum_strided(partial + 2 * bands, bands, 1));
     found[kLargestAsymmetry] = scale * largest_in(partial + 3 * bands, bands, 1);
-    found[kLeastDiagonal] = least, found[kGreatestDiagonal] = greatest;
   });
 }

@@ -6,19 +6,22 @@ from the inverse factor; where neither is enough, two shifted factorisations bra
 """
 
 import math
+from typing import Any
 
+import numpy as np
 import torch
 
-from ...matrices.floors import usable_floor
+from ...matrices.floors import floor_slack
 from ...ops.factorisation import Report
 from ...ops.margins import ROUND_UP
 from ...ops.rounding import U64, cholesky_error, narrow_cholesky_error
 from ..solution import Solution
 
 
-def scaled_floor(floor: float, n: int, roundoff: float, norm: float, asymmetry: float, greatest: float) -> float:
+def scaled_floor(floor: Any, n: int, roundoff: float, norm: Any, asymmetry: Any, greatest: Any) -> Any:
     """The floor of the matrix that the factorisation works on, whose diagonal is at least 1/2; or 0."""
-    return (usable_floor(floor, n, roundoff, norm, asymmetry) or 0.0) / greatest / 2 if floor > 0 else 0.0
+    slack = floor_slack(floor, n, roundoff, norm, asymmetry)
+    return np.where(slack < floor / 2, floor - slack, 0.0) / greatest / 2
 
 
 def log_error(report: Report, n: int) -> float:
@@ -31,29 +34,34 @@ def backward_error(report: Report, share: float) -> float:
     return share * report.growth * ROUND_UP + 4 * U64
 
 
-def _inverse_trace(report: Report, n: int, share: float) -> float:
-    """Bounds tr (L L^T)^-1 = |L^-1|^2. The computed inverse X has |X L - I| <= share |X| |L|, and |L|^2 <= 2n."""
-    size = math.sqrt(report.inverse_norm)
-    residual = share * size * math.sqrt(2 * n)
-    return (size / (1 - residual)) ** 2 * ROUND_UP if residual < 0.5 else math.inf
+def inverse_residual(report: Report, n: int, share: float) -> Any:
+    """The computed inverse X of L has |X L - I| <= share |X| |L|, and |L|^2 <= 2n."""
+    return share * np.sqrt(2 * n * report.inverse_norm)
+
+
+@np.errstate(all="ignore")
+def error_and_floor(report: Report, n: int, share: float, floor: Any, tol: float) -> tuple[Any, Any]:
+    """The error of the log det, or inf where this report is not enough for one; and the best floor of H that is known.
+
+    `floor` is H's, and `share` is `cholesky_error`. The report's fields are numbers, or arrays over a batch.
+    """
+    backward = backward_error(report, share)
+    error = np.where(floor > 2 * backward, np.divide(n * backward, floor - backward), np.inf)
+    # The floor alone decides wherever it can, so that asking for the gradient does not change the interval.
+    loose = error > tol * n / 100
+    if loose.any():
+        residual = inverse_residual(report, n, share)
+        trace = report.inverse_norm / (1 - residual) ** 2 * ROUND_UP  # of (L L^T)^-1
+        moved = backward * trace
+        helps = loose & (residual < 0.5) & (moved < 0.5) & (trace > 0)
+        error = np.where(helps, np.minimum(error, moved / (1 - moved)), np.where(loose & (trace == 0), np.inf, error))
+        floor = np.where(helps, np.maximum(floor, 1 / trace - backward), floor)
+    return np.where(report.failed_at == 0, error + log_error(report, n), np.inf), floor
 
 
 def certify(report: Report, n: int, share: float, floor: float, tol: float) -> Solution | None:
-    """The interval, if this report is enough for one. `floor` is H's, and `share` is `cholesky_error`."""
-    if report.failed_at:
-        return None
-    backward, error = backward_error(report, share), math.inf
-    if floor > 2 * backward:
-        error = n * backward / (floor - backward)
-    # The floor alone decides wherever it can, so that asking for the gradient does not change the interval.
-    if error > tol * n / 100:
-        if not report.inverse_norm:
-            return None
-        trace = _inverse_trace(report, n, share)
-        if backward * trace < 0.5:
-            error = min(error, backward * trace / (1 - backward * trace))
-            floor = max(floor, 1 / trace - backward)
-    value, error = report.logdet, error + log_error(report, n)
+    """The interval of one matrix, if this report is enough for one."""
+    value, (error, floor) = report.logdet, map(float, error_and_floor(report, n, share, floor, tol))
     return Solution(value, value - error, value + error, "cholesky", floor=floor) if error < math.inf else None
 
 

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,26 +20,42 @@ class Factorisation(Inverse):
     """Of one matrix or of a whole batch, from what `factor` returned at this stage."""
 
     def __init__(self, matrix: Matrix, parts: Factor, stage: Stage) -> None:
-        self._triangle, self._inverse, self.reports = parts.triangle, parts.inverse, parts.reports()
+        self._triangle, self.inverse, self.report = parts.triangle, parts.inverse, parts.report_arrays()
         self._stage, self._cleaned = stage, False
         # No entry of H exceeds 2.
         self.system = Scaled(matrix, parts.scales, 2.0 * matrix.n)
 
+    def single_report(self) -> Report:
+        return Report(*(np.asarray(field).item() for field in self.report))
+
     def release_factor(self) -> None:
         self._triangle = self._triangle.new_empty(0)
 
-    def apply(self, vectors: Tensor) -> Tensor:
-        triangle = self._triangle
+    def _inverse_factor(self) -> Tensor | None:
         if self._stage in (Stage.FACTOR, Stage.FLOAT32_INVERSE):
-            half = torch.linalg.solve_triangular(triangle, vectors.to(triangle.dtype), upper=False)
-            return torch.linalg.solve_triangular(triangle.mT, half, upper=True).double()
+            return None
         if not self._cleaned:
-            triangle.triu_()
+            self._triangle.triu_()
             self._cleaned = True
-        return triangle @ (vectors.mT @ triangle).mT
+        return self._triangle
+
+    def whiten(self, vectors: Tensor) -> Tensor:
+        """L^-1 times them."""
+        if (inverse := self._inverse_factor()) is not None:
+            return (vectors.mT @ inverse).mT
+        return torch.linalg.solve_triangular(self._triangle, vectors.to(self._triangle.dtype), upper=False)
+
+    def unwhiten(self, half: Tensor) -> Tensor:
+        """L^-T times them."""
+        if (inverse := self._inverse_factor()) is not None:
+            return inverse @ half
+        return torch.linalg.solve_triangular(self._triangle.mT, half, upper=True).double()
+
+    def apply(self, vectors: Tensor) -> Tensor:
+        return self.unwhiten(self.whiten(vectors))
 
     def sensitivity(self) -> Sensitivity:
-        return Sensitivity(Explicit(self._inverse))
+        return Sensitivity(Explicit(self.inverse))
 
 
 def first_stage(options: Options, has_floor: bool) -> Stage:
@@ -79,7 +96,7 @@ def factorise(matrix: TiledMatrix, A: Tensor, floor: float, options: Options) ->
     first = Stage.FLOAT32_INVERSE if narrow else first_stage(options, floor > 0)
     for stage in dict.fromkeys((first, first_stage(options, False))):
         found = Factorisation(matrix, factor(A, stage), stage)
-        (report,) = found.reports
+        report = found.single_report()
         if report.failed_at:
             del found
             # If a shift of the size of the entries' own rounding cures it, then rounding was the cause.

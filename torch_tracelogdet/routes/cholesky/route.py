@@ -37,7 +37,7 @@ class CholeskyRoute(Route):
         task.free_shared()
         matrix, options, least = task.tiled, task.options, task.least_floor
         rounding = (matrix.roundoff, matrix.norm, matrix.asymmetry)
-        scaled = scaled_floor(least, matrix.n, *rounding, matrix.diagonal().max().item())
+        scaled = float(scaled_floor(least, matrix.n, *rounding, matrix.diagonal().max().item()))
         A, sure = matrix.dense(), usable_floor(least, matrix.n, *rounding)
         mixes = matrix.n > route.SMALL and float32_suffices(matrix, scaled, options)
         if sure and mixes and (mixed := factorise_mixed(matrix, A, sure, options)):

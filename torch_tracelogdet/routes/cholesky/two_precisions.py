@@ -26,7 +26,7 @@ def factorise_mixed(matrix: TiledMatrix, A: Tensor, floor: float, options: Optio
     if options.columns > _MAX_COLUMNS or limit < n * floor:
         return None
     found = Factorisation(matrix, factor_mixed(A, limit, options.solves, options.gradient), Stage.FACTOR)
-    (report,) = found.reports
+    report = found.single_report()
     if report.failed_at or report.least_pivot < floor:
         return None
     error = mixed_error(report, n, floor, matrix.diagonal().sum().item(), A.device)

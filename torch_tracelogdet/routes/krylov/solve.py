@@ -43,6 +43,8 @@ def quadratic_forms(
     nats = options.nats * _NATS_SHARE
     if inverse.rough_solves:
         relative, absolute, nats = 1e-2, 100 * absolute, options.nats * _ROUGH_NATS_SHARE
+    heaviest = system.weights.amax(-1, keepdim=True)[..., None] if n else 1.0
+    spread = system.weights[..., None] / heaviest
     size = column_dots(y, y).sqrt()
     # How far the residual that is carried along may have drifted from the true one.
     drift, product_error = gamma(4) * size, gamma(system.matrix.matmul_roundings() + 12) * norm
@@ -58,6 +60,12 @@ def quadratic_forms(
         # A parameter loses at most the error's energy, times how much larger y is than the model expects.
         lost = step.energy.abs() * unit**2 * (value * unit**2 / n).clamp_min(1)
         finished = (gap <= torch.minimum(relative * value, absolute)) & (lost <= nats)
+        if aim := options.solve_tol:
+            weighed = torch.linalg.vector_norm(x * spread, dim=-2, keepdim=True)
+            close = torch.where(
+                floor > 0, gap <= aim**2 * torch.minimum(value, floor * weighed**2), residual <= aim * size / 1e3
+            )
+            finished = close & (residual <= aim * size)
         finished |= residual <= drift / _DRIFT_PESSIMISM
         if finished.all() or not value.isfinite().all() or iteration >= MAX_ITERATIONS:
             break
@@ -70,11 +78,10 @@ def quadratic_forms(
             f"ill-conditioned for its preconditioner. {inverse.advice}"
         )
     rounding = length * drift + gamma(n + 4) * length * (size + residual)
-    upper = (
-        value
-        + rounding
-        + torch.where(floor > 0, (last_term.sqrt() + drift / floor.sqrt()) ** 2 * (1 + gamma(n + 8)), torch.inf)
-    )
+    # The error of x, in the norm of A.
+    error = torch.where(floor > 0, (last_term.sqrt() + drift / floor.sqrt()) * (1 + gamma(n + 8)), torch.inf)
+    upper = value + rounding + error**2
     lower = (value - rounding).clamp_min(0)
     numbers = ((number * unit * unit)[..., 0, :] for number in (value, lower, upper))
-    return Quadratic(*numbers, x * unit * system.weights[..., None])  # type: ignore[call-arg]
+    error = ((error / floor.sqrt() + gamma(4) * length) * unit * heaviest)[..., 0, :]
+    return Quadratic(*numbers, error, x * unit * system.weights[..., None])  # type: ignore[call-arg]

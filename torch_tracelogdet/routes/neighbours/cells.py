@@ -25,7 +25,7 @@ class Correlations:
 
     def __init__(self, matrix: TiledMatrix, floor: Tensor) -> None:
         self._matrix, self.device = matrix, matrix.device
-        self._scales = torch.maximum(matrix.diagonal() - floor, 1e-3 * matrix.diagonal()).rsqrt()
+        self.scales = torch.maximum(matrix.diagonal() - floor, 1e-3 * matrix.diagonal()).rsqrt()
         self._entries = tile_side(matrix.device, 576 if matrix.streamed else 2048) ** 2
 
     def __call__(self, rows: Tensor, columns: Tensor) -> Tensor:
@@ -33,7 +33,7 @@ class Correlations:
         parts = [self._matrix.rough_block(rows, part) for part in columns.split(step)]
         block = parts[0] if len(parts) == 1 else torch.cat(parts, 1)
         block = block.to(torch.promote_types(block.dtype, torch.float32))
-        return block.abs_().mul_(self._scales[columns].to(block.dtype)).mul_(self._scales[rows, None].to(block.dtype))
+        return block.abs_().mul_(self.scales[columns].to(block.dtype)).mul_(self.scales[rows, None].to(block.dtype))
 
     def nearest(self, centres: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """For each row, which of the centres; or -1 where it is correlated with none."""

@@ -86,6 +86,10 @@ class InverseFactor(Whitening):
         self._depth = int(torch.bincount(U.index.flatten()).max()) + 2 * U.index.shape[1]
         self.entries_error = bounds.entries_error(U.index.shape[1], self.rank, self.reaches.square().sum().item())
 
+    @property
+    def bytes(self) -> float:
+        return 8 * (self.L.numel() + self.U.weights.numel() + self.U.index.numel())
+
     def spread(self, vectors: Tensor) -> Tensor:
         return self.U.scatter(vectors, vectors.new_zeros(self.system.n, vectors.shape[1]))
 

@@ -24,6 +24,10 @@ class Design(NamedTuple):
 def cost_of(task: Task, rank: int, neighbours: int, variance: float) -> float:
     """Where |B - I|^2 / n is `variance`. The sizes of M are as they were on the slow cases."""
     n, options, count = task.matrix.n, task.options, float(ROUGH_COUNT * (variance > 0.01))
+    setup = costs.pivots(task, rank) + costs.inverse_factor(task, rank, neighbours)
+    if options.solve_tol:
+        steps = costs.lanczos_steps(variance) * max(-math.log10(options.solve_tol) / 2 + 1, 1)
+        return setup + steps * costs.whitened_pass(task, rank, neighbours, options.columns)
     if options.risk:
         mean_square, largest = n * min(0.15 * variance, 5 * variance**2), min(1 + 8 * variance, 60 * variance**0.7)
         count = min(tails.count_for(mean_square, largest, 0.85 * options.tol * n, options.risk, n), n)
@@ -34,8 +38,7 @@ def cost_of(task: Task, rank: int, neighbours: int, variance: float) -> float:
     passes += batches and batches * steps * costs.whitened_pass(task, rank, neighbours, math.ceil(later / batches))
     backward = costs.one_pass(task, int(min(count, n)) + FIRST_BATCH)
     backward += costs.inverse_factor(task, rank, neighbours) * (1.0 if task.tiled.streamed else 0.5)
-    total = costs.pivots(task, rank) + costs.inverse_factor(task, rank, neighbours) + passes
-    return (total + backward * options.gradient) * (1 if count <= MOST_PROBES else 4)
+    return (setup + passes + backward * options.gradient) * (1 if count <= MOST_PROBES else 4)
 
 
 def _bytes(task: Task, rank: int, neighbours: int) -> float:

@@ -1,0 +1,173 @@
+"""A Gaussian for `torch.distributions` and Pyro, whose covariance is anything that `estimate` takes."""
+
+import copy
+import importlib.util
+import math
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, constraints, register_kl
+from torch.distributions import MultivariateNormal as TorchNormal
+
+from ._forms import as_vectors
+from ._logdet import logdet
+from .errors import NotPositiveDefiniteError
+from .gaussian import gaussian_kl, gaussian_log_prob
+from .matrices.inputs import Source, as_floor, as_real_tensor, as_source
+from .matrices.kernel import KernelMatrix
+from .routes.options import Options
+
+__all__ = ["MultivariateNormal"]
+
+# Pyro takes as a sample site only what inherits its own methods.
+_Site: Any = (
+    importlib.import_module("pyro.distributions").TorchDistribution
+    if importlib.util.find_spec("pyro")
+    else Distribution
+)
+
+
+class MultivariateNormal(_Site):
+    """N(loc, covariance). It does its work on the covariance once, and so does everything that `expand` makes of it.
+
+    As with torch's own, make a new one after the parameters change. Sampling factorises the covariance, and raises
+    `BudgetError` where that does not fit.
+
+    Args:
+        loc: Of shape (..., n), broadcast against the covariance's batch.
+        covariance: Anything that `estimate` takes, noise included.
+
+    The other keywords are those of `estimate`.
+    """
+
+    arg_constraints: ClassVar[dict[str, Any]] = {"loc": constraints.real_vector}
+    support, has_rsample = constraints.real_vector, True
+
+    def __init__(
+        self,
+        loc: Any,
+        covariance: Any,
+        *,
+        floor: Tensor | float | None = None,
+        tol: float = 1e-2,
+        method: str = "auto",
+        precision: str = "auto",
+        jitter: float = 0.0,
+        errors: str = "raise",
+        memory_budget: float | None = None,
+        seed: int = 0,
+        risk: float = 0.0,
+        progress: bool = False,
+        validate_args: bool | None = None,
+    ) -> None:
+        Options(tol, method, precision, jitter, errors, memory_budget, seed, risk, progress)
+        self._keywords: dict[str, Any] = {"tol": tol, "method": method, "precision": precision, "jitter": jitter}
+        self._keywords |= {
+            "errors": errors,
+            "memory_budget": memory_budget,
+            "seed": seed,
+            "risk": risk,
+            "progress": progress,
+        }
+        self.covariance, self.floor = covariance, floor
+        source = self._source = self._new_source()
+        as_floor(floor, source)
+        batch = torch.broadcast_shapes(as_vectors(loc, "loc", source).shape[:-1], source.batch)
+        self.loc = as_real_tensor(loc, "loc").to(source.device).expand(*batch, source.n)
+        super().__init__(batch, torch.Size([source.n]), validate_args=validate_args)
+
+    def _new_source(self) -> Source:
+        with torch.enable_grad():
+            return replace(as_source(self.covariance), memory={})
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_source"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._source = self._new_source()
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> "MultivariateNormal":
+        new = object.__new__(type(self)) if _instance is None else _instance
+        vars(new).update(copy.copy(vars(self)), loc=self.loc.expand(*batch_shape, self._source.n))
+        Distribution.__init__(new, torch.Size(batch_shape), self.event_shape, validate_args=False)
+        new._validate_args = self._validate_args
+        return new
+
+    def _dense(self) -> Tensor:
+        """Without the jitter."""
+        source = self._source
+        needed = 40 * math.prod(source.batch) * source.n**2
+        Options(**self._keywords).require(needed, source.device, f"Factorising a covariance of size {source.n}")
+        return source.dense(*source.tensors) if source.dense else source.tensors[0]
+
+    def _with_jitter(self, dense: Tensor) -> Tensor:
+        return dense + self._keywords["jitter"] * torch.eye(self._source.n, dtype=dense.dtype, device=dense.device)
+
+    @property
+    def covariance_matrix(self) -> Tensor:
+        return self._with_jitter(self._dense()).to(self._source.dtype).expand(*self.batch_shape, -1, -1)
+
+    @property
+    def mean(self) -> Tensor:
+        return self.loc
+
+    @property
+    def mode(self) -> Tensor:
+        return self.loc
+
+    @property
+    def variance(self) -> Tensor:
+        source = self._source
+        if isinstance(self.covariance, KernelMatrix):
+            diagonal = self.covariance._diagonal_at(self.covariance.X) + source.tensors[1]
+        else:
+            diagonal = (self._dense() if source.dense else source.tensors[0]).diagonal(0, -2, -1)
+        return (diagonal + self._keywords["jitter"]).to(source.dtype).expand(self.loc.shape)
+
+    def _factor(self) -> Tensor:
+        if (factor := self._source.recall("factor")) is None:
+            with torch.enable_grad():
+                factor, failed = torch.linalg.cholesky_ex(self._with_jitter(self._dense().double()))
+            if failed.any() or not factor.isfinite().all():
+                self.entropy()  # It words the error, if it finds one.
+                raise NotPositiveDefiniteError("The covariance is numerically singular. Add noise, or pass jitter=.")
+            self._source.remember("factor", factor)
+        return factor
+
+    def rsample(self, sample_shape: Any = ()) -> Tensor:
+        factor, dtype = self._factor(), torch.promote_types(self.loc.dtype, self._source.dtype)
+        white = torch.randn(self._extended_shape(sample_shape), dtype=dtype, device=self.loc.device)
+        return self.loc + torch.einsum("...ij,...j->...i", factor, white.double()).to(dtype)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        if self._validate_args:
+            self._validate_sample(value)
+        return gaussian_log_prob(value - self.loc, self._source, floor=self.floor, **self._keywords)
+
+    def entropy(self) -> Tensor:
+        value = logdet(self._source, floor=self.floor, **self._keywords)
+        return ((value + self._source.n * math.log(2 * math.pi * math.e)) / 2).expand(self.batch_shape)
+
+
+def _parts(normal: Any, jitter: float, dense: bool) -> tuple[Tensor, Any, Any]:
+    """The mean, covariance and floor, for a call that adds this jitter."""
+    if not isinstance(normal, MultivariateNormal):
+        return normal.loc, normal.covariance_matrix, None
+    if normal._keywords["jitter"] == jitter and not (dense and normal._source.build):
+        return normal.loc, normal._source, normal.floor
+    return normal.loc, normal._with_jitter(normal._dense()).to(normal._source.dtype), normal.floor
+
+
+@register_kl(MultivariateNormal, MultivariateNormal)
+@register_kl(MultivariateNormal, TorchNormal)
+@register_kl(TorchNormal, MultivariateNormal)
+def _kl(q: Any, p: Any) -> Tensor:
+    if q.event_shape != p.event_shape:
+        raise ValueError(f"The two have {q.event_shape[0]} and {p.event_shape[0]} dimensions. Pass the same size.")
+    own = [normal._keywords for normal in (p, q) if isinstance(normal, MultivariateNormal)]
+    jitter = own[0]["jitter"] if len(own) == 2 and own[0]["jitter"] == own[1]["jitter"] else 0.0
+    (*of_q, floor_q), (*of_p, floor_p) = _parts(q, jitter, True), _parts(p, jitter, False)
+    return gaussian_kl(*of_q, *of_p, floor_q=floor_q, floor_p=floor_p, **(own[0] | {"jitter": jitter}))

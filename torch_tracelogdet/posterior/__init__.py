@@ -1,0 +1,1 @@
+"""Prediction: solve once, then give means and variances at any number of new points."""

@@ -1,0 +1,1 @@
+"""For a solve with no log det: a preconditioner, and no pass for traces."""
