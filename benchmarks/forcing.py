@@ -15,7 +15,7 @@ def through(*names: str) -> Iterator[None]:
     kept = tuple(route for route in planner.ROUTES if route.name in (*names, "probes", "cholesky"))
     with (
         mock.patch.object(planner, "ROUTES", kept),
-        mock.patch.object(costs, "whole", lambda *_, **__: math.inf),
+        mock.patch.object(costs, "factorisation", lambda *_: math.inf),
         mock.patch.object(ProbesRoute, "least_cost", lambda *_: math.inf),
     ):
         yield

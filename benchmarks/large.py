@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -118,7 +119,7 @@ def run_streamed(settings: Settings) -> None:
     for case in _named(settings, "argo", "california_2d/matern32", "kin40k/matern32"):
         X, y = _data(case, n, settings)
         truth, seconds = exact_log_prob(case.matrix(n), y.cpu())
-        contenders = {"ours, risk=1e-9": partial(_streamed, case, X, y, risk=1e-9)}
+        contenders: dict[str, Any] = {"ours, risk=1e-9": partial(_streamed, case, X, y, risk=1e-9)}
         if case.kernel == "matern12":
             contenders["ours, risk=0"] = partial(_streamed, case, X, y)
         scaled = (
@@ -159,7 +160,7 @@ def run_satellite(settings: Settings) -> None:
         bare, found = once(partial(_bare_triangle, case, X), settings.device).seconds, []
         for risk in (0.0, 1e-9):
             own = once(partial(_streamed, case, X, y, risk=risk, memory_budget=3.5 * _GIB), settings.device)
-            row = {"n": len(y), "risk": risk, "seconds": own.seconds, "x bare": own.seconds / bare}
+            row: Row = {"n": len(y), "risk": risk, "seconds": own.seconds, "x bare": own.seconds / bare}
             row |= {"ns / n²": own.seconds * 1e9 / len(y) ** 2, "MiB": own.mebibytes, "route": route(own.result)}
             rows.append(row | {"width": (own.result.upper - own.result.lower).item() / len(y)})
             found.append(own.result)
@@ -173,7 +174,8 @@ def run_step(settings: Settings) -> None:
         settings.sizes_or([40_000], [300]),
         _named(settings, "kin40k_all/matern32") if real_cases() else GENERATED[1:],
     )
-    model = ExactGP(*(part.float() for part in _data(case, n, settings)), case)
+    X, y = _data(case, n, settings)
+    model = ExactGP(X.float(), y.float(), case)
 
     def step() -> None:
         with objective("ours", model, memory_budget=7.5 * _GIB) as likelihood:

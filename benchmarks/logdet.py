@@ -84,17 +84,47 @@ def run_factor(settings: Settings) -> None:
     report("factor", rows, settings)
 
 
+def _kl_row(case: Case, batch: int, n: int, settings: Settings) -> Row:
+    """With the gradients by both means and both covariances."""
+    whole = case.matrix(2 * batch * n, torch.float32)
+    Q, P = torch.stack([whole[i : i + n, i : i + n] for i in range(0, len(whole), n)]).chunk(2)
+    means = torch.randn(2, batch, n, generator=torch.Generator().manual_seed(0))
+    parts = [part.to(settings.device).requires_grad_() for part in (means[0], Q, means[1], P)]
+
+    def by_torch(*given: Tensor) -> Tensor:
+        q, p = (torch.distributions.MultivariateNormal(given[i], given[i + 1], validate_args=False) for i in (0, 2))
+        return torch.distributions.kl_divergence(q, p)
+
+    def step(divergence: Any) -> Tensor:
+        torch.autograd.grad((value := divergence(*parts)).sum(), parts)
+        return value.detach()
+
+    own, peer = race(
+        {"ours": partial(step, tld.gaussian_kl), "torch": partial(step, by_torch)}, settings, rounds=9
+    ).values()
+    error = (own.result - by_torch(*(part.detach().double() for part in parts))).abs().max().item() / n
+    assert error < 1e-4
+    return {
+        "batch": batch,
+        "n": n,
+        "seconds": own.seconds,
+        "error": error,
+        "x torch.distributions": peer.seconds / own.seconds,
+    }
+
+
 def run_batches(settings: Settings) -> None:
     rows, case = [], (gp_cases(["kin40k/matern32"]) or GENERATED)[-1]
-    for batch, n in [(4, 16), (1, 32)] if settings.quick else [(256, 64), (32, 256), (4, 1024), (1, 32)]:
+    for batch, n in [(4, 16), (1, 32)] if settings.quick else [(512, 4), (256, 64), (32, 256), (4, 1024), (1, 32)]:
         whole = case.matrix(2048, torch.float32)
         starts = torch.linspace(0, 2048 - n, batch).long().tolist()
         A = torch.stack([whole[i : i + n, i : i + n] for i in starts]).squeeze(0).to(settings.device)
         contenders = {
             "ours": partial(with_gradient, partial(tld.logdet, floor=case.noise), A),
             "torch": partial(with_gradient, torch_cholesky, A),
+            "torch.logdet": partial(with_gradient, torch.logdet, A),
         }
-        own, peer = race(contenders, settings, rounds=7).values()
+        own, peer, by_lu = race(contenders, settings, rounds=7).values()
         error = (own.result - torch_cholesky(A.double())).abs().max().item() / n
         assert error < 1e-5
         rows.append(
@@ -104,6 +134,8 @@ def run_batches(settings: Settings) -> None:
                 "seconds": own.seconds,
                 "error": error,
                 "x torch autograd": peer.seconds / own.seconds,
+                "x torch.logdet": by_lu.seconds / own.seconds,
             }
         )
     report("batches", rows, settings)
+    report("batches_kl", [_kl_row(case, *((2, 8) if settings.quick else (10, 128)), settings)], settings)

@@ -19,9 +19,11 @@ class ExactGP(gpytorch.models.ExactGP):
         """With a case's kernel and hyperparameters, or else an RBF kernel at GPyTorch's starting values."""
         super().__init__(X, y, gpytorch.likelihoods.GaussianLikelihood())
         kernels, dimensions = gpytorch.kernels, X.shape[1]
-        matern = case and case.kernel == "matern32"
+        smoothness = {"matern12": 0.5, "matern32": 1.5}.get(case.kernel) if case else None
         base = (
-            kernels.MaternKernel(1.5, ard_num_dims=dimensions) if matern else kernels.RBFKernel(ard_num_dims=dimensions)
+            kernels.MaternKernel(smoothness, ard_num_dims=dimensions)
+            if smoothness
+            else kernels.RBFKernel(ard_num_dims=dimensions)
         )
         self.kernel = kernels.ScaleKernel(base)
         self.to(X)

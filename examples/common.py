@@ -22,6 +22,7 @@ class Data(NamedTuple):
 class Fit(NamedTuple):
     losses: list[float]
     predictions: Tensor
+    variances: Tensor  # with the noise
 
 
 def arguments(description: str | None, name: str, rows: int, steps: int) -> argparse.Namespace:
@@ -74,14 +75,26 @@ def rmse(fit: Fit, data: Data) -> float:
     return (fit.predictions - data.y_test).square().mean().sqrt().item()
 
 
+def log_likelihood(fit: Fit, data: Data) -> float:
+    """Of a held-out target, on average."""
+    return torch.distributions.Normal(fit.predictions, fit.variances.sqrt()).log_prob(data.y_test).mean().item()
+
+
 def show(fit: Fit, data: Data, path: Path) -> None:
-    figure = Figure(figsize=(9, 4), layout="constrained")
-    left, right = figure.subplots(1, 2)
+    figure = Figure(figsize=(13, 4), layout="constrained")
+    left, right, band = figure.subplots(1, 3)
     left.plot(fit.losses)
     left.set(xlabel="step", ylabel="loss, nats per row")
     right.plot(data.y_test, fit.predictions, ".", alpha=0.4)
     right.axline((0, 0), slope=1, color="black", linewidth=1)
     right.set(xlabel="held-out target", ylabel="prediction")
+    order, reach = fit.predictions.argsort(), 1.96 * fit.variances.sqrt()
+    lower, upper = (fit.predictions - reach)[order], (fit.predictions + reach)[order]
+    band.fill_between(range(len(order)), lower, upper, alpha=0.3, label="95% interval")
+    band.plot(data.y_test[order], ".", color="black", markersize=2, label="held-out target")
+    band.set(xlabel="held-out points, in the order of their predictions")
+    band.legend()
+    covered = ((fit.predictions - data.y_test).abs() <= reach).double().mean().item()
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path)
-    print(f"Test RMSE {rmse(fit, data):.4f}. The plot is in {path}.")
+    print(f"Test RMSE {rmse(fit, data):.4f}, and the 95% intervals hold {covered:.0%}. The plot is in {path}.")

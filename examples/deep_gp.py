@@ -6,6 +6,7 @@ evidence lower bound, E[log p(y | H) + log p(H | X)] + the posterior's entropy, 
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -14,7 +15,9 @@ import torch_tracelogdet as tld
 
 from .common import Data, Fit, arguments, load, minimise, show
 
-LogProb = Callable[[Tensor, Tensor, Tensor], Tensor]
+LogProb = Callable[[Tensor, Any, Tensor], Tensor]
+# Past this many rows, no covariance is formed, and no graph of one is kept.
+MOST_DENSE = 2000
 
 
 class Layer(nn.Module):
@@ -28,15 +31,22 @@ class Layer(nn.Module):
         a, b = left / self.log_lengthscale.exp(), right / self.log_lengthscale.exp()
         return torch.exp(self.log_variance + a @ b.T - a.square().sum(1)[:, None] / 2 - b.square().sum(1) / 2)
 
-    def covariance(self, inputs: Tensor) -> Tensor:
-        return self.kernel(inputs, inputs) + torch.diag(self.log_noise.exp().expand(len(inputs)))
+    def covariance(self, inputs: Tensor) -> tld.KernelMatrix:
+        return tld.KernelMatrix(self.kernel, inputs, self.log_noise.exp())
 
     def forward(self, inputs: Tensor, outputs: Tensor) -> Tensor:
         """The outputs share one covariance, and so share all the work on it."""
-        return self.log_prob(outputs.T, self.covariance(inputs), self.log_noise.exp()).sum()
+        noise = self.log_noise.exp()
+        if len(inputs) > MOST_DENSE:
+            return self.log_prob(outputs.T, self.covariance(inputs), noise).sum()
+        return self.log_prob(
+            outputs.T, self.kernel(inputs, inputs) + torch.diag(noise.expand(len(inputs))), noise
+        ).sum()
 
-    def predict(self, inputs: Tensor, outputs: Tensor, new: Tensor) -> Tensor:
-        return self.kernel(new, inputs) @ torch.linalg.solve(self.covariance(inputs), outputs)
+    def predict(self, inputs: Tensor, outputs: Tensor, new: Tensor) -> tuple[Tensor, Tensor]:
+        """The means, of shape (outputs, points), and the variances with the noise."""
+        mean, variance = tld.Posterior(self.covariance(inputs), outputs.T)(new)
+        return mean, variance + self.log_noise.exp()
 
 
 class DeepGP(nn.Module):
@@ -56,19 +66,23 @@ class DeepGP(nn.Module):
         return -(self.first(X, deviation) + self.second(self.linear(X) + deviation, y[:, None]) + entropy) / len(y)
 
     @torch.no_grad()
-    def predict(self, new: Tensor) -> Tensor:
+    def predict(self, new: Tensor, samples: int = 8) -> tuple[Tensor, Tensor]:
+        """Draws each new point's hidden value, given the training rows' mean ones, and mixes what follows."""
         X, y = self.data.X, self.data.y
-        hidden = self.linear(new) + self.first.predict(X, self.mean, new)
-        return self.second.predict(self.linear(X) + self.mean, y[:, None], hidden)[:, 0]
+        mean, variance = self.first.predict(X, self.mean, new)
+        hidden = self.linear(new) + mean.T + variance.sqrt()[:, None] * torch.randn(samples, *mean.T.shape).to(mean)
+        found = self.second.predict(self.linear(X) + self.mean, y[:, None], hidden.flatten(0, 1))
+        means, variances = (part.view(samples, -1) for part in found)
+        return means.mean(0), variances.mean(0) + means.var(0)
 
 
 def train(data: Data, log_prob: LogProb, steps: int, seed: int = 0) -> tuple[DeepGP, Fit]:
     torch.manual_seed(seed)
     model = DeepGP(data, log_prob)
-    return model, Fit(minimise(model.loss, model.parameters(), steps, 0.03), model.predict(data.X_test))
+    return model, Fit(minimise(model.loss, model.parameters(), steps, 0.03), *model.predict(data.X_test))
 
 
 if __name__ == "__main__":
-    given = arguments(__doc__, "deep_gp", rows=2000, steps=150)
+    given = arguments(__doc__, "deep_gp", rows=8000, steps=60)
     data = load(given.data, given.rows)
-    show(train(data, tld.nn.GaussianLogProb(method=given.method), given.steps)[1], data, given.plot)
+    show(train(data, tld.nn.GaussianLogProb(method=given.method, risk=1e-9), given.steps)[1], data, given.plot)

@@ -16,7 +16,7 @@ def deep_kernel_gp(data: Data, seed: int = 0) -> GP:
 
 
 if __name__ == "__main__":
-    given = arguments(__doc__, "deep_kernel", rows=3000, steps=100)
+    given = arguments(__doc__, "deep_kernel", rows=8000, steps=60)
     data = load(given.data, given.rows)
     model = deep_kernel_gp(data)
     likelihood = tld.gpytorch.TraceMarginalLogLikelihood(model.likelihood, model, method=given.method)

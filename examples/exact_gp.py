@@ -1,4 +1,4 @@
-"""Exact GP regression in GPyTorch. One line differs from the usual model: the marginal likelihood."""
+"""Exact GP regression in GPyTorch. Two lines differ from the usual: the marginal likelihood, and the prediction."""
 
 from typing import Any
 
@@ -25,10 +25,16 @@ class GP(gpytorch.models.ExactGP):
         return gpytorch.distributions.MultivariateNormal(self.mean(Z), self.kernel(Z))
 
 
+@torch.no_grad()
+def predict(model: GP, new: Tensor) -> tuple[Tensor, Tensor]:
+    """The means, and the variances with the noise."""
+    predictive = model.likelihood(tld.gpytorch.Posterior(model)(new))
+    return predictive.mean, predictive.variance
+
+
 def train(model: GP, likelihood: Any, data: Data, steps: int, rate: float = 0.1) -> Fit:
     losses = minimise(lambda: -likelihood(model(data.X), data.y), model.parameters(), steps, rate)
-    with torch.no_grad(), gpytorch.settings.max_cholesky_size(10_000), gpytorch.settings.skip_posterior_variances():
-        return Fit(losses, model.eval()(data.X_test).mean)
+    return Fit(losses, *predict(model, data.X_test))
 
 
 if __name__ == "__main__":

@@ -25,5 +25,16 @@ def backend(request):
     tld.set_backend(previous)
 
 
+def pytest_collection_modifyitems(items):
+    for item in items:
+        chosen = getattr(item, "callspec", None) and item.callspec.params
+        if (
+            chosen
+            and chosen.get("device") == "cuda"
+            and chosen.get("backend") not in tld.build_info()["instruction_sets"][1:]
+        ):
+            item.add_marker("on_gpu")
+
+
 def pytest_report_header():
     return f"torch {torch.__version__}, {tld.build_info()}, devices {DEVICES}"

@@ -45,6 +45,15 @@ def test_the_demo_and_the_spatial_example(command):
     )
 
 
+def test_the_report_checks_the_cpu(command, capsys):
+    with pytest.raises(SystemExit, match="False"):
+        command("torch_tracelogdet", "--size", 200, "--seconds", 0.1)
+    report = capsys.readouterr().out
+    assert "holds" in report
+    assert ("finds no GPU" in report) != torch.cuda.is_available()
+
+
+@pytest.mark.beyond_standin
 def test_every_benchmark_in_quick_mode(device, tmp_path):
     """They check their own results."""
     run_python("-m", "benchmarks", "all", "--quick", "--device", device, "--out", tmp_path)

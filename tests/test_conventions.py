@@ -52,19 +52,6 @@ def test_vmap_over_targets_and_floors(A):
     assert relative_error(values, slogdet(A)) < 1e-9
 
 
-def test_higher_derivatives_raise_and_are_never_zero(logdet, A):
-    leaf = A[0].clone().requires_grad_()
-    (gradient,) = torch.autograd.grad(logdet(leaf), leaf, create_graph=True)
-    for attempt in (
-        lambda: (gradient.sum() + leaf.sum()).backward(),
-        lambda: torch.func.jvp(logdet, (A[0],), (A[1],)),
-        lambda: torch.func.hessian(logdet)(A[0]),
-        lambda: torch.autograd.functional.hessian(logdet, A[0]),
-    ):
-        with pytest.raises(NotImplementedError, match="derivatives"):
-            attempt()
-
-
 def test_backward_twice_and_after_an_edit(logdet, A):
     leaf = A[0].clone().requires_grad_()
     value = logdet(inner := leaf * 1)
@@ -93,6 +80,7 @@ def test_the_backward_pass_lets_go_of_what_it_needed(logdet, A):
     assert watched() is None
 
 
+@pytest.mark.beyond_standin
 def test_compile(logdet, A):
     leaf = A.clone().requires_grad_()
     torch.compile(lambda X: logdet(2 * X).sum() * 3, backend="aot_eager")(leaf).backward()
@@ -202,8 +190,11 @@ def test_every_keyword_is_in_its_signature():
         tld.estimate_log_prob,
         tld.gaussian_kl,
         tld.estimate_kl,
+        tld.solve,
+        tld.estimate_solve,
+        tld.distributions.MultivariateNormal,
     ]
     for function in (*functions, tld.nn.LogDet, tld.nn.GaussianLogProb, tld.nn.GaussianKL):
         parameters = inspect.signature(function).parameters
-        assert {"tol", "method", "precision", "jitter", "errors", "memory_budget", "seed"} <= parameters.keys()
+        assert {"tol", "method", "precision", "jitter", "errors", "memory_budget", "seed", "risk"} <= parameters.keys()
         assert all(p.kind != p.VAR_KEYWORD and p.annotation != p.empty for p in parameters.values())

@@ -1,6 +1,8 @@
 """The CUDA kernels' own source and launch arithmetic, run on the host."""
 
+import itertools
 import shutil
+from functools import partial
 
 import numpy as np
 import pytest
@@ -8,27 +10,27 @@ import torch
 
 import torch_tracelogdet as tld
 from benchmarks.cases import DATA, gp_cases, reference_logdet
-from torch_tracelogdet.ops import library, products
+from torch_tracelogdet.ops import library, products, selfcheck
 
 from . import toolchain
 from .helpers import assert_certifies, relative_error
-from .host.checks import NEWER_CORE, OLDER_CORE, SIZES, check_square, check_trace_product, symmetric
+from .host.build import HOST, build
+from .host.checks import (
+    NEWER_CORE,
+    OLDER_CORE,
+    SIZES,
+    TURING_CORE,
+    check_apply,
+    check_inspect_and_mirror,
+    check_square,
+    check_trace_product,
+    check_update,
+    symmetric,
+)
+from .host.ops import run_op, trace_powers
 from .toolchain import ROOT, run
 
 pytestmark = pytest.mark.toolchain
-HOST = ROOT / "tests" / "host"
-
-
-def build(folder, csrc=ROOT / "csrc", flags=("-O2",), reuse=None):
-    """The harness's header comes first on the path, and that is the only change to the kernels."""
-    includes = ["-I", HOST, "-I", csrc, *toolchain.python_includes()]
-    sources = [HOST / f"{name}.cpp" for name in ("module", "machine", "arithmetic")]
-    objects = toolchain.compile_objects(
-        [*([] if reuse else sources), csrc / "cuda/launch.cu"], folder, *flags, *includes
-    )
-    objects += [reuse / f"{source.stem}.o" for source in sources if reuse]
-    run(toolchain.compiler(), "-shared", *flags, *objects, "-o", folder / "host_gpu.so")
-    return folder
 
 
 @pytest.fixture(scope="module")
@@ -56,6 +58,57 @@ def test_split_operands_on_entries_whose_errors_add_up(gpu, precision, accuracy)
     A = symmetric(1, 129, np.float64, positive=True)
     out, _ = check_square(gpu, A, precision, split=precision != "float32")
     assert relative_error(out, A @ A) < accuracy
+
+
+@pytest.mark.parametrize("n", [7, 129, 200])
+def test_sm_75(gpu, n):
+    gpu.configure(*TURING_CORE, n)
+    check_square(gpu, symmetric(1, n, positive=n == 129), "float16", split=n < 200, run=200)
+    counts = gpu.take_counts()
+    assert counts["shared_bytes"] <= 64 * 1024
+    assert counts["copies"] == counts["pipeline_conflicts"] == 0
+    with pytest.raises(RuntimeError, match="no bfloat16"):
+        check_square(gpu, symmetric(1, n), "bfloat16")
+
+
+@pytest.mark.parametrize(("core", "run"), [(TURING_CORE, 200), (OLDER_CORE, 100)])
+@pytest.mark.parametrize(
+    ("m", "n", "k", "lower"),
+    [(1, 1, 1, True), (130, 7, 70, False), (8, 131, 3, False), (140, 140, 17, True), (70, 20, 5, True)],
+)
+def test_the_rectangular_product_and_the_residual(gpu, core, run, m, n, k, lower):
+    gpu.configure(*core, m)
+    check_update(gpu, m, n, k, lower, run)
+
+
+@pytest.mark.parametrize(("m", "n", "count"), [(1, 1, 1), (70, 265, 16), (67, 64, 50)])
+def test_a_symmetric_matrix_times_vectors(gpu, m, n, count):
+    gpu.configure(*TURING_CORE, m)
+    check_apply(gpu, m, n, count)
+
+
+@pytest.mark.parametrize("n", [1, 64, 131])
+def test_the_input_checks_and_the_mirror(gpu, n):
+    gpu.configure(*TURING_CORE, n)
+    check_inspect_and_mirror(gpu, n)
+
+
+@pytest.mark.parametrize(("down", "across", "triangle"), [(1, 1, True), (21, 21, True), (19, 5, False), (3, 11, False)])
+def test_every_tile_is_taken_once(gpu, down, across, triangle):
+    expected = [(i, j) for i in range(down) for j in range(i + 1 if triangle else across)]
+    assert sorted(gpu.tile_order(down, across, triangle)) == expected
+
+
+def test_tiles_that_run_together_share_their_panels(gpu):
+    """At n = 16,384, with 128 blocks at a time, and each panel that they need read from memory once."""
+
+    def gigabytes(order):
+        waves = (order[start : start + 128] for start in range(0, len(order), 128))
+        return sum(len({panel for tile in wave for panel in tile}) for wave in waves) * 128 * 16384 * 2 / 1e9
+
+    order = gpu.tile_order(128, 128, True)
+    print(f"{gigabytes(order):.1f} GB, and {gigabytes(sorted(order)):.1f} GB row by row")
+    assert gigabytes(order) < 7 < 20 < gigabytes(sorted(order))
 
 
 def test_short_runs_keep_the_truncation_from_growing(gpu):
@@ -92,15 +145,6 @@ def test_two_operands_the_epilogue_and_strides_agree_with_the_library_path(gpu):
     assert np.array_equal(same, sums)
 
 
-def trace_powers(gpu, A, order, precision):
-    """The schedule of csrc/common/ops.h."""
-    previous, units, traces, last = A, np.zeros(len(A)), np.zeros((len(A), order)), (order + 1) // 2
-    for power in range(2, last + 1):
-        previous, sums = gpu.product(previous, None if power == 2 else A, precision, False, 0, 1, power < last, True)
-        gpu.record(sums, power, units, traces)
-    return traces
-
-
 def test_trace_powers_are_recorded_on_the_device(gpu):
     A = symmetric(2, 20, positive=True) * np.float32(1e20)
     exact = (np.linalg.eigvalsh(A.astype(float))[..., None] ** np.arange(1, 8)).sum(1)
@@ -116,18 +160,14 @@ def test_offsets_past_32_bits(gpu, tmp_path):
     assert gpu.workspace_bytes(3, 50_000) > 3 * 2 * 50_000**2
 
 
-def test_the_first_use_check_accepts_the_kernels(gpu):
-    def native(name, A, *arguments):
-        if name == "trace_product":
-            return torch.tensor(gpu.trace_product(A.numpy(), arguments[0].numpy()))
-        if name == "trace_powers":
-            return torch.tensor(trace_powers(gpu, A.numpy(), *arguments))
-        if arguments[1] in ("float32", "float64"):  # The check asks these of the CPU alone.
-            return library.product(A, *arguments)
-        B = None if arguments[0] is None else arguments[0].numpy()
-        return tuple(map(torch.tensor, gpu.product(A.numpy(), B, *arguments[1:], False)))
-
-    assert tld.ops.selfcheck.find_disagreement(torch.device("cpu"), native) is None
+@pytest.mark.parametrize(
+    ("core", "bits", "accepted"),
+    [(OLDER_CORE, 24, True), (TURING_CORE, 23, True), (TURING_CORE, 24, False), ((4, 22), 23, False)],
+)
+def test_the_first_use_check_knows_a_coarse_tensor_core(gpu, core, bits, accepted):
+    gpu.configure(*core, 0)
+    check = selfcheck.find_disagreement if core == OLDER_CORE else selfcheck.find_coarse_sums
+    assert (check(torch.device("cpu"), partial(run_op, gpu), bits) is None) == accepted
 
 
 def test_no_bank_conflict_and_no_uncoalesced_load(gpu):
@@ -148,17 +188,29 @@ def test_no_bank_conflict_and_no_uncoalesced_load(gpu):
     gpu.trace_product(A[:, ::2, ::2], A[:, ::2, ::2])
     assert gpu.take_counts()["plain_uncoalesced"] > 0
 
+    vectors = torch.rand(2, 256, 16, dtype=torch.float64).numpy()
+    for work in (
+        lambda: gpu.inspect(A),
+        lambda: gpu.apply(vectors[0], A[0], vectors[1], 128, 0),
+        lambda: gpu.update(A[0].copy(), vectors[0, :128], vectors[1, :128], 1.0, False, A[0], 1.0, False),
+    ):
+        work()
+        counts = gpu.take_counts()
+        # But for the diagonal, which the input checks read first.
+        assert counts["plain_conflicts"] == 0 and counts["plain_uncoalesced"] < 128
+
 
 @pytest.mark.parametrize(
     ("old", "new", "caught_by"),
     [
         ("sync_block();  // This stage", "// This stage", "result"),
+        ("sync_block();  // Every thread has stored", "// Every", "result"),
         ("wait_copies<kStages - 2>();", "", "result"),
         ("stage + chunk_offset(row, chunk)", "stage + chunk_offset(row, chunk ^ (row & 1))", "result"),
         ("(chunk ^ (row & 7))", "chunk", "conflicts"),
         ("+ chunk * 8", "+ chunk * 8 + 1", "misaligned"),
     ],
-    ids=["no barrier", "no wait", "wrong swizzle", "no swizzle", "misaligned copy"],
+    ids=["no barrier", "no barrier on sm_75", "no wait", "wrong swizzle", "no swizzle", "misaligned copy"],
 )
 def test_the_harness_catches(built, tmp_path, old, new, caught_by):
     kernel = shutil.copytree(ROOT / "csrc", tmp_path / "csrc") / "cuda" / "product.cuh"
@@ -169,7 +221,8 @@ def test_the_harness_catches(built, tmp_path, old, new, caught_by):
 import sys; sys.path[:0] = [{str(tmp_path)!r}, {str(HOST)!r}]
 import checks, host_gpu
 try:
-    checks.check_square(host_gpu, checks.symmetric(1, 200), "float16")
+    host_gpu.configure(*(checks.TURING_CORE if {"Every" in old} else checks.OLDER_CORE), 0)
+    checks.check_square(host_gpu, checks.symmetric(1, 200), "float16", run=200)
     print("conflicts" if host_gpu.take_counts()["pipeline_conflicts"] else "nothing")
 except AssertionError:
     print("result")
@@ -190,13 +243,14 @@ def test_clean_under_address_sanitizer(tmp_path):
     assert "all clean" in done.stdout
 
 
-@pytest.mark.parametrize("half", ["fp16", "bf16"])
-@pytest.mark.parametrize("name", ["A100", "Ada", "H100", "B200"])
+@pytest.mark.parametrize(
+    ("name", "half"), [("V100", "fp16"), *itertools.product(["A100", "Ada", "H100", "B200"], ["fp16", "bf16"])]
+)
 def test_the_arithmetic_reproduces_real_gpus(gpu, name, half):
-    path = DATA / "tensor_core" / f"{name}_{half}.npz"
+    path = DATA / ("tensor_core_v100" if name == "V100" else "tensor_core") / f"{name}_{half}.npz"
     if not path.exists():
         pytest.skip("the data folder is absent")
-    gpu.configure(*(OLDER_CORE if name in ("A100", "Ada") else NEWER_CORE), 0)
+    gpu.configure(*{"V100": TURING_CORE, "A100": OLDER_CORE, "Ada": OLDER_CORE}.get(name, NEWER_CORE), 0)
     a, b, c, d = (np.load(path)[key] for key in "abcd")
     assert len(d) == 1000
     assert [gpu.tensor_core_sum(half == "bf16", *case) for case in zip(a, b, c, strict=True)] == d.tolist()

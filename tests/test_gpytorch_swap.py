@@ -119,14 +119,6 @@ def test_a_kernel_of_ones_own_is_streamed_if_it_is_pairwise(exactly, declared):
         assert relative_error(gradient(ours(model, memory_budget=2**20)), gradient(exactly(model))) < 0.01
 
 
-def test_a_second_derivative_of_tiles_is_never_zero():
-    model = series(1500, 5.0, 1.0, 0.1, torch.float64)
-    parameters = list(model.parameters())
-    first = torch.autograd.grad(value(ours(model)), parameters, create_graph=True)
-    with pytest.raises(NotImplementedError, match="second"):
-        torch.autograd.grad(first[1].sum(), parameters, materialize_grads=True)
-
-
 def test_botorchs_data_loader_and_a_models_own_loss_are_honoured():
     botorch = pytest.importorskip("botorch")
     closures = pytest.importorskip("botorch.optim.closures")

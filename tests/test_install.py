@@ -101,15 +101,34 @@ def test_one_wheel_works_under_cpu_and_cuda_torch(sdist, tmp_path):
         found = install_and_run(tmp_path / name, base, wheel)
         assert found["native"]
         assert not found["warnings"]
-    assert found["cuda"] == ["sm_80", "sm_86", "sm_89", "sm_90", "sm_100", "sm_120"]
+    assert found["cuda"] == ["sm_75", "sm_80", "sm_86", "sm_89", "sm_90", "sm_100", "sm_120"]
     assert all(found["on_cuda"])
+    report = run(
+        tmp_path / "cuda/env/bin/python", "-m", "torch_tracelogdet", "--size", 300, cwd=tmp_path, env=CLEAN
+    ).stdout
+    assert "sm_75" in report and "passed their checks" in report
     library = next((tmp_path / "cuda").rglob("_cuda*.so"))
     dump = next(ROOT.glob(".venv/lib/*/site-packages/nvidia/cu*/bin/cuobjdump"))
     assert "sm_120.ptx" in run(dump, "--list-ptx", library).stdout
 
 
+def test_an_older_nvcc_and_a_containers_architectures(sdist, tmp_path):
+    """Neither PyPI nor Debian has a whole CUDA 12 compiler, so this one only says that it is."""
+    (nvcc := tmp_path / "cuda/bin/nvcc").parent.mkdir(parents=True)
+    nvcc.write_text(
+        '#!/bin/sh\ncase "$1" in -V|--version) echo "Cuda compilation tools, release 12.8, V12.8.93";;\n'
+        f'*) exec {shutil.which("nvcc")} "$@";; esac\n'
+    )
+    nvcc.chmod(0o755)
+    variables = {"CUDA_HOME": str(tmp_path / "cuda"), "TORCH_CUDA_ARCH_LIST": "5.2 6.0;7.0 7.5 8.6+PTX"}
+    found = install_and_run(tmp_path, CUDA_PYTHON, "--no-build-isolation", sdist, **variables)
+    assert found["cuda"] == ["sm_75", "sm_86"]
+    assert all(found["on_cuda"])
+
+
 def test_from_git_with_build_isolation(repository, tmp_path):
     found = install_and_run(tmp_path, sys.executable, f"git+file://{repository}", TRACELOGDET_CUDA="0")
+    assert "TRACELOGDET_CUDA=0" in next(tmp_path.rglob("_cuda_left_out.txt")).read_text()
     assert found["native"]
     assert not found["warnings"]
 

@@ -48,7 +48,9 @@ def test_the_bounds_on_the_float32_corner(make):
     corner, wide = triangle[k:, k:].tril().double() / scales[0], A.double()
     schur = wide[k:, k:] - wide[k:, :k] @ torch.linalg.solve(wide[:k, :k], wide[:k, k:])
     magnitudes = corner.abs() @ corner.abs().T
-    assert ((corner @ corner.T - schur).abs() <= narrow_cholesky_error(N) * magnitudes + 1e-11).all()
+    assert (
+        (corner @ corner.T - schur).abs() <= narrow_cholesky_error(N, torch.device("cpu")) * magnitudes + 1e-11
+    ).all()
     assert magnitudes.norm() <= report.tail_norm <= magnitudes.trace()
     assert report.tail_trace == pytest.approx(magnitudes.trace().item())
 

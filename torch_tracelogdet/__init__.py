@@ -1,6 +1,7 @@
 """A repeatable, differentiable log-determinant, with an interval that is sure to hold the true value.
 
-The names in `__all__` here, and in `moments`, `nn`, `distributions` and `gpytorch`, are public. Everything else may change.
+The names in `__all__` here, and in `moments`, `nn`, `distributions` and `gpytorch`, are public.
+Everything else may change.
 """
 
 import importlib

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from ._call import Call, leading, refusal, run, without_autocast
-from ._derivatives import Point, bytes_needed, symmetric
+from ._derivatives import Point, bytes_needed, symmetric, zeros_with_derivatives
 from .matrices.inputs import Floor, Source
-from .ops.internals import derivative_depth, keeps_graph, transforms_active
+from .ops.internals import derivative_depth, has_nested_forward_mode, keeps_graph, transforms_active
 from .routes.options import Options
 from .routes.route import SMALL
 
@@ -208,6 +208,12 @@ def evaluate(source: Source, floor: Floor, targets: Tensor | None, options: Opti
     if gradient and (source.build or (options.risk and source.n > SMALL)):
         options = replace(options, parameters=source.parameter_count() or options.parameters)
     call = Call(source, options, exact=derivative_depth() > 1)
+    if not source.build and has_nested_forward_mode():
+        logdet, forms = _Mappable.apply(
+            call, floor, None if targets is None else targets.detach(), source.tensors[0].detach()
+        )
+        moved = zeros_with_derivatives(source.tensors[0], targets, options)
+        return call, logdet + moved[0], forms + moved[1]
     function = _Mappable if transforms_active() else _Eager
     logdet, forms = function.apply(call, floor, targets, *source.tensors)
     return call, logdet, forms

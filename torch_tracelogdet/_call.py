@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .matrices.inputs import Floor, Source, check_floor
 from .matrices.progress import Progress
+from .ops.backends import warn_if_float64_is_emulated
 from .ops.internals import transforms_active
 from .routes.batches import plan_dense
 from .routes.options import Options
@@ -67,6 +68,7 @@ def without_autocast(device: torch.device) -> Any:
 def run(call: Call, floor: Floor, targets: Tensor | None, tensors: tuple[Tensor, ...]) -> Outcome:
     """The outcome, before its solve. An input that remembers is planned once, for whatever may be asked of it later."""
     source = call.source
+    warn_if_float64_is_emulated(source.device)
     if source.memory is None or transforms_active():
         return _plan(call, floor, targets, tensors)
     if known := source.recall("outcome"):

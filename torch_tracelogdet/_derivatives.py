@@ -19,8 +19,8 @@ def bytes_needed(A: Tensor) -> float:
     return 64 * A.numel()
 
 
-def inverse_of(A: Tensor, options: Options) -> Tensor:
-    """Zero for an item that was marked as bad."""
+def _inverse_factor(A: Tensor, options: Options) -> tuple[Tensor, Tensor | None]:
+    """L^-1, and which items are sound if any may not be."""
     options.require(bytes_needed(A), A.device, f"A second or forward-mode derivative at size {A.shape[-1]}")
     identity = torch.eye(A.shape[-1], dtype=torch.float64, device=A.device)
     # The factor is of the lower triangle, as the value is, and its derivative is by the symmetric part.
@@ -30,8 +30,20 @@ def inverse_of(A: Tensor, options: Options) -> Tensor:
     if options.errors == "mark":
         good = (torch.linalg.cholesky_ex(S.detach())[1] == 0)[..., None, None] & S.isfinite().all((-2, -1), True)
         S = torch.where(good, S, identity)
-    half = torch.linalg.solve_triangular(torch.linalg.cholesky(S), identity, upper=False)
+    return torch.linalg.solve_triangular(torch.linalg.cholesky(S), identity, upper=False), good
+
+
+def inverse_of(A: Tensor, options: Options) -> Tensor:
+    """Zero for an item that was marked as bad."""
+    half, good = _inverse_factor(A, options)
     return half.mT @ half if good is None else half.mT @ half * good
+
+
+def zeros_with_derivatives(A: Tensor, targets: Tensor | None, options: Options) -> list[Tensor]:
+    """Those of the log det, and of the quadratic forms."""
+    half = _inverse_factor(A, options)[0]
+    forms = (half[..., :0] if targets is None else half @ targets).square().sum(-2)
+    return [(x - x.detach())[..., None] for x in (-2 * half.diagonal(0, -2, -1).log().sum(-1), forms)]
 
 
 class Point(NamedTuple):

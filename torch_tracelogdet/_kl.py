@@ -13,6 +13,7 @@ from ._call import Call, jittered_floor, without_autocast
 from ._derivatives import inverse_of, symmetric
 from ._forms import as_vectors, combine, with_forms
 from .matrices.inputs import Source, as_floor, as_source
+from .ops.backends import warn_if_float64_is_emulated
 from .ops.factorisation import Stage
 from .ops.internals import forward_mode_active, transforms_active
 from .ops.margins import TWO_TERMS
@@ -89,6 +90,7 @@ def _from_factors(
     count = math.prod(np.broadcast_shapes(shift.shape[:-1], q.batch, p.batch))
     if not count * n or 80 * count * n * n > options.budget(p.device) or q.device != p.device:
         return None
+    warn_if_float64_is_emulated(p.device)
     gradient = torch.is_grad_enabled() and Q.requires_grad
     with torch.no_grad(), without_autocast(p.device):
         whole_Q = _widened(Q.detach(), options.jitter)

@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 
 from ._call import Call, leading, refusal, run, without_autocast
+from ._derivatives import inverse_of
 from ._eager import eager
 from ._forms import Columns, as_vectors
 from ._report import warn
 from .matrices.inputs import Floor, as_floor, as_real_tensor, as_source
 from .matrices.sensitivity import LowRank, Sensitivity
 from .moments.result import Estimate
-from .ops.internals import transforms_active
+from .ops.internals import has_nested_forward_mode, transforms_active
 from .routes.options import Options
 
 # The iteration aims this far under `tol`, which leaves the rest for the worst case of rounding.
@@ -84,7 +85,8 @@ class _PullBack(torch.autograd.Function):
 
     @staticmethod
     def forward(call: Call, u: Tensor, x: Tensor, *tensors: Tensor) -> Any:
-        assert call.outcome and (inverse := call.outcome.solutions[0].inverse)
+        inverse = call.outcome and call.outcome.solutions[0].inverse
+        assert inverse
         return tuple(inverse.system.matrix.pull_back(Sensitivity(low_rank=LowRank(u, x / -2))))
 
     @staticmethod
@@ -114,6 +116,8 @@ def _solved(A: Any, B: Any, floor: Any, tol: float, options: Options) -> tuple[C
     columns = Columns(as_vectors(right, "B", source), source)
     call = Call(source, replace(options, solve_tol=_AIM * tol, columns=max(columns.matrix.shape[-1], 1)))
     x, error = _Solve.apply(call, as_floor(floor, source), columns.matrix, *source.tensors)
+    if not source.build and has_nested_forward_mode():
+        x = inverse_of(source.tensors[0], options) @ columns.matrix
     x, error = columns.restored(x.mT), columns.restored(error[..., None])
     converged = error <= tol * (torch.linalg.vector_norm(x.detach(), dim=-1, keepdim=True) - error).clamp_min(1e-290)
     x, error, converged = (

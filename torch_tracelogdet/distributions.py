@@ -1,6 +1,5 @@
 """A Gaussian for `torch.distributions` and Pyro, whose covariance is anything that `estimate` takes."""
 
-import copy
 import importlib.util
 import math
 from dataclasses import replace
@@ -86,12 +85,12 @@ class MultivariateNormal(_Site):
         return {name: value for name, value in vars(self).items() if name != "_source"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        self.__dict__.update(state)
         self._source = self._new_source()
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> "MultivariateNormal":
-        new = object.__new__(type(self)) if _instance is None else _instance
-        vars(new).update(copy.copy(vars(self)), loc=self.loc.expand(*batch_shape, self._source.n))
+        new: Any = object.__new__(type(self)) if _instance is None else _instance
+        new.__dict__.update(vars(self), loc=self.loc.expand(*batch_shape, self._source.n))
         Distribution.__init__(new, torch.Size(batch_shape), self.event_shape, validate_args=False)
         new._validate_args = self._validate_args
         return new
@@ -170,4 +169,5 @@ def _kl(q: Any, p: Any) -> Tensor:
     own = [normal._keywords for normal in (p, q) if isinstance(normal, MultivariateNormal)]
     jitter = own[0]["jitter"] if len(own) == 2 and own[0]["jitter"] == own[1]["jitter"] else 0.0
     (*of_q, floor_q), (*of_p, floor_p) = _parts(q, jitter, True), _parts(p, jitter, False)
-    return gaussian_kl(*of_q, *of_p, floor_q=floor_q, floor_p=floor_p, **(own[0] | {"jitter": jitter}))
+    keywords: dict[str, Any] = own[0] | {"jitter": jitter}
+    return gaussian_kl(*of_q, *of_p, floor_q=floor_q, floor_p=floor_p, **keywords)

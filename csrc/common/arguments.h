@@ -52,6 +52,33 @@ struct Product {
   double* sums;  // batch x kSums
 };
 
+// C += alpha A B^T, with A of m x k and B of n x k. C has contiguous rows, and its dtype is that of the arithmetic.
+struct Gemm {
+  View c, a, b;
+  int64_t m, n, k;
+  double alpha;
+  bool lower;    // update only the lower triangle of C
+  bool upper_a;  // A is upper triangular, with zeros stored below the diagonal
+  // If given, C = source_scale * source + alpha A B^T instead: in float64 whatever C's dtype, and rounded once.
+  View source = {};
+  double source_scale = 0;
+};
+
+// down += A right, and across += A^T left, for a tile A of m x n that lies under the diagonal of a symmetric matrix.
+// The vectors have `count` contiguous columns, which is a multiple of kApplyWidth.
+struct Apply {
+  View a;
+  int64_t m, n;
+  bool lower;  // the tile lies on the diagonal: only its lower triangle is read, and the diagonal counts once
+  const double *left, *right;
+  double *down, *across;
+  int64_t count;
+};
+constexpr int64_t kApplyWidth = 8;
+
+// What `inspect` reports for each matrix.
+enum Finding { kLargest, kFrobenius, kAsymmetry, kLeastDiagonal, kGreatestDiagonal, kLargestAsymmetry, kFindings };
+
 // A power of two above `largest` whose reciprocal is finite too.
 TLD_ANYWHERE double scale_above(double largest) {
   if (!(largest > 0 && largest <= 1.7976931348623157e308)) return 1;

@@ -1,7 +1,7 @@
 // The ops on a sparse inverse factor. `BlockFactor` in engine.h describes its three tensors.
 #include <vector>
 
-#include "cpu/views.h"
+#include "cpu/in_use.h"
 
 namespace tld {
 namespace {

@@ -1,5 +1,5 @@
 // The schemas, and their implementations for the CPU.
-#include "cpu/views.h"
+#include "cpu/in_use.h"
 
 namespace tld {
 namespace {
@@ -20,17 +20,15 @@ struct Cpu {
     kernels().trace_product(a, b, batch, n, out);
   }
 
+  void inspect(View a, int64_t batch, int64_t n, double* findings) const { kernels().inspect(a, batch, n, findings); }
+  void update(const Gemm& job) const { kernels().gemm(job); }
+  void apply(const Apply& job) const { kernels().apply(job); }
+  void mirror(View a, int64_t n, double gain) const { kernels().mirror(a, n, gain); }
+
   void record(const double* sums, int64_t batch, int64_t power, int64_t order, double* units, double* traces) const {
     for (int64_t i = 0; i < batch; ++i) record_traces(sums + i * kSums, power, order, units + i, traces + i * order);
   }
 };
-
-Tensor inspect(Tensor A) {
-  const Matrices a(A);
-  Tensor findings = a.allocate({kFindings}, ScalarType::Double, a.empty());
-  if (!a.empty()) kernels().inspect(a.view(), a.batch, a.n, doubles(findings));
-  return findings;
-}
 
 std::tuple<Tensor, Tensor, Tensor, Tensor> factor(Tensor A, int64_t number, double shift) {
   const Stage stage = static_cast<Stage>(number);
@@ -64,36 +62,6 @@ std::tuple<Tensor, Tensor, Tensor, Tensor> factor_mixed(Tensor A, double limit, 
   return {keep ? triangle : a.allocate({0, 0}, ScalarType::Float), scales, inverse, reports};
 }
 
-void update(Tensor C, Tensor A, Tensor B, double alpha, bool lower, std::optional<Tensor> source, double scale) {
-  const View c = matrix_view(C, true), a = matrix_view(A, false), b = matrix_view(B, false);
-  const View given = source ? matrix_view(*source, false) : View{};
-  STD_TORCH_CHECK(C.size(0) == A.size(0) && C.size(1) == B.size(0) && A.size(1) == B.size(1) &&
-                      (!source || (source->size(0) == C.size(0) && source->size(1) == C.size(1))),
-                  "The shapes do not fit C += alpha A B^T.");
-  kernels().gemm({c, a, b, C.size(0), C.size(1), A.size(1), alpha, lower, false, given, scale});
-}
-
-// out += S vectors, where S is symmetric, and is zero but for the tile A at (row, col) and its mirror image.
-void apply(Tensor out, Tensor A, Tensor vectors, int64_t row, int64_t col) {
-  const View a = matrix_view(A, false), given = matrix_view(vectors, false), sums = matrix_view(out, true);
-  const int64_t m = A.size(0), n = A.size(1), count = out.size(1);
-  STD_TORCH_CHECK(given.is_double && sums.is_double && vectors.is_contiguous() && out.is_contiguous() &&
-                      vectors.size(0) == out.size(0) && vectors.size(1) == count && count % kApplyWidth == 0,
-                  "Pass contiguous float64 vectors of one shape, with a multiple of ", kApplyWidth, " columns.");
-  STD_TORCH_CHECK(col >= 0 && row + m <= out.size(0) && (row == col ? m == n : col + n <= row),
-                  "The tile does not lie in the lower triangle.");
-  if (A.numel() == 0 || count == 0) return;
-  const double* x = static_cast<const double*>(given.data);
-  kernels().apply({a, m, n, row == col, x + row * count, x + col * count, doubles(out) + row * count,
-                   doubles(out) + col * count, count});
-}
-
-void mirror(Tensor A, double gain) {
-  const View a = matrix_view(A, true);
-  STD_TORCH_CHECK(A.size(0) == A.size(1), "The matrix is not square.");
-  kernels().mirror(a, A.size(0), gain);
-}
-
 void advise(Tensor A) {
   if (A.is_contiguous()) prefer_huge_pages_for(A);
 }
@@ -111,6 +79,7 @@ STABLE_TORCH_LIBRARY(tracelogdet, m) {
   m.def("_factor(Tensor A, int stage, float shift) -> (Tensor, Tensor, Tensor, Tensor)");
   m.def("_factor_mixed(Tensor A, float limit, bool keep, bool invert) -> (Tensor, Tensor, Tensor, Tensor)");
   m.def("_update(Tensor(a!) C, Tensor A, Tensor B, float alpha, bool lower, Tensor? source, float scale) -> ()");
+  m.def("_update_symmetric(Tensor(a!) C, Tensor A, Tensor B, float alpha) -> Tensor");  // on CUDA alone
   m.def("_apply(Tensor(a!) out, Tensor A, Tensor vectors, int row, int col) -> ()");
   m.def("_mirror(Tensor(a!) A, float gain=0.0) -> ()");
   m.def("_prefer_huge_pages(Tensor(a!) A) -> ()");
@@ -118,12 +87,9 @@ STABLE_TORCH_LIBRARY(tracelogdet, m) {
 
 STABLE_TORCH_LIBRARY_IMPL(tracelogdet, CPU, m) {
   Ops<Cpu>::implement(m);
-  m.impl("_inspect", TORCH_BOX(&inspect));
+  TileOps<Cpu>::implement(m);
   m.impl("_factor", TORCH_BOX(&factor));
   m.impl("_factor_mixed", TORCH_BOX(&factor_mixed));
-  m.impl("_update", TORCH_BOX(&update));
-  m.impl("_apply", TORCH_BOX(&apply));
-  m.impl("_mirror", TORCH_BOX(&mirror));
   m.impl("_prefer_huge_pages", TORCH_BOX(&advise));
 }
 

@@ -13,6 +13,7 @@ constexpr double kLift = 32768;
 struct Operand {
   uint16_t* head;
   uint16_t* tail;  // null without a split
+  float* entries;  // the lower triangle, for the epilogue
   double* diagonal;
   const double* scale;  // kSums apart
 };
@@ -46,6 +47,7 @@ void convert_kernel(Convert job) {
     const int i = r + step * kPatchRows;
     double x = half * read_entry(job.a, item, job.n, row + i, col + c) + half * load_shared<double>(patch_offset(c, i));
     sums[1] += x * x;
+    job.out.entries[(item * job.padded + row + i) * job.padded + col + c] = static_cast<float>(x);
     if (row + i == col + c) {
       job.out.diagonal[item * job.padded + row + i] = x;
       sums[0] += x;
@@ -73,6 +75,30 @@ void convert_kernel(Convert job) {
     const double weight = (row == col ? 1 : 2) / (quantity < 2 ? 1 : kLift * kLift);
     const double total = reduce_block(sums[quantity]);
     if (thread_index() == 0) job.parts[(item * 4 + quantity) * job.patches + patch] = weight * total;
+  }
+}
+
+// The same for a rectangular operand, which is always split, in float16. Each plane is padded with zeros.
+struct Split {
+  Matrix a;
+  int64_t stride;
+  uint16_t *head, *tail;
+  const double* scale;
+};
+
+static TLD_KERNEL(kThreads) void split_kernel(Split job) {
+  const int64_t across = job.stride / kPatch, row = block_index() / across * kPatch,
+                col = block_index() % across * kPatch;
+  const int r = thread_index() / kPatch, c = thread_index() % kPatch;
+  const double unit = 1 / *job.scale;
+  stage_patch(job.a, row, col);
+#pragma unroll 4
+  for (int step = 0; step < kPatchSteps; ++step) {
+    const int i = r + step * kPatchRows;
+    const float x = static_cast<float>(load_shared<double>(patch_offset(i, c)) * unit) * static_cast<float>(kLift);
+    const uint16_t head = to_half<false>(x);
+    job.head[(row + i) * job.stride + col + c] = head;
+    job.tail[(row + i) * job.stride + col + c] = to_half<false>(x - from_half<false>(head));
   }
 }
 

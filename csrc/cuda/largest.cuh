@@ -9,16 +9,17 @@ constexpr int kLargestRows = 8;
 
 struct Largest {
   View a;
-  int64_t n, bands;
+  int64_t rows, cols, bands;
   double* parts;
 };
 
 static TLD_KERNEL(kThreads) void largest_kernel(Largest job) {
   const int64_t item = block_index() / job.bands, row = block_index() % job.bands * kLargestRows;
+  const Matrix a{job.a, item, job.rows, job.cols};
   double largest = 0;
-  for (int64_t col = thread_index(); col < job.n; col += kThreads) {
+  for (int64_t col = thread_index(); col < job.cols; col += kThreads) {
 #pragma unroll
-    for (int i = 0; i < kLargestRows; ++i) largest = fmax(largest, fabs(read_entry(job.a, item, job.n, row + i, col)));
+    for (int i = 0; i < kLargestRows; ++i) largest = fmax(largest, fabs(a.at(row + i, col)));
   }
   largest = reduce_block<true>(largest);
   if (thread_index() == 0) job.parts[block_index()] = largest;

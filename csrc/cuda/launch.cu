@@ -1,10 +1,14 @@
 #include <stdexcept>
 
+#include "cuda/apply.cuh"
+#include "cuda/inspect.cuh"
 #include "cuda/largest.cuh"
 #include "cuda/launch.h"
+#include "cuda/mirror.cuh"
 #include "cuda/product.cuh"
 #include "cuda/record.cuh"
 #include "cuda/reduce.cuh"
+#include "cuda/residual.cuh"
 #include "cuda/trace_product.cuh"
 
 namespace tld::gpu {
@@ -27,33 +31,48 @@ bool runs_along_rows(const View& view) { return view.col_stride <= view.row_stri
 // A product reads only symmetric parts, so it may take each operand the way round that is faster.
 View oriented(const View& view) { return runs_along_rows(view) ? view : transposed(view); }
 
-// Where everything lies in a product's workspace. Without a workspace it only measures.
-struct Layout {
-  int64_t padded, bands, patches, tiles, bytes = 0;
+// Hands out a workspace in aligned pieces. Without a workspace it only measures.
+struct Pieces {
+  void* workspace;
+  int64_t bytes = 0;
+
+  template <class T>
+  T* take(int64_t count) {
+    const int64_t offset = divide_up(bytes, 256) * 256;
+    bytes = offset + count * sizeof(T);
+    return workspace ? reinterpret_cast<T*>(static_cast<char*>(workspace) + offset) : nullptr;
+  }
+};
+
+template <bool kBFloat16, class Job>
+void launch_tiles(const Job& job, int64_t batch, void* stream) {
+  const int64_t blocks = batch * job.schedule.tiles();
+  if (!is_turing_code(record_kernel))
+    return launch(product_kernel<Job, kBFloat16, false>, blocks, kProductBytes, stream, job);
+  launch(product_kernel<Job, false, true>, blocks, kTuringBytes, stream, job);
+}
+
+// Where everything lies in a product's workspace.
+struct Layout : Pieces {
+  int64_t padded, bands, patches, tiles;
   Operand left, right;
   double* parts;
 
-  Layout(const Product& job, void* workspace) {
+  Layout(const Product& job, void* workspace) : Pieces{workspace} {
     padded = divide_up(job.n, kTile) * kTile;
     bands = divide_up(job.n, kLargestRows);
     patches = triangle_count(padded / kPatch);
     tiles = triangle_count(padded / kTile);
-    const auto take = [&](int64_t size) {
-      const int64_t offset = bytes;
-      bytes = divide_up(offset, 256) * 256 + size;
-      return workspace ? static_cast<void*>(static_cast<char*>(workspace) + (bytes - size)) : nullptr;
-    };
     // Float32 is run as split float16, which has 22 bits.
     const bool split = job.split || job.precision == Precision::kFloat32;
-    const int64_t plane = job.batch * padded * padded * sizeof(uint16_t);
+    const int64_t plane = job.batch * padded * padded;
     const auto operand = [&](Sum scale) {
-      return Operand{static_cast<uint16_t*>(take(plane)), static_cast<uint16_t*>(split ? take(plane) : nullptr),
-                     static_cast<double*>(take(job.batch * padded * sizeof(double))),
-                     workspace ? job.sums + scale : nullptr};
+      return Operand{take<uint16_t>(plane), split ? take<uint16_t>(plane) : nullptr, take<float>(plane),
+                     take<double>(job.batch * padded), workspace ? job.sums + scale : nullptr};
     };
     left = operand(kScaleA);
     right = job.b.data ? operand(kScaleB) : left;
-    parts = static_cast<double*>(take(job.batch * (bands > 4 * patches ? bands : 4 * patches) * sizeof(double)));
+    parts = take<double>(job.batch * (bands > 4 * patches ? bands : 4 * patches));
   }
 };
 
@@ -66,7 +85,7 @@ void launch_in(Product job, const Layout& layout, void* stream) {
   };
   const auto convert = [&](const View& view, const Operand& operand, Sum slot) {
     launch(largest_kernel, job.batch * layout.bands, kReduceBytes, stream,
-           Largest{view, job.n, layout.bands, layout.parts});
+           Largest{view, job.n, job.n, layout.bands, layout.parts});
     scale(slot);
     if (!job.b.data) scale(kScaleB);
     launch(convert_kernel<kBFloat16>, job.batch * layout.patches, kPatchBytes, stream,
@@ -80,9 +99,34 @@ void launch_in(Product job, const Layout& layout, void* stream) {
   convert(job.a, layout.left, kScaleA);
   add_up(layout.patches, 4, kTrace);
   if (!job.multiply) return;
-  launch(product_kernel<kBFloat16>, job.batch * layout.tiles, kProductBytes, stream,
-         Multiply{job, layout.left, layout.right, layout.padded, layout.tiles, layout.parts});
+  const Operand &left = layout.left, &right = layout.right;
+  const Planes planes{left.head, left.tail, right.head, right.tail, layout.padded, layout.padded * layout.padded,
+                      job.n};
+  const Schedule schedule{layout.padded / kTile, layout.padded / kTile, true};
+  launch_tiles<kBFloat16>(Multiply{planes, schedule, job, left, right, layout.parts}, job.batch, stream);
   add_up(layout.tiles, 2, kCross);
+}
+
+struct UpdateLayout : Pieces {
+  Schedule schedule;
+  int64_t stride;
+  uint16_t* planes[2][2];  // the head and tail of A, and of B
+  double *scales, *parts;
+
+  UpdateLayout(const Gemm& job, void* workspace) : Pieces{workspace} {
+    schedule = {divide_up(job.m, kTile), divide_up(job.n, kTile), job.lower && job.m == job.n};
+    stride = divide_up(job.k, kRun) * kRun;
+    for (int plane = 0; plane < 4; ++plane) {
+      planes[plane / 2][plane % 2] = take<uint16_t>((plane < 2 ? schedule.down : schedule.across) * kTile * stride);
+    }
+    scales = take<double>(2);
+    parts = take<double>(schedule.tiles() + divide_up(job.m + job.n + job.k, kLargestRows));
+  }
+};
+
+Applying plan_apply(const Apply& job, void* workspace) {
+  const int64_t down = divide_up(job.m, kPatch);
+  return {job, down, down + (job.lower ? 0 : divide_up(job.n, kPatch)), static_cast<double*>(workspace)};
 }
 
 }  // namespace
@@ -92,6 +136,9 @@ int64_t product_workspace(const Product& product) { return Layout(product, nullp
 void launch_product(const Product& product, void* workspace, void* stream) {
   if (product.precision == Precision::kFloat64) {
     throw std::runtime_error("There is no float64 kernel. Import torch_tracelogdet, which then uses torch's product.");
+  }
+  if (product.precision == Precision::kBFloat16 && is_turing_code(record_kernel)) {
+    throw std::runtime_error("Code for sm_75 has no bfloat16. Use float16, or build for this GPU.");
   }
   const Layout layout(product, workspace);
   (product.precision == Precision::kBFloat16 ? launch_in<true> : launch_in<false>)(product, layout, stream);
@@ -113,6 +160,63 @@ void launch_trace_product(View a, View b, int64_t batch, int64_t n, double* out,
 void launch_record(const double* sums, int64_t batch, int64_t power, int64_t order, double* units, double* traces,
                    void* stream) {
   launch(record_kernel, divide_up(batch, kThreads), 0, stream, Record{sums, batch, power, order, units, traces});
+}
+
+int64_t inspect_workspace(int64_t batch, int64_t n) {
+  return 4 * batch * triangle_count(divide_up(n, kPatch)) * sizeof(double);
+}
+
+void launch_inspect(View a, int64_t batch, int64_t n, double* findings, void* workspace, void* stream) {
+  const Inspect job{a, n, triangle_count(divide_up(n, kPatch)), findings, static_cast<double*>(workspace)};
+  launch(inspect_diagonal_kernel, batch, kReduceBytes, stream, job);
+  launch(inspect_kernel, batch * job.patches, kPatchBytes, stream, job);
+  launch(inspect_total_kernel, batch, kReduceBytes, stream, job);
+}
+
+int64_t update_workspace(const Gemm& job) { return job.source.data ? 1 : UpdateLayout(job, nullptr).bytes; }
+
+void launch_update(const Gemm& job, double* square, void* workspace, void* stream) {
+  if (job.source.data)
+    return launch(residual_kernel, divide_up(job.m, kPatch) * divide_up(job.n, kPatch), kResidualBytes, stream, job);
+  if (job.c.is_double || job.k == 0)
+    throw std::runtime_error("Tensor cores take a float32 result, and at least one term.");
+  const UpdateLayout layout(job, workspace);
+  for (int side = 0; side < 2; ++side) {
+    const Matrix a{side ? job.b : job.a, 0, side ? job.n : job.m, job.k};
+    const bool plain = runs_along_rows(a.view);
+    const int64_t rows = plain ? a.rows : a.cols, bands = divide_up(rows, kLargestRows);
+    launch(largest_kernel, bands, kReduceBytes, stream,
+           Largest{oriented(a.view), rows, plain ? a.cols : a.rows, bands, layout.parts});
+    launch(reduce_kernel<true>, 1, kReduceBytes, stream, Reduce{layout.parts, bands, 1, layout.scales + side, 1});
+    const int64_t patches = divide_up(a.rows, kTile) * (kTile / kPatch) * (layout.stride / kPatch);
+    launch(split_kernel, patches, kPatchBytes, stream,
+           Split{a, layout.stride, layout.planes[side][0], layout.planes[side][1], layout.scales + side});
+  }
+  const Planes planes{
+      layout.planes[0][0], layout.planes[0][1], layout.planes[1][0], layout.planes[1][1], layout.stride, 0, job.k};
+  launch_tiles<false>(Update{planes, layout.schedule, job, layout.scales, square ? layout.parts : nullptr}, 1, stream);
+  if (square)
+    launch(reduce_kernel<false>, 1, kReduceBytes, stream, Reduce{layout.parts, layout.schedule.tiles(), 1, square, 1});
+}
+
+int64_t apply_workspace(const Apply& job) {
+  return kSegments * plan_apply(job, nullptr).strips * kPatch * job.count * sizeof(double);
+}
+
+void launch_apply(const Apply& job, void* workspace, void* stream) {
+  const Applying work = plan_apply(job, workspace);
+  const int64_t blocks = work.strips * kSegments;
+  static_assert(kApplyBytes<12> <= 64 * 1024, "sm_75 allows a block 64 KiB");
+  if (job.count <= 4 * kPatchRows) {
+    launch(apply_kernel<4>, blocks, kApplyBytes<4>, stream, work);
+  } else {
+    launch(apply_kernel<12>, blocks * divide_up(job.count, 12 * kPatchRows), kApplyBytes<12>, stream, work);
+  }
+  launch(apply_total_kernel, divide_up(work.strips * kPatch * job.count, kThreads), 0, stream, work);
+}
+
+void launch_mirror(View a, int64_t n, double gain, void* stream) {
+  launch(mirror_kernel, triangle_count(divide_up(n, kPatch)), kPatchBytes, stream, Mirror{a, n, gain});
 }
 
 std::vector<int> architectures() {

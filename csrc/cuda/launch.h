@@ -17,6 +17,19 @@ void launch_trace_product(View a, View b, int64_t batch, int64_t n, double* out,
 void launch_record(const double* sums, int64_t batch, int64_t power, int64_t order, double* units, double* traces,
                    void* stream);
 
+int64_t inspect_workspace(int64_t batch, int64_t n);
+void launch_inspect(View a, int64_t batch, int64_t n, double* findings, void* workspace, void* stream);
+
+// With a source, the arithmetic is float64. Without one, C is float32 and the product runs on tensor cores. If `square`
+// is given, the lower triangle is then mirrored, and `square` gets the squared norm of the whole.
+int64_t update_workspace(const Gemm& job);
+void launch_update(const Gemm& job, double* square, void* workspace, void* stream);
+
+int64_t apply_workspace(const Apply& job);
+void launch_apply(const Apply& job, void* workspace, void* stream);
+
+void launch_mirror(View a, int64_t n, double gain, void* stream);
+
 // Such as 800 for sm_80.
 std::vector<int> architectures();
 

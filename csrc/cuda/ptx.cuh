@@ -41,19 +41,28 @@ TLD_DEVICE T load_global(const T* from) {
   return __ldg(from);
 }
 
+using Chunk = uint4;  // 16 bytes
+
+// sm_75 has no asynchronous copies, no bfloat16 and no 16-term product. The host never starts a kernel there that
+// would reach them.
+#if defined(__CUDA_ARCH__) && __CUDA_ARCH__ < 800
+#define TLD_FROM_SM_80(...) __trap()
+#else
+#define TLD_FROM_SM_80(...) __VA_ARGS__
+#endif
+
 // Starts a copy of 16 bytes.
 TLD_DEVICE void copy_async(uint32_t offset, const void* from) {
-  asm volatile("cp.async.cg.shared.global [%0], [%1], 16;" ::"r"(shared_address(offset)),
-               "l"(__cvta_generic_to_global(from))
-               : "memory");
+  TLD_FROM_SM_80(asm volatile("cp.async.cg.shared.global [%0], [%1], 16;" ::"r"(shared_address(offset)),
+                              "l"(__cvta_generic_to_global(from)) : "memory"));
 }
 
-TLD_DEVICE void commit_copies() { asm volatile("cp.async.commit_group;" ::: "memory"); }
+TLD_DEVICE void commit_copies() { TLD_FROM_SM_80(asm volatile("cp.async.commit_group;" :: : "memory")); }
 
 // Waits until no more than kPending of this thread's groups of copies are under way.
 template <int kPending>
 TLD_DEVICE void wait_copies() {
-  asm volatile("cp.async.wait_group %0;" ::"n"(kPending) : "memory");
+  TLD_FROM_SM_80(asm volatile("cp.async.wait_group %0;" ::"n"(kPending) : "memory"));
 }
 
 // Loads four 8 x 8 matrices of halves. Lane i names row i % 8 of matrix i / 8.
@@ -74,18 +83,25 @@ TLD_DEVICE void load_matrices(uint32_t offset, uint32_t (&out)[4]) {
 template <bool kBFloat16>
 TLD_DEVICE void multiply_add(float (&sum)[4], const uint32_t (&a)[4], uint32_t b0, uint32_t b1) {
   if constexpr (kBFloat16) {
-    TLD_MMA("bf16");
+    TLD_FROM_SM_80(TLD_MMA("bf16"));
   } else {
-    TLD_MMA("f16");
+    TLD_FROM_SM_80(TLD_MMA("f16"));
   }
+}
+
+// sum (16 x 8) += a (16 x 8) b (8 x 8), in float16.
+TLD_DEVICE void multiply_add_eight(float (&sum)[4], uint32_t a0, uint32_t a1, uint32_t b) {
+  asm volatile("mma.sync.aligned.m16n8k8.row.col.f32.f16.f16.f32 {%0, %1, %2, %3}, {%4, %5}, {%6}, {%0, %1, %2, %3};"
+               : "+f"(sum[0]), "+f"(sum[1]), "+f"(sum[2]), "+f"(sum[3])
+               : "r"(a0), "r"(a1), "r"(b));
 }
 
 // Rounds to nearest.
 template <bool kBFloat16>
 TLD_DEVICE uint16_t to_half(float value) {
-  uint16_t bits;
+  uint16_t bits = 0;
   if constexpr (kBFloat16) {
-    asm("cvt.rn.bf16.f32 %0, %1;" : "=h"(bits) : "f"(value));
+    TLD_FROM_SM_80(asm("cvt.rn.bf16.f32 %0, %1;" : "=h"(bits) : "f"(value)));
   } else {
     asm("cvt.rn.f16.f32 %0, %1;" : "=h"(bits) : "f"(value));
   }
@@ -107,6 +123,14 @@ inline void check(cudaError_t status) {
   if (status == cudaSuccess) return;
   cudaGetLastError();  // Otherwise torch's next launch would report it again.
   throw std::runtime_error(std::string("A tracelogdet kernel did not launch: ") + cudaGetErrorString(status));
+}
+
+// Whether the code that this device will run was compiled for sm_75. A later GPU runs that too, from its PTX.
+template <class Arguments>
+bool is_turing_code(void (*kernel)(Arguments)) {
+  cudaFuncAttributes attributes;
+  check(cudaFuncGetAttributes(&attributes, kernel));
+  return attributes.ptxVersion < 80;
 }
 
 // Queues a kernel. It never waits for the device.

@@ -18,23 +18,50 @@ static_assert(kPatchBytes >= kThreads * sizeof(double), "reduce_block works in t
 
 TLD_DEVICE uint32_t patch_offset(int row, int col) { return (row * (kPatch + 1) + col) * sizeof(double); }
 
-// Zero past the edges.
+// One matrix of a batch, with its size.
+struct Matrix {
+  View view;
+  int64_t item, rows, cols;
+
+  // Zero past the edges.
+  TLD_DEVICE double at(int64_t row, int64_t col) const {
+    if (row >= rows || col >= cols) return 0;
+    const int64_t at = item * view.item_stride + row * view.row_stride + col * view.col_stride;
+    if (view.is_double) return load_global(static_cast<const double*>(view.data) + at);
+    return load_global(static_cast<const float*>(view.data) + at);
+  }
+};
+
 TLD_DEVICE double read_entry(const View& view, int64_t item, int64_t n, int64_t row, int64_t col) {
-  if (row >= n || col >= n) return 0;
-  const int64_t at = item * view.item_stride + row * view.row_stride + col * view.col_stride;
-  if (view.is_double) return load_global(static_cast<const double*>(view.data) + at);
-  return load_global(static_cast<const float*>(view.data) + at);
+  return Matrix{view, item, n, n}.at(row, col);
 }
 
-// Reads a patch along its rows into shared memory, from where it can be read along its columns.
-TLD_DEVICE void stage_patch(const View& view, int64_t item, int64_t n, int64_t row, int64_t col) {
-  const int r = thread_index() / kPatch, c = thread_index() % kPatch;
+// For a matrix that the kernel also writes, which the read-only cache must not serve.
+TLD_DEVICE double read_own(const View& view, int64_t row, int64_t col) {
+  const int64_t at = row * view.row_stride + col * view.col_stride;
+  return view.is_double ? static_cast<const double*>(view.data)[at] : static_cast<const float*>(view.data)[at];
+}
+
+TLD_DEVICE void write_entry(const View& view, int64_t row, int64_t col, double value) {
+  const int64_t at = row * view.row_stride + col * view.col_stride;
+  if (view.is_double) static_cast<double*>(view.data)[at] = value;
+  if (!view.is_double) static_cast<float*>(view.data)[at] = static_cast<float>(value);
+}
+
+// Reads a patch into shared memory, along whichever direction is contiguous. From there it can be read either way.
+TLD_DEVICE void stage_patch(const Matrix& a, int64_t row, int64_t col) {
+  const bool turned = a.view.row_stride < a.view.col_stride;
 #pragma unroll
   for (int step = 0; step < kPatchSteps; ++step) {
-    const int i = r + step * kPatchRows;
-    store_shared(patch_offset(i, c), read_entry(view, item, n, row + i, col + c));
+    const int slow = thread_index() / kPatch + step * kPatchRows, fast = thread_index() % kPatch;
+    const int i = turned ? fast : slow, j = turned ? slow : fast;
+    store_shared(patch_offset(i, j), a.at(row + i, col + j));
   }
   sync_block();
+}
+
+TLD_DEVICE void stage_patch(const View& view, int64_t item, int64_t n, int64_t row, int64_t col) {
+  stage_patch(Matrix{view, item, n, n}, row, col);
 }
 
 // The sum, or the greatest, of a value from each thread. Only thread 0 gets it. It overwrites shared memory.

@@ -7,7 +7,8 @@ struct Place {
   int row, col;
 };
 
-// For mma.m16n8k16. Values are counted as they lie in the registers, low half first.
+// For mma.m16n8k16, of which m16n8k8 has the first half.
+// Values are counted as they lie in the registers, low half first.
 constexpr Place place_a(int lane, int value) {
   return {lane / 4 + value / 2 % 2 * 8, lane % 4 * 2 + value % 2 + value / 4 * 8};
 }

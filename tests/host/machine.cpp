@@ -48,6 +48,8 @@ struct Fibre {
   ucontext_t context;
   std::vector<char> stack = std::vector<char>(kStackBytes);
   State state;
+  void* place[5];
+  bool started = false, idle = false;    // an idle fibre has finished a kernel, and can run the next
   std::deque<std::vector<Copy>> groups;  // the last is still open
   std::vector<Access> accesses[kKinds];
   uint32_t offset, a[4], b[2], *loaded;  // its part in the instruction that its warp is gathering for
@@ -64,9 +66,24 @@ std::string fault;
 [[maybe_unused]] const void* scheduler_stack;
 [[maybe_unused]] size_t scheduler_bytes;
 
-void pause(State state) {
+// swapcontext makes a system call, so it only starts a fibre, unless the sanitizer has to follow every switch.
+#ifdef __SANITIZE_ADDRESS__
+constexpr bool kJumps = false;
+#else
+constexpr bool kJumps = true;
+#endif
+
+void* scheduler_place[5];
+
+[[noreturn]] __attribute__((noinline)) void jump(void** place) { __builtin_longjmp(place, 1); }
+
+__attribute__((noinline)) void pause(State state) {
   [[maybe_unused]] void* saved = nullptr;
   fibres[current].state = state;
+  if constexpr (kJumps) {
+    if (!__builtin_setjmp(fibres[current].place)) jump(scheduler_place);
+    return;
+  }
   __sanitizer_start_switch_fiber(state == kDone ? nullptr : &saved, scheduler_stack, scheduler_bytes);
   swapcontext(&fibres[current].context, &scheduler);
   __sanitizer_finish_switch_fiber(saved, nullptr, nullptr);
@@ -74,16 +91,22 @@ void pause(State state) {
 
 void enter() {
   __sanitizer_finish_switch_fiber(nullptr, &scheduler_stack, &scheduler_bytes);
-  (*body)();
-  pause(kDone);
+  do {
+    (*body)();
+    fibres[current].idle = kJumps;
+    pause(kDone);
+  } while (kJumps);
 }
 
-void resume(int thread) {
+__attribute__((noinline)) void resume(int thread) {
   [[maybe_unused]] void* saved = nullptr;
   current = thread;
-  __sanitizer_start_switch_fiber(&saved, fibres[thread].stack.data(), kStackBytes);
-  swapcontext(&scheduler, &fibres[thread].context);
-  __sanitizer_finish_switch_fiber(saved, nullptr, nullptr);
+  if (!kJumps || !__builtin_setjmp(scheduler_place)) {
+    if (std::exchange(fibres[current].started, kJumps)) jump(fibres[current].place);
+    __sanitizer_start_switch_fiber(&saved, fibres[current].stack.data(), kStackBytes);
+    swapcontext(&scheduler, &fibres[current].context);
+    __sanitizer_finish_switch_fiber(saved, nullptr, nullptr);
+  }
   if (!fault.empty()) throw std::runtime_error(fault);
 }
 
@@ -142,7 +165,7 @@ int uncoalesced(const std::vector<Access>& warp) {
 void count_accesses() {
   int64_t* totals[kKinds] = {&counts.pipeline_conflicts, &counts.pipeline_uncoalesced, &counts.plain_conflicts,
                              &counts.plain_uncoalesced};
-  for (size_t first = 0; first < fibres.size(); first += 32) {
+  for (size_t first = 0; settings.counting && first < fibres.size(); first += 32) {
     for (int kind = 0; kind < kKinds; ++kind) {
       for (size_t step = 0; step < fibres[first].accesses[kind].size(); ++step) {
         std::vector<Access> warp;
@@ -166,9 +189,12 @@ std::vector<int> in_order(int count, std::mt19937& random) {
 void run_block(std::mt19937& random) {
   std::fill(shared.begin(), shared.end(), kPoison);
   for (Fibre& fibre : fibres) {
-    getcontext(&fibre.context);
-    fibre.context.uc_stack = {fibre.stack.data(), 0, kStackBytes};
-    makecontext(&fibre.context, enter, 0);
+    if (!std::exchange(fibre.idle, false)) {
+      getcontext(&fibre.context);
+      fibre.context.uc_stack = {fibre.stack.data(), 0, kStackBytes};
+      makecontext(&fibre.context, enter, 0);
+      fibre.started = false;
+    }
     fibre.state = kReady;
     fibre.groups.assign(1, {});
     for (auto& accesses : fibre.accesses) accesses.clear();
@@ -195,6 +221,8 @@ void run_block(std::mt19937& random) {
 
 void run_grid(int64_t blocks, int threads, int shared_bytes, const std::function<void()>& kernel) {
   if (blocks < 1 || threads % 32 || threads > 1024) throw std::runtime_error("invalid launch configuration");
+  if (shared_bytes > (settings.turing ? 64 : 99) * 1024) throw std::runtime_error("too much shared memory");
+  ++counts.launches;
   fibres.resize(threads);
   shared = std::vector<char>(shared_bytes);
   counts.shared_bytes = std::max<int64_t>(counts.shared_bytes, shared_bytes);
@@ -209,16 +237,17 @@ int64_t block_index() { return block; }
 void sync_block() { pause(kAtBlock); }
 
 char* touch_shared(uint32_t offset, int bytes) {
-  fibres[current].accesses[kShared].push_back({offset, bytes});
+  if (settings.counting) fibres[current].accesses[kShared].push_back({offset, bytes});
   return checked_shared(offset, bytes);
 }
 
 void touch_global(const void* address, int bytes) {
   require(reinterpret_cast<uintptr_t>(address) % bytes == 0, "misaligned load from global memory");
-  fibres[current].accesses[kGlobal].push_back({reinterpret_cast<uintptr_t>(address), bytes});
+  if (settings.counting) fibres[current].accesses[kGlobal].push_back({reinterpret_cast<uintptr_t>(address), bytes});
 }
 
 void copy_async(uint32_t offset, const void* from) {
+  require(!settings.turing, "sm_75 has no async copies");
   require(reinterpret_cast<uintptr_t>(from) % 16 == 0, "misaligned source of an async copy");
   memset(checked_shared(offset, 16), kPoison, 16);
   Fibre& fibre = fibres[current];
@@ -253,12 +282,18 @@ void load_matrices(uint32_t offset, uint32_t (&out)[4]) {
   ++counts.matrix_loads;
 }
 
-void multiply_add(bool bfloat16, float (&sum)[4], const uint32_t (&a)[4], uint32_t b0, uint32_t b1) {
+void multiply_add(bool bfloat16, int terms, float (&sum)[4], const uint32_t (&a)[4], uint32_t b0, uint32_t b1) {
+  require(!settings.turing || terms == 8, "sm_75 has no 16-term product");
   Fibre& fibre = fibres[current];
   std::copy(a, a + 4, fibre.a);
   fibre.b[0] = b0, fibre.b[1] = b1, fibre.sum = sum;
   Fibre* warp = gather_warp();
   if (!warp) return;
+  ++counts.multiplies;
+  // Most of a small matrix's tile is padding.
+  const auto zero_a = [](const Fibre& lane) { return !(lane.a[0] | lane.a[1] | lane.a[2] | lane.a[3]); };
+  const auto zero_b = [](const Fibre& lane) { return !(lane.b[0] | lane.b[1]); };
+  if (!settings.counting && (std::all_of(warp, warp + 32, zero_a) || std::all_of(warp, warp + 32, zero_b))) return;
   float left[16][16], right[8][16];
   const auto half = [&](const uint32_t* words, int value) {
     return from_half(bfloat16, words[value / 2] >> value % 2 * 16);
@@ -270,10 +305,10 @@ void multiply_add(bool bfloat16, float (&sum)[4], const uint32_t (&a)[4], uint32
   for (int lane = 0; lane < 32; ++lane) {
     for (int v = 0; v < 4; ++v) {
       const Place at = place_c(lane, v);
-      warp[lane].sum[v] = tensor_core_sum(settings.core, bfloat16, left[at.row], right[at.col], 16, warp[lane].sum[v]);
+      warp[lane].sum[v] =
+          tensor_core_sum(settings.core, bfloat16, left[at.row], right[at.col], terms, warp[lane].sum[v]);
     }
   }
-  ++counts.multiplies;
 }
 
 }  // namespace host

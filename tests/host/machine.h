@@ -17,7 +17,9 @@ struct TensorCore {
 
 struct Settings {
   TensorCore core{8, 24};
-  int order = 0;  // of the warps and blocks: 0 forwards, 1 backwards, and otherwise shuffled with this seed
+  int order = 0;         // of the warps and blocks: 0 forwards, 1 backwards, and otherwise shuffled with this seed
+  bool turing = false;   // 64 KiB of shared memory, no async copies, and only the 8-term product
+  bool counting = true;  // whether to count conflicts, and to multiply zeros too
 };
 
 // Extra passes through the banks, and extra 32-byte sectors, beyond the least that each warp's access needs.
@@ -25,7 +27,7 @@ struct Counts {
   int64_t copies = 0, matrix_loads = 0, multiplies = 0;
   int64_t pipeline_conflicts = 0, pipeline_uncoalesced = 0;  // of async copies and matrix loads
   int64_t plain_conflicts = 0, plain_uncoalesced = 0;        // of the rest; exact only where no lane sits out
-  int64_t shared_bytes = 0;
+  int64_t shared_bytes = 0, launches = 0;
 };
 
 extern Settings settings;
@@ -47,6 +49,6 @@ void copy_async(uint32_t offset, const void* from);
 void commit_copies();
 void wait_copies(int pending);
 void load_matrices(uint32_t offset, uint32_t (&out)[4]);
-void multiply_add(bool bfloat16, float (&sum)[4], const uint32_t (&a)[4], uint32_t b0, uint32_t b1);
+void multiply_add(bool bfloat16, int terms, float (&sum)[4], const uint32_t (&a)[4], uint32_t b0, uint32_t b1);
 
 }  // namespace host

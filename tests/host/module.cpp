@@ -6,6 +6,7 @@
 #include <memory>
 
 #include "cuda/launch.h"
+#include "cuda/schedule.cuh"
 #include "machine.h"
 
 namespace py = pybind11;
@@ -65,13 +66,55 @@ py::array trace_product(py::array a, py::array b) {
   return out;
 }
 
+View matrix_of(const py::array& a) {
+  return {const_cast<void*>(a.data()), a.itemsize() == 8, 0, a.strides(0) / a.itemsize(), a.strides(1) / a.itemsize()};
+}
+
+py::array inspect(py::array a) {
+  const py::ssize_t batch = a.shape(0), n = a.shape(1);
+  auto findings = poisoned<double>({batch, kFindings});
+  gpu::launch_inspect(view_of(a), batch, n, findings.mutable_data(), workspace(gpu::inspect_workspace(batch, n)).get(),
+                      nullptr);
+  return findings;
+}
+
+double update(py::array c, py::array a, py::array b, double alpha, bool lower, std::optional<py::array> source,
+              double scale, bool mirrored) {
+  const Gemm job{matrix_of(c), matrix_of(a), matrix_of(b), c.shape(0), c.shape(1),
+                 a.shape(1),   alpha,        lower,        false,      source ? matrix_of(*source) : View{},
+                 scale};
+  double square = 0;
+  gpu::launch_update(job, mirrored ? &square : nullptr, workspace(gpu::update_workspace(job)).get(), nullptr);
+  return square;
+}
+
+void apply(py::array_t<double> out, py::array a, py::array_t<double> vectors, int64_t row, int64_t col) {
+  const Apply job{matrix_of(a),
+                  a.shape(0),
+                  a.shape(1),
+                  row == col,
+                  vectors.data(row),
+                  vectors.data(col),
+                  out.mutable_data(row),
+                  out.mutable_data(col),
+                  out.shape(1)};
+  gpu::launch_apply(job, workspace(gpu::apply_workspace(job)).get(), nullptr);
+}
+
+std::vector<std::pair<int64_t, int64_t>> tile_order(int64_t down, int64_t across, bool triangle) {
+  const gpu::Schedule schedule{down, across, triangle};
+  std::vector<std::pair<int64_t, int64_t>> order(schedule.tiles());
+  for (size_t tile = 0; tile < order.size(); ++tile) schedule.place(tile, &order[tile].first, &order[tile].second);
+  return order;
+}
+
 py::dict take_counts() {
   using namespace py::literals;
   const host::Counts c = std::exchange(host::counts, {});
   return py::dict("copies"_a = c.copies, "matrix_loads"_a = c.matrix_loads, "multiplies"_a = c.multiplies,
                   "pipeline_conflicts"_a = c.pipeline_conflicts, "pipeline_uncoalesced"_a = c.pipeline_uncoalesced,
                   "plain_conflicts"_a = c.plain_conflicts, "plain_uncoalesced"_a = c.plain_uncoalesced,
-                  "shared_bytes"_a = c.shared_bytes);
+                  "shared_bytes"_a = c.shared_bytes, "launches"_a = c.launches);
 }
 
 }  // namespace
@@ -86,8 +129,16 @@ PYBIND11_MODULE(host_gpu, module) {
   module.def("workspace_bytes", [](int64_t batch, int64_t n) {
     return gpu::product_workspace({View{}, View{}, batch, n, Precision::kFloat16});
   });
+  module.def("inspect", inspect);
+  module.def("update", update);
+  module.def("apply", apply);
+  module.def("mirror", [](py::array a, double gain) { gpu::launch_mirror(matrix_of(a), a.shape(0), gain, nullptr); });
+  module.def("tile_order", tile_order);
+  module.def("stop_counting", [] { host::settings.counting = false; });
+  module.def("launches", [] { return host::counts.launches; });
   module.def("take_counts", take_counts);
-  module.def("configure", [](int block, int bits, int order) { host::settings = {{block, bits}, order}; });
+  // The coarsest core is that of sm_75, and brings its other limits.
+  module.def("configure", [](int block, int bits, int order) { host::settings = {{block, bits}, order, bits < 24}; });
   module.def("tensor_core_sum", [](bool bfloat16, std::vector<float> a, std::vector<float> b, float c) {
     return host::tensor_core_sum(host::settings.core, bfloat16, a.data(), b.data(), a.size(), c);
   });

@@ -112,10 +112,34 @@ static void check(const Kernels& kernels, int n) {
   expect_same(times(Numbers(narrow.begin(), narrow.end()).data(), v), wanted, 1e-6, "gemm");
 }
 
+// Blocks of `members` columns, each conditioned on all the rows before it, make U^T A U = I.
+void check_factor(const Kernels& kernels, int n, int members, int count) {
+  const int64_t blocks = (n + members - 1) / members, width = n + kMembers;
+  std::vector<int64_t> index(blocks * width), spans, starts{0};
+  for (int64_t block = 0; block < blocks; ++block) {
+    const int64_t first = block * members, end = std::min<int64_t>(first + members, n);
+    for (int64_t row = 0; row < end; ++row) index[block * width + n - first + row] = row;
+    spans.insert(spans.end(), {n - first, n + end - first}), starts.push_back(end);
+  }
+  Numbers a(n * n), weights(blocks * width * kMembers), failed(blocks), ones(n * count, 1), whitened(n * count),
+      solved(n * count), gram(n * n);
+  for (int i = 0; i < n * n; ++i) a[i] = i / n == i % n ? 2 : 1;
+  const BlockFactor u{blocks, width, index.data(), weights.data(), spans.data(), starts.data()};
+  const auto view = [](Numbers& numbers, int stride) { return View{numbers.data(), true, 0, stride, 1}; };
+  kernels.condition({u, view(a, n), false, view(ones, 0), 0, failed.data()});
+  kernels.factor_product({u, view(whitened, count), view(ones, count), count, true});
+  kernels.factor_product({u, view(solved, count), view(whitened, count), count, false});
+  kernels.add_gram(u, view(gram, n), 1);
+  expect(solved.back(), 1.0 / (n + 1), 1e-12, "sparse factor", n);
+  expect(gram.back(), 1 - 1.0 / (n + 1), 1e-12, "sparse gram", n);
+  expect(kernels.inverse_mass(u, ones.data(), n), 2 * n, 1e-10, "sparse inverse", n);
+}
+
 int main() {
   const Kernels* list[3];
   for (int i = 0, count = supported_kernels(list); i < count; ++i) {
     for (int n : {1, 2, 13, 47, 48, 49, 97, 145, 199, 661}) check(*list[i], n);
+    check_factor(*list[i], 1, 1, 1), check_factor(*list[i], 101, 48, 811), check_factor(*list[i], 75, 7, 13);
     std::printf("%s\n", list[i]->name);
   }
 }

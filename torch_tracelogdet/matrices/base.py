@@ -87,6 +87,10 @@ class TiledMatrix(Matrix):
     def diagonal(self) -> Tensor:
         """In float64."""
 
+    @cached_property
+    def host_diagonal(self) -> Tensor:
+        return self.diagonal().cpu()
+
     @abstractmethod
     def block(self, rows: Index, columns: Index) -> Tensor:
         """In any floating dtype. It may be a view of the input, so never write to it."""
@@ -142,18 +146,29 @@ class Scaled:
     """
 
     def __init__(self, matrix: Matrix, weights: Tensor, norm: float | Tensor) -> None:
-        self.matrix, self.weights, self.norm = matrix, weights, norm
+        """The weights may be on the CPU, where the planning is done, or on the matrix's device."""
+        self.matrix, self._given, self.norm = matrix, weights, norm
         self.n, self.device = matrix.n, matrix.device
 
     @cached_property
+    def host_weights(self) -> Tensor:
+        return self._given.cpu()
+
+    @cached_property
+    def weights(self) -> Tensor:
+        if self._given.device != self.device and self._common:
+            return torch.full((self.n,), self._common, dtype=torch.float64, device=self.device)
+        return self._given.to(self.device)
+
+    @cached_property
     def _common(self) -> float | None:
-        first = self.weights[0].item()
-        return first if 1e-50 < first < 1e50 and bool((self.weights == first).all()) else None
+        first = self.host_weights[0].item()
+        return first if 1e-50 < first < 1e50 and bool((self.host_weights == first).all()) else None
 
     @property
     def offset(self) -> tuple[float, float]:
         """The offset, and a bound on its error."""
-        logs = self.weights.log()
+        logs = self.host_weights.log()
         return -2 * logs.sum().item(), 2 * gamma(self.n + 8) * logs.abs().sum().item()
 
     @property
@@ -163,7 +178,7 @@ class Scaled:
     @property
     def fits_float32(self) -> bool:
         """Whether pieces of the gradient, in A's own units, stay well inside float32's range."""
-        return bool(((self.weights > 1e-10) & (self.weights < 1e10)).all())
+        return bool(((self.host_weights > 1e-10) & (self.host_weights < 1e10)).all())
 
     def weigh(self, block: Tensor, rows: Index, columns: Index, factor: float = 1.0) -> Tensor:
         """Scales a block of the matrix, in place."""
@@ -199,7 +214,8 @@ class Scaled:
         return self.matrix
 
     def diagonal(self) -> Tensor:
-        return self.tiled.diagonal() * self.weights * self.weights
+        """On the CPU."""
+        return self.tiled.host_diagonal * self.host_weights * self.host_weights
 
     def block(self, rows: Tensor, columns: Tensor) -> Tensor:
         return self.weigh(self.tiled.block(rows, columns).to(torch.float64, copy=True), rows, columns)

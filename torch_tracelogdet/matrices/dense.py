@@ -157,7 +157,8 @@ class DenseMatrix(TiledMatrix):
                 out[rows, columns] = target
         if isinstance(sensitivity.base, Patches):
             sensitivity.base.add_to(out)
-        return [mirror(out).to(self.tensor.dtype)]
+        is_whole = self.n <= self.tile and not isinstance(sensitivity.base, Patches)
+        return [(out if is_whole else mirror(out)).to(self.tensor.dtype)]
 
     def _from_explicit(self, base: Explicit, sensitivity: Sensitivity) -> Tensor:
         explicit, gain = base.entries, base.gain

@@ -47,10 +47,10 @@ def rounding_margin(system: Scaled) -> float:
 
 def divided_by(matrix: TiledMatrix, variances: Tensor) -> Scaled:
     """The matrix divided through by these variances, row and column."""
-    weights = variances.rsqrt()
+    weights = variances.cpu().rsqrt()
     by_norm = matrix.norm * weights.max().item() * weights.max().item()
     # Twice the trace also bounds the norm: of any matrix that is positive definite, or near enough to matter.
-    by_trace = 2 * (matrix.diagonal() * weights * weights).sum().item()
+    by_trace = 2 * (matrix.host_diagonal * weights * weights).sum().item()
     return Scaled(matrix, weights, min(by_norm, by_trace) * ROUND_UP)
 
 

@@ -145,7 +145,8 @@ def _of_operator(A: Operator) -> Source:
     def dense(*_: Tensor) -> Tensor:
         return A._times(torch.eye(A.shape[0], dtype=A.dtype, device=A.device))
 
-    return Source(parameters, A.shape[0], _result_dtype(A.dtype), A.device, unit_roundoff(A.dtype), build, dense=dense)
+    device = torch.empty(0, device=A.device).device  # "cuda" stands for the current one, such as "cuda:0"
+    return Source(parameters, A.shape[0], _result_dtype(A.dtype), device, unit_roundoff(A.dtype), build, dense=dense)
 
 
 def as_source(A: Any) -> Source:

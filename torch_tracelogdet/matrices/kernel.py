@@ -121,6 +121,7 @@ class StreamedKernel(TiledMatrix):
         self._tiles: dict[tuple[int, int], Tensor] = {}
         self._spare, self._keeps_diagonal = torch.empty(0), False
         self._places = torch.zeros(self.n, dtype=torch.int64, device=X.device)  # a scratch map from rows to columns
+        self._unchecked: list[Tensor] | None = None
         self.many_parameters = X.requires_grad or sum(leaf.numel() for leaf in parameters) > _FEW_PARAMETERS
 
     def keep_tiles(self, budget: float) -> None:
@@ -169,6 +170,18 @@ class StreamedKernel(TiledMatrix):
             )
         return block
 
+    def matmul(self, vectors: Tensor) -> Tensor:
+        """The tiles that it evaluates are checked together at the end, so that a GPU is waited for only once."""
+        self._unchecked = sums = list[Tensor]()
+        try:
+            out = super().matmul(vectors)
+        finally:
+            self._unchecked = None
+        if sums and not torch.stack(sums).isfinite().all():
+            for rows, columns in self.all_spans():
+                self._finite(self.block(rows, columns))
+        return out
+
     def block(self, rows: Index, columns: Index) -> Tensor:
         if not (isinstance(rows, slice) and isinstance(columns, slice)):
             return self._evaluate(rows, columns)
@@ -195,7 +208,11 @@ class StreamedKernel(TiledMatrix):
 
     def _evaluate(self, rows: Index, columns: Index) -> Tensor:
         X = self._X.detach()
-        block = self._finite(self._source._evaluate(X[rows], X[columns]))
+        block = self._source._evaluate(X[rows], X[columns])
+        if self._unchecked is None:
+            self._finite(block)
+        else:
+            self._unchecked.append(block.sum())
         if isinstance(rows, slice) and rows != columns:
             return block
         block = block.to(torch.float64, copy=True)

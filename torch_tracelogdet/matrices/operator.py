@@ -70,7 +70,11 @@ class ProductMatrix(Matrix):
 
     def __init__(self, source: Operator, parameters: list[Tensor], jitter: float) -> None:
         self._source, self._parameters, self._jitter = source, parameters, jitter
-        self.n, self.device, self.roundoff = source.shape[0], source.device, unit_roundoff(source.dtype)
+        self.n, self.device, self.roundoff = (
+            source.shape[0],
+            torch.empty(0, device=source.device).device,
+            unit_roundoff(source.dtype),
+        )
         vectors = torch.from_numpy(np.random.default_rng(0).standard_normal((self.n, 6))).to(self.device)
         images = self.matmul(vectors)
         # Both estimate Frobenius norms.

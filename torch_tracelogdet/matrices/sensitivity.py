@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..ops.block_factor import BlockFactor
-from ..ops.products import mirror, update
+from ..ops.products import mirror, update, update_symmetric
 from .base import Scaled
 
 
@@ -65,9 +65,10 @@ class LowRank:
         return LowRank(self.left, self.right * weight, None if self.diagonal is None else self.diagonal * weight)
 
     def add_to(self, out: Tensor, rows: slice, columns: slice) -> None:
-        """Adds a tile of its lower triangle."""
+        """Adds a tile of its lower triangle. One on the diagonal is then mirrored."""
         left, right, lower = self.left, self.right, rows == columns
-        update(out, torch.cat([left[rows], right[rows]], 1), torch.cat([right[columns], left[columns]], 1), lower=lower)
+        operands = torch.cat([left[rows], right[rows]], 1), torch.cat([right[columns], left[columns]], 1)
+        update_symmetric(out, *operands, measured=False) if lower else update(out, *operands)
         if lower and self.diagonal is not None:
             out.diagonal().add_(self.diagonal[rows].to(out.dtype))
 
@@ -107,5 +108,6 @@ class Sensitivity:
             out.zero_()
         if self.low_rank:
             self.low_rank.add_to(out, rows, columns)
-        out = mirror(out) if rows == columns else out
+        elif rows == columns:
+            mirror(out)
         return out.add_(base.entries[rows, columns] * base.gain) if isinstance(base, Explicit) else out

@@ -6,6 +6,7 @@ import threading
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from types import ModuleType
 from typing import Any
 
@@ -24,7 +25,7 @@ def _load(name: str) -> tuple[ModuleType | None, str]:
 
 cpu_module, _cpu_problem = _load("_cpu")
 # The CUDA library implements schemas that the CPU library defines.
-cuda_module, _ = _load("_cuda") if cpu_module and torch.version.cuda else (None, "")
+cuda_module, _cuda_problem = _load("_cuda") if cpu_module and torch.version.cuda else (None, "")
 
 _lock = threading.RLock()
 _verdicts: dict[tuple[str, torch.device], bool] = {}
@@ -63,10 +64,67 @@ def run_kernel(name: str, *arguments: Any) -> Any:
     return run_native(overload(name).redispatch, backend_keys(arguments[0].device), *arguments)
 
 
+def core_bits(device: torch.device) -> int:
+    """The fraction bits that its tensor cores keep, at the least. Nobody has recorded a T4's, so it gets a V100's."""
+    return 23 if device.type == "cuda" and _built_for(device) < 800 else 24
+
+
+def _built_for(device: torch.device) -> int:
+    """The architecture whose code it would run, such as 860; or 0."""
+    major, minor = torch.cuda.get_device_capability(device)
+    return max(
+        (
+            number
+            for number in (cuda_module.architectures() if cuda_module else [])
+            if number <= 100 * major + 10 * minor
+        ),
+        default=0,
+    )
+
+
+def missing_precisions(device: torch.device) -> tuple[str, ...]:
+    """Those that torch's products serve, though our kernels run on this device."""
+    return () if device.type != "cuda" else ("float64", "bfloat16") if _built_for(device) < 800 else ("float64",)
+
+
+def why_no_cuda_kernels(device: torch.device) -> str | None:
+    """The cause and the cure."""
+    major, minor = torch.cuda.get_device_capability(device)
+    cure = "reinstall with pip install --force-reinstall --no-deps --no-cache-dir"
+    if torch.version.hip or (major, minor) < (7, 5):
+        return "our kernels need an NVIDIA GPU of sm_75 or later"
+    if not cpu_module:
+        return (
+            f"the native library did not load ({_cpu_problem}). Install a C++ compiler and the CUDA toolkit, and {cure}"
+        )
+    if cuda_module:
+        built = ", ".join(f"sm_{number // 10}" for number in cuda_module.architectures())
+        return (
+            None
+            if _built_for(device)
+            else f"the kernels were built for {built} only. Set TORCH_CUDA_ARCH_LIST={major}.{minor}, and {cure}"
+        )
+    if (note := Path(__file__).with_name("_cuda_left_out.txt")).exists():
+        return f"the CUDA library was not built: {note.read_text().strip()}, and {cure}"
+    return f"the CUDA library did not load ({_cuda_problem or 'it is missing'}). With nvcc on the path, {cure}"
+
+
+def warn_if_float64_is_emulated(device: torch.device) -> None:
+    if device.type == "cuda" and os.environ.get("CUBLAS_EMULATE_DOUBLE_PRECISION", "0").strip() not in ("", "0"):
+        warnings.warn(
+            "CUBLAS_EMULATE_DOUBLE_PRECISION is set, so cuBLAS may round float64 products in a way that our bounds do "
+            "not cover, and the interval is not sure to hold. Unset it.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+
+
 def _check(device: torch.device) -> str | None:
     # A new thread is free of the caller's modes, transforms and autocast.
     with ThreadPoolExecutor(1) as pool:
-        return pool.submit(find_disagreement, device, run_kernel).result()
+        return pool.submit(
+            find_disagreement, device, run_kernel, None if device.type == "cpu" else core_bits(device)
+        ).result()
 
 
 def _find_problem(device: torch.device) -> str | None:
@@ -75,9 +133,7 @@ def _find_problem(device: torch.device) -> str | None:
         return f"the native library did not load ({_cpu_problem}). Reinstall with a C++ compiler to get it"
     if device.type == "cpu":
         return _check(device) if instruction_sets() else ""
-    if device.type == "cuda" and cuda_module and torch.cuda.get_device_capability(device) >= (8, 0):
-        return _check(device)
-    return ""
+    return (why_no_cuda_kernels(device) or _check(device)) if device.type == "cuda" else ""
 
 
 def is_native(device: torch.device) -> bool:

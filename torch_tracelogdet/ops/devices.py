@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import torch
 
-from .backends import is_native
-from .rounding import has_cpu_kernels
+from .backends import core_bits, is_native
+from .rounding import has_cpu_kernels, has_gpu_kernels
 
 # GPUs whose float64 runs at about a sixteenth of the rate of their tensor cores, and not at a hundredth.
 _FAST_FLOAT64 = ((8, 0), (9, 0), (10, 0))
@@ -21,8 +21,35 @@ class Rates(NamedTuple):
     call: float = 4e5  # one small operation, in flops
 
 
+def _has_slow_float64(device: torch.device) -> bool:
+    return device.type == "cuda" and torch.cuda.get_device_capability(device) not in _FAST_FLOAT64
+
+
 def rates(device: torch.device) -> Rates:
-    return Rates()
+    """A GPU's follow from the published rates of the A100, or of the RTX 4090 and T4, and from 5 us for a launch."""
+    if device.type != "cuda":
+        return Rates()
+    slow = _has_slow_float64(device)
+    found = Rates(0.15, 0.03, 1.0, 0.2, 4e6) if slow else Rates(0.5, 0.25, 4.0, 2.0, 1e8)
+    return found if is_native(device) else found._replace(mixed=1.0, squaring=0.1 if slow else 1.0)
+
+
+def pivots_at_a_time(device: torch.device, for_a_cpu: int) -> int:
+    """On a GPU, each block of pivots waits for the device, and a few too many cost next to nothing."""
+    return max(for_a_cpu, 112) if device.type == "cuda" else for_a_cpu
+
+
+def float32_coarseness(device: torch.device) -> float:
+    """How much larger than a CPU's the typical error of `update` is. Measured on the model of the tensor cores."""
+    return (8.0 if core_bits(device) < 24 else 4.0) if has_gpu_kernels(device) else 1.0
+
+
+def corner_norm_share(device: torch.device) -> float:
+    """What `factor_mixed` is likely to report as its corner's norm, against its trace.
+
+    The CPU kernel measures it, at 0.16 to 0.43 on the GP benchmark. By bands, the trace stands for it.
+    """
+    return 0.45 if has_cpu_kernels(device) else 1.0
 
 
 def tile_side(device: torch.device, for_a_cache: int) -> int:
@@ -37,9 +64,9 @@ def cheap_squarings(device: torch.device) -> list[tuple[str, bool]]:
 
 def folds_before_factorising(device: torch.device) -> bool:
     """Whether a few squarings on tensor cores cost less than a float64 factorisation, by operation counts."""
-    return device.type == "cuda" and is_native(device) and torch.cuda.get_device_capability(device) not in _FAST_FLOAT64
+    return _has_slow_float64(device) and is_native(device)
 
 
 def factorises_in_float32(device: torch.device) -> bool:
-    """Whether `factor` can invert in float32, and `factor_mixed` can run."""
-    return has_cpu_kernels(device)
+    """Whether `factor` can invert in float32, and `factor_mixed` can run, and whether that pays."""
+    return has_cpu_kernels(device) or folds_before_factorising(device)

@@ -30,7 +30,7 @@ def _choose(name: str, fallback: Callable[..., Any], keys: Any, *arguments: Any)
         return overload(name).redispatch(past_backend_select(keys), *arguments)
     precision = next((argument for argument in arguments if isinstance(argument, str)), None)
     ordinary = all(tensor.layout == torch.strided and tensor.device == device for tensor in tensors)
-    if not ordinary or not backends.is_native(device) or (device.type == "cuda" and precision == "float64"):
+    if not ordinary or not backends.is_native(device) or precision in backends.missing_precisions(device):
         return fallback(*arguments)
     # Certificates are built on `_product`, and need the rounding that we know.
     if device.type == "cpu" and precision == "bfloat16" and name != "_product" and backends.prefers_amx():

@@ -1,6 +1,6 @@
-"""Input statistics and the Cholesky factorisation, natively on the CPU and by torch elsewhere.
+"""Input statistics and the Cholesky factorisation, natively on the CPU and by bands elsewhere.
 
-`Finding`, `Stage`, `Report` and `Factor` in csrc/cpu/engine.h have the same layouts.
+`Finding`, `Stage`, `Report` and `Factor` in csrc have the same layouts.
 """
 
 from enum import IntEnum
@@ -9,11 +9,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .backends import overload, run_native
-from .library import mirrored
+from . import blocked, library
+from .backends import is_native, overload, run_native
 from .rounding import has_cpu_kernels
-
-_BAND = 512
 
 
 class Stage(IntEnum):
@@ -74,47 +72,31 @@ def inspect_batch(A: Tensor) -> Findings:
 
 
 def _inspect(A: Tensor) -> Tensor:
-    if has_cpu_kernels(A.device):
-        return run_native(overload("_inspect"), A)
-    diagonal = A.diagonal(0, -2, -1).double()
-    scale = torch.where(diagonal.amax(-1) > 0, diagonal.amax(-1), 1.0)
-    largest, norm, asymmetry, worst = (torch.zeros_like(scale) for _ in range(4))
-    for start in range(0, A.shape[-1], _BAND):
-        band, turned = (x[..., start : start + _BAND, :].double() / scale[..., None, None] for x in (A, A.mT))
-        largest = torch.maximum(largest, band.abs().amax((-2, -1)))
-        norm += band.square().sum((-2, -1))
-        worst = torch.maximum(worst, (band - turned).abs().amax((-2, -1)))
-        asymmetry += (band - turned).square().sum((-2, -1))
-    found = [scale * largest, scale * norm.sqrt(), scale * asymmetry.sqrt(), diagonal.amin(-1), diagonal.amax(-1)]
-    return torch.stack([*found, scale * worst], -1)
+    return run_native(overload("_inspect"), A) if is_native(A.device) else library.inspect(A)
 
 
 def factor(A: Tensor, stage: Stage, shift: float = 0.0) -> Factor:
-    """Of the lower triangle, with `shift` added to H. Only the CPU kernels have the last stage."""
+    """Of the lower triangle, with `shift` added to H. The last stage needs our kernels."""
     if has_cpu_kernels(A.device):
         return Factor(*run_native(overload("_factor"), A, int(stage), shift))
-    exponent = torch.frexp(A.diagonal(0, -2, -1).double()).exponent.long()
-    scales = ((1023 - (exponent >> 1)) << 52).view(torch.float64)
-    scaled = mirrored(A).double().mul_(scales[..., None]).mul_(scales[..., None, :])
-    scaled.diagonal(0, -2, -1).add_(shift)
-    triangle, failed = torch.linalg.cholesky_ex(scaled)
-    del scaled
-    pivots = triangle.diagonal(0, -2, -1) / scales
-    terms, size = 2 * pivots.log(), triangle.abs()
-    growth = (size @ size.sum(-2)[..., None]).amax((-2, -1))
-    del size
-    inverse, inverse_norm = A.new_empty(0), torch.zeros_like(growth)
-    if stage != Stage.FACTOR:
-        identity = torch.eye(A.shape[-1], dtype=torch.float64, device=A.device)
-        triangle = torch.linalg.solve_triangular(triangle, identity, upper=False).mT
-        inverse_norm = torch.linalg.matrix_norm(triangle).square()
+    triangle, scales, numbers = blocked.factor(A, shift)
+    inverse = A.new_empty(0)
+    if stage == Stage.FLOAT32_INVERSE:
+        inverse = blocked.times_own_transpose(blocked.narrow_inverse(triangle), scales, torch.float32)
+    elif stage != Stage.FACTOR:
+        triangle = blocked.inverse_transpose(triangle)
+        numbers[..., Report._fields.index("inverse_norm")] = torch.linalg.matrix_norm(triangle).square()
     if stage == Stage.INVERSE:
-        inverse = (triangle @ triangle.mT).mul_(scales[..., None]).mul_(scales[..., None, :])
-        inverse = mirrored(inverse.to(torch.promote_types(A.dtype, torch.float32)))
-    reports = [failed.double(), terms.sum(-1), terms.abs().sum(-1), pivots.amin(-1).square(), growth, inverse_norm]
-    return Factor(triangle, scales, inverse, torch.stack([*reports, 0 * growth, 0 * growth], -1))
+        inverse = blocked.times_own_transpose(triangle, scales, torch.promote_types(A.dtype, torch.float32))
+    return Factor(triangle, scales, inverse, numbers)
 
 
 def factor_mixed(A: Tensor, limit: float, keep: bool, invert: bool) -> Factor:
-    """As `factor`, but in float32 once the trace that remains is under `limit`. It needs the CPU kernels."""
-    return Factor(*run_native(overload("_factor_mixed"), A, limit, keep, invert))
+    """As `factor`, but in float32 once the trace that remains is under `limit`. It needs our kernels."""
+    if has_cpu_kernels(A.device):
+        return Factor(*run_native(overload("_factor_mixed"), A, limit, keep, invert))
+    triangle, scales, numbers = blocked.factor_mixed(A, limit)
+    inverse = A.new_empty(0)
+    if invert and len(triangle):
+        inverse = blocked.times_own_transpose(blocked.narrow_inverse(triangle), scales, torch.float32)
+    return Factor(triangle if keep else A.new_empty(0), scales, inverse, numbers)

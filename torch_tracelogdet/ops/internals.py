@@ -19,6 +19,12 @@ def derivative_depth() -> int:
     return sum(level.key() != torch._C._functorch.TransformType.Vmap for level in stack)
 
 
+def has_nested_forward_mode() -> bool:
+    """Whether two of them are forward-mode. The outer would not see into a custom function's rule, and give zero."""
+    stack = torch._C._functorch.get_interpreter_stack() or []
+    return sum(level.key() == torch._C._functorch.TransformType.Jvp for level in stack) > 1
+
+
 def forward_mode_active() -> bool:
     return torch.autograd.forward_ad._current_level >= 0
 

@@ -157,3 +157,18 @@ def trace_powers(A: Tensor, order: int, precision: str, *, multiply: Multiply = 
             traces += [sums[..., Sum.TRACE] * left, sums[..., Sum.NORM] * left * left]
         traces += [sums[..., Sum.CROSS] * left * unit, sums[..., Sum.SQUARE] * unit * unit]
     return torch.stack(traces[:order], -1)
+
+
+def inspect(A: Tensor) -> Tensor:
+    """The `Findings` of each matrix, along the last dimension."""
+    diagonal = A.diagonal(0, -2, -1).double()
+    scale = torch.where(diagonal.amax(-1) > 0, diagonal.amax(-1), 1.0)
+    largest, norm, asymmetry, worst = (torch.zeros_like(scale) for _ in range(4))
+    for start in range(0, A.shape[-1], _BAND):
+        band, turned = (x[..., start : start + _BAND, :].double() / scale[..., None, None] for x in (A, A.mT))
+        largest = torch.maximum(largest, band.abs().amax((-2, -1)))
+        norm += band.square().sum((-2, -1))
+        worst = torch.maximum(worst, (band - turned).abs().amax((-2, -1)))
+        asymmetry += (band - turned).square().sum((-2, -1))
+    found = [scale * largest, scale * norm.sqrt(), scale * asymmetry.sqrt(), diagonal.amin(-1), diagonal.amax(-1)]
+    return torch.stack([*found, scale * worst], -1)

@@ -8,13 +8,24 @@ from torch import Tensor
 
 from . import library
 from .arguments import HALVES
-from .backends import overload, run_native
+from .backends import is_native, overload, run_native
 from .margins import ONE_TERM
-from .rounding import U64, has_cpu_kernels, product_error, sum_error, unit_roundoff, update_error
+from .rounding import (
+    U64,
+    epilogue_error,
+    has_cpu_kernels,
+    has_gpu_kernels,
+    product_error,
+    sum_error,
+    unit_roundoff,
+    update_error,
+)
 
 _BAND = 1024
-# `kApplyWidth` in csrc/cpu/engine.h.
+# `kApplyWidth` in csrc/common/arguments.h.
 _APPLY_WIDTH = 8
+# Past so many terms or vectors, a GPU's own float64 product beats the fused kernels by more than its copies cost.
+_FUSED_TERMS = 256
 
 
 def allocate(*shape: int, dtype: torch.dtype, device: torch.device) -> Tensor:
@@ -25,21 +36,42 @@ def allocate(*shape: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     return out
 
 
+def _on_tensor_cores(C: Tensor, A: Tensor, B: Tensor) -> bool:
+    """The limits keep what underflows within `update_error`."""
+    fits = max(A.numel(), B.numel()) <= 2**30 and A.shape[1] ** 2 * C.numel() <= 2**56
+    return C.dtype == torch.float32 and bool(A.numel() and B.numel()) and fits and has_gpu_kernels(C.device)
+
+
 def update(C: Tensor, A: Tensor, B: Tensor, alpha: float = 1.0, *, lower: bool = False) -> Tensor:
     """C += alpha A B^T in C's dtype. With `lower`, what lies above C's diagonal is left undefined."""
-    if has_cpu_kernels(C.device):
+    if has_cpu_kernels(C.device) or _on_tensor_cores(C, A, B):
         run_native(overload("_update"), C, A, B, alpha, lower, None, 0.0)
         return C
     A, B = A.to(C.dtype), B.to(C.dtype)
+    if not A.shape[1] or (C.dtype == torch.float64 and not lower):
+        return C.addmm_(A, B.T, alpha=alpha) if A.shape[1] else C
     for start in range(0, len(C), _BAND):
         rows, columns = slice(start, start + _BAND), slice(start + _BAND if lower else None)
         C[rows, columns].add_(library.multiply(A[rows], B[columns]), alpha=alpha)
     return C
 
 
+def update_symmetric(C: Tensor, A: Tensor, B: Tensor, alpha: float = 1.0, *, measured: bool = True) -> Tensor:
+    """Updates the lower triangle and mirrors it. Returns `squared_norm` of the result, if it is to be `measured`."""
+    if _on_tensor_cores(C, A, B):
+        return overload("_update_symmetric")(C, A, B, alpha)[0]
+    mirror(update(C, A, B, alpha, lower=True))
+    return squared_norm(C) if measured else C
+
+
+def squared_norm(C: Tensor) -> Tensor:
+    """Each row is summed in C's dtype, and the rows in float64."""
+    return torch.linalg.vector_norm(C, dim=1).double().square().sum()
+
+
 def residual(C: Tensor, source: Tensor, scale: float, A: Tensor, B: Tensor, alpha: float, *, lower: bool) -> Tensor:
     """C = scale * source + alpha A B^T, in float64 and rounded once to C's dtype. `lower` is as for `update`."""
-    if has_cpu_kernels(C.device):
+    if has_cpu_kernels(C.device) or (A.shape[1] <= _FUSED_TERMS and has_gpu_kernels(C.device)):
         source = source if source.element_size() >= 4 else source.float()
         run_native(overload("_update"), C, A, B, alpha, lower, source, scale)
         return C
@@ -48,13 +80,13 @@ def residual(C: Tensor, source: Tensor, scale: float, A: Tensor, B: Tensor, alph
 
 def widened(vectors: Tensor) -> Tensor:
     """Float64 columns as `apply` takes them: contiguous, and with columns of zeros to fill the kernel's vectors."""
-    spare = -vectors.shape[-1] % _APPLY_WIDTH if has_cpu_kernels(vectors.device) else 0
+    spare = -vectors.shape[-1] % _APPLY_WIDTH if is_native(vectors.device) else 0
     return (torch.nn.functional.pad(vectors, (0, spare)) if spare else vectors).contiguous()
 
 
 def apply(out: Tensor, tile: Tensor, vectors: Tensor, rows: slice, columns: slice) -> None:
     """Adds a tile's share of a symmetric matrix times `widened` columns. Only the lower triangle is read."""
-    if tile.dim() == 2 and has_cpu_kernels(tile.device):
+    if tile.dim() == 2 and is_native(tile.device) and (tile.is_cpu or vectors.shape[1] <= _FUSED_TERMS):
         tile = tile if tile.element_size() >= 4 else tile.float()
         run_native(overload("_apply"), out, tile, vectors, rows.start, columns.start)
     elif rows == columns:
@@ -67,12 +99,14 @@ def apply(out: Tensor, tile: Tensor, vectors: Tensor, rows: slice, columns: slic
 
 def times_transpose(A: Tensor, B: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
     """A B^T, within `update_error`."""
+    if dtype == A.dtype == B.dtype == torch.float64 and not has_cpu_kernels(A.device):
+        return A @ B.T
     return update(allocate(len(A), len(B), dtype=dtype, device=A.device).zero_(), A, B)
 
 
 def mirror(A: Tensor) -> Tensor:
     """Copies the lower triangle onto the upper, in place."""
-    if A.dim() == 2 and has_cpu_kernels(A.device):
+    if A.dim() == 2 and is_native(A.device):
         run_native(overload("_mirror"), A)
         return A
     for start in range(0, A.shape[-1], _BAND):
@@ -84,7 +118,7 @@ def mirror(A: Tensor) -> Tensor:
 
 def add_transpose(A: Tensor, gain: float) -> Tensor:
     """gain (A + A^T), in place."""
-    if has_cpu_kernels(A.device):
+    if is_native(A.device):
         run_native(overload("_mirror"), A, gain)
         return A
     for start in range(0, len(A), _BAND):
@@ -149,7 +183,8 @@ def squaring_error(A: Tensor, result: Product, precision: str, spread: float) ->
     """Bounds |S - A^2| for S = `square(A, ...)`. `spread` bounds the 2-norm of A without its diagonal."""
     n, device = len(A), A.device
     slack = 1 + 2 * sum_error(n, device)
-    diagonal = torch.linalg.vector_norm(A.diagonal().double()).item() * (1 - (n + 4) * U64)
+    on_diagonal = A.diagonal().cpu().double()
+    diagonal = torch.linalg.vector_norm(on_diagonal).item() * (1 - (n + 4) * U64)
     rest = math.sqrt(max((result.norm * slack) ** 2 - diagonal**2, 0))
     lost = result.operand_error * slack
     size = rest + lost + 2 * math.sqrt(result.dropped)
@@ -157,6 +192,7 @@ def squaring_error(A: Tensor, result: Product, precision: str, spread: float) ->
         lost * (2 * min(spread, rest) + lost)
         + result.dropped * slack
         + product_error(n, precision, device) * size**2
+        + epilogue_error(on_diagonal.abs().max().item(), rest, math.sqrt(result.square), device)
         # The float64 epilogue, and with it anything that underflowed; then the store.
         + 16 * U64 * result.norm**2
         + 2 * unit_roundoff(result.matrix.dtype) * math.sqrt(result.square)

@@ -1,6 +1,6 @@
 """The check at first use: our kernels against torch's products, on a small and awkward input."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -12,28 +12,9 @@ from .arguments import HALVES
 # Past one tile of every kernel, and a multiple of nothing.
 _SIZE = 197
 
-
-def find_disagreement(device: torch.device, native: Callable[..., Any]) -> str | None:
-    """Says how the kernels failed, or nothing. `native(name, *arguments)` runs one of them."""
-    # No random numbers: inside vmap they are an error, and the global generator is the user's.
-    noise = torch.arange(2 * _SIZE * (_SIZE + 3), dtype=torch.float64, device=device).square().sin()
-    A = (noise.reshape(2, _SIZE, _SIZE + 3)[..., 1:-2] * 37).float().mT
-    B = A.flip(0).double() + 1
-    calls: list[tuple[str, tuple[Any, ...]]] = [("trace_product", (A, B)), ("trace_powers", (B, 6, "float16"))]
-    calls += [("_product", (A, None, half, False, 0.5, -2.0, True)) for half in HALVES]
-    calls += [("_product", (A, B, half, True, 0.0, 1.0, True)) for half in HALVES]
-    if device.type == "cpu":
-        calls += [("_product", (A, None, full, False, 1.0, 1.0, True)) for full in ("float32", "float64")]
-    for name, arguments in calls:
-        try:
-            found = _flattened(native(name, *arguments))
-            expected = _flattened(getattr(library, name.lstrip("_"))(*arguments))
-            agree = all((x - y).abs().max() <= 1e-4 * y.abs().max() for x, y in zip(found, expected, strict=True))
-        except RuntimeError as error:
-            return f"the kernel for {name} did not run ({str(error).splitlines()[0]})"
-        if not agree:
-            return f"the kernel for {name} disagrees with torch. Please report this, with your hardware"
-    return None
+Native = Callable[..., Any]
+# An op, what it gave, what it should have given, and the share by which they may differ.
+Comparison = tuple[str, list[Tensor], list[Tensor], float]
 
 
 def _flattened(result: Tensor | tuple[Tensor, Tensor]) -> list[Tensor]:
@@ -43,3 +24,59 @@ def _flattened(result: Tensor | tuple[Tensor, Tensor]) -> list[Tensor]:
     out, sums = result
     # The two may round a near tie differently, which shows in the tail's tiny error alone.
     return [out, sums[..., :4], sums[..., 4:6], sums[..., 6], sums[..., 7]]
+
+
+def _products(A: Tensor, native: Native, core_bits: int | None) -> Iterator[Comparison]:
+    B, halves = A.flip(0).double() + 1, ["float16"] if core_bits == 23 else HALVES
+    calls: list[tuple[str, tuple[Any, ...]]] = [("trace_product", (A, B)), ("trace_powers", (B, 6, "float16"))]
+    calls += [("_product", (A, None, half, False, 0.5, -2.0, True)) for half in halves]
+    calls += [("_product", (A, B, half, True, 0.0, 1.0, True)) for half in halves]
+    if core_bits is None:
+        calls += [("_product", (A, None, full, False, 1.0, 1.0, True)) for full in ("float32", "float64")]
+    for name, arguments in calls:
+        yield (
+            name,
+            _flattened(native(name, *arguments)),
+            _flattened(getattr(library, name.lstrip("_"))(*arguments)),
+            1e-4,
+        )
+
+
+def _tile_ops(A: Tensor, native: Native, on_gpu: bool) -> Iterator[Comparison]:
+    whole, left, right = library.mirrored(A), A[:, :19].double(), A[:, 19:38].double()
+    yield "_inspect", _flattened(native("_inspect", whole[None])), _flattened(library.inspect(whole[None])), 1e-12
+    native("_mirror", mirrored := A.clone(memory_format=torch.contiguous_format), 0.0)
+    yield "_mirror", [mirrored], [whole], 0.0
+    vectors = A[:, :8].double().contiguous()
+    native("_apply", out := torch.zeros_like(vectors), A, vectors, 0, 0)
+    yield "_apply", [out], [whole.double() @ vectors], 1e-12
+    native("_update", out := mirrored.double(), left, right, -1.0, False, A, 3.0)
+    yield "_update", [out], [3 * A.double() - left @ right.T], 1e-12
+    native("_update", out := mirrored.clone(), left, right, 2.0, False, None, 0.0)
+    yield "_update", [out], [expected := whole + 2 * left @ right.T], 1e-5
+    if on_gpu:
+        square, expected = native("_update_symmetric", mirrored, left, right, 2.0), library.mirrored(expected)
+        yield "_update_symmetric", [mirrored, square], [expected, expected.square().sum()], 1e-5
+
+
+def find_coarse_sums(device: torch.device, native: Native, core_bits: int) -> str | None:
+    """Adds 1 to 56 terms of 2^-bits, which a tensor core loses if it is coarser than the rounding model allows."""
+    A = torch.zeros(64, 64, dtype=torch.float32, device=device)
+    A[:2, 2], A[0, 8:], A[1, 8:] = 1.0, 2.0**-12, 2.0 ** (12 - core_bits)
+    found = native("_product", A + A.T, None, "float16", False, 0.0, 1.0, True)[0][1, 0].item()
+    return None if found == 1 + 56 * 2.0**-core_bits else "its tensor cores keep fewer bits than our bounds allow for"
+
+
+def find_disagreement(device: torch.device, native: Native, core_bits: int | None = None) -> str | None:
+    """Says how the kernels failed, or nothing. `native(name, *arguments)` runs one, and `core_bits` is a GPU's."""
+    # No random numbers: inside vmap they are an error, and the global generator is the user's.
+    noise = torch.arange(2 * _SIZE * (_SIZE + 3), dtype=torch.float64, device=device).square().sin()
+    A = (noise.reshape(2, _SIZE, _SIZE + 3)[..., 1:-2] * 37).float().mT
+    try:
+        for checks in (_products(A, native, core_bits), _tile_ops(A[0], native, core_bits is not None)):
+            for name, found, expected, share in checks:
+                if not all((x - y).abs().max() <= share * y.abs().max() for x, y in zip(found, expected, strict=True)):
+                    return f"the kernel for {name} disagrees with torch. Please report this, with your hardware"
+        return find_coarse_sums(device, native, core_bits) if core_bits else None
+    except RuntimeError as error:
+        return f"a kernel did not run ({str(error).splitlines()[0]})"

@@ -22,7 +22,8 @@ def check_new_points(new: Any, X: Tensor) -> Tensor:
     if new.dim() != X.dim() or new.shape[1:] != X.shape[1:]:
         shape = ", ".join(["m", *map(str, X.shape[1:])])
         raise ValueError(
-            f"The new points have shape {tuple(new.shape)}, and the training inputs {tuple(X.shape)}. Pass the same width: shape ({shape})."
+            f"The new points have shape {tuple(new.shape)}, and the training inputs {tuple(X.shape)}. "
+            f"Pass the same width: shape ({shape})."
         )
     if new.dtype != X.dtype:
         raise ValueError(f"The new points have the dtype {new.dtype}, and the training inputs {X.dtype}. Convert them.")

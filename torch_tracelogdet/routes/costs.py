@@ -21,14 +21,15 @@ def one_pass(task: Task, columns: int) -> float:
     return matrix.n**2 * (entry / 2 + 2.2 * 8 * math.ceil(columns / 8)) + 60 * rate.call
 
 
-def whole(task: Task, folded: bool) -> float:
-    """A factorisation, or a fold."""
-    n, options, rate = task.matrix.n, task.options, rates(task.matrix.device)
-    if folded:
-        cubes = (6 if options.gradient else 4) * rate.squaring
-    else:
-        cubes = (1.1 if options.gradient else 0.4) * (rate.mixed if task.tiled.single and options.tol >= 1e-3 else 1)
+def factorisation(task: Task, mixed: bool) -> float:
+    n, options = task.matrix.n, task.options
+    cubes = (1.1 if options.gradient else 0.4) * (rates(task.matrix.device).mixed if mixed else 1)
     return cubes * n**3 + 8 * n * n * options.columns
+
+
+def fold(task: Task) -> float:
+    n, options = task.matrix.n, task.options
+    return (6 if options.gradient else 4) * rates(task.matrix.device).squaring * n**3 + 8 * n * n * options.columns
 
 
 def deflation_rank(task: Task, cost: float) -> float:

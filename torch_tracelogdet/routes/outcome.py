@@ -19,7 +19,7 @@ Item = tuple[int, ...]
 
 @dataclass
 class Outcome:
-    """The solutions of a batch, in order. Where one factorisation served them all, it is `shared`, and there is one solution."""
+    """The solutions of a batch, in order. If one factorisation served them all, it is `shared`, and they are one."""
 
     batch: tuple[int, ...]
     n: int

@@ -99,7 +99,7 @@ def _least_ratio(solution: Solution, floor: Tensor) -> float:
     """The least of v^T A v / v^T diag(floor) v that inverse iteration finds."""
     assert solution.inverse
     system = solution.inverse.system
-    mass = (floor * system.weights * system.weights)[:, None]
+    mass = (floor.to(system.device) * system.weights * system.weights)[:, None]
     vectors = random_signs(system.n, 4, 0, system.device) + 0.5
     for _ in range(30):
         vectors = solution.inverse.apply(mass * vectors)
@@ -153,7 +153,8 @@ def plan(
 ) -> Solution:
     """`floor` is a number, or has an entry for each row."""
     if isinstance(floor, float | int):
-        floor = torch.full((matrix.n,), floor, dtype=torch.float64, device=matrix.device)
+        floor = torch.full((matrix.n,), floor, dtype=torch.float64)
+    floor = None if floor is None else floor.cpu()
     if floor is not None and not floor.min() > 0:
         floor = None
     if options.risk and floor is None and isinstance(matrix, ProductMatrix):
@@ -172,7 +173,7 @@ def plan(
             raise NotDefinite("its bounds contradict each other")
     least = 0.0 if floor is None else floor.min().item() / 2
     if solution.method == "cholesky" and solution.inverse:
-        least = max(least, solution.floor / solution.inverse.system.weights.max().item() ** 2)
+        least = max(least, solution.floor / solution.inverse.system.host_weights.max().item() ** 2)
     if isinstance(matrix, TiledMatrix):
         solution.norm, solution.promise = matrix.norm, 0.0 if floor is None else floor.log().mean().exp().item()
     if not (options.gradient or options.solves):

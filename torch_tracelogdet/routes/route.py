@@ -25,7 +25,7 @@ class Task:
     """One matrix on its way through the routes.
 
     Attributes:
-        floor: One positive entry for each row. It promises that A - diag(floor) is positive semidefinite.
+        floor: One positive entry for each row, on the CPU. It promises that A - diag(floor) is positive semidefinite.
         index: Its place in a batch, for messages.
         targets: The vectors that will be solved for.
         rivals: The routes that are still to have a turn. There are none on a route's second turn.

@@ -17,6 +17,10 @@ using host::load_matrices;
 using host::sync_block;
 using host::thread_index;
 
+struct alignas(16) Chunk {
+  uint32_t words[4];
+};
+
 template <class T>
 T load_shared(uint32_t offset) {
   T value;
@@ -42,7 +46,11 @@ void wait_copies() {
 
 template <bool kBFloat16>
 void multiply_add(float (&sum)[4], const uint32_t (&a)[4], uint32_t b0, uint32_t b1) {
-  host::multiply_add(kBFloat16, sum, a, b0, b1);
+  host::multiply_add(kBFloat16, 16, sum, a, b0, b1);
+}
+
+inline void multiply_add_eight(float (&sum)[4], uint32_t a0, uint32_t a1, uint32_t b) {
+  host::multiply_add(false, 8, sum, {a0, a1, 0, 0}, b, 0);
 }
 
 template <bool kBFloat16>
@@ -53,6 +61,11 @@ uint16_t to_half(float value) {
 template <bool kBFloat16>
 float from_half(uint16_t bits) {
   return host::from_half(kBFloat16, bits);
+}
+
+template <class Arguments>
+bool is_turing_code(void (*)(Arguments)) {
+  return host::settings.turing;
 }
 
 template <class Arguments>

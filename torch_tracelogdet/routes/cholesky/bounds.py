@@ -70,7 +70,7 @@ def mixed_error(report: Report, n: int, floor: float, trace_of_A: float, device:
 
     |log det (A + D) - log det A| <= (sqrt(n) |D| + |tr D|) / 2a + b^2 / 2 (1 - b),   where b = |D| / a < 1.
     """
-    narrow = narrow_cholesky_error(n)
+    narrow = narrow_cholesky_error(n, device)
     # The trace of A bounds both the trace and the norm of |L| |L|^T. This also covers all that underflowed.
     wide = 4 * cholesky_error(n, device) * trace_of_A
     size, trace = (ROUND_UP * (narrow * part + wide) / floor for part in (report.tail_norm, report.tail_trace))

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...matrices.base import Matrix, Scaled, TiledMatrix
 from ...matrices.sensitivity import Explicit, Sensitivity
-from ...ops.devices import factorises_in_float32
+from ...ops.devices import factorises_in_float32, float32_coarseness
 from ...ops.factorisation import Factor, Report, Stage, factor
 from ...ops.rounding import U32, cholesky_error
 from ..options import Options
@@ -68,8 +68,9 @@ def float32_suffices(A: TiledMatrix, floor: float, options: Options) -> bool:
     if not (free_to_choose and A.single and factorises_in_float32(A.device)):
         return False
     # The first limit is for the leading eigenvectors, and the second for the factor's condition number.
-    leading = 0.1 * options.tol * floor > U32 and 4 * U32 * math.sqrt(A.n / options.nats) < floor
-    return leading and 40 * U32 * math.sqrt(2 * A.n / floor) < options.gradient_tol
+    unit = U32 * float32_coarseness(A.device)
+    leading = 0.1 * options.tol * floor > unit and 4 * unit * math.sqrt(A.n / options.nats) < floor
+    return leading and 40 * unit * math.sqrt(2 * A.n / floor) < options.gradient_tol
 
 
 def _shifted(A: Tensor, shift: float) -> Report | None:

@@ -15,6 +15,16 @@ from .float64 import factorise, float32_suffices
 from .two_precisions import factorise_mixed
 
 
+def _scaled_floor(task: Task) -> float:
+    matrix = task.tiled
+    rounding = matrix.roundoff, matrix.norm, matrix.asymmetry
+    return float(scaled_floor(task.least_floor, matrix.n, *rounding, matrix.host_diagonal.max().item()))
+
+
+def mixes_precisions(task: Task) -> bool:
+    return task.matrix.n > route.SMALL and float32_suffices(task.tiled, task.shared(_scaled_floor), task.options)
+
+
 class CholeskyRoute(Route):
     name, takes = "cholesky", TiledMatrix
     cost_is_known = True
@@ -25,7 +35,7 @@ class CholeskyRoute(Route):
         return None
 
     def least_cost(self, task: Task) -> float:
-        return costs.whole(task, folded=False) if task.tiled.may_factorise else math.inf
+        return costs.factorisation(task, mixes_precisions(task)) if task.tiled.may_factorise else math.inf
 
     def memory(self, task: Task) -> float:
         return task.matrix.n**2 * (24 if task.options.gradient else 16)
@@ -37,10 +47,9 @@ class CholeskyRoute(Route):
         task.free_shared()
         matrix, options, least = task.tiled, task.options, task.least_floor
         rounding = (matrix.roundoff, matrix.norm, matrix.asymmetry)
-        scaled = float(scaled_floor(least, matrix.n, *rounding, matrix.diagonal().max().item()))
+        scaled = _scaled_floor(task)
         A, sure = matrix.dense(), usable_floor(least, matrix.n, *rounding)
-        mixes = matrix.n > route.SMALL and float32_suffices(matrix, scaled, options)
-        if sure and mixes and (mixed := factorise_mixed(matrix, A, sure, options)):
+        if sure and mixes_precisions(task) and (mixed := factorise_mixed(matrix, A, sure, options)):
             return mixed
         try:
             solution, pivot = factorise(matrix, A, scaled, options)

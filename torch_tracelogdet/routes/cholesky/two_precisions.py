@@ -5,6 +5,7 @@ import math
 from torch import Tensor
 
 from ...matrices.base import TiledMatrix
+from ...ops.devices import corner_norm_share
 from ...ops.factorisation import Stage, factor_mixed
 from ...ops.rounding import narrow_cholesky_error
 from ..options import Options
@@ -12,16 +13,14 @@ from ..solution import Solution
 from .bounds import mixed_error
 from .float64 import Factorisation
 
-# The norm of |T| |T|^T for the float32 corner T, as a share of its trace. Seen at 0.16 to 0.43 on the GP benchmark.
-_TYPICAL_NORM = 0.45
 # A float32 factor takes a step or two more to solve with, which for many vectors costs more than it saves.
 _MAX_COLUMNS = 24
 
 
 def factorise_mixed(matrix: TiledMatrix, A: Tensor, floor: float, options: Options) -> Solution | None:
     """The solution, or None if it would not meet `tol` or casts doubt on the floor. `floor` is A's, and is sure."""
-    n, narrow = matrix.n, narrow_cholesky_error(matrix.n)
-    limit = floor * min(0.9, 1.8 * options.tol * math.sqrt(n)) / narrow / _TYPICAL_NORM
+    n, narrow = matrix.n, narrow_cholesky_error(matrix.n, A.device)
+    limit = floor * min(0.9, 1.8 * options.tol * math.sqrt(n)) / narrow / corner_norm_share(A.device)
     # What remains never falls under the floor.
     if options.columns > _MAX_COLUMNS or limit < n * floor:
         return None

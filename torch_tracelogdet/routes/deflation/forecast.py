@@ -28,14 +28,15 @@ def forecast(pivots: PivotedCholesky, options: Options) -> float:
     rows, level = pivots.residual_rows(index), pivots.level()
     rows[torch.arange(len(index), device=index.device), index] -= level
     y, q = (torch.linalg.solve_triangular(C, x.T, upper=False).T for x in (times_transpose(rows, L.T), L[index]))
-    projected = times_transpose(rows, rows) - y @ y.T
-    pairs = projected * (q @ q.T) / chance / chance[:, None]
+    # The rest is on a few rows' worth of numbers, and is done on the CPU.
+    projected, overlap, along = torch.stack([times_transpose(rows, rows) - y @ y.T, q @ q.T, y @ q.T]).cpu()
+    pairs = projected * overlap / chance / chance[:, None]
     pairs.diagonal().mul_(chance)
     at_most = (projected.diagonal() / chance).sum().item() / n
     # The correction is a difference of noisy sums, so it is only half believed.
     square = (max(at_most - pairs.sum().item() / n, 0.3 * at_most) + 0.55 * at_most) / 2
     total = pivots.traces[-1][1] / n - level
-    mean = max(total - ((y * q).sum(1) / chance).sum().item() / n, total / 3, 1e-12)
+    mean = max(total - (along.diagonal() / chance).sum().item() / n, total / 3, 1e-12)
     square = max(square, mean * mean)
     if not math.isfinite(square):
         return math.inf

@@ -7,16 +7,17 @@ the scale of A exact, and fixes the intercept.
 
 import math
 from dataclasses import dataclass
-from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 import torch
+from torch import Tensor
 
-from ..krylov.conjugate_gradients import conjugate_gradients
+from ..krylov.conjugate_gradients import Apply
 from ..krylov.lanczos import jacobi_matrix, random_signs
 from ..options import Options
+from ..solution import FloorSuspect
 from .pivots import PivotedCholesky
 from .preconditioner import Preconditioner
 
@@ -46,6 +47,20 @@ def dilution(pivots: PivotedCholesky) -> float:
     return 1.0 if pivots.system.matrix.many_parameters else min(max(pivots.rank / 6, 1.0), 32.0)
 
 
+def _coefficients(matmul: Apply, precondition: Apply, residual: Tensor) -> list[Tensor]:
+    """The energies and curvatures of a few steps of conjugate gradients, in turn. Nothing here waits for a GPU."""
+    direction = precondition(residual)
+    found = [torch.linalg.vecdot(residual, direction, dim=0)]
+    for _ in range(_STEPS):
+        image = matmul(direction)
+        found.append(torch.linalg.vecdot(direction, image, dim=0))
+        residual = torch.addcmul(residual, image, found[-2] / found[-1], value=-1)
+        preconditioned = precondition(residual)
+        found.append(torch.linalg.vecdot(residual, preconditioned, dim=0))
+        direction = preconditioned.addcmul_(direction, found[-1] / found[-3])
+    return found
+
+
 @dataclass(frozen=True)
 class Density:
     """An estimate of the spectrum of X, as weighted nodes.
@@ -62,12 +77,18 @@ class Density:
     def probe(cls, pivots: PivotedCholesky, P: Preconditioner) -> "Density":
         """By Radau's rule, on a few steps of Lanczos from probes of covariance P. They have their own fixed seed."""
         system, random = pivots.system, np.random.default_rng(0)
-        probes = random_signs(system.n, _PROBES, random, system.device)
-        probes += pivots.factor @ random_signs(P.rank, _PROBES, random, system.device)
-        steps = islice(conjugate_gradients(system.matmul, P.apply, probes), _STEPS)
-        numbers = torch.stack([torch.cat([step.length, step.turn]) for step in steps], -1).cpu().numpy()
+        signs = random_signs(system.n + P.rank, _PROBES, random, system.device)
+        probes = torch.addmm(signs[: system.n], pivots.factor, signs[system.n :])
+        numbers = torch.stack(_coefficients(system.matmul, P.apply, probes)).cpu().numpy()
+        energies, curvatures = numbers[::2].T, numbers[1::2].T
+        # A column that has been solved to rounding takes no further step.
+        moving = (energies[:, :-1] > 1e-26 * energies[:, :1]).cumprod(1).astype(bool)
+        if not (curvatures[moving] > 0).all() or not moving[:, 0].all():
+            raise FloorSuspect
+        with np.errstate(all="ignore"):
+            lengths, turns = np.where(moving, energies[:, :-1] / curvatures, 0), energies[:, 1:] / energies[:, :-1]
         nodes, weights, least = [], [], math.inf
-        for column in zip(*numbers, strict=True):
+        for column in zip(lengths, turns, strict=True):
             diagonal, beside = jacobi_matrix(*column)
             ritz, vectors = scipy.linalg.eigh_tridiagonal(diagonal, beside[:-1])
             least, edge = min(least, ritz[0]), min(1.0, ritz[0] * (1 - 1e-3))

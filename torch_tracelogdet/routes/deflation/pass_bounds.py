@@ -43,7 +43,7 @@ class PassErrors:
         system, k, root = self._system, self._P.rank, math.sqrt(self._n)
         D = system.error + update_error(k, F64, system.device) * (float(system.norm) + self._P.factor_mass + root)
         if self._dtype != F64:
-            tail = self._pivots.gram().diagonal()[self._head :].sum().item()
+            tail = self._P.gram.diagonal()[self._head :].sum().item()
             D += update_error(k, self._dtype, system.device) * (self._R + 2 * tail) * ONE_TERM + 2 * self._unit * root
         return D
 

@@ -48,7 +48,7 @@ class PivotedCholesky:
 
     Attributes:
         indices: The pivots' rows.
-        remaining: The diagonal of A - shift I - L L^T.
+        remaining: The diagonal of A - shift I - L L^T, on the CPU.
         traces: Its sum, at rank 0 and after each block.
     """
 
@@ -73,8 +73,8 @@ class PivotedCholesky:
         return max(self.remaining.kthvalue(min(self.rank + n // 50 + 1, n)).values.item(), 0.0)
 
     def draw(self, count: int) -> tuple[Tensor, Tensor]:
-        """Distinct rows, more likely where more remains, and the chance that each had (priority sampling)."""
-        weights = self.remaining.clamp_min(0).cpu().numpy() + 1e-300
+        """Distinct rows, more likely where more remains, and on the CPU each one's chance (priority sampling)."""
+        weights = self.remaining.clamp_min(0).numpy() + 1e-300
         priorities = weights / (1 - self._random.random(len(weights)))
         if count >= len(weights):
             index, chances = np.arange(len(weights)), np.ones(len(weights))
@@ -83,7 +83,7 @@ class PivotedCholesky:
             index = np.sort(order[:count])
             threshold = priorities[order[count]]
             chances = np.minimum(weights[index], threshold) / threshold
-        return torch.from_numpy(index).to(self.system.device), torch.from_numpy(chances).to(self.system.device)
+        return torch.from_numpy(index).to(self.system.device), torch.from_numpy(chances)
 
     def residual_rows(self, index: Tensor) -> Tensor:
         rows = self.system.rows(index)
@@ -95,30 +95,34 @@ class PivotedCholesky:
         known = self.factor[candidates]
         block = update(self.system.block(candidates, candidates), known, known, -1)
         block.diagonal().sub_(self.shift)
-        chosen = _greedy(block.cpu().numpy(), 1 / chances.cpu().numpy(), min(count, len(candidates)), self._least)
+        chosen = _greedy(block.cpu().numpy(), 1 / chances.numpy(), min(count, len(candidates)), self._least)
         self.eliminate(candidates[chosen])
 
     def eliminate(self, index: Tensor) -> None:
         """Takes these rows as pivots, up to the first that is not positive."""
-        rows = self.residual_rows(index) if len(index) else self._rows[:0]
-        # The rows may be rounded differently from the block, and it is the rows that L must be a factor of.
-        triangle, failed = torch.linalg.cholesky_ex(rows[:, index])
-        kept = int(failed) - 1 if failed else len(index)
-        if kept == 0:
+        if not len(index):
             self.exhausted = True
             return
+        rows = self.residual_rows(index)
+        # The rows may be rounded differently from the block, and it is the rows that L must be a factor of.
+        triangle, failed = torch.linalg.cholesky_ex(rows[:, index])
+        new = torch.linalg.solve_triangular(triangle, rows, upper=False)
+        if not self.shift:  # The factor is then exactly triangular in the pivots' order.
+            new.index_fill_(1, self.indices, 0).index_copy_(1, index, triangle.T)
+        taken = torch.cat([new.square().sum(0), failed[None]]).cpu()
+        if taken[-1]:
+            self.eliminate(index[: int(taken[-1]) - 1])
+            return
+        kept = len(index)
         if self.rank + kept > len(self._rows):
             # Pages that are never touched cost nothing, so room to spare is cheap.
             capacity = min(self.system.n + kept, 2 * (self.rank + kept) + 256)
             larger = allocate(capacity, self.system.n, dtype=torch.float64, device=self.system.device)
             larger[: self.rank] = self._rows[: self.rank]
             self._rows = larger
-        new = self._rows[self.rank : self.rank + kept]
-        new.copy_(torch.linalg.solve_triangular(triangle[:kept, :kept], rows[:kept], upper=False))
-        if not self.shift:  # The factor is then exactly triangular in the pivots' order.
-            new[:, self.indices], new[:, index[:kept]] = 0, triangle[:kept, :kept].T
-        self.indices = torch.cat([self.indices, index[:kept]])
-        self.remaining -= new.square().sum(0)
+        self._rows[self.rank : self.rank + kept] = new
+        self.indices = torch.cat([self.indices, index])
+        self.remaining -= taken[:-1]
         self.rank += kept
         self.traces.append((self.rank, self.remaining.sum().item()))
         self.exhausted = not self.remaining.max() > self._least
@@ -127,7 +131,7 @@ class PivotedCholesky:
         """Goes back to the last block that ends within this rank, and frees the rest."""
         self.traces = [(rank, trace) for rank, trace in self.traces if rank <= limit]
         if (rank := self.traces[-1][0]) < self.rank:
-            self.remaining += torch.linalg.vector_norm(self._rows[rank : self.rank], dim=0).square()
+            self.remaining += torch.linalg.vector_norm(self._rows[rank : self.rank], dim=0).square().cpu()
             self._rows, self._gram = self._rows[:rank].clone(), self._gram[:rank, :rank].clone()
             self.rank, self.exhausted, self.indices = rank, False, self.indices[:rank]
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 
+from ...ops.devices import pivots_at_a_time
 from ...ops.rounding import gamma
 from ..options import Options
 from ..solution import FloorSuspect, Solution
@@ -15,7 +16,8 @@ _CHEAP_RANK = 256
 
 
 def _grow(pivots: PivotedCholesky, limit: int, nearly: bool = False) -> None:
-    pivots.grow(min(max(24, min(pivots.rank // (10 if nearly else 4), 48)), limit - pivots.rank))
+    count = pivots_at_a_time(pivots.system.device, max(24, min(pivots.rank // (10 if nearly else 4), 48)))
+    pivots.grow(min(count, limit - pivots.rank))
     if pivots.shift and pivots.remaining.min() < -1e-6 - gamma(pivots.rank + 32) * 4 * pivots.traces[0][1]:
         raise FloorSuspect
 

@@ -13,10 +13,11 @@ from ...matrices.floors import rounding_margin
 from ...matrices.sensitivity import LowRank, Residual, Sensitivity
 from ...moments.edges import proven_edge
 from ...moments.quadrature import Spectrum
-from ...ops.products import allocate, mirror, times_transpose, update
+from ...ops.devices import float32_coarseness
+from ...ops.products import allocate, squared_norm, times_transpose, update, update_symmetric
 from ...ops.rounding import F64, U32, U64, update_error
 from ..options import Options
-from ..solution import FloorSuspect, Inverse, NotDefinite, Solution
+from ..solution import FloorSuspect, Inverse, Solution
 from .gradient_line import Density, Line
 from .pass_bounds import PassErrors
 from .pivots import PivotedCholesky
@@ -28,7 +29,7 @@ _TYPICAL_POSITION = 0.4
 _TYPICAL_ROUNDINGS = 3
 
 
-def _split(pivots: PivotedCholesky, options: Options, exact: bool) -> tuple[int, int, torch.dtype]:
+def _split(pivots: PivotedCholesky, gram: Tensor, options: Options, exact: bool) -> tuple[int, int, torch.dtype]:
     """How many leading columns of L the pass and the gradient must subtract in float64, and the dtype after that.
 
     An error of d in each entry of the gradient costs up to (d tr A)^2 / 4 nats, nearly all along the leading
@@ -39,8 +40,8 @@ def _split(pivots: PivotedCholesky, options: Options, exact: bool) -> tuple[int,
     # The backward pass then forms R in another way than the forward one, and they differ by float64's rounding of A.
     consistent = _TYPICAL_ROUNDINGS * U64 * whole / n < entry_error
     if not exact and consistent and options.precision != "float64" and options.tol >= 5e-4 and system.fits_float32:
-        gram, rest = pivots.gram().cpu(), math.sqrt(pivots.rank) + min(pivots.traces[-1][1], math.sqrt(n) / 4)
-        for_gradient = n * entry_error / (_TYPICAL_ROUNDINGS * U32) - rest
+        rest = math.sqrt(pivots.rank) + min(pivots.traces[-1][1], math.sqrt(n) / 4)
+        for_gradient = n * entry_error / (_TYPICAL_ROUNDINGS * U32 * float32_coarseness(system.device)) - rest
         for_pass = 0.075 * options.tol * math.sqrt(n) / update_error(pivots.rank, torch.float32, system.device)
         kept = next((rank for rank, _ in pivots.traces if gram[rank:, rank:].norm() <= for_gradient), math.inf)
         if heads := [rank for rank, trace in pivots.traces if trace <= for_pass and rank >= kept]:
@@ -53,14 +54,14 @@ class Deflation(Inverse):
 
     def __init__(self, pivots: PivotedCholesky, P: Preconditioner, slope: float, options: Options, exact: bool) -> None:
         self.system, self.P, self.slack = pivots.system, P, P.slack
-        self._head_rank, kept, self.dtype = _split(pivots, options, exact)
+        self._head_rank, kept, self.dtype = _split(pivots, P.gram, options, exact)
         self._head = pivots.factor[:, :kept].T.clone().T
         size = self._pass(pivots.factor[:, : self._head_rank], pivots.factor[:, self._head_rank :].to(self.dtype))
         self._M = times_transpose(P.basis.T, self._Y.T)
         self.spectrum, mean, square = self._traces(pivots, size)
         self.line = Line.through(slope, mean, square)
 
-    def _pass(self, head: Tensor, tail: Tensor) -> float:
+    def _pass(self, head: Tensor, tail: Tensor) -> Tensor:
         """Forms Y = R Q, and returns |R|^2."""
         system, Q = self.system, self.P.basis.to(self.dtype)
         self._Y = allocate(system.n, self.P.rank, dtype=self.dtype, device=system.device).zero_()
@@ -69,22 +70,21 @@ class Deflation(Inverse):
         for rows, columns in system.tiled.spans():
             on_diagonal, block = rows == columns, system.tiled.block(rows, columns)
             tile = system.residual(buffer[: block.numel()].view(block.shape), rows, columns, block, head)
-            update(tile, tail[rows], tail[columns], -1, lower=on_diagonal)
             if on_diagonal:
-                mirror(tile)
+                size += update_symmetric(tile, tail[rows], tail[columns], -1)
             else:
+                size += 2 * squared_norm(update(tile, tail[rows], tail[columns], -1))
                 update(self._Y[columns], tile.T, Q[rows].T)
             update(self._Y[rows], tile, Q[columns].T)
-            size += torch.linalg.vector_norm(tile, dim=1).double().square().sum() * (1 if on_diagonal else 2)
         system.matrix.team.add_up(self._Y, size)
-        return size.item()
+        return size
 
-    def _traces(self, pivots: PivotedCholesky, size: float) -> tuple[Spectrum, float, float]:
+    def _traces(self, pivots: PivotedCholesky, of_R: Tensor) -> tuple[Spectrum, float, float]:
         """tr X = tr R - tr M, and tr X^2 = |R|^2 - 2 |Y|^2 + |M|^2, for M = Q^T Y. Then the two as means."""
         n = self.system.n
-        Y2 = sum(band.double().square().sum().item() for band in self._Y.split(4096))
-        M2 = self._M.square().sum().item()
-        first, second = pivots.traces[-1][1] - self._M.trace().item(), size - 2 * Y2 + M2
+        of_Y = torch.stack([band.double().square().sum() for band in self._Y.split(4096)]).sum()
+        size, Y2, M2, taken = torch.stack([of_R, of_Y, self._M.square().sum(), self._M.trace()]).tolist()
+        first, second = pivots.traces[-1][1] - taken, size - 2 * Y2 + M2
         errors = PassErrors(pivots, self.P, self._head_rank, self.dtype, size, Y2, M2)
         spectrum = Spectrum.of(n, [first, second], [errors.of_trace(), errors.of_square(second)], 1.0)
         return spectrum, first / n, second / n
@@ -119,11 +119,7 @@ def deflate(
     P, system, n = Preconditioner(pivots), pivots.system, pivots.system.n
     if not P.usable:
         return None
-    try:
-        density = Density.probe(pivots, P)
-    except NotDefinite:
-        raise FloorSuspect from None
-    margin = rounding_margin(system)
+    density, margin = Density.probe(pivots, P), rounding_margin(system)
     if density.least < 1 - margin / 2 - 16 * P.slack:
         raise FloorSuspect
     slope, roughness = density.best_slope(pivots, options)

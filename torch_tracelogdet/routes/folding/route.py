@@ -8,6 +8,7 @@ from ...ops.arguments import HALVES
 from ...ops.devices import folds_before_factorising
 from ...ops.rounding import gamma
 from .. import costs
+from ..cholesky.route import mixes_precisions
 from ..deflation.pivots import PivotedCholesky
 from ..deflation.rank_search import grow_for_fold
 from ..deflation.route import needs_a_floor, shared_pivots
@@ -93,13 +94,15 @@ class FoldingRoute(Route):
             return None
         if not folds_before_factorising(task.matrix.device):
             return "it is slower than a factorisation on this device"
+        if mixes_precisions(task):
+            return "a factorisation in two precisions costs less"
         return needs_a_floor(task) or (None if options.tol >= 5e-3 else "tol is too small for half precision")
 
     def memory(self, task: Task) -> float:
         return 32 * task.matrix.n**2
 
     def least_cost(self, task: Task) -> float:
-        return costs.whole(task, folded=True)
+        return costs.fold(task)
 
     def solve(self, task: Task) -> Solution | Declined:
         options = task.options

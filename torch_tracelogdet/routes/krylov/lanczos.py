@@ -13,7 +13,7 @@ from .conjugate_gradients import Apply
 def random_signs(n: int, count: int, seed: int | np.random.Generator, device: torch.device) -> Tensor:
     """Probes of shape (n, count), the same on every device. No global generator is touched."""
     bits = np.random.default_rng(seed).integers(0, 2, (count, n), dtype=np.int8)
-    return torch.from_numpy(bits).to(device, torch.float64).mul_(2).sub_(1).T.contiguous()
+    return torch.from_numpy(np.ascontiguousarray(2 * bits.T - 1)).to(device, torch.float64)
 
 
 def extreme_eigenvalues(matmul: Apply, n: int, device: torch.device, steps: int) -> tuple[float, float]:
@@ -21,17 +21,18 @@ def extreme_eigenvalues(matmul: Apply, n: int, device: torch.device, steps: int)
     steps = min(steps, n)
     basis = torch.zeros(steps, n, dtype=torch.float64, device=device)
     vector = torch.from_numpy(np.random.default_rng(0).standard_normal(n)).to(device)
-    diagonal, beside = [], []
+    numbers = []
     for step in range(steps):
         basis[step] = vector / vector.norm()
         vector = matmul(basis[step, :, None])[:, 0]
-        size = vector.norm().item()
-        diagonal.append((vector @ basis[step]).item())
+        numbers += [vector.norm(), vector @ basis[step]]
         for _ in range(2):
             vector = vector - (basis[: step + 1] @ vector) @ basis[: step + 1]
-        beside.append(vector.norm().item())
-        if not beside[-1] > 1e-6 * size:
-            break
+        numbers.append(vector.norm())
+    # Steps past a breakdown are dropped here, so that none of them has to wait for a GPU.
+    sizes, diagonal, beside = torch.stack(numbers).view(steps, 3).T.cpu().numpy()
+    sound = 1 + int((beside[:-1] > 1e-6 * sizes[:-1]).cumprod().sum())
+    diagonal, beside = diagonal[:sound], beside[:sound]
     ritz = scipy.linalg.eigvalsh_tridiagonal(diagonal, beside[:-1])
     return float(ritz[0]), float(ritz[-1])
 

@@ -25,7 +25,7 @@ class Correlations:
 
     def __init__(self, matrix: TiledMatrix, floor: Tensor) -> None:
         self._matrix, self.device = matrix, matrix.device
-        self.scales = torch.maximum(matrix.diagonal() - floor, 1e-3 * matrix.diagonal()).rsqrt()
+        self.scales = torch.maximum(matrix.diagonal() - floor.to(self.device), 1e-3 * matrix.diagonal()).rsqrt()
         self._entries = tile_side(matrix.device, 576 if matrix.streamed else 2048) ** 2
 
     def __call__(self, rows: Tensor, columns: Tensor) -> Tensor:

@@ -1,0 +1,117 @@
+"""Stands in for the CUDA library. Its launches and bytes are those of csrc/cuda/launch.cu."""
+
+from collections.abc import Callable
+from types import SimpleNamespace
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_map
+
+from torch_tracelogdet.ops import backends, dispatch, library
+
+from . import ledger, tensors
+from .tensors import bytes_of, held, placed
+
+# If set, this runs the ops whose arguments are all this small: the tests give it the kernels' own source.
+small_runner: Callable[..., Any] | None = None
+SMALL = 64
+
+
+def _converting(A: Tensor, written: float) -> None:
+    """The largest entry, the scale, and the half-precision planes."""
+    for name, moved in (("largest", bytes_of(A)), ("reduce", 0), ("convert", bytes_of(A) + written * A.numel())):
+        ledger.note("launch", name, moved)
+
+
+def _count_product(A: Tensor, B: Tensor | None, precision: str, split: bool, *_: Any) -> None:
+    split, operands = split or precision == "float32", [A] if B is None else [A, B]
+    for operand in operands:
+        _converting(operand, 4 + 2 * split)
+    flops = A.numel() * A.shape[-1]
+    ledger.note(
+        "launch",
+        "product",
+        A.numel() * (4 + len(operands) * (4 + 2 * split)),
+        flops,
+        "tensor, split" if split else "tensor",
+    )
+    for _ in range(2 + (B is None)):  # type: ignore[assignment]
+        ledger.note("launch", "reduce")
+
+
+def _count_update(
+    C: Tensor, A: Tensor, B: Tensor, _: float, lower: bool = True, source: Any = None, __: Any = None
+) -> None:
+    share = 0.5 if lower and C.shape[0] == C.shape[1] else 1.0
+    flops = 2 * share * C.numel() * A.shape[1]
+    if source is not None:
+        ledger.note(
+            "launch", "residual", share * (bytes_of(C) + bytes_of(source)) + bytes_of(A) + bytes_of(B), flops, "float64"
+        )
+        return
+    _converting(A, 4)
+    _converting(B, 4)
+    ledger.note("launch", "product", 2 * share * bytes_of(C) + 4 * (A.numel() + B.numel()), flops, "tensor, split")
+
+
+def count(name: str, *arguments: Any) -> None:
+    A = arguments[0]
+    if name == "_product":
+        _count_product(*arguments)
+    elif name in ("_update", "_update_symmetric"):
+        _count_update(*arguments)
+        if name == "_update_symmetric":
+            ledger.note("launch", "reduce", bytes_of(A) / 2)  # with the bytes of the mirror image
+    elif name == "_apply":
+        _, tile, vectors, row, col = arguments
+        width, sides = vectors.shape[1], 1 if row == col else 2
+        moved = sides * bytes_of(tile) * -(-width // 48)
+        ledger.note("launch", "apply", moved, 2 * sides * tile.numel() * width, "float64")
+        ledger.note("launch", "reduce", 80 * sides * len(tile) * width)
+    else:
+        for launch in range({"_inspect": 3, "trace_product": 2}.get(name, 1)):
+            ledger.note("launch", name, 0 if launch else bytes_of(A) * (1 + (name == "trace_product")))
+
+
+def _on_the_cpu(name: str, *arguments: Any) -> Any:
+    if name == "_update_symmetric":
+        C, A, B, alpha = arguments
+        backends.overload("_update")(C, A, B, alpha, True, None, 0.0)
+        backends.overload("_mirror")(C)
+        return C.double().square().sum()[None]
+    if name not in dispatch.SCHEMAS:
+        return backends.overload(name)(*arguments)
+    if name == "_product":
+        arguments = (*arguments[:2], "float16", True, *arguments[4:]) if arguments[2] == "float32" else arguments
+        # A tensor core keeps a bit more than a float32 sum does, and the check at first use looks for that.
+        exact = len(arguments[0]) <= SMALL
+        return library.product(
+            *arguments, multiply=(lambda a, b: a.double() @ b.double().mT) if exact else library.multiply
+        )
+    return getattr(library, name.lstrip("_"))(*arguments)
+
+
+def _run(name: str, *arguments: Any) -> Any:
+    assert all(isinstance(x, tensors.OnDevice) for x in arguments if isinstance(x, Tensor)), f"{name} mixes devices"
+    assert not {x for x in arguments if isinstance(x, str)} & set(backends.missing_precisions(tensors.DEVICE))
+    plain = [held(argument) for argument in arguments]
+    count(name, *plain)
+    sizes = [size for x in plain if isinstance(x, Tensor) for size in x.shape]
+    small = bool(sizes) and min(sizes) > 0 and max(sizes) <= SMALL and (name != "trace_powers" or plain[1] > 1)
+    with torch._C._DisableFuncTorch(), torch.no_grad():
+        return tree_map(placed, (small_runner if small and small_runner else _on_the_cpu)(name, *plain))
+
+
+def take_over(capability: int) -> None:
+    real = backends.run_kernel
+    backends.cuda_module = SimpleNamespace(architectures=lambda: [10 * capability])  # type: ignore[assignment]
+    backends.run_kernel = lambda name, *arguments: (_run if arguments[0].is_cuda else real)(name, *arguments)  # type: ignore[assignment]
+
+    def route(name: str, *arguments: Any) -> Any:
+        """A subclass is asked before the package's own choice of backend, so that choice is made here."""
+        if name in dispatch.SCHEMAS:
+            return dispatch._choose(name, getattr(library, name.lstrip("_")), None, *arguments)
+        return _run(name, *arguments)
+
+    tensors.EXTENSIONS["tracelogdet"] = route

@@ -1,0 +1,24 @@
+"""Runs tests on the stand-in GPU, with the host-run kernels behind it: on_standin.py LIBRARY KERNELS CAPABILITY ..."""
+
+import sys
+from functools import partial
+from pathlib import Path
+
+from benchmarks import standin
+
+standin.install(sys.argv[1], capability := int(sys.argv[3]))
+
+import pytest  # noqa: E402
+
+from benchmarks.standin import kernels  # noqa: E402
+from tests import toolchain  # noqa: E402
+from tests.host.checks import OLDER_CORE, TURING_CORE  # noqa: E402
+from tests.host.ops import run_op  # noqa: E402
+
+gpu = toolchain.load_module(Path(sys.argv[2]))
+gpu.configure(*(TURING_CORE if capability == 75 else OLDER_CORE), 0)
+gpu.stop_counting()
+kernels.small_runner = partial(run_op, gpu)
+status = pytest.main(["-p", "no:cacheprovider", "-q", *sys.argv[4:]])
+print(f"The host ran {gpu.take_counts()['launches']} launches.")
+sys.exit(status)

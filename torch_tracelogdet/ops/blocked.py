@@ -1,0 +1,119 @@
+"""The Cholesky factor and the inverse, a band at a time: from torch's float64 algebra, and `update` for float32.
+
+Bands skip the zeros, which torch's own inverse multiplies, and keep the memory at two matrices of float64.
+The reports are laid out as `Report` in factorisation.py.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from . import library
+from .products import mirror, update
+
+# The product of two triangles wastes about 3 / _BANDS of its flops.
+_BANDS = 16
+
+
+def _bands(n: int, count: int = _BANDS) -> list[slice]:
+    width = max(math.ceil(n / count / 128) * 128, 128)
+    return [slice(start, min(start + width, n)) for start in range(0, n, width)]
+
+
+def _unit_scales(diagonal: Tensor) -> Tensor:
+    """The powers of two whose squares bring it into [1/2, 2). They are built from bits: a GPU's pow may be inexact."""
+    return ((1023 - (torch.frexp(diagonal.double()).exponent.long() >> 1)) << 52).view(torch.float64)
+
+
+def _reports(failed: Tensor, pivots: Tensor, growth: Tensor, tail: Tensor) -> Tensor:
+    terms = 2 * pivots.log()
+    numbers = [failed.double(), terms.sum(-1), terms.abs().sum(-1), pivots.amin(-1).square(), growth]
+    return torch.stack([*numbers, torch.zeros_like(growth), tail, tail], -1)
+
+
+def factor(A: Tensor, shift: float) -> tuple[Tensor, Tensor, Tensor]:
+    """L, the scales and the reports, in float64."""
+    scales = _unit_scales(A.diagonal(0, -2, -1))
+    scaled = (A * scales[..., None]).mul_(scales[..., None, :])
+    scaled.diagonal(0, -2, -1).add_(shift)
+    triangle, failed = torch.linalg.cholesky_ex(mirror(scaled.contiguous()))
+    del scaled
+    sums = torch.linalg.vector_norm(triangle, 1, -2)[..., None]
+    growth = torch.cat(
+        [triangle[..., band, : band.stop].abs() @ sums[..., : band.stop, :] for band in _bands(A.shape[-1], 4)], -2
+    )
+    growth = growth.amax((-2, -1))
+    return triangle, scales, _reports(failed, triangle.diagonal(0, -2, -1) / scales, growth, torch.zeros_like(growth))
+
+
+def inverse_transpose(L: Tensor) -> Tensor:
+    """X = L^-T, by substitution, so that X L^T - I is small."""
+    X = torch.zeros(L.shape, dtype=L.dtype, device=L.device)
+    X.diagonal(0, -2, -1).fill_(1)
+    for band in _bands(L.shape[-1]):
+        rest = slice(band.start, None)
+        X[..., band, rest] = torch.linalg.solve_triangular(
+            L[..., rest, rest].mT, X[..., band, rest], upper=True, left=False
+        )
+    return X
+
+
+def narrow_inverse(L: Tensor) -> Tensor:
+    """The same in float32, for one matrix. Only the blocks on the diagonal are inverted in float64."""
+    X, bands = torch.zeros(L.shape, dtype=torch.float32, device=L.device), _bands(len(L))
+    for band in bands:
+        X[band, band] = own = inverse_transpose(L[band, band].double()).float()
+        sums = X.new_zeros(band.start, len(own))
+        for rows in _bands(band.start, 4) if band.start else ():
+            update(sums[rows], X[rows, rows.start : band.start], L[band, rows.start : band.start])
+        update(X[: band.start, band], sums, own.T, -1)
+    return X
+
+
+def times_own_transpose(X: Tensor, scales: Tensor, dtype: torch.dtype) -> Tensor:
+    """S X X^T S, for an upper triangular X."""
+    out = torch.empty(X.shape, dtype=dtype, device=X.device)
+    for band in _bands(X.shape[-1]):
+        left, right = X[..., band, band.start :], X[..., : band.stop, band.start :]
+        part = (
+            library.multiply(left, right)
+            if X.dtype == torch.float64
+            else update(X.new_zeros(len(left), len(right)), left, right)
+        )
+        out[..., band, : band.stop] = part.mul_(scales[..., band, None]).mul_(scales[..., None, : band.stop])
+    return mirror(out)
+
+
+def factor_mixed(A: Tensor, limit: float) -> tuple[Tensor, Tensor, Tensor]:
+    """L in float32, the scales and the report, for one matrix. L is empty if it gave up.
+
+    Each band of columns is factorised in float64. Once the trace that remains is under `limit`, bands are rounded to
+    float32 and taken from the later ones in that precision.
+    """
+    n, diagonal = len(A), A.diagonal().double()
+    scale = _unit_scales(diagonal.max())
+    L, pivots, failed = torch.zeros(n, n, dtype=torch.float32, device=A.device), [], []
+    wide: list[tuple[int, Tensor]] = []
+    remaining, corner, tail = diagonal.sum() * scale**2, n, torch.zeros_like(scale)
+    for band in _bands(n, 2 * _BANDS):
+        width, below = band.stop - band.start, slice(band.start, None)
+        if corner == n and remaining.item() <= limit * scale.item() ** 2:
+            corner = band.start
+        if corner == n and band.start > n / 2:
+            return L[:0], scale.expand(n), _reports(torch.ones_like(scale), diagonal, tail, tail)
+        panel = A[below, band].double() * scale * scale
+        for first, known in wide:
+            panel.addmm_(known[band.start - first :], known[band.start - first : band.stop - first].T, alpha=-1)
+        if corner < band.start:
+            panel -= update(L.new_zeros(panel.shape), L[below, corner : band.start], L[band, corner : band.start])
+        triangle, info = torch.linalg.cholesky_ex(library.mirrored(panel[:width]))
+        panel = torch.cat([triangle, torch.linalg.solve_triangular(triangle.T, panel[width:], upper=True, left=False)])
+        L[below, band], mass = panel, torch.linalg.vector_norm(panel).square()
+        if corner == n:
+            wide.append((band.start, panel))
+        remaining, tail = remaining - mass, tail + mass * (corner < n)
+        pivots.append(triangle.diagonal() / scale)
+        failed.append(info)
+    report = _reports(torch.stack(failed).any(), torch.cat(pivots), torch.zeros_like(scale), tail / scale / scale)
+    return L, scale.expand(n), report
