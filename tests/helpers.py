@@ -1,5 +1,7 @@
 """Matrices from chosen spectra, and the comparisons that all tests share."""
 
+import sys
+
 import numpy as np
 import pytest
 import torch
@@ -7,6 +9,7 @@ import torch
 from benchmarks.cases import real_cases
 
 DEVICES = ["cpu", *(["cuda"] if torch.cuda.is_available() else [])]
+ON_STANDIN = "benchmarks.standin.tensors" in sys.modules
 METHODS = ["auto", "traces"]
 needs_data = pytest.mark.skipif(not real_cases(), reason="the data folder is absent")
 

@@ -1,6 +1,8 @@
 """Runs tests on the stand-in GPU, with the host-run kernels behind it: on_standin.py LIBRARY KERNELS CAPABILITY ..."""
 
+import os
 import sys
+import zlib
 from functools import partial
 from pathlib import Path
 
@@ -19,6 +21,19 @@ gpu = toolchain.load_module(Path(sys.argv[2]))
 gpu.configure(*(TURING_CORE if capability == 75 else OLDER_CORE), 0)
 gpu.stop_counting()
 kernels.small_runner = partial(run_op, gpu)
-status = pytest.main(["-p", "no:cacheprovider", "-q", *sys.argv[4:]])
+
+
+class Share:
+    """Each generation takes the tests of the GPU itself, and a third of the others, to keep CI short."""
+
+    def pytest_collection_modifyitems(self, items):
+        own = (75, 80, 89).index(capability)
+        if not os.environ.get("TRACELOGDET_STANDIN_ALL"):
+            items[:] = [
+                item for item in items if item.path.stem == "test_gpu" or zlib.crc32(item.nodeid.encode()) % 3 == own
+            ]
+
+
+status = pytest.main(["-p", "no:cacheprovider", "-q", *sys.argv[4:]], [Share()])
 print(f"The host ran {gpu.take_counts()['launches']} launches.")
 sys.exit(status)

@@ -27,5 +27,5 @@ def test_the_device_tests(libraries, capability):
     """The CPU's instruction sets make no difference on a GPU, so the best stands for them all."""
     chosen = "on_gpu and not beyond_standin"
     output = run_python(ROOT / "tests/on_standin.py", *libraries, capability, "-m", chosen, OMP_NUM_THREADS="1").stdout
-    assert int(re.search(r"(\d+) passed", output)[1]) > 100
+    assert int(re.search(r"(\d+) passed", output)[1]) > 80
     assert int(re.search(r"ran (\d+) launches", output)[1]) > 1000

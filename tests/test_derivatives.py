@@ -37,6 +37,7 @@ def likelihood(function, X, y, logs):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.beyond_standin
 def test_every_way_to_a_hessian(device, method):
     X, y, logs = points(40, 2).to(device), points(40, 1, 1)[:, 0].to(device), points(3, 1, 2)[:, 0].to(device)
     ours, func = partial(likelihood, partial(tld.gaussian_log_prob, method=method), X, y), torch.func

@@ -14,7 +14,7 @@ from benchmarks.accuracy import losses
 from benchmarks.cases import GENERATED
 from torch_tracelogdet.ops import backends, devices
 
-from .helpers import assert_certifies, log_prob, relative_error, slogdet, spd
+from .helpers import ON_STANDIN, assert_certifies, log_prob, relative_error, slogdet, spd
 
 pytestmark = [pytest.mark.on_gpu, pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU")]
 GPU = torch.device("cuda", 0)
@@ -22,7 +22,7 @@ GPU = torch.device("cuda", 0)
 
 @pytest.fixture
 def ledger():
-    if "benchmarks.standin.tensors" not in sys.modules:
+    if not ON_STANDIN:
         pytest.skip("only the stand-in counts")
     assert backends.is_native(GPU)
     return sys.modules["benchmarks.standin.ledger"]
@@ -93,8 +93,9 @@ def test_two_precisions_where_float64_is_slow(ledger):
     assert relative_error(G, A.detach().double().inverse()) < 1e-3
 
 
-def test_deflation_stays_on_tensor_cores_under_tf32(ledger, monkeypatch):
-    monkeypatch.setattr(torch.backends.cuda.matmul, "fp32_precision", "tf32")
+def test_deflation_stays_on_tensor_cores_under_tf32(ledger, request):
+    request.addfinalizer(lambda: torch.set_float32_matmul_precision("highest"))
+    torch.set_float32_matmul_precision("high")
     case = replace(GENERATED[0], noise=0.3)
     A = case.matrix(2048, torch.float32).cuda().requires_grad_()
     with ledger.recording() as counted:

@@ -9,6 +9,7 @@ import torch_tracelogdet as tld
 from benchmarks import nats
 from benchmarks.accuracy import deep_kernel_losses, losses
 from benchmarks.cases import GENERATED, real_cases
+from benchmarks.stress_kernels import run_case
 
 from .helpers import METHODS, needs_data, rbf
 
@@ -101,3 +102,7 @@ def test_the_two_ways_to_the_fisher_information_agree():
 
     closed = nats.stationary(X / 3, case.kernel, case.outputscale, case.noise)
     assert torch.allclose(closed.information, nats.of_function(covariance, case.logs()).information)
+
+
+def test_a_float32_likelihood_with_little_noise_at_a_tight_tol():
+    assert run_case(116) == {"converged": 1}

@@ -68,7 +68,11 @@ def test_the_stated_rounding_bound_holds(backend, device, kind, precision, split
     result = products.product(A, None, precision, split=split and precision.endswith("16"))
     exact = A.cpu().numpy().astype("longdouble")
     error = ((result.matrix.cpu().numpy() - exact @ exact) ** 2).sum() ** 0.5
-    assert error <= products.squaring_error(A, result, precision, float("inf")) < 0.02 * A.double().square().sum()
+    assert (
+        error
+        <= products.squaring_error(A.diagonal().double(), result, precision, float("inf"))
+        < 0.02 * A.double().square().sum()
+    )
 
 
 def test_the_epilogue(backend, device):
@@ -131,6 +135,7 @@ def calls(device):
 
 @pytest.mark.parametrize("name", ["square", "trace_product", "trace_powers"])
 class TestRules:
+    @pytest.mark.beyond_standin
     def test_opcheck(self, device, name):
         assert set(torch.library.opcheck(getattr(ops, name).default, calls(device)[name]).values()) == {"SUCCESS"}
 
@@ -138,6 +143,7 @@ class TestRules:
         assert torch.autograd.gradcheck(getattr(ops, name), calls(device)[name], check_forward_ad=True)
         assert torch.autograd.gradgradcheck(getattr(ops, name), calls(device)[name])
 
+    @pytest.mark.beyond_standin
     def test_compile_and_func(self, device, name):
         A, *rest = calls(device)[name]
 
@@ -176,6 +182,7 @@ def test_gradients_in_each_precision(device, precision):
         lambda A: ops.trace_powers(A, 10**12, "float32"),
     ],
 )
+@pytest.mark.beyond_standin
 def test_bad_arguments_raise(backend, device, call):
     with pytest.raises(RuntimeError, match=r"Pass|Move"):
         call(torch.eye(3, device=device))

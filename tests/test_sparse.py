@@ -18,6 +18,7 @@ GRID, GRID_LOGDET = grid_laplacian(32, 2, 0.1)
 @pytest.mark.parametrize("method", ["auto", "traces", "cholesky"])
 @pytest.mark.parametrize("layout", [torch.sparse_coo, torch.sparse_csr])
 @pytest.mark.parametrize("graded", [False, True])
+@pytest.mark.beyond_standin
 def test_value_and_gradient(device, layout, method, graded):
     scales = torch.logspace(-2 * graded, 2 * graded, 1024, dtype=torch.float64)
     dense = (torch.tensor(GRID.toarray()) * (scales * scales[:, None])).to(device)

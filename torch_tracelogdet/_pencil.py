@@ -23,6 +23,7 @@ from .moments.result import Estimate
 from .ops.products import mirror
 from .ops.rounding import gamma
 from .routes.folding.squaring import Level
+from .routes.krylov.lanczos import start_vector
 from .routes.options import Options
 from .routes.sparse.powers import Powers
 
@@ -43,7 +44,7 @@ def _dense_spectrum(W: Tensor, order: int) -> tuple[Spectrum, float, float]:
     X = mirror(W.to(torch.float64, memory_format=torch.contiguous_format, copy=True))
     reach = X.abs().sum(1).max().item() * (1 + gamma(len(X) + 2))
     unit = 2.0 ** math.ceil(math.log2(reach or 1.0))
-    level = Level(X.div_(unit), 0.0, -reach / unit, reach / unit, 1)
+    level = Level(X.div_(unit), 0.0, -reach / unit, reach / unit, start_vector(len(X), X.device), 1)
     level.square("float64", False, max(order, 4))
     return level.spectrum.mapped(0.0, unit), level.floor * unit, level.ceiling * unit
 

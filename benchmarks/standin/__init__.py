@@ -1,7 +1,7 @@
 """A stand-in GPU: tensors that torch takes to be on cuda:0, and that hold their numbers on the CPU.
 
 It lets the Python layer's CUDA path run, and be counted, with no GPU. It needs a process of its own, a torch without
-CUDA, and a C++ compiler. It has no sparse layouts, inference mode, pickling, meta tensors or CUDA graphs.
+CUDA, and a C++ compiler. It has no sparse layouts, inference mode, pickling, meta tensors, forward mode or graphs.
 """
 
 import ctypes

@@ -41,7 +41,14 @@ def _count_product(A: Tensor, B: Tensor | None, precision: str, split: bool, *_:
 
 
 def _count_update(
-    C: Tensor, A: Tensor, B: Tensor, _: float, lower: bool = True, source: Any = None, __: Any = None
+    C: Tensor,
+    A: Tensor,
+    B: Tensor,
+    _: float,
+    lower: bool = True,
+    source: Any = None,
+    __: Any = None,
+    mirrors: bool = False,
 ) -> None:
     share = 0.5 if lower and C.shape[0] == C.shape[1] else 1.0
     flops = 2 * share * C.numel() * A.shape[1]
@@ -52,7 +59,13 @@ def _count_update(
         return
     _converting(A, 4)
     _converting(B, 4)
-    ledger.note("launch", "product", 2 * share * bytes_of(C) + 4 * (A.numel() + B.numel()), flops, "tensor, split")
+    ledger.note(
+        "launch",
+        "product",
+        (2 * share + mirrors / 2) * bytes_of(C) + 4 * (A.numel() + B.numel()),
+        flops,
+        "tensor, split",
+    )
 
 
 def count(name: str, *arguments: Any) -> None:
@@ -60,9 +73,9 @@ def count(name: str, *arguments: Any) -> None:
     if name == "_product":
         _count_product(*arguments)
     elif name in ("_update", "_update_symmetric"):
-        _count_update(*arguments)
+        _count_update(*arguments, mirrors=name == "_update_symmetric")  # type: ignore[misc]
         if name == "_update_symmetric":
-            ledger.note("launch", "reduce", bytes_of(A) / 2)  # with the bytes of the mirror image
+            ledger.note("launch", "reduce")
     elif name == "_apply":
         _, tile, vectors, row, col = arguments
         width, sides = vectors.shape[1], 1 if row == col else 2

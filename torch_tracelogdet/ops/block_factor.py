@@ -38,7 +38,11 @@ class BlockFactor:
         return len(self.index)
 
     def __getitem__(self, blocks: slice | list[int]) -> "BlockFactor":
-        return BlockFactor(*(part[blocks].contiguous() for part in (self.index, self.weights, self.spans)))
+        part = BlockFactor(self.index[blocks], self.weights[blocks], self.spans[blocks])
+        if isinstance(blocks, slice) and not self.index.is_cpu:  # This saves a copy to the device for each part.
+            first, end, _ = blocks.indices(len(self))
+            vars(part)["_columns"] = self._columns[self.starts[first] : self.starts[end]] - first * MEMBERS
+        return part
 
     @property
     def neighbours(self) -> int:

@@ -41,7 +41,7 @@ def pivots_at_a_time(device: torch.device, for_a_cpu: int) -> int:
 
 def float32_coarseness(device: torch.device) -> float:
     """How much larger than a CPU's the typical error of `update` is. Measured on the model of the tensor cores."""
-    return (8.0 if core_bits(device) < 24 else 4.0) if has_gpu_kernels(device) else 1.0
+    return (12.0 if core_bits(device) < 24 else 6.0) if has_gpu_kernels(device) else 1.0
 
 
 def corner_norm_share(device: torch.device) -> float:

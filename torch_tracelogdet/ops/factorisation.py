@@ -47,7 +47,7 @@ class Factor(NamedTuple):
 
     def report_arrays(self) -> Report:
         """One report, whose fields are arrays over the batch."""
-        return Report(*self.numbers.cpu().numpy().reshape(-1, len(Report._fields)).T)
+        return Report(*self.numbers.cpu().numpy().reshape(-1, len(Report._fields)).T.copy())
 
 
 class Findings(NamedTuple):
@@ -68,7 +68,7 @@ def inspect(A: Tensor) -> list[Findings]:
 
 def inspect_batch(A: Tensor) -> Findings:
     """The same as one record, whose fields are arrays over the batch."""
-    return Findings(*_inspect(A).cpu().numpy().reshape(-1, len(Findings._fields)).T)
+    return Findings(*_inspect(A).cpu().numpy().reshape(-1, len(Findings._fields)).T.copy())
 
 
 def _inspect(A: Tensor) -> Tensor:

@@ -179,11 +179,10 @@ def multiply_in_place(A: Tensor, B: Tensor, precision: str, alpha: float, beta: 
     return mirror(A)
 
 
-def squaring_error(A: Tensor, result: Product, precision: str, spread: float) -> float:
-    """Bounds |S - A^2| for S = `square(A, ...)`. `spread` bounds the 2-norm of A without its diagonal."""
-    n, device = len(A), A.device
+def squaring_error(on_diagonal: Tensor, result: Product, precision: str, spread: float) -> float:
+    """Bounds |S - A^2| for S = `square(A, ...)`, given A's diagonal in float64, and a bound on the rest's 2-norm."""
+    n, device = len(on_diagonal), result.matrix.device
     slack = 1 + 2 * sum_error(n, device)
-    on_diagonal = A.diagonal().cpu().double()
     diagonal = torch.linalg.vector_norm(on_diagonal).item() * (1 - (n + 4) * U64)
     rest = math.sqrt(max((result.norm * slack) ** 2 - diagonal**2, 0))
     lost = result.operand_error * slack
@@ -192,7 +191,8 @@ def squaring_error(A: Tensor, result: Product, precision: str, spread: float) ->
         lost * (2 * min(spread, rest) + lost)
         + result.dropped * slack
         + product_error(n, precision, device) * size**2
-        + epilogue_error(on_diagonal.abs().max().item(), rest, math.sqrt(result.square), device)
+        + (precision != "float64")
+        * epilogue_error(on_diagonal.abs().max().item(), rest, math.sqrt(result.square), device)
         # The float64 epilogue, and with it anything that underflowed; then the store.
         + 16 * U64 * result.norm**2
         + 2 * unit_roundoff(result.matrix.dtype) * math.sqrt(result.square)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..ops.rounding import U32
+from .cholesky.float64 import Factorisation
 from .krylov.solve import quadratic_forms
 from .options import Options
 from .solution import Inverse, Quadratic, Solution, worded
@@ -79,11 +80,14 @@ class Outcome:
                 matrix = inverse.system.matrix
                 # The entries of x x^T are far larger than those that the route chose its precision for.
                 moved = U32 * matrix.norm * solution.square().sum().item() / self.n
-                if matrix.roundoff < U32 and moved**2 > self.nats / 10:
+                if moved**2 > self.nats / (10 if matrix.roundoff < U32 else 1):
                     sensitivity = replace(sensitivity, dtype=torch.float64)
                 sensitivity = sensitivity.plus(solution, solution * column_weights[index][..., None, :] / -2)
             return inverse.system.matrix.pull_back(sensitivity)
 
+        if isinstance(self.shared, Factorisation) and column_weights is None and like is not None:
+            entries, gain = self.shared.inverse, weights.to(self.shared.inverse.dtype)[..., None, None]
+            return [torch.mul(entries, gain, out=entries if self.last_pass else None).to(like.dtype)]
         if inverse := self.shared or (None if self.batch else self.solutions[0].inverse):
             return through(inverse, ())
         if like is None:

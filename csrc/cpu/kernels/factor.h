@@ -26,10 +26,10 @@ inline void report_on_pivots(int64_t n, const Pivot& pivot, double* report) {
   CarefulSum logdet;
   report[kLeastPivot] = INFINITY;
   for (int64_t i = 0; i < n; ++i) {
-    const double term = 2 * log(pivot(i));
+    const double root = pivot(i), term = 2 * log(root);
     logdet.add(term);
     report[kLogMass] += fabs(term);
-    report[kLeastPivot] = fmin(report[kLeastPivot], pivot(i) * pivot(i));
+    if (root * root < report[kLeastPivot]) report[kLeastPivot] = root * root;
   }
   report[kLogDet] = logdet.value();
 }
@@ -84,9 +84,11 @@ inline int64_t padded_stride(int64_t n) { return divide_up(n, 32) * 32 + 16; }
 
 // The power of two whose square brings a diagonal entry into [1/2, 2).
 inline double unit_scale(double diagonal) {
-  int exponent = 0;
-  if (isfinite(diagonal)) frexp(diagonal, &exponent);
-  return ldexp(1.0, -(exponent >> 1));
+  int exponent = static_cast<int>(load<uint64_t>(&diagonal) >> 52 & 2047) - 1022;
+  if (!isfinite(diagonal)) return 1;
+  if (!isnormal(diagonal)) frexp(diagonal, &exponent);
+  const uint64_t bits = static_cast<uint64_t>(1023 - (exponent >> 1)) << 52;
+  return load<double>(&bits);
 }
 
 // All that `factor_one` does after the scales, in plain loops.

@@ -77,7 +77,10 @@ void inspect(View matrices, int64_t batch, int64_t n, double* findings) {
     const View a = item_of(matrices, item);
     double* found = findings + item * kFindings;
     double least = entry(a, 0, 0), greatest = least;
-    for (int64_t i = 1; i < n; ++i) least = fmin(least, entry(a, i, i)), greatest = fmax(greatest, entry(a, i, i));
+    for (int64_t i = 1; i < n; ++i) {
+      const double x = entry(a, i, i);
+      least = x < least ? x : least, greatest = x > greatest ? x : greatest;
+    }
     // No entry of a positive definite matrix exceeds its diagonal, so these squares cannot overflow for one.
     const double scale = scale_above(greatest), inverse = 1 / scale;
     found[kLeastDiagonal] = least, found[kGreatestDiagonal] = greatest;

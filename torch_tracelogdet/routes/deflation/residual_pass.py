@@ -43,9 +43,14 @@ def _split(pivots: PivotedCholesky, gram: Tensor, options: Options, exact: bool)
         rest = math.sqrt(pivots.rank) + min(pivots.traces[-1][1], math.sqrt(n) / 4)
         for_gradient = n * entry_error / (_TYPICAL_ROUNDINGS * U32 * float32_coarseness(system.device)) - rest
         for_pass = 0.075 * options.tol * math.sqrt(n) / update_error(pivots.rank, torch.float32, system.device)
-        kept = next((rank for rank, _ in pivots.traces if gram[rank:, rank:].norm() <= for_gradient), math.inf)
-        if heads := [rank for rank, trace in pivots.traces if trace <= for_pass and rank >= kept]:
-            return heads[0], int(kept), torch.float32
+        # What the columns from each rank on hold: the norm of their Gram matrix, and its trace.
+        squares = gram.square()
+        norms, traces = (
+            x.flip(0).cumsum(0).flip(0) for x in (2 * squares.triu().sum(1) - squares.diagonal(), gram.diagonal())
+        )
+        kept, head = int((norms.sqrt() > for_gradient).sum()), int((traces + pivots.traces[-1][1] > for_pass).sum())
+        if for_gradient >= 0 and pivots.traces[-1][1] <= for_pass:
+            return max(head, kept), kept, torch.float32
     return pivots.rank, pivots.rank, F64
 
 

@@ -15,6 +15,8 @@ from .rank_search import is_hopeless, try_deflation
 _LEAST_PIVOT = 1e-3
 # Fewer pivots say little of how a spectrum will decay.
 _LEAST_TRIED = 72
+# A rival has yet to start, and its forecast may be short, so it must promise to be this many times cheaper.
+_LOYALTY = 1.4
 
 
 def unit_floor_system(task: Task) -> Scaled | None:
@@ -55,7 +57,7 @@ class _Limit:
     def __call__(self, pivots: PivotedCholesky) -> int:
         at_risk = pivots.rank >= self._safe or is_hopeless(pivots, max(self._safe, 1), self._task.options.tol)
         if self._safe < self.rank and pivots.rank >= _LEAST_TRIED and at_risk:
-            even = costs.deflation_rank(self._task, self._task.rival_cost(forecast_only=True))
+            even = costs.deflation_rank(self._task, _LOYALTY * self._task.rival_cost(forecast_only=True))
             self._safe = self.rank = int(min(self.rank, max(even, pivots.rank)))
         return self.rank
 

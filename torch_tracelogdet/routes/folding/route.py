@@ -107,5 +107,7 @@ class FoldingRoute(Route):
     def solve(self, task: Task) -> Solution | Declined:
         options = task.options
         solution = _by_folding(task.tiled, task.shared(shared_pivots), options)
+        if solution.gradient_advice and solution.half_products and options.precision == "auto":
+            solution = _by_folding(task.tiled, task.shared(shared_pivots), replace(options, precision="float64"))
         enough = solution.upper - solution.lower <= 2 * options.tol * task.matrix.n and not solution.gradient_advice
         return solution if enough or options.method == "traces" else Declined("Rounding kept it from tol.")

@@ -21,11 +21,13 @@ class Level:
         least, greatest: Estimates of its extreme eigenvalues, from inside.
     """
 
-    def __init__(self, X: Tensor, mean: float, floor: float, ceiling: float, lanczos_steps: int) -> None:
+    def __init__(self, X: Tensor, mean: float, floor: float, ceiling: float, start: Tensor, lanczos_steps: int) -> None:
+        """`start` is the vector that Lanczos starts from."""
         self.X, self.mean, self.floor, self.ceiling, self.n = X, mean, floor, ceiling, len(X)
-        low, high = extreme_eigenvalues(self._matmul, self.n, X.device, lanczos_steps)
+        low, high = extreme_eigenvalues(self._matmul, start, lanczos_steps)
         self.least, self.greatest = mean + low, mean + high
-        self.size = norm(X)
+        rows, self._diagonal = torch.stack([torch.linalg.vector_norm(X, dim=1), X.diagonal()]).cpu()
+        self.size = norm(rows[None])
         self.lanczos_error = 8 * unit_roundoff(X.dtype) * math.sqrt(self.n) * (self.size + abs(mean))
 
     @property
@@ -36,7 +38,9 @@ class Level:
     def _matmul(self, vector: Tensor) -> Tensor:
         vector = vector.to(self.X.dtype)
         if library.float32_is_lowered(self.X.device):
-            return torch.cat([library.multiply(band, vector.T) for band in self.X.split(512)]).double()
+            wide = products.widened(vector.double())
+            products.apply(out := torch.zeros_like(wide), self.X, wide, slice(0, self.n), slice(0, self.n))
+            return out[:, :1]
         return (self.X @ vector[:, 0]).double()[:, None]
 
     def expected_error(self, precision: str, split: bool) -> float:
@@ -49,12 +53,13 @@ class Level:
     def square(self, precision: str, split: bool, order: int) -> None:
         """Forms X^2, and from the traces up to `order` the `spectrum` and tighter edges."""
         self.result = products.square(self.X, precision, split)
-        diagonal = self.X.diagonal().double() + self.mean
+        own = self._diagonal.to(self.X.dtype).double()
+        diagonal = own + self.mean
         low, high = diagonal.min().item(), diagonal.max().item()
         # The edges limit the squaring's error, and that error limits the edges. Twice round is enough.
         for known in (4, order) if order > 4 or precision in HALVES else (4,):
             spread = max(self.ceiling - low, high - self.floor) + 4 * U64 * high
-            self.error = products.squaring_error(self.X, self.result, precision, spread)
+            self.error = products.squaring_error(own, self.result, precision, spread)
             self.spectrum = self._spectrum(known)
             self.floor = max(self.floor, proven_edge(self.spectrum, -1).value)
             self.ceiling = min(self.ceiling, proven_edge(self.spectrum, 1).value)

@@ -15,6 +15,7 @@ from ...ops.arguments import HALVES
 from ...ops.devices import cheap_squarings
 from ...ops.rounding import gamma
 from ..deflation.pivots import PivotedCholesky
+from ..krylov.lanczos import start_vector
 from ..options import Options
 from ..solution import FloorSuspect, NotDefinite, Solution
 from .accounts import Entry, Ledger
@@ -33,13 +34,13 @@ _WHITENED_FLOOR = 0.97
 class _Fold:
     def __init__(self, system: Scaled, pivots: PivotedCholesky | None, promised: bool, options: Options) -> None:
         self.system, self.promised, self.options, self.n = system, promised, options, system.n
-        self._pivots = pivots
+        self._pivots, self._start = pivots, start_vector(system.n, system.device)
         X, error, self.offset, self.root = whitened(system, pivots)
         shift = X.diagonal().mean().item()
         X.diagonal().sub_(shift)
         error += gamma(2) * (X.diagonal().norm().item() + (1 + abs(shift)) * math.sqrt(self.n))
         self.ledger = Ledger(self.n, error, 1 - (self.root.error if self.root else 0) if promised else -math.inf)
-        self.level = Level(X, 1 + shift, self.ledger.floor, math.inf, self._lanczos_steps)
+        self.level = Level(X, 1 + shift, self.ledger.floor, math.inf, self._start, self._lanczos_steps)
         self.tol = max(options.tol, 1e-13)
         self.exact = options.precision in ("auto", "float64")
         # Four traces a step would need a centre so far out that a step gains little.
@@ -107,7 +108,7 @@ class _Fold:
         peak = min(max(centre / 2, level.floor), level.ceiling)
         ceiling = scale * peak * (centre - peak) * (1 + 1e-9) + error
         del level.X, level.result
-        self.level = Level(X, mean, self.ledger.floor, ceiling, self._lanczos_steps)
+        self.level = Level(X, mean, self.ledger.floor, ceiling, self._start, self._lanczos_steps)
 
     def _check_sign(self) -> None:
         level, ledger = self.level, self.ledger

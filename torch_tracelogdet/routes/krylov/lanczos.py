@@ -16,11 +16,14 @@ def random_signs(n: int, count: int, seed: int | np.random.Generator, device: to
     return torch.from_numpy(np.ascontiguousarray(2 * bits.T - 1)).to(device, torch.float64)
 
 
-def extreme_eigenvalues(matmul: Apply, n: int, device: torch.device, steps: int) -> tuple[float, float]:
+def start_vector(n: int, device: torch.device) -> Tensor:
+    return torch.from_numpy(np.random.default_rng(0).standard_normal(n)).to(device)
+
+
+def extreme_eigenvalues(matmul: Apply, vector: Tensor, steps: int) -> tuple[float, float]:
     """The least and greatest Ritz values. They lie inside the spectrum, and bound nothing from outside."""
-    steps = min(steps, n)
-    basis = torch.zeros(steps, n, dtype=torch.float64, device=device)
-    vector = torch.from_numpy(np.random.default_rng(0).standard_normal(n)).to(device)
+    steps = min(steps, len(vector))
+    basis = vector.new_zeros(steps, len(vector))
     numbers = []
     for step in range(steps):
         basis[step] = vector / vector.norm()

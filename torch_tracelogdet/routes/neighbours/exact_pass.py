@@ -73,7 +73,7 @@ def _sums(F: InverseFactor, gradient: Tensor | None) -> list[float]:
                 sums[0] += E.diagonal().sub_(1).sum()
             rows = torch.linalg.vector_norm(E, dim=1)
             sums[1] += rows.square().sum() * (1 if blocks is own else 2)
-            sums[2 + team.rank] = torch.maximum(sums[2 + team.rank], E[rows.argmax()].abs().max())
+            sums[2 + team.rank] = torch.maximum(sums[2 + team.rank], E.index_select(0, rows.argmax()[None]).abs().max())
             if gradient is not None:
                 if blocks is own:
                     E.diagonal().sub_(1)
