@@ -209,7 +209,7 @@ def test_kernels_that_fail_the_first_use_check_are_not_used(monkeypatch, device,
         results = [ops.square(A, "float32") for _ in range(2)]
     assert len(caught) == 1
     assert all(relative_error(result, A @ A) < 1e-6 for result in results)
-    assert selfcheck.find_disagreement(A.device, working) is None
+    assert selfcheck.find_disagreement(A.device, working, backends.core_bits(device) if A.is_cuda else None) is None
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU")

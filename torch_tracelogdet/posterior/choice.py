@@ -17,7 +17,7 @@ from ..routes.neighbours.survey import FIRST_RANK, NEIGHBOURS, survey
 from ..routes.options import Options
 from ..routes.planner import plan
 from ..routes.route import Declined, Task
-from ..routes.solution import Solution, worded
+from ..routes.solution import Inverse, Solution, worded
 from ..routes.solving.route import PreconditionerRoute
 from .factored import FactoredPredictor
 from .iterative import IterativePredictor
@@ -79,13 +79,26 @@ def predictor_for(
     assert isinstance(tiled, StreamedKernel)
     tiled.progress, tiled.may_factorise, tiled.single = Progress(options.progress), matrix.group is None, False
     planned, iterative = replace(options, solve_tol=1e-4, columns=targets.shape[1] + 3), _IterativeRoute()
+
+    def factored(factors: Inverse | None) -> FactoredPredictor:
+        assert isinstance(factors, Factorisation)
+        tiled.drop_tiles()
+        return FactoredPredictor(matrix, factors, targets, max(budget - 8 * source.n**2, budget / 4))
+
+    def factorise(points: int) -> FactoredPredictor | None:
+        """Where the forecast was wrong, and these points would each need a few passes."""
+        task, route = Task(tiled, None, planned), _FactorRoute()
+        cost = route.least_cost(task) + 1.5 * (points - _POINTS) * tiled.n**2
+        if route.objection(task) or route.memory(task) + tiled.held > budget or cost > 3 * costs.one_pass(task, points):
+            return None
+        return factored(plan(tiled, floor, planned, routes=(route,)).inverse)
+
+    floor = source.noise + options.jitter
     with tiled.team.together(), tiled.progress.shown(), worded(tiled.roundoff, ()):
         tiled.inspect()
         tiled.keep_tiles(budget)
-        inverse = plan(tiled, source.noise + options.jitter, planned, routes=(iterative, _FactorRoute())).inverse
+        inverse = plan(tiled, floor, planned, routes=(iterative, _FactorRoute())).inverse
         if isinstance(inverse, InverseFactor):
             room = max(budget - tiled.held - inverse.bytes, budget / 16) / 2
-            return IterativePredictor(matrix, inverse, targets, options, room, iterative.first), tiled
-        assert isinstance(inverse, Factorisation)
-        tiled.drop_tiles()
-        return FactoredPredictor(matrix, inverse, targets, max(budget - 8 * source.n**2, budget / 4)), tiled
+            return IterativePredictor(matrix, inverse, targets, options, room, iterative.first, factorise), tiled
+        return factored(inverse), tiled

@@ -5,7 +5,8 @@ factor estimates that. Local weights come first, and conjugate gradients lower t
 The mean is k*^T x + v^T (y - A x), whose error is the product of the errors of x and v.
 """
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
 from itertools import islice
 
 import numpy as np
@@ -21,20 +22,30 @@ from ..routes.krylov.lanczos import jacobi_matrix, random_signs
 from ..routes.krylov.solve import MAX_ITERATIONS
 from ..routes.neighbours.factor import InverseFactor
 from ..routes.options import Options
+from .factored import FactoredPredictor
 from .local import MOST_NEIGHBOURS, Local
 from .points import Prediction, cross_covariance
 
 # The points whose excess is measured: half are those that look worst, and half are drawn at random.
-_CHECKED = 32
+_CHECKED, _CHECKING_STEPS = 32, 8
 # The share of `tol` that a sample may show, and that all the points may.
 _SAMPLE_SHARE, _SHARE = 0.25, 0.7
 
 
 class IterativePredictor:
     def __init__(
-        self, source: KernelMatrix, F: InverseFactor, targets: Tensor, options: Options, room: float, first: int
+        self,
+        source: KernelMatrix,
+        F: InverseFactor,
+        targets: Tensor,
+        options: Options,
+        room: float,
+        first: int,
+        factorise: Callable[[int], FactoredPredictor | None],
     ) -> None:
-        """`first` is how many neighbours to try first."""
+        """`first` is how many neighbours to try first. `factorise` gives a factor, if so many points are worth one."""
+        self._factorise = factorise
+        self._factored: FactoredPredictor | None = None
         self._source, self._F, self._tol, self._first = source, F, options.tol, first
         self._matrix, self._w, n = F.system.tiled, F.system.weights[:, None], F.system.n
         self._noise = source._noise().detach().min().item() + options.jitter
@@ -68,9 +79,12 @@ class IterativePredictor:
                 else self._least
             )
 
-    def _divergences(self, variance: Tensor, energy: Tensor) -> Tensor:
-        """About each point's KL, for r^T F F^T r. It is the greater of its two directions, with the mean's part."""
-        share = (energy / self._least / (variance.clamp_min(0) + self._noise)).clamp(0, 0.999)
+    def _divergences(self, variance: Tensor, energy: Tensor, known: Tensor | float = 0.0) -> Tensor:
+        """About each point's KL, in the greater of its two directions and with the mean's part.
+
+        The variance is too large by `known`, and then by a residual whose r^T F F^T r is `energy`.
+        """
+        share = ((known + energy / self._least) / (variance.clamp_min(0) + self._noise)).clamp(0, 0.999)
         excess = share / (1 - share)
         return (excess - excess.log1p() + excess * self._tol) / 2
 
@@ -86,7 +100,8 @@ class IterativePredictor:
                 update(out[band], self._matrix.block(everything[band], part), weights[part].T)
         return out
 
-    def _is_enough(self, local: Local, new: Tensor, tol: float) -> bool:
+    def _shortfall(self, local: Local, new: Tensor, tol: float, may_pass: bool) -> float:
+        """How many times too large the divergence is. With a few passes, a sample's is known closely."""
         order = (local.gain / (local.variance.clamp_min(0) + self._noise)).argsort(descending=True, stable=True)
         worst, others = order[: _CHECKED // 2], order[_CHECKED // 2 :]
         drawn = others[
@@ -94,9 +109,22 @@ class IterativePredictor:
         ]
         points = torch.cat([worst, drawn])
         residual = cross_covariance(self._source, new[points]).T - self._times_weights(local, points)
-        found = self._divergences(local.variance[points], column_dots(residual, self._precondition(residual))[0])
-        total = found[: len(worst)].sum() + found[len(worst) :].sum() * len(others) / max(len(drawn), 1)
-        return bool(total <= tol * len(new) * (_SAMPLE_SHARE if len(others) > len(drawn) else _SHARE))
+        allowed = tol * len(new) * (_SAMPLE_SHARE if len(others) > len(drawn) else _SHARE)
+
+        def shortfall(energy: Tensor, known: Tensor | float) -> float:
+            found = self._divergences(local.variance[points], energy, known)
+            return (
+                found[: len(worst)].sum() + found[len(worst) :].sum() * len(others) / max(len(drawn), 1)
+            ).item() / allowed
+
+        found = shortfall(column_dots(residual, self._precondition(residual))[0], 0.0)
+        steps = conjugate_gradients(self._matrix.matmul, self._precondition, residual)
+        for step in islice(steps, _CHECKING_STEPS if may_pass and found > 1 else 0):
+            known = column_dots(step.solution, residual + step.residual)[0]
+            found, least = shortfall(step.energy[0], known), shortfall(0 * known, known)
+            if found <= max(1, 2 * least):
+                break
+        return found
 
     def _refined(self, new: Tensor, prior: Tensor, weights: Tensor, tol: float) -> tuple[Tensor, Tensor]:
         """The variances and weights, after as many steps as `tol` needs."""
@@ -113,12 +141,20 @@ class IterativePredictor:
     def _predict_run(self, new: Tensor, with_weights: bool) -> Iterator[Prediction]:
         # A gradient is off by about the share that the variance is, and not by its square.
         tol = self._tol / 100 if with_weights else self._tol
-        local, count = Local(self._source, self._F, self.solution, new, self._step), self._first
-        while True:
-            local.condition(min(count, self._F.size))
-            if (enough := self._is_enough(local, new, tol)) or count >= MOST_NEIGHBOURS:
-                break
-            count *= 2
+        enough, count = False, self._first
+        if not self._factored:
+            local = Local(self._source, self._F, self.solution, new, self._step)
+            while not enough and count <= MOST_NEIGHBOURS:
+                local.condition(min(count, self._F.size))
+                shortfall = self._shortfall(
+                    local, new, tol, count == MOST_NEIGHBOURS or not self._matrix.share_not_kept
+                )
+                # At best, the divergence falls about as the fourth power of the neighbours.
+                enough, count = shortfall <= 1, count * 2 ** max(math.ceil(math.log2(max(shortfall, 1)) / 4), 1)
+            self._factored = None if enough else self._factorise(len(new))
+        if self._factored:
+            yield from self._factored.predict(new, with_weights)
+            return
         for start in range(0, len(new), self._step):
             points = slice(start, start + self._step)
             if enough:

@@ -52,7 +52,9 @@ class PivotedCholesky:
         traces: Its sum, at rank 0 and after each block.
     """
 
-    def __init__(self, system: Scaled, shift: float, least_pivot: float) -> None:
+    def __init__(self, system: Scaled, shift: float, least_pivot: float, floor: float = 0.0) -> None:
+        """Pivots are chosen by what lies above `floor`, which none of them can take from another row."""
+        self._floor = floor
         self.system, self.shift, self._least = system, shift, least_pivot
         self.remaining = system.diagonal() - shift
         self.rank, self.exhausted = 0, False
@@ -74,7 +76,7 @@ class PivotedCholesky:
 
     def draw(self, count: int) -> tuple[Tensor, Tensor]:
         """Distinct rows, more likely where more remains, and on the CPU each one's chance (priority sampling)."""
-        weights = self.remaining.clamp_min(0).numpy() + 1e-300
+        weights = (self.remaining - self._floor).clamp_min(0).numpy() + 1e-300
         priorities = weights / (1 - self._random.random(len(weights)))
         if count >= len(weights):
             index, chances = np.arange(len(weights)), np.ones(len(weights))
@@ -94,7 +96,7 @@ class PivotedCholesky:
         candidates, chances = self.draw(_CANDIDATES[0] + _CANDIDATES[1] * count)
         known = self.factor[candidates]
         block = update(self.system.block(candidates, candidates), known, known, -1)
-        block.diagonal().sub_(self.shift)
+        block.diagonal().sub_(self.shift + self._floor)
         chosen = _greedy(block.cpu().numpy(), 1 / chances.numpy(), min(count, len(candidates)), self._least)
         self.eliminate(candidates[chosen])
 
@@ -125,7 +127,7 @@ class PivotedCholesky:
         self.remaining -= taken[:-1]
         self.rank += kept
         self.traces.append((self.rank, self.remaining.sum().item()))
-        self.exhausted = not self.remaining.max() > self._least
+        self.exhausted = not self.remaining.max() > self._least + self._floor
 
     def shrink(self, limit: int) -> None:
         """Goes back to the last block that ends within this rank, and frees the rest."""

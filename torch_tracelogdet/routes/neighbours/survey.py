@@ -77,7 +77,7 @@ class Survey:
 def survey(task: Task) -> Survey:
     system, n = task.shared(crude_system), task.matrix.n
     assert system and task.floor is not None
-    pivots = PivotedCholesky(system, 0.0, 0.25)
+    pivots = PivotedCholesky(system, 0.0, 1e-3, floor=1.0)
     for rank in (min(FIRST_RANK, n // 4) // 2, min(FIRST_RANK, n // 4)):
         if rank > pivots.rank:
             pivots.grow(rank - pivots.rank)
