@@ -24,6 +24,19 @@ def test_torchs_private_names():
     with watched("ops/internals.py"):
         assert not internals.transforms_active()
         assert torch.vmap(lambda x: x + internals.transforms_active())(torch.zeros(1))
+        seen = []
+
+        def watching(x):
+            seen.append((internals.derivative_depth(), internals.has_nested_forward_mode()))
+            return x * x
+
+        for transform in (torch.vmap, torch.func.hessian, lambda f: torch.func.jacfwd(torch.func.jacfwd(f))):
+            transform(watching)(torch.ones(1))
+        assert seen == [(0, False), (2, False), (2, True)]
+        assert not internals.forward_mode_active()
+        with torch.autograd.forward_ad.dual_level():
+            assert internals.forward_mode_active()
+        assert internals.version_of(torch.ones(1).add_(1)) > internals.version_of(torch.ones(1))
         x, kept = torch.ones((), requires_grad=True), []
         x.register_hook(lambda _: kept.append(internals.keeps_graph()))
         for retain in (True, False):
