@@ -109,7 +109,9 @@ def rows(n: int, capability: int) -> list[Row]:
         Case("generated2", "matern12", "slow", 1e-3, 1.0, [2.0, 3.0]),
     )
     runs: list[tuple[str, Case, dict[str, Any]]] = [*(("auto", case, {}) for case in fast), ("auto", slow, {})]
-    if capability == 89:
+    if n > 4096:  # The stand-in is slow, so two cases stand for all.
+        runs = [runs[0], runs[-1]]
+    elif capability == 89:
         torch.backends.cuda.matmul.fp32_precision = "tf32"  # type: ignore[attr-defined]
         runs += [("fold", slow, {"method": "traces"}), ("float64 Cholesky", slow, {"method": "cholesky"})]
         runs += [("neighbours", rough, {"forced": "neighbours"}), ("probes", rough, {"forced": "probes", "risk": 1e-9})]

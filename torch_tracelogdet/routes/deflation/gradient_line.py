@@ -101,6 +101,15 @@ class Density:
     def mean_of(self, values: np.ndarray) -> float:
         return float((self.weights * values).sum())
 
+    def matching(self, mean: float, square: float) -> "Density":
+        """Reweighted to these means of x and x^2, which takes out most of the probes' noise."""
+        powers = np.stack([self.nodes**k for k in range(3)])
+        powers[1:] /= (units := abs(powers[1:]).max(1, keepdims=True) + 1e-300)
+        gram = np.einsum("ik,jk,k->ij", powers, powers, self.weights)
+        missing = np.append(1.0, np.array([mean, square]) / units[:, 0]) - gram[0]
+        weights = self.weights * np.clip(1 + np.linalg.lstsq(gram, missing, rcond=1e-12)[0] @ powers, 0.1, 10)
+        return Density(self.nodes, weights / weights.sum(), self.least)
+
     def best_slope(self, pivots: PivotedCholesky, options: Options) -> tuple[float, float]:
         """The slope, and its shortfall: how many times too large the variance of x is for the gradient's promises."""
         x, n = self.nodes, pivots.system.n

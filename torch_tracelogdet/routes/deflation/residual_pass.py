@@ -57,14 +57,16 @@ def _split(pivots: PivotedCholesky, gram: Tensor, options: Options, exact: bool)
 class Deflation(Inverse):
     """One pass over the matrix at the present rank. The gradient is P^-1 (intercept - slope X)."""
 
-    def __init__(self, pivots: PivotedCholesky, P: Preconditioner, slope: float, options: Options, exact: bool) -> None:
+    def __init__(
+        self, pivots: PivotedCholesky, P: Preconditioner, density: Density, options: Options, exact: bool
+    ) -> None:
         self.system, self.P, self.slack = pivots.system, P, P.slack
         self._head_rank, kept, self.dtype = _split(pivots, P.gram, options, exact)
         self._head = pivots.factor[:, :kept].T.clone().T
         size = self._pass(pivots.factor[:, : self._head_rank], pivots.factor[:, self._head_rank :].to(self.dtype))
         self._M = times_transpose(P.basis.T, self._Y.T)
         self.spectrum, mean, square = self._traces(pivots, size)
-        self.line = Line.through(slope, mean, square)
+        self.line = Line.through(density.matching(mean, square).best_slope(pivots, options)[0], mean, square)
 
     def _pass(self, head: Tensor, tail: Tensor) -> Tensor:
         """Forms Y = R Q, and returns |R|^2."""
@@ -127,10 +129,10 @@ def deflate(
     density, margin = Density.probe(pivots, P), rounding_margin(system)
     if density.least < 1 - margin / 2 - 16 * P.slack:
         raise FloorSuspect
-    slope, roughness = density.best_slope(pivots, options)
+    roughness = density.best_slope(pivots, options)[1]
     if roughness > 1 and not insist:
         return None, roughness
-    found = Deflation(pivots, P, slope, options, exact)
+    found = Deflation(pivots, P, density, options, exact)
     floor = max(1 - margin, proven_edge(found.spectrum, -1).value)
     low, high = found.spectrum.bounds(floor, proven_edge(found.spectrum, 1).value)
     if not found.spectrum.allows(floor=floor) or low.value > high.value:
