@@ -25,7 +25,7 @@ def _forward(call: Call, floor: Floor, targets: Tensor | None, *tensors: Tensor)
         if targets is not None and not targets.isfinite().all():
             raise ValueError("y holds a NaN or an infinity. Leave those rows out, of y and of the covariance.")
         outcome = call.outcome = run(call, floor, targets, tensors)
-        logdet = torch.from_numpy(outcome.numbers("value", "lower", "upper").copy()).to(device)
+        logdet = torch.from_numpy(outcome.ends.copy()).to(device)
         if targets is None:
             return logdet, logdet.new_empty(*outcome.batch, 0, 3)
         outcome.solve(targets, call.options, call.source.roundoff)
@@ -207,13 +207,14 @@ def evaluate(source: Source, floor: Floor, targets: Tensor | None, options: Opti
     options = replace(options, gradient=gradient, columns=0 if targets is None else max(targets.shape[-1], 1))
     if gradient and (source.build or (options.risk and source.n > SMALL)):
         options = replace(options, parameters=source.parameter_count() or options.parameters)
-    call = Call(source, options, exact=derivative_depth() > 1)
+    call = Call(source, options)
+    if not transforms_active():
+        return call, *_Eager.apply(call, floor, targets, *source.tensors)
+    call.exact = derivative_depth() > 1
     if not source.build and has_nested_forward_mode():
         logdet, forms = _Mappable.apply(
             call, floor, None if targets is None else targets.detach(), source.tensors[0].detach()
         )
         moved = zeros_with_derivatives(source.tensors[0], targets, options)
         return call, logdet + moved[0], forms + moved[1]
-    function = _Mappable if transforms_active() else _Eager
-    logdet, forms = function.apply(call, floor, targets, *source.tensors)
-    return call, logdet, forms
+    return call, *_Mappable.apply(call, floor, targets, *source.tensors)

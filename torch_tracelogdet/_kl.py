@@ -104,7 +104,7 @@ def _from_factors(
         error = _trace_error(of_p.shared, trace, whole_Q.diagonal(0, -2, -1) + shift.square())
         if not (error <= options.tol * n / 10).all():
             return None
-        logdets = [torch.from_numpy(one.numbers("value", "lower", "upper")).to(p.device) for one in (of_p, of_q)]
+        logdets = [torch.from_numpy(one.ends).to(p.device) for one in (of_p, of_q)]
         ends = combine(
             -n / 2, (0.5, logdets[0]), (-0.5, logdets[1]), (0.5, torch.stack([trace, trace - error, trace + error], -1))
         )

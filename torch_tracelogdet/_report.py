@@ -102,7 +102,7 @@ def warn_if_short(call: Call) -> bool:
     assert outcome
     _warn_if_rough(call)
     allowed, message = tol * outcome.n, None
-    ends = outcome.numbers("value", "lower", "upper")
+    ends = outcome.ends
     # A marked item's value is NaN, so it is not among these.
     reaches = np.maximum(ends[..., 0] - ends[..., 1], ends[..., 2] - ends[..., 0])
     for index in map(tuple, np.argwhere(reaches > allowed)[:1].tolist() if (reaches > allowed).any() else ()):

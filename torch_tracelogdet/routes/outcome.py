@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -44,6 +45,10 @@ class Outcome:
         for row, name in zip(out, names, strict=True):
             row[:] = getattr(self.solutions[0], name)
         return out.T.reshape(*self.batch, len(names))
+
+    @cached_property
+    def ends(self) -> np.ndarray:
+        return self.numbers("value", "lower", "upper")
 
     def for_another_call(self) -> "Outcome":
         """The same work on the matrix, without its solve."""
