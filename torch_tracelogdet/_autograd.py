@@ -209,7 +209,8 @@ def evaluate(source: Source, floor: Floor, targets: Tensor | None, options: Opti
         options = replace(options, parameters=source.parameter_count() or options.parameters)
     call = Call(source, options)
     if not transforms_active():
-        return call, *_Eager.apply(call, floor, targets, *source.tensors)
+        logdet, forms = _Eager.apply(call, floor, targets, *source.tensors)
+        return call, logdet, forms
     call.exact = derivative_depth() > 1
     if not source.build and has_nested_forward_mode():
         logdet, forms = _Mappable.apply(
@@ -217,4 +218,5 @@ def evaluate(source: Source, floor: Floor, targets: Tensor | None, options: Opti
         )
         moved = zeros_with_derivatives(source.tensors[0], targets, options)
         return call, logdet + moved[0], forms + moved[1]
-    return call, *_Mappable.apply(call, floor, targets, *source.tensors)
+    logdet, forms = _Mappable.apply(call, floor, targets, *source.tensors)
+    return call, logdet, forms
