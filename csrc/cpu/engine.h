@@ -74,6 +74,20 @@ struct FactorProduct {
   bool transposed;
 };
 
+// A tile of scale k(s), where s is the sum over the dimensions of (rate gap)^2, and a gap is left's coordinate less
+// right's. With t = sqrt(s), k is exp(-s / 2), exp(-t), (1 + t) exp(-t) or (1 + t + s / 3) exp(-t), for a smoothness of
+// 0, 1, 3 or 5.
+struct Stationary {
+  View tile, left, right;
+  int64_t rows, cols, dimensions;
+  const double* rates;
+  int smoothness;
+  double scale = 1;
+  // If given, the tile is read as weights w. With g = -2 w dk/ds, each row gets its sums of g gap for each dimension,
+  // of g gap^2 for each, and of w k.
+  double* sums = nullptr;
+};
+
 struct Kernels {
   const char* name;
   void (*product)(const Product&);
@@ -89,6 +103,7 @@ struct Kernels {
   void (*factor_product)(const FactorProduct&);
   double (*inverse_mass)(const BlockFactor&, const double* scales, int64_t n);  // |diag(scales) U^-T|^2
   void (*add_gram)(const BlockFactor&, View out, double gain);
+  void (*stationary)(const Stationary&);
 };
 
 extern const Kernels kAvx2, kAvx512, kAvx512Bf16;

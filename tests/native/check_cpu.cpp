@@ -135,11 +135,31 @@ void check_factor(const Kernels& kernels, int n, int members, int count) {
   expect(kernels.inverse_mass(u, ones.data(), n), 2 * n, 1e-10, "sparse inverse", n);
 }
 
+// Points on a line, in every dimension alike, under weights of 1.
+void check_stationary(const Kernels& kernels, int rows, int cols, int d) {
+  Numbers left(rows * d), right(cols * d), rates(d, 1 / sqrt(d)), sums(rows * (2 * d + 1));
+  for (int i = 0; i < rows * d; ++i) left[i] = i / d;
+  for (int i = 0; i < cols * d; ++i) right[i] = 0.5 * (i / d);
+  std::vector<float> tile(rows * cols), ones(rows * cols, 1);
+  const View l{left.data(), true, 0, d, 1}, r{right.data(), true, 0, d, 1};
+  kernels.stationary({{tile.data(), false, 0, cols, 1}, l, r, rows, cols, d, rates.data(), 3, 2});
+  kernels.stationary({{ones.data(), false, 0, 1, rows}, l, r, rows, cols, d, rates.data(), 3, 1, sums.data()});
+  double plain = 0, squares = 0;
+  for (int j = 0; j < cols; ++j) {
+    const double t = fabs(rows - 1 - 0.5 * j);
+    expect(tile[(rows - 1) * cols + j], 2 * (1 + t) * exp(-t), 2e-7, "stationary", cols);
+    plain += (1 + t) * exp(-t), squares += t * t * exp(-t);
+  }
+  expect(sums.back(), plain, 1e-12, "stationary sum", cols);
+  expect(sums[sums.size() - 2], squares, 1e-12, "stationary slope", cols);
+}
+
 int main() {
   const Kernels* list[3];
   for (int i = 0, count = supported_kernels(list); i < count; ++i) {
     for (int n : {1, 2, 13, 47, 48, 49, 97, 145, 199, 661}) check(*list[i], n);
     check_factor(*list[i], 1, 1, 1), check_factor(*list[i], 101, 48, 811), check_factor(*list[i], 75, 7, 13);
+    check_stationary(*list[i], 1, 1, 1), check_stationary(*list[i], 19, 2101, 5);
     std::printf("%s\n", list[i]->name);
   }
 }

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from ..matrices.kernel import KernelMatrix
 from ..ops.internals import module_with
+from ..ops.stationary import Stationary, serves
 
 _SAMPLED_ROWS = 48
 
@@ -75,6 +76,20 @@ def needs_float64(lazy: Any, least_noise: float, nats: float) -> bool:
     return not n * errors.square().mean((-2, -1)).max().sqrt().item() <= 2 * math.sqrt(nats) * least_noise
 
 
+def _native_twin(kernel: Any, X: Tensor) -> Stationary | None:
+    """The same function, for a plain RBF or Matern kernel and any scalings of it. A subclass may be another."""
+    scale = torch.ones((), dtype=torch.float64, device=X.device)
+    while type(kernel) is gpytorch.kernels.ScaleKernel and "forward" not in vars(kernel):
+        scale, kernel = scale * kernel.outputscale.double(), kernel.base_kernel
+    if type(kernel) not in (gpytorch.kernels.RBFKernel, gpytorch.kernels.MaternKernel) or "forward" in vars(kernel):
+        return None
+    nu, width = kernel.nu if type(kernel) is gpytorch.kernels.MaternKernel else math.inf, X.shape[-1]
+    fits = kernel.ard_num_dims in (None, width) and kernel.lengthscale.shape in ((1, 1), (1, width))
+    if not (fits and serves(X) and nu in (0.5, 1.5, 2.5, math.inf)):
+        return None
+    return Stationary(nu, kernel.lengthscale[0].expand(width), scale)
+
+
 class BoundKernel:
     """One item of a lazy kernel's batch, as a function of rows: a row for each output of each point.
 
@@ -89,6 +104,9 @@ class BoundKernel:
         self._batch, self._index, self._wide = batch, index, wide
         self.module, self._params = copy_of(lazy.kernel, self._own), lazy.params
         self._tasks, self._dtype = lazy.shape[-1] // lazy.x1.shape[-2], torch.float64 if wide else lazy.x1.dtype
+        plain = not (batch or lazy.params) and lazy.x1.dtype == lazy.dtype
+        self._twin = _native_twin(self.module, lazy.x1) if plain else None
+        self._entry_cost = self._twin and self._twin.entry_cost
 
     def _own(self, tensor: Tensor) -> Tensor:
         original = tensor.double() if self._wide else tensor
@@ -99,7 +117,7 @@ class BoundKernel:
     def using(self, tensors: dict[Tensor, Tensor]) -> "BoundKernel":
         """With these in place of the copy's own tensors."""
         other = copy.copy(self)
-        other.module = copy_of(self.module, lambda tensor: tensors.get(tensor, tensor))
+        other.module, other._twin = copy_of(self.module, lambda tensor: tensors.get(tensor, tensor)), None
         return other
 
     def rows(self, points: Tensor) -> Tensor:
@@ -115,7 +133,7 @@ class BoundKernel:
 
     def __call__(self, left: Tensor, right: Tensor) -> Tensor:
         if self._tasks == 1:
-            return self._block(left, right)
+            return (self._twin or self._block)(left, right)
         points, places = [], []
         for rows in (left, right):
             point, task = rows[:, -2].detach(), rows[:, -1].detach().long()

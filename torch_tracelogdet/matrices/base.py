@@ -68,6 +68,7 @@ class TiledMatrix(Matrix):
 
     Attributes:
         streamed: Whether reading an entry may mean evaluating a kernel.
+        entry_cost: Of doing so, in the units of the planner's costs.
         may_factorise: Whether it may be made dense when the caller has not asked for that.
         single: Whether the caller works in float32 or less, and so has no use for a float64 inverse.
     """
@@ -75,6 +76,7 @@ class TiledMatrix(Matrix):
     tile: int
     streamed: bool
     single: bool
+    entry_cost: float = 0.0
     may_factorise: bool = True
 
     @property

@@ -19,9 +19,10 @@ from ..ops.internals import version_of
 from ..ops.rounding import unit_roundoff
 from .base import Matrix
 from .graph import leaves_of
-from .kernel import KernelMatrix, StreamedKernel
+from .kernel import KernelMatrix
 from .operator import Operator, ProductMatrix, from_scipy
 from .sparse import SparseMatrix, stored_entries
+from .streamed import StreamedKernel
 
 Floor = Tensor | float | None
 

@@ -1,27 +1,16 @@
-"""Kernel matrices that are evaluated a tile at a time."""
+"""`KernelMatrix`: a kernel, its inputs and its noise."""
 
-import math
 from collections.abc import Callable
-from itertools import islice
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..ops.devices import tile_side
-from ..ops.products import allocate
-from ..ops.rounding import unit_roundoff
-from .base import Index, TiledMatrix
-from .dense import check_asymmetry, indefinite_error
 from .graph import leaves_of
-from .kernel_gradients import KernelGradients
-from .sensitivity import Patches, Residual, Sensitivity
 from .team import Team
 
 # Small enough that a kernel's temporaries stay in cache.
-_TILE = 576
-_FEW_PARAMETERS = 40
-MAX_RANK = 2048
+TILE = 576
 
 
 class KernelMatrix:
@@ -62,7 +51,7 @@ class KernelMatrix:
         return torch.Size([len(self.X), len(self.X)])
 
     def _team(self) -> Team:
-        return Team(self.group if len(self.X) > _TILE else None, self.X.device)
+        return Team(self.group if len(self.X) > TILE else None, self.X.device)
 
     def _noise(self) -> Tensor:
         """For each row, in float64."""
@@ -104,186 +93,3 @@ class KernelMatrix:
     def _inputs(self, parameters: list[Tensor]) -> list[Tensor]:
         """The tensors that receive the gradients of those leaves."""
         return parameters
-
-
-class StreamedKernel(TiledMatrix):
-    """A `KernelMatrix` with the tensors that it stood for during one call."""
-
-    def __init__(
-        self, source: KernelMatrix, X: Tensor, noise: Tensor, parameters: list[Tensor], dtype: torch.dtype
-    ) -> None:
-        self._source, self._X, self._noise, self._parameters = source, X, noise.detach(), parameters
-        self.n, self.device, self.roundoff = len(X), X.device, unit_roundoff(dtype)
-        self.tile = tile_side(X.device, _TILE)
-        self.streamed = self.n > _TILE
-        self.team, self.may_factorise = source._team(), source._may_factorise or not self.streamed
-        self._dtype, self.single = dtype, source._result_dtype == torch.float32
-        self._tiles: dict[tuple[int, int], Tensor] = {}
-        self._spare, self._keeps_diagonal = torch.empty(0), False
-        self._places = torch.zeros(self.n, dtype=torch.int64, device=X.device)  # a scratch map from rows to columns
-        self._unchecked: list[Tensor] | None = None
-        self.many_parameters = X.requires_grad or sum(leaf.numel() for leaf in parameters) > _FEW_PARAMETERS
-
-    def keep_tiles(self, budget: float) -> None:
-        """Sets room aside for them, and leaves the rest of the budget to the routes."""
-        work = min(40 * self.n * min(self.n // 4, MAX_RANK), max(budget / 4, 16384 * self.n))
-        wanted = sum((a.stop - a.start) * (b.stop - b.start) for a, b in self.all_spans() if a != b)
-        on_diagonal = 8 * self.n * self.tile / self.team.size
-        room = (budget - work - on_diagonal) // self._dtype.itemsize
-        if room > 0 and self.streamed:
-            # Pages that are never touched cost nothing.
-            self._spare, self._keeps_diagonal = (
-                allocate(int(min(wanted, room)), dtype=self._dtype, device=self.device),
-                True,
-            )
-            # The same on every rank, since they must make the same choices.
-            self.held = on_diagonal + min(self.n**2 / 2 / self.team.size, room) * self._dtype.itemsize
-
-    def drop_tiles(self) -> None:
-        self._tiles, self._spare, self._keeps_diagonal, self.held = {}, torch.empty(0), False, 0.0
-
-    def inspect(self) -> None:
-        """Reads the blocks on the diagonal, which is as much as can be checked without a whole pass."""
-        diagonal, asymmetry, size = [], 0.0, 0.0
-        for start in range(0, self.n, 192):
-            block = self._evaluate(slice(start, start + 192), slice(start, start + 192))
-            diagonal.append(block.diagonal().clone())
-            asymmetry, size = math.hypot(asymmetry, (block - block.T).norm()), math.hypot(size, block.norm())
-        self._diagonal = torch.cat(diagonal)
-        check_asymmetry(asymmetry / (size or 1.0), 0.0, self.roundoff, ())
-        if self._diagonal.min() <= 0:
-            raise indefinite_error(f"its diagonal holds {self._diagonal.min().item():.3g}", ())
-        self.norm, self._lopsided = self._diagonal.sum().item(), asymmetry > 0 and self.roundoff > 1e-10
-        # A kernel may round an entry differently in a tile of another shape, so low precision always counts.
-        rounding = self.roundoff * self.norm if self.roundoff > 1e-10 else 0.0
-        self.asymmetry = max(asymmetry * math.sqrt(max(self.n / 192, 1)), rounding / 8)
-        self.team.require_same(self.norm, size)
-
-    def diagonal(self) -> Tensor:
-        return self._diagonal
-
-    def _finite(self, block: Tensor) -> Tensor:
-        if not block.sum().isfinite() and not block.isfinite().all():
-            raise ValueError(
-                f"The kernel returned {'a NaN' if block.isnan().any() else 'an infinity'}. Check its parameters and "
-                "the inputs. In training, a lower learning rate often helps."
-            )
-        return block
-
-    def matmul(self, vectors: Tensor) -> Tensor:
-        """The tiles that it evaluates are checked together at the end, so that a GPU is waited for only once."""
-        self._unchecked = sums = list[Tensor]()
-        try:
-            out = super().matmul(vectors)
-        finally:
-            self._unchecked = None
-        if sums and not torch.stack(sums).isfinite().all():
-            for rows, columns in self.all_spans():
-                self._finite(self.block(rows, columns))
-        return out
-
-    def block(self, rows: Index, columns: Index) -> Tensor:
-        if not (isinstance(rows, slice) and isinstance(columns, slice)):
-            return self._evaluate(rows, columns)
-        key = (rows.start, columns.start)
-        if key in self._tiles:
-            return self._tiles[key]
-        block = self._evaluate(rows, columns)
-        if rows == columns and self._keeps_diagonal:
-            self._tiles[key] = block
-        elif rows != columns and block.numel() <= len(self._spare) and block.dtype == self._dtype:
-            self._tiles[key] = self._spare[: block.numel()].view(block.shape).copy_(block)
-            self._spare = self._spare[block.numel() :]
-        return block
-
-    def dense(self) -> Tensor:
-        """Takes the place of the tiles that were kept."""
-        out = allocate(self.n, self.n, dtype=self._dtype if self.single else torch.float64, device=self.device).zero_()
-        self._spare, self._keeps_diagonal = torch.empty(0), False
-        for rows, columns in self.spans():
-            out[rows, columns] = self.block(rows, columns)
-        self.team.add_up(out)
-        self._tiles = {(a.start, b.start): out[a, b] for a, b in self.all_spans()}
-        return out
-
-    def _evaluate(self, rows: Index, columns: Index) -> Tensor:
-        X = self._X.detach()
-        block = self._source._evaluate(X[rows], X[columns])
-        if self._unchecked is None:
-            self._finite(block)
-        else:
-            self._unchecked.append(block.sum())
-        if isinstance(rows, slice) and rows != columns:
-            return block
-        block = block.to(torch.float64, copy=True)
-        if isinstance(rows, slice):
-            block.diagonal().add_(self._noise[rows])
-            return block
-        # Kernels often treat a point's distance to itself apart, but only when both sides are the same points.
-        own = torch.arange(len(rows), device=self.device)
-        if isinstance(columns, slice):
-            block[own, rows] = self._diagonal[rows]
-            return block
-        self._places[columns] = torch.arange(len(columns), device=self.device)
-        places = self._places[rows].clamp_max_(len(columns) - 1)
-        block[own, places] = torch.where(columns[places] == rows, self._diagonal[rows], block[own, places])
-        return block
-
-    def rough_block(self, rows: Tensor, columns: Tensor) -> Tensor:
-        X = self._X.detach()
-        return self._finite(self._source._evaluate(X[rows], X[columns])).clone()
-
-    def rows(self, index: Tensor) -> Tensor:
-        """From the lower triangle, if the kernel rounds the two differently."""
-        rows = self.block(index, slice(None))
-        if not self._lopsided:
-            return rows
-        X = self._X.detach()
-        above = torch.arange(self.n, device=self.device) > index[:, None]
-        return torch.where(above, self._finite(self._source._evaluate(X, X[index])).T, rows)
-
-    def pull_back(self, sensitivity: Sensitivity) -> list[Tensor | None]:
-        """Evaluates each tile again, with a graph that lives only for that tile."""
-        totals = KernelGradients(self._source._evaluate, self._X, self._noise, self._parameters)
-        same: bool | None = None  # whether the kernel gives the same bits with a graph
-        with self.team.together(), self.progress.shown():
-            for rows, columns in self.spans():
-                block = totals.evaluate(rows, columns)
-                entries = block.detach()
-                # The term in R must be rounded as it was in the forward pass, and a graph can change a kernel's path.
-                if isinstance(sensitivity.base, Residual) and (
-                    rows == columns or not same or (rows.start, columns.start) in self._tiles
-                ):
-                    entries = self.block(rows, columns)
-                    if same is None and rows != columns:
-                        same = torch.equal(entries, block)
-                weights = sensitivity.fill(
-                    block.new_empty(block.shape, dtype=sensitivity.dtype), rows, columns, entries
-                )
-                totals.add(block, weights, 1 if rows == columns else 2)
-                if rows == columns:
-                    totals.of_noise[rows] += weights.diagonal()
-            if isinstance(sensitivity.base, Patches):
-                self._pull_back_patches(sensitivity.base, totals)
-            self.team.add_up(*totals.tensors)
-        return totals.result()
-
-    def _pull_back_patches(self, patches: Patches, totals: KernelGradients) -> None:
-        rank, size = self.team.rank, self.team.size
-        for index, weights in islice(patches.factor.blocks(), rank, None, size):
-            gram = weights @ (weights.T * patches.gain)
-            totals.add(totals.evaluate(index, index), gram, 1)
-            totals.of_noise[index] += gram.diagonal()
-        step = max(self.tile**2 // max(len(patches.pivots), 1), 1)
-        for start in range(0, self.n if len(patches.pivots) else 0, step)[rank::size]:
-            columns = slice(start, start + step)
-            totals.add(totals.evaluate(patches.pivots, columns), patches.border[:, columns], 2)
-        if rank == 0:
-            totals.of_noise[patches.pivots] += 2 * patches.border[:, patches.pivots].diagonal()
-
-
-def swamped_error() -> ValueError:
-    return ValueError(
-        "The noise is so small that the rounding of the kernel's entries swamps it, and a streamed matrix needs it as "
-        "a floor. Use float64 inputs, add noise, or pass jitter=."
-    )

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from ..matrices.inputs import as_source
-from ..matrices.kernel import KernelMatrix, StreamedKernel
+from ..matrices.kernel import KernelMatrix
 from ..matrices.progress import Progress
+from ..matrices.streamed import StreamedKernel
 from ..routes import costs
 from ..routes.cholesky.float64 import Factorisation
 from ..routes.cholesky.route import CholeskyRoute

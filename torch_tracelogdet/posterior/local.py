@@ -25,14 +25,18 @@ class Local:
     """
 
     def __init__(self, source: KernelMatrix, F: InverseFactor, solution: Tensor, new: Tensor, step: int) -> None:
-        self._F, self._matrix, parts = F, F.system.tiled, []
+        self._F, self._matrix, most = F, F.system.tiled, min(MOST_NEIGHBOURS, F.size)
         scales = F.layout.correlations.scales.index_fill(0, F.pivots, 0)
-        for points in new.split(step):
-            cross = cross_covariance(source, points)
-            nearness = cross.abs().mul_(scales).index_fill_(1, F.pivots, -1)
-            ranked = nearness.topk(min(MOST_NEIGHBOURS, F.size)).indices
-            parts.append((times_transpose(cross, solution.T), ranked, cross.gather(1, ranked), cross[:, F.pivots]))
-        self.mean, self._ranked, self._near, at_pivots = (torch.cat(part) for part in zip(*parts, strict=True))
+        # Results get their room first. Small pieces, kept between large ones that are freed, would split the heap's
+        # holes until it had grown to hold every cross-covariance.
+        self.mean, self._near, at_pivots = (solution.new_empty(len(new), k) for k in (solution.shape[1], most, F.rank))
+        self._ranked = F.pivots.new_empty(len(new), most)
+        for start in self._matrix.progress.over(range(0, len(new), step)):
+            points = slice(start, start + step)
+            cross = cross_covariance(source, new[points])
+            self.mean[points], at_pivots[points] = times_transpose(cross, solution.T), cross[:, F.pivots]
+            self._ranked[points] = cross.abs().mul_(scales).index_fill_(1, F.pivots, -1).topk(most).indices
+            self._near[points] = cross.gather(1, self._ranked[points])
         self._triangle = F.L[F.pivots]
         self._along = torch.linalg.solve_triangular(self._triangle, at_pivots.T, upper=False).T
         self.prior = source._diagonal_at(new).double()
@@ -53,9 +57,11 @@ class Local:
 
     def condition(self, count: int) -> None:
         step = max(2**19 // (count * (count + self._F.rank)), 1)
-        starts = range(0, len(self.prior), step)
-        parts = [self._condition(slice(i, i + step), count) for i in self._matrix.progress.over(starts)]
-        self.variance, self.gain, self.weights = (torch.cat(part) for part in zip(*parts, strict=True))
+        self.variance, self.gain = torch.empty_like(self.prior), torch.empty_like(self.prior)
+        self.weights = self.prior.new_empty(len(self.prior), self._F.rank + count)
+        for start in self._matrix.progress.over(range(0, len(self.prior), step)):
+            points = slice(start, start + step)
+            self.variance[points], self.gain[points], self.weights[points] = self._condition(points, count)
         self.index = torch.cat([self._F.pivots.expand(len(self.prior), -1), self._ranked[:, :count]], 1)
 
     def dense_weights(self, points: slice | Tensor) -> Tensor:

@@ -8,8 +8,8 @@ import math
 from ..ops.devices import rates
 from .route import Task
 
-# For each entry: evaluating a typical kernel, and reading a stored one.
-_KERNEL, _READ = 500, 40
+# Reading a stored entry.
+_READ = 40
 # Rows in a typical cell.
 _CELL = 25
 
@@ -17,7 +17,7 @@ _CELL = 25
 def one_pass(task: Task, columns: int) -> float:
     """A product with this many vectors."""
     matrix, rate = task.tiled, rates(task.matrix.device)
-    entry = rate.memory * (_READ + _KERNEL * matrix.share_not_kept)
+    entry = rate.memory * (_READ + matrix.entry_cost * matrix.share_not_kept)
     return matrix.n**2 * (entry / 2 + 2.2 * 8 * math.ceil(columns / 8)) + 60 * rate.call
 
 
@@ -41,13 +41,13 @@ def deflation_rank(task: Task, cost: float) -> float:
 
 def pivots(task: Task, rank: int) -> float:
     rate = rates(task.matrix.device)
-    return rank * (task.matrix.n * (5 * rank + rate.memory * (300 + _KERNEL * task.tiled.streamed)) + 60 * rate.call)
+    return rank * (task.matrix.n * (5 * rank + rate.memory * (300 + task.tiled.entry_cost)) + 60 * rate.call)
 
 
 def inverse_factor(task: Task, rank: int, neighbours: int) -> float:
     """The search and the small solves."""
     n, width, rate = task.matrix.n, neighbours + _CELL, rates(task.matrix.device)
-    entry = rate.memory * (300 + _KERNEL * task.tiled.streamed)
+    entry = rate.memory * (300 + task.tiled.entry_cost)
     return n / _CELL * (width**2 * (entry + width / 3 + 1.5 * rank) + n * entry / 2 + 120 * rate.call)
 
 
@@ -63,7 +63,7 @@ def whitened_pass(task: Task, rank: int, neighbours: int, columns: int) -> float
 def neighbours(task: Task, rank: int, count: int) -> float:
     n, width, options, rate = task.matrix.n, count + _CELL, task.options, rates(task.matrix.device)
     if task.tiled.streamed:
-        per_entry = 3.2 * width + rank + rate.memory * _KERNEL * (1 + count / 100) / 2
+        per_entry = 3.2 * width + rank + rate.memory * task.tiled.entry_cost * (1 + count / 100) / 2
     else:
         per_entry = 5 * width + rank + (2.5 * width + rank + 60 * rate.memory) * options.gradient
     columns = options.columns + 15 * (options.gradient and task.tiled.streamed)
@@ -74,4 +74,4 @@ def neighbours(task: Task, rank: int, count: int) -> float:
 def local_prediction(task: Task, rank: int, neighbours: int) -> float:
     """For one new point."""
     rate = rates(task.matrix.device)
-    return neighbours**2 * (rate.memory * _KERNEL + neighbours + 3 * rank) + 50 * rate.call
+    return neighbours**2 * (rate.memory * (100 + task.tiled.entry_cost) + neighbours + 3 * rank) + 50 * rate.call

@@ -19,8 +19,8 @@ from ..errors import BudgetError, floor_error
 from ..matrices.base import Matrix, TiledMatrix
 from ..matrices.floors import is_violated
 from ..matrices.inputs import Floor
-from ..matrices.kernel import swamped_error
 from ..matrices.operator import ProductMatrix
+from ..matrices.streamed import swamped_error
 from ..ops.margins import ONE_TERM
 from .cholesky.route import CholeskyRoute
 from .deflation.route import DeflationRoute

@@ -12,9 +12,10 @@
 #include "cpu/kernels/factor.h"
 #include "cpu/kernels/mixed.h"
 #include "cpu/kernels/neighbours.h"
+#include "cpu/kernels/stationary.h"
 // clang-format on
 
 constexpr Kernels table(const char* name, void (*product)(const Product&)) {
-  return {name,   product, trace_product, inspect,   gemm,           factor,       factor_mixed,
-          mirror, apply,   spin,          condition, factor_product, inverse_mass, add_gram};
+  return {name,  product, trace_product, inspect,        gemm,         factor,   factor_mixed, mirror,
+          apply, spin,    condition,     factor_product, inverse_mass, add_gram, stationary};
 }

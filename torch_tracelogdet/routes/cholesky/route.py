@@ -5,7 +5,7 @@ import math
 from ...errors import floor_error
 from ...matrices.base import TiledMatrix
 from ...matrices.floors import is_violated, usable_floor
-from ...matrices.kernel import swamped_error
+from ...matrices.streamed import swamped_error
 from .. import costs, route
 from ..deflation.route import unit_floor_system
 from ..route import Declined, Route, Task

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from ...matrices.base import Scaled, TiledMatrix
 from ...matrices.floors import with_unit_floor
-from ...matrices.kernel import MAX_RANK
+from ...matrices.streamed import MAX_RANK
 from .. import costs
 from ..route import Declined, Route, Task
 from ..solution import FloorSuspect, Solution

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ...matrices.base import Scaled
 from ...matrices.floors import with_unit_floor
-from ...matrices.kernel import MAX_RANK
+from ...matrices.streamed import MAX_RANK
 from ..deflation.pivots import PivotedCholesky
 from ..route import Task
 from ..solution import FloorSuspect

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from ...matrices.kernel import MAX_RANK
+from ...matrices.streamed import MAX_RANK
 from .. import costs
 from ..neighbours.factor import InverseFactor
 from ..neighbours.survey import NEIGHBOURS, Survey, survey

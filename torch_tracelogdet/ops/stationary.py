@@ -1,0 +1,69 @@
+"""The RBF and Matern kernels, natively on the CPU. `Stationary` in csrc/cpu/engine.h says what the two ops give."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from .backends import overload, run_native
+from .products import allocate
+from .rounding import has_cpu_kernels
+
+# Past this many, distances cost less by a product.
+_MOST_DIMENSIONS = 64
+
+
+def serves(points: Tensor) -> bool:
+    fits = points.dtype in (torch.float32, torch.float64) and 0 < points.shape[-1] <= _MOST_DIMENSIONS
+    return fits and has_cpu_kernels(points.device)
+
+
+class Stationary:
+    """A kernel as a function of two sets of points, with first derivatives. Each entry is rounded once to their dtype.
+
+    Args:
+        nu: Matern's, which is 0.5, 1.5 or 2.5; or inf for the RBF kernel.
+        lengthscales: One for each dimension.
+
+    Attributes:
+        entry_cost: In the units of the planner's costs. Measured on the benchmark's CPU.
+    """
+
+    def __init__(self, nu: float, lengthscales: Tensor, outputscale: Tensor) -> None:
+        self.smoothness, self.entry_cost = 0 if math.isinf(nu) else round(2 * nu), 70.0 + 4 * len(lengthscales)
+        self.rates, self.scale = math.sqrt(self.smoothness or 1) / lengthscales.double(), outputscale.double()
+        self._scale = self.scale.item()
+
+    def entries(self, left: Tensor, right: Tensor) -> Tensor:
+        out = allocate(len(left), len(right), dtype=left.dtype, device=left.device)
+        run_native(overload("_stationary"), out, left, right, self.rates, self.smoothness, self._scale)
+        return out
+
+    def sums(self, weights: Tensor, left: Tensor, right: Tensor) -> tuple[Tensor, ...]:
+        found = run_native(overload("_stationary_sums"), weights, left, right, self.rates, self.smoothness)
+        return found.split([len(self.rates), len(self.rates), 1], 1)
+
+    def __call__(self, left: Tensor, right: Tensor) -> Tensor:
+        if not torch.is_grad_enabled():
+            return self.entries(left, right)
+        return _Tile.apply(self, left, right, self.rates, self.scale)
+
+
+class _Tile(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, kernel: Stationary, left: Tensor, right: Tensor, *_: Tensor) -> Tensor:
+        ctx.kernel = kernel
+        ctx.save_for_backward(left, right)
+        return kernel.entries(left, right)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, weights: Tensor) -> tuple[Tensor | None, ...]:
+        kernel, (left, right) = ctx.kernel, ctx.saved_tensors
+        gaps, squares, plain = kernel.sums(weights, left, right)
+        pull = -kernel.scale * kernel.rates
+        of_left = gaps * (pull * kernel.rates) if ctx.needs_input_grad[1] else None
+        of_right = kernel.sums(weights.T, right, left)[0] * (pull * kernel.rates) if ctx.needs_input_grad[2] else None
+        return None, of_left, of_right, squares.sum(0) * pull, plain.sum()
