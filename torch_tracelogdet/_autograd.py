@@ -204,7 +204,7 @@ def _one_at_a_time(
 def evaluate(source: Source, floor: Floor, targets: Tensor | None, options: Options) -> tuple[Call, Tensor, Tensor]:
     """The call, and what `_forward` returns. `targets` is float64, of shape (*batch, n, columns)."""
     gradient = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in source.tensors)
-    options = replace(options, gradient=gradient, columns=0 if targets is None else max(targets.shape[-1], 1))
+    options = options.asking(gradient, 0 if targets is None else max(targets.shape[-1], 1))
     if gradient and (source.build or (options.risk and source.n > SMALL)):
         options = replace(options, parameters=source.parameter_count() or options.parameters)
     call = Call(source, options)

@@ -105,7 +105,7 @@ def warn_if_short(call: Call) -> bool:
     ends = outcome.ends
     # A marked item's value is NaN, so it is not among these.
     reaches = np.maximum(ends[..., 0] - ends[..., 1], ends[..., 2] - ends[..., 0])
-    for index in map(tuple, np.argwhere(reaches > allowed)[:1].tolist() if (reaches > allowed).any() else ()):
+    for index in map(tuple, np.argwhere(reaches > allowed)[:1].tolist() if np.count_nonzero(reaches > allowed) else ()):
         reach, advice = reaches[index] / outcome.n, dict(outcome.items()).get(index, outcome.solutions[0]).advice
         proven = f"only {reach:.2g} nats per row is proven" if math.isfinite(reach) else "the interval is unbounded"
         message = f"tol={tol:g} was not certified{for_item(index)}: {proven}. {advice}"

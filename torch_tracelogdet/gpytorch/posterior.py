@@ -11,7 +11,7 @@ from torch import Tensor
 from .._eager import eager
 from ..matrices.kernel import KernelMatrix
 from ..posterior.posterior import Posterior as KernelPosterior
-from ..posterior.posterior import check_new_points
+from ..posterior.posterior import are_equal, check_new_points
 from ..routes.options import Options
 from . import structure
 from .evaluation import BoundKernel, copy_of
@@ -104,10 +104,7 @@ class Posterior:
         X, noise, residual = kernel.rows(lazy.x1)[kept], noise.diagonal()[kept], residual[kept]
         sample = X[:: max(len(X) // 24, 1)]
         state = [X.clone(), noise, residual, kernel(sample, sample), *kernel.originals]
-        known = self._solved[0] if self._solved else []
-        if len(state) != len(known) or not all(
-            a.device == b.device and torch.equal(a, b) for a, b in zip(state, known, strict=True)
-        ):
+        if not (self._solved and are_equal(state, self._solved[0])):
             self._solved = None
             self._solved = (
                 state,

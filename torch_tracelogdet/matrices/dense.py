@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -86,8 +87,10 @@ def all_are_sound(found: Findings, roundoff: float) -> bool:
     """Whether `check_entries` would pass every item, for findings that are arrays over a batch."""
     limit = asymmetry_limit(roundoff)
     sound: Any = (found.least_diagonal > 0) & (found.largest / 2 <= found.greatest_diagonal) & (found.norm < math.inf)
-    symmetric = found.largest_asymmetry <= (limit if roundoff > 1e-5 else 3 * limit) * found.largest
-    return bool((sound & symmetric & (found.asymmetry <= limit * found.norm)).all())
+    if np.count_nonzero(found.asymmetry):
+        sound &= found.largest_asymmetry <= (limit if roundoff > 1e-5 else 3 * limit) * found.largest
+        sound &= found.asymmetry <= limit * found.norm
+    return bool(np.count_nonzero(sound) == sound.size)
 
 
 def roundoff_of_entries(A: Tensor, roundoff: float) -> float:

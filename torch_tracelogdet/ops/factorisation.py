@@ -6,6 +6,7 @@
 from enum import IntEnum
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -21,6 +22,12 @@ class Stage(IntEnum):
     INVERSE_FACTOR = 1  # which takes the factor's place, transposed
     INVERSE = 2  # and the inverse factor
     FLOAT32_INVERSE = 3  # and the factor
+
+
+def _by_field(records: Tensor) -> np.ndarray:
+    """A row for each field. A lone record gives scalars, which NumPy works on many times faster."""
+    rows = records.cpu().numpy().reshape(-1, records.shape[-1])
+    return rows[0] if len(rows) == 1 else rows.T.copy()
 
 
 class Report(NamedTuple):
@@ -47,7 +54,7 @@ class Factor(NamedTuple):
 
     def report_arrays(self) -> Report:
         """One report, whose fields are arrays over the batch."""
-        return Report(*self.numbers.cpu().numpy().reshape(-1, len(Report._fields)).T.copy())
+        return Report(*_by_field(self.numbers))
 
 
 class Findings(NamedTuple):
@@ -68,7 +75,7 @@ def inspect(A: Tensor) -> list[Findings]:
 
 def inspect_batch(A: Tensor) -> Findings:
     """The same as one record, whose fields are arrays over the batch."""
-    return Findings(*_inspect(A).cpu().numpy().reshape(-1, len(Findings._fields)).T.copy())
+    return Findings(*_by_field(_inspect(A)))
 
 
 def _inspect(A: Tensor) -> Tensor:

@@ -38,6 +38,12 @@ def check_new_points(new: Any, X: Tensor) -> Tensor:
     return new
 
 
+def are_equal(state: list[Tensor], known: list[Tensor]) -> bool:
+    return len(state) == len(known) and all(
+        a.device == b.device and torch.equal(a, b) for a, b in zip(state, known, strict=True)
+    )
+
+
 class Posterior:
     """A Gaussian process with a prior mean of zero, given its data. It solves once, and is then called with new points.
 
@@ -101,10 +107,8 @@ class Posterior:
         if not len(self.covariance.X):
             raise ValueError("There are no training inputs. Pass at least one.")
         with without_autocast(self.covariance.X.device):
-            state, known = self._state(), self._solved[0] if self._solved else []
-            if len(state) == len(known) and all(
-                a.device == b.device and torch.equal(a, b) for a, b in zip(state, known, strict=True)
-            ):
+            state = self._state()
+            if self._solved and are_equal(state, self._solved[0]):
                 return
             if not state[0].isfinite().all():
                 raise ValueError("y holds a NaN or an infinity. Leave those rows out, of y and of the covariance.")

@@ -39,18 +39,18 @@ def factorise_together(
     for stage in dict.fromkeys(stages):
         factors = Factorisation(DenseMatrix(A, roundoff), factor(A, stage), stage)
         error, proven = error_and_floor(factors.report, n, share, scaled, options.tol)
-        if (error < math.inf).all():
+        if np.count_nonzero(error < math.inf) == error.size:
             break
     else:
         return None
-    if promised and np.any(is_violated(least, factors.report.least_pivot, *rounding)):
+    if promised and np.count_nonzero(is_violated(least, factors.report.least_pivot, *rounding)):
         return None
     value = factors.report.logdet
     solution = Solution(value, value - error, value + error, "cholesky", floor=proven, norm=found.norm, promise=least)
     solution = cover_asymmetry(solution, found.asymmetry, proven * found.least_diagonal / 2, n, options.tol)
     if not options.solves:
         factors.release_factor()
-    logger.debug("cholesky: served a batch of %d at once, at n=%d", len(error), n)
+    logger.debug("cholesky: served a batch of %d at once, at n=%d", error.size, n)
     return Outcome(A.shape[:-2], n, [solution], factors)
 
 

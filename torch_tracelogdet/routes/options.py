@@ -51,6 +51,12 @@ class Options:
         if self.memory_budget is not None and not self.memory_budget > 0:
             raise ValueError(f"memory_budget is {self.memory_budget}. Pass a positive number of bytes.")
 
+    def asking(self, gradient: bool, columns: int) -> "Options":
+        """`replace`, without checking the keywords again, which a call on a small matrix would feel."""
+        other = object.__new__(Options)
+        vars(other).update(vars(self), gradient=gradient, columns=columns)
+        return other
+
     @property
     def solves(self) -> bool:
         return self.columns > 0

@@ -52,8 +52,9 @@ __attribute__((noinline)) void add_block(const Real* block, const Real* vectors,
 // Each block is read once, and used on both sides of the diagonal. A band of rows keeps its share of the far side
 // apart, so the order of the sums does not depend on the threads. They are taken in runs of kBlock terms.
 void apply(const Apply& job) {
-  constexpr int64_t height = 4 * kBlock;
-  const int64_t bands = divide_up(job.m, height), count = job.count, size = job.n * count;
+  // A kernel's tile then has 4 bands, and a dense one 8 or 16, which threads share evenly.
+  constexpr int64_t height = 3 * kBlock;
+  const int64_t bands = divide_up(job.m, height), count = job.count, size = job.n * count, piece = height * kApplyWidth;
   const Buffer buffer(bands * size * sizeof(double));
   double* shares = static_cast<double*>(buffer.data());
   parallel(bands, [&](int64_t index) {
@@ -81,9 +82,10 @@ void apply(const Apply& job) {
       }
     }
   });
-  parallel(divide_up(size, 8192), [&](int64_t part) {
+  parallel(divide_up(size, piece), [&](int64_t part) {
     for (int64_t band = 0; band < bands; ++band) {
-      for (int64_t i = part * 8192; i < smaller(size, (part + 1) * 8192); ++i) job.across[i] += shares[band * size + i];
+      for (int64_t i = part * piece; i < smaller(size, (part + 1) * piece); ++i)
+        job.across[i] += shares[band * size + i];
     }
   });
 }

@@ -67,7 +67,7 @@ constexpr int64_t kTiny = 16;
 template <class Task>
 void for_each_matrix(int64_t batch, int64_t n, const Task& task) {
   if (n <= kTiny) {
-    const int64_t together = 1024 / n;
+    const int64_t together = 16384 / (n * n);
     return parallel(divide_up(batch, together), [&](int64_t run) {
       for (int64_t item = run * together; item < smaller(batch, (run + 1) * together); ++item) task(item);
     });

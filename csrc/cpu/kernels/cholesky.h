@@ -60,22 +60,27 @@ void solve(View x, View l, int64_t m, int64_t n) {
   solve(from(x, 0, h), from(l, h, h), m, n - h);
 }
 
-// Overwrites the lower triangle with its factor. Returns the first pivot that is not positive, from 1, or 0.
+// `factorise` in plain loops.
+template <class Real>
+inline __attribute__((always_inline)) int64_t factorise_narrow(Real* a, int64_t stride, int64_t n) {
+  for (int64_t j = 0; j < n; ++j) {
+    const Real* pivot_row = a + j * stride;
+    for (int64_t i = j; i < n; ++i) {
+      Real* row = a + i * stride;
+      Real sum = row[j];
+      for (int64_t k = 0; k < j; ++k) sum -= row[k] * pivot_row[k];
+      if (i == j && !(sum > 0)) return j + 1;
+      row[j] = i == j ? sqrt(sum) : sum / pivot_row[j];
+    }
+  }
+  return 0;
+}
+
+// Overwrites the lower triangle, whose rows are contiguous, with its factor. Returns the first pivot that is not
+// positive, from 1, or 0.
 template <class Real = double>
 int64_t factorise(View a, int64_t n) {
-  if (n <= kScalarWidth) {
-    for (int64_t j = 0; j < n; ++j) {
-      Real* pivot_row = pointer<Real>(a, j, 0);
-      for (int64_t i = j; i < n; ++i) {
-        Real* row = pointer<Real>(a, i, 0);
-        Real sum = row[j];
-        for (int64_t k = 0; k < j; ++k) sum -= row[k] * pivot_row[k];
-        if (i == j && !(sum > 0)) return j + 1;
-        row[j] = i == j ? sqrt(sum) : sum / pivot_row[j];
-      }
-    }
-    return 0;
-  }
+  if (n <= kScalarWidth) return factorise_narrow(static_cast<Real*>(a.data), a.row_stride, n);
   const int64_t h = first_half(n);
   if (const int64_t failed = factorise<Real>(a, h)) return failed;
   solve(from(a, h, 0), a, n - h, h);

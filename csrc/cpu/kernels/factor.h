@@ -91,9 +91,15 @@ inline double unit_scale(double diagonal) {
   return load<double>(&bits);
 }
 
-// All that `factor_one` does after the scales, in plain loops.
+// All that `factor_one` does after the scales, in plain loops. The shortest are unrolled, since starting one costs more
+// than running it.
+template <int kSize = 1>
 inline void factor_tiny(const Factor& job, int64_t item) {
-  const int64_t n = job.n;
+  constexpr int most_unrolled = 6;
+  if constexpr (kSize <= most_unrolled) {
+    if (job.n > kSize) return factor_tiny<kSize + 1>(job, item);
+  }
+  const int64_t n = kSize <= most_unrolled ? kSize : job.n;
   const View a = item_of(job.a, item), out = item_of(job.inverse, item);
   double *x = static_cast<double*>(job.factor) + item * n * n, *scales = job.scales + item * n;
   double l[kTiny * kTiny], sums[kTiny] = {}, *report = job.reports + item * kReports;
@@ -101,7 +107,7 @@ inline void factor_tiny(const Factor& job, int64_t item) {
     for (int64_t j = 0; j <= i; ++j) l[i * n + j] = entry(a, i, j) * scales[i] * scales[j];
     l[i * n + i] += job.shift;
   }
-  report[kFailedAt] = factorise(view_of(l, n), n);
+  report[kFailedAt] = factorise_narrow(l, n, n);
   if (report[kFailedAt]) return;
   report_on_pivots(n, [&](int64_t i) { return l[i * n + i] / scales[i]; }, report);
   for (int64_t i = n - 1; i >= 0; --i) {

@@ -121,6 +121,7 @@ void stationary(const Stationary& job) {
         for (int64_t j = 0; !out.is_double && j < cols; ++j) static_cast<float*>(out.data)[j] = scale * values[j];
       }
     }
-    for (int64_t i = 0; i < rows * terms; ++i) job.sums[first * terms + i] = total<double>(load<Doubles>(sums + i * lanes));
+    for (int64_t i = 0; i < rows * terms; ++i)
+      job.sums[first * terms + i] = total<double>(load<Doubles>(sums + i * lanes));
   });
 }

@@ -49,7 +49,7 @@ def error_and_floor(report: Report, n: int, share: float, floor: Any, tol: float
     error = np.where(floor > 2 * backward, np.divide(n * backward, floor - backward), np.inf)
     # The floor alone decides wherever it can, so that asking for the gradient does not change the interval.
     loose = error > tol * n / 100
-    if loose.any():
+    if np.count_nonzero(loose):
         residual = inverse_residual(report, n, share)
         trace = report.inverse_norm / (1 - residual) ** 2 * ROUND_UP  # of (L L^T)^-1
         moved = backward * trace

@@ -48,7 +48,10 @@ def dilution(pivots: PivotedCholesky) -> float:
 
 
 def _coefficients(matmul: Apply, precondition: Apply, residual: Tensor) -> list[Tensor]:
-    """The energies and curvatures of a few steps of conjugate gradients, in turn. Nothing here waits for a GPU."""
+    """The energies and curvatures of a few steps of conjugate gradients, in turn.
+
+    Unlike `conjugate_gradients`, it keeps no solution and checks nothing as it goes, so it never waits for a GPU.
+    """
     direction = precondition(residual)
     found = [torch.linalg.vecdot(residual, direction, dim=0)]
     for _ in range(_STEPS):

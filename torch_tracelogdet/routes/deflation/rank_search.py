@@ -13,6 +13,8 @@ from .residual_pass import deflate
 
 # A factor of up to this rank, once made, costs a fold too little time and memory to be worth cutting.
 _CHEAP_RANK = 256
+# At the limit, a forecast of this shortfall is still put to the test.
+_WORTH_A_TRY = 1.5
 
 
 def _grow(pivots: PivotedCholesky, limit: int, nearly: bool = False) -> None:
@@ -27,10 +29,11 @@ def _is_flat(pivots: PivotedCholesky) -> bool:
     return bool(pivots.remaining.std() < 0.1 * pivots.remaining.mean())
 
 
-def is_hopeless(pivots: PivotedCholesky, limit: float, tol: float) -> bool:
+def is_hopeless(pivots: PivotedCholesky, limit: float, tol: float, enough: float = 0.0) -> bool:
     """Whether what remains would be too much at the limit, even if it went on falling exponentially.
 
     From a third of the limit, the work would be too much to throw away, and only a power of the rank is hoped for.
+    `enough` is a trace that is forecast to suffice.
     """
     (rank, trace), (earlier, more) = pivots.traces[-1], pivots.traces[len(pivots.traces) * 2 // 3 - 1]
     if rank < limit / 4 or rank <= earlier or not 0 < trace <= more:
@@ -39,7 +42,7 @@ def is_hopeless(pivots: PivotedCholesky, limit: float, tol: float) -> bool:
     if rank > limit / 3 and earlier:
         steps = math.log(limit / rank) / math.log(rank / earlier)
     at_limit = trace * (trace / more) ** steps
-    return at_limit > 2.5 * math.sqrt(tol) * pivots.system.n and not _is_flat(pivots)
+    return at_limit > max(2.5 * math.sqrt(tol) * pivots.system.n, enough) and not _is_flat(pivots)
 
 
 def try_deflation(
@@ -61,7 +64,7 @@ def try_deflation(
             if 0.85 < expected < 1.15:  # Too close to call from one sample.
                 expected = (expected + forecast(pivots, options) * caution) / 2
             guess, seen, seen_at = expected, expected, max(trace, 1e-30)
-        if expected <= 1 or (at_end and (expected < 1.5 or (last_resort and pivots.exhausted))):
+        if expected <= 1 or (at_end and (expected < _WORTH_A_TRY or (last_resort and pivots.exhausted))):
             pivots.system.matrix.team.require_same(pivots.rank, pivots.traces[-1][1])
             found = deflate(pivots, options, exact, at_end and last_resort)
             if not found:
@@ -71,7 +74,8 @@ def try_deflation(
             caution *= max(found[1] / max(expected, 0.25), 1.25)
             exact = exact or (found[0] is not None and found[1] > 4)
             del found
-        if at_end or is_hopeless(pivots, limit, options.tol):
+        enough = pivots.traces[-1][1] * (_WORTH_A_TRY / guess) ** (1 / 3) if guess > 0 else 0.0
+        if at_end or is_hopeless(pivots, limit, options.tol, enough):
             return None
         _grow(pivots, limit, nearly=0 < guess < 2.5)
 
