@@ -12,7 +12,8 @@ from torch_tracelogdet.routes.probes.route import ProbesRoute
 @contextmanager
 def through(*names: str) -> Iterator[None]:
     """Lets the named routes go first, whatever they cost. Probes follow, and then Cholesky if all those decline."""
-    kept = tuple(route for route in planner.ROUTES if route.name in (*names, "probes", "cholesky"))
+    # Probes of a sparse matrix start from its traces.
+    kept = tuple(route for route in planner.ROUTES if route.name in (*names, "sparse traces", "probes", "cholesky"))
     with (
         mock.patch.object(planner, "ROUTES", kept),
         mock.patch.object(costs, "factorisation", lambda *_: math.inf),

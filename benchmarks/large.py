@@ -152,12 +152,18 @@ def _bare_triangle(case: Case, X: Tensor) -> None:
             by_product(case.kernel, scales, rows, columns)
 
 
+def _bare_seconds(case: Case, X: Tensor, device: torch.device) -> float:
+    """At its best. Until glibc has freed a large block, it maps each tile's pages anew, which takes 3 times as long."""
+    torch.empty(30 * 2**20, dtype=torch.uint8)
+    return min(once(partial(_bare_triangle, case, X), device).seconds for _ in range(2 if len(X) < 50_000 else 1))
+
+
 def run_satellite(settings: Settings) -> None:
     """The budget leaves half a GiB of the 4 for the process itself. The two intervals must overlap."""
     rows, (case, *_) = [], _named(settings, "satellite")
     for n in settings.sizes_or([10_000, 30_000, 105_569], [700]):
         X, y = _data(case, n, settings)
-        bare, found = once(partial(_bare_triangle, case, X), settings.device).seconds, []
+        bare, found = _bare_seconds(case, X, settings.device), []
         for risk in (0.0, 1e-9):
             own = once(partial(_streamed, case, X, y, risk=risk, memory_budget=3.5 * _GIB), settings.device)
             row: Row = {"n": len(y), "risk": risk, "seconds": own.seconds, "x bare": own.seconds / bare}

@@ -71,7 +71,7 @@ def test_every_kind_of_input_converges_and_repeats(device, kind):
         "tol": 0.03,
         "memory_budget": 8e5 if kind == "sparse" else None,
     }
-    with through("probes", "sparse traces"):
+    with through("probes"):
         found, again, other = (tld.estimate(given, seed=seed, **keywords) for seed in (0, 0, 1))
         likelihood = tld.estimate_log_prob(y, given, **keywords)
     assert_certifies(found, slogdet(A), len(A), 0.03)
