@@ -14,6 +14,8 @@ from benchmarks import nats
 from benchmarks.cases import Case
 from benchmarks.forcing import through
 from torch_tracelogdet.ops.block_factor import MEMBERS, BlockFactor
+from torch_tracelogdet.routes.neighbours import factor
+from torch_tracelogdet.routes.neighbours.survey import Survey
 
 from .helpers import assert_certifies, log_prob, points, relative_error, slogdet, spd
 
@@ -114,6 +116,25 @@ def test_the_gradient_by_hyperparameters_and_inputs(device, route, case, risk):
     assert fisher.lost(by_logs.to(device) - fisher.exact(y)) < 0.2
     assert fisher.lost(fisher.by_parameters(*torch.autograd.grad(dense.value, A))[0] - fisher.exact(y)) < 0.2
     assert by_shift.item() == pytest.approx(-by_logs[:-2].sum().item())
+
+
+@pytest.mark.parametrize("case", [ROUGH, replace(ROUGH, kernel="rbf", noise=1e-7)], ids=["rough", "smooth"])
+def test_a_whitened_product_is_within_its_bound(monkeypatch, case):
+    built, build = [], Survey.build
+    monkeypatch.setattr(Survey, "build", lambda *given: built.append(build(*given)) or built[-1])
+    monkeypatch.setattr(factor, "_ROWS", 128)
+    A = case.matrix(1600)
+    with through("probes"):
+        tld.estimate(A, floor=case.noise, risk=1e-9)
+    F = built[-1]
+    v = torch.rand(F.size, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0)) - torch.tensor(
+        [0, 0.5, 1]
+    )
+    v /= v.norm(dim=0)
+    U, L, wide = (x.numpy().astype(np.longdouble) for x in (F.spread(torch.eye(F.size).double()), F.L, v))
+    exact = U.T @ (A.numpy() @ (U @ wide) - L @ (L.T @ (U @ wide)))
+    bound = F.product_error((F.spread(v) / F.system.weights[:, None]).norm(dim=0).max().item(), 1.0)
+    assert F.rank and 1e-6 * bound < np.linalg.norm(F.matmul(v).numpy() - exact, axis=0).max() <= bound
 
 
 def test_the_planner_takes_it_only_where_it_pays(caplog):

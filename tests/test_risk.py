@@ -21,17 +21,20 @@ def test_the_risk_is_honest_and_owes_that_to_the_tail_bound(spectrum):
     assert misses(spectrum, 0.1, 100)["missed"] <= 0.1 < misses(spectrum, 0.1, 40, tail_bound=False)["missed"]
 
 
-@pytest.mark.parametrize("noise", [0.0, 1e-7])
+@pytest.mark.parametrize(("noise", "aimed"), [(0.0, False), (1e-7, False), (1e-4, False), (1e-7, True), (1e-4, True)])
 @pytest.mark.parametrize("steps", [1, 3, 10, 70])
 @pytest.mark.parametrize("spectrum", ["outliers", "wide"])
-def test_brackets_and_edges_hold_without_orthogonality(spectrum, steps, noise):
-    """Lanczos is run here, with an error of known size in each product. The outliers cost it its orthogonality."""
+def test_brackets_and_edges_hold_without_orthogonality(spectrum, steps, noise, aimed):
+    """Lanczos is run here, with an error of known size in each product. The outliers cost it its orthogonality.
+
+    An aimed error lies wholly along the lowest eigenvector, and hides it.
+    """
     x = np.geomspace(0.01, 50, 60) if spectrum == "wide" else np.append(np.linspace(0.5, 2, 57), [1e-3, 300, 1e3])
     random = np.random.default_rng(steps)
     z = random.standard_normal((9, 60))
     v, before, alphas, betas = z / np.linalg.norm(z, axis=1, keepdims=True), 0 * z, [], [np.zeros(9)]
     for _ in range(steps):
-        image = x * v + noise * np.sign(v) / 60**0.5 - betas[-1][:, None] * before
+        image = x * v + noise * np.sign(v) * (x == x.min() if aimed else 60**-0.5) - betas[-1][:, None] * before
         alphas.append((image * v).sum(1))
         image -= alphas[-1][:, None] * v
         betas.append(np.linalg.norm(image, axis=1))

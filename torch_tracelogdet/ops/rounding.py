@@ -59,9 +59,10 @@ def update_error(terms: int, dtype: torch.dtype, device: torch.device) -> float:
 
 
 def apply_roundings(n: int, tile: int, device: torch.device) -> float:
-    """Of a matrix times vectors, by `apply` on each tile: the CPU kernel's runs of 48 terms, or a tile's own sum."""
-    run = min(tile, 48) if has_cpu_kernels(device) else tile
-    return min(n, run) + n / run + 2 * n / tile + 8
+    """Of a matrix times vectors, by `apply` on each tile. The CPU kernel sums a tile in runs of 48 terms."""
+    side = min(n, tile)
+    within = min(side, 48) + side / 48 if has_cpu_kernels(device) else side + n / tile
+    return within + 2 * n / tile + 8
 
 
 def product_error(n: int, precision: str, device: torch.device) -> float:

@@ -50,20 +50,23 @@ __attribute__((noinline)) void add_block(const Real* block, const Real* vectors,
 }
 
 // Each block is read once, and used on both sides of the diagonal. A band of rows keeps its share of the far side
-// apart, so the order of the sums does not depend on the threads. They are taken in runs of kBlock terms.
+// apart, so the order of the sums does not depend on the threads. They are taken in runs of kBlock terms, and a tile's
+// runs are added up before they join the result, which keeps the bound on their rounding small.
 void apply(const Apply& job) {
+  if (!job.m) return;
   // A kernel's tile then has 4 bands, and a dense one 8 or 16, which threads share evenly.
   constexpr int64_t height = 3 * kBlock;
   const int64_t bands = divide_up(job.m, height), count = job.count, size = job.n * count, piece = height * kApplyWidth;
-  const Buffer buffer(bands * size * sizeof(double));
+  const Buffer buffer(bands * (size + kBlock * count) * sizeof(double));
   double* shares = static_cast<double*>(buffer.data());
   parallel(bands, [&](int64_t index) {
     const FlushSubnormals flush;
     const int64_t band = bands - 1 - index, end = smaller(job.m, (band + 1) * height);
-    double* share = shares + band * size;
+    double *share = shares + band * size, *strip = shares + bands * size + band * kBlock * count;
     memset(share, 0, size * sizeof(double));
     for (int64_t row = band * height; row < end; row += kBlock) {
       const int64_t rows = smaller(kBlock, job.m - row), last = job.lower ? row + 1 : job.n;
+      memset(strip, 0, rows * count * sizeof(double));
       for (int64_t col = 0; col < last; col += kBlock) {
         const int64_t cols = smaller(kBlock, job.n - col);
         const bool diagonal = job.lower && row == col;
@@ -76,16 +79,18 @@ void apply(const Apply& job) {
         const auto fetch = [&] {
           for (int i = 0; i < kKernelRows / 2 && fetched < kBlock; ++i) prefetch_row(from(next, fetched++, 0), kBlock);
         };
-        add_block<false>(block.at, job.right + col * count, cols, rows, count, count, job.down + row * count, fetch);
+        add_block<false>(block.at, job.right + col * count, cols, rows, count, count, strip, fetch);
         if (diagonal) continue;
         add_block<true>(block.at, job.left + row * count, rows, cols, count, count, share + col * count, fetch);
       }
+      for (int64_t i = 0; i < rows * count; ++i) job.down[row * count + i] += strip[i];
     }
   });
   parallel(divide_up(size, piece), [&](int64_t part) {
-    for (int64_t band = 0; band < bands; ++band) {
-      for (int64_t i = part * piece; i < smaller(size, (part + 1) * piece); ++i)
-        job.across[i] += shares[band * size + i];
+    const int64_t first = part * piece, last = smaller(size, first + piece);
+    for (int64_t band = 1; band < bands; ++band) {
+      for (int64_t i = first; i < last; ++i) shares[i] += shares[band * size + i];
     }
+    for (int64_t i = first; i < last; ++i) job.across[i] += shares[i];
   });
 }

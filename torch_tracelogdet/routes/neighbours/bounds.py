@@ -42,11 +42,21 @@ def floor_of_whitened(floor: float, mass: float, width: int, factor_mass: float)
     return floor * (1 - residual) ** 2 / mass / TWO_TERMS if residual < 0.5 else 0.0
 
 
+def factor_error(depth: int, stretch: float, core_trace: float, whitened_trace: float) -> float:
+    """Of the products with U and U^T, over `stretch`, which bounds the 2-norm of |U|. `depth` counts both sums' terms.
+
+    The first one's error is multiplied by U^T C, and the second acts on C times a rounded U v. C is definite, so
+    |C U|^2 <= |C| |B| in the 2-norm, and their traces bound those.
+    """
+    coupling = min(stretch * core_trace, math.sqrt(core_trace * whitened_trace))
+    return gamma(depth) * (coupling + gamma(depth) * stretch * core_trace)
+
+
 def product_error(stretch: float, spread_norm: float, of_factor: float, of_matrix: float, of_pivots: float) -> float:
-    """Of B v, for a unit v. `stretch` bounds the 2-norm of |U|, and `spread_norm` is |U v|.
+    """Of B v, for a unit v. `spread_norm` is |U v|.
 
     Args:
-        of_factor: The relative error of the products with U and U^T together, times a bound on |C|.
+        of_factor: From `factor_error`.
         of_matrix, of_pivots: The errors of the products with A and with L L^T, for a unit vector.
     """
-    return TWO_TERMS * stretch * (stretch * of_factor + spread_norm * (of_matrix + of_pivots))
+    return TWO_TERMS * stretch * (of_factor + spread_norm * (of_matrix + of_pivots))

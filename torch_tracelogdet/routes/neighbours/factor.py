@@ -7,7 +7,7 @@ L and U are held in A's own units.
 
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, reduce
 
 import torch
 from torch import Tensor
@@ -24,6 +24,9 @@ from ..whitening import Whitening
 from . import bounds
 from .cells import Layout
 from .search import empty_factor
+
+# Sums over all the rows are taken this many at a time, so that their rounding hardly grows with n.
+_ROWS = 4096
 
 
 def low_rank_of(pivots: PivotedCholesky) -> Tensor:
@@ -95,7 +98,8 @@ class InverseFactor(Whitening):
 
     def _along_pivots(self, vectors: Tensor) -> Tensor:
         """(L^T vectors)^T."""
-        return times_transpose(vectors.T, self.L.T)
+        pairs = zip(vectors.split(_ROWS), self.L.split(_ROWS), strict=True)
+        return reduce(Tensor.add_, (times_transpose(part.T, L.T) for part, L in pairs))
 
     def collect(self, spread: Tensor, images: Tensor) -> Tensor:
         return self.U.gather(update(images.contiguous(), self.L, self._along_pivots(spread), -1))
@@ -116,10 +120,11 @@ class InverseFactor(Whitening):
     def product_error(self, spread_norm: float, size: float) -> float:
         system = self.system
         of_matrix = gamma(system.matrix.matmul_roundings() + 8) * float(system.norm)
-        of_pivots = (update_error(system.n, F64, system.device) + gamma(self.rank + 8)) * self._trace * bool(self.rank)
-        return bounds.product_error(
-            self._stretch, spread_norm, gamma(self._depth) * self._remaining, of_matrix, of_pivots
-        )
+        # The second product is added to A's image, and the trace bounds both.
+        of_pivots = update_error(min(system.n, _ROWS), F64, system.device) + gamma(system.n / _ROWS + 1)
+        of_pivots = (of_pivots + 2 * update_error(self.rank, F64, system.device)) * self._trace * bool(self.rank)
+        of_factor = bounds.factor_error(self._depth, self._stretch, self._remaining, self.size + self.entries_error)
+        return bounds.product_error(self._stretch, spread_norm, of_factor, of_matrix, of_pivots)
 
     @cached_property
     def _floor_of_whitened(self) -> float:

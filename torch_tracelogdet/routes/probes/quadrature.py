@@ -101,13 +101,21 @@ class Rules:
         return Line(self.mean_of(logs - slope * x), max(slope, 0.0))
 
     def _residuals(self, shifts: np.ndarray) -> np.ndarray:
-        """Bounds |r| at each t, for each probe. It falls as -t moves away from the nodes."""
-        logs, nearest = np.zeros((len(self), len(shifts))), np.inf
-        for node in self.nodes.T:
+        """Bounds |r| at each t, for each probe. It falls as -t moves away from the nodes.
+
+        |y|^2 is the sum of weight / distance^2. The weights' roots are a row of T's eigenvectors, good to `summing`.
+        """
+        logs, squares = np.zeros((2, len(self), len(shifts)))
+        nearest = np.full_like(logs, np.inf)
+        for node, weight in zip(self.nodes.T, self.weights.T, strict=True):
             distance = abs(node[:, None] + shifts)
             logs, nearest = logs + np.log(distance), np.minimum(nearest, distance)
-        exact = np.exp(np.minimum(self.log_product[:, None] - logs, 100))
-        return ONE_TERM * (exact + math.sqrt(self.nodes.shape[1]) * self.error / nearest)
+            squares += weight[:, None] / distance / distance
+        exact, norm = (
+            np.exp(np.minimum(self.log_product[:, None] - logs, 100)),
+            np.sqrt(squares) + self.summing / nearest,
+        )
+        return ONE_TERM * (exact + math.sqrt(self.nodes.shape[1]) * self.error * norm)
 
     def edges(self, least_energy: float) -> tuple[float, float]:
         """A floor (or 0) and a ceiling, given that the probes have this much energy along B's extreme eigenvectors.
