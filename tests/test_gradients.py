@@ -68,6 +68,25 @@ def test_real_data_of_low_rank(name):
     assert max(value for key, value in row.items() if key.startswith("nats")) <= 0.2, row
 
 
+@pytest.mark.parametrize(("excess", "spread"), [(0.25, False), (0.45, False), (0.15, True)])
+def test_noise_that_lies_above_the_floor(excess, spread):
+    X = torch.rand(2400, 2, dtype=torch.float64)
+    K, shares = rbf(X, X, 0.25), 2 * torch.rand_like(X[:, 0]) if spread else torch.ones_like(X[:, 0])
+    noise = torch.diag(0.1 + 0.1 * excess * shares)
+    fisher, A = nats.Fisher(K + noise, lambda: (K, -2 * K * K.log(), noise)), (K + noise).requires_grad_()
+    (G,) = torch.autograd.grad(tld.logdet(A, floor=0.1), A)
+    assert fisher.lost(fisher.by_parameters(G - torch.cholesky_inverse(fisher.factor))[0] / 2) <= 0.2
+
+
+@pytest.mark.parametrize(("noise", "weight"), [(1.3e-4, 1.0), (1.7e-4, 1 / 3), (2.3e-4, 1 / 2400), (1e-3, 1 / 7)])
+def test_float32_pieces_share_no_rounding_along_the_leading_eigenvector(noise, weight):
+    """The derivative by the log of A's scale is n. Nearly all of this A is one eigenvalue, which magnifies an error."""
+    X = torch.rand(2400, 3, dtype=torch.float64)
+    A = (rbf(X, X, 3.0) + noise * torch.eye(2400, dtype=torch.float64)).requires_grad_()
+    (G,) = torch.autograd.grad(weight * tld.logdet(A, floor=noise), A)
+    assert (G * A).sum().item() / weight == pytest.approx(2400, abs=0.2)
+
+
 def test_the_weights_of_a_deep_kernel():
     row = deep_kernel_losses(N, torch.device("cpu"), width=3)
     assert max(row["nats, dense"], row["nats, streamed"]) <= 0.2, row

@@ -23,11 +23,16 @@ class Explicit:
 
 @dataclass(frozen=True)
 class Residual:
-    """slope * W (W A W - I - head head^T) W, where W holds the weights of `system`."""
+    """slope * W (W A W - I - head head^T) W, where W holds the weights of `system`.
+
+    Attributes:
+        hollow: Whether its diagonal is left out, for another piece to hold in float64.
+    """
 
     system: Scaled
     head: Tensor
     slope: float
+    hollow: bool
 
     def times(self, weight: Tensor) -> "Residual":
         return replace(self, slope=self.slope * weight.item())
@@ -70,12 +75,15 @@ class LowRank:
         operands = torch.cat([left[rows], right[rows]], 1), torch.cat([right[columns], left[columns]], 1)
         update_symmetric(out, *operands, measured=False) if lower else update(out, *operands)
         if lower and self.diagonal is not None:
-            out.diagonal().add_(self.diagonal[rows].to(out.dtype))
+            out.diagonal().add_(self.diagonal[rows])
 
 
 @dataclass(frozen=True)
 class Sensitivity:
     """G = base + low_rank.
+
+    Along A's leading eigenvectors the pieces all but cancel. Roundings that differ by entry average out there, but one
+    that a whole piece shares is multiplied by tr A. So no constant is rounded to float32 for one piece alone.
 
     Attributes:
         dtype: That the pieces may be added in.
@@ -88,6 +96,7 @@ class Sensitivity:
     disposable: bool = False
 
     def times(self, weight: Tensor) -> "Sensitivity":
+        weight = weight.to(self.dtype)
         base, low_rank = self.base and self.base.times(weight), self.low_rank and self.low_rank.times(weight)
         return replace(self, base=base, low_rank=low_rank)
 
@@ -104,6 +113,8 @@ class Sensitivity:
         base = self.base
         if isinstance(base, Residual) and base.slope:
             base.system.residual(out, rows, columns, block, base.head, base.slope)
+            if base.hollow and rows == columns:
+                out.diagonal().zero_()
         else:
             out.zero_()
         if self.low_rank:

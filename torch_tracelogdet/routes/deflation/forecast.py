@@ -16,7 +16,8 @@ _SAMPLED_ROWS = 96
 def _roughness(pivots: PivotedCholesky, mean: float, variance: float, options: Options) -> float:
     """What `Density.best_slope` is likely to find, from the first two moments alone. Fitted on the GP benchmark."""
     n = pivots.system.n
-    lost = min(0.003 * (n * variance) ** 1.4, 4 * n * variance * (variance / mean) ** 2) / dilution(pivots)
+    lost = min(0.003 * (n * variance) ** 1.4, 4 * n * variance * (variance / mean) ** 2)
+    lost /= dilution(pivots, variance + mean * mean)
     return max(lost / options.nats, 0.1 * variance**1.4 / options.gradient_tol**2) ** 0.7
 
 

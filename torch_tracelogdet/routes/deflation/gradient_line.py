@@ -38,13 +38,21 @@ class Line(NamedTuple):
         return cls((1 + slope * (mean + square)) / (1 + mean), slope)
 
 
-def dilution(pivots: PivotedCholesky) -> float:
+def dilution(pivots: PivotedCholesky, square: float) -> float:
     """How many times less than sum(e^2) / 4 the hyperparameters are taken to lose, once two of them are exact.
 
     The error is spread over as many directions as the rank, or more, and each hyperparameter meets only one. On the
     GP benchmark the loss was 60 to 800 times less. A network's weights meet many, so they get no such credit.
+
+    Noise above the floor takes the credit away. The pivots pick it up, and the error that it leaves lies along them,
+    where every hyperparameter meets it. The share that was lost reached 4 times the mean square of that noise. It is
+    told from the kernel's remainder by how much of `square`, the mean of x^2, lies on R's diagonal.
     """
-    return 1.0 if pivots.system.matrix.many_parameters else min(max(pivots.rank / 6, 1.0), 32.0)
+    if pivots.system.matrix.many_parameters:
+        return 1.0
+    diagonal = pivots.remaining.square().mean().item() + 1e-100
+    of_noise = diagonal * diagonal / max(square, diagonal)
+    return max(min(pivots.rank / 6, 32.0, 1 / (6 * of_noise)), 1.0)
 
 
 def _coefficients(matmul: Apply, precondition: Apply, residual: Tensor) -> list[Tensor]:
@@ -133,5 +141,5 @@ class Density:
         if least_squares[1] <= 0.1:
             return least_squares
         # This makes the derivatives by the noise and the outputscale exact, and so those by lengthscales nearly so.
-        exact = orthogonal_to(x / (1 + x), dilution(pivots))
+        exact = orthogonal_to(x / (1 + x), dilution(pivots, square))
         return exact if exact[1] <= max(least_squares[1], 1) else least_squares

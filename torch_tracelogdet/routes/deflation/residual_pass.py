@@ -25,30 +25,34 @@ from .preconditioner import Preconditioner
 
 # Where the truth usually lies in a two-trace interval, from its lower end. Seen at 0.3 to 0.5 on the GP benchmark.
 _TYPICAL_POSITION = 0.4
-# Float32 sums leave about this many roundings in an entry of the gradient. Measured on the GP benchmark.
-_TYPICAL_ROUNDINGS = 3
+# Float32 sums leave about this many roundings in an entry of the gradient, and this many in each column of L that is
+# rounded. Measured on the GP benchmark, by the error of tr (G A).
+_TYPICAL_ROUNDINGS, _COLUMN_ROUNDINGS = 8, 3
 
 
 def _split(pivots: PivotedCholesky, gram: Tensor, options: Options, exact: bool) -> tuple[int, int, torch.dtype]:
     """How many leading columns of L the pass and the gradient must subtract in float64, and the dtype after that.
 
     An error of d in each entry of the gradient costs up to (d tr A)^2 / 4 nats, nearly all along the leading
-    eigenvectors. Rounding gets a twentieth of the nats, and of the interval.
+    eigenvectors. Rounding gets a tenth of the nats, and a twentieth of the interval.
     """
     system, n, whole = pivots.system, pivots.system.n, pivots.traces[0][1] + pivots.system.n
-    entry_error = math.sqrt(options.nats / 5) / whole
+    entry_error = math.sqrt(options.nats / 2.5) / whole
     # The backward pass then forms R in another way than the forward one, and they differ by float64's rounding of A.
     consistent = _TYPICAL_ROUNDINGS * U64 * whole / n < entry_error
     if not exact and consistent and options.precision != "float64" and options.tol >= 5e-4 and system.fits_float32:
         rest = math.sqrt(pivots.rank) + min(pivots.traces[-1][1], math.sqrt(n) / 4)
         for_gradient = n * entry_error / (_TYPICAL_ROUNDINGS * U32 * float32_coarseness(system.device)) - rest
         for_pass = 0.075 * options.tol * math.sqrt(n) / update_error(pivots.rank, torch.float32, system.device)
-        # What the columns from each rank on hold: the norm of their Gram matrix, and its trace.
-        squares = gram.square()
-        norms, traces = (
-            x.flip(0).cumsum(0).flip(0) for x in (2 * squares.triu().sum(1) - squares.diagonal(), gram.diagonal())
+        # What the columns from each rank on hold: the norm of their Gram matrix, their trace, and their pull along the
+        # first column. That stands for the leading eigenvector, and their rounding averages out there only over n rows.
+        squares, sizes = gram.square(), gram.diagonal()
+        pulls = (squares[:1] / gram[:1, :1] * sizes).flatten()
+        norms, traces, pulls = (
+            x.flip(0).cumsum(0).flip(0) for x in (2 * squares.triu().sum(1) - squares.diagonal(), sizes, pulls)
         )
-        kept, head = int((norms.sqrt() > for_gradient).sum()), int((traces + pivots.traces[-1][1] > for_pass).sum())
+        moved = norms.sqrt() + (n * pulls).sqrt() * _COLUMN_ROUNDINGS / _TYPICAL_ROUNDINGS
+        kept, head = int((moved > for_gradient).sum()), int((traces + pivots.traces[-1][1] > for_pass).sum())
         if for_gradient >= 0 and pivots.traces[-1][1] <= for_pass:
             return max(head, kept), kept, torch.float32
     return pivots.rank, pivots.rank, F64
@@ -111,8 +115,14 @@ class Deflation(Inverse):
             band = slice(start, start + 4096)
             left[band] = Q[band] * w[band]
             right[band] = update(self._Y[band].to(F64, copy=True).mul_(slope), Q[band], core, 0.5).mul_(w[band])
-        low_rank = LowRank(left, right, intercept * w[:, 0] ** 2)
-        return Sensitivity(Residual(self.system, self._head, -slope), low_rank, self.dtype)
+        diagonal, hollow = intercept * w[:, 0] ** 2, self.dtype != F64
+        if hollow:
+            of_head = torch.linalg.vector_norm(self._head, dim=1).square_()
+            left_over = (self.system.diagonal() - 1).to(w.device).sub_(of_head)
+            diagonal.addcmul_(diagonal, left_over, value=-slope / intercept)
+        return Sensitivity(
+            Residual(self.system, self._head, -slope, hollow), LowRank(left, right, diagonal), self.dtype
+        )
 
 
 def deflate(
