@@ -10,6 +10,7 @@ from benchmarks import nats
 from benchmarks.accuracy import deep_kernel_losses, losses
 from benchmarks.cases import GENERATED, real_cases
 from benchmarks.stress_kernels import run_case
+from torch_tracelogdet.matrices.sensitivity import LowRank, Sensitivity
 
 from .helpers import METHODS, needs_data, rbf
 
@@ -85,6 +86,13 @@ def test_float32_pieces_share_no_rounding_along_the_leading_eigenvector(noise, w
     A = (rbf(X, X, 3.0) + noise * torch.eye(2400, dtype=torch.float64)).requires_grad_()
     (G,) = torch.autograd.grad(weight * tld.logdet(A, floor=noise), A)
     assert (G * A).sum().item() / weight == pytest.approx(2400, abs=0.2)
+
+
+def test_the_solution_swallows_no_small_terms_in_float32():
+    small, x, whole = 1e-4 * torch.rand(300, 100) * (1 + torch.rand(300, 1)), torch.randn(300, 1), slice(None)
+    pieces = Sensitivity(low_rank=LowRank(small, small), dtype=torch.float32).plus(x, x)
+    G, small, x = pieces.fill(torch.empty(300, 300), whole, whole, None), small.double(), x.double()
+    assert (G - 2 * x @ x.T).mean().item() == pytest.approx(2 * (small @ small.T).mean().item(), rel=3e-3)
 
 
 def test_the_weights_of_a_deep_kernel():

@@ -11,7 +11,7 @@ from ..errors import NotPositiveDefiniteError, for_item
 from ..ops.devices import tile_side
 from ..ops.factorisation import Findings
 from ..ops.library import multiply
-from ..ops.products import allocate, mirror, update
+from ..ops.products import allocate, mirror
 from ..ops.rounding import U32
 from .base import Index, TiledMatrix
 from .sensitivity import Explicit, Patches, Sensitivity
@@ -174,8 +174,8 @@ class DenseMatrix(TiledMatrix):
         torch.mul(explicit, gain, out=out)
         if not sensitivity.low_rank:
             return out
-        left, right = sensitivity.low_rank.left, sensitivity.low_rank.right
         if out.dim() == 2:
-            return mirror(update(out, torch.cat([left, right], -1), torch.cat([right, left], -1), lower=True))
-        outer = multiply(left, right)
+            sensitivity.low_rank.add_to(out, slice(None), slice(None))
+            return out
+        outer = multiply(sensitivity.low_rank.left, sensitivity.low_rank.right)
         return out.add_(outer + outer.mT)

@@ -60,20 +60,29 @@ class Patches:
 
 @dataclass(frozen=True)
 class LowRank:
-    """left right^T + right left^T + diag(diagonal)."""
+    """left right^T + right left^T + diag(diagonal).
+
+    Attributes:
+        late: How many of the last columns are far larger than the rest. In float32 they are added apart, and last.
+            Otherwise they swallow many small terms of one sign, and that error does not average out.
+    """
 
     left: Tensor
     right: Tensor
     diagonal: Tensor | None = None
+    late: int = 0
 
     def times(self, weight: Tensor) -> "LowRank":
-        return LowRank(self.left, self.right * weight, None if self.diagonal is None else self.diagonal * weight)
+        diagonal = None if self.diagonal is None else self.diagonal * weight
+        return replace(self, right=self.right * weight, diagonal=diagonal)
 
     def add_to(self, out: Tensor, rows: slice, columns: slice) -> None:
         """Adds a tile of its lower triangle. One on the diagonal is then mirrored."""
-        left, right, lower = self.left, self.right, rows == columns
-        operands = torch.cat([left[rows], right[rows]], 1), torch.cat([right[columns], left[columns]], 1)
-        update_symmetric(out, *operands, measured=False) if lower else update(out, *operands)
+        lower, apart = rows == columns, self.late and out.dtype != torch.float64
+        for part in (slice(-self.late), slice(-self.late, None)) if apart else (slice(None),):
+            left, right = self.left[:, part], self.right[:, part]
+            operands = torch.cat([left[rows], right[rows]], 1), torch.cat([right[columns], left[columns]], 1)
+            update_symmetric(out, *operands, measured=False) if lower else update(out, *operands)
         if lower and self.diagonal is not None:
             out.diagonal().add_(self.diagonal[rows])
 
@@ -104,9 +113,10 @@ class Sensitivity:
         """Adds left right^T + right left^T."""
         if not (old := self.low_rank):
             return replace(self, low_rank=LowRank(left, right))
+        count = left.shape[-1]
         left = torch.cat([old.left.to(self.dtype), left.to(self.dtype)], -1)
         right = torch.cat([old.right.to(self.dtype), right.to(self.dtype)], -1)
-        return replace(self, low_rank=LowRank(left, right, old.diagonal))
+        return replace(self, low_rank=LowRank(left, right, old.diagonal, count))
 
     def fill(self, out: Tensor, rows: slice, columns: slice, block: Tensor) -> Tensor:
         """Writes a tile of the lower triangle of G, less any patches. `block` is that tile of A."""

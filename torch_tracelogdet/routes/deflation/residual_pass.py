@@ -28,6 +28,8 @@ _TYPICAL_POSITION = 0.4
 # Float32 sums leave about this many roundings in an entry of the gradient, and this many in each column of L that is
 # rounded. Measured on the GP benchmark, by the error of tr (G A).
 _TYPICAL_ROUNDINGS, _COLUMN_ROUNDINGS = 8, 3
+# Large terms swallow small ones of one sign. Past this many rows, that error outgrows the random one.
+_UNBIASED_ROWS = 3000
 
 
 def _split(pivots: PivotedCholesky, gram: Tensor, options: Options, exact: bool) -> tuple[int, int, torch.dtype]:
@@ -42,6 +44,7 @@ def _split(pivots: PivotedCholesky, gram: Tensor, options: Options, exact: bool)
     consistent = _TYPICAL_ROUNDINGS * U64 * whole / n < entry_error
     if not exact and consistent and options.precision != "float64" and options.tol >= 5e-4 and system.fits_float32:
         rest = math.sqrt(pivots.rank) + min(pivots.traces[-1][1], math.sqrt(n) / 4)
+        rest *= max(n / _UNBIASED_ROWS, 1)
         for_gradient = n * entry_error / (_TYPICAL_ROUNDINGS * U32 * float32_coarseness(system.device)) - rest
         for_pass = 0.075 * options.tol * math.sqrt(n) / update_error(pivots.rank, torch.float32, system.device)
         # What the columns from each rank on hold: the norm of their Gram matrix, their trace, and their pull along the
