@@ -45,14 +45,15 @@ def dilution(pivots: PivotedCholesky, square: float) -> float:
     GP benchmark the loss was 60 to 800 times less. A network's weights meet many, so they get no such credit.
 
     Noise above the floor takes the credit away. The pivots pick it up, and the error that it leaves lies along them,
-    where every hyperparameter meets it. The share that was lost reached 4 times the mean square of that noise. It is
-    told from the kernel's remainder by how much of `square`, the mean of x^2, lies on R's diagonal.
+    where every hyperparameter meets it. It is told from the kernel's remainder by how much of `square`, the mean of
+    x^2, lies on R's diagonal. The share that was lost did not rise until that noise had a mean square of 0.015, and
+    reached a sixth at 0.033.
     """
     if pivots.system.matrix.many_parameters:
         return 1.0
     diagonal = pivots.remaining.square().mean().item() + 1e-100
     of_noise = diagonal * diagonal / max(square, diagonal)
-    return max(min(pivots.rank / 6, 32.0, 1 / (6 * of_noise)), 1.0)
+    return max(min(pivots.rank / 6, 1 / max(8 * (of_noise - 0.011), 1 / 32)), 1.0)
 
 
 def _coefficients(matmul: Apply, precondition: Apply, residual: Tensor) -> list[Tensor]:
