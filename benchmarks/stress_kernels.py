@@ -78,6 +78,34 @@ def _gradient(random: np.random.Generator, keywords: dict[str, Any]) -> str:
     return "warned of its gradient" if caught and not outcome.startswith("MISS") else outcome
 
 
+def _sum_of_kernels(random: np.random.Generator, keywords: dict[str, Any]) -> str:
+    """A large constant, line or trend under a small kernel, evaluated and differentiated in float32."""
+    case, X = _draw(random, 100)
+    kind, X = random.integers(3), X.float().double()
+
+    def kernel(values: Tensor, left: Tensor, right: Tensor) -> Tensor:
+        squares = ((left[:, None] - right) / values[:-3]).square().sum(-1)
+        small = -squares / 2 if case.kernel == "rbf" else -(squares + 1e-30).sqrt()
+        large = 1.0 if kind == 0 else left @ right.T if kind == 1 else (-squares / 32).exp()
+        return values[-1] * large + values[-3] * small.exp()
+
+    def covariance(values: Tensor, X: Tensor) -> Tensor:
+        return kernel(values, X, X) + torch.diag(values[-2].expand(len(X)))
+
+    logs = torch.cat([case.logs().detach(), X.new_tensor([math.log(case.noise * 10 ** random.uniform(2, 4.3))])])
+    fisher = nats.of_function(lambda logs: covariance(logs.exp(), X), logs.requires_grad_())
+    y, values = fisher.factor @ torch.from_numpy(random.standard_normal(len(X))), logs.exp().float()
+    streamed = tld.KernelMatrix(partial(kernel, values), X.float(), values[-2])
+    A = streamed if random.random() < 0.5 else covariance(values, X.float())
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", tld.ConvergenceWarning)
+        value = tld.gaussian_log_prob(y, A, floor=case.noise * (1 - 1e-6), **keywords)
+    lost = fisher.lost(torch.autograd.grad(value, logs)[0] - fisher.exact(y))
+    if any(one.category is tld.ConvergenceWarning for one in caught):
+        return "warned of its gradient"
+    return f"MISS: lost {lost:.3g} nats" if lost > 20 * keywords["tol"] else "converged"
+
+
 def _offset_inputs(random: np.random.Generator, keywords: dict[str, Any]) -> str:
     case, X = _draw(random, 1e3)
     X = ((X if random.random() < 0.5 else X[:, :1].sort(0).values) * 3 + 10 ** random.uniform(0, 2.2)).float()
@@ -120,7 +148,7 @@ def run_case(seed: int) -> Counter[str]:
     """Counts the outcome. A miss is counted under its description."""
     random = np.random.default_rng([1, seed])
     keywords = {"method": "traces" if random.random() < 0.2 else "auto", "tol": 1e-2 if random.random() < 0.8 else 1e-3}
-    search = (_gradient, _offset_inputs, _gradient, _mistaken_floor)[seed % 4]
+    search = _sum_of_kernels if seed % 7 == 6 else (_gradient, _offset_inputs, _gradient, _mistaken_floor)[seed % 4]
     forced = ("", "", "", "neighbours", "probes")[seed % 5] * (keywords["method"] == "auto")
     with through(forced) if forced else ExitStack():
         outcome = search(random, keywords | ({"risk": 1e-9} if forced == "probes" else {}))

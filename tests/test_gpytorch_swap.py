@@ -66,6 +66,16 @@ def test_a_float32_model_gets_the_float64_value_and_gradient(exactly, n, span, l
     assert relative_error(gradient(objective), gradient(exact)) < 0.01
 
 
+@pytest.mark.parametrize("constant", [5.0, 25.0])
+def test_a_float32_model_with_a_large_constant_term(exactly, constant):
+    model = series(1600, 1.0, 0.1, 3e-3)
+    model.kernel = model.kernel + kernels.ScaleKernel(kernels.RBFKernel())
+    model.kernel.kernels[1].outputscale, model.kernel.kernels[1].base_kernel.lengthscale = constant, 100.0
+    found, exact = gradient(ours(model)), gradient(exactly(in_float64(model)))
+    # The objective is for each row. This is by the log of the constant, whose Fisher information is 1/2.
+    assert abs(found[-2] - exact[-2]) * 1600 * constant < 0.05
+
+
 def test_adam_stays_at_the_optimum_and_lbfgs_reaches_it(exactly):
     """The second is the recipe in docs/gp.md."""
     model = series(1600, 1.0, 0.3, 1e-4, torch.float64)

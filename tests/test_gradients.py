@@ -1,6 +1,8 @@
 """The gradient by hyperparameters loses no more nats than `tol` allows."""
 
+from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 
 import pytest
 import torch
@@ -12,7 +14,7 @@ from benchmarks.cases import GENERATED, real_cases
 from benchmarks.stress_kernels import run_case
 from torch_tracelogdet.matrices.sensitivity import LowRank, Sensitivity
 
-from .helpers import METHODS, needs_data, rbf
+from .helpers import METHODS, needs_data, rbf, relative_error
 
 N = 1600
 
@@ -120,6 +122,41 @@ def test_a_gradient_that_float32_cannot_hold_warns():
     tld.gaussian_log_prob(y, A.requires_grad_(), floor=4e-6)
 
 
+@pytest.mark.parametrize("streamed", [False, True])
+@pytest.mark.parametrize(("constant", "warns"), [(1.0, False), (25.0, True), (75.0, True)])
+def test_a_float32_constant_under_a_kernel_is_right_or_warns(constant, warns, streamed):
+    """The constant scales the largest entries and has little Fisher information, so their rounding counts in full."""
+    X, logs = unit_square(), torch.tensor([constant, 1.0, 0.15, 3e-3], dtype=torch.float64).log().requires_grad_()
+
+    def kernel(values, a, b):
+        return values[0] + values[1] * (-(a[:, None] - b).square().sum(-1) / (2 * values[2] ** 2)).exp()
+
+    def covariance(values, X):
+        return kernel(values, X, X) + values[3] * torch.eye(N, dtype=X.dtype)
+
+    fisher = nats.of_function(lambda logs: covariance(logs.exp(), X), logs)
+    y, values = fisher.factor @ torch.randn(N, dtype=torch.float64), logs.exp().float()
+    A = tld.KernelMatrix(partial(kernel, values), X.float(), values[3]) if streamed else covariance(values, X.float())
+    with pytest.warns(tld.ConvergenceWarning, match="float32 cannot hold it") if warns else nullcontext():
+        value = tld.gaussian_log_prob(y, A, floor=values[3])
+    assert warns or fisher.lost(torch.autograd.grad(value, logs)[0] - fisher.exact(y)) <= 0.2
+
+
+def test_targets_that_the_model_does_not_fit_yet_give_no_warning():
+    X = unit_square().float()
+    A, y = (rbf(X, X, 0.6) + 0.5 * torch.eye(N)).float().requires_grad_(), 1e3 * torch.randn(N)
+    (found,) = torch.autograd.grad(tld.gaussian_log_prob(y, A, floor=0.5), A)
+    x = torch.linalg.solve(A.detach().double(), y.double())
+    assert relative_error(found, x.outer(x) / 2) < 1e-3
+
+
+def test_a_streamed_log_det_that_float32_cannot_hold_warns():
+    X, scale = unit_square().float(), torch.tensor(75.0, requires_grad=True)
+    A = tld.KernelMatrix(lambda a, b: scale + (-(a[:, None] - b).square().sum(-1)).exp(), X, 2e-3)
+    with pytest.warns(tld.ConvergenceWarning, match="float32 cannot hold it"):
+        tld.logdet(A)
+
+
 def test_the_two_ways_to_the_fisher_information_agree():
     case, X = GENERATED[1], torch.randn(60, 6, dtype=torch.float64)
 
@@ -131,5 +168,7 @@ def test_the_two_ways_to_the_fisher_information_agree():
     assert torch.allclose(closed.information, nats.of_function(covariance, case.logs()).information)
 
 
-def test_a_float32_likelihood_with_little_noise_at_a_tight_tol():
+def test_a_float32_likelihood_with_little_noise_at_a_tight_tol(monkeypatch):
+    """Its graph is float64, so the warning that float32 input gets is no excuse."""
+    monkeypatch.setattr(tld.gaussian, "warn_if_rounded", lambda _: None)
     assert run_case(116) == {"converged": 1}

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from ._autograd import evaluate
 from ._eager import eager
+from ._float32 import warn_if_rounded
 from ._report import to_estimate, warn_if_short
 from .matrices.inputs import as_floor, as_source
 from .moments.result import Estimate
@@ -55,6 +56,7 @@ def estimate(
     options = Options(tol, method, precision, jitter, errors, memory_budget, seed, risk, progress)
     source = as_source(A)
     call, ends, _ = evaluate(source, as_floor(floor, source), None, options)
+    warn_if_rounded(call)
     return to_estimate(ends, [call], [1.0])
 
 
@@ -77,5 +79,6 @@ def logdet(
     options = Options(tol, method, precision, jitter, errors, memory_budget, seed, risk, progress)
     source = as_source(A)
     call, ends, _ = evaluate(source, as_floor(floor, source), None, options)
+    warn_if_rounded(call)
     warn_if_short(call)
     return ends.select(-1, 0).to(source.dtype)

@@ -12,7 +12,6 @@ from torch import Tensor
 from ._call import Call
 from .errors import ConvergenceWarning, for_item
 from .moments.result import Estimate
-from .ops.rounding import U32
 from .routes.options import LEAST_NATS
 
 
@@ -68,32 +67,6 @@ def _warn_if_rough(call: Call) -> None:
                 f"A fit may lose more than {nats:.2g} nats to the gradient{for_item(index)}. {solution.gradient_advice}"
             )
             return
-
-
-def warn_if_rounded(call: Call) -> None:
-    """Warns where a likelihood's gradient cannot be held in float32.
-
-    It holds x x^T, for x = A^-1 y, and the derivative by a hyperparameter is a sum over those entries that nearly
-    cancels. Rounding them moves it by about 0.3 u sum(x_i^2 A_ii) |A| / tr A. Two or three hyperparameters see that,
-    each with a Fisher information of about half the number of eigenvalues that stand clear of the floor.
-    """
-    outcome, allowed = call.outcome, max(call.options.nats, LEAST_NATS)
-    assert outcome and outcome.quadratic
-    if not call.options.gradient or call.source.roundoff != U32 or not outcome.quadratic.solution.numel():
-        return
-    energy = torch.linalg.vector_norm(outcome.quadratic.solution, dim=(-2, -1)).square().cpu().numpy()
-    value, norm, floor = np.moveaxis(outcome.numbers("value", "norm", "promise"), -1, 0)
-    with np.errstate(all="ignore"):
-        # The eigenvalues' logs fall about evenly, from the norm's to the floor's.
-        signals = np.where(
-            floor > 0, np.maximum(2 * (value - outcome.n * np.log(floor)) / np.log(2 + norm / floor), 1), 20
-        )
-        lost = 2 * (0.3 * U32 * energy * norm / outcome.n) ** 2 / (signals + 2)
-    for index in np.argwhere(lost > allowed)[:1].tolist():
-        warn(
-            f"A fit may lose more than {allowed:.2g} nats to the gradient{for_item(tuple(index))}: with so little "
-            "noise, float32 cannot hold it. Build the covariance in float64."
-        )
 
 
 def warn_if_short(call: Call) -> bool:

@@ -7,9 +7,10 @@ from torch import Tensor
 
 from ._call import Call
 from ._eager import eager
+from ._float32 import warn_if_rounded
 from ._forms import as_vectors, combine, with_forms
 from ._kl import divergence
-from ._report import to_estimate, warn, warn_if_rounded, warn_if_short
+from ._report import to_estimate, warn, warn_if_short
 from .matrices.inputs import as_source
 from .moments.result import Estimate
 from .ops.internals import transforms_active

@@ -14,6 +14,7 @@ import torch
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from torch import Tensor
 
+from .._float32 import most_nats_lost
 from ..matrices.kernel import KernelMatrix
 from ..ops.internals import module_with
 from ..ops.stationary import Stationary, serves
@@ -62,7 +63,8 @@ def plus_diagonal(K: Tensor, diagonal: Tensor) -> Tensor:
 def needs_float64(lazy: Any, least_noise: float, nats: float) -> bool:
     """Whether float32's errors, by those of a few rows, would cost a fit a quarter of these nats.
 
-    Errors of norm d move each derivative by about d / noise. The factor was measured on the GP benchmark.
+    Errors of norm d move each derivative by about d / noise. The factor was measured on the GP benchmark. Even exact
+    entries will not do where the sums of the backward pass may lose all the nats.
     """
     X, n = lazy.x1, lazy.shape[-1]
     if lazy.dtype == torch.float64:
@@ -72,6 +74,8 @@ def needs_float64(lazy: Any, least_noise: float, nats: float) -> bool:
         exact = evaluate(copy_of(lazy.kernel, Tensor.double), lazy.params, _widened(rows), _widened(X))
     except RuntimeError:
         return False
+    if most_nats_lost(n, exact.abs().max().item(), least_noise) > nats:
+        return True
     errors = evaluate(lazy.kernel, lazy.params, rows, X) - exact
     return not n * errors.square().mean((-2, -1)).max().sqrt().item() <= 2 * math.sqrt(nats) * least_noise
 

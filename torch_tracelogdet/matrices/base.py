@@ -53,6 +53,10 @@ class Matrix(ABC):
         """Whose memory the routes use."""
         return self.device
 
+    def likely_norm(self) -> float:
+        """An estimate, where `norm` is a loose bound."""
+        return self.norm
+
     def matmul_roundings(self) -> float:
         return self.n
 

@@ -73,7 +73,11 @@ class StreamedKernel(TiledMatrix):
         # A kernel may round an entry differently in a tile of another shape, so low precision always counts.
         rounding = self.roundoff * self.norm if self.roundoff > 1e-10 else 0.0
         self.asymmetry = max(asymmetry * math.sqrt(max(self.n / 192, 1)), rounding / 8)
+        self._sampled_norm = size * math.sqrt(max(self.n / 192, 1))
         self.team.require_same(self.norm, size)
+
+    def likely_norm(self) -> float:
+        return min(self.norm, self._sampled_norm)
 
     def diagonal(self) -> Tensor:
         return self._diagonal

@@ -46,7 +46,7 @@ def factorise_together(
     if promised and np.count_nonzero(is_violated(least, factors.report.least_pivot, *rounding)):
         return None
     value = factors.report.logdet
-    solution = Solution(value, value - error, value + error, "cholesky", floor=proven, norm=found.norm, promise=least)
+    solution = Solution(value, value - error, value + error, "cholesky", floor=proven, norm=found.norm)
     solution = cover_asymmetry(solution, found.asymmetry, proven * found.least_diagonal / 2, n, options.tol)
     if not options.solves:
         factors.release_factor()

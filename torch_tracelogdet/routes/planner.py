@@ -174,8 +174,7 @@ def plan(
     least = 0.0 if floor is None else floor.min().item() / 2
     if solution.method == "cholesky" and solution.inverse:
         least = max(least, solution.floor / solution.inverse.system.host_weights.max().item() ** 2)
-    if isinstance(matrix, TiledMatrix):
-        solution.norm, solution.promise = matrix.norm, 0.0 if floor is None else floor.log().mean().exp().item()
+    solution.norm = matrix.likely_norm()
     if not (options.gradient or options.solves):
         solution.inverse = None
     return cover_asymmetry(solution, matrix.asymmetry, least, matrix.n, tol).settled(tol * matrix.n)

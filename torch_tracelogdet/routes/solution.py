@@ -57,7 +57,7 @@ class Solution:
         gradient_advice: Set where the gradient may lose more nats than `tol` allows.
         risk: The chance that the interval misses.
         quadratic: The solve, where the route made it on its way.
-        norm, promise: The matrix's norm, and the floor that was promised. They only decide a warning.
+        norm: An estimate of the matrix's Frobenius norm. It only decides a warning.
     """
 
     value: float
@@ -74,7 +74,6 @@ class Solution:
     advice: str = "Rounding is the limit at this condition number. Raise tol."
     gradient_advice: str = ""
     norm: float = 0.0
-    promise: float = 0.0
     inverse: Inverse | None = field(default=None, repr=False)
     quadratic: Quadratic | None = field(default=None, repr=False)
 
