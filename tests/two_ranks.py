@@ -36,8 +36,8 @@ for n, dimensions, route, risk in ((1800, 2, "deflation", 0), (1300, 2, "neighbo
             (found.value, found.lower, *torch.autograd.grad(found.value, (X, noise, raw), retain_graph=True))
         )
     assert all(relative_error(a, b) < 1e-5 for a, b in zip(*results, strict=True))
-    assert evaluated[1] < evaluated[0] - n * n / 8
-    assert max(exchanged) <= n * max(found.rank, 136)
+    assert evaluated[1] < min(0.95 * evaluated[0], evaluated[0] - n * n / 8)
+    assert max(exchanged) <= n * max(found.rank, 136 if route == "probes" else 64)
 print("agreed;", flush=True)
 
 kernel, X, noise, raw, y = problem(1300, 2, torch.tensor(0.1))
