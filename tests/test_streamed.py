@@ -1,9 +1,12 @@
 """KernelMatrix: on one rank, with probes, and across ranks."""
 
+import gc
+
 import pytest
 import torch
 
 import torch_tracelogdet as tld
+from torch_tracelogdet.matrices.inputs import as_source
 
 from .helpers import assert_certifies, assert_holds, log_prob, points, rbf, relative_error, slogdet
 from .toolchain import ROOT, run_python
@@ -39,6 +42,26 @@ def test_no_more_than_a_band_is_ever_evaluated():
     kernel, X, noise, _, _ = problem(3000, 2, torch.tensor(0.1))
     tld.logdet(tld.KernelMatrix(lambda a, b: sizes.append(len(a) * len(b)) or kernel(a, b), X, noise)).backward()
     assert max(sizes) < 3000**2 / 20
+
+
+@pytest.mark.parametrize("budget", [2**26, 2**30])
+def test_a_pass_leaves_no_tensor_behind_for_each_tile(budget):
+    """Each would pin a freed tile's room in the heap, so that memory grew as the square of n, whatever the budget."""
+    alive, X = [], points(4032, 2)
+
+    def kernel(a, b):
+        if len(a) == len(b) == 576:
+            alive.append(sum(type(thing) is torch.Tensor for thing in gc.get_objects()))
+        return rbf(a, b, 0.7, 1.0)
+
+    source = as_source(tld.KernelMatrix(kernel, X, 0.1))
+    matrix = source.build(*source.tensors, jitter=0.0)
+    matrix.inspect()
+    matrix.keep_tiles(budget)
+    gc.collect()
+    image = matrix.matmul(X)
+    assert len(alive) == 28 and max(alive) <= alive[0] + 2
+    assert relative_error(image, rbf(X, X, 0.7, 1.0) @ X + 0.1 * X) < 1e-12
 
 
 def test_probes_refine_a_slow_spectrum_inside_the_certified_interval(device):

@@ -1,4 +1,8 @@
-"""A kernel matrix that is evaluated a tile at a time, and keeps the tiles that fit."""
+"""A kernel matrix that is evaluated a tile at a time, and keeps the tiles that fit.
+
+A pass makes no tensor that outlives its tile. Even a scalar, left beside a tile that is freed, can stop glibc from
+using that hole again, and the heap then grows until it could hold the whole matrix.
+"""
 
 import math
 from itertools import islice
@@ -35,37 +39,41 @@ class StreamedKernel(TiledMatrix):
         self.team, self.may_factorise = source._team(), source._may_factorise or not self.streamed
         self._dtype, self.single = dtype, source._result_dtype == torch.float32
         self._tiles: dict[tuple[int, int], Tensor] = {}
-        self._spare, self._keeps_diagonal = torch.empty(0), False
+        self._vacant: dict[tuple[int, int], Tensor] = {}  # the room for tiles that are yet to be kept
         self._places = torch.zeros(self.n, dtype=torch.int64, device=X.device)  # a scratch map from rows to columns
-        self._unchecked: list[Tensor] | None = None
+        self._unchecked: Tensor | None = None  # the sum of the entries that a product has evaluated
         self.many_parameters = X.requires_grad or sum(leaf.numel() for leaf in parameters) > _FEW_PARAMETERS
 
     def keep_tiles(self, budget: float) -> None:
         """Sets room aside for them, and leaves the rest of the budget to the routes."""
         work = min(40 * self.n * min(self.n // 4, MAX_RANK), max(budget / 4, 16384 * self.n))
-        wanted = sum((a.stop - a.start) * (b.stop - b.start) for a, b in self.all_spans() if a != b)
         on_diagonal = 8 * self.n * self.tile / self.team.size
         room = (budget - work - on_diagonal) // self._dtype.itemsize
         if room > 0 and self.streamed:
-            # Pages that are never touched cost nothing.
-            self._spare, self._keeps_diagonal = (
-                allocate(int(min(wanted, room)), dtype=self._dtype, device=self.device),
-                True,
-            )
+            spans = self.all_spans()
+            self._set_aside([(a, b) for a, b in spans if a == b], torch.float64, math.inf)
+            self._set_aside([(a, b) for a, b in spans if a != b], self._dtype, room)
             # The same on every rank, since they must make the same choices.
             self.held = on_diagonal + min(self.n**2 / 2 / self.team.size, room) * self._dtype.itemsize
 
+    def _set_aside(self, spans: list[tuple[slice, slice]], dtype: torch.dtype, room: float) -> None:
+        """For as many of these tiles as fit in so many entries. Pages that are never touched cost nothing."""
+        shapes = [(a.stop - a.start, b.stop - b.start) for a, b in spans]
+        spare = allocate(int(min(sum(map(math.prod, shapes)), room)), dtype=dtype, device=self.device)
+        for (rows, columns), shape in zip(spans, shapes, strict=True):
+            if (size := math.prod(shape)) <= len(spare):
+                self._vacant[rows.start, columns.start], spare = spare[:size].view(shape), spare[size:]
+
     def drop_tiles(self) -> None:
-        self._tiles, self._spare, self._keeps_diagonal, self.held = {}, torch.empty(0), False, 0.0
+        self._tiles, self._vacant, self.held = {}, {}, 0.0
 
     def inspect(self) -> None:
         """Reads the blocks on the diagonal, which is as much as can be checked without a whole pass."""
-        diagonal, asymmetry, size = [], 0.0, 0.0
+        self._diagonal, asymmetry, size = torch.empty(self.n, dtype=torch.float64, device=self.device), 0.0, 0.0
         for start in range(0, self.n, 192):
             block = self._evaluate(slice(start, start + 192), slice(start, start + 192))
-            diagonal.append(block.diagonal().clone())
+            self._diagonal[start : start + 192] = block.diagonal()
             asymmetry, size = math.hypot(asymmetry, (block - block.T).norm()), math.hypot(size, block.norm())
-        self._diagonal = torch.cat(diagonal)
         check_asymmetry(asymmetry / (size or 1.0), 0.0, self.roundoff, ())
         if self._diagonal.min() <= 0:
             raise indefinite_error(f"its diagonal holds {self._diagonal.min().item():.3g}", ())
@@ -92,12 +100,14 @@ class StreamedKernel(TiledMatrix):
 
     def matmul(self, vectors: Tensor) -> Tensor:
         """The tiles that it evaluates are checked together at the end, so that a GPU is waited for only once."""
-        self._unchecked = sums = list[Tensor]()
+        if len(self._tiles) == len(self.all_spans()):
+            return super().matmul(vectors)
+        self._unchecked = total = torch.zeros((), dtype=torch.float64, device=self.device)
         try:
             out = super().matmul(vectors)
         finally:
             self._unchecked = None
-        if sums and not torch.stack(sums).isfinite().all():
+        if not total.isfinite():
             for rows, columns in self.all_spans():
                 self._finite(self.block(rows, columns))
         return out
@@ -109,17 +119,14 @@ class StreamedKernel(TiledMatrix):
         if key in self._tiles:
             return self._tiles[key]
         block = self._evaluate(rows, columns)
-        if rows == columns and self._keeps_diagonal:
-            self._tiles[key] = block
-        elif rows != columns and block.numel() <= len(self._spare) and block.dtype == self._dtype:
-            self._tiles[key] = self._spare[: block.numel()].view(block.shape).copy_(block)
-            self._spare = self._spare[block.numel() :]
+        if key in self._vacant and self._vacant[key].dtype == block.dtype:
+            self._tiles[key] = self._vacant.pop(key).copy_(block)
         return block
 
     def dense(self) -> Tensor:
         """Takes the place of the tiles that were kept."""
         out = allocate(self.n, self.n, dtype=self._dtype if self.single else torch.float64, device=self.device).zero_()
-        self._spare, self._keeps_diagonal = torch.empty(0), False
+        self._vacant = {}
         for rows, columns in self.spans():
             out[rows, columns] = self.block(rows, columns)
         self.team.add_up(out)
@@ -132,7 +139,7 @@ class StreamedKernel(TiledMatrix):
         if self._unchecked is None:
             self._finite(block)
         else:
-            self._unchecked.append(block.sum())
+            self._unchecked += block.sum()
         if isinstance(rows, slice) and rows != columns:
             return block
         block = block.to(torch.float64, copy=True)
