@@ -25,20 +25,22 @@ class Fisher:
         self.information = whitened @ whitened.T / 2
 
     def exact(self, y: Tensor) -> Tensor:
-        """The gradient of log N(y | 0, A) by the parameters."""
-        x = torch.cholesky_solve(y[:, None], self.factor)
-        return self.by_parameters(torch.cholesky_inverse(self.factor).addmm_(x, x.T, beta=-0.5, alpha=0.5))[0]
+        """The gradient of log N(y | 0, A) by the parameters, summed over any rows of y."""
+        x = torch.cholesky_solve(y.reshape(-1, y.shape[-1]).T, self.factor)
+        return self.by_parameters(
+            torch.cholesky_inverse(self.factor).addmm_(x, x.T, beta=-0.5 * x.shape[1], alpha=0.5)
+        )[0]
 
     def by_parameters(self, *gradients: Tensor) -> Tensor:
         """From gradients by A, a row for each."""
         columns = [[torch.dot(G.flatten().double(), D.flatten()) for G in gradients] for D in self._derivatives()]
         return torch.stack([torch.stack(column) for column in columns], 1)
 
-    def lost(self, error: Tensor) -> float:
+    def lost(self, error: Tensor, outputs: int = 1) -> float:
         """For this error in the log-likelihood's gradient by the parameters."""
         error = error.detach().double().to(self.information.device)
         identity = torch.eye(len(error), dtype=torch.float64, device=error.device)
-        return (error @ torch.linalg.solve(self.information + identity, error)).item() / 2
+        return (error @ torch.linalg.solve(outputs * self.information + identity, error)).item() / 2
 
 
 def stationary(X: Tensor, kernel: str, outputscale: float, noise: float) -> Fisher:

@@ -2,7 +2,7 @@
 
 Each seed gives a matrix, as stored in some dtype, and each case is its log det or a log-likelihood, with its own
 route, precision, floor and tol. The reference is an 80-bit Cholesky, or mpmath's where that is too close to call.
-`--kernels` adds large cases, from stress_kernels.py.
+`--kernels` adds large cases, from stress_kernels.py, and `--users` those of stress_users.py.
 """
 
 import argparse
@@ -31,6 +31,7 @@ from torch_tracelogdet.routes import route
 
 from .forcing import through
 from .stress_kernels import run_case
+from .stress_users import run_user_case
 
 CASES_PER_MATRIX = 10
 _DTYPES = (torch.float64, torch.float32, torch.float16, torch.bfloat16)
@@ -199,11 +200,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", type=int, default=100_000)
     parser.add_argument("--kernels", type=int, default=1000, help="how many large cases")
+    parser.add_argument("--users", type=int, default=600, help="how many awkward kernels, outputs and predictions")
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--processes", type=int)
     parser.add_argument("--without-allowance", action="store_true", help="ignore rounding, which should cause misses")
     given, tally = parser.parse_args(), Counter[str]()
-    counts_by_search = ((run_matrix, given.cases // CASES_PER_MATRIX), (run_case, given.kernels))
+    counts_by_search = (
+        (run_matrix, given.cases // CASES_PER_MATRIX),
+        (run_case, given.kernels),
+        (run_user_case, given.users),
+    )
     tasks = [
         (search, given.first_seed + i, given.without_allowance)
         for search, count in counts_by_search

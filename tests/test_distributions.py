@@ -1,7 +1,9 @@
 """The distribution, against torch's own."""
 
+import itertools
 import logging
 import pickle
+from functools import partial
 
 import pytest
 import torch
@@ -118,3 +120,41 @@ def test_a_small_batch_has_no_loop_over_its_items():
 
     calls(2)
     assert calls(600) < calls(2) + 100
+
+
+@pytest.mark.filterwarnings("ignore::torch_tracelogdet.ConvergenceWarning")
+@pytest.mark.parametrize("streamed", [False, True])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_sampler_can_reject_any_wild_proposal(streamed, dtype):
+    pyro = pytest.importorskip("pyro")
+    X, y = points(40, 1).to(dtype), points(1, 40, 1)[0].to(dtype)
+
+    def model(logs):
+        scale, size, noise = logs.exp()
+        kernel = partial(rbf, lengthscale=scale, variance=size)
+        A = tld.KernelMatrix(kernel, X, noise) if streamed else kernel(X, X) + noise * torch.eye(40)
+        pyro.sample("y", MultivariateNormal(0 * y, A, floor=noise), obs=y)
+
+    def energy(z):
+        return -pyro.poutine.trace(model).get_trace(z["logs"]).log_prob_sum()
+
+    rejected = 0
+    for logs in itertools.product([-800.0, -300.0, -40.0, 0.0, 40.0, 300.0, 800.0], repeat=3):
+        rejected += pyro.ops.integrator.potential_grad(energy, {"logs": X.new_tensor(logs)})[1].isnan()
+    assert 100 < rejected < 343
+    with pytest.raises(torch.linalg.LinAlgError, match="singular"):
+        tld.KernelMatrix(rbf, X, 0.0)
+
+
+def test_a_plan_that_was_made_without_a_gradient_counts_the_parameters_and_the_outputs():
+    X, weights = points(700, 9), torch.ones(9, 9, dtype=torch.float64, requires_grad=True)
+
+    def gradient(first, outputs):
+        matrix = tld.KernelMatrix(lambda a, b: rbf(a * weights.mean(0), b * weights.mean(0), 2.0), X, 0.05)
+        normal = MultivariateNormal(torch.zeros(700), matrix, risk=1e-9)
+        with torch.no_grad():
+            first(normal)
+        return torch.autograd.grad(normal.log_prob(points(outputs, 700, 1)).sum(), weights)[0]
+
+    for outputs in (1, 3):
+        assert relative_error(gradient(MultivariateNormal.entropy, outputs), gradient(id, outputs)) < 1e-3

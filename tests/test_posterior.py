@@ -4,6 +4,7 @@ import io
 import logging
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import torch
 
@@ -161,6 +162,43 @@ def test_bad_and_empty_points(of_model, new, cause):
 def test_a_structured_model_is_sent_back_to_gpytorch():
     from benchmarks.models import structured
 
-    for kind in ("multitask", "inducing points"):
+    for kind in ("grid interpolation", "inducing points"):
         with pytest.raises(ValueError, match="call the model itself"):
             tld.gpytorch.Posterior(structured(kind, 160))
+
+
+@pytest.mark.parametrize("change", ["list", "array", "unreachable"])
+def test_a_change_that_distant_points_do_not_show(change):
+    t, scale = torch.arange(900.0, dtype=torch.float64)[:, None], np.ones(1) if change == "array" else [1.0]
+    source = iter(lambda: scale[0], None)
+    kernel = (lambda a, b: rbf(a, b, next(source))) if change == "unreachable" else lambda a, b: rbf(a, b, scale[0])
+    posterior = tld.Posterior(tld.KernelMatrix(kernel, t, 0.01), y := (t[:, 0] / 3).sin())
+    scale[0] = 1.5
+    truth = exact(Case("", "rbf", "", 0.01, 1.0, [1.5]), t, y, t[5:6] + 0.5)
+    assert relative_error(posterior(t[5:6] + 0.5)[1], truth[1]) < 0.05
+
+
+@pytest.mark.parametrize("crowded", [False, True])
+def test_the_latent_variance_its_gradient_and_the_joint_covariance(crowded):
+    case = (
+        Case("generated2", "matern32", "", 1e-4, 1.0, [0.3] * 2)
+        if crowded
+        else Case("generated3", "rbf", "", 0.3, 1.0, [1.0] * 3)
+    )
+    X, y, new = split(case, 2000, 60)
+    if crowded:
+        X[:300], new[:6] = X[0].clone(), X[0] + 0.03 * new[6:12]
+    matrix, truth = tld.KernelMatrix(case.covariance, X, case.noise), exact(case, X, y, new.requires_grad_())
+    posterior = tld.Posterior(matrix, y, method="traces")
+    alone = torch.cat([posterior(point[None].detach())[1] for point in new[:6]])
+    for variance in (alone, posterior(new.detach())[1], tracked := posterior(new)[1]):
+        assert ((variance / truth[1][: len(variance)] - 1.025).abs() <= 0.025 + 1e-7).all()
+    ours, right = (torch.autograd.grad(x.sum(), new)[0] for x in (tracked, truth[1]))
+    assert ((ours - right).norm(dim=1) <= 0.05 * right.norm(dim=1)).all()
+    cross = case.covariance(X, new)
+    joint = case.covariance(new, new) - cross.T @ torch.linalg.solve(
+        case.covariance(X, X) + case.noise * torch.eye(2000), cross
+    )
+    assert relative_error(posterior.joint(new)[1], joint) < 1e-4
+    cheap = tld.Posterior(matrix, y, method="traces", accuracy="noisy")(new.detach())
+    assert divergence(cheap, truth, case.noise) <= 1e-2 and (cheap[1] >= truth[1] - 1e-10).all()

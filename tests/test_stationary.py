@@ -61,7 +61,7 @@ def test_tiles_and_gradients_are_gpytorchs(nu, rows, columns, width, dtype, nati
     weights, own = torch.randn(columns, rows).to(dtype).T, bound(kernel.to(dtype), left)
     found = own(left, right)
     assert own._twin and found.dtype == dtype and torch.equal(found, own(right, left).T)
-    gradients = torch.autograd.grad(found, [left, right, *own.module.parameters()], weights)
+    gradients = torch.autograd.grad(found, [left, right, *kernel.parameters()], weights)
     expected = kernel.double()(left.double(), right.double()).to_dense()
     wanted = torch.autograd.grad(expected, [left, right, *kernel.parameters()], weights.double())
     for pair in zip([found, *gradients], [expected, *wanted], strict=True):

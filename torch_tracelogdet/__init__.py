@@ -12,7 +12,7 @@ from ._logdet import estimate, logdet
 from ._pencil import Pencil
 from ._solve import estimate_solve, solve
 from ._traces import ProbedTraces, probe_traces, trace_powers
-from .errors import BudgetError, ConvergenceWarning, FloorError, NotPositiveDefiniteError
+from .errors import ApproximationWarning, BudgetError, ConvergenceWarning, FloorError, NotPositiveDefiniteError
 from .gaussian import estimate_kl, estimate_log_prob, gaussian_kl, gaussian_log_prob
 from .matrices.kernel import KernelMatrix
 from .matrices.operator import Operator
@@ -23,6 +23,7 @@ from .posterior.posterior import Posterior
 
 __version__ = "0.1.0"
 __all__ = [
+    "ApproximationWarning",
     "BudgetError",
     "ConvergenceWarning",
     "Estimate",

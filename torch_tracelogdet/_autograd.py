@@ -10,12 +10,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._call import Call, leading, refusal, run, without_autocast
+from ._call import Call, leading, refusal, run, with_parameter_count, without_autocast
 from ._derivatives import Point, bytes_needed, symmetric, zeros_with_derivatives
+from .errors import NumericalError
 from .matrices.inputs import Floor, Source
 from .ops.internals import derivative_depth, has_nested_forward_mode, keeps_graph, transforms_active
 from .routes.options import Options
-from .routes.route import SMALL
 
 
 def _forward(call: Call, floor: Floor, targets: Tensor | None, *tensors: Tensor) -> tuple[Tensor, Tensor]:
@@ -23,7 +23,7 @@ def _forward(call: Call, floor: Floor, targets: Tensor | None, *tensors: Tensor)
     device = call.source.device
     with without_autocast(device):
         if targets is not None and not targets.isfinite().all():
-            raise ValueError("y holds a NaN or an infinity. Leave those rows out, of y and of the covariance.")
+            raise NumericalError("y holds a NaN or an infinity. Leave those rows out, of y and of the covariance.")
         outcome = call.outcome = run(call, floor, targets, tensors)
         logdet = torch.from_numpy(outcome.ends.copy()).to(device)
         if targets is None:
@@ -201,12 +201,19 @@ def _one_at_a_time(
     )
 
 
-def evaluate(source: Source, floor: Floor, targets: Tensor | None, options: Options) -> tuple[Call, Tensor, Tensor]:
-    """The call, and what `_forward` returns. `targets` is float64, of shape (*batch, n, columns)."""
+def evaluate(
+    source: Source, floor: Floor, targets: Tensor | None, options: Options, by_column: bool = False
+) -> tuple[Call, Tensor, Tensor]:
+    """The call, and what `_forward` returns. `targets` is float64, of shape (*batch, n, columns).
+
+    `by_column` says that the log det counts once for each column, as in a likelihood of several outputs.
+    """
     gradient = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in source.tensors)
-    options = options.asking(gradient, 0 if targets is None else max(targets.shape[-1], 1))
-    if gradient and (source.build or (options.risk and source.n > SMALL)):
-        options = replace(options, parameters=source.parameter_count() or options.parameters)
+    columns, copies = (
+        0 if targets is None else max(targets.shape[-1], 1),
+        max(math.prod(source.batch), 1) * source.copies,
+    )
+    options = with_parameter_count(options.asking(gradient, columns, copies * max(columns * by_column, 1)), source)
     call = Call(source, options)
     if not transforms_active():
         logdet, forms = _Eager.apply(call, floor, targets, *source.tensors)

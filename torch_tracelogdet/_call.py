@@ -1,5 +1,6 @@
 """One call: its input and options, and the planner's work on them."""
 
+import math
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,9 +9,11 @@ import torch
 from torch import Tensor
 
 from .matrices.inputs import Floor, Source, check_floor
+from .matrices.kernel import TILE
 from .matrices.progress import Progress
 from .ops.backends import warn_if_float64_is_emulated
 from .ops.internals import transforms_active
+from .routes import route
 from .routes.batches import plan_dense
 from .routes.options import Options
 from .routes.outcome import Outcome
@@ -53,8 +56,9 @@ def _plan(call: Call, floor: Floor, targets: Tensor | None, tensors: tuple[Tenso
     options.require(n * 256, source.device, f"A matrix of size {n}, at a few vectors' worth a row,")
     matrix = source.build(*tensors, jitter=options.jitter)
     matrix.progress = Progress(options.progress and matrix.team.rank == 0)
-    with matrix.team.together(), matrix.progress.shown():
-        matrix.inspect()
+    matrix.gradient_may_be_nan = source.gradient_may_be_nan
+    with matrix.in_use():
+        matrix.inspect(options.allowed_discrepancy() if n > TILE or options.method == "traces" else None)
         matrix.team.require_same(options.seed, options.risk, 0.0 if targets is None else targets.abs().sum().item())
         matrix.keep_tiles(options.budget(source.device))
         return Outcome((), n, [plan(matrix, floor, options, (), targets)])
@@ -65,18 +69,28 @@ def without_autocast(device: torch.device) -> Any:
     return torch.autocast(device.type, enabled=False) if enabled else nullcontext()
 
 
+def with_parameter_count(options: Options, source: Source) -> Options:
+    """A small matrix is factorised whatever the count is, and would feel the time that counting takes."""
+    if not options.gradient or (source.n <= route.SMALL and not source.build and options.method != "traces"):
+        return options
+    return replace(options, parameters=source.parameter_count() or options.parameters)
+
+
 def run(call: Call, floor: Floor, targets: Tensor | None, tensors: tuple[Tensor, ...]) -> Outcome:
     """The outcome, before its solve. An input that remembers is planned once, for whatever may be asked of it later."""
     source = call.source
     warn_if_float64_is_emulated(source.device)
     if source.memory is None or transforms_active():
         return _plan(call, floor, targets, tensors)
-    if known := source.recall("outcome"):
+    copies, known = source.recall("outcome") or (0, None)
+    if known and (copies >= call.options.copies or not call.options.gradient):
         return known.for_another_call()
     gradient = any(tensor.requires_grad for tensor in source.tensors)
     options = replace(call.options, gradient=gradient, columns=max(call.options.columns, 1))
-    outcome = _plan(Call(source, options), floor, targets, tensors)
-    source.remember("outcome", outcome.for_another_call())
+    outcome = _plan(Call(source, with_parameter_count(options, source)), floor, targets, tensors)
+    # A float64 factor's gradient is exact, however many outputs come later.
+    is_exact = outcome.shared or (all(s.method == "cholesky" for s in outcome.solutions) and source.roundoff < 1e-10)
+    source.remember("outcome", (math.inf if is_exact else options.copies, outcome.for_another_call()))
     return outcome
 
 

@@ -44,7 +44,7 @@ def warn_if_rounded(call: Call) -> None:
         if (found := outcome.quadratic) and found.solution.numel():
             misfit = (found.value / (_MISFIT * source.n)).clamp_min(1)
             mass += (torch.linalg.vector_norm(found.solution, dim=-2).square() / misfit).mean(-1).cpu().numpy()
-        lost, allowed = _nats_lost(mass, norm / source.n), max(call.options.nats, LEAST_NATS)
+        lost, allowed = _nats_lost(mass, norm / source.n), max(call.options.total_nats, LEAST_NATS)
     for index in np.argwhere(lost > allowed)[:1].tolist():
         warn(
             f"A fit may lose more than {allowed:.2g} nats to the gradient{for_item(tuple(index))}: with so little "

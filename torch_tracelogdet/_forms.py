@@ -56,8 +56,10 @@ class Columns:
         return results.reshape(*self._shape, results.shape[-1]).movedim(self._last, self._shared)
 
 
-def with_forms(source: Source, floor: Any, y: Tensor, options: Options) -> tuple[Call, Tensor, Tensor]:
+def with_forms(
+    source: Source, floor: Any, y: Tensor, options: Options, by_column: bool = False
+) -> tuple[Call, Tensor, Tensor]:
     """log det and y^T A^-1 y."""
     columns = Columns(y, source)
-    call, logdet, forms = evaluate(source, as_floor(floor, source), columns.matrix, options)
+    call, logdet, forms = evaluate(source, as_floor(floor, source), columns.matrix, options, by_column)
     return call, logdet, columns.restored(forms)

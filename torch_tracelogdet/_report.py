@@ -49,12 +49,12 @@ def to_estimate(ends: Tensor, calls: Sequence[Call], weights: Sequence[float]) -
     )
 
 
-def warn(message: str) -> None:
+def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
     """Blames the first caller outside this package and torch."""
     level, frame = 1, sys._getframe()
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ("torch", __package__):
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, ConvergenceWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def _warn_if_rough(call: Call) -> None:
@@ -62,7 +62,7 @@ def _warn_if_rough(call: Call) -> None:
     assert call.outcome
     for index, solution in call.outcome.items() if call.options.gradient else ():
         if solution.gradient_advice and solution.meets(call.options.tol * call.outcome.n):
-            nats = max(call.options.nats, LEAST_NATS)
+            nats = max(call.options.total_nats, LEAST_NATS)
             warn(
                 f"A fit may lose more than {nats:.2g} nats to the gradient{for_item(index)}. {solution.gradient_advice}"
             )

@@ -15,8 +15,8 @@ from .moments.first_order import final
 from .ops.arguments import DTYPES, MAX_ORDER
 from .ops.factorisation import inspect
 from .ops.internals import transforms_active
+from .randomness import private_stream, random_signs
 from .routes.krylov.conjugate_gradients import column_dots
-from .routes.krylov.lanczos import random_signs
 from .routes.options import Options
 from .routes.probes.tails import standard_error
 from .routes.sparse.powers import Powers
@@ -130,9 +130,9 @@ def probe_traces(A: Any, order: int, *, probes: int = 64, method: str = "hutch++
     if source.batch or source.n == 0:
         raise ValueError("Got a batch or an empty matrix. Pass one matrix, with at least one row.")
     Options().require(48 * source.n * probes, source.device, f"Holding {probes} probes of size {source.n}")
-    matrix, random = checked_matrix(source), np.random.default_rng(seed)
+    matrix, random = checked_matrix(source), private_stream("traces", seed)
     vectors, exact = random_signs(source.n, probes, random, source.device), torch.zeros((), dtype=torch.float64)
-    with matrix.team.together():
+    with matrix.in_use():
         if method == "hutch++":
             basis = torch.linalg.qr(matrix.matmul(random_signs(source.n, probes, random, source.device))).Q
             vectors, exact = vectors - basis @ (basis.T @ vectors), _forms(matrix, basis, order).sum(0)

@@ -15,7 +15,6 @@ from ._logdet import logdet
 from .errors import NotPositiveDefiniteError
 from .gaussian import gaussian_kl, gaussian_log_prob
 from .matrices.inputs import Source, as_floor, as_real_tensor, as_source
-from .matrices.kernel import KernelMatrix
 from .routes.options import Options
 
 __all__ = ["MultivariateNormal"]
@@ -79,7 +78,7 @@ class MultivariateNormal(_Site):
 
     def _new_source(self) -> Source:
         with torch.enable_grad():
-            return replace(as_source(self.covariance), memory={})
+            return replace(as_source(self.covariance), memory={}, gradient_may_be_nan=True)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_source"}
@@ -120,8 +119,8 @@ class MultivariateNormal(_Site):
     @property
     def variance(self) -> Tensor:
         source = self._source
-        if isinstance(self.covariance, KernelMatrix):
-            diagonal = self.covariance._diagonal_at(self.covariance.X) + source.tensors[1]
+        if source.diagonal:
+            diagonal = source.diagonal(*source.tensors)
         else:
             diagonal = (self._dense() if source.dense else source.tensors[0]).diagonal(0, -2, -1)
         return (diagonal + self._keywords["jitter"]).to(source.dtype).expand(self.loc.shape)

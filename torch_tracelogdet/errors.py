@@ -1,13 +1,33 @@
 """The exceptions and the warning that users can catch."""
 
+import sys
+
 import torch
 
 
-class NotPositiveDefiniteError(ValueError, torch.linalg.LinAlgError):  # type: ignore[name-defined]
+class NumericalError(ValueError, torch.linalg.LinAlgError):  # type: ignore[name-defined]
+    """The numbers are at fault, and not the program: a sampler or a line search may try others.
+
+    BoTorch and Pyro reject a proposal on a `RuntimeError` that says "singular", as torch's Cholesky raises. Pyro first
+    wraps any `ValueError` in one of its own, so it is also told how to see through that.
+    """
+
+    def __init__(self, message: str = "") -> None:
+        hint = "" if "singular" in message else " (A sampler may reject this point, as it does a singular matrix.)"
+        super().__init__(message + hint)
+        if integrator := sys.modules.get("pyro.ops.integrator"):
+            integrator.register_exception_handler(__package__, _is_numerical, warn_on_overwrite=False)
+
+
+def _is_numerical(error: BaseException | None) -> bool:
+    return error is not None and (isinstance(error, NumericalError) or _is_numerical(error.__cause__))
+
+
+class NotPositiveDefiniteError(NumericalError):
     """The matrix is indefinite or numerically singular. Handlers written for torch's Cholesky catch it too."""
 
 
-class FloorError(ValueError):
+class FloorError(NumericalError):
     """The matrix has an eigenvalue below the floor that was promised."""
 
 
@@ -17,6 +37,10 @@ class BudgetError(MemoryError, ValueError):
 
 class ConvergenceWarning(UserWarning):
     """`tol` could not be certified. The interval still holds the true value."""
+
+
+class ApproximationWarning(UserWarning):
+    """The result is an approximation, with no bound on its error."""
 
 
 def for_item(index: tuple[int, ...]) -> str:

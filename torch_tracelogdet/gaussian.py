@@ -21,7 +21,7 @@ __all__ = ["estimate_kl", "estimate_log_prob", "gaussian_kl", "gaussian_log_prob
 
 def _log_prob(y: Any, covariance: Any, floor: Any, options: Options) -> tuple[Call, Tensor]:
     source = as_source(covariance)
-    call, logdet, form = with_forms(source, floor, as_vectors(y, "y", source), options)
+    call, logdet, form = with_forms(source, floor, as_vectors(y, "y", source), options, by_column=True)
     warn_if_rounded(call)
     return call, combine(-source.n * math.log(2 * math.pi) / 2, (-0.5, logdet), (-0.5, form))
 

@@ -4,20 +4,22 @@ GPyTorch finds distances by a product that cancels, and the likelihood's gradien
 cancels too. With little noise, or inputs far from their mean, float32 loses either.
 """
 
-import copy
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
 import gpytorch
 import torch
 from gpytorch.lazy import LazyEvaluatedKernelTensor
+from linear_operator import operators
 from torch import Tensor
 
 from .._float32 import most_nats_lost
-from ..matrices.kernel import KernelMatrix
+from ..matrices.kernel import TILE, KernelMatrix
 from ..ops.internals import module_with
 from ..ops.stationary import Stationary, serves
+from .internals import is_interleaved
 
 _SAMPLED_ROWS = 48
 
@@ -80,87 +82,184 @@ def needs_float64(lazy: Any, least_noise: float, nats: float) -> bool:
     return not n * errors.square().mean((-2, -1)).max().sqrt().item() <= 2 * math.sqrt(nats) * least_noise
 
 
-def _native_twin(kernel: Any, X: Tensor) -> Stationary | None:
+def _native_twin(kernel: Any, X: Tensor, pick: Callable[[Tensor, int], Tensor]) -> Stationary | None:
     """The same function, for a plain RBF or Matern kernel and any scalings of it. A subclass may be another."""
     scale = torch.ones((), dtype=torch.float64, device=X.device)
     while type(kernel) is gpytorch.kernels.ScaleKernel and "forward" not in vars(kernel):
-        scale, kernel = scale * kernel.outputscale.double(), kernel.base_kernel
+        scale, kernel = scale * pick(kernel.outputscale, 0).double(), kernel.base_kernel
     if type(kernel) not in (gpytorch.kernels.RBFKernel, gpytorch.kernels.MaternKernel) or "forward" in vars(kernel):
         return None
     nu, width = kernel.nu if type(kernel) is gpytorch.kernels.MaternKernel else math.inf, X.shape[-1]
-    fits = kernel.ard_num_dims in (None, width) and kernel.lengthscale.shape in ((1, 1), (1, width))
+    fits = kernel.ard_num_dims in (None, width) and kernel.lengthscale.shape[-2:] in ((1, 1), (1, width))
     if not (fits and serves(X) and nu in (0.5, 1.5, 2.5, math.inf)):
         return None
-    return Stationary(nu, kernel.lengthscale[0].expand(width), scale)
+    return Stationary(nu, pick(kernel.lengthscale, 2)[0].expand(width), scale)
 
 
-class BoundKernel:
-    """One item of a lazy kernel's batch, as a function of rows: a row for each output of each point.
+def prior_of(model: Any, *inputs: Tensor) -> Any:
+    with gpytorch.settings.lazily_evaluate_kernels():
+        return model.forward(*inputs)
 
-    It evaluates a copy, so that the backward pass sees the parameters as they are now, and fires each hook once.
+
+class PointKernel(ABC):
+    """One item of a batch of covariances, as a function of rows.
+
+    With several tasks there is a row for each task of each point, and it ends in the point's number and the task's.
 
     Attributes:
-        originals: For each tensor of the copy, what it stands for.
+        task_noise: What is added between the tasks of one training point.
     """
 
-    def __init__(self, lazy: Any, batch: torch.Size, index: tuple[int, ...], wide: bool) -> None:
-        self.originals: dict[Tensor, Tensor] = {}
-        self._batch, self._index, self._wide = batch, index, wide
-        self.module, self._params = copy_of(lazy.kernel, self._own), lazy.params
-        self._tasks, self._dtype = lazy.shape[-1] // lazy.x1.shape[-2], torch.float64 if wide else lazy.x1.dtype
-        plain = not (batch or lazy.params) and lazy.x1.dtype == lazy.dtype
-        self._twin = _native_twin(self.module, lazy.x1) if plain else None
-        self._entry_cost = self._twin and self._twin.entry_cost
+    task_noise: Tensor | None = None
 
-    def _own(self, tensor: Tensor) -> Tensor:
-        original = tensor.double() if self._wide else tensor
-        own = original.detach().clone().requires_grad_(tensor.requires_grad)
-        self.originals[own] = original
-        return own
+    def __init__(self, batch: torch.Size, index: tuple[int, ...], tasks: int) -> None:
+        self._batch, self._index, self._tasks = batch, index, tasks
 
-    def using(self, tensors: dict[Tensor, Tensor]) -> "BoundKernel":
-        """With these in place of the copy's own tensors."""
-        other = copy.copy(self)
-        other.module, other._twin = copy_of(self.module, lambda tensor: tensors.get(tensor, tensor)), None
-        return other
+    def _pick(self, values: Tensor, dims: int = 2) -> Tensor:
+        return values.expand((*self._batch, *values.shape[values.dim() - dims :]))[self._index]
 
-    def rows(self, points: Tensor) -> Tensor:
-        X = points.expand(*self._batch, *points.shape[-2:])[self._index]
+    @abstractmethod
+    def _own_points(self, points: Any) -> Tensor:
+        """This item's, of shape (n, d)."""
+
+    @abstractmethod
+    def _between(self, left: Tensor, right: Tensor) -> Tensor:
+        """For two sets of points, with each point's tasks together."""
+
+    def rows(self, points: Any, are_new: bool = False) -> Tensor:
+        X = self._own_points(points)
         if self._tasks == 1:
-            return _widened(X) if self._wide else X
+            return X
         row = torch.arange(len(X) * self._tasks, device=X.device)
-        return torch.cat([X.double()[row // self._tasks], torch.stack([row // self._tasks, row % self._tasks], 1)], 1)
-
-    def _block(self, left: Tensor, right: Tensor) -> Tensor:
-        block = evaluate(self.module, self._params, left, right)
-        return block.expand(*self._batch, *block.shape[-2:])[self._index] if self._batch else block
+        point = row // self._tasks
+        # Rows with one number are evaluated as one point. A new row needs a gradient of its own.
+        number = -1 - (row if X.requires_grad else point) if are_new else point
+        return torch.cat([X.double()[point], torch.stack([number, row % self._tasks], 1)], 1)
 
     def __call__(self, left: Tensor, right: Tensor) -> Tensor:
         if self._tasks == 1:
-            return (self._twin or self._block)(left, right)
-        points, places = [], []
-        for rows in (left, right):
+            return self._between(left, right)
+        points, places, labels = [], [], []
+        for rows in [left] if left is right else [left, right]:
             point, task = rows[:, -2].detach(), rows[:, -1].detach().long()
             first = torch.cat([point.new_ones(1, dtype=torch.bool), point[1:] != point[:-1]])
-            points.append(rows[first, :-2].to(self._dtype))
+            points.append(rows[first, :-2])
             places.append((first.cumsum(0) - 1) * self._tasks + task)
-        return self._block(*points)[places[0]][:, places[1]]
+            labels.append((point, task))
+        block = self._between(points[0], points[-1])[places[0]][:, places[-1]]
+        if self.task_noise is None:
+            return block
+        (point, task), (other, other_task) = labels[0], labels[-1]
+        same = (point[:, None] == other) & (other >= 0)
+        return block + (same * self.task_noise[task[:, None], other_task]).to(block.dtype)
+
+
+class BoundKernel(PointKernel):
+    """A lazy kernel. It evaluates a copy, so that the backward pass sees the parameters as they are now."""
+
+    def __init__(self, lazy: Any, batch: torch.Size, index: tuple[int, ...], wide: bool) -> None:
+        super().__init__(batch, index, lazy.shape[-1] // lazy.x1.shape[-2])
+        module = copy_of(lazy.kernel, lambda tensor: tensor.to(torch.float64 if wide else tensor.dtype, copy=True))
+        plain = not lazy.params and lazy.x1.dtype == lazy.dtype
+        self._twin = _native_twin(module, lazy.x1, self._pick) if plain else None
+        self._module, self._params, self._wide = None if self._twin else module, lazy.params, wide
+        self._entry_cost, self._dtype = (
+            self._twin and self._twin.entry_cost,
+            _widened(lazy.x1[:0]).dtype if wide else lazy.x1.dtype,
+        )
+
+    def _own_points(self, points: Tensor) -> Tensor:
+        return self._pick(points).to(self._dtype)
+
+    def _between(self, left: Tensor, right: Tensor) -> Tensor:
+        if self._twin:
+            return self._twin(left, right)
+        if self._tasks > 1:
+            left, right = (
+                (left.to(self._dtype),) * 2 if left is right else (left.to(self._dtype), right.to(self._dtype))
+            )
+        return self._pick(evaluate(self._module, self._params, left, right))
+
+
+class ForwardKernel(PointKernel):
+    """Whatever covariance a model's `forward` makes, found as the model finds it: on both sets of points together.
+
+    Args:
+        apart: Whether its outputs are independent, and are the last dimension of `batch`.
+    """
+
+    def __init__(
+        self, model: Any, batch: torch.Size, index: tuple[int, ...], tasks: int, apart: bool, wide: bool
+    ) -> None:
+        super().__init__(batch, index, tasks)
+        self._model, self._apart = copy_of(model, Tensor.double) if wide else model, apart
+
+    def _own_points(self, points: tuple[Tensor, ...]) -> Tensor:
+        return torch.cat([self._pick(x[..., None, :, :] if self._apart else x).double() for x in points], 1)
+
+    def _between(self, left: Tensor, right: Tensor) -> Tensor:
+        if left is right:
+            return self._corner(left, slice(None), slice(None))
+        # A covariance that is not lazy is evaluated on both sets whole, so they are kept small.
+        bands = [
+            torch.cat(
+                [self._corner(torch.cat([a, b]), slice(len(a)), slice(len(a), None)) for b in right.split(TILE)], 1
+            )
+            for a in left.split(TILE)
+        ]
+        return torch.cat(bands)
+
+    def _corner(self, points: Tensor, rows: slice, columns: slice) -> Tensor:
+        train = self._model.train_inputs
+        parts = points.split([X.shape[-1] for X in train], 1)
+        inputs = (x.to(X.dtype).expand(*X.shape[:-2], -1, -1) for x, X in zip(parts, train, strict=True))
+        try:
+            prior = prior_of(self._model, *inputs)
+        except torch.linalg.LinAlgError as error:  # type: ignore[attr-defined]
+            raise ValueError(
+                "The model's forward factorises its covariance, which fails where a point is repeated. Wrap the "
+                "tensor in linear_operator.to_linear_operator before passing it to MultivariateNormal."
+            ) from error
+        covariance = independent_outputs(prior) if self._apart else prior.lazy_covariance_matrix
+        if self._tasks == 1:
+            return self._pick(covariance[..., rows, columns].to_dense())
+        whole, count, tasks = self._pick(covariance.to_dense()), len(points), self._tasks
+        if is_interleaved(prior):
+            return whole.reshape(count, tasks, count, tasks)[rows, :, columns].flatten(2).flatten(0, 1)
+        return whole.reshape(tasks, count, tasks, count).permute(1, 0, 3, 2)[rows, :, columns].flatten(2).flatten(0, 1)
+
+
+def by_task(prior: Any, values: Tensor) -> Tensor:
+    """From the order of the covariance's rows to shape (..., points, tasks)."""
+    if len(prior.event_shape) == 1:
+        return values[..., None]
+    n, tasks = prior.event_shape
+    return values.unflatten(-1, (n, tasks)) if is_interleaved(prior) else values.unflatten(-1, (tasks, n)).mT
+
+
+def independent_outputs(prior: Any) -> Any:
+    """The covariances of a multitask distribution whose outputs are independent, as a batch; or None."""
+    if len(prior.event_shape) != 2:
+        return None
+    covariance = prior.lazy_covariance_matrix
+    kind = operators.BlockInterleavedLinearOperator if is_interleaved(prior) else operators.BlockDiagLinearOperator
+    return (
+        covariance.base_linear_op
+        if isinstance(covariance, kind) and covariance.num_blocks == prior.event_shape[1]
+        else None
+    )
 
 
 class ModelMatrix(KernelMatrix):
     """A model's covariance. Unlike a user's `KernelMatrix`, it may be factorised if that fits the budget."""
 
-    kernel: BoundKernel
-
     def __init__(
-        self, kernel: BoundKernel, X: Tensor, noise: Tensor, group: Any, dtype: torch.dtype, fits: bool
+        self, kernel: BoundKernel, X: Tensor, noise: Tensor, group: Any, dtype: torch.dtype, fits: bool, copies: int
     ) -> None:
         super().__init__(kernel, X, noise, group=group)
         self._may_factorise, self._result_dtype, self._twice_differentiable = group is None, dtype, fits
+        self._copies = copies
 
-    def _dense(self, parameters: list[Tensor], X: Tensor, noise: Tensor, *inputs: Tensor) -> Tensor:
+    def _dense(self, function: Callable[..., Tensor], X: Tensor, noise: Tensor) -> Tensor:
         with gpytorch.settings.trace_mode():  # as in `whole_kernel`
-            return self.kernel.using(dict(zip(parameters, inputs, strict=True)))(X, X) + torch.diag(noise)
-
-    def _inputs(self, parameters: list[Tensor]) -> list[Tensor]:
-        return [self.kernel.originals.get(leaf, leaf) for leaf in parameters]
+            return super()._dense(function, X, noise)

@@ -1,5 +1,6 @@
 """Everything that we use of GPyTorch and BoTorch and that they do not promise. tests/test_internals.py watches it."""
 
+from logging import LogRecord
 from types import FrameType
 from typing import Any
 
@@ -19,6 +20,16 @@ def observed_entries(targets: Tensor, event_shape: Any) -> Tensor:
 
 def with_priors_and_added_losses(objective: Any, value: Tensor, params: tuple[Any, ...]) -> Tensor:
     return objective._add_other_terms(value.clone(), params)
+
+
+def announces_iteration(record: LogRecord) -> bool:
+    """Whether a record of `verbose_linalg` says that an approximate method is starting."""
+    return record.getMessage().startswith(("Running CG", "Running Lanczos", "Running MINRES", "Running Pivoted"))
+
+
+def original_inputs(model: Any) -> Tensor | None:
+    """Those of a BoTorch model in eval mode, before its input transform."""
+    return model._original_train_inputs if getattr(model, "_has_transformed_inputs", False) else None
 
 
 def data_loader_of(caller: FrameType) -> Any:

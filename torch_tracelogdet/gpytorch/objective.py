@@ -5,24 +5,34 @@ import math
 import sys
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import gpytorch
 import torch
 from gpytorch.distributions import MultivariateNormal
-from linear_operator.operators import DiagLinearOperator, MaskedLinearOperator
+from linear_operator.operators import DiagLinearOperator
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from .._eager import eager
 from .._report import warn
-from ..errors import FloorError, NotPositiveDefiniteError
+from ..errors import ApproximationWarning, FloorError, NotPositiveDefiniteError, NumericalError
 from ..gaussian import estimate_log_prob, gaussian_log_prob
+from ..matrices.inputs import as_source
 from ..ops.internals import forward_mode_active, transforms_active
 from ..routes.options import Options
-from . import internals, structure
-from .evaluation import BoundKernel, ModelMatrix, needs_float64, plus_diagonal, whole_kernel
+from . import handover, internals, structure
+from .evaluation import (
+    BoundKernel,
+    ModelMatrix,
+    by_task,
+    independent_outputs,
+    needs_float64,
+    plus_diagonal,
+    whole_kernel,
+)
 
 # Under this size, GPyTorch's overhead for each tile costs more than tiles save.
 _LEAST_TILED = 1500
@@ -136,25 +146,54 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         residual = flat(target) - prior.loc
         residual = residual if observed is None else residual[..., observed]
         with torch.autocast(residual.device.type, enabled=False):
-            if self.method == "auto" and self._group is None and structure.is_structured(lazy, self._fits(lazy, 3)):
-                value = self._by_gpytorch(residual, self.likelihood(prior, *params, **kwargs), observed)
-            else:
+            value, has_choice = None, self.method == "auto" and self._group is None
+            if has_choice and structure.is_structured(lazy, self._fits(lazy, 3)):
+                value = self._by_gpytorch(residual, lazy, partial(self.likelihood, prior, *params, **kwargs), observed)
+            if value is None:
                 try:
-                    value = self._log_prob(
-                        residual, lazy, structure.noise_of(self.likelihood, prior, params, kwargs), observed
-                    )
-                except NotPositiveDefiniteError as error:
-                    raise _NotPositiveDefinite(str(error)) from None
+                    noise = structure.noise_of(self.likelihood, prior, params, kwargs)
+                    value = self._by_outputs(residual, prior, noise, observed)
+                except NumericalError as error:
+                    is_matrix = isinstance(error, NotPositiveDefiniteError)
+                    raise _NotPositiveDefinite(str(error)) if is_matrix else error from None
         return internals.with_priors_and_added_losses(self, value.to(residual.dtype), params) / event.numel()
 
-    def _by_gpytorch(self, residual: Tensor, marginal: Any, observed: Tensor | None) -> Tensor:
-        covariance = marginal.lazy_covariance_matrix
-        if jitter := self._options.get("jitter"):
-            covariance = covariance.add_jitter(jitter)
-        if observed is not None:
-            covariance = MaskedLinearOperator(covariance, observed, observed)
-        mean = residual.new_zeros(*covariance.batch_shape, residual.shape[-1])
-        return MultivariateNormal(mean, covariance).log_prob(residual)
+    def _by_gpytorch(
+        self, residual: Tensor, lazy: Any, marginal: Callable[[], Any], observed: Tensor | None
+    ) -> Tensor | None:
+        """The value of a structured covariance, or None where GPyTorch would iterate and we can do better."""
+        jitter = self._options.get("jitter", 0.0)
+        try:
+            with handover.without_iterations():
+                return handover.log_prob(residual, marginal(), observed, jitter)
+        except handover.WouldIterate:
+            can_take = self._fits(lazy, _DENSE_COPIES / 2) or (structure.is_pairwise(lazy) and observed is not None)
+            if can_take and not structure.iterates_by_design(lazy):
+                return None
+        warn(
+            "This covariance is left to GPyTorch's iterations, so the value and its gradient are random approximations "
+            'with no interval. To certify them, pass method="traces" or "cholesky", with room for the dense matrix.',
+            ApproximationWarning,
+        )
+        return handover.log_prob(residual, marginal(), observed, jitter)
+
+    def _by_outputs(self, residual: Tensor, prior: Any, noise: Any, observed: Tensor | None) -> Tensor:
+        """Takes independent outputs as a batch."""
+        each = independent_outputs(prior) if isinstance(noise, DiagLinearOperator) else None
+        if each is None:
+            return self._log_prob(residual, prior.lazy_covariance_matrix, noise, observed)
+        variances = by_task(prior, noise.diagonal()).mT
+        if observed is None:
+            return self._log_prob(by_task(prior, residual).mT, each, DiagLinearOperator(variances), None).sum(-1)
+        whole = residual.new_zeros(*residual.shape[:-1], len(observed))
+        whole[..., observed] = residual
+        tasks = zip(by_task(prior, whole).unbind(-1), variances.unbind(-2), by_task(prior, observed).T, strict=True)
+        values = [
+            self._log_prob(y[..., kept], each[..., task, :, :], DiagLinearOperator(own), kept, prior.event_shape[1])
+            for task, (y, own, kept) in enumerate(tasks)
+            if kept.any()
+        ]
+        return torch.stack(values).sum(0)
 
     def _evaluate(self, residual: Tensor, covariance: Any, **keywords: Any) -> Tensor:
         keywords = {"method": self.method, "risk": _RISK, **self._options} | keywords
@@ -166,27 +205,23 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
             warn(f"tol={self.tol:g} was not certified: rounding is the limit at these hyperparameters. Add noise.")
         return found.value
 
-    def _log_prob(self, residual: Tensor, lazy: Any, noise: Any, observed: Tensor | None) -> Tensor:
+    def _log_prob(self, residual: Tensor, lazy: Any, noise: Any, observed: Tensor | None, copies: int = 1) -> Tensor:
+        """`copies` is how many such calls share the risk, and the nats that the gradient may lose."""
         kept = slice(None) if observed is None else observed.nonzero()[:, 0]
         variances, is_diagonal = noise.diagonal(), isinstance(noise, DiagLinearOperator)
         if not (variances[..., kept] > 0).all():
-            raise ValueError(
+            raise NumericalError(
                 f"The likelihood's noise is {variances[..., kept].min().item():g}, and must be positive. Give it a "
                 "constraint, or lower the learning rate."
             )
         batch, n = torch.broadcast_shapes(lazy.batch_shape, noise.batch_shape), lazy.shape[-1]
         streams = self._group is not None or not self._fits(lazy, _DENSE_COPIES)
         tol = min(self.tol, _LINE_SEARCH_TOL) if _in_line_search.get() and not streams else self.tol
-        large = (
-            n >= _LEAST_TILED
-            and not batch
-            and lazy.dtype.itemsize >= 4
-            and not (transforms_active() or forward_mode_active())
-        )
+        large = n >= _LEAST_TILED and lazy.dtype.itemsize >= 4 and not (transforms_active() or forward_mode_active())
         tiles = is_diagonal and (large or streams) and structure.is_pairwise(lazy)
         if tiles or (is_diagonal and streams and structure.seems_pairwise(lazy)):
             try:
-                return self._in_tiles(tol, residual, lazy, variances, kept)
+                return self._in_tiles(tol, residual, lazy, variances, kept, copies)
             except FloorError:
                 if streams:
                     raise
@@ -207,13 +242,14 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
                 floor = self.likelihood.noise.expand(*batch, n)
         if observed is not None:
             covariance, floor = covariance[..., kept, :][..., kept], floor[..., kept]
+        source, risk = replace(as_source(covariance), copies=copies), self._options.get("risk", _RISK) / copies
         try:
-            return self._evaluate(residual, covariance, floor=floor, tol=tol)
+            return self._evaluate(residual, source, floor=floor, tol=tol, risk=risk)
         except FloorError:
             # The floor was our inference and not the user's promise: some kernels are only nearly semidefinite.
-            return self._evaluate(residual, covariance, tol=tol)
+            return self._evaluate(residual, source, tol=tol, risk=risk)
 
-    def _in_tiles(self, tol: float, residual: Tensor, lazy: Any, variances: Tensor, kept: Any) -> Tensor:
+    def _in_tiles(self, tol: float, residual: Tensor, lazy: Any, variances: Tensor, kept: Any, copies: int) -> Tensor:
         batch, n = torch.broadcast_shapes(lazy.batch_shape, variances.shape[:-1], residual.shape[:-1]), lazy.shape[-1]
         # Outputs that share a covariance share the work on it.
         batch = batch if lazy.batch_shape or variances.dim() > 1 else torch.Size()
@@ -222,10 +258,10 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         budget = self.memory_budget and max(self.memory_budget / math.prod(batch), 5120 * n, 2**24)
         budget = budget or Options().budget(lazy.device) / math.prod(batch)
         fits = self._group is None and self._fits(lazy, _DENSE_COPIES)
-        values, risk = [], self._options.get("risk", _RISK) / math.prod(batch)
+        values, risk = [], self._options.get("risk", _RISK) / (copies := copies * math.prod(batch))
         for index in itertools.product(*map(range, batch)):
             kernel, noise = BoundKernel(lazy, batch, index, wide), variances.expand(*batch, n)[index]
-            matrix = ModelMatrix(kernel, kernel.rows(lazy.x1)[kept], noise[kept], self._group, lazy.dtype, fits)
+            matrix = ModelMatrix(kernel, kernel.rows(lazy.x1)[kept], noise[kept], self._group, lazy.dtype, fits, copies)
             y = residual.expand(*batch, -1)[index] if batch else residual
             values.append(self._evaluate(y, matrix, tol=tol, memory_budget=budget, risk=risk))
         return torch.stack(values).view(batch) if batch else values[0]

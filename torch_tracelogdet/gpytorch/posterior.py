@@ -1,37 +1,130 @@
-"""Prediction for a GPyTorch model."""
+"""Prediction for a GPyTorch or BoTorch model."""
 
+import math
+from functools import cache
 from typing import Any
 
-import gpytorch
 import torch
-from gpytorch.distributions import MultivariateNormal
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from .._eager import eager
-from ..matrices.kernel import KernelMatrix
-from ..posterior.posterior import Posterior as KernelPosterior
-from ..posterior.posterior import are_equal, check_new_points
+from .._report import warn
+from ..posterior.accuracy import Accuracy
+from ..posterior.conditioned import Conditioned
+from ..posterior.posterior import check_new_points
 from ..routes.options import Options
-from . import structure
-from .evaluation import BoundKernel, copy_of
+from .deferred import DeferredCovariance
+from .evaluation import copy_of
+from .process import ModelParts, Process
+from .transforms import has_transformed_inputs
+
+# What BoTorch's acquisition functions read from a model.
+_MODEL_ATTRIBUTES = ("batch_shape", "likelihood", "outcome_transform", "_is_ensemble", "_is_fully_bayesian")
 
 
-def _bound(lazy: Any) -> BoundKernel:
-    """In float64, unless the kernel cannot work in that."""
-    kernel = BoundKernel(lazy, torch.Size(), (), wide=True)
-    try:
-        kernel(*[kernel.rows(lazy.x1[:2])] * 2)
-    except RuntimeError:
-        return BoundKernel(lazy, torch.Size(), (), wide=False)
-    return kernel
+class _Groups:
+    """Sorts a batch of sets of new points by the item of the model's batch that each set meets."""
+
+    def __init__(self, of_points: torch.Size, of_model: torch.Size) -> None:
+        try:
+            self.shape = torch.broadcast_shapes(of_points, of_model)
+        except RuntimeError:
+            raise ValueError(
+                f"The new points have the batch shape {tuple(of_points)}, and the model {tuple(of_model)}. "
+                "Pass shapes that broadcast."
+            ) from None
+        padded = (1,) * (len(self.shape) - len(of_model)) + tuple(of_model)
+        self._free = [dim for dim, size in enumerate(padded) if size == 1]
+        self._last, self._of_model = list(range(len(padded) - len(self._free), len(padded))), of_model
+        self.count = math.prod(self.shape[dim] for dim in self._free)
+
+    def merged(self, X: Tensor) -> Tensor:
+        """From shape (..., m, d) to (*model's batch, count * m, d), or with no batch if all items meet the same."""
+        if math.prod(X.shape[:-2]) == self.count and all(
+            size == 1 or dim in self._free for dim, size in enumerate(X.shape[:-2], len(self.shape) + 2 - X.dim())
+        ):
+            return X.flatten(0, -2)
+        moved = X.expand(*self.shape, *X.shape[-2:]).movedim(self._free, self._last)
+        return moved.reshape(*self._of_model, -1, X.shape[-1])
+
+    def restored(self, values: Tensor) -> Tensor:
+        """From shape (*model's batch, count, p, q) to (..., p, q)."""
+        fixed = [size for dim, size in enumerate(self.shape) if dim not in self._free]
+        shape = [*fixed, *(self.shape[dim] for dim in self._free), *values.shape[-2:]]
+        return values.reshape(shape).movedim(self._last, self._free)
+
+
+class _Solved:
+    """A copy of a model in eval mode, cut from the graph, with a solve for each of its processes."""
+
+    def __init__(self, model: Any, parts: ModelParts, solves: list[tuple[Process, Conditioned]]) -> None:
+        self.model, self._parts, self.solves = model, parts, solves
+
+    def __call__(self, *inputs: Tensor) -> MultivariateNormal:
+        """For inputs that have been transformed."""
+        parts, train = self._parts, self.model.train_inputs
+        for x, X in zip(inputs, train, strict=True):
+            check_new_points(x.flatten(0, -2), X.flatten(0, -2))
+        groups = _Groups(torch.broadcast_shapes(*(x.shape[:-2] for x in inputs)), parts.batch)
+        m, tasks, like = inputs[0].shape[-2], parts.tasks or 1, self.model.train_targets
+        shape = (*parts.batch, groups.count, m, tasks)
+        mean, variance, rows = like.new_zeros((*parts.outputs, *shape)), like.new_zeros(shape), []
+        if variance.numel():
+            prior_mean, points = parts.at(tuple(map(groups.merged, inputs)))
+            mean, variance = mean.to(prior_mean.dtype), variance.to(prior_mean.dtype)
+            for process, solve in self.solves:
+                rows.append(process.kernel.rows(points, are_new=True))
+                of_mean, of_variance = solve.marginals(rows[-1])
+                mean[process.index][..., process.tasks] = of_mean.view(*parts.outputs, groups.count, m, -1)
+                variance[process.index][..., process.tasks] = of_variance.view(groups.count, m, -1)
+            mean = mean + prior_mean.unflatten(-2, (groups.count, m))
+        if parts.outputs:  # Targets that share the covariance meet the batch of points as items of the model would.
+            every = mean.reshape(math.prod(parts.outputs), groups.count, m, tasks)
+            output = torch.arange(len(every), device=mean.device).view(parts.outputs)
+            mean = every[output, torch.arange(groups.count, device=mean.device).view(groups.shape)]
+        else:
+            mean = groups.restored(mean)
+        tracked = torch.is_grad_enabled()
+
+        def entries() -> Tensor:
+            with torch.set_grad_enabled(tracked):
+                out = variance.new_zeros(*shape, m, tasks)
+                for (process, solve), new in zip(self.solves, rows, strict=True):
+                    joint = solve.covariance(new.unflatten(0, (groups.count, -1)))
+                    joint = _with_diagonal(joint, variance[process.index][..., process.tasks].flatten(-2))
+                    place = out[process.index][:, :, process.tasks, :, process.tasks]
+                    place.copy_(joint.view(place.shape))
+                whole = groups.restored(out.view(*shape[:-2], m * tasks, m * tasks))
+                return whole.expand(*mean.shape[:-2], -1, -1)
+
+        diagonal = groups.restored(variance).expand(mean.shape).flatten(-2)
+        covariance = DeferredCovariance(diagonal, entries=entries) if rows else DiagLinearOperator(diagonal)
+        return (
+            MultitaskMultivariateNormal(mean, covariance)
+            if parts.tasks
+            else MultivariateNormal(mean[..., 0], covariance)
+        )
+
+
+def _with_diagonal(joint: Tensor, variance: Tensor) -> Tensor:
+    """The two were found apart, each within `tol`. One distribution should have one variance."""
+    scales = (variance.detach() / joint.detach().diagonal(0, -2, -1)).nan_to_num(1.0).clamp(0.5, 2).sqrt()
+    return joint * scales[..., None] * scales[..., None, :]
+
+
+@cache
+def _predicting_by_attribute(kind: type) -> type:
+    return type(kind.__name__, (kind,), {"__call__": lambda self, *inputs: self.tracelogdet_predict(*inputs)})
 
 
 class Posterior:
-    """`torch_tracelogdet.Posterior` for an exact GP with one output, and a kernel that is pairwise.
+    """An exact GP's prediction, from one solve that is kept until the model or its data change.
 
     It takes the mean function, the noise and any feature extractor from the model, as in eval mode, and changes nothing
-    in it. If the model or its data have changed since the last call, it solves again.
+    in it. The model may have a batch shape, independent outputs or several tasks. Each entry of its covariance must
+    depend on two points alone.
 
     Args:
         model: An exact GP with a Gaussian likelihood.
@@ -39,6 +132,10 @@ class Posterior:
 
     The other keywords are those of `torch_tracelogdet.Posterior`.
     """
+
+    # Defaults for objects that were saved before these existed.
+    _accuracy, _has_warned = "latent", False
+    _transformed: Tensor | None = None  # the model's training inputs, when last they were known to be transformed
 
     def __init__(
         self,
@@ -52,84 +149,104 @@ class Posterior:
         seed: int = 0,
         risk: float = 0.0,
         progress: bool = False,
+        accuracy: str = "latent",
     ) -> None:
+        if isinstance(getattr(model, "models", None), torch.nn.ModuleList) and not hasattr(
+            model, "prediction_strategy"
+        ):
+            raise TypeError(
+                f"Got a {type(model).__name__}, a list of models. Make a Posterior for each of model.models."
+            )
         if getattr(model, "train_inputs", None) is None or getattr(model, "train_targets", None) is None:
             raise TypeError(f"Got a {type(model).__name__} with no training data. Pass an ExactGP that has some.")
-        self.model, self._group = model, group
-        self._keywords: dict[str, Any] = {
-            "tol": tol,
-            "method": method,
-            "jitter": jitter,
-            "memory_budget": memory_budget,
-        }
-        self._keywords |= {"seed": seed, "risk": risk, "progress": progress}
-        Options(**self._keywords)
-        self._solved: Any = None
+        self.model, self._group, self._accuracy = model, group, accuracy
+        self._keywords: dict[str, Any] = {"tol": tol, "method": method, "jitter": jitter}
+        self._keywords |= {"memory_budget": memory_budget, "seed": seed, "risk": risk, "progress": progress}
+        self._solved: _Solved | None = None
         self._refresh()
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_solved": None}
 
-    @staticmethod
-    def _prior(model: Any, *inputs: Tensor) -> Any:
-        with gpytorch.settings.lazily_evaluate_kernels():
-            return model.forward(*inputs)
+    def __getattr__(self, name: str) -> Any:
+        if name in _MODEL_ATTRIBUTES:
+            return getattr(self.model, name)
+        raise AttributeError(f"'Posterior' object has no attribute {name!r}")
+
+    @property
+    def num_outputs(self) -> int:
+        """How many outputs `posterior` gives, as for a BoTorch model."""
+        return getattr(self.model, "num_outputs", None) or getattr(self.model.likelihood, "num_tasks", 1)
+
+    def _copy_in_eval_mode(self) -> Any:
+        model, held = copy_of(self.model, lambda tensor: tensor.detach().clone()), self.model.train_inputs[0]
+        if held is self._transformed or has_transformed_inputs(model):
+            self._transformed = held
+            model.train()  # BoTorch goes back to the original inputs, and so transforms them anew.
+        return model.eval()
 
     @torch.no_grad()
-    def _refresh(self) -> Any:
-        """Returns a copy of the model as it is now, cut from the graph."""
-        model = copy_of(self.model, lambda tensor: tensor.detach().clone()).eval()
-        inputs = tuple(x.detach() for x in model.train_inputs)
-        prior = self._prior(model, *inputs)
-        lazy, noise = prior.lazy_covariance_matrix, structure.noise_of(model.likelihood, prior, inputs, {})
-        single = prior.mean.dim() == 1 and not noise.batch_shape and isinstance(noise, DiagLinearOperator)
-        if not (
-            single
-            and (
-                structure.is_pairwise(lazy)
-                or (
-                    structure.is_kernel(lazy)
-                    and not structure.is_structured(lazy, False)
-                    and structure.seems_pairwise(lazy)
-                )
-            )
-        ):
-            raise ValueError(
-                "Posterior needs one output, no batch, and one kernel whose entries each depend on a pair of points. "
-                "For a multitask, batched or structured model, call the model itself in eval mode."
-            )
-        residual = model.train_targets - prior.mean
-        kept = ~residual.isnan() if gpytorch.settings.observation_nan_policy.value() != "ignore" else slice(None)
-        kernel = _bound(lazy)
-        X, noise, residual = kernel.rows(lazy.x1)[kept], noise.diagonal()[kept], residual[kept]
-        sample = X[:: max(len(X) // 24, 1)]
-        state = [X.clone(), noise, residual, kernel(sample, sample), *kernel.originals]
-        if not (self._solved and are_equal(state, self._solved[0])):
-            self._solved = None
-            self._solved = (
-                state,
-                KernelPosterior(KernelMatrix(kernel, state[0], noise, group=self._group), residual, **self._keywords),
-            )
-        return model
+    def _refresh(self) -> _Solved:
+        options, model = Options(**self._keywords), self._copy_in_eval_mode()
+        accuracy, parts = Accuracy(self._accuracy, options.tol), ModelParts(model)
+        processes = list(parts.processes(self._group))
+        options = options.with_share_of_budget(1 / len(processes), model.train_targets.device)
+        earlier, self._solved = [solve for _, solve in reversed(self._solved.solves)] if self._solved else [], None
+        solves = [(one, Conditioned.of(one.covariance, one.y, options, accuracy, earlier)) for one in processes]
+        self._solved = _Solved(model, parts, solves)
+        return self._solved
+
+    def _transformed_inputs(self, model: Any, inputs: tuple[Tensor, ...]) -> list[Tensor]:
+        if len(inputs) != len(model.train_inputs):
+            raise ValueError(f"The model takes {len(model.train_inputs)} inputs, and got {len(inputs)}.")
+        given = [x[:, None] if x.dim() == 1 else x for x in map(torch.as_tensor, inputs)]
+        return list(map(model.transform_inputs, given)) if hasattr(model, "transform_inputs") else given
 
     @eager
     def __call__(self, *X_new: Tensor) -> MultivariateNormal:
-        """The latent function at each new point. Only the marginals are given, so the covariance is diagonal.
+        """The latent function at the new points, as the model itself gives it in eval mode.
 
-        The points have shape (..., m, d), and there is one such tensor for each of the model's inputs.
+        The points have shape (..., m, d), and there is one such tensor for each of the model's inputs. The mean and the
+        variance are computed at once, and the joint covariance when it is first needed, as by sampling. A BoTorch
+        model's input transform is applied, and its outcome transform is not undone: `posterior` does that.
         """
-        model = self._refresh()
-        if len(X_new) != len(model.train_inputs):
-            raise ValueError(f"The model takes {len(model.train_inputs)} inputs, and got {len(X_new)}.")
-        given = [x[:, None] if x.dim() == 1 else x for x in map(torch.as_tensor, X_new)]
-        new = [check_new_points(x.flatten(0, -2), X) for x, X in zip(given, model.train_inputs, strict=True)]
-        mean = variance = model.train_targets.new_zeros(0)
-        if len(new[0]):
-            prior = self._prior(
-                model, *(map(model.transform_inputs, new) if hasattr(model, "transform_inputs") else new)
+        solved = self._refresh()
+        if getattr(self.model, "outcome_transform", None) is not None and not self._has_warned:
+            self._has_warned = True
+            warn(
+                "This model has an outcome transform, and the plain call predicts in its transformed units. For the "
+                "units of the data, call .posterior(X).",
+                UserWarning,
             )
-            solved = self._solved[1]
-            mean, variance = solved(solved.covariance.kernel.rows(prior.lazy_covariance_matrix.x1))
-            mean, variance = (mean + prior.mean).to(prior.mean.dtype), variance.to(prior.mean.dtype)
-        shape = given[0].shape[:-1]
-        return MultivariateNormal(mean.reshape(shape), DiagLinearOperator(variance.reshape(shape)))
+        return solved(*self._transformed_inputs(solved.model, X_new))
+
+    @eager
+    def posterior(
+        self,
+        X: Tensor,
+        output_indices: list[int] | None = None,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: Any = None,
+        **keywords: Any,
+    ) -> Any:
+        """What a BoTorch model's `posterior` gives, so that an acquisition function takes this in the model's place."""
+        from botorch.models.model import Model
+        from botorch.posteriors import GPyTorchPosterior
+
+        solved = self._refresh()
+        keywords |= {"observation_noise": observation_noise, "posterior_transform": posterior_transform}
+        if isinstance(solved.model, Model):
+            # The model's own method runs, with its own transforms, on a copy whose call is ours.
+            model = copy_of(solved.model, lambda tensor: tensor)
+            model.__class__, model.tracelogdet_predict = _predicting_by_attribute(type(model)), solved
+            return model.posterior(
+                X, **keywords, **({} if output_indices is None else {"output_indices": output_indices})
+            )
+        normal = solved(*self._transformed_inputs(solved.model, (X,)))
+        if isinstance(observation_noise, Tensor):
+            noise = observation_noise.expand(*normal.batch_shape, X.shape[-2], self.num_outputs).flatten(-2)
+            normal = type(normal)(normal.mean, normal.lazy_covariance_matrix + DiagLinearOperator(noise))
+        elif observation_noise:
+            normal = solved.model.likelihood(normal, X)
+        posterior = GPyTorchPosterior(normal if output_indices is None else normal[..., torch.tensor(output_indices)])
+        return posterior if posterior_transform is None else posterior_transform(posterior=posterior, X=X)

@@ -59,15 +59,39 @@ def seems_pairwise(lazy: Any) -> bool:
     return not bool(difference.abs().max() > torch.finfo(whole.dtype).eps ** 0.5 * whole.abs().max())
 
 
+def may_be_pairwise(model: Any) -> bool:
+    """False if any of its kernels predicts in a way of its own, or says that it is not pairwise."""
+    own_way = kernels.InducingPointKernel | kernels.GridKernel
+    return not any(isinstance(part, own_way) or getattr(part, "pairwise", None) is False for part in model.modules())
+
+
+def _operands(operator: Any) -> list[Any]:
+    """Those of an operator that GPyTorch can solve with no faster than it can with the worst of them."""
+    if isinstance(operator, operators.SumLinearOperator | operators.CatLinearOperator):
+        return list(operator.linear_ops)
+    wraps = operators.ConstantMulLinearOperator | operators.BlockLinearOperator | operators.BatchRepeatLinearOperator
+    return [operator.base_linear_op] if isinstance(operator, wraps) else []
+
+
 def _is_dense(operator: Any) -> bool:
     """Whether it holds a full n x n matrix that GPyTorch has no better way to work with."""
     if isinstance(operator, LazyEvaluatedKernelTensor):
         return not is_structured(operator, True)
-    if isinstance(operator, operators.SumLinearOperator):
-        return any(map(_is_dense, operator.linear_ops))
-    if isinstance(operator, operators.ConstantMulLinearOperator):
-        return _is_dense(operator.base_linear_op)
-    return isinstance(operator, operators.DenseLinearOperator)
+    parts = _operands(operator)
+    products = sum(isinstance(part, operators.KroneckerProductLinearOperator) for part in parts)
+    return isinstance(operator, operators.DenseLinearOperator) or products > 1 or any(map(_is_dense, parts))
+
+
+def iterates_by_design(operator: Any) -> bool:
+    """Whether it was chosen for its cheap products, as a grid's or KeOps's is. Its entries would cost far more."""
+    if isinstance(operator, LazyEvaluatedKernelTensor):
+        operator = operator.evaluate_kernel()
+    if parts := _operands(operator) or list(getattr(operator, "linear_ops", ())):
+        return any(map(iterates_by_design, parts))
+    if isinstance(operator, operators.InterpolatedLinearOperator):  # An index kernel's has a small, plain base.
+        return iterates_by_design(operator.base_linear_op)
+    is_foreign = not type(operator).__module__.startswith("linear_operator.")
+    return is_foreign or isinstance(operator, operators.ToeplitzLinearOperator | operators.KernelLinearOperator)
 
 
 def is_structured(lazy: Any, fits: bool) -> bool:

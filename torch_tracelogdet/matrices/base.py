@@ -2,8 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,6 +20,21 @@ if TYPE_CHECKING:
 Index = slice | Tensor
 
 
+class Discrepancy(NamedTuple):
+    """What it may do to a result that a kernel rounds an entry differently from block to block. It is measured.
+
+    Attributes:
+        per_row: The nats per row by which log det may move, and the share by which y^T A^-1 y may.
+        spectral: The 2-norm of the difference, in units of the noise. A^-1 y may move by this share.
+    """
+
+    per_row: float = 0.0
+    spectral: float = 0.0
+
+    def exceeds(self, other: "Discrepancy") -> bool:
+        return not (self.per_row <= other.per_row and self.spectral <= other.spectral)
+
+
 class Matrix(ABC):
     """A symmetric matrix.
 
@@ -27,6 +43,7 @@ class Matrix(ABC):
         norm: A bound on the Frobenius norm, or on the 2-norm of the magnitudes.
         asymmetry: |A - A^T| in the Frobenius norm. The lower triangle is what the routes read.
         many_parameters: Whether the gradient is known to go to more than a kernel's few hyperparameters.
+        gradient_may_be_nan: Whether a NaN in the gradient is passed on, where it would raise.
         held: The bytes of the budget that it has taken for itself.
     """
 
@@ -35,7 +52,9 @@ class Matrix(ABC):
     roundoff: float
     norm: float
     asymmetry: float = 0.0
+    discrepancy: Discrepancy = Discrepancy()
     many_parameters: bool = False
+    gradient_may_be_nan: bool = False
     held: float = 0.0
     team: Team = Team()
     progress: Progress = Progress()
@@ -63,8 +82,17 @@ class Matrix(ABC):
     def keep_tiles(self, budget: float) -> None:  # noqa: B027
         """Lets the matrix keep entries that cost much to find, within this many bytes."""
 
-    def inspect(self) -> None:  # noqa: B027
-        """Makes the checks that a log det needs, beyond those for any symmetric matrix."""
+    def inspect(self, allowed: Discrepancy | None) -> None:  # noqa: B027
+        """Makes the checks that a log det needs, beyond those for any symmetric matrix.
+
+        `allowed` is how much may be borne before the precision is raised, or None if a small matrix is only read whole.
+        """
+
+    @contextmanager
+    def in_use(self) -> Iterator[None]:
+        """Surrounds every stretch of work on the matrix, such as the forward pass or the backward one."""
+        with self.team.together(), self.progress.shown():
+            yield
 
 
 class TiledMatrix(Matrix):

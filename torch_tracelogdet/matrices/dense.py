@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import NotPositiveDefiniteError, for_item
+from ..errors import NotPositiveDefiniteError, NumericalError, for_item
 from ..ops.devices import tile_side
 from ..ops.factorisation import Findings
 from ..ops.library import multiply
@@ -30,15 +30,15 @@ def check_asymmetry(of_norm: float, of_entry: float, roundoff: float, index: tup
     """Takes the asymmetry's share of the norm, and of the largest entry: one wrong entry hardly shows in a norm."""
     limit = asymmetry_limit(roundoff)
     if of_norm > limit or of_entry > (limit if roundoff > 1e-5 else 3 * limit):
-        raise ValueError(
+        raise NumericalError(
             f"The matrix is not symmetric{for_item(index)}: A and A^T differ by {max(of_norm, of_entry):.2g} of their "
             "size, which is beyond rounding. If it is a covariance, check how it was built, or build it in float64. "
             "For I - rho W with row-standardised weights W, use Pencil(W).logdet(1, -rho)."
         )
 
 
-def non_finite_error(has_nan: bool, index: tuple[int, ...]) -> ValueError:
-    return ValueError(
+def non_finite_error(has_nan: bool, index: tuple[int, ...]) -> NumericalError:
+    return NumericalError(
         f"The matrix holds {'a NaN' if has_nan else 'an infinity'}{for_item(index)}. Every entry must be finite: check "
         "the inputs and the hyperparameters that made it."
     )
@@ -80,7 +80,7 @@ def check_entries(A: Tensor, found: Findings, roundoff: float, index: tuple[int,
     if largest > 2 * greatest:
         raise indefinite_error(f"an entry of size {largest:.3g} exceeds its whole diagonal", index)
     if not math.isfinite(norm):
-        raise ValueError(f"The matrix's norm overflows float64{for_item(index)}. Scale it down.")
+        raise NumericalError(f"The matrix's norm overflows float64{for_item(index)}. Scale it down.")
 
 
 def all_are_sound(found: Findings, roundoff: float) -> bool:

@@ -1,10 +1,10 @@
 """Sorts what a user passes into its kind, and checks what can be checked without reading the entries."""
 
+import copy
 import math
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,18 +13,22 @@ import scipy.sparse.linalg
 import torch
 from torch import Tensor
 
-from ..errors import for_item
+from ..errors import NumericalError, for_item
 from ..moments.inputs import first_index
 from ..ops.internals import version_of
 from ..ops.rounding import unit_roundoff
 from .base import Matrix
 from .graph import leaves_of
 from .kernel import KernelMatrix
+from .kernel_blocks import BLOCK, KernelBlocks, track_kernel
 from .operator import Operator, ProductMatrix, from_scipy
 from .sparse import SparseMatrix, stored_entries
 from .streamed import StreamedKernel
+from .tracked import BoundFunction
 
 Floor = Tensor | float | None
+# A fit may lose this many times `tol` nats to the gradient, in all.
+NATS_PER_TOL = 20
 
 
 @dataclass
@@ -36,6 +40,9 @@ class Source:
         dtype: Of the result.
         noise: For each row, where the input itself gives a floor.
         dense: Takes those tensors, and gives the dense matrix with a graph. None for dense input.
+        diagonal: The same for its diagonal, where that costs less.
+        copies: How many matrices share the nats that the gradient may lose.
+        gradient_may_be_nan: Whether a NaN is passed on to the caller, as a sampler needs, where it would raise.
         twice_differentiable: Whether it may be made dense for a second derivative.
         memory: The work done on it so far, if it is to be kept.
     """
@@ -48,7 +55,10 @@ class Source:
     build: Callable[..., Matrix] | None = None
     noise: Tensor | None = None
     dense: Callable[..., Tensor] | None = None
+    diagonal: Callable[..., Tensor] | None = None
     twice_differentiable: bool = False
+    copies: int = 1
+    gradient_may_be_nan: bool = False
     memory: dict[str, Any] | None = None
 
     def recall(self, name: str) -> Any:
@@ -65,7 +75,12 @@ class Source:
         return () if self.build else self.tensors[0].shape[:-2]
 
     def parameter_count(self) -> int:
-        """How many numbers the gradient goes to, or 0 if the matrix is itself the leaf."""
+        """How many numbers the gradient goes to, or 0 if the matrix is itself the leaf.
+
+        Where a tensor has as many free numbers as there are rows, such as latent inputs, no number of probes that is
+        worth drawing keeps them all within a fraction of a nat. Together they may lose `tol` for each row, and so they
+        count for that much less.
+        """
         if (
             self.noise is None
             and len(self.tensors) == 1
@@ -73,9 +88,15 @@ class Source:
             and self.tensors[0].numel() > self.n
         ):
             return 0
-        tensors = [tensor for tensor in self.tensors if tensor.requires_grad]
-        leaves = {leaf for tensor in tensors for leaf in leaves_of(tensor) or [tensor]}
-        return min(sum(leaf.numel() for leaf in leaves), sum(tensor.numel() for tensor in tensors))
+        leaves = {tensor: leaves_of(tensor) or [tensor] for tensor in self.tensors if tensor.requires_grad}
+
+        def count(tensors: list[Tensor]) -> int:
+            behind = {leaf for tensor in tensors for leaf in leaves[tensor]}
+            return min(sum(leaf.numel() for leaf in behind), sum(tensor.numel() for tensor in tensors))
+
+        by_row = [tensor for tensor in leaves if count([tensor]) >= max(self.n, 1)]
+        shared = count([tensor for tensor in leaves if not any(tensor is other for other in by_row)])
+        return shared + (math.ceil(NATS_PER_TOL * (count(by_row) / self.n + 1)) if by_row else 0)
 
 
 def as_real_tensor(values: Any, name: str) -> Tensor:
@@ -111,14 +132,23 @@ def _result_dtype(dtype: torch.dtype) -> torch.dtype:
 
 def _of_kernel(A: KernelMatrix) -> Source:
     with A._team().together():
-        (parameters, dtype), noise = A._parameters(), A._noise()
+        tracked, noise = track_kernel(A.kernel, A.X), A._noise()
+    wants_X, frozen = A.X.requires_grad, copy.copy(A)
 
-    def build(X: Tensor, noise: Tensor, *_: Tensor, jitter: float) -> Matrix:
-        return StreamedKernel(A, X, noise + jitter, parameters, dtype)
+    def build(X: Tensor, noise: Tensor, *values: Tensor, jitter: float) -> Matrix:
+        return StreamedKernel(frozen, KernelBlocks(tracked, values), X, noise + jitter, wants_X)
 
-    tensors = [A.X, noise, *A._inputs(parameters)]
-    sizes = len(A.X), _result_dtype(dtype), A.X.device, unit_roundoff(dtype)
-    return Source(tensors, *sizes, build, noise.detach(), partial(A._dense, parameters), A._twice_differentiable)
+    def dense(X: Tensor, noise: Tensor, *values: Tensor) -> Tensor:
+        with tracked.as_function_of(values) as kernel:
+            return frozen._dense(kernel, X, noise)
+
+    def diagonal(X: Tensor, noise: Tensor, *values: Tensor) -> Tensor:
+        with tracked.as_function_of(values) as kernel:
+            return torch.cat([kernel(part, part).diagonal() for part in X.split(BLOCK)]) + noise
+
+    sizes = len(A.X), _result_dtype(tracked.dtype), A.X.device, unit_roundoff(tracked.dtype)
+    tensors = [A.X, noise, *tracked.parameters]
+    return Source(tensors, *sizes, build, noise.detach(), dense, diagonal, A._twice_differentiable, A._copies)
 
 
 def _of_sparse(A: Any) -> Source:
@@ -138,16 +168,18 @@ def _of_sparse(A: Any) -> Source:
 
 
 def _of_operator(A: Operator) -> Source:
-    parameters = A._parameters()
+    tracked = A._tracked()
 
-    def build(*_: Tensor, jitter: float) -> Matrix:
-        return ProductMatrix(A, parameters, jitter)
+    def build(*values: Tensor, jitter: float) -> Matrix:
+        return ProductMatrix(A, BoundFunction(tracked, values), jitter)
 
-    def dense(*_: Tensor) -> Tensor:
-        return A._times(torch.eye(A.shape[0], dtype=A.dtype, device=A.device))
+    def dense(*values: Tensor) -> Tensor:
+        with tracked.as_function_of(values) as times:
+            return times(torch.eye(A.shape[0], dtype=A.dtype, device=A.device))
 
     device = torch.empty(0, device=A.device).device  # "cuda" stands for the current one, such as "cuda:0"
-    return Source(parameters, A.shape[0], _result_dtype(A.dtype), device, unit_roundoff(A.dtype), build, dense=dense)
+    sizes = A.shape[0], _result_dtype(A.dtype), device, unit_roundoff(A.dtype)
+    return Source(tracked.parameters, *sizes, build, dense=dense)
 
 
 def as_source(A: Any) -> Source:
@@ -202,7 +234,7 @@ def check_floor(floor: Tensor) -> None:
     bad = ~(floor.isfinite() & (floor >= 0))
     if bad.any():
         index = first_index(bad)
-        raise ValueError(
+        raise NumericalError(
             f"floor is {floor[index].item():g}{for_item(index[:-1])}. Pass the noise variance, which must be finite "
             "and not negative, or leave floor out."
         )

@@ -6,8 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .graph import leaves_of
+from ..errors import NumericalError
 from .team import Team
+from .tracked import Function
 
 # Small enough that a kernel's temporaries stay in cache.
 TILE = 576
@@ -18,7 +19,7 @@ class KernelMatrix:
 
     A call keeps as many tiles as its `memory_budget` holds, and evaluates the others again in each pass.
 
-    Gradients reach `X`, `noise`, and every leaf tensor that the kernel uses, such as a module's parameters.
+    Gradients reach `X`, `noise`, and every tensor that the kernel uses, such as a module's parameters.
 
     Args:
         kernel: Takes inputs of shapes (p, ...) and (q, ...), and returns their (p, q) covariances, as a tensor or a
@@ -31,6 +32,7 @@ class KernelMatrix:
 
     _may_factorise = False  # under method="auto"
     _twice_differentiable = False
+    _copies = 1  # how many matrices share the nats that the gradient may lose
     _result_dtype: torch.dtype | None = None  # where it is not the kernel's
 
     def __init__(
@@ -61,35 +63,12 @@ class KernelMatrix:
                 f"noise has shape {tuple(noise.shape)}. Pass a number, or one for each of the {len(self.X)} rows."
             )
         if not (noise.isfinite() & (noise > 0)).all():
-            raise ValueError(
+            raise NumericalError(
                 f"The noise is {noise.min().item():g} somewhere, and must be positive and finite. Constrain it, as "
                 "softplus(raw) + 1e-6 does."
             )
         return noise.expand(len(self.X))
 
-    def _evaluate(self, left: Tensor, right: Tensor) -> Tensor:
-        block = self.kernel(left, right)
-        block = block if isinstance(block, Tensor) else block.to_dense()
-        if block.shape != (len(left), len(right)) or not block.is_floating_point():
-            raise ValueError(
-                f"The kernel returned {block.dtype} of shape {tuple(block.shape)} for {len(left)} by {len(right)} "
-                "inputs. It must return their covariances as one real matrix, with no batch dimension."
-            )
-        return block
-
-    def _parameters(self) -> tuple[list[Tensor], torch.dtype]:
-        """The leaves that the kernel's output depends on, and its dtype, from one small evaluation."""
-        sample = self._evaluate(self.X[:2].detach(), self.X[:3].detach())
-        return leaves_of(sample), sample.dtype
-
-    def _diagonal_at(self, X: Tensor) -> Tensor:
-        """The kernel's variances, without the noise."""
-        return torch.cat([self._evaluate(part, part).diagonal() for part in X.split(128)])
-
-    def _dense(self, parameters: list[Tensor], X: Tensor, noise: Tensor, *inputs: Tensor) -> Tensor:
-        """The whole matrix with a graph. `inputs` stand for the parameters."""
-        return self._evaluate(X, X) + torch.diag(noise)
-
-    def _inputs(self, parameters: list[Tensor]) -> list[Tensor]:
-        """The tensors that receive the gradients of those leaves."""
-        return parameters
+    def _dense(self, function: Function, X: Tensor, noise: Tensor) -> Tensor:
+        """The whole matrix with a graph."""
+        return function(X, X) + torch.diag(noise)

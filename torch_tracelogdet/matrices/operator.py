@@ -2,25 +2,29 @@
 
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..errors import NumericalError
 from ..ops.rounding import unit_roundoff
+from ..randomness import private_stream, random_normals
 from .base import Matrix
 from .dense import asymmetry_limit
-from .graph import leaves_of
 from .sensitivity import Sensitivity
+from .tracked import BoundFunction, TrackedFunction
 
 
 class Operator:
     """A symmetric positive definite matrix, given as its product with a vector. It is accepted wherever A is.
 
     No exact trace is to be had, so its log det comes from probes, with a standard error and no certificate.
-    Gradients reach every leaf tensor that `matvec` uses. SciPy's and linear_operator's operators need no wrapping.
+    Gradients reach every tensor that `matvec` uses. SciPy's and linear_operator's operators need no wrapping.
 
     Args:
         matvec: Takes a tensor of shape (n,), and returns A times it.
@@ -43,22 +47,24 @@ class Operator:
         if n < 0:
             raise ValueError(f"n is {n}. Pass the size of the matrix.")
 
-    def _times(self, vectors: Tensor) -> Tensor:
-        # A copy, in case the function writes to its argument.
-        vectors = vectors.to(self.dtype, copy=True)
-        if self.batched:
-            out = torch.as_tensor(self.matvec(vectors))
-        else:
-            out = torch.stack([torch.as_tensor(self.matvec(column.contiguous())) for column in vectors.T], -1)
-        if out.shape != vectors.shape or out.is_complex():
-            raise ValueError(
-                f"The operator turned real vectors of shape {tuple(vectors.shape)} into {out.dtype} of shape "
-                f"{tuple(out.shape)}. It must be real and square."
-            )
-        return out.double()
+    def _tracked(self) -> TrackedFunction:
+        product = partial(_times, self.matvec, self.dtype, self.batched)
+        return TrackedFunction(product, lambda times: times(torch.ones(self.shape[0], 1, device=self.device)))
 
-    def _parameters(self) -> list[Tensor]:
-        return leaves_of(self._times(torch.ones(self.shape[0], 1, device=self.device, dtype=self.dtype)))
+
+def _times(matvec: Callable[[Tensor], Any], dtype: torch.dtype, batched: bool, vectors: Tensor) -> Tensor:
+    # A copy, in case the function writes to its argument.
+    vectors = vectors.to(dtype, copy=True)
+    if batched:
+        out = torch.as_tensor(matvec(vectors))
+    else:
+        out = torch.stack([torch.as_tensor(matvec(column.contiguous())) for column in vectors.T], -1)
+    if out.shape != vectors.shape or out.is_complex():
+        raise ValueError(
+            f"The operator turned real vectors of shape {tuple(vectors.shape)} into {out.dtype} of shape "
+            f"{tuple(out.shape)}. It must be real and square."
+        )
+    return out.double()
 
 
 def from_scipy(A: Any) -> Operator:
@@ -68,15 +74,17 @@ def from_scipy(A: Any) -> Operator:
 class ProductMatrix(Matrix):
     """An `Operator` during one call. Building it checks, on a few random vectors, that the operator is symmetric."""
 
-    def __init__(self, source: Operator, parameters: list[Tensor], jitter: float) -> None:
-        self._source, self._parameters, self._jitter = source, parameters, jitter
+    def __init__(self, source: Operator, times: BoundFunction, jitter: float) -> None:
+        self._times, self._jitter = times, jitter
         self.n, self.device, self.roundoff = (
             source.shape[0],
             torch.empty(0, device=source.device).device,
             unit_roundoff(source.dtype),
         )
-        vectors = torch.from_numpy(np.random.default_rng(0).standard_normal((self.n, 6))).to(self.device)
-        images = self.matmul(vectors)
+        vectors = random_normals(self.n, 6, private_stream("symmetry"), self.device)
+        with self.in_use():
+            images = self.matmul(vectors)
+        self._first_products = vectors, images
         # Both estimate Frobenius norms.
         self.norm = images.norm().item() / math.sqrt(6)
         pairs = vectors.T @ images
@@ -89,15 +97,27 @@ class ProductMatrix(Matrix):
             )
 
     def matmul(self, vectors: Tensor) -> Tensor:
-        out = self._source._times(vectors) + self._jitter * vectors
+        out = self._times(vectors) + self._jitter * vectors
         if not out.isfinite().all():
-            raise ValueError(
+            raise NumericalError(
                 f"The operator returned {'a NaN' if out.isnan().any() else 'an infinity'}. Check its inputs."
             )
         return out
 
+    @contextmanager
+    def in_use(self) -> Iterator[None]:
+        with super().in_use(), self._times.tracked.bindings.restored():
+            yield
+
     def pull_back(self, sensitivity: Sensitivity) -> list[Tensor | None]:
         assert sensitivity.low_rank
-        with torch.enable_grad():
-            total = 2 * (sensitivity.low_rank.right * self._source._times(sensitivity.low_rank.left)).sum()
-        return list(torch.autograd.grad(total, self._parameters, retain_graph=True, allow_unused=True))
+        with self.in_use():
+            vectors, images = self._first_products
+            if not (self.matmul(vectors) - images).norm() <= 64 * self.roundoff * images.norm():
+                raise RuntimeError(
+                    "The operator returns other numbers than it did in the forward pass, so the gradient would be "
+                    "wrong. Change nothing that it reads until after the backward pass, and keep random draws out."
+                )
+            products = self._times.with_graph(sensitivity.low_rank.left)
+            weights = 2 * sensitivity.low_rank.right.to(products.dtype)
+            return list(torch.autograd.grad(products, self._times.leaves, weights, allow_unused=True))

@@ -5,44 +5,83 @@ using that hole again, and the heap then grows until it could hold the whole mat
 """
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import islice
 
 import torch
 from torch import Tensor
 
+from ..errors import NumericalError
 from ..ops.devices import tile_side
 from ..ops.products import allocate
 from ..ops.rounding import unit_roundoff
-from .base import Index, TiledMatrix
+from .base import Discrepancy, Index, TiledMatrix
 from .dense import check_asymmetry, indefinite_error
 from .kernel import TILE, KernelMatrix
+from .kernel_blocks import BLOCK, KernelBlocks, require_finite
 from .kernel_gradients import KernelGradients
 from .sensitivity import Patches, Residual, Sensitivity
 
-_FEW_PARAMETERS = 40
 # Of a typical kernel that is written in torch.
 _ENTRY_COST = 500.0
 MAX_RANK = 2048
+# Past this share of the noise, the blocks are not pieces of one matrix in any useful sense.
+_MOST_DISCREPANCY = 0.25
 
 
 class StreamedKernel(TiledMatrix):
     """A `KernelMatrix` with the tensors that it stood for during one call."""
 
-    def __init__(
-        self, source: KernelMatrix, X: Tensor, noise: Tensor, parameters: list[Tensor], dtype: torch.dtype
-    ) -> None:
-        self._source, self._X, self._noise, self._parameters = source, X, noise.detach(), parameters
-        self.n, self.device, self.roundoff = len(X), X.device, unit_roundoff(dtype)
+    def __init__(self, source: KernelMatrix, kernel: KernelBlocks, X: Tensor, noise: Tensor, wants_X: bool) -> None:
+        self.kernel, self.X, self.noise = kernel, X.detach(), noise.detach()
+        self.n, self.device, self.roundoff = len(X), X.device, unit_roundoff(kernel.dtype)
         self.tile = tile_side(X.device, TILE)
         self.streamed = self.n > TILE
         self.entry_cost = getattr(source.kernel, "_entry_cost", None) or _ENTRY_COST
+        self._is_native = bool(getattr(source.kernel, "_entry_cost", None))
         self.team, self.may_factorise = source._team(), source._may_factorise or not self.streamed
-        self._dtype, self.single = dtype, source._result_dtype == torch.float32
+        self.single, self.many_parameters = source._result_dtype == torch.float32, wants_X
+        self._wants_X = wants_X
         self._tiles: dict[tuple[int, int], Tensor] = {}
         self._vacant: dict[tuple[int, int], Tensor] = {}  # the room for tiles that are yet to be kept
         self._places = torch.zeros(self.n, dtype=torch.int64, device=X.device)  # a scratch map from rows to columns
-        self._unchecked: Tensor | None = None  # the sum of the entries that a product has evaluated
-        self.many_parameters = X.requires_grad or sum(leaf.numel() for leaf in parameters) > _FEW_PARAMETERS
+        # Each tile's sum when it was first evaluated, and when it was last.
+        sides = -(-self.n // self.tile)
+        self._sums = torch.zeros(2, sides, sides, dtype=torch.float64, device=X.device)
+        self._summed: set[tuple[int, int]] = set()
+        self._sums_are_new = self._defers_checks = False
+
+    @property
+    def _dtype(self) -> torch.dtype:
+        return self.kernel.dtype
+
+    @contextmanager
+    def in_use(self) -> Iterator[None]:
+        with super().in_use(), self.kernel.function.tracked.bindings.restored():
+            yield
+            self._require_unchanged()
+
+    def _record(self, rows: slice, columns: slice, block: Tensor) -> None:
+        i, j = rows.start // self.tile, columns.start // self.tile
+        self._sums[(i, j) in self._summed :, i, j] = block.sum()
+        self._sums_are_new |= (i, j) in self._summed
+        self._summed.add((i, j))
+
+    def _require_unchanged(self) -> None:
+        """A graph may change how a kernel rounds, so a tile that seems to have moved is evaluated as at first."""
+        if not self._sums_are_new:
+            return
+        (first, last), self._sums_are_new = self._sums, False
+        leeway = 64 * self.roundoff * first.abs().max()
+        for i, j in ((first - last).abs() > leeway).nonzero().tolist():
+            self._evaluate(*(slice(k * self.tile, min((k + 1) * self.tile, self.n)) for k in (i, j)))
+            if (first[i, j] - last[i, j]).abs() > leeway:
+                raise RuntimeError(
+                    "The kernel returns other numbers than it did earlier in this call, so the result would be wrong. "
+                    "Change nothing that it reads until after the backward pass, and keep dropout and other random "
+                    "draws out of it: apply those to X."
+                )
 
     def keep_tiles(self, budget: float) -> None:
         """Sets room aside for them, and leaves the rest of the budget to the routes."""
@@ -67,12 +106,16 @@ class StreamedKernel(TiledMatrix):
     def drop_tiles(self) -> None:
         self._tiles, self._vacant, self.held = {}, {}, 0.0
 
-    def inspect(self) -> None:
-        """Reads the blocks on the diagonal, which is as much as can be checked without a whole pass."""
+    def inspect(self, allowed: Discrepancy | None) -> None:
+        """Reads the blocks on the diagonal and a few rows, which is as much as can be checked without a whole pass."""
+        if allowed and not self._is_native:
+            self._settle_precision(allowed)
         self._diagonal, asymmetry, size = torch.empty(self.n, dtype=torch.float64, device=self.device), 0.0, 0.0
-        for start in range(0, self.n, 192):
-            block = self._evaluate(slice(start, start + 192), slice(start, start + 192))
-            self._diagonal[start : start + 192] = block.diagonal()
+        for start in range(0, self.n, side := BLOCK if self.streamed else self.n):
+            rows = slice(start, start + side)
+            points = self.X[rows]
+            block = require_finite(self.kernel(points, points)).to(torch.float64, copy=True)
+            self._diagonal[rows] = block.diagonal().add_(self.noise[rows])
             asymmetry, size = math.hypot(asymmetry, (block - block.T).norm()), math.hypot(size, block.norm())
         check_asymmetry(asymmetry / (size or 1.0), 0.0, self.roundoff, ())
         if self._diagonal.min() <= 0:
@@ -80,8 +123,8 @@ class StreamedKernel(TiledMatrix):
         self.norm, self._lopsided = self._diagonal.sum().item(), asymmetry > 0 and self.roundoff > 1e-10
         # A kernel may round an entry differently in a tile of another shape, so low precision always counts.
         rounding = self.roundoff * self.norm if self.roundoff > 1e-10 else 0.0
-        self.asymmetry = max(asymmetry * math.sqrt(max(self.n / 192, 1)), rounding / 8)
-        self._sampled_norm = size * math.sqrt(max(self.n / 192, 1))
+        self.asymmetry = max(asymmetry * math.sqrt(max(self.n / side, 1)), rounding / 8)
+        self._sampled_norm = size * math.sqrt(max(self.n / side, 1))
         self.team.require_same(self.norm, size)
 
     def likely_norm(self) -> float:
@@ -90,26 +133,31 @@ class StreamedKernel(TiledMatrix):
     def diagonal(self) -> Tensor:
         return self._diagonal
 
-    def _finite(self, block: Tensor) -> Tensor:
-        if not block.sum().isfinite() and not block.isfinite().all():
-            raise ValueError(
-                f"The kernel returned {'a NaN' if block.isnan().any() else 'an infinity'}. Check its parameters and "
-                "the inputs. In training, a lower learning rate often helps."
+    def _settle_precision(self, allowed: Discrepancy) -> None:
+        """Turns to float64 where the kernel rounds an entry too differently from block to block."""
+        self.discrepancy = self.kernel.discrepancy(self.X, self.noise)
+        wide = self.kernel.widened(self.X) if self.discrepancy.exceeds(allowed) else None
+        if wide and (narrower := wide.discrepancy(self.X, self.noise)).per_row < self.discrepancy.per_row / 2:
+            self.kernel, self.discrepancy, self.roundoff = wide, narrower, unit_roundoff(torch.float64)
+        if not self.discrepancy.spectral < _MOST_DISCREPANCY:
+            raise NumericalError(
+                "The kernel's entries depend on the block that they are evaluated in, by too much beside the noise. "
+                "Each must depend on its own two points alone: normalise X beforehand, keep random draws out of the "
+                "kernel, and pass a white term as noise. If rounding is the cause, use float64, and turn TF32 off."
             )
-        return block
 
     def matmul(self, vectors: Tensor) -> Tensor:
         """The tiles that it evaluates are checked together at the end, so that a GPU is waited for only once."""
         if len(self._tiles) == len(self.all_spans()):
             return super().matmul(vectors)
-        self._unchecked = total = torch.zeros((), dtype=torch.float64, device=self.device)
+        self._defers_checks = True
         try:
             out = super().matmul(vectors)
         finally:
-            self._unchecked = None
-        if not total.isfinite():
+            self._defers_checks = False
+        if not self._sums.sum().isfinite():
             for rows, columns in self.all_spans():
-                self._finite(self.block(rows, columns))
+                self._evaluate(rows, columns)
         return out
 
     def block(self, rows: Index, columns: Index) -> Tensor:
@@ -134,17 +182,21 @@ class StreamedKernel(TiledMatrix):
         return out
 
     def _evaluate(self, rows: Index, columns: Index) -> Tensor:
-        X = self._X.detach()
-        block = self._source._evaluate(X[rows], X[columns])
-        if self._unchecked is None:
-            self._finite(block)
+        left, is_tile = self.X[rows], isinstance(rows, slice)
+        right = left if (rows == columns if is_tile else rows is columns) else self.X[columns]
+        block = self.kernel.tile(left, right) if is_tile else self.kernel(left, right)
+        if isinstance(rows, slice) and isinstance(columns, slice):
+            self._record(rows, columns, block)
+            i, j = rows.start // self.tile, columns.start // self.tile
+            if not self._defers_checks and not self._sums[1, i, j].isfinite():
+                require_finite(block)
         else:
-            self._unchecked += block.sum()
+            require_finite(block)
         if isinstance(rows, slice) and rows != columns:
             return block
         block = block.to(torch.float64, copy=True)
         if isinstance(rows, slice):
-            block.diagonal().add_(self._noise[rows])
+            block.diagonal().add_(self.noise[rows])
             return block
         # Kernels often treat a point's distance to itself apart, but only when both sides are the same points.
         own = torch.arange(len(rows), device=self.device)
@@ -157,26 +209,24 @@ class StreamedKernel(TiledMatrix):
         return block
 
     def rough_block(self, rows: Tensor, columns: Tensor) -> Tensor:
-        X = self._X.detach()
-        return self._finite(self._source._evaluate(X[rows], X[columns])).clone()
+        return require_finite(self.kernel(self.X[rows], self.X[columns])).clone()
 
     def rows(self, index: Tensor) -> Tensor:
         """From the lower triangle, if the kernel rounds the two differently."""
         rows = self.block(index, slice(None))
         if not self._lopsided:
             return rows
-        X = self._X.detach()
         above = torch.arange(self.n, device=self.device) > index[:, None]
-        return torch.where(above, self._finite(self._source._evaluate(X, X[index])).T, rows)
+        return torch.where(above, require_finite(self.kernel(self.X, self.X[index])).T, rows)
 
     def pull_back(self, sensitivity: Sensitivity) -> list[Tensor | None]:
         """Evaluates each tile again, with a graph that lives only for that tile."""
-        totals = KernelGradients(self._source._evaluate, self._X, self._noise, self._parameters)
+        totals = KernelGradients(self.kernel, self.X, self.noise, self._wants_X)
         same: bool | None = None  # whether the kernel gives the same bits with a graph
-        with self.team.together(), self.progress.shown():
+        with self.in_use():
             for rows, columns in self.spans():
                 block = totals.evaluate(rows, columns)
-                entries = block.detach()
+                self._record(rows, columns, entries := block.detach())
                 # The term in R must be rounded as it was in the forward pass, and a graph can change a kernel's path.
                 if isinstance(sensitivity.base, Residual) and (
                     rows == columns or not same or (rows.start, columns.start) in self._tiles
@@ -193,7 +243,7 @@ class StreamedKernel(TiledMatrix):
             if isinstance(sensitivity.base, Patches):
                 self._pull_back_patches(sensitivity.base, totals)
             self.team.add_up(*totals.tensors)
-        return totals.result()
+        return totals.result(self.gradient_may_be_nan)
 
     def _pull_back_patches(self, patches: Patches, totals: KernelGradients) -> None:
         rank, size = self.team.rank, self.team.size
@@ -202,15 +252,20 @@ class StreamedKernel(TiledMatrix):
             totals.add(totals.evaluate(index, index), gram, 1)
             totals.of_noise[index] += gram.diagonal()
         step = max(self.tile**2 // max(len(patches.pivots), 1), 1)
-        for start in range(0, self.n if len(patches.pivots) else 0, step)[rank::size]:
+        if not len(patches.pivots):
+            return
+        # The pivots' own entries come from a block of their own, which holds any white term.
+        corner, border = patches.border[:, patches.pivots], patches.border.index_fill(1, patches.pivots, 0)
+        for start in range(0, self.n, step)[rank::size]:
             columns = slice(start, start + step)
-            totals.add(totals.evaluate(patches.pivots, columns), patches.border[:, columns], 2)
+            totals.add(totals.evaluate(patches.pivots, columns), border[:, columns], 2)
         if rank == 0:
-            totals.of_noise[patches.pivots] += 2 * patches.border[:, patches.pivots].diagonal()
+            totals.add(totals.evaluate(patches.pivots, patches.pivots), corner, 2)
+            totals.of_noise[patches.pivots] += 2 * corner.diagonal()
 
 
-def swamped_error() -> ValueError:
-    return ValueError(
+def swamped_error() -> NumericalError:
+    return NumericalError(
         "The noise is so small that the rounding of the kernel's entries swamps it, and a streamed matrix needs it as "
         "a floor. Use float64 inputs, add noise, or pass jitter=."
     )

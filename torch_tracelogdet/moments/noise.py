@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..randomness import private_stream
 from .estimators import k0m, weights
 from .inputs import Numbers, as_float64
 
@@ -81,7 +82,7 @@ def bootstrap_order(samples: Numbers, n: int, *, resamples: int = 200, seed: int
     values = as_float64(samples).detach().cpu()
     if values.dim() != 2 or len(values) < 2 or values.shape[1] < 3:
         raise ValueError(f"samples has shape {tuple(values.shape)}. Pass at least 2 probes of at least 3 traces.")
-    draws = np.random.default_rng(seed).integers(len(values), size=(resamples, len(values)))
+    draws = private_stream("bootstrap", seed).integers(len(values), size=(resamples, len(values)))
     means = values[torch.from_numpy(draws)].mean(1)
     estimates = torch.stack([k0m(means[:, :m], n) / n for m in range(2, values.shape[1] + 1)], 1)
     spread = estimates.std(0)

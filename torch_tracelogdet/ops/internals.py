@@ -1,6 +1,7 @@
 """Everything that we use of torch and that it does not promise. tests/test_internals.py watches it."""
 
 import sys
+from collections import OrderedDict
 from collections.abc import Callable
 from typing import Any
 
@@ -32,6 +33,11 @@ def forward_mode_active() -> bool:
 def version_of(tensor: Tensor) -> int:
     """It goes up when the tensor is changed in place."""
     return 0 if tensor.is_inference() else tensor._version
+
+
+def has_hooks(tensor: Tensor) -> bool:
+    """Whether `register_hook` was called on it."""
+    return bool(tensor._backward_hooks)
 
 
 def keeps_graph() -> bool:
@@ -73,7 +79,19 @@ def module_with(module: Any, convert: Callable[[Tensor], Tensor], done: dict[int
     def swapped(value: Any) -> Any:
         if isinstance(value, Tensor | torch.nn.Module) and id(value) not in done:
             done[id(value)] = convert(value) if isinstance(value, Tensor) else module_with(value, convert, done)
+        elif type(value) in (list, tuple, dict, OrderedDict) and holds_any(value):
+            items = (
+                ((key, swapped(item)) for key, item in value.items())
+                if isinstance(value, dict)
+                else map(swapped, value)
+            )
+            return type(value)(items)
         return done.get(id(value), value)
+
+    def holds_any(value: Any) -> bool:
+        if type(value) in (list, tuple, dict, OrderedDict):
+            return any(map(holds_any, value.values() if isinstance(value, dict) else value))
+        return isinstance(value, Tensor | torch.nn.Module)
 
     copy = done[id(module)] = object.__new__(type(module))
     for name, value in vars(module).items():

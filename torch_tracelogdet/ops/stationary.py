@@ -1,11 +1,11 @@
 """The RBF and Matern kernels, natively on the CPU. `Stationary` in csrc/cpu/engine.h says what the two ops give."""
 
+import copy
 import math
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from .backends import overload, run_native
 from .products import allocate
@@ -34,11 +34,10 @@ class Stationary:
     def __init__(self, nu: float, lengthscales: Tensor, outputscale: Tensor) -> None:
         self.smoothness, self.entry_cost = 0 if math.isinf(nu) else round(2 * nu), 70.0 + 4 * len(lengthscales)
         self.rates, self.scale = math.sqrt(self.smoothness or 1) / lengthscales.double(), outputscale.double()
-        self._scale = self.scale.item()
 
     def entries(self, left: Tensor, right: Tensor) -> Tensor:
         out = allocate(len(left), len(right), dtype=left.dtype, device=left.device)
-        run_native(overload("_stationary"), out, left, right, self.rates, self.smoothness, self._scale)
+        run_native(overload("_stationary"), out, left, right, self.rates, self.smoothness, self.scale.item())
         return out
 
     def sums(self, weights: Tensor, left: Tensor, right: Tensor) -> tuple[Tensor, ...]:
@@ -48,7 +47,23 @@ class Stationary:
     def __call__(self, left: Tensor, right: Tensor) -> Tensor:
         if not torch.is_grad_enabled():
             return self.entries(left, right)
-        return _Tile.apply(self, left, right, self.rates, self.scale)
+        return _Tile.apply(copy.copy(self), left, right, self.rates, self.scale)
+
+
+def _by_torch(smoothness: int, left: Tensor, right: Tensor, rates: Tensor, scale: Tensor) -> Tensor:
+    """In float64, with derivatives of any order. Where two points meet, a series in the squared distance serves."""
+    squares = sum(
+        ((a[:, None].double() - b) * rate).square() for a, b, rate in zip(left.T, right.T, rates, strict=True)
+    )
+    assert isinstance(squares, Tensor)
+    if not smoothness:
+        return scale * torch.exp(-squares / 2)
+    apart = squares > 1e-200
+    t = torch.where(apart, squares, 1.0).sqrt()
+    far = {1: 1.0, 3: 1 + t, 5: 1 + t + t * t / 3}[smoothness] * torch.exp(-t)
+    return scale * torch.where(
+        apart | squares.isnan(), far + 0 * squares, 1 - squares * {1: 0.0, 3: 0.5, 5: 1 / 6}[smoothness]
+    )
 
 
 class _Tile(torch.autograd.Function):
@@ -59,9 +74,16 @@ class _Tile(torch.autograd.Function):
         return kernel.entries(left, right)
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, weights: Tensor) -> tuple[Tensor | None, ...]:
         kernel, (left, right) = ctx.kernel, ctx.saved_tensors
+        if torch.is_grad_enabled():
+            inputs = (left, right, kernel.rates, kernel.scale)
+            aliases = [x.view_as(x) for x in inputs]
+            wanted = [x for x in aliases if x.requires_grad]
+            found = iter(
+                torch.autograd.grad(_by_torch(kernel.smoothness, *aliases), wanted, weights.double(), create_graph=True)
+            )
+            return None, *(next(found) if x.requires_grad else None for x in aliases)
         gaps, squares, plain = kernel.sums(weights, left, right)
         pull = -kernel.scale * kernel.rates
         of_left = gaps * (pull * kernel.rates) if ctx.needs_input_grad[1] else None

@@ -1,172 +1,203 @@
 """Prediction with no factor of the whole matrix.
 
-For any weights v, the variance k** - 2 v^T k* + v^T A v is too large by r^T A^-1 r, where r = k* - A v. The inverse
-factor estimates that. Local weights come first, and conjugate gradients lower the variance where they are not enough.
-The mean is k*^T x + v^T (y - A x), whose error is the product of the errors of x and v.
+For any weights v, the variance k** - 2 v^T k* + v^T A v is too large by r^T A^-1 r, where r = k* - A v. Weights from
+each point's nearest rows come first. With F F^T near A^-1 and G = F Z for random Z, the mean square of
+r^T G = k*^T G - v^T (A G) estimates that excess for every point, from one pass for A G. A point that fails gets more
+neighbours, and then conjugate gradients. The mean is k*^T x + v^T (y - A x), whose error is the product of the errors
+of x and v.
 """
 
-import math
 from collections.abc import Callable, Iterator
 from itertools import islice
 
-import numpy as np
 import scipy.linalg
 import torch
 from torch import Tensor
 
 from .._report import warn
-from ..matrices.kernel import KernelMatrix
-from ..ops.products import update
-from ..routes.krylov.conjugate_gradients import column_dots, conjugate_gradients
-from ..routes.krylov.lanczos import jacobi_matrix, random_signs
+from ..matrices.streamed import StreamedKernel
+from ..randomness import private_stream, random_normals, random_signs
+from ..routes.krylov.conjugate_gradients import Step, column_dots, conjugate_gradients
+from ..routes.krylov.lanczos import jacobi_matrix
 from ..routes.krylov.solve import MAX_ITERATIONS
 from ..routes.neighbours.factor import InverseFactor
-from ..routes.options import Options
+from .accuracy import Accuracy
 from .factored import FactoredPredictor
-from .local import MOST_NEIGHBOURS, Local
-from .points import Prediction, cross_covariance
+from .local import Neighbourhoods
+from .points import Marginals, cross_covariance, prior_variance, variance_slopes
 
-# The points whose excess is measured: half are those that look worst, and half are drawn at random.
-_CHECKED, _CHECKING_STEPS = 32, 8
-# The share of `tol` that a sample may show, and that all the points may.
-_SAMPLE_SHARE, _SHARE = 0.25, 0.7
+# Every point's neighbours are ranked this far at first. The few that need more are searched again.
+FIRST_RANKED = 256
+# The mean square of so many probes is under 1 / 2.5 of its expectation with a chance of 3e-4.
+_SKETCH, _SKETCH_CAUTION = 40, 2.5
+# For the least Ritz value, which may lie above the least eigenvalue.
+_RITZ_CAUTION = 10.0
+# A joint covariance is also read along differences of near points, whose variance is far under each one's own.
+_JOINT_CAUTION = 1e4
+# The gradient is found again each time that the error's energy has fallen this many times.
+_GRADIENT_STRIDE = 30.0
 
 
 class IterativePredictor:
+    """
+    Args:
+        counts: The numbers of neighbours to try, in turn.
+        factorise: Gives a factor, if that costs less than conjugate gradients for so many points.
+    """
+
     def __init__(
         self,
-        source: KernelMatrix,
+        matrix: StreamedKernel,
         F: InverseFactor,
         targets: Tensor,
-        options: Options,
+        accuracy: Accuracy,
         room: float,
-        first: int,
+        counts: list[int],
         factorise: Callable[[int], FactoredPredictor | None],
     ) -> None:
-        """`first` is how many neighbours to try first. `factorise` gives a factor, if so many points are worth one."""
-        self._factorise = factorise
+        self._matrix, self._F, self._accuracy, self._room, self._factorise = matrix, F, accuracy, room, factorise
+        self._counts = sorted({min(count, F.size) for count in counts})
         self._factored: FactoredPredictor | None = None
-        self._source, self._F, self._tol, self._first = source, F, options.tol, first
-        self._matrix, self._w, n = F.system.tiled, F.system.weights[:, None], F.system.n
-        self._noise = source._noise().detach().min().item() + options.jitter
-        self._step = int(min(max(room / (128 * n), 1), 512))
-        self._run = int(min(max(room / (64 * (MOST_NEIGHBOURS + F.rank)), self._step), 65536))
+        self._w, self._noise = F.system.weights[:, None], matrix.noise.min().item()
+        self.step = int(min(max(room / (128 * matrix.n), 1), 512))
         self._solve(targets)
 
     def _precondition(self, vectors: Tensor) -> Tensor:
         return self._F.apply(vectors * self._w) * self._w
 
+    def _worst_energy(self, residual: Tensor) -> Tensor:
+        """A bound on r^T A^-1 r, by the floor."""
+        return (residual * self._w).square().sum(0) / self._F.floor
+
     def _solve(self, targets: Tensor) -> None:
-        """A few probes go along, to show how far the inverse factor can understate an energy."""
-        count, history = targets.shape[1], []
-        probes = self._matrix.diagonal().sqrt()[:, None] * random_signs(self._matrix.n, 3, 0, targets.device)
-        steps = conjugate_gradients(self._matrix.matmul, self._precondition, torch.cat([targets, probes], 1))
-        for step in islice(steps, MAX_ITERATIONS):
+        """The sketch shares the first pass. A few probes go along, to show how far F can understate an energy."""
+        matrix, count, history, tol = self._matrix, targets.shape[1], [], self._accuracy.tol
+        random, images = private_stream("prediction"), list[Tensor]()
+        probes = matrix.diagonal().sqrt()[:, None] * random_signs(matrix.n, 3, random, targets.device)
+        sketch = self._F.lift(random_normals(self._F.size, _SKETCH, random, targets.device))
+
+        def matmul(vectors: Tensor) -> Tensor:
+            if images:
+                return matrix.matmul(vectors)
+            own, of_sketch = matrix.matmul(torch.cat([vectors, sketch], 1)).split([vectors.shape[1], _SKETCH], 1)
+            images.append(of_sketch)
+            return own
+
+        for step in islice(
+            conjugate_gradients(matmul, self._precondition, torch.cat([targets, probes], 1)), MAX_ITERATIONS
+        ):
             history.append(torch.cat([step.length, step.turn]))
             # The first bounds the energy of the error of x, and the second is about that energy.
-            worst = (step.residual * self._w).square().sum(0)[:count].max() / self._F.floor
-            if len(history) > 1 and worst <= self._tol and step.energy[0, :count].max() <= self._tol / 100:
+            worst = self._worst_energy(step.residual[:, :count]).max()
+            if len(history) > 1 and worst <= tol and step.energy[0, :count].max() <= tol / 100:
                 break
         else:
             warn(f"The solve for the mean did not converge in {MAX_ITERATIONS} steps. Add noise, or use float64.")
-        self.solution, self._residual = step.solution[:, :count].contiguous(), step.residual[:, :count]
+        self.solution = step.solution[:, :count].contiguous()
+        self._vectors = torch.cat([self.solution, sketch], 1)
+        self._corrections = torch.cat([step.residual[:, :count], -images[0]], 1)
         self._least = 1.0
         for column in zip(*torch.stack(history, -1).cpu().numpy(), strict=True):
             diagonal, beside = jacobi_matrix(*column)
-            self._least = (
-                scipy.linalg.eigvalsh_tridiagonal(diagonal, beside[:-1]).min(initial=self._least)
-                if len(diagonal)
-                else self._least
+            if len(diagonal):
+                self._least = min(scipy.linalg.eigvalsh_tridiagonal(diagonal, beside[:-1])[0], self._least)
+
+    def _shortfall(self, variance: Tensor, excess: Tensor, prior: Tensor) -> Tensor:
+        return self._accuracy.shortfall(variance, excess, self._noise, self._matrix.roundoff * prior)
+
+    def _by_neighbours(self, new: Tensor, counts: list[int], out: Marginals) -> Tensor:
+        """Fills `out`, and returns the shortfall of each point that failed, or else 0."""
+        near = Neighbourhoods(self._matrix, self._F, new, counts[-1], self._vectors, self._corrections, self.step)
+        caution = (_SKETCH_CAUTION if self._accuracy.of == "latent" else 1.0) / self._least
+        shortfall, pending = torch.empty_like(near.prior), torch.arange(len(new), device=new.device)
+        for count in counts:
+            out.variance[pending], products = near.condition(pending, count)
+            out.mean[pending], sketched = products.split([out.mean.shape[1], _SKETCH], 1)
+            excess = caution * sketched.square().mean(1)
+            shortfall[pending] = self._shortfall(out.variance[pending], excess, near.prior[pending])
+            failing = self._accuracy.failing(shortfall)
+            if not len(pending := (failing & self._has_hope(shortfall, count)).nonzero()[:, 0]):
+                break
+        return shortfall.nan_to_num(torch.inf).masked_fill_(~failing, 0)
+
+    def _has_hope(self, shortfall: Tensor, count: int) -> Tensor:
+        """At best, the excess falls about as the cube of the neighbours."""
+        return shortfall < (self._counts[-1] / count) ** 3
+
+    def _locally(self, new: Tensor, out: Marginals) -> Tensor:
+        """Fills `out`, and returns the points that their neighbours did not serve."""
+        shortfall = torch.ones_like(out.variance)
+        points = torch.arange(len(new), device=new.device)
+        for counts in ([c for c in self._counts if (c <= FIRST_RANKED) == first] for first in (True, False)):
+            if not (counts and len(points)):
+                break
+            run = int(min(max(self._room / (64 * (counts[-1] + self._F.rank)), self.step), 65536))
+            for part in points.split(run):
+                some = Marginals(out.mean[part], out.variance[part])
+                shortfall[part] = self._by_neighbours(new[part], counts, some)
+                out.mean[part], out.variance[part] = some.mean, some.variance
+            points = ((shortfall > 0) & self._has_hope(shortfall, counts[-1])).nonzero()[:, 0]
+        return shortfall.nonzero()[:, 0]
+
+    def _converged_steps(self, cross: Tensor, prior: Tensor, caution: float) -> Iterator[tuple[Step, Tensor]]:
+        """Conjugate gradients for the weights: the steps at which the variances are close enough, and those."""
+        for step in islice(conjugate_gradients(self._matrix.matmul, self._precondition, cross), MAX_ITERATIONS):
+            variance = prior - column_dots(step.solution, cross + step.residual)[0]
+            excess = torch.minimum(
+                self._worst_energy(step.residual), step.energy[0].abs() * _RITZ_CAUTION / self._least
             )
+            if (self._shortfall(variance, caution * excess, prior) <= 1).all():
+                yield step, variance
+        warn(f"The variances did not converge in {MAX_ITERATIONS} steps, so they are too large. Add noise.")
+        yield step, variance
 
-    def _divergences(self, variance: Tensor, energy: Tensor, known: Tensor | float = 0.0) -> Tensor:
-        """About each point's KL, in the greater of its two directions and with the mean's part.
-
-        The variance is too large by `known`, and then by a residual whose r^T F F^T r is `energy`.
-        """
-        share = ((known + energy / self._least) / (variance.clamp_min(0) + self._noise)).clamp(0, 0.999)
-        excess = share / (1 - share)
-        return (excess - excess.log1p() + excess * self._tol) / 2
-
-    def _times_weights(self, local: Local, points: Tensor) -> Tensor:
-        """A v. Where few rows are in use, evaluating those costs less than a pass."""
-        weights, rows = local.dense_weights(points), local.index[points].unique()
-        if 4 * len(rows) > self._matrix.n * self._matrix.share_not_kept:
-            return self._matrix.matmul(weights)
-        out, everything = torch.zeros_like(weights), torch.arange(self._matrix.n, device=rows.device)
-        for part in rows.split(self._matrix.tile):
-            for start in range(0, self._matrix.n, self._matrix.tile):
-                band = slice(start, start + self._matrix.tile)
-                update(out[band], self._matrix.block(everything[band], part), weights[part].T)
-        return out
-
-    def _shortfall(self, local: Local, new: Tensor, tol: float, may_pass: bool) -> float:
-        """How many times too large the divergence is. With a few passes, a sample's is known closely."""
-        order = (local.gain / (local.variance.clamp_min(0) + self._noise)).argsort(descending=True, stable=True)
-        worst, others = order[: _CHECKED // 2], order[_CHECKED // 2 :]
-        drawn = others[
-            torch.from_numpy(np.random.default_rng(0).permutation(len(others))[: _CHECKED // 2]).to(order.device)
-        ]
-        points = torch.cat([worst, drawn])
-        residual = cross_covariance(self._source, new[points]).T - self._times_weights(local, points)
-        allowed = tol * len(new) * (_SAMPLE_SHARE if len(others) > len(drawn) else _SHARE)
-
-        def shortfall(energy: Tensor, known: Tensor | float) -> float:
-            found = self._divergences(local.variance[points], energy, known)
-            return (
-                found[: len(worst)].sum() + found[len(worst) :].sum() * len(others) / max(len(drawn), 1)
-            ).item() / allowed
-
-        found = shortfall(column_dots(residual, self._precondition(residual))[0], 0.0)
-        steps = conjugate_gradients(self._matrix.matmul, self._precondition, residual)
-        for step in islice(steps, _CHECKING_STEPS if may_pass and found > 1 else 0):
-            known = column_dots(step.solution, residual + step.residual)[0]
-            found, least = shortfall(step.energy[0], known), shortfall(0 * known, known)
-            if found <= max(1, 2 * least):
+    def _iteratively(self, new: Tensor, with_slopes: bool) -> Marginals:
+        """The gradient's error is of first order in that of the weights, and cannot be told from the residual alone.
+        So the steps go on until the gradient stands still."""
+        cross, slopes = cross_covariance(self._matrix, new).T, None
+        rounding = 1e-26 * self._worst_energy(cross) * self._matrix.roundoff * 2**53 / self._matrix.n
+        due = torch.full_like(rounding, torch.inf)
+        for step, variance in self._converged_steps(cross, prior_variance(self._matrix, new), 1.0):  # noqa: B007
+            if not with_slopes:
                 break
-        return found
-
-    def _refined(self, new: Tensor, prior: Tensor, weights: Tensor, tol: float) -> tuple[Tensor, Tensor]:
-        """The variances and weights, after as many steps as `tol` needs."""
-        cross = cross_covariance(self._source, new).T
-        steps = conjugate_gradients(self._matrix.matmul, self._precondition, cross - self._matrix.matmul(weights))
-        for step in islice(steps, MAX_ITERATIONS):
-            variance = prior - column_dots(weights + step.solution, cross + step.residual)[0]
-            if self._divergences(variance, step.energy[0]).mean() <= _SHARE * tol:
-                break
-        else:
-            warn(f"The variances did not converge in {MAX_ITERATIONS} steps, so they are too large. Add noise.")
-        return variance, weights + step.solution
-
-    def _predict_run(self, new: Tensor, with_weights: bool) -> Iterator[Prediction]:
-        # A gradient is off by about the share that the variance is, and not by its square.
-        tol = self._tol / 100 if with_weights else self._tol
-        enough, count = False, self._first
-        if not self._factored:
-            local = Local(self._source, self._F, self.solution, new, self._step)
-            while not enough and count <= MOST_NEIGHBOURS:
-                local.condition(min(count, self._F.size))
-                shortfall = self._shortfall(
-                    local, new, tol, count == MOST_NEIGHBOURS or not self._matrix.share_not_kept
+            if ((energy := step.energy[0].abs()) <= torch.maximum(due, rounding)).all():
+                earlier, slopes, due = (
+                    slopes,
+                    variance_slopes(self._matrix, new, step.solution),
+                    energy / _GRADIENT_STRIDE,
                 )
-                # At best, the divergence falls about as the fourth power of the neighbours.
-                enough, count = shortfall <= 1, count * 2 ** max(math.ceil(math.log2(max(shortfall, 1)) / 4), 1)
-            self._factored = None if enough else self._factorise(len(new))
-        if self._factored:
-            yield from self._factored.predict(new, with_weights)
-            return
-        for start in range(0, len(new), self._step):
-            points = slice(start, start + self._step)
-            if enough:
-                variance, weights = local.variance[points], local.dense_weights(points) if with_weights else None
-                correction = (local.weights[points, None] @ self._residual[local.index[points]])[:, 0]
-            else:
-                variance, weights = self._refined(new[points], local.prior[points], local.dense_weights(points), tol)
-                correction = weights.T @ self._residual
-            yield Prediction(points, local.mean[points] + correction, variance, weights)
+                change, size = (
+                    x.reshape(len(new), -1).norm(dim=1) for x in (slopes - (0 if earlier is None else earlier), slopes)
+                )
+                if (((change <= self._accuracy.share * size) & (earlier is not None)) | (energy <= rounding)).all():
+                    break
+        else:
+            slopes = variance_slopes(self._matrix, new, step.solution) if with_slopes else None
+        count = self.solution.shape[1]
+        return Marginals(cross.T @ self.solution + step.solution.T @ self._corrections[:, :count], variance, slopes)
 
-    def predict(self, new: Tensor, with_weights: bool) -> Iterator[Prediction]:
-        for start in range(0, len(new), self._run):
-            for found in self._predict_run(new[start : start + self._run], with_weights):
-                first = start + found.points.start
-                yield found._replace(points=slice(first, first + len(found.variance)))
+    def _factor_for(self, points: int) -> FactoredPredictor | None:
+        self._factored = self._factored or (self._factorise(points) if points else None)
+        return self._factored
+
+    def weights(self, new: Tensor, cross: Tensor) -> tuple[Tensor, Tensor]:
+        """As `FactoredPredictor.weights`."""
+        if factored := self._factor_for(len(new)):
+            return factored.weights(new, cross)
+        step, _ = next(self._converged_steps(cross, prior_variance(self._matrix, new), _JOINT_CAUTION))
+        return step.solution, step.residual
+
+    def marginals(self, new: Tensor, with_slopes: bool) -> Marginals:
+        outputs = self.solution.shape[1]
+        if factored := self._factor_for(len(new) * with_slopes):
+            return factored.marginals(new, with_slopes)
+        if with_slopes:
+            return Marginals.in_runs(self._iteratively, new, self.step, outputs, True)
+        out = Marginals.empty(new, outputs, False)
+        rest = self._locally(new, out)
+        if factored := self._factor_for(len(rest)):
+            return factored.marginals(new, False)
+        out.mean[rest], out.variance[rest], _ = Marginals.in_runs(
+            self._iteratively, new[rest], self.step, outputs, False
+        )
+        return out

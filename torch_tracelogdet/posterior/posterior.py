@@ -5,15 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._call import without_autocast
 from .._eager import eager
-from .._forms import as_vectors
-from ..matrices.inputs import as_source
 from ..matrices.kernel import KernelMatrix
 from ..routes.options import Options
-from ..routes.solution import worded
-from .choice import predictor_for
-from .points import WithJacobians, jacobians
+from .accuracy import Accuracy
+from .conditioned import Conditioned
 
 
 def check_new_points(new: Any, X: Tensor) -> Tensor:
@@ -38,28 +34,25 @@ def check_new_points(new: Any, X: Tensor) -> Tensor:
     return new
 
 
-def are_equal(state: list[Tensor], known: list[Tensor]) -> bool:
-    return len(state) == len(known) and all(
-        a.device == b.device and torch.equal(a, b) for a, b in zip(state, known, strict=True)
-    )
-
-
 class Posterior:
     """A Gaussian process with a prior mean of zero, given its data. It solves once, and is then called with new points.
 
-    The mean KL divergence from the exact predictive distributions, noise included, is at most `tol`: that is measured
-    on each call, on a sample of the points if there are many. A variance is never too small, beyond rounding.
-    Gradients reach the new points, and nothing else. If the kernel, the noise or the data change, it solves again.
+    A variance is never too small, beyond rounding. Gradients reach the new points, and nothing else. If the kernel,
+    the noise or the data change, it solves again.
 
     Args:
         covariance: Of the training data.
         y: Of shape (..., n). Outputs share the work.
-        tol: In nats for each new point.
+        tol: The mean KL divergence from the exact predictive distributions, noise included, in nats.
         method: ``"auto"`` factorises the matrix where that fits the budget and costs less. ``"traces"`` never does,
             and ``"cholesky"`` always does.
         jitter, memory_budget, progress: As for `estimate`.
         seed, risk: Accepted so that one set of keywords serves fit and prediction. They change nothing.
+        accuracy: With ``"latent"``, each latent variance and its gradient are within a share of ``5 * tol``. With
+            ``"noisy"``, only the KL divergence is held, which costs less where the noise dominates.
     """
+
+    _accuracy = "latent"  # for objects that were saved before it existed
 
     def __init__(
         self,
@@ -73,6 +66,7 @@ class Posterior:
         seed: int = 0,
         risk: float = 0.0,
         progress: bool = False,
+        accuracy: str = "latent",
     ) -> None:
         if not isinstance(covariance, KernelMatrix):
             raise TypeError(
@@ -86,57 +80,27 @@ class Posterior:
             "memory_budget": memory_budget,
         }
         self._keywords |= {"seed": seed, "risk": risk, "progress": progress}
-        self._solved: Any = None
+        self._accuracy = accuracy
+        self._solved: Conditioned | None = None
         self._refresh()
 
     def __getstate__(self) -> dict[str, Any]:
         """The solve is not saved, and is made again at the first call."""
         return vars(self) | {"_solved": None}
 
-    def _state(self) -> list[Tensor]:
-        """What the solve depends on: the data, the kernel's leaves, and a few of its entries, for all else."""
-        matrix = self.covariance
-        with torch.enable_grad():
-            source = as_source(matrix)
-        sample = matrix.X[:: max(source.n // 24, 1)].detach()
-        return [as_vectors(self.y, "y", source), *source.tensors, matrix._evaluate(sample, sample)]
-
-    @torch.no_grad()
-    def _refresh(self) -> None:
-        options = Options(**self._keywords)
-        if not len(self.covariance.X):
-            raise ValueError("There are no training inputs. Pass at least one.")
-        with without_autocast(self.covariance.X.device):
-            state = self._state()
-            if self._solved and are_equal(state, self._solved[0]):
-                return
-            if not state[0].isfinite().all():
-                raise ValueError("y holds a NaN or an infinity. Leave those rows out, of y and of the covariance.")
-            self._solved, targets = None, state[0].reshape(-1, len(self.covariance.X)).T
-            self._solved = [tensor.clone() for tensor in state], *predictor_for(self.covariance, targets, options)
+    def _refresh(self) -> Conditioned:
+        options, earlier, self._solved = Options(**self._keywords), [self._solved] if self._solved else [], None
+        self._solved = Conditioned.of(self.covariance, self.y, options, Accuracy(self._accuracy, options.tol), earlier)
+        return self._solved
 
     @eager
     def __call__(self, X_new: Any) -> tuple[Tensor, Tensor]:
         """The mean, of shape (..., m), and the variance of the latent function, of shape (m,)."""
         new = check_new_points(X_new, self.covariance.X)
-        self._refresh()
-        (y, *_, sample), predictor, matrix = self._solved
-        tracked, outputs = new.requires_grad and torch.is_grad_enabled(), predictor.solution.shape[1]
-        values = torch.empty(outputs + 1, len(new), dtype=torch.float64, device=new.device)
-        slopes = values.new_empty(outputs + 1, *new.shape) if tracked else values
-        with (
-            torch.no_grad(),
-            without_autocast(new.device),
-            matrix.team.together(),
-            matrix.progress.shown(),
-            worded(matrix.roundoff, ()),
-        ):
-            for found in predictor.predict(new.detach(), tracked):
-                values[:-1, found.points], values[-1, found.points] = found.mean.T, found.variance.clamp_min(0)
-                if tracked:
-                    slopes[:, found.points] = jacobians(
-                        self.covariance, new[found.points], predictor.solution, found.weights
-                    )
-        values = WithJacobians.apply(new, values, slopes) if tracked else values
-        values = values.to(torch.promote_types(sample.dtype, torch.float32))
-        return values[:-1].reshape(*y.shape[:-1], len(new)), values[-1]
+        return self._refresh().marginals(new)
+
+    @eager
+    def joint(self, X_new: Any) -> tuple[Tensor, Tensor]:
+        """The mean, of shape (..., m), and the covariance of the latent function, of shape (m, m)."""
+        new, solved = check_new_points(X_new, self.covariance.X), self._refresh()
+        return solved.marginals(new)[0], solved.covariance(new[None])[0]

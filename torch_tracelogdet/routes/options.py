@@ -1,11 +1,13 @@
 """What the caller asked for."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 
 from ..errors import BudgetError
+from ..matrices.base import Discrepancy
+from ..matrices.inputs import NATS_PER_TOL
 from ..ops.arguments import DTYPES
 from ..ops.memory import total_memory
 
@@ -30,6 +32,7 @@ class Options:
     columns: int = 0  # how many vectors will be solved for
     solve_tol: float = 0.0  # where only a solve is wanted, the relative error that it aims for
     parameters: int = 20  # about how many numbers the gradient goes to
+    copies: int = 1  # how many times a log det counts, over the batch and the outputs
 
     def __post_init__(self) -> None:
         for name, allowed in (
@@ -51,10 +54,10 @@ class Options:
         if self.memory_budget is not None and not self.memory_budget > 0:
             raise ValueError(f"memory_budget is {self.memory_budget}. Pass a positive number of bytes.")
 
-    def asking(self, gradient: bool, columns: int) -> "Options":
+    def asking(self, gradient: bool, columns: int, copies: int) -> "Options":
         """`replace`, without checking the keywords again, which a call on a small matrix would feel."""
         other = object.__new__(Options)
-        vars(other).update(vars(self), gradient=gradient, columns=columns)
+        vars(other).update(vars(self), gradient=gradient, columns=columns, copies=copies)
         return other
 
     @property
@@ -67,9 +70,17 @@ class Options:
         return min(0.0495 * (self.tol / 1e-2) ** 0.7, 0.2)
 
     @property
-    def nats(self) -> float:
+    def total_nats(self) -> float:
         """What a fit that follows the gradient may lose in all: 0.2 at tol=1e-2. docs/method.md defines it."""
-        return 20 * self.tol
+        return NATS_PER_TOL * self.tol
+
+    @property
+    def nats(self) -> float:
+        """The same for one log det. With c copies the error, the information and the loss all grow c-fold."""
+        return self.total_nats / self.copies
+
+    def allowed_discrepancy(self) -> Discrepancy:
+        return Discrepancy(math.inf, 10 * self.solve_tol) if self.solve_tol else Discrepancy(self.tol / 5, math.inf)
 
     def eigenvalue_tol(self, n: int) -> float:
         """The relative error that every eigenvalue of the gradient may have at once, and keep both promises."""
@@ -78,6 +89,9 @@ class Options:
     def budget(self, device: torch.device) -> float:
         """In bytes. The default looks at the memory that there is, not at what is free, so results repeat."""
         return self.memory_budget or 0.75 * total_memory(device)
+
+    def with_share_of_budget(self, share: float, device: torch.device) -> "Options":
+        return replace(self, memory_budget=share * self.budget(device))
 
     def require(self, needed: float, device: torch.device, work: str) -> None:
         if needed > self.budget(device):

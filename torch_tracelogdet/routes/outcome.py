@@ -57,7 +57,7 @@ class Outcome:
 
     def solve(self, targets: Tensor, options: Options, roundoff: float) -> None:
         """For float64 targets of shape (*batch, n, columns)."""
-        self.nats = options.nats
+        self.nats = options.total_nats
         if self.shared:
             floors = torch.from_numpy(self.numbers("floor"))[..., 0].to(targets.device)
             with worded(roundoff, ()):
@@ -68,7 +68,7 @@ class Outcome:
         for index, solution in self.items():
             if solution.inverse:
                 matrix = solution.inverse.system.matrix
-                with matrix.team.together(), matrix.progress.shown(), worded(roundoff, index):
+                with matrix.in_use(), worded(roundoff, index):
                     found = solution.quadratic or quadratic_forms(
                         solution.inverse, solution.floor, targets[index], options
                     )

@@ -22,10 +22,10 @@ from ..matrices.inputs import Floor
 from ..matrices.operator import ProductMatrix
 from ..matrices.streamed import swamped_error
 from ..ops.margins import ONE_TERM
+from ..randomness import private_stream, random_signs
 from .cholesky.route import CholeskyRoute
 from .deflation.route import DeflationRoute
 from .folding.route import FoldingRoute
-from .krylov.lanczos import random_signs
 from .neighbours.route import NeighboursRoute
 from .options import Options
 from .probes.route import ProbesRoute
@@ -100,7 +100,7 @@ def _least_ratio(solution: Solution, floor: Tensor) -> float:
     assert solution.inverse
     system = solution.inverse.system
     mass = (floor.to(system.device) * system.weights * system.weights)[:, None]
-    vectors = random_signs(system.n, 4, 0, system.device) + 0.5
+    vectors = random_signs(system.n, 4, private_stream("inverse iteration"), system.device) + 0.5
     for _ in range(30):
         vectors = solution.inverse.apply(mass * vectors)
         vectors = vectors / vectors.abs().amax(0)
@@ -165,6 +165,8 @@ def plan(
     tol = options.tol
     if matrix.asymmetry:
         options = replace(options, tol=tol * (1 - ONE_TERM * _ASYMMETRY_SHARE))
+    if uncertain := matrix.discrepancy.per_row:
+        options = replace(options, tol=options.tol - (ONE_TERM * uncertain if uncertain < options.tol / 2 else 0.0))
     with worded(matrix.roundoff, index):
         solution = _doubting_the_floor(
             Task(matrix, floor, options, index, targets), routes or (SOLVE_ROUTES if options.solve_tol else ROUTES)
@@ -177,4 +179,8 @@ def plan(
     solution.norm = matrix.likely_norm()
     if not (options.gradient or options.solves):
         solution.inverse = None
+    if uncertain:
+        solution = solution.shifted(0.0, uncertain * matrix.n)
+    if uncertain >= tol / 2:
+        solution.advice = "The kernel rounds an entry differently from block to block. Use float64, and turn TF32 off."
     return cover_asymmetry(solution, matrix.asymmetry, least, matrix.n, tol).settled(tol * matrix.n)

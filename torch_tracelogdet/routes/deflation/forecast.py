@@ -17,7 +17,7 @@ def _roughness(pivots: PivotedCholesky, mean: float, variance: float, options: O
     """What `Density.best_slope` is likely to find, from the first two moments alone. Fitted on the GP benchmark."""
     n = pivots.system.n
     lost = min(0.003 * (n * variance) ** 1.4, 4 * n * variance * (variance / mean) ** 2)
-    lost /= dilution(pivots, variance + mean * mean)
+    lost /= dilution(pivots, variance + mean * mean, options)
     return max(lost / options.nats, 0.1 * variance**1.4 / options.gradient_tol**2) ** 0.7
 
 

@@ -14,8 +14,9 @@ import scipy.linalg
 import torch
 from torch import Tensor
 
+from ...randomness import private_stream, random_signs
 from ..krylov.conjugate_gradients import Apply
-from ..krylov.lanczos import jacobi_matrix, random_signs
+from ..krylov.lanczos import jacobi_matrix
 from ..options import Options
 from ..solution import FloorSuspect
 from .pivots import PivotedCholesky
@@ -24,6 +25,7 @@ from .preconditioner import Preconditioner
 # With a vector to solve for, these fill two of the product's vectors.
 _PROBES = 15
 _STEPS = 3
+_FEW_PARAMETERS = 40
 
 
 class Line(NamedTuple):
@@ -38,7 +40,7 @@ class Line(NamedTuple):
         return cls((1 + slope * (mean + square)) / (1 + mean), slope)
 
 
-def dilution(pivots: PivotedCholesky, square: float) -> float:
+def dilution(pivots: PivotedCholesky, square: float, options: Options) -> float:
     """How many times less than sum(e^2) / 4 the hyperparameters are taken to lose, once two of them are exact.
 
     The error is spread over as many directions as the rank, or more, and each hyperparameter meets only one. On the
@@ -49,7 +51,7 @@ def dilution(pivots: PivotedCholesky, square: float) -> float:
     x^2, lies on R's diagonal. The share that was lost did not rise until that noise had a mean square of 0.015, and
     reached a sixth at 0.033.
     """
-    if pivots.system.matrix.many_parameters:
+    if pivots.system.matrix.many_parameters or options.parameters > _FEW_PARAMETERS:
         return 1.0
     diagonal = pivots.remaining.square().mean().item() + 1e-100
     of_noise = diagonal * diagonal / max(square, diagonal)
@@ -88,7 +90,7 @@ class Density:
     @classmethod
     def probe(cls, pivots: PivotedCholesky, P: Preconditioner) -> "Density":
         """By Radau's rule, on a few steps of Lanczos from probes of covariance P. They have their own fixed seed."""
-        system, random = pivots.system, np.random.default_rng(0)
+        system, random = pivots.system, private_stream("density")
         signs = random_signs(system.n + P.rank, _PROBES, random, system.device)
         probes = torch.addmm(signs[: system.n], pivots.factor, signs[system.n :])
         numbers = torch.stack(_coefficients(system.matmul, P.apply, probes)).cpu().numpy()
@@ -142,5 +144,5 @@ class Density:
         if least_squares[1] <= 0.1:
             return least_squares
         # This makes the derivatives by the noise and the outputscale exact, and so those by lengthscales nearly so.
-        exact = orthogonal_to(x / (1 + x), dilution(pivots, square))
+        exact = orthogonal_to(x / (1 + x), dilution(pivots, square, options))
         return exact if exact[1] <= max(least_squares[1], 1) else least_squares

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from ...matrices.base import Scaled
 from ...ops.products import allocate, times_transpose, update
+from ...randomness import private_stream
 
 # These three were tuned on the GP benchmark. More candidates lower the rank by less than they cost.
 _CANDIDATES = (256, 4)  # so many, and so many more for each pivot
@@ -59,7 +60,7 @@ class PivotedCholesky:
         self.remaining = system.diagonal() - shift
         self.rank, self.exhausted = 0, False
         self.traces = [(0, self.remaining.sum().item())]
-        self._random = np.random.default_rng(0)
+        self._random = private_stream("pivots")
         self._rows = allocate(0, system.n, dtype=torch.float64, device=system.device)
         self._gram = self._rows.new_zeros(0, 0)
         self.indices = torch.zeros(0, dtype=torch.int64, device=system.device)

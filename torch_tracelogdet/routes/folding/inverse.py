@@ -13,7 +13,7 @@ from ...matrices.sensitivity import Explicit, LowRank, Sensitivity
 from ...ops import products
 from ...ops.arguments import result_dtype
 from ...ops.rounding import F64, U32
-from ..krylov.lanczos import random_signs
+from ...randomness import private_stream, random_signs
 from ..options import LEAST_NATS
 from ..solution import Inverse
 from .squaring import Level
@@ -70,7 +70,7 @@ class FoldInverse(Inverse):
 
     def _error(self) -> float:
         """The greatest relative error of an eigenvalue of the product, from below, by the power method in B's norm."""
-        vectors, error = random_signs(self.system.n, 4, 0, self.system.device) + 0.5, 0.0
+        vectors, error = random_signs(self.system.n, 4, private_stream("power method"), self.system.device) + 0.5, 0.0
         for step in range(7):
             image = self._whiten(self.system.matmul(self._unwhiten(vectors)))
             size = (vectors * image).sum(0).abs().sqrt()
@@ -110,7 +110,7 @@ class FoldInverse(Inverse):
         Its error is small beside its greatest eigenvalue, and can still swamp its least. That shows on the leading
         eigenvectors of the matrix, which it should nearly annihilate.
         """
-        image = random_signs(self.system.n, 4, 0, self.system.device) + 0.5
+        image = random_signs(self.system.n, 4, private_stream("power method"), self.system.device) + 0.5
         for _ in range(3):
             leading = image / image.norm(dim=0)
             image = self._whiten(self.system.matmul(self._unwhiten(leading)))

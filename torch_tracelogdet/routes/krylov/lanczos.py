@@ -7,17 +7,12 @@ import scipy.linalg
 import torch
 from torch import Tensor
 
+from ...randomness import private_stream
 from .conjugate_gradients import Apply
 
 
-def random_signs(n: int, count: int, seed: int | np.random.Generator, device: torch.device) -> Tensor:
-    """Probes of shape (n, count), the same on every device. No global generator is touched."""
-    bits = np.random.default_rng(seed).integers(0, 2, (count, n), dtype=np.int8)
-    return torch.from_numpy(np.ascontiguousarray(2 * bits.T - 1)).to(device, torch.float64)
-
-
 def start_vector(n: int, device: torch.device) -> Tensor:
-    return torch.from_numpy(np.random.default_rng(0).standard_normal(n)).to(device)
+    return torch.from_numpy(private_stream("lanczos").standard_normal(n)).to(device)
 
 
 def extreme_eigenvalues(matmul: Apply, vector: Tensor, steps: int) -> tuple[float, float]:
@@ -49,7 +44,7 @@ def jacobi_matrix(lengths: np.ndarray, turns: np.ndarray) -> tuple[np.ndarray, n
 
 def least_ritz_value(matmul: Callable[[np.ndarray], np.ndarray], n: int, steps: int) -> float:
     """By Lanczos with no basis kept. Lost orthogonality repeats Ritz values, and does not move them outwards."""
-    vector = np.random.default_rng(0).standard_normal(n)
+    vector = private_stream("lanczos").standard_normal(n)
     vector, before, diagonal, beside = vector / np.sqrt((vector * vector).sum()), np.zeros(n), [], [0.0]
     for _ in range(steps):
         image = matmul(vector) - beside[-1] * before

@@ -9,6 +9,7 @@ import math
 import torch
 from torch import Tensor
 
+from ...errors import NumericalError
 from ...matrices.base import TiledMatrix
 from ...ops.rounding import gamma
 from ..options import Options
@@ -73,7 +74,7 @@ def quadratic_forms(
     if stuck or not value.isfinite().all():
         share = (residual / size).nan_to_num().max().item()
         state = f"the residual is still {share:.2g} of y" if value.isfinite().all() else "it met a NaN or an overflow"
-        raise RuntimeError(
+        raise NumericalError(
             f"The solve did not converge in {iteration} iterations of conjugate gradients: {state}. The matrix is too "
             f"ill-conditioned for its preconditioner. {inverse.advice}"
         )
@@ -82,6 +83,10 @@ def quadratic_forms(
     error = torch.where(floor > 0, (last_term.sqrt() + drift / floor.sqrt()) * (1 + gamma(n + 8)), torch.inf)
     upper = value + rounding + error**2
     lower = (value - rounding).clamp_min(0)
+    if (discrepancy := system.matrix.discrepancy).spectral:
+        share = min(discrepancy.per_row, discrepancy.spectral / (1 - discrepancy.spectral))
+        error = error + discrepancy.spectral / (1 - discrepancy.spectral) * upper.sqrt()
+        lower, upper = lower * (1 - share), upper * (1 + share)
     numbers = ((number * unit * unit)[..., 0, :] for number in (value, lower, upper))
     error = ((error / floor.sqrt() + gamma(4) * length) * unit * heaviest)[..., 0, :]
     return Quadratic(*numbers, error, x * unit * system.weights[..., None])  # type: ignore[call-arg]

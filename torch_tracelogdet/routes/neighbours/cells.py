@@ -13,6 +13,7 @@ from torch import Tensor
 from ...matrices.base import TiledMatrix
 from ...ops.block_factor import MEMBERS
 from ...ops.devices import tile_side
+from ...randomness import private_stream
 
 # These were tuned on the spatial and the slow cases of the benchmark.
 _LEVEL_RATIO = 4  # each level has this many times the rows of those before it, less one
@@ -89,7 +90,7 @@ class Layout:
     @classmethod
     def of(cls, correlations: Correlations, n: int, left_out: Tensor) -> "Layout":
         """The random order has its own fixed seed."""
-        rows = np.random.default_rng(0).permutation(n)
+        rows = private_stream("order").permutation(n)
         rows, ends = rows[~np.isin(rows, left_out.cpu().numpy())], [n - len(left_out)]
         while ends[0] > MEMBERS:
             ends.insert(0, ends[0] // _LEVEL_RATIO)

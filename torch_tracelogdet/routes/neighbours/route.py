@@ -3,9 +3,9 @@
 import math
 
 from ...matrices.base import TiledMatrix
+from ...randomness import private_stream, random_signs
 from .. import costs
 from ..deflation.route import needs_a_floor
-from ..krylov.lanczos import random_signs
 from ..route import Declined, Route, Task, logger
 from ..solution import Solution
 from .exact_pass import by_two_traces, interval_width
@@ -44,7 +44,7 @@ def _bytes(task: Task, neighbours: int) -> float:
 
 def _probe(F: InverseFactor, with_gradient: bool) -> tuple[float, float]:
     """The mean of x^2 and the sum of x^4 over the eigenvalues of B - I, from probes with their own fixed seed."""
-    probes = random_signs(F.size, _PROBES, 0, F.system.device)
+    probes = random_signs(F.size, _PROBES, private_stream("variance"), F.system.device)
     once = F.matmul(probes) - probes
     return once.square().mean().item(), (F.matmul(once) - once).square().sum().item() / _PROBES if with_gradient else 0
 

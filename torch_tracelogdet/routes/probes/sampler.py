@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...randomness import private_stream, random_normals
 from ..options import Options
 from ..solution import Solution
 from ..whitening import Whitening
@@ -42,7 +43,7 @@ class Sampler:
         self, B: Whitening, options: Options, for_value: bool, room: float, consent: Callable[[float], None]
     ) -> None:
         self._B, self._options, self._for_value, self._consent = B, options, for_value, consent
-        self._random, self._n = np.random.default_rng(options.seed), B.size
+        self._random, self._n = private_stream("probes", options.seed), B.size
         self._risk, self._allowed = options.risk if for_value else 0.0, 0.94 * options.tol * B.system.n
         self._widest = int(min(max(room / 2 / (8 * _VECTORS * B.system.n) // 8, 1), 16)) * 8
         self._most_kept = min(max(room / (64 * B.system.n), 64), _MOST_FOR_GRADIENT) * options.gradient
@@ -52,7 +53,7 @@ class Sampler:
         self._finished, self._exact, self._floor, self._largest = True, False, 0.0, math.inf
 
     def _gaussian(self, count: int) -> Tensor:
-        return torch.from_numpy(self._random.standard_normal((count, self._n))).to(self._B.system.device).T.contiguous()
+        return random_normals(self._n, count, self._random, self._B.system.device)
 
     def _depth(self) -> float:
         """The residual that later batches stop at. The quadrature's gap is a few times its square."""

@@ -15,6 +15,7 @@ from ...matrices.base import Scaled
 from ...matrices.sensitivity import Sensitivity
 from ...matrices.sparse import Csr, SparseMatrix
 from ...ops.rounding import gamma
+from ...randomness import private_stream
 from ..solution import Inverse, NotDefinite, Solution
 from .bounds import lu_error
 from .powers import on_stored_entries
@@ -133,7 +134,7 @@ def factorise(system: Scaled, A: Csr, floor: float, tol: float) -> tuple[Solutio
         cured = _Ldl(Csr(A + 64 * system.matrix.roundoff * float(system.norm) * identity)).definite
         raise NotDefinite(None if cured else "its factorisation has a pivot that is not positive")
     backward = ldl.backward + system.error
-    vector = np.random.default_rng(0).standard_normal(n)
+    vector = private_stream("inverse iteration").standard_normal(n)
     for _ in range(8):
         vector = ldl.lu.solve(vector / np.abs(vector).max())
     least = float((vector * (A @ vector)).sum() / (vector * vector).sum())

@@ -1,0 +1,52 @@
+"""Lets GPyTorch's own algebra take a structured covariance, and notices if that turns to an iteration."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from gpytorch.distributions import MultivariateNormal
+from linear_operator import settings
+from linear_operator.operators import MaskedLinearOperator
+from torch import Tensor
+
+from .internals import announces_iteration
+
+
+class WouldIterate(Exception):
+    """GPyTorch was about to start conjugate gradients or Lanczos."""
+
+
+@contextmanager
+def without_iterations() -> Iterator[None]:
+    """Which algorithm runs depends on the operator's type and size, and on global settings. Only its log tells."""
+    logger, is_shown = settings.verbose_linalg.logger, settings.verbose_linalg.on()
+
+    def watch(record: logging.LogRecord) -> bool:
+        if announces_iteration(record):
+            raise WouldIterate
+        return is_shown
+
+    level, disabled, silenced = logger.level, logger.disabled, logging.root.manager.disable
+    logger.addFilter(watch)
+    logger.disabled = False
+    logger.setLevel(logging.DEBUG)
+    logging.disable(logging.NOTSET)
+    try:
+        with settings.verbose_linalg():
+            yield
+    finally:
+        logger.removeFilter(watch)
+        logger.disabled = disabled
+        logger.setLevel(level)
+        logging.disable(silenced)
+
+
+def log_prob(residual: Tensor, marginal: Any, observed: Tensor | None, jitter: float) -> Tensor:
+    covariance = marginal.lazy_covariance_matrix
+    if jitter:
+        covariance = covariance.add_jitter(jitter)
+    if observed is not None:
+        covariance = MaskedLinearOperator(covariance, observed, observed)
+    mean = residual.new_zeros(*covariance.batch_shape, residual.shape[-1])
+    return MultivariateNormal(mean, covariance).log_prob(residual)

@@ -1,0 +1,44 @@
+"""How much too large a variance may be."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+ACCURACIES = ("latent", "noisy")
+# The share of `tol` that the variances may take from the mean KL divergence. The means have the rest.
+_KL_SHARE = 0.5
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """`of` is "latent" to hold each latent variance to a share, or "noisy" to hold only the mean KL, noise included."""
+
+    of: str
+    tol: float
+
+    def __post_init__(self) -> None:
+        if self.of not in ACCURACIES:
+            raise ValueError(f"accuracy is {self.of!r}. Pass one of {ACCURACIES}.")
+
+    @property
+    def share(self) -> float:
+        """A variance that is too large by the share s has a KL divergence of about s^2 / 4."""
+        of_divergence = 2 * math.sqrt(_KL_SHARE * self.tol)
+        return min(5 * self.tol, of_divergence, 0.5) if self.of == "latent" else min(of_divergence, 0.5)
+
+    def shortfall(self, variance: Tensor, excess: Tensor, noise: float, rounding: Tensor) -> Tensor:
+        """How many times too large each excess is. `variance` includes it, and is known only to `rounding`."""
+        whole = variance.clamp_min(0) + (noise if self.of == "noisy" else 0.0)
+        return excess / torch.maximum(whole * (self.share / (1 + self.share)), rounding).clamp_min(1e-300)
+
+    def failing(self, shortfall: Tensor) -> Tensor:
+        """Which points need more work. For a mean, the best are kept while the mean of their squares is under 1."""
+        if self.of == "latent":
+            return ~(shortfall <= 1)
+        # Beyond this the KL divergence grows faster than the square.
+        squares, order = torch.where(shortfall * self.share < 0.5, shortfall.square(), math.inf).sort(stable=True)
+        return torch.empty_like(order, dtype=torch.bool).scatter_(0, order, squares.cumsum(0) > len(order) / 2) & ~(
+            shortfall <= 0.7
+        )
