@@ -10,11 +10,11 @@ import torch
 import torch_tracelogdet as tld
 from benchmarks import nats
 from benchmarks.accuracy import deep_kernel_losses, losses
-from benchmarks.cases import GENERATED, real_cases
+from benchmarks.cases import GENERATED, real_cases, regression_set
 from benchmarks.stress_kernels import run_case
 from torch_tracelogdet.matrices.sensitivity import LowRank, Sensitivity
 
-from .helpers import METHODS, needs_data, rbf, relative_error
+from .helpers import METHODS, log_prob, needs_data, rbf, relative_error
 
 N = 1600
 
@@ -95,6 +95,29 @@ def test_the_solution_swallows_no_small_terms_in_float32():
     pieces = Sensitivity(low_rank=LowRank(small, small), dtype=torch.float32).plus(x, x)
     G, small, x = pieces.fill(torch.empty(300, 300), whole, whole, None), small.double(), x.double()
     assert (G - 2 * x @ x.T).mean().item() == pytest.approx(2 * (small @ small.T).mean().item(), rel=3e-3)
+
+
+def test_outputs_that_share_a_covariance_share_its_nats():
+    case, (X, _) = GENERATED[0], regression_set("generated4", N)
+    fisher, logs = nats.stationary(X / 4, case.kernel, case.outputscale, case.noise), case.logs()
+    Y = torch.randn(200, N, dtype=torch.float64) @ fisher.factor.T
+    (found,) = torch.autograd.grad(tld.gaussian_log_prob(Y, case.streamed(X, logs), risk=1e-9).sum(), logs)
+    assert fisher.lost(found - fisher.exact(Y), 200) <= 0.2
+
+
+def test_free_inputs_may_lose_tol_for_each_row_and_do_not_warn():
+    X, logs = torch.randn(1200, 26, dtype=torch.float64, requires_grad=True), torch.zeros(2).double().requires_grad_()
+    y = X.detach()[:, :3].sum(1).sin()
+
+    def kernel(a, b):
+        return (-(a.square().sum(1, True) + b.square().sum(1) - 2 * a @ b.T) / 50 + logs[0]).exp()
+
+    found = tld.gaussian_log_prob(y, tld.KernelMatrix(kernel, X, 0.1 * logs[1].exp()), risk=1e-9)
+    exact = log_prob(y, kernel(X, X) + 0.1 * logs[1].exp() * torch.eye(1200))
+    ours, right = (torch.autograd.grad(value, (X, logs)) for value in (found, exact))
+    # With no Fisher information at all, an error d would lose |d|^2 / 2.
+    assert (ours[0] - right[0]).square().sum() / 2 <= 0.01 * 1200
+    assert relative_error(ours[1], right[1]) < 0.02
 
 
 def test_the_weights_of_a_deep_kernel():

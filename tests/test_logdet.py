@@ -7,6 +7,7 @@ import torch
 import torch_tracelogdet as tld
 from benchmarks import stress, stress_kernels
 from benchmarks.cases import GENERATED, real_cases, reference_logdet, sparse_matrices
+from benchmarks.stress_users import run_user_case
 from torch_tracelogdet.routes.cholesky import float64
 
 from .helpers import METHODS, assert_certifies, assert_holds, needs_data, relative_error, slogdet, spd, with_spectrum
@@ -147,6 +148,11 @@ def test_a_gradient_that_the_precision_defeats_says_so():
     assert not found.converged
     with pytest.raises(RuntimeError, match=r'no gradient.*Pass precision="auto"'):
         found.value.backward()
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_the_search_of_users_kernels_outputs_and_predictions_finds_no_miss(seed):
+    assert not [outcome for outcome in run_user_case(seed) if outcome.startswith("MISS")]
 
 
 @pytest.mark.parametrize("seed", range(12))

@@ -87,6 +87,7 @@ def run(call: Call, floor: Floor, targets: Tensor | None, tensors: tuple[Tensor,
         return known.for_another_call()
     gradient = any(tensor.requires_grad for tensor in source.tensors)
     options = replace(call.options, gradient=gradient, columns=max(call.options.columns, 1))
+    options = replace(options, copies=max(options.copies, source.expected_copies))
     outcome = _plan(Call(source, with_parameter_count(options, source)), floor, targets, tensors)
     # A float64 factor's gradient is exact, however many outputs come later.
     is_exact = outcome.shared or (all(s.method == "cholesky" for s in outcome.solutions) and source.roundoff < 1e-10)

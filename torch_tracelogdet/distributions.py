@@ -70,22 +70,28 @@ class MultivariateNormal(_Site):
             "progress": progress,
         }
         self.covariance, self.floor = covariance, floor
-        source = self._source = self._new_source()
+        source = self._new_source()
         as_floor(floor, source)
         batch = torch.broadcast_shapes(as_vectors(loc, "loc", source).shape[:-1], source.batch)
         self.loc = as_real_tensor(loc, "loc").to(source.device).expand(*batch, source.n)
+        self._source = self._for_batch(source)
         super().__init__(batch, torch.Size([source.n]), validate_args=validate_args)
 
     def _new_source(self) -> Source:
         with torch.enable_grad():
             return replace(as_source(self.covariance), memory={}, gradient_may_be_nan=True)
 
+    def _for_batch(self, source: Source) -> Source:
+        """A batch of means is often expanded further, as by a plate, so the plan leaves room for as many again."""
+        count = math.prod(self.loc.shape[:-1])
+        return replace(source, expected_copies=2 * count if count > 1 else 1)
+
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_source"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
-        self._source = self._new_source()
+        self._source = self._for_batch(self._new_source())
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> "MultivariateNormal":
         new: Any = object.__new__(type(self)) if _instance is None else _instance

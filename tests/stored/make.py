@@ -25,5 +25,12 @@ objects = {
     "operator": tld.Operator(spd(12).mv, 12),
     "pencils": [tld.Pencil(W), tld.Pencil(W.toarray())],
     "estimate": tld.estimate(spd(12)),
+    "posterior": tld.Posterior(tld.KernelMatrix(rbf, X, 0.1), X[:, 0]),
+    "model posterior": tld.gpytorch.Posterior(model),
+    "distribution": tld.distributions.MultivariateNormal(X[:, 0], spd(12)),
+    "traces": tld.probe_traces(spd(12), 2),
+    "functions": [tld.logdet, tld.solve, tld.gaussian_log_prob, tld.trace_powers, tld.build_info, tld.from_traces],
+    "error": tld.FloorError("too high"),
+    "diagnosis": tld.moments.diagnose(tld.trace_powers(spd(12), 4), 12),
 }
 torch.save(objects, sys.argv[1])

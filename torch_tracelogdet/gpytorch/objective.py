@@ -217,7 +217,12 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         batch, n = torch.broadcast_shapes(lazy.batch_shape, noise.batch_shape), lazy.shape[-1]
         streams = self._group is not None or not self._fits(lazy, _DENSE_COPIES)
         tol = min(self.tol, _LINE_SEARCH_TOL) if _in_line_search.get() and not streams else self.tol
-        large = n >= _LEAST_TILED and lazy.dtype.itemsize >= 4 and not (transforms_active() or forward_mode_active())
+        large = (
+            n >= _LEAST_TILED
+            and not batch
+            and lazy.dtype.itemsize >= 4
+            and not (transforms_active() or forward_mode_active())
+        )
         tiles = is_diagonal and (large or streams) and structure.is_pairwise(lazy)
         if tiles or (is_diagonal and streams and structure.seems_pairwise(lazy)):
             try:

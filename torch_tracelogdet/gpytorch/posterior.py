@@ -77,8 +77,8 @@ class _Solved:
             for process, solve in self.solves:
                 rows.append(process.kernel.rows(points, are_new=True))
                 of_mean, of_variance = solve.marginals(rows[-1])
-                mean[process.index][..., process.tasks] = of_mean.view(*parts.outputs, groups.count, m, -1)
-                variance[process.index][..., process.tasks] = of_variance.view(groups.count, m, -1)
+                mean[process.item][..., process.tasks] = of_mean.view(*parts.outputs, groups.count, m, -1)
+                variance[process.item][..., process.tasks] = of_variance.view(groups.count, m, -1)
             mean = mean + prior_mean.unflatten(-2, (groups.count, m))
         if parts.outputs:  # Targets that share the covariance meet the batch of points as items of the model would.
             every = mean.reshape(math.prod(parts.outputs), groups.count, m, tasks)
@@ -93,8 +93,8 @@ class _Solved:
                 out = variance.new_zeros(*shape, m, tasks)
                 for (process, solve), new in zip(self.solves, rows, strict=True):
                     joint = solve.covariance(new.unflatten(0, (groups.count, -1)))
-                    joint = _with_diagonal(joint, variance[process.index][..., process.tasks].flatten(-2))
-                    place = out[process.index][:, :, process.tasks, :, process.tasks]
+                    joint = _with_diagonal(joint, variance[process.item][..., process.tasks].flatten(-2))
+                    place = out[process.item][:, :, process.tasks, :, process.tasks]
                     place.copy_(joint.view(place.shape))
                 whole = groups.restored(out.view(*shape[:-2], m * tasks, m * tasks))
                 return whole.expand(*mean.shape[:-2], -1, -1)
@@ -238,7 +238,7 @@ class Posterior:
         if isinstance(solved.model, Model):
             # The model's own method runs, with its own transforms, on a copy whose call is ours.
             model = copy_of(solved.model, lambda tensor: tensor)
-            model.__class__, model.tracelogdet_predict = _predicting_by_attribute(type(model)), solved
+            model.__class__, model.tracelogdet_predict = _predicting_by_attribute(model.__class__), solved
             return model.posterior(
                 X, **keywords, **({} if output_indices is None else {"output_indices": output_indices})
             )

@@ -20,7 +20,7 @@ from .internals import is_interleaved
 class Process(NamedTuple):
     """One item of the model's batch, with all its tasks or with one that is independent of the others."""
 
-    index: tuple[int, ...]
+    item: tuple[int, ...]
     tasks: slice
     kernel: PointKernel
     covariance: KernelMatrix
@@ -76,7 +76,8 @@ class ModelParts:
         batch = torch.broadcast_shapes(prior.batch_shape, prior.lazy_covariance_matrix.batch_shape, noise.batch_shape)
         whole = torch.broadcast_shapes(batch, self._residual.shape[:-2])
         shares = not batch and not self._residual.isnan().any()
-        self.batch, self.outputs = (batch, whole) if shares else (whole, torch.Size())
+        self.batch: torch.Size = batch if shares else whole
+        self.outputs: torch.Size = whole if shares else torch.Size()
 
     def _with_tasks(self, values: Tensor) -> Tensor:
         return values if self.tasks else values[..., None]

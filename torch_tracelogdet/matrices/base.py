@@ -82,7 +82,7 @@ class Matrix(ABC):
     def keep_tiles(self, budget: float) -> None:  # noqa: B027
         """Lets the matrix keep entries that cost much to find, within this many bytes."""
 
-    def inspect(self, allowed: Discrepancy | None) -> None:  # noqa: B027
+    def inspect(self, allowed: Discrepancy | None = None) -> None:  # noqa: B027
         """Makes the checks that a log det needs, beyond those for any symmetric matrix.
 
         `allowed` is how much may be borne before the precision is raised, or None if a small matrix is only read whole.

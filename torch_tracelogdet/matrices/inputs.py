@@ -42,6 +42,7 @@ class Source:
         dense: Takes those tensors, and gives the dense matrix with a graph. None for dense input.
         diagonal: The same for its diagonal, where that costs less.
         copies: How many matrices share the nats that the gradient may lose.
+        expected_copies: How many outputs a plan that is remembered should serve. More than that are planned anew.
         gradient_may_be_nan: Whether a NaN is passed on to the caller, as a sampler needs, where it would raise.
         twice_differentiable: Whether it may be made dense for a second derivative.
         memory: The work done on it so far, if it is to be kept.
@@ -58,6 +59,7 @@ class Source:
     diagonal: Callable[..., Tensor] | None = None
     twice_differentiable: bool = False
     copies: int = 1
+    expected_copies: int = 1
     gradient_may_be_nan: bool = False
     memory: dict[str, Any] | None = None
 

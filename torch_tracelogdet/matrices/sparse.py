@@ -63,7 +63,7 @@ class SparseMatrix(Matrix):
     def workplace(self) -> torch.device:
         return torch.device("cpu")
 
-    def inspect(self, allowed: Discrepancy | None) -> None:
+    def inspect(self, allowed: Discrepancy | None = None) -> None:
         if (least := self.csr.diagonal().min()) <= 0:
             raise indefinite_error(f"its diagonal holds {least:.3g}", ())
 

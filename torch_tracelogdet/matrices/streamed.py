@@ -106,7 +106,7 @@ class StreamedKernel(TiledMatrix):
     def drop_tiles(self) -> None:
         self._tiles, self._vacant, self.held = {}, {}, 0.0
 
-    def inspect(self, allowed: Discrepancy | None) -> None:
+    def inspect(self, allowed: Discrepancy | None = None) -> None:
         """Reads the blocks on the diagonal and a few rows, which is as much as can be checked without a whole pass."""
         if allowed and not self._is_native:
             self._settle_precision(allowed)

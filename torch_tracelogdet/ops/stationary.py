@@ -60,7 +60,7 @@ def _by_torch(smoothness: int, left: Tensor, right: Tensor, rates: Tensor, scale
         return scale * torch.exp(-squares / 2)
     apart = squares > 1e-200
     t = torch.where(apart, squares, 1.0).sqrt()
-    far = {1: 1.0, 3: 1 + t, 5: 1 + t + t * t / 3}[smoothness] * torch.exp(-t)
+    far = (1 + t * (smoothness > 1) + t * t * (smoothness > 3) / 3) * torch.exp(-t)
     return scale * torch.where(
         apart | squares.isnan(), far + 0 * squares, 1 - squares * {1: 0.0, 3: 0.5, 5: 1 / 6}[smoothness]
     )

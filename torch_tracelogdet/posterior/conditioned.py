@@ -57,10 +57,11 @@ class Conditioned:
             with bindings.restored():
                 rows = matrix.kernel(matrix.X[:: -(-matrix.n // _WITNESSES)], matrix.X)
             state = [y, matrix.X, matrix.noise, rows, *bindings.contents()]
-            if earlier and (known := earlier.pop())._state.matches(state):
+            if earlier and earlier[-1]._state.matches(state):
+                known = earlier.pop()
                 known._matrix.kernel = known._matrix.kernel.rebound(matrix.kernel.function.tracked)
                 return known
-            known = None  # Its memory is free before the next is made.
+            del earlier[-1:]  # Its memory is free before the next is made.
             return cls(matrix, y, state, options, accuracy)
 
     @contextmanager

@@ -136,6 +136,9 @@ class Density:
             along = self.mean_of(lever * direction)
             slope = min(max(-self.mean_of(start * direction) / along, 0.0), 1.0) if along else 1 / (1 + mean) ** 2
             e = start + slope * lever
+            # Where a few directions hold the error, as for a mixture on a line, each parameter can meet one of them.
+            directions = n * self.mean_of(e * e) ** 2 / max(self.mean_of(e**4), 1e-300)
+            credit = max(min(credit, directions * min(10 / options.parameters, 1)), 1.0)
             lost, frobenius = n * self.mean_of(e * e) / 4 / credit, self.mean_of((e / (1 + x)) ** 2) / size
             # The probes misjudge these by a quarter or so.
             return slope, (1.25 * max(lost / options.nats, frobenius / options.gradient_tol**2)) ** 0.7
