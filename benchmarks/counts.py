@@ -8,7 +8,8 @@ from pathlib import Path
 
 import torch
 
-from . import standin
+from devtools import simulated_gpu as standin
+
 from .harness import Settings, report
 
 
@@ -20,7 +21,7 @@ def run(settings: Settings) -> None:
     with tempfile.TemporaryDirectory() as folder:
         library = standin.build(Path(folder))
         for capability in (75,) if settings.quick else (89, 80, 75):
-            command = [sys.executable, "-m", "benchmarks.standin.count", str(library), str(capability), str(n)]
+            command = [sys.executable, "-m", "benchmarks.counted_routes", str(library), str(capability), str(n)]
             rows += json.loads(
                 subprocess.run(command, stdout=subprocess.PIPE, check=True, cwd=Path(__file__).parents[1]).stdout
             )

@@ -12,12 +12,12 @@ import gpytorch
 import torch
 from torch import Tensor
 
+from devtools.cases import real_cases, regression_set
+from devtools.models import gpytorch_settings, objective
+from devtools.tables import Row
 from examples import common, deep_kernel, exact_gp
 
-from .cases import real_cases, regression_set
-from .harness import Row, Settings, once, report
-from .models import objective
-from .peers import gpytorch_settings
+from .harness import Settings, once, report
 
 _RATE = 0.01
 

@@ -16,8 +16,7 @@ from typing import Any
 import torch
 
 import torch_tracelogdet as tld
-
-Row = dict[str, Any]
+from devtools.tables import Row, markdown, route
 
 
 @dataclass
@@ -137,18 +136,6 @@ def machine(device: torch.device) -> str:
     return f"{name}, {torch.get_num_threads()} threads, torch {torch.__version__}, kernels {tld.build_info()['cpu']}"
 
 
-def _cell(value: Any) -> str:
-    return "" if value is None or value != value else f"{value:.3g}" if isinstance(value, float) else str(value)
-
-
-def markdown(rows: Sequence[Row]) -> str:
-    columns = list(dict.fromkeys(key for row in rows for key in row))
-    table = [columns, *([_cell(row.get(column)) for column in columns] for row in rows)]
-    widths = [max(len(line[i]) for line in table) for i in range(len(columns))]
-    table.insert(1, ["-" * width for width in widths])
-    return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in table)
-
-
 def report(name: str, rows: Sequence[Row], settings: Settings) -> None:
     """Prints a table, and saves it as JSON."""
     print(f"\n## {name}\n\n{markdown(rows) if rows else 'Nothing to run: the data folder is absent.'}", flush=True)
@@ -163,11 +150,6 @@ def certificate(estimate: tld.Estimate, truth: float, n: int, *, converged: bool
         raise AssertionError(f"{estimate} does not certify {truth}")
     width = (estimate.upper - estimate.lower).item() / n
     return {"error": abs(estimate.value.item() - truth) / n, "width": width, "route": route(estimate)}
-
-
-def route(estimate: tld.Estimate) -> str:
-    counts = (("rank", estimate.rank), ("neighbours", estimate.neighbours), ("squarings", estimate.squarings))
-    return estimate.method + "".join(f", {label} {count}" for label, count in counts if count)
 
 
 def geometric_mean(values: Sequence[float]) -> float:

@@ -8,9 +8,10 @@ from scipy.linalg import blas
 from torch import Tensor
 
 import torch_tracelogdet as tld
+from devtools.tables import Row
 from torch_tracelogdet.ops import backends
 
-from .harness import Row, Settings, plot, race, report
+from .harness import Settings, plot, race, report
 from .peers import slsqp_bounds
 
 ops = torch.ops.tracelogdet

@@ -13,13 +13,14 @@ import torch
 from torch import Tensor
 
 import torch_tracelogdet as tld
+from devtools.cases import GENERATED, Case, real_cases, regression_set
+from devtools.models import ExactGP, objective
+from devtools.tables import Row, route
 
 from . import approximations, lapack
-from .cases import GENERATED, Case, real_cases, regression_set
-from .harness import Row, SelfTimed, Settings, certificate, geometric_mean, once, race, report, route
+from .harness import SelfTimed, Settings, certificate, geometric_mean, once, race, report
 from .likelihood import exact_log_prob
 from .logdet import ours
-from .models import ExactGP, objective
 from .peers import installed, lapack_peer
 
 _GIB = 2**30

@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 import torch_tracelogdet as tld
+from devtools.cases import GENERATED, Case, gp_cases, regression_set
+from devtools.models import STRUCTURES, ExactGP, gpytorch_settings, objective, structured
+from devtools.tables import Row
 
-from .cases import GENERATED, Case, gp_cases, regression_set
-from .harness import Row, Settings, certificate, geometric_mean, once, race, report, resident
-from .models import STRUCTURES, ExactGP, objective, structured
-from .peers import gpytorch_settings
+from .harness import Settings, certificate, geometric_mean, once, race, report, resident
 
 
 def exact_log_prob(A: Tensor, y: Tensor) -> tuple[float, float]:

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 import torch_tracelogdet as tld
+from devtools.cases import GENERATED, Case, gp_cases, reference_logdet
+from devtools.tables import Row
 
-from .cases import GENERATED, Case, gp_cases, reference_logdet
-from .harness import Row, Settings, certificate, geometric_mean, plot, race, report
+from .harness import Settings, certificate, geometric_mean, plot, race, report
 from .peers import LARGEST_IN_PROCESS, lapack_value, logdet_peers, torch_cholesky, with_gradient
 
 

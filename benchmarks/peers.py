@@ -5,8 +5,7 @@ import subprocess
 import sys
 import tempfile
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +13,8 @@ import numpy as np
 import scipy.optimize
 import torch
 from torch import Tensor
+
+from devtools.models import gpytorch_settings
 
 from . import lapack
 from .harness import SelfTimed, Settings
@@ -54,27 +55,6 @@ def lapack_peer(A: Tensor, dtype: str) -> SelfTimed:
         raise RuntimeError(f"the child exited with {done.returncode}")
     value, seconds = map(float, done.stdout.split())
     return SelfTimed(value, seconds, copy)
-
-
-@contextmanager
-def gpytorch_settings(tuned: bool = False) -> Iterator[None]:
-    """Its defaults, or a rank-256 preconditioner with a tight solve."""
-    from gpytorch import settings
-
-    with ExitStack() as stack:
-        stack.enter_context(warnings.catch_warnings())
-        warnings.simplefilter("ignore")
-        # Importing BoTorch switches the defaults to Cholesky, so they are spelt out.
-        chosen = [settings.fast_computations(True, True, True), settings.max_cholesky_size(800)]
-        if tuned:
-            chosen += [
-                settings.max_preconditioner_size(256),
-                settings.min_preconditioning_size(0),
-                settings.cg_tolerance(0.01),
-            ]
-        for setting in chosen:
-            stack.enter_context(setting)
-        yield
 
 
 def _gpytorch(A: Tensor, noise: float, tuned: bool) -> Tensor:

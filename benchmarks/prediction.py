@@ -10,30 +10,13 @@ import torch
 from torch import Tensor
 
 import torch_tracelogdet as tld
+from devtools.cases import DATA, GENERATED, Case, real_cases, regression_set
+from devtools.models import ExactGP, gpytorch_settings
+from devtools.references import divergence, exact
+from devtools.tables import Row
 
-from .cases import DATA, GENERATED, Case, real_cases, regression_set
-from .harness import Row, Settings, geometric_mean, once, race, report
+from .harness import Settings, geometric_mean, once, race, report
 from .large import by_product
-from .models import ExactGP
-from .peers import gpytorch_settings
-
-
-def exact(case: Case, X: Tensor, y: Tensor, new: Tensor) -> tuple[Tensor, Tensor]:
-    A = torch.cat([case.covariance(part, X) for part in X.split(256)])
-    A.diagonal().add_(case.noise)
-    half = torch.linalg.solve_triangular(
-        torch.linalg.cholesky(A), torch.cat([y[:, None], case.covariance(X, new)], 1), upper=False
-    )
-    return half[:, 1:].T @ half[:, 0], case.outputscale - half[:, 1:].square().sum(0)
-
-
-def divergence(found: tuple[Tensor, Tensor], truth: tuple[Tensor, Tensor], noise: float) -> float:
-    """The mean KL between the predictive distributions, in whichever direction it is greater."""
-    q, p = (
-        torch.distributions.Normal(mean.double(), (variance.double() + noise).sqrt())
-        for mean, variance in (found, truth)
-    )
-    return max(torch.distributions.kl_divergence(*pair).mean().item() for pair in ((q, p), (p, q)))
 
 
 def _predict(who: str, case: Case, X: Tensor, y: Tensor, new: Tensor) -> tuple[Tensor, Tensor]:

@@ -3,21 +3,15 @@
 from functools import partial
 from typing import Any
 
-import numpy as np
 import scipy.sparse
-from scipy.sparse.linalg import splu
 
 import torch_tracelogdet as tld
+from devtools.cases import grid_laplacian, normalised_adjacency, sparse_matrices
+from devtools.references import sparse_lu
+from devtools.tables import Row
 
-from .cases import grid_laplacian, normalised_adjacency, sparse_matrices
-from .harness import Row, Settings, certificate, race, report, resident
+from .harness import Settings, certificate, race, report, resident
 from .peers import imate_logdet, installed
-
-
-def sparse_lu(A: Any) -> float:
-    """With the ordering and pivoting that suit a positive definite matrix, which is LU at its best."""
-    factor = splu(A.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-    return float(np.log(factor.U.diagonal()).sum())
 
 
 def _row(name: str, A: Any, settings: Settings, truth: float | None = None, **keywords: Any) -> Row:

@@ -10,12 +10,12 @@ from linear_operator import to_linear_operator
 from torch import Tensor
 
 import torch_tracelogdet as tld
+from devtools.cases import DATA, real_cases
+from devtools.models import gpytorch_settings, objective
+from devtools.tables import Row
 from examples import common, deep_gp, deep_kernel, exact_gp
 
-from .cases import DATA, real_cases
-from .harness import Row, Settings, report
-from .models import objective
-from .peers import gpytorch_settings
+from .harness import Settings, report
 
 CONTENDERS = ("cholesky", "ours", "gpytorch")
 

@@ -2,8 +2,7 @@ import pytest
 import torch
 
 import torch_tracelogdet as tld
-
-from .helpers import DEVICES
+from tests.helpers import DEVICES
 
 
 @pytest.fixture(autouse=True)

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 import torch
 
-from benchmarks.cases import real_cases
+from devtools.cases import real_cases
 
 DEVICES = ["cpu", *(["cuda"] if torch.cuda.is_available() else [])]
-ON_STANDIN = "benchmarks.standin.tensors" in sys.modules
+ON_STANDIN = "devtools.simulated_gpu.tensors" in sys.modules
 METHODS = ["auto", "traces"]
 needs_data = pytest.mark.skipif(not real_cases(), reason="the data folder is absent")
 

@@ -11,9 +11,8 @@ from torch.distributions import MultivariateNormal as TorchNormal
 from torch.distributions import kl_divergence
 
 import torch_tracelogdet as tld
+from tests.helpers import points, rbf, relative_error, spd
 from torch_tracelogdet.distributions import MultivariateNormal
-
-from .helpers import points, rbf, relative_error, spd
 
 
 def pair(kind, device="cpu", n=20, **keywords):

@@ -8,18 +8,19 @@ import importlib
 from types import ModuleType
 
 from . import moments, nn
-from ._logdet import estimate, logdet
-from ._pencil import Pencil
-from ._solve import estimate_solve, solve
-from ._traces import ProbedTraces, probe_traces, trace_powers
+from ._moved import keep_old_names
+from .api.gaussian import estimate_kl, estimate_log_prob, gaussian_kl, gaussian_log_prob
+from .api.logdet import estimate, logdet
+from .api.pencil import Pencil
+from .api.posterior import Posterior
+from .api.solve import estimate_solve, solve
+from .api.traces import ProbedTraces, probe_traces, trace_powers
 from .errors import ApproximationWarning, BudgetError, ConvergenceWarning, FloorError, NotPositiveDefiniteError
-from .gaussian import estimate_kl, estimate_log_prob, gaussian_kl, gaussian_log_prob
 from .matrices.kernel import KernelMatrix
 from .matrices.operator import Operator
 from .moments import from_traces, k0m
 from .moments.result import Estimate
 from .ops.backends import build_info, set_backend
-from .posterior.posterior import Posterior
 
 __version__ = "0.1.0"
 __all__ = [
@@ -51,6 +52,7 @@ __all__ = [
     "solve",
     "trace_powers",
 ]
+keep_old_names()
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -52,9 +52,9 @@ def _compare(device: torch.device, n: int, allowed: float) -> bool:
 
     for name, dimensions, lengthscale in (("fast decay", 3, 2.5), ("slow decay", 8, 1.5)):
         A = _kernel_matrix(n, dimensions, lengthscale, device)
-        found, truth = estimate(A, floor=0.1), 2 * torch.linalg.cholesky(A.double()).diagonal().log().sum()
-        held &= (holds := bool(found.converged and found.lower <= truth <= found.upper))
-        print(f"  {name}: {found} {'holds' if holds else 'MISSES'} {truth.item():.10g}")
+        result, truth = estimate(A, floor=0.1), 2 * torch.linalg.cholesky(A.double()).diagonal().log().sum()
+        held &= (holds := bool(result.converged and result.lower <= truth <= result.upper))
+        print(f"  {name}: {result} {'holds' if holds else 'MISSES'} {truth.item():.10g}")
         inverse = partial(lambda A: torch.cholesky_inverse(torch.linalg.cholesky(A)), A)
         row(f"{name}, value and gradient", partial(_ours, A), "cuSOLVER" if on_gpu else "LAPACK", inverse)
     narrow, precision = (A.half(), "float16") if on_gpu else (A, "float32")

@@ -10,12 +10,12 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints, register_kl
 from torch.distributions import MultivariateNormal as TorchNormal
 
-from ._forms import as_vectors
-from ._logdet import logdet
+from .api.gaussian import gaussian_kl, gaussian_log_prob
+from .api.logdet import logdet
+from .autograd.forms import as_vectors
+from .common.options import Options
 from .errors import NotPositiveDefiniteError
-from .gaussian import gaussian_kl, gaussian_log_prob
 from .matrices.inputs import Source, as_floor, as_real_tensor, as_source
-from .routes.options import Options
 
 __all__ = ["MultivariateNormal"]
 

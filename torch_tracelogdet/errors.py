@@ -1,6 +1,7 @@
 """The exceptions and the warning that users can catch."""
 
 import sys
+import warnings
 
 import torch
 
@@ -53,3 +54,11 @@ def floor_error(floor: float, eigenvalue: float, index: tuple[int, ...], evidenc
         f"floor={floor:g} is not a lower bound{for_item(index)}: its {evidence} show an eigenvalue of "
         f"{eigenvalue:.3g} or less. Pass the noise variance, or leave floor out."
     )
+
+
+def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
+    """Blames the first caller outside this package and torch."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ("torch", __package__):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)

@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._logdet import logdet
-from .gaussian import gaussian_kl, gaussian_log_prob
-from .routes.options import Options
+from .api.gaussian import gaussian_kl, gaussian_log_prob
+from .api.logdet import logdet
+from .common.options import Options
 
 __all__ = ["GaussianKL", "GaussianLogProb", "LogDet"]
 

@@ -5,8 +5,9 @@ from pathlib import Path
 
 from tqdm import tqdm
 
+from devtools.paper.tables import TABLES, as_markdown
+
 from .figures import FIGURES
-from .tables import TABLES, as_markdown
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks.paper", description=__doc__)
 parser.add_argument("--out", type=Path, default=Path("results/paper"))

@@ -7,11 +7,10 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from devtools.paper.printed import K0M_ORDERS
+from devtools.paper.tables import N, error
 from torch_tracelogdet import moments
 from torch_tracelogdet.moments import example_spectrum, k0m
-
-from .printed import K0M_ORDERS
-from .tables import N, error
 
 # The families with a known Taylor radius, and the spectra that sample them.
 FAMILIES = {"two-point": "bimodal", "log-uniform": "geometric", "uniform": "uniform"}

@@ -6,7 +6,7 @@ import scipy.sparse
 import torch
 
 import torch_tracelogdet as tld
-from benchmarks.models import ExactGP
+from devtools.models import ExactGP
 from tests.helpers import points, rbf, spd
 
 X = points(12, 2)

@@ -15,8 +15,9 @@ from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator import operators
 from torch import Tensor
 
-from .._float32 import most_nats_lost
-from ..matrices.kernel import TILE, KernelMatrix
+from ..api.float32_warning import most_nats_lost
+from ..common import tuning
+from ..matrices.kernel import KernelMatrix
 from ..ops.internals import module_with
 from ..ops.stationary import Stationary, serves
 from .internals import is_interleaved
@@ -164,7 +165,7 @@ class BoundKernel(PointKernel):
         self._twin = _native_twin(module, lazy.x1, self._pick) if plain else None
         self._module, self._params, self._wide = None if self._twin else module, lazy.params, wide
         self._entry_cost, self._dtype = (
-            self._twin and self._twin.entry_cost,
+            self._twin and tuning.COSTS.native_entry + tuning.COSTS.native_dimension * lazy.x1.shape[-1],
             _widened(lazy.x1[:0]).dtype if wide else lazy.x1.dtype,
         )
 
@@ -203,9 +204,10 @@ class ForwardKernel(PointKernel):
         # A covariance that is not lazy is evaluated on both sets whole, so they are kept small.
         bands = [
             torch.cat(
-                [self._corner(torch.cat([a, b]), slice(len(a)), slice(len(a), None)) for b in right.split(TILE)], 1
+                [self._corner(torch.cat([a, b]), slice(len(a)), slice(len(a), None)) for b in right.split(tuning.TILE)],
+                1,
             )
-            for a in left.split(TILE)
+            for a in left.split(tuning.TILE)
         ]
         return torch.cat(bands)
 

@@ -1,4 +1,4 @@
-"""Everything that we use of GPyTorch and BoTorch and that they do not promise. tests/test_internals.py watches it."""
+"""What we use of GPyTorch and BoTorch and they do not promise. tests/ops/test_internals.py watches it."""
 
 from logging import LogRecord
 from types import FrameType

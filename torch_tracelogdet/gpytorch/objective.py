@@ -16,13 +16,12 @@ from linear_operator.operators import DiagLinearOperator
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
-from .._eager import eager
-from .._report import warn
-from ..errors import ApproximationWarning, FloorError, NotPositiveDefiniteError, NumericalError
-from ..gaussian import estimate_log_prob, gaussian_log_prob
+from ..api.eager import eager
+from ..api.gaussian import estimate_log_prob, gaussian_log_prob
+from ..common.options import Options
+from ..errors import ApproximationWarning, FloorError, NotPositiveDefiniteError, NumericalError, warn
 from ..matrices.inputs import as_source
 from ..ops.internals import forward_mode_active, transforms_active
-from ..routes.options import Options
 from . import handover, internals, structure
 from .evaluation import (
     BoundKernel,
@@ -200,10 +199,10 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         if keywords["tol"] == self.tol:
             return gaussian_log_prob(residual, covariance, **keywords)
         # A line search's tol is an aim of ours. Only the user's is worth a warning.
-        found = estimate_log_prob(residual, covariance, **keywords)
-        if (found.upper - found.lower > 2 * self.tol * residual.shape[-1]).any():
+        estimate = estimate_log_prob(residual, covariance, **keywords)
+        if (estimate.upper - estimate.lower > 2 * self.tol * residual.shape[-1]).any():
             warn(f"tol={self.tol:g} was not certified: rounding is the limit at these hyperparameters. Add noise.")
-        return found.value
+        return estimate.value
 
     def _log_prob(self, residual: Tensor, lazy: Any, noise: Any, observed: Tensor | None, copies: int = 1) -> Tensor:
         """`copies` is how many such calls share the risk, and the nats that the gradient may lose."""

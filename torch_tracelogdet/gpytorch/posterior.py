@@ -9,12 +9,12 @@ from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNorm
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
-from .._eager import eager
-from .._report import warn
-from ..posterior.accuracy import Accuracy
-from ..posterior.conditioned import Conditioned
-from ..posterior.posterior import check_new_points
-from ..routes.options import Options
+from ..api.eager import eager
+from ..api.posterior import check_new_points
+from ..common.options import Options
+from ..errors import warn
+from ..prediction.accuracy import Accuracy
+from ..prediction.conditioned import Conditioned
 from .deferred import DeferredCovariance
 from .evaluation import copy_of
 from .process import ModelParts, Process

@@ -33,5 +33,5 @@ def has_transformed_inputs(model: Any) -> bool:
         return False
     raise ValueError(
         "The model's training inputs are not what its input transform now gives, since one of them was changed in "
-        "eval mode. Call model.train() before you load a state or set the data."
+        "eval mode. Request model.train() before you load a state or set the data."
     )

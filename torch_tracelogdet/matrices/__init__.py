@@ -1,0 +1,1 @@
+"""Each kind of input, behind the one interface of `base.py`."""

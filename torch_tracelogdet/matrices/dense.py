@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..errors import NotPositiveDefiniteError, NumericalError, for_item
 from ..ops.devices import tile_side
-from ..ops.factorisation import Findings
+from ..ops.factorisation import EntryStatistics
 from ..ops.library import multiply
 from ..ops.products import allocate, mirror
 from ..ops.rounding import U32
@@ -62,19 +62,25 @@ def singular_error(roundoff: float, index: tuple[int, ...]) -> NotPositiveDefini
     )
 
 
-def check_symmetric(A: Tensor, found: Findings, roundoff: float, index: tuple[int, ...]) -> None:
+def check_symmetric(A: Tensor, statistics: EntryStatistics, roundoff: float, index: tuple[int, ...]) -> None:
     """Raises unless A[index] is finite and symmetric."""
-    if not math.isfinite(found.norm + found.asymmetry + found.greatest_diagonal) and not A[index].isfinite().all():
+    if (
+        not math.isfinite(statistics.norm + statistics.asymmetry + statistics.greatest_diagonal)
+        and not A[index].isfinite().all()
+    ):
         raise non_finite_error(bool(A[index].isnan().any()), index)
-    if found.asymmetry:
-        shares = (found.asymmetry / (found.norm or 1e-300), found.largest_asymmetry / (found.largest or 1e-300))
+    if statistics.asymmetry:
+        shares = (
+            statistics.asymmetry / (statistics.norm or 1e-300),
+            statistics.largest_asymmetry / (statistics.largest or 1e-300),
+        )
         check_asymmetry(*shares, roundoff, index)
 
 
-def check_entries(A: Tensor, found: Findings, roundoff: float, index: tuple[int, ...]) -> None:
+def check_entries(A: Tensor, statistics: EntryStatistics, roundoff: float, index: tuple[int, ...]) -> None:
     """Also raises where one pass shows that it is not positive definite."""
-    check_symmetric(A, found, roundoff, index)
-    largest, norm, _, least, greatest, _ = found
+    check_symmetric(A, statistics, roundoff, index)
+    largest, norm, _, least, greatest, _ = statistics
     if least <= 0:
         raise indefinite_error(f"its diagonal holds {least:.3g}", index)
     if largest > 2 * greatest:
@@ -83,13 +89,17 @@ def check_entries(A: Tensor, found: Findings, roundoff: float, index: tuple[int,
         raise NumericalError(f"The matrix's norm overflows float64{for_item(index)}. Scale it down.")
 
 
-def all_are_sound(found: Findings, roundoff: float) -> bool:
+def all_are_sound(statistics: EntryStatistics, roundoff: float) -> bool:
     """Whether `check_entries` would pass every item, for findings that are arrays over a batch."""
     limit = asymmetry_limit(roundoff)
-    sound: Any = (found.least_diagonal > 0) & (found.largest / 2 <= found.greatest_diagonal) & (found.norm < math.inf)
-    if np.count_nonzero(found.asymmetry):
-        sound &= found.largest_asymmetry <= (limit if roundoff > 1e-5 else 3 * limit) * found.largest
-        sound &= found.asymmetry <= limit * found.norm
+    sound: Any = (
+        (statistics.least_diagonal > 0)
+        & (statistics.largest / 2 <= statistics.greatest_diagonal)
+        & (statistics.norm < math.inf)
+    )
+    if np.count_nonzero(statistics.asymmetry):
+        sound &= statistics.largest_asymmetry <= (limit if roundoff > 1e-5 else 3 * limit) * statistics.largest
+        sound &= statistics.asymmetry <= limit * statistics.norm
     return bool(np.count_nonzero(sound) == sound.size)
 
 

@@ -12,7 +12,8 @@ from torch import Tensor
 
 from ..ops.margins import ROUND_UP
 from ..ops.rounding import gamma
-from .base import Scaled, TiledMatrix
+from .base import TiledMatrix
+from .scaled import Scaled
 
 
 def floor_slack(floor: Any, n: int, roundoff: float, norm: Any, asymmetry: Any) -> Any:

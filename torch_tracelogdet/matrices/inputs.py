@@ -13,6 +13,7 @@ import scipy.sparse.linalg
 import torch
 from torch import Tensor
 
+from ..common.options import NATS_PER_TOL
 from ..errors import NumericalError, for_item
 from ..moments.inputs import first_index
 from ..ops.internals import version_of
@@ -27,8 +28,6 @@ from .streamed import StreamedKernel
 from .tracked import BoundFunction
 
 Floor = Tensor | float | None
-# A fit may lose this many times `tol` nats to the gradient, in all.
-NATS_PER_TOL = 20
 
 
 @dataclass

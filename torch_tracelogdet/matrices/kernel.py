@@ -6,12 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..common import tuning
 from ..errors import NumericalError
 from .team import Team
 from .tracked import Function
-
-# Small enough that a kernel's temporaries stay in cache.
-TILE = 576
 
 
 class KernelMatrix:
@@ -53,7 +51,7 @@ class KernelMatrix:
         return torch.Size([len(self.X), len(self.X)])
 
     def _team(self) -> Team:
-        return Team(self.group if len(self.X) > TILE else None, self.X.device)
+        return Team(self.group if len(self.X) > tuning.TILE else None, self.X.device)
 
     def _noise(self) -> Tensor:
         """For each row, in float64."""

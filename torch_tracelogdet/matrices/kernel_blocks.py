@@ -8,8 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..common import tuning
+from ..common.randomness import private_stream, random_normals
 from ..errors import NumericalError
-from ..randomness import private_stream, random_normals
 from .base import Discrepancy
 from .tracked import BoundFunction, Function, TrackedFunction
 
@@ -17,8 +18,6 @@ from .tracked import BoundFunction, Function, TrackedFunction
 _SAMPLED_ROWS = 32
 # The side of a block that is small, and yet worth a call.
 BLOCK = 192
-# A row of A^-1, in units of the noise, has magnitudes that add up to about this. Measured on the GP benchmark.
-_ROW_SUM = 4.0
 
 
 def _entries(kernel: Callable[[Tensor, Tensor], Any], left: Tensor, right: Tensor) -> Tensor:
@@ -136,7 +135,7 @@ class KernelBlocks:
         if own > largest and _has_repeated_rows(X):
             largest, row_norm = own, math.hypot(row_norm, own)
         # Errors of random sign have a 2-norm of twice their rows' norm, and act on log det to second order.
-        return Discrepancy(_ROW_SUM * largest + 4 * row_norm * row_norm, 2 * row_norm)
+        return Discrepancy(tuning.INVERSE_ROW_SUM * largest + 4 * row_norm * row_norm, 2 * row_norm)
 
 
 def _has_repeated_rows(X: Tensor) -> bool:

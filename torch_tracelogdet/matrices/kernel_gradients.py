@@ -31,11 +31,11 @@ class KernelGradients:
         inputs = [*(x for _, x in sides), *self._parameters]
         if not (block.requires_grad and inputs):
             return
-        found = torch.autograd.grad(block, inputs, weights.to(block.dtype), allow_unused=True)
-        for (index, _), gradient in zip(sides, found, strict=False):
+        gradients = torch.autograd.grad(block, inputs, weights.to(block.dtype), allow_unused=True)
+        for (index, _), gradient in zip(sides, gradients, strict=False):
             if gradient is not None:
                 self.tensors[0][index] += times * gradient
-        for total, gradient in zip(self.tensors[2:], found[len(sides) :], strict=True):
+        for total, gradient in zip(self.tensors[2:], gradients[len(sides) :], strict=True):
             if gradient is not None:
                 total.add_(gradient, alpha=times)
 

@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..common.randomness import private_stream, random_normals
 from ..errors import NumericalError
 from ..ops.rounding import unit_roundoff
-from ..randomness import private_stream, random_normals
 from .base import Matrix
 from .dense import asymmetry_limit
 from .sensitivity import Sensitivity

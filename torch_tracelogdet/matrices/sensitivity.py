@@ -1,13 +1,21 @@
 """A symmetric matrix G, in pieces, such that a result changes by tr(G dA). It is in A's own units."""
 
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from ..ops.block_factor import BlockFactor
 from ..ops.products import mirror, update, update_symmetric
-from .base import Scaled
+
+
+class ResidualSource(Protocol):
+    """A scaled matrix, as far as a gradient needs it."""
+
+    def residual(
+        self, out: Tensor, rows: slice, columns: slice, block: Tensor, head: Tensor, gain: float | None = None
+    ) -> Tensor: ...
 
 
 @dataclass(frozen=True)
@@ -29,7 +37,7 @@ class Residual:
         hollow: Whether its diagonal is left out, for another piece to hold in float64.
     """
 
-    system: Scaled
+    system: ResidualSource
     head: Tensor
     slope: float
     hollow: bool

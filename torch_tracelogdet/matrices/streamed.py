@@ -12,20 +12,18 @@ from itertools import islice
 import torch
 from torch import Tensor
 
+from ..common import tuning
 from ..errors import NumericalError
 from ..ops.devices import tile_side
 from ..ops.products import allocate
 from ..ops.rounding import unit_roundoff
 from .base import Discrepancy, Index, TiledMatrix
 from .dense import check_asymmetry, indefinite_error
-from .kernel import TILE, KernelMatrix
+from .kernel import KernelMatrix
 from .kernel_blocks import BLOCK, KernelBlocks, require_finite
 from .kernel_gradients import KernelGradients
 from .sensitivity import Patches, Residual, Sensitivity
 
-# Of a typical kernel that is written in torch.
-_ENTRY_COST = 500.0
-MAX_RANK = 2048
 # Past this share of the noise, the blocks are not pieces of one matrix in any useful sense.
 _MOST_DISCREPANCY = 0.25
 
@@ -36,9 +34,9 @@ class StreamedKernel(TiledMatrix):
     def __init__(self, source: KernelMatrix, kernel: KernelBlocks, X: Tensor, noise: Tensor, wants_X: bool) -> None:
         self.kernel, self.X, self.noise = kernel, X.detach(), noise.detach()
         self.n, self.device, self.roundoff = len(X), X.device, unit_roundoff(kernel.dtype)
-        self.tile = tile_side(X.device, TILE)
-        self.streamed = self.n > TILE
-        self.entry_cost = getattr(source.kernel, "_entry_cost", None) or _ENTRY_COST
+        self.tile = tile_side(X.device, tuning.TILE)
+        self.streamed = self.n > tuning.TILE
+        self.entry_cost = getattr(source.kernel, "_entry_cost", None) or tuning.COSTS.torch_entry
         self._is_native = bool(getattr(source.kernel, "_entry_cost", None))
         self.team, self.may_factorise = source._team(), source._may_factorise or not self.streamed
         self.single, self.many_parameters = source._result_dtype == torch.float32, wants_X
@@ -85,7 +83,7 @@ class StreamedKernel(TiledMatrix):
 
     def keep_tiles(self, budget: float) -> None:
         """Sets room aside for them, and leaves the rest of the budget to the routes."""
-        work = min(40 * self.n * min(self.n // 4, MAX_RANK), max(budget / 4, 16384 * self.n))
+        work = min(40 * self.n * min(self.n // 4, tuning.MOST_RANK), max(budget / 4, 16384 * self.n))
         on_diagonal = 8 * self.n * self.tile / self.team.size
         room = (budget - work - on_diagonal) // self._dtype.itemsize
         if room > 0 and self.streamed:

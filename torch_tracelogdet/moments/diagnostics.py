@@ -63,15 +63,17 @@ class Diagnosis:
         return self.variation <= 0.2 and bool(self.estimate.unclipped == self.estimate.value)
 
     def __str__(self) -> str:
-        found, n = self.estimate, self.n
-        assert found.unclipped is not None
-        lines = [f"log det is about {found.value:.6g}, and certainly in [{found.lower:.6g}, {found.upper:.6g}]."]
-        if found.lower.isfinite():
-            lines.append(f"That interval is {(found.upper - found.lower) / n:.2g} nats per row wide.")
+        estimate, n = self.estimate, self.n
+        assert estimate.unclipped is not None
+        lines = [
+            f"log det is about {estimate.value:.6g}, and certainly in [{estimate.lower:.6g}, {estimate.upper:.6g}]."
+        ]
+        if estimate.lower.isfinite():
+            lines.append(f"That interval is {(estimate.upper - estimate.lower) / n:.2g} nats per row wide.")
         else:
             lines.append("There is no lower bound. Pass a floor to get one.")
-        if (clip := abs(found.unclipped - found.value) / n) > 1e-9:
-            lines.append(f"k0:{self.order} gave {found.unclipped:.6g}, {clip:.2g} per row outside, and was clipped.")
+        if (clip := abs(estimate.unclipped - estimate.value) / n) > 1e-9:
+            lines.append(f"k0:{self.order} gave {estimate.unclipped:.6g}, {clip:.2g} per row outside, and was clipped.")
         verdict = "Distrust the estimate, and use the interval." if self.variation > 0.2 else "That raises no doubt."
         lines.append(f"The estimate varies by {self.variation:.0%} across transforms. {verdict}")
         lines.append(
@@ -83,7 +85,7 @@ class Diagnosis:
         )
         if self.radius is not None:
             lines.append(f"The Taylor radius may be as low as {self.radius:.2g}. Orders past it need not improve.")
-        if not found.converged:
+        if not estimate.converged:
             lines.append("For a narrow interval, give the matrix itself to estimate().")
         return "\n".join(lines)
 
@@ -97,15 +99,15 @@ def _single(traces: Numbers, n: int) -> Tensor:
 
 def diagnose(traces: Numbers, n: int, **keywords: Any) -> Diagnosis:
     """Runs the paper's checks on the traces of one matrix. The keywords are those of `from_traces`."""
-    p, found = _single(traces, n), from_traces(traces, n, **keywords)
+    p, estimate = _single(traces, n), from_traces(traces, n, **keywords)
     top = n * (p[0] / n).log()
     rodin, slope = (top - bound(p[:4], n) for bound in (rodin_bound, last_slope_bound))
     # Rodin's bound is the tighter on smooth spectra too. It signals outliers only where it is near the best bound.
-    outliers = rodin > 2 * slope and rodin > (top - found.upper) / 2 > 1e-9 * n
+    outliers = rodin > 2 * slope and rodin > (top - estimate.upper) / 2 > 1e-9 * n
     shape = "outliers" if outliers else "smooth" if slope > 2 * rodin > 0 else "unclear"
     floor, ceiling = keywords.get("floor"), keywords.get("ceiling")
     radius = taylor_radius(float(ceiling / floor)) if floor and ceiling else None
-    return Diagnosis(found, n, len(p), transform_variation(p, n).item(), shape, radius)
+    return Diagnosis(estimate, n, len(p), transform_variation(p, n).item(), shape, radius)
 
 
 def plot_orders(traces: Numbers, n: int, *, truth: float | None = None, axes: Any = None, **keywords: Any) -> Any:
@@ -120,9 +122,9 @@ def plot_orders(traces: Numbers, n: int, *, truth: float | None = None, axes: An
 
     orders, errors = range(2, len(_single(traces, n)) + 1), keywords.pop("errors", None)
     errors = None if errors is None else as_float64(errors).expand(orders[-1])
-    found = [from_traces(traces[:m], n, errors=None if errors is None else errors[:m], **keywords) for m in orders]  # type: ignore[index]
+    estimates = [from_traces(traces[:m], n, errors=None if errors is None else errors[:m], **keywords) for m in orders]  # type: ignore[index]
     lower, upper, value, unclipped = (
-        [getattr(one, name).item() / n for one in found] for name in ("lower", "upper", "value", "unclipped")
+        [getattr(one, name).item() / n for one in estimates] for name in ("lower", "upper", "value", "unclipped")
     )
     axes = axes or pyplot.subplots()[1]
     axes.plot(orders, unclipped, "x:", color="C1", label="k0:m")

@@ -34,9 +34,9 @@ def proven_edge(spectrum: Spectrum, direction: int) -> Edge:
         reach = (spectrum.n * max(spectrum.measure.expect(spread) + spectrum.measure.doubt(spread), ZERO)).sqrt()
         best, witness = mean + direction * reach, [-mean, ONE]
         for size in range(count, 1, -1):
-            found = _christoffel(spectrum, size, direction, best)
-            if found:
-                best, witness = found
+            edge = _christoffel(spectrum, size, direction, best)
+            if edge:
+                best, witness = edge
                 break
         if count == len(recurrence.centres) and 1 < count <= spectrum.order // 2:
             best, witness = _past_atoms(spectrum, direction, best) or (best, witness)

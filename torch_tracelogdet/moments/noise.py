@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..randomness import private_stream
+from ..common.randomness import private_stream
 from .estimators import k0m, weights
 from .inputs import Numbers, as_float64
 

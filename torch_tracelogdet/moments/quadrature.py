@@ -12,18 +12,7 @@ from decimal import Decimal
 from functools import cached_property
 from itertools import pairwise
 
-from .polynomials import (
-    ONE,
-    ZERO,
-    Measure,
-    Polynomial,
-    Recurrence,
-    derivative,
-    digits,
-    evaluate,
-    log,
-    times_root,
-)
+from .polynomials import ONE, ZERO, Measure, Polynomial, Recurrence, derivative, digits, evaluate, log, times_root
 
 # Enough for the worst cancellation, which is order 64 about a centre far from the spectrum.
 DIGITS = 120
@@ -160,13 +149,13 @@ class Spectrum:
     def weights(self, bound: Bound) -> list[float]:
         """The rule's weights: at its fixed nodes, then at its free ones."""
         with digits(DIGITS):
-            nodes, found = bound.fixed + bound.free, []
+            nodes, weights = bound.fixed + bound.free, []
             for node in nodes:
                 basis = [ONE]
                 for other in nodes:
                     basis = basis if other is node else times_root(basis, other)
-                found.append(float(self.measure.expect(basis) / evaluate(basis, node)))
-            return found
+                weights.append(float(self.measure.expect(basis) / evaluate(basis, node)))
+            return weights
 
     def edge_slopes(self, bound: Bound) -> list[float]:
         """The derivative of a bound by each of its fixed nodes."""

@@ -40,6 +40,7 @@ class Estimate:
     failures: dict[tuple[int, ...], str] | None = None
     risk: float = 0.0
     neighbours: int = 0
+    route: str = ""
 
     def __repr__(self) -> str:
         if self.value.dim() == 0:
@@ -51,7 +52,7 @@ class Estimate:
             parts = [f"batch of {tuple(self.value.shape)}", f"{int(self.converged.sum())} converged"]
             if self.value.numel():
                 parts.append(f"widest interval {(self.upper - self.lower).max().item():.3g}")
-        parts.append(f"method={self.method!r}")
+        parts += [f"method={self.method!r}", *[f"route={self.route!r}"] * bool(self.route)]
         counts = ("rank", "neighbours", "squarings", "half_products", "jitter", "risk")
         parts += [f"{name}={getattr(self, name):g}" for name in counts if getattr(self, name)]
         for name in ("standard_error", "unclipped"):

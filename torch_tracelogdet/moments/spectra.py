@@ -51,5 +51,7 @@ def equal_trace_spectra(support: Numbers, powers: Sequence[float]) -> tuple[Tens
     moments = (x / x.max()) ** exponents[:, None]
     normalised, zeros = np.stack([np.ones_like(x), x]), np.zeros((2, len(x)))
     constraints = np.block([[normalised, zeros], [zeros, normalised], [moments, -moments]])
-    found = linprog(np.r_[np.log(x), -np.log(x)], A_eq=constraints, b_eq=np.r_[np.ones(4), np.zeros(len(exponents))])
-    return torch.from_numpy(found.x[: len(x)]), torch.from_numpy(found.x[len(x) :])
+    programme = linprog(
+        np.r_[np.log(x), -np.log(x)], A_eq=constraints, b_eq=np.r_[np.ones(4), np.zeros(len(exponents))]
+    )
+    return torch.from_numpy(programme.x[: len(x)]), torch.from_numpy(programme.x[len(x) :])

@@ -1,7 +1,7 @@
 """The Cholesky factor and the inverse, a band at a time: from torch's float64 algebra, and `update` for float32.
 
 Bands skip the zeros, which torch's own inverse multiplies, and keep the memory at two matrices of float64.
-The reports are laid out as `Report` in factorisation.py.
+The reports are laid out as `FactorDiagnostics` in factorisation.py.
 """
 
 import math
@@ -115,5 +115,5 @@ def factor_mixed(A: Tensor, limit: float) -> tuple[Tensor, Tensor, Tensor]:
         remaining, tail = remaining - mass, tail + mass * (corner < n)
         pivots.append(triangle.diagonal() / scale)
         failed.append(info)
-    report = _reports(torch.stack(failed).any(), torch.cat(pivots), torch.zeros_like(scale), tail / scale / scale)
-    return L, scale.expand(n), report
+    diagnostics = _reports(torch.stack(failed).any(), torch.cat(pivots), torch.zeros_like(scale), tail / scale / scale)
+    return L, scale.expand(n), diagnostics

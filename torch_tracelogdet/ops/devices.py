@@ -30,8 +30,8 @@ def rates(device: torch.device) -> Rates:
     if device.type != "cuda":
         return Rates()
     slow = _has_slow_float64(device)
-    found = Rates(0.15, 0.03, 1.0, 0.2, 4e6) if slow else Rates(0.5, 0.25, 4.0, 2.0, 1e8)
-    return found if is_native(device) else found._replace(mixed=1.0, squaring=0.1 if slow else 1.0)
+    native = Rates(0.15, 0.03, 1.0, 0.2, 4e6) if slow else Rates(0.5, 0.25, 4.0, 2.0, 1e8)
+    return native if is_native(device) else native._replace(mixed=1.0, squaring=0.1 if slow else 1.0)
 
 
 def pivots_at_a_time(device: torch.device, for_a_cpu: int) -> int:

@@ -1,6 +1,6 @@
 """Input statistics and the Cholesky factorisation, natively on the CPU and by bands elsewhere.
 
-`Finding`, `Stage`, `Report` and `Factor` in csrc have the same layouts.
+`Finding`, `Stage`, `FactorDiagnostics` and `Factor` in csrc have the same layouts.
 """
 
 from enum import IntEnum
@@ -30,7 +30,7 @@ def _by_field(records: Tensor) -> np.ndarray:
     return rows[0] if len(rows) == 1 else rows.T.copy()
 
 
-class Report(NamedTuple):
+class FactorDiagnostics(NamedTuple):
     """Of the factor L of H, which is one matrix scaled by powers of two to a diagonal in [1/2, 2)."""
 
     failed_at: float  # the first pivot that was not positive, from 1; or 0
@@ -49,15 +49,15 @@ class Factor(NamedTuple):
     inverse: Tensor
     numbers: Tensor  # the reports, along the last dimension
 
-    def reports(self) -> list[Report]:
-        return [Report(*row) for row in self.numbers.view(-1, len(Report._fields)).tolist()]
+    def diagnostics(self) -> list[FactorDiagnostics]:
+        return [FactorDiagnostics(*row) for row in self.numbers.view(-1, len(FactorDiagnostics._fields)).tolist()]
 
-    def report_arrays(self) -> Report:
+    def diagnostic_arrays(self) -> FactorDiagnostics:
         """One report, whose fields are arrays over the batch."""
-        return Report(*_by_field(self.numbers))
+        return FactorDiagnostics(*_by_field(self.numbers))
 
 
-class Findings(NamedTuple):
+class EntryStatistics(NamedTuple):
     """Of one matrix. The norms are NaN or infinite if an entry is."""
 
     largest: float
@@ -68,14 +68,14 @@ class Findings(NamedTuple):
     largest_asymmetry: float
 
 
-def inspect(A: Tensor) -> list[Findings]:
+def inspect(A: Tensor) -> list[EntryStatistics]:
     """For each matrix of a batch, in order. A must not be empty."""
-    return [Findings(*row) for row in _inspect(A).view(-1, len(Findings._fields)).tolist()]
+    return [EntryStatistics(*row) for row in _inspect(A).view(-1, len(EntryStatistics._fields)).tolist()]
 
 
-def inspect_batch(A: Tensor) -> Findings:
+def inspect_batch(A: Tensor) -> EntryStatistics:
     """The same as one record, whose fields are arrays over the batch."""
-    return Findings(*_by_field(_inspect(A)))
+    return EntryStatistics(*_by_field(_inspect(A)))
 
 
 def _inspect(A: Tensor) -> Tensor:
@@ -92,7 +92,7 @@ def factor(A: Tensor, stage: Stage, shift: float = 0.0) -> Factor:
         inverse = blocked.times_own_transpose(blocked.narrow_inverse(triangle), scales, torch.float32)
     elif stage != Stage.FACTOR:
         triangle = blocked.inverse_transpose(triangle)
-        numbers[..., Report._fields.index("inverse_norm")] = torch.linalg.matrix_norm(triangle).square()
+        numbers[..., FactorDiagnostics._fields.index("inverse_norm")] = torch.linalg.matrix_norm(triangle).square()
     if stage == Stage.INVERSE:
         inverse = blocked.times_own_transpose(triangle, scales, torch.promote_types(A.dtype, torch.float32))
     return Factor(triangle, scales, inverse, numbers)

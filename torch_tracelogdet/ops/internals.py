@@ -1,4 +1,4 @@
-"""Everything that we use of torch and that it does not promise. tests/test_internals.py watches it."""
+"""Everything that we use of torch and that it does not promise. tests/ops/test_internals.py watches it."""
 
 import sys
 from collections import OrderedDict

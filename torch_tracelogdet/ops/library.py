@@ -160,7 +160,7 @@ def trace_powers(A: Tensor, order: int, precision: str, *, multiply: Multiply = 
 
 
 def inspect(A: Tensor) -> Tensor:
-    """The `Findings` of each matrix, along the last dimension."""
+    """The `EntryStatistics` of each matrix, along the last dimension."""
     diagonal = A.diagonal(0, -2, -1).double()
     scale = torch.where(diagonal.amax(-1) > 0, diagonal.amax(-1), 1.0)
     largest, norm, asymmetry, worst = (torch.zeros_like(scale) for _ in range(4))
@@ -170,5 +170,5 @@ def inspect(A: Tensor) -> Tensor:
         norm += band.square().sum((-2, -1))
         worst = torch.maximum(worst, (band - turned).abs().amax((-2, -1)))
         asymmetry += (band - turned).square().sum((-2, -1))
-    found = [scale * largest, scale * norm.sqrt(), scale * asymmetry.sqrt(), diagonal.amin(-1), diagonal.amax(-1)]
-    return torch.stack([*found, scale * worst], -1)
+    statistics = [scale * largest, scale * norm.sqrt(), scale * asymmetry.sqrt(), diagonal.amin(-1), diagonal.amax(-1)]
+    return torch.stack([*statistics, scale * worst], -1)

@@ -63,8 +63,8 @@ def find_coarse_sums(device: torch.device, native: Native, core_bits: int) -> st
     """Adds 1 to 56 terms of 2^-bits, which a tensor core loses if it is coarser than the rounding model allows."""
     A = torch.zeros(64, 64, dtype=torch.float32, device=device)
     A[:2, 2], A[0, 8:], A[1, 8:] = 1.0, 2.0**-12, 2.0 ** (12 - core_bits)
-    found = native("_product", A + A.T, None, "float16", False, 0.0, 1.0, True)[0][1, 0].item()
-    return None if found == 1 + 56 * 2.0**-core_bits else "its tensor cores keep fewer bits than our bounds allow for"
+    total = native("_product", A + A.T, None, "float16", False, 0.0, 1.0, True)[0][1, 0].item()
+    return None if total == 1 + 56 * 2.0**-core_bits else "its tensor cores keep fewer bits than our bounds allow for"
 
 
 def find_disagreement(device: torch.device, native: Native, core_bits: int | None = None) -> str | None:
@@ -74,8 +74,10 @@ def find_disagreement(device: torch.device, native: Native, core_bits: int | Non
     A = (noise.reshape(2, _SIZE, _SIZE + 3)[..., 1:-2] * 37).float().mT
     try:
         for checks in (_products(A, native, core_bits), _tile_ops(A[0], native, core_bits is not None)):
-            for name, found, expected, share in checks:
-                if not all((x - y).abs().max() <= share * y.abs().max() for x, y in zip(found, expected, strict=True)):
+            for name, computed, expected, share in checks:
+                if not all(
+                    (x - y).abs().max() <= share * y.abs().max() for x, y in zip(computed, expected, strict=True)
+                ):
                     return f"the kernel for {name} disagrees with torch. Please report this, with your hardware"
         return find_coarse_sums(device, native, core_bits) if core_bits else None
     except RuntimeError as error:

@@ -26,13 +26,10 @@ class Stationary:
     Args:
         nu: Matern's, which is 0.5, 1.5 or 2.5; or inf for the RBF kernel.
         lengthscales: One for each dimension.
-
-    Attributes:
-        entry_cost: In the units of the planner's costs. Measured on the benchmark's CPU.
     """
 
     def __init__(self, nu: float, lengthscales: Tensor, outputscale: Tensor) -> None:
-        self.smoothness, self.entry_cost = 0 if math.isinf(nu) else round(2 * nu), 70.0 + 4 * len(lengthscales)
+        self.smoothness = 0 if math.isinf(nu) else round(2 * nu)
         self.rates, self.scale = math.sqrt(self.smoothness or 1) / lengthscales.double(), outputscale.double()
 
     def entries(self, left: Tensor, right: Tensor) -> Tensor:
@@ -41,8 +38,8 @@ class Stationary:
         return out
 
     def sums(self, weights: Tensor, left: Tensor, right: Tensor) -> tuple[Tensor, ...]:
-        found = run_native(overload("_stationary_sums"), weights, left, right, self.rates, self.smoothness)
-        return found.split([len(self.rates), len(self.rates), 1], 1)
+        sums = run_native(overload("_stationary_sums"), weights, left, right, self.rates, self.smoothness)
+        return sums.split([len(self.rates), len(self.rates), 1], 1)
 
     def __call__(self, left: Tensor, right: Tensor) -> Tensor:
         if not torch.is_grad_enabled():
@@ -80,10 +77,10 @@ class _Tile(torch.autograd.Function):
             inputs = (left, right, kernel.rates, kernel.scale)
             aliases = [x.view_as(x) for x in inputs]
             wanted = [x for x in aliases if x.requires_grad]
-            found = iter(
+            gradients = iter(
                 torch.autograd.grad(_by_torch(kernel.smoothness, *aliases), wanted, weights.double(), create_graph=True)
             )
-            return None, *(next(found) if x.requires_grad else None for x in aliases)
+            return None, *(next(gradients) if x.requires_grad else None for x in aliases)
         gaps, squares, plain = kernel.sums(weights, left, right)
         pull = -kernel.scale * kernel.rates
         of_left = gaps * (pull * kernel.rates) if ctx.needs_input_grad[1] else None

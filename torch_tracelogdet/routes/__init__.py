@@ -1,1 +1,1 @@
-"""The ways to a log det, a folder for each, and the planner that chooses among them."""
+"""The ways to a log det, a folder for each. None imports another, and none chooses."""

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 import torch
 
+from ...linalg.certificate import Certificate
 from ...matrices.floors import floor_slack
-from ...ops.factorisation import Report
+from ...ops.factorisation import FactorDiagnostics
 from ...ops.margins import ROUND_UP
 from ...ops.rounding import U64, cholesky_error, narrow_cholesky_error
-from ..solution import Solution
 
 
 def scaled_floor(floor: Any, n: int, roundoff: float, norm: Any, asymmetry: Any, greatest: Any) -> Any:
@@ -24,48 +24,48 @@ def scaled_floor(floor: Any, n: int, roundoff: float, norm: Any, asymmetry: Any,
     return np.where(slack < floor / 2, floor - slack, 0.0) / greatest / 2
 
 
-def log_error(report: Report, n: int) -> float:
+def log_error(diagnostics: FactorDiagnostics, n: int) -> float:
     """Of taking the logs and adding them up."""
-    return U64 * ((n + 8) * report.log_mass + 8 * n)
+    return U64 * ((n + 8) * diagnostics.log_mass + 8 * n)
 
 
-def backward_error(report: Report, share: float) -> float:
+def backward_error(diagnostics: FactorDiagnostics, share: float) -> float:
     """|D|_2, from |D| <= share |L| |L|^T. The last term is for a shift or jitter rounded into the diagonal."""
-    return share * report.growth * ROUND_UP + 4 * U64
+    return share * diagnostics.growth * ROUND_UP + 4 * U64
 
 
-def inverse_residual(report: Report, n: int, share: float) -> Any:
+def inverse_residual(diagnostics: FactorDiagnostics, n: int, share: float) -> Any:
     """The computed inverse X of L has |X L - I| <= share |X| |L|, and |L|^2 <= 2n."""
-    return share * np.sqrt(2 * n * report.inverse_norm)
+    return share * np.sqrt(2 * n * diagnostics.inverse_norm)
 
 
 @np.errstate(all="ignore")
-def error_and_floor(report: Report, n: int, share: float, floor: Any, tol: float) -> tuple[Any, Any]:
+def error_and_floor(diagnostics: FactorDiagnostics, n: int, share: float, floor: Any, tol: float) -> tuple[Any, Any]:
     """The error of the log det, or inf where this report is not enough for one; and the best floor of H that is known.
 
     `floor` is H's, and `share` is `cholesky_error`. The report's fields are numbers, or arrays over a batch.
     """
-    backward = backward_error(report, share)
+    backward = backward_error(diagnostics, share)
     error = np.where(floor > 2 * backward, np.divide(n * backward, floor - backward), np.inf)
     # The floor alone decides wherever it can, so that asking for the gradient does not change the interval.
     loose = error > tol * n / 100
     if np.count_nonzero(loose):
-        residual = inverse_residual(report, n, share)
-        trace = report.inverse_norm / (1 - residual) ** 2 * ROUND_UP  # of (L L^T)^-1
+        residual = inverse_residual(diagnostics, n, share)
+        trace = diagnostics.inverse_norm / (1 - residual) ** 2 * ROUND_UP  # of (L L^T)^-1
         moved = backward * trace
         helps = loose & (residual < 0.5) & (moved < 0.5) & (trace > 0)
         error = np.where(helps, np.minimum(error, moved / (1 - moved)), np.where(loose & (trace == 0), np.inf, error))
         floor = np.where(helps, np.maximum(floor, 1 / trace - backward), floor)
-    return np.where(report.failed_at == 0, error + log_error(report, n), np.inf), floor
+    return np.where(diagnostics.failed_at == 0, error + log_error(diagnostics, n), np.inf), floor
 
 
-def certify(report: Report, n: int, share: float, floor: float, tol: float) -> Solution | None:
+def certify(diagnostics: FactorDiagnostics, n: int, share: float, floor: float, tol: float) -> Certificate | None:
     """The interval of one matrix, if this report is enough for one."""
-    value, (error, floor) = report.logdet, map(float, error_and_floor(report, n, share, floor, tol))
-    return Solution(value, value - error, value + error, "cholesky", floor=floor) if error < math.inf else None
+    value, (error, floor) = diagnostics.logdet, map(float, error_and_floor(diagnostics, n, share, floor, tol))
+    return Certificate(value, value - error, value + error, "cholesky", floor=floor) if error < math.inf else None
 
 
-def mixed_error(report: Report, n: int, floor: float, trace_of_A: float, device: torch.device) -> float:
+def mixed_error(diagnostics: FactorDiagnostics, n: int, floor: float, trace_of_A: float, device: torch.device) -> float:
     """For a factor in two precisions, which is exact for A + D. With a floor a, A^-1 lies within I / 2a of I / 2a, so
 
     |log det (A + D) - log det A| <= (sqrt(n) |D| + |tr D|) / 2a + b^2 / 2 (1 - b),   where b = |D| / a < 1.
@@ -73,7 +73,9 @@ def mixed_error(report: Report, n: int, floor: float, trace_of_A: float, device:
     narrow = narrow_cholesky_error(n, device)
     # The trace of A bounds both the trace and the norm of |L| |L|^T. This also covers all that underflowed.
     wide = 4 * cholesky_error(n, device) * trace_of_A
-    size, trace = (ROUND_UP * (narrow * part + wide) / floor for part in (report.tail_norm, report.tail_trace))
+    size, trace = (
+        ROUND_UP * (narrow * part + wide) / floor for part in (diagnostics.tail_norm, diagnostics.tail_trace)
+    )
     if not size < 0.99:
         return math.inf
-    return (math.sqrt(n) * size + trace + size * size / (1 - size)) / 2 + log_error(report, n)
+    return (math.sqrt(n) * size + trace + size * size / (1 - size)) / 2 + log_error(diagnostics, n)

@@ -6,13 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...matrices.base import Matrix, Scaled, TiledMatrix
+from ...common.options import Options
+from ...linalg.certificate import Certificate, NotDefinite
+from ...linalg.inverse import Inverse
+from ...matrices.base import Matrix, TiledMatrix
+from ...matrices.scaled import Scaled
 from ...matrices.sensitivity import Explicit, Sensitivity
 from ...ops.devices import factorises_in_float32, float32_coarseness
-from ...ops.factorisation import Factor, Report, Stage, factor
+from ...ops.factorisation import Factor, FactorDiagnostics, Stage, factor
 from ...ops.rounding import U32, cholesky_error
-from ..options import Options
-from ..solution import Inverse, NotDefinite, Solution
 from .bounds import backward_error, certify, log_error
 
 
@@ -20,13 +22,13 @@ class Factorisation(Inverse):
     """Of one matrix or of a whole batch, from what `factor` returned at this stage."""
 
     def __init__(self, matrix: Matrix, parts: Factor, stage: Stage) -> None:
-        self._triangle, self.inverse, self.report = parts.triangle, parts.inverse, parts.report_arrays()
+        self._triangle, self.inverse, self.diagnostics = parts.triangle, parts.inverse, parts.diagnostic_arrays()
         self._stage, self._cleaned = stage, False
         # No entry of H exceeds 2.
         self.system = Scaled(matrix, parts.scales, 2.0 * matrix.n)
 
-    def single_report(self) -> Report:
-        return Report(*(np.asarray(field).item() for field in self.report))
+    def single_diagnostics(self) -> FactorDiagnostics:
+        return FactorDiagnostics(*(np.asarray(field).item() for field in self.diagnostics))
 
     def release_factor(self) -> None:
         self._triangle = self._triangle.new_empty(0)
@@ -64,7 +66,7 @@ def first_stage(options: Options, has_floor: bool) -> Stage:
 
 def float32_suffices(A: TiledMatrix, floor: float, options: Options) -> bool:
     """Whether a float32 copy of the factor is enough for the gradient, which halves its cost. `floor` is H's."""
-    free_to_choose = options.method == "auto" and options.precision != "float64"
+    free_to_choose = options.family == "auto" and options.precision != "float64"
     if not (free_to_choose and A.single and factorises_in_float32(A.device)):
         return False
     # The first limit is for the leading eigenvectors, and the second for the factor's condition number.
@@ -73,42 +75,42 @@ def float32_suffices(A: TiledMatrix, floor: float, options: Options) -> bool:
     return leading and 40 * unit * math.sqrt(2 * A.n / floor) < options.gradient_tol
 
 
-def _shifted(A: Tensor, shift: float) -> Report | None:
-    (report,) = factor(A, Stage.FACTOR, shift).reports()
-    return None if report.failed_at else report
+def _shifted(A: Tensor, shift: float) -> FactorDiagnostics | None:
+    (diagnostics,) = factor(A, Stage.FACTOR, shift).diagnostics()
+    return None if diagnostics.failed_at else diagnostics
 
 
-def _bracket(A: Tensor, report: Report, share: float, floor: float) -> Solution | None:
+def _bracket(A: Tensor, diagnostics: FactorDiagnostics, share: float, floor: float) -> Certificate | None:
     """H lies between the matrices that H - shift I and H + shift I factorise to, once the shift covers the error."""
-    n, shift = len(A), 1.5 * backward_error(report, share)
-    value, lower, upper = report.logdet, -math.inf, math.inf
+    n, shift = len(A), 1.5 * backward_error(diagnostics, share)
+    value, lower, upper = diagnostics.logdet, -math.inf, math.inf
     if (above := _shifted(A, shift)) and backward_error(above, share) < shift:
         upper = above.logdet + log_error(above, n)
     if (below := _shifted(A, -shift)) and backward_error(below, share) < shift:
         lower = below.logdet - log_error(below, n)
         floor = max(floor, shift - backward_error(below, share))
-    return Solution(value, lower, upper, "cholesky", floor=floor) if upper - lower < math.inf else None
+    return Certificate(value, lower, upper, "cholesky", floor=floor) if upper - lower < math.inf else None
 
 
-def factorise(matrix: TiledMatrix, A: Tensor, floor: float, options: Options) -> tuple[Solution, float]:
+def factorise(matrix: TiledMatrix, A: Tensor, floor: float, options: Options) -> tuple[Certificate, float]:
     """The solution for one matrix with the entries A, and its least pivot. `floor` is H's, or 0."""
     n, share = matrix.n, cholesky_error(matrix.n, matrix.device)
     narrow = options.gradient and float32_suffices(matrix, floor, options)
     first = Stage.FLOAT32_INVERSE if narrow else first_stage(options, floor > 0)
     for stage in dict.fromkeys((first, first_stage(options, False))):
-        found = Factorisation(matrix, factor(A, stage), stage)
-        report = found.single_report()
-        if report.failed_at:
-            del found
+        factors = Factorisation(matrix, factor(A, stage), stage)
+        diagnostics = factors.single_diagnostics()
+        if diagnostics.failed_at:
+            del factors
             # If a shift of the size of the entries' own rounding cures it, then rounding was the cause.
             cured = _shifted(A, 4 * matrix.roundoff * min(n, 8 * math.sqrt(n)) + 4 * n * share)
-            raise NotDefinite(None if cured else f"its Cholesky factorisation fails at row {report.failed_at:.0f}")
-        if solution := certify(report, n, share, floor, options.tol):
+            raise NotDefinite(None if cured else f"its Cholesky factorisation fails at row {diagnostics.failed_at:.0f}")
+        if certificate := certify(diagnostics, n, share, floor, options.tol):
             break
     if not options.solves:
-        found.release_factor()
-    solution = solution or _bracket(A, report, share, floor)
-    if not solution:
+        factors.release_factor()
+    certificate = certificate or _bracket(A, diagnostics, share, floor)
+    if not certificate:
         raise NotDefinite
-    solution.inverse = found
-    return solution, report.least_pivot
+    certificate.inverse = factors
+    return certificate, diagnostics.least_pivot

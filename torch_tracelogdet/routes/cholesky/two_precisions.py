@@ -4,32 +4,30 @@ import math
 
 from torch import Tensor
 
+from ...common import tuning
+from ...common.options import Options
+from ...linalg.certificate import Certificate
 from ...matrices.base import TiledMatrix
 from ...ops.devices import corner_norm_share
 from ...ops.factorisation import Stage, factor_mixed
 from ...ops.rounding import narrow_cholesky_error
-from ..options import Options
-from ..solution import Solution
 from .bounds import mixed_error
 from .float64 import Factorisation
 
-# A float32 factor takes a step or two more to solve with, which for many vectors costs more than it saves.
-_MAX_COLUMNS = 24
 
-
-def factorise_mixed(matrix: TiledMatrix, A: Tensor, floor: float, options: Options) -> Solution | None:
+def factorise_mixed(matrix: TiledMatrix, A: Tensor, floor: float, options: Options) -> Certificate | None:
     """The solution, or None if it would not meet `tol` or casts doubt on the floor. `floor` is A's, and is sure."""
     n, narrow = matrix.n, narrow_cholesky_error(matrix.n, A.device)
     limit = floor * min(0.9, 1.8 * options.tol * math.sqrt(n)) / narrow / corner_norm_share(A.device)
     # What remains never falls under the floor.
-    if options.columns > _MAX_COLUMNS or limit < n * floor:
+    if options.columns > tuning.MOST_MIXED_COLUMNS or limit < n * floor:
         return None
-    found = Factorisation(matrix, factor_mixed(A, limit, options.solves, options.gradient), Stage.FACTOR)
-    report = found.single_report()
-    if report.failed_at or report.least_pivot < floor:
+    factors = Factorisation(matrix, factor_mixed(A, limit, options.solves, options.gradient), Stage.FACTOR)
+    diagnostics = factors.single_diagnostics()
+    if diagnostics.failed_at or diagnostics.least_pivot < floor:
         return None
-    error = mixed_error(report, n, floor, matrix.diagonal().sum().item(), A.device)
+    error = mixed_error(diagnostics, n, floor, matrix.diagonal().sum().item(), A.device)
     if error > options.tol * n:
         return None
-    value, scale = report.logdet, found.system.weights[0].item()
-    return Solution(value, value - error, value + error, "cholesky", floor=floor * scale * scale, inverse=found)
+    value, scale = diagnostics.logdet, factors.system.weights[0].item()
+    return Certificate(value, value - error, value + error, "cholesky", floor=floor * scale * scale, inverse=factors)

@@ -8,14 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...matrices.base import Scaled
+from ...common.options import LEAST_NATS
+from ...common.randomness import private_stream, random_signs
+from ...linalg.inverse import Inverse
+from ...matrices.scaled import Scaled
 from ...matrices.sensitivity import Explicit, LowRank, Sensitivity
 from ...ops import products
 from ...ops.arguments import result_dtype
 from ...ops.rounding import F64, U32
-from ...randomness import private_stream, random_signs
-from ..options import LEAST_NATS
-from ..solution import Inverse
 from .squaring import Level
 from .whitening import SquareRoot, sandwich
 

@@ -5,12 +5,12 @@ import math
 import torch
 from torch import Tensor
 
+from ...linalg.lanczos import extreme_eigenvalues
 from ...moments.edges import proven_edge
 from ...moments.quadrature import Spectrum
 from ...ops import library, products
 from ...ops.arguments import DTYPES, HALVES, result_dtype
 from ...ops.rounding import U64, gamma, norm, product_error, sum_error, unit_roundoff
-from ..krylov.lanczos import extreme_eigenvalues
 
 
 class Level:

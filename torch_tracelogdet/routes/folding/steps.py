@@ -9,15 +9,15 @@ import math
 import numpy as np
 from torch import Tensor
 
-from ...matrices.base import Scaled
+from ...common.options import Options
+from ...linalg.certificate import Certificate, FloorSuspect, NotDefinite
+from ...linalg.lanczos import start_vector
+from ...linalg.pivoted_cholesky import PivotedCholesky
+from ...matrices.scaled import Scaled
 from ...moments.quadrature import Bound
 from ...ops.arguments import HALVES
 from ...ops.devices import cheap_squarings
 from ...ops.rounding import gamma
-from ..deflation.pivots import PivotedCholesky
-from ..krylov.lanczos import start_vector
-from ..options import Options
-from ..solution import FloorSuspect, NotDefinite, Solution
 from .accounts import Entry, Ledger
 from .inverse import FoldInverse
 from .squaring import Level
@@ -131,7 +131,7 @@ class _Fold:
         if self.promised and level.floor > 0 and not level.spectrum.allows(level.floor):
             raise FloorSuspect
 
-    def _closing(self) -> tuple[Solution, float]:
+    def _closing(self) -> tuple[Certificate, float]:
         """The solution if we stopped here, and the part of its width per row that more steps could remove."""
         level, ledger, n = self.level, self.ledger, self.n
         lower, upper = level.spectrum.bounds(level.floor, level.ceiling)
@@ -144,9 +144,9 @@ class _Fold:
         rounding = gamma(4) * n * (abs(ledger.lower) + abs(ledger.upper) + abs(value))
         offset = self.offset
         # P is at least I, so a floor for B is one for the system.
-        solution = Solution(n * value, n * ends[0], n * ends[1], rank=offset.rank, floor=_WHITENED_FLOOR * floor)
+        certificate = Certificate(n * value, n * ends[0], n * ends[1], rank=offset.rank, floor=_WHITENED_FLOOR * floor)
         error = max(offset.upper - offset.value, offset.value - offset.lower) + rounding
-        return solution.shifted(offset.value, error), upper.value - lower.value
+        return certificate.shifted(offset.value, error), upper.value - lower.value
 
     def _matrix(self) -> Tensor:
         """The first B again, in float64."""
@@ -154,13 +154,17 @@ class _Fold:
         X.diagonal().add_(1)
         return X
 
-    def run(self) -> Solution:
+    def run(self) -> Certificate:
         lower, upper, floor = -math.inf, math.inf, 0.0
         for _ in range(_MAX_STEPS):
             self._check_sign()
             self._square()
-            solution, open_width = self._closing()
-            lower, upper, floor = max(lower, solution.lower), min(upper, solution.upper), max(floor, solution.floor)
+            certificate, open_width = self._closing()
+            lower, upper, floor = (
+                max(lower, certificate.lower),
+                min(upper, certificate.upper),
+                max(floor, certificate.floor),
+            )
             level, width = self.level, (upper - lower) / self.n
             lost = level.floor <= 0 and self.ledger.noise > level.mean and (self.exact or level.least <= 0)
             # Another step would also raise a floor that is still loosely proven, and so lower the allowance.
@@ -170,21 +174,23 @@ class _Fold:
             self._step()
         if lower == -math.inf and not self.promised and self.exact:
             raise NotDefinite
-        solution.lower, solution.upper, solution.floor = lower, upper, max(floor, float(self.promised))
-        solution.squarings, solution.half_products = self.products, self.half_products
+        certificate.lower, certificate.upper, certificate.floor = lower, upper, max(floor, float(self.promised))
+        certificate.squarings, certificate.half_products = self.products, self.half_products
         if not self.exact:
-            solution.advice = f'Rounding in {self.options.precision} is the limit. Pass precision="auto", or a floor.'
+            certificate.advice = (
+                f'Rounding in {self.options.precision} is the limit. Pass precision="auto", or a floor.'
+            )
         if self.inverse:
             # Chebyshev's error is at its greatest on the floor, where a kernel matrix has most of its eigenvalues.
             self.inverse.finish(self.level, min(0.7 * self.options.gradient_tol, self.options.eigenvalue_tol(self.n)))
             if self.options.gradient and upper - lower < math.inf:
-                solution.gradient_advice = self.inverse.polish(self._matrix)
+                certificate.gradient_advice = self.inverse.polish(self._matrix)
             if not self.exact and upper - lower > 2 * self.tol * self.n:
-                self.inverse.advice = solution.advice
-            solution.inverse = self.inverse
-        return solution
+                self.inverse.advice = certificate.advice
+            certificate.inverse = self.inverse
+        return certificate
 
 
-def fold(system: Scaled, pivots: PivotedCholesky | None, promised: bool, options: Options) -> Solution:
+def fold(system: Scaled, pivots: PivotedCholesky | None, promised: bool, options: Options) -> Certificate:
     """Folds the system, deflated by `pivots`. If `promised`, it has a floor of 1; otherwise one is proven."""
     return _Fold(system, pivots, promised, options).run()

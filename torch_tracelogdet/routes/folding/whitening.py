@@ -8,13 +8,13 @@ import math
 import torch
 from torch import Tensor
 
-from ...matrices.base import Scaled
+from ...linalg.certificate import Certificate
+from ...linalg.nystrom import NystromPreconditioner
+from ...linalg.pivoted_cholesky import PivotedCholesky
+from ...matrices.scaled import Scaled
 from ...ops.margins import TWO_WIDE_TERMS
 from ...ops.products import allocate, mirror, times_transpose, update
 from ...ops.rounding import F64, gamma, norm, update_error
-from ..deflation.pivots import PivotedCholesky
-from ..deflation.preconditioner import Preconditioner
-from ..solution import Solution
 from . import whitening_bounds as bounds
 
 
@@ -28,7 +28,7 @@ def sandwich(X: Tensor, inner: Tensor, outer: Tensor, dtype: torch.dtype) -> tup
 class SquareRoot:
     """W = I - Q V^T. In exact arithmetic from the computed C, W^T P W is within `error` of I."""
 
-    def __init__(self, P: Preconditioner, L: Tensor) -> None:
+    def __init__(self, P: NystromPreconditioner, L: Tensor) -> None:
         self.left, identity = P.basis, torch.eye(P.rank, dtype=F64, device=L.device)
         shifted = P.triangle + identity
         self.right = torch.linalg.solve_triangular(shifted, L.T, upper=False).T
@@ -46,16 +46,16 @@ class SquareRoot:
         return self._sizes.whitening_error(2 * update_error(len(R), F64, R.device), size, norm(Y), norm(M), norm(Z))
 
 
-def whitened(system: Scaled, pivots: PivotedCholesky | None) -> tuple[Tensor, float, Solution, SquareRoot | None]:
+def whitened(system: Scaled, pivots: PivotedCholesky | None) -> tuple[Tensor, float, Certificate, SquareRoot | None]:
     """X for B = I + X = W^T A W, its error, and log det A - log det B."""
-    n, device, root, offset = system.n, system.device, None, Solution(0.0, 0.0, 0.0).shifted(*system.offset)
+    n, device, root, offset = system.n, system.device, None, Certificate(0.0, 0.0, 0.0).shifted(*system.offset)
     X = allocate(n, n, dtype=F64, device=device)
     for rows, columns, tile in system.tiled.tiles():
         X[rows, columns] = system.weigh(tile, rows, columns)
     X.diagonal().sub_(1)
     error = system.error + gamma(2) * (float(system.norm) + math.sqrt(n))
     if pivots and pivots.rank:
-        P = Preconditioner(pivots)
+        P = NystromPreconditioner(pivots)
         root = SquareRoot(P, pivots.factor) if P.usable else None
         if root and root.usable:
             mirror(update(X, pivots.factor, pivots.factor, -1, lower=True))

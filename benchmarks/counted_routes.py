@@ -1,0 +1,124 @@
+"""Counts the work of each route on the stand-in, and prints it as JSON. The benchmark runs this as a child process."""
+
+import json
+import sys
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack
+from typing import Any
+
+from devtools.simulated_gpu import install
+
+if __name__ == "__main__":
+    install(sys.argv[1], int(sys.argv[2]))
+
+import torch
+
+import torch_tracelogdet as tld
+from devtools.cases import GENERATED, Case, gp_cases
+from devtools.forcing import through
+from devtools.simulated_gpu.ledger import Event, recording
+from devtools.tables import Row, route
+from torch_tracelogdet.ops.backends import is_native
+
+_PRODUCTS = ("product", "apply", "mm", "addmm", "addmm_", "bmm", "mv", "linalg_solve_triangular", "linalg_cholesky_ex")
+# Of a launch, and of a wait for the device.
+_LAUNCH_SECONDS, _WAIT_SECONDS = 5e-6, 2e-5
+# TFLOP/s in float64, float32 and float16, and GB/s, as NVIDIA publishes them.
+GPUS = {80: ("A100", 19.5, 19.5, 312, 1555), 89: ("RTX 4090", 1.3, 83, 165, 1008), 75: ("T4", 0.25, 8.1, 65, 320)}
+# The shares of those rates that work is taken to reach.
+_OF_FLOPS, _OF_TENSOR_CORES, _OF_BANDWIDTH = 0.7, 0.5, 0.7
+
+
+def projected_seconds(events: Iterable[Event], capability: int) -> float:
+    """Each launch is bound by its flops, its bytes or its own overhead. Work on the host is left out."""
+    _, wide, narrow, half, bandwidth = GPUS[capability]
+    rates = {
+        "float64": wide * _OF_FLOPS,
+        "tensor": half * _OF_TENSOR_CORES,
+        "tensor, split": half * _OF_TENSOR_CORES / 3,
+    }
+    return sum(
+        _WAIT_SECONDS
+        if event.kind == "wait"
+        else max(
+            event.flops / rates.get(event.unit, narrow * _OF_FLOPS) / 1e12,
+            event.bytes / bandwidth / _OF_BANDWIDTH / 1e9,
+            _LAUNCH_SECONDS,
+        )
+        for event in events
+    )
+
+
+def _total(events: list[Event], field: str, wanted: Callable[[Event], bool] = lambda _: True) -> float:
+    return sum(getattr(event, field) for event in events if wanted(event))
+
+
+def measure(case: Case, n: int, capability: int, forced: str = "", **keywords: Any) -> tuple[Row, list[Event]]:
+    """Value with gradient, for float32 input with a floor."""
+    A = case.matrix(n, torch.float32).cuda().requires_grad_()
+    with through(forced) if forced else ExitStack(), recording() as ledger:
+        found = tld.estimate(A, floor=case.noise, **keywords)
+        torch.autograd.grad(found.value, A)
+    assert found.converged
+    events, waits = ledger.events, sum(event.kind == "wait" for event in ledger.events)
+    # Products of the whole matrix with a factor, and not those among a few columns or with a few vectors.
+    large = [
+        event
+        for event in events
+        if event.name in ("product", "residual") or event.flops >= 0.4 * n * n * max(found.rank, 64)
+    ]
+    row: Row = {"case": case.name, "n": n, "route": route(found), "waits": waits, "launches": len(events) - waits}
+    row["bytes outside products"] = _total(events, "bytes", lambda event: event.name not in _PRODUCTS) / n**2
+    row["on tensor cores"] = _total(large, "flops", lambda event: "tensor" in event.unit) / (
+        _total(large, "flops") or 1
+    )
+    row |= {
+        "flops / n³": _total(events, "flops") / n**3,
+        "float64 / n³": _total(events, "flops", lambda event: event.unit == "float64") / n**3,
+    }
+    row |= {"peak bytes / n²": ledger.peak / n**2, "projected ms": 1e3 * projected_seconds(events, capability)}
+    # potrf and potri in float32, at the same share of the peak.
+    row["cuSOLVER ms"] = n**3 / GPUS[capability][2] / _OF_FLOPS / 1e9
+    if found.squarings:
+        steps = ("steps", "squaring", "lanczos")
+        row["waits a squaring"] = (
+            sum(event.kind == "wait" and event.site.startswith(steps) for event in events) / found.squarings
+        )
+    if passes := sum(event.name == "apply" for event in events) if found.method == "probes" and n <= 4096 else 0:
+        row["bytes a pass"] = _total(events, "bytes", lambda event: event.site == "base.matmul") / passes / n**2
+        row["waits a pass"] = (
+            sum(
+                event.kind == "wait"
+                and event.site.startswith(("batch", "lanczos", "base.matmul", "vecchia.spread", "vecchia.collect"))
+                for event in events
+            )
+            / passes
+        )
+    if forced == "vecchia":
+        row["bytes a pass"] = _total(events, "bytes", lambda event: event.site.startswith("exact_pass")) / n**2
+        row["waits a pass"] = sum(event.kind == "wait" and event.site.startswith("exact_pass") for event in events)
+    return row, events
+
+
+def rows(n: int, capability: int) -> list[Row]:
+    assert is_native(torch.device("cuda", 0))
+    fast = gp_cases(["power/rbf", "elevators/rbf", "naval/rbf", "california/rbf"]) or GENERATED[:1]
+    slow, rough = (
+        (gp_cases(["kin40k/rbf"]) or GENERATED)[-1],
+        Case("generated2", "matern12", "slow", 1e-3, 1.0, [2.0, 3.0]),
+    )
+    runs: list[tuple[str, Case, dict[str, Any]]] = [*(("auto", case, {}) for case in fast), ("auto", slow, {})]
+    if n > 4096:  # The stand-in is slow, so two cases stand for all.
+        runs = [runs[0], runs[-1]]
+    elif capability == 89:
+        torch.backends.cuda.matmul.fp32_precision = "tf32"  # type: ignore[attr-defined]
+        runs += [("fold", slow, {"method": "traces"}), ("float64 Cholesky", slow, {"method": "cholesky"})]
+        runs += [("vecchia", rough, {"forced": "vecchia"}), ("slq", rough, {"forced": "slq", "risk": 1e-9})]
+    return [
+        {"gpu": GPUS[capability][0], "asked": name} | measure(case, n, capability, **keywords)[0]
+        for name, case, keywords in runs
+    ]
+
+
+if __name__ == "__main__":
+    print(json.dumps(rows(int(sys.argv[3]), int(sys.argv[2]))))

@@ -1,0 +1,22 @@
+"""Sends a matrix down a route that the planner would not choose for it, and lets others follow if it declines."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from unittest import mock
+
+from torch_tracelogdet.planning import costs, planner
+from torch_tracelogdet.planning.candidates.slq import SlqCandidate
+
+
+@contextmanager
+def through(*names: str) -> Iterator[None]:
+    """Lets the named routes go first, whatever they cost. Probes follow, and then Cholesky if all those decline."""
+    # Probes of a sparse matrix start from its traces.
+    kept = tuple(route for route in planner.LOG_DET if route.name in (*names, "sparse_traces", "slq", "cholesky"))
+    with (
+        mock.patch.object(planner, "LOG_DET", kept),
+        mock.patch.object(costs, "factorisation", lambda *_: math.inf),
+        mock.patch.object(SlqCandidate, "least_cost", lambda *_: math.inf),
+    ):
+        yield

@@ -1,0 +1,90 @@
+"""The GPyTorch models that tests and benchmarks share, and the settings that they run under."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import gpytorch
+import torch
+from torch import Tensor
+
+import torch_tracelogdet as tld
+
+from .cases import Case, regression_set
+
+
+class ExactGP(gpytorch.models.ExactGP):
+    def __init__(self, X: Tensor, y: Tensor, case: Case | None = None) -> None:
+        """With a case's kernel and hyperparameters, or else an RBF kernel at GPyTorch's starting values."""
+        super().__init__(X, y, gpytorch.likelihoods.GaussianLikelihood())
+        kernels, dimensions = gpytorch.kernels, X.shape[1]
+        smoothness = {"matern12": 0.5, "matern32": 1.5}.get(case.kernel) if case else None
+        base = (
+            kernels.MaternKernel(smoothness, ard_num_dims=dimensions)
+            if smoothness
+            else kernels.RBFKernel(ard_num_dims=dimensions)
+        )
+        self.kernel = kernels.ScaleKernel(base)
+        self.to(X)
+        if case:
+            base.lengthscale = X.new_tensor(case.lengthscale)
+            self.kernel.outputscale, self.likelihood.noise = X.new_tensor(case.outputscale), X.new_tensor(case.noise)
+
+    def forward(self, X: Tensor) -> Any:
+        return gpytorch.distributions.MultivariateNormal(X.new_zeros(len(X)), self.kernel(X))
+
+
+STRUCTURES = ("inducing points", "random features", "grid interpolation", "linear", "multitask")
+
+
+class _Multitask(ExactGP):
+    def forward(self, X: Tensor) -> Any:
+        return gpytorch.distributions.MultitaskMultivariateNormal(X.new_zeros(len(X), 4), self.kernel(X))
+
+
+def structured(kind: str, n: int) -> ExactGP:
+    """A model of n rows in float64, whose covariance GPyTorch holds as something cheaper than its entries."""
+    X, y = regression_set("generated2", n // 4 if kind == "multitask" else n)
+    kernels, model = gpytorch.kernels, ExactGP(X, y)
+    if kind == "multitask":
+        model = _Multitask(X, torch.stack([y, -y, y.sin(), y.cos()], 1))
+        model.likelihood = gpytorch.likelihoods.MultitaskGaussianLikelihood(4)
+    model.kernel = {
+        "inducing points": lambda: kernels.InducingPointKernel(model.kernel, X[: n // 40].clone(), model.likelihood),
+        "random features": lambda: kernels.ScaleKernel(kernels.RFFKernel(min(n // 8, 256), 2)),
+        "grid interpolation": lambda: kernels.GridInterpolationKernel(kernels.RBFKernel(), 24, 2, [(-5, 5)] * 2),
+        "linear": kernels.LinearKernel,
+        "multitask": lambda: kernels.MultitaskKernel(kernels.RBFKernel(), 4),
+    }[kind]()
+    return model.double()
+
+
+@contextmanager
+def objective(who: str, model: Any, **keywords: Any) -> Iterator[Any]:
+    """The marginal likelihood of "ours", "cholesky" or "gpytorch", with the settings that it runs under."""
+    if who == "ours":
+        yield tld.gpytorch.TraceMarginalLogLikelihood(model.likelihood, model, **keywords)
+        return
+    with gpytorch_settings(), gpytorch.settings.max_cholesky_size(10**9 if who == "cholesky" else 800):
+        yield gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
+
+
+@contextmanager
+def gpytorch_settings(tuned: bool = False) -> Iterator[None]:
+    """Its defaults, or a rank-256 preconditioner with a tight solve."""
+    settings = gpytorch.settings
+    with ExitStack() as stack:
+        stack.enter_context(warnings.catch_warnings())
+        warnings.simplefilter("ignore")
+        # Importing BoTorch switches the defaults to Cholesky, so they are spelt out.
+        chosen = [settings.fast_computations(True, True, True), settings.max_cholesky_size(800)]
+        if tuned:
+            chosen += [
+                settings.max_preconditioner_size(256),
+                settings.min_preconditioning_size(0),
+                settings.cg_tolerance(0.01),
+            ]
+        for setting in chosen:
+            stack.enter_context(setting)
+        yield

@@ -1,0 +1,49 @@
+"""The CUDA library's ops on CPU tensors, by the host-run kernels: what csrc/cuda/ops.cpp does."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+
+def trace_powers(gpu: Any, A: Any, order: int, precision: str) -> np.ndarray:
+    """The schedule of csrc/common/ops.h."""
+    previous, units, traces, last = A, np.zeros(len(A)), np.zeros((len(A), order)), max((order + 1) // 2, 2)
+    for power in range(2, last + 1):
+        previous, sums = gpu.product(previous, None if power == 2 else A, precision, False, 0, 1, power < last, True)
+        gpu.record(sums, power, units, traces)
+    return traces
+
+
+def _batch(A: Any) -> Any:
+    return None if A is None else (A if A.element_size() >= 4 else A.float()).reshape(-1, *A.shape[-2:]).numpy()
+
+
+def run_op(gpu: Any, name: str, *given: Any) -> Any:
+    arguments: list[Any] = [x.detach() if isinstance(x, torch.Tensor) else x for x in given]
+    A, rest = arguments[0], arguments[1:]
+    arrays = [x.numpy() if isinstance(x, torch.Tensor) and x.element_size() >= 4 else x for x in arguments]
+
+    def shaped(result: np.ndarray) -> torch.Tensor:
+        return torch.from_numpy(result).view((*A.shape[:-2], *result.shape[1:]))
+
+    match name:
+        case "square":
+            return run_op(gpu, "_product", A, None, rest[0], False, 0.0, 1.0, True)[0]
+        case "_product":
+            return tuple(map(shaped, gpu.product(_batch(A), _batch(rest[0]), *rest[1:], False)))
+        case "trace_product":
+            return shaped(gpu.trace_product(_batch(A), _batch(rest[0])))
+        case "trace_powers":
+            return shaped(trace_powers(gpu, _batch(A), *rest))
+        case "_inspect":
+            return shaped(gpu.inspect(_batch(A)))
+        case "_update_symmetric":
+            return torch.tensor([gpu.update(*arrays, True, None, 0.0, True)], dtype=torch.float64)
+        case "_update":
+            gpu.update(*arrays, False)
+        case "_apply":
+            gpu.apply(*arrays)
+        case "_mirror":
+            gpu.mirror(*[*arrays, 0.0][:2])
+    return None

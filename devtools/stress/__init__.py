@@ -1,0 +1,1 @@
+"""Seeded searches for a wrong number."""

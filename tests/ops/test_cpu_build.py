@@ -1,0 +1,43 @@
+"""The CPU kernels outside torch: under sanitizers, and for instruction sets that this machine may lack."""
+
+import os
+import re
+
+import pytest
+
+import torch_tracelogdet as tld
+from devtools import toolchain
+from devtools.toolchain import ROOT, run
+
+pytestmark = pytest.mark.toolchain
+CPU = ROOT / "csrc" / "cpu"
+needs_x86 = pytest.mark.skipif(not tld.build_info()["instruction_sets"], reason="this machine has no AVX2")
+
+
+def test_the_native_library_loaded():
+    if not os.environ.get("TRACELOGDET_REQUIRE_NATIVE"):
+        pytest.skip("TRACELOGDET_REQUIRE_NATIVE is not set")
+    info = tld.build_info()
+    assert info["native"]
+    assert info["cpu"] == [*info["instruction_sets"], "torch"][0]
+
+
+@needs_x86
+def test_every_instruction_set_under_sanitizers(tmp_path):
+    """AVX-512's own source and tile shapes run here too, with each wide vector held in two narrow ones."""
+    sources = [CPU / f"{name}.cpp" for name in ("avx512_bf16", "avx512", "avx2", "dispatch", "memory")]
+    flags = ["-O1", "-Wno-psabi", "-DTLD_EMULATE_AVX512", "-I", ROOT / "csrc", *toolchain.SANITIZERS]
+    objects = toolchain.compile_objects([*sources, ROOT / "tests/ops/check_cpu.cpp"], tmp_path, *flags)
+    run(toolchain.compiler(), *toolchain.SANITIZERS, *objects, "-o", tmp_path / "check")
+    assert run(tmp_path / "check").stdout.split() == ["avx512_bf16", "avx512", "avx2"]
+
+
+@needs_x86
+def test_the_wide_machine_code_is_there_and_is_kept_apart(tmp_path):
+    flags = ["-O2", "-Wno-psabi", "-ffp-contract=fast", "-I", ROOT / "csrc"]
+    (target,) = toolchain.compile_objects([CPU / "avx512_bf16.cpp"], tmp_path, *flags)
+    code = run("objdump", "-d", target).stdout
+    assert len(re.findall(r"vdpbf16ps.*zmm", code)) >= 4 * 24
+    assert len(re.findall(r"vfmadd\d+ps.*zmm", code)) >= 4 * 24
+    # The linker may pick any copy of a weak function, and a wide one would crash an older processor.
+    assert not re.search(r" W ", run("nm", target).stdout)

@@ -1,0 +1,62 @@
+"""The machine code, for each architecture that the toolkit knows. No GPU is needed."""
+
+import os
+import re
+import shutil
+
+import pytest
+
+from devtools import toolchain
+from devtools.toolchain import ROOT, run
+
+pytestmark = pytest.mark.toolchain
+
+
+def float64_instructions_for_an_entry(body):
+    """In the epilogue's loop: the first after the tensor cores' that stores. It takes 4 entries a turn."""
+    lines = [(int(at, 16), text) for at, text in re.findall(r"/\*([0-9a-f]{4,})\*/\s+([^;]+);", body)]
+    after = max(at for at, text in lines if "HMMA" in text)
+    for end, text in lines:
+        if (jump := re.search(r"BRA.*0x([0-9a-f]+)", text)) and after < (start := int(jump[1], 16)) < end:
+            loop = [text for at, text in lines if start <= at <= end]
+            if any("STG" in text or " ST." in f" {text}" for text in loop):
+                return sum(bool(re.search(r"\b(D(FMA|ADD|MUL|SETP|MNMX)|F2F\S*F64)", text)) for text in loop) / 4
+    return 0
+
+
+@pytest.mark.parametrize("architecture", [75, 80, 86, 89, 90, 100, 120])
+def test_machine_code(architecture, tmp_path):
+    nvcc = toolchain.need(shutil.which("nvcc"), "nvcc")
+    dump = toolchain.need(
+        toolchain.installed_file("nvidia/cu*/bin/cuobjdump") or shutil.which("cuobjdump"), "cuobjdump"
+    )
+    toolchain.need(f"sm_{architecture}" in run(nvcc, "--list-gpu-code").stdout.split(), f"sm_{architecture}")
+    source, cubin = ROOT / "csrc/cuda/launch.cu", tmp_path / "kernels.cubin"
+    flags = ["-O3", "-std=c++17", "-cubin", f"-arch=sm_{architecture}", "-Xptxas=-v", "-I", ROOT / "csrc"]
+    report = run(nvcc, *flags, source, "-o", cubin).stderr
+    frames = re.findall(r"(\d+) bytes stack frame, (\d+) bytes spill stores, (\d+) bytes spill loads", report)
+    assert len(frames) >= 20
+    assert set(frames) == {("0", "0", "0")}
+    # All shared memory is dynamic, and the run on the host checks how much each launch asks for.
+    assert "smem" not in report
+
+    path = os.pathsep.join([os.path.dirname(dump), os.environ["PATH"]])
+    code = run(dump, "-sass", cubin, env={**os.environ, "PATH": path}).stdout
+    products = {
+        body.split()[0]: body for body in code.split("Function : ")[1:] if "gpu14product_kernel" in body.split()[0]
+    }
+    # The last argument of the template says whether it is the kernel for sm_75.
+    used = [body for name, body in products.items() if ("Lb1EEE" in name) == (architecture == 75)]
+    assert len(used) == (2 if architecture == 75 else 3)
+    for body in used:
+        assert all(
+            name in body
+            for name in (
+                ("HMMA.1688.F32", "LDSM.16.M88.4")
+                if architecture == 75
+                else ("HMMA.16816.F32", "LDSM.16.M88.4", "LDGSTS")
+            )
+        )
+        assert 0 < float64_instructions_for_an_entry(body) <= 4
+    assert sum("HMMA.16816.F32.BF16" in body for body in used) == (architecture > 75)
+    assert not re.search(r"\s(ATOM\w*|REDG?)\.", code)

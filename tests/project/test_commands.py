@@ -1,0 +1,89 @@
+"""The examples, the benchmarks and the code in the manual all run."""
+
+import json
+import re
+import runpy
+import sys
+
+import numpy as np
+import pytest
+import torch
+
+from devtools.paper import tables
+from devtools.toolchain import ROOT, run_python
+
+
+@pytest.fixture
+def command(monkeypatch, capsys, tmp_path):
+    def run(module, *arguments):
+        monkeypatch.setattr(sys, "argv", [module, *map(str, arguments)])
+        monkeypatch.delitem(sys.modules, module, raising=False)
+        monkeypatch.chdir(tmp_path)
+        runpy.run_module(module, run_name="__main__")
+        return capsys.readouterr().out
+
+    return run
+
+
+@pytest.mark.parametrize("name", ["exact_gp", "deep_kernel", "deep_gp"])
+def test_training_examples(command, tmp_path, name):
+    output = command(f"examples.{name}", "--rows", 120, "--steps", 25, "--method", "traces")
+    assert float(re.search(r"RMSE ([\d.]+\d)", output)[1]) < 0.7
+    assert (tmp_path / "results" / f"{name}.png").stat().st_size > 10_000
+    x = np.random.default_rng(0).normal(size=80)
+    np.savez(tmp_path / "own.npz", X=x, y=x)
+    assert "RMSE" in command(f"examples.{name}", "--data", "own.npz", "--steps", 2)
+    with pytest.raises(SystemExit, match="Could not read"):
+        command(f"examples.{name}", "--data", "missing.npz")
+
+
+def test_the_demo_and_the_spatial_example(command):
+    assert "which is inside" in command("examples.demo", "--rows", 300)
+    assert float(re.search(r"rho = ([\d.]+)", command("examples.spatial", "--side", 60))[1]) == pytest.approx(
+        0.8, abs=0.03
+    )
+
+
+def test_the_report_checks_the_cpu(command, capsys):
+    with pytest.raises(SystemExit, match="False"):
+        command("torch_tracelogdet", "--size", 200, "--seconds", 0.1)
+    report = capsys.readouterr().out
+    assert "holds" in report
+    assert ("finds no GPU" in report) != torch.cuda.is_available()
+
+
+@pytest.mark.beyond_standin
+@pytest.mark.slow
+def test_every_benchmark_in_quick_mode(device, tmp_path):
+    """They check their own results."""
+    run_python("-m", "benchmarks", "all", "--quick", "--device", device, "--out", tmp_path)
+    rows = json.loads((tmp_path / "logdet.json").read_text())["rows"]
+    assert all(row["error"] <= row["width"] <= 0.02 for row in rows if row["who"] == "ours")
+    assert {"ours", "torch autograd", "gpytorch default"} <= {row["who"] for row in rows}
+    assert (tmp_path / "logdet.png").exists()
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="there is a GPU")
+def test_the_benchmark_refuses_a_missing_gpu(command):
+    with pytest.raises(SystemExit, match="finds no such GPU"):
+        command("benchmarks", "--device", "cuda")
+
+
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))], ids=lambda page: page.name
+)
+def test_the_manual(page, monkeypatch, tmp_path):
+    text, names = page.read_text(encoding="utf-8"), {}
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "Agg")
+    assert text.startswith("# ")
+    for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+        exec(compile(block, page.name, "exec"), names)
+    assert all((page.parent / link).exists() for link in re.findall(r"\]\((?!http)([^)#]+)", text))
+
+
+@pytest.mark.slow
+def test_the_paper_is_reproduced_by_one_command(command, tmp_path):
+    command("benchmarks.paper")
+    assert len(list((tmp_path / "results/paper").glob("*.png"))) == 12
+    assert tables.as_markdown("bounds") in (tmp_path / "results/paper/tables.md").read_text(encoding="utf-8")

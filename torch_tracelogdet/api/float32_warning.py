@@ -1,0 +1,53 @@
+"""What a fit loses where the covariance is built in float32, and so is differentiated in float32.
+
+The derivative by a hyperparameter is a sum of G_ij dA_ij that nearly cancels. A likelihood's G holds x x^T, for
+x = A^-1 y, so rounding the terms moves the sum by about m = u |x|^2 times the size of an entry. A parameter may scale
+the largest entries and still have a Fisher information of only 1/2, as a constant or a trend does. On sums of such
+kernels a fit lost 0.3 m^2 nats in the median, and up to 5 m^2. No route can help: the sum is the caller's.
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..autograd.request import Request
+from ..common.options import LEAST_NATS
+from ..errors import for_item, warn
+from ..ops.rounding import U32
+
+# A fit ends with y^T A^-1 y near n. Beyond this many times that, the gradient dwarfs its rounding.
+_MISFIT = 4.0
+# Streamed, the terms of A^-1 cancel between tiles too. They count for this share of its trace.
+_TRACE_SHARE = 0.15
+
+
+def _nats_lost(mass: Any, entry: Any) -> Any:
+    return 4 * (U32 * mass * entry) ** 2
+
+
+def most_nats_lost(n: int, entry: float, floor: float) -> float:
+    """Whatever y is, for entries no larger than this."""
+    return _nats_lost((_MISFIT + _TRACE_SHARE) * n / floor, entry + floor)
+
+
+def warn_if_rounded(request: Request) -> None:
+    """Warns where that may be more than `tol` allows."""
+    certificates, source = request.certificates, request.source
+    assert certificates
+    if not (
+        request.options.gradient and source.roundoff == U32 and source.n and (certificates.quadratic or source.build)
+    ):
+        return
+    value, norm = np.moveaxis(certificates.numbers("value", "norm"), -1, 0)
+    with np.errstate(all="ignore"):
+        mass = _TRACE_SHARE * source.n * np.exp(-value / source.n) if source.build else 0.0
+        if (forms := certificates.quadratic) and forms.solution.numel():
+            misfit = (forms.value / (_MISFIT * source.n)).clamp_min(1)
+            mass += (torch.linalg.vector_norm(forms.solution, dim=-2).square() / misfit).mean(-1).cpu().numpy()
+        lost, allowed = _nats_lost(mass, norm / source.n), max(request.options.total_nats, LEAST_NATS)
+    for index in np.argwhere(lost > allowed)[:1].tolist():
+        warn(
+            f"A fit may lose more than {allowed:.2g} nats to the gradient{for_item(tuple(index))}: with so little "
+            "noise for its size, float32 cannot hold it. Build the covariance in float64."
+        )

@@ -1,0 +1,106 @@
+"""`Posterior`."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..common.options import Options
+from ..matrices.kernel import KernelMatrix
+from ..prediction.accuracy import Accuracy
+from ..prediction.conditioned import Conditioned
+from .eager import eager
+
+
+def check_new_points(new: Any, X: Tensor) -> Tensor:
+    """Raises unless they are like the training inputs."""
+    new = torch.as_tensor(new)
+    if new.dim() != X.dim() or new.shape[1:] != X.shape[1:]:
+        shape = ", ".join(["m", *map(str, X.shape[1:])])
+        raise ValueError(
+            f"The new points have shape {tuple(new.shape)}, and the training inputs {tuple(X.shape)}. "
+            f"Pass the same width: shape ({shape})."
+        )
+    if new.dtype != X.dtype:
+        raise ValueError(f"The new points have the dtype {new.dtype}, and the training inputs {X.dtype}. Convert them.")
+    if new.device != X.device:
+        raise ValueError(
+            f"The new points are on the device {new.device}, and the training inputs on {X.device}. Move them."
+        )
+    if not new.isfinite().all():
+        raise ValueError(
+            f"The new points hold {'a NaN' if new.isnan().any() else 'an infinity'}. Leave those rows out."
+        )
+    return new
+
+
+class Posterior:
+    """A Gaussian process with a prior mean of zero, given its data. It solves once, and is then called with new points.
+
+    A variance is never too small, beyond rounding. Gradients reach the new points, and nothing else. If the kernel,
+    the noise or the data change, it solves again.
+
+    Args:
+        covariance: Of the training data.
+        y: Of shape (..., n). Outputs share the work.
+        tol: The mean KL divergence from the exact predictive distributions, noise included, in nats.
+        method: ``"auto"`` factorises the matrix where that fits the budget and costs less. ``"traces"`` never does,
+            and ``"cholesky"`` always does.
+        jitter, memory_budget, progress: As for `estimate`.
+        seed, risk: Accepted so that one set of keywords serves fit and prediction. They change nothing.
+        accuracy: With ``"latent"``, each latent variance and its gradient are within a share of ``5 * tol``. With
+            ``"noisy"``, only the KL divergence is held, which costs less where the noise dominates.
+    """
+
+    _accuracy = "latent"  # for objects that were saved before it existed
+
+    def __init__(
+        self,
+        covariance: KernelMatrix,
+        y: Any,
+        *,
+        tol: float = 1e-2,
+        method: str = "auto",
+        jitter: float = 0.0,
+        memory_budget: float | None = None,
+        seed: int = 0,
+        risk: float = 0.0,
+        progress: bool = False,
+        accuracy: str = "latent",
+    ) -> None:
+        if not isinstance(covariance, KernelMatrix):
+            raise TypeError(
+                f"Got a {type(covariance).__name__}. Prediction needs the kernel: pass KernelMatrix(kernel, X, noise)."
+            )
+        self.covariance, self.y = covariance, y
+        self._keywords: dict[str, Any] = {
+            "tol": tol,
+            "method": method,
+            "jitter": jitter,
+            "memory_budget": memory_budget,
+        }
+        self._keywords |= {"seed": seed, "risk": risk, "progress": progress}
+        self._accuracy = accuracy
+        self._solved: Conditioned | None = None
+        self._refresh()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The solve is not saved, and is made again at the first call."""
+        return vars(self) | {"_solved": None}
+
+    def _refresh(self) -> Conditioned:
+        options, earlier, self._solved = Options(**self._keywords), [self._solved] if self._solved else [], None
+        self._solved = Conditioned.of(self.covariance, self.y, options, Accuracy(self._accuracy, options.tol), earlier)
+        return self._solved
+
+    @eager
+    def __call__(self, X_new: Any) -> tuple[Tensor, Tensor]:
+        """The mean, of shape (..., m), and the variance of the latent function, of shape (m,)."""
+        new = check_new_points(X_new, self.covariance.X)
+        return self._refresh().marginals(new)
+
+    @eager
+    def joint(self, X_new: Any) -> tuple[Tensor, Tensor]:
+        """The mean, of shape (..., m), and the covariance of the latent function, of shape (m, m)."""
+        new, solved = check_new_points(X_new, self.covariance.X), self._refresh()
+        return solved.marginals(new)[0], solved.covariance(new[None])[0]

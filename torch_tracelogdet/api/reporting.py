@@ -1,0 +1,96 @@
+"""Turns a finished call into an `Estimate`, or a warning."""
+
+import math
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..autograd.request import Request
+from ..common.options import LEAST_NATS
+from ..errors import for_item, warn
+from ..moments.result import Estimate
+
+
+def joined_names(names: Iterable[str]) -> str:
+    return "+".join(sorted(set(names) - {""}))
+
+
+def to_estimate(ends: Tensor, requests: Sequence[Request], weights: Sequence[float]) -> Estimate:
+    """`ends` holds value, lower and upper in its last dimension. Each call's log det entered it with its weight."""
+    for request in requests:
+        _warn_if_rough(request)
+    each = [certificate for request in requests if request.certificates for certificate in request.certificates.each]
+    value, (lower, upper) = ends[..., 0], ends.detach()[..., 1:].unbind(-1)
+    options = requests[0].options
+    converged = torch.maximum(value.detach() - lower, upper - value.detach()) <= options.tol * requests[0].source.n
+    variance: Tensor | None = None
+    failures: dict[tuple[int, ...], str] = {}
+    for request, weight in zip(requests, weights, strict=True):
+        assert request.certificates
+        failures |= request.certificates.failures
+        errors = [certificate.standard_error for certificate in request.certificates.each]
+        if any(error is not None for error in errors):
+            part = lower.new_tensor([(weight * (error or 0.0)) ** 2 for error in errors]).view(
+                request.certificates.batch
+            )
+            variance = part if variance is None else variance + part
+    return Estimate(
+        value,
+        lower,
+        upper,
+        converged,
+        method=joined_names(certificate.method for certificate in each) or options.method,
+        route=joined_names(certificate.route for certificate in each),
+        rank=max((certificate.rank for certificate in each), default=0),
+        squarings=max((certificate.squarings for certificate in each), default=0),
+        half_products=max((certificate.half_products for certificate in each), default=0),
+        jitter=options.jitter,
+        standard_error=None if variance is None else variance.sqrt().expand(value.shape),
+        risk=min(
+            math.fsum(certificate.risk for certificate in each), sum(request.options.risk for request in requests)
+        ),
+        neighbours=max((certificate.neighbours for certificate in each), default=0),
+        failures=failures if options.errors == "mark" else None,
+    )
+
+
+def _warn_if_rough(request: Request) -> None:
+    """Warns where the value converged and the gradient may not have, since nothing else would show it."""
+    assert request.certificates
+    for index, certificate in request.certificates.items() if request.options.gradient else ():
+        if certificate.gradient_advice and certificate.meets(request.options.tol * request.certificates.n):
+            nats = max(request.options.total_nats, LEAST_NATS)
+            warn(
+                f"A fit may lose more than {nats:.2g} nats to the gradient{for_item(index)}. "
+                f"{certificate.gradient_advice}"
+            )
+            return
+
+
+def warn_if_short(request: Request) -> bool:
+    """Warns of the first item whose log det, or whose solve, did not reach `tol`. Says whether it warned."""
+    certificates, tol = request.certificates, request.options.tol
+    assert certificates
+    _warn_if_rough(request)
+    allowed, message = tol * certificates.n, None
+    ends = certificates.ends
+    # A marked item's value is NaN, so it is not among these.
+    reaches = np.maximum(ends[..., 0] - ends[..., 1], ends[..., 2] - ends[..., 0])
+    for index in map(tuple, np.argwhere(reaches > allowed)[:1].tolist() if np.count_nonzero(reaches > allowed) else ()):
+        reach, advice = (
+            reaches[index] / certificates.n,
+            dict(certificates.items()).get(index, certificates.each[0]).advice,
+        )
+        proven = f"only {reach:.2g} nats per row is proven" if math.isfinite(reach) else "the interval is unbounded"
+        message = f"tol={tol:g} was not certified{for_item(index)}: {proven}. {advice}"
+    if not message and (forms := certificates.quadratic) and (forms.upper - forms.lower > allowed).any():
+        message = (
+            f"tol={tol:g} was not certified: rounding leaves the solve for y^T A^-1 y uncertain by "
+            f"{(forms.upper - forms.lower).max().item() / certificates.n:.2g} per row. "
+            "Raise tol, add noise, or rescale y."
+        )
+    if message:
+        warn(message)
+    return bool(message)

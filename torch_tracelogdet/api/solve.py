@@ -1,0 +1,113 @@
+"""`solve` and `estimate_solve`."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..autograd.dense_derivatives import inverse_of
+from ..autograd.forms import Columns, as_vectors
+from ..autograd.request import Request
+from ..autograd.solve import Solve
+from ..common.options import Options
+from ..errors import warn
+from ..matrices.inputs import as_floor, as_real_tensor, as_source
+from ..moments.result import Estimate
+from ..ops.internals import has_nested_forward_mode, transforms_active
+from .eager import eager
+from .reporting import joined_names
+
+# The iteration aims this far under `tol`, which leaves the rest for the worst case of rounding.
+_AIM = 0.01
+
+
+def _solved(A: Any, B: Any, floor: Any, tol: float, options: Options) -> tuple[Request, Tensor, Tensor, Tensor]:
+    """The solution, a bound on the error of each entry's column, and whether that is within `tol`: all of one shape."""
+    if not 0 < tol < 1:
+        raise ValueError(f"tol is {tol}. Pass a relative error between 0 and 1, such as 1e-4.")
+    source, right = as_source(A), as_real_tensor(B, "B")
+    is_vector = right.dim() == 1 or right.shape == (*source.batch, source.n)
+    if right.dim() == 0 or right.shape[-1 if is_vector else -2] != source.n:
+        raise ValueError(
+            f"B has shape {tuple(right.shape)}, and A has {source.n} rows. Pass ({source.n},) or (..., {source.n}, k)."
+        )
+    if not transforms_active() and not right.isfinite().all():
+        raise ValueError("B holds a NaN or an infinity. Every entry must be finite.")
+    right = right if isinstance(B, Tensor) else right.to(source.device)
+    if not is_vector:
+        right = right[(None,) * (len(source.batch) + 2 - right.dim())].movedim(-1, 0)
+    columns = Columns(as_vectors(right, "B", source), source)
+    request = Request(source, replace(options, solve_tol=_AIM * tol, columns=max(columns.matrix.shape[-1], 1)))
+    x, error = Solve.apply(request, as_floor(floor, source), columns.matrix, *source.tensors)
+    if not source.build and has_nested_forward_mode():
+        x = inverse_of(source.tensors[0], options) @ columns.matrix
+    x, error = columns.restored(x.mT), columns.restored(error[..., None])
+    converged = error <= tol * (torch.linalg.vector_norm(x.detach(), dim=-1, keepdim=True) - error).clamp_min(1e-290)
+    x, error, converged = (
+        part.expand(x.shape) if is_vector else part.expand(x.shape).movedim(0, -1) for part in (x, error, converged)
+    )
+    return request, x, error, converged
+
+
+@eager
+def estimate_solve(
+    A: Any,
+    B: Any,
+    *,
+    floor: Tensor | float | None = None,
+    tol: float = 1e-4,
+    method: str = "auto",
+    precision: str = "auto",
+    jitter: float = 0.0,
+    errors: str = "raise",
+    memory_budget: float | None = None,
+    seed: int = 0,
+    risk: float = 0.0,
+    progress: bool = False,
+) -> Estimate:
+    """A^-1 B, with an interval for each entry. Its half-width bounds the norm of the error of that whole column.
+
+    Args:
+        A: Anything that `estimate` takes. An operator needs a floor for its bound.
+        B: Of shape (n,) or (..., n, k); or one vector for each matrix of a batch, as `torch.linalg.solve` takes it.
+        tol: The relative error allowed in each column, in the Euclidean norm.
+
+    The other keywords are those of `estimate`. The bound is worst-case, so `seed` and `risk` change nothing.
+    """
+    options = Options(1e-2, method, precision, jitter, errors, memory_budget, seed, risk, progress)
+    request, x, error, converged = _solved(A, B, floor, tol, options)
+    marked = request.certificates.failures if request.certificates and errors == "mark" else None
+    each, centre = request.certificates.each if request.certificates else [], x.detach().nan_to_num()
+    used, route = joined_names(one.method for one in each) or method, joined_names(one.route for one in each)
+    return Estimate(x, centre - error, centre + error, converged, used, jitter=jitter, failures=marked, route=route)
+
+
+@eager
+def solve(
+    A: Any,
+    B: Any,
+    *,
+    floor: Tensor | float | None = None,
+    tol: float = 1e-4,
+    method: str = "auto",
+    precision: str = "auto",
+    jitter: float = 0.0,
+    errors: str = "raise",
+    memory_budget: float | None = None,
+    seed: int = 0,
+    risk: float = 0.0,
+    progress: bool = False,
+) -> Tensor:
+    """The value of `estimate_solve`, in A's dtype or a wider one of B's. It warns where `tol` was not certified."""
+    options = Options(1e-2, method, precision, jitter, errors, memory_budget, seed, risk, progress)
+    request, x, error, converged = _solved(A, B, floor, tol, options)
+    if not transforms_active() and (short := ~converged & ~x.isnan()).any():
+        bounded = error[short].isfinite().all()
+        cause = (
+            "rounding is the limit at this condition number. Raise tol"
+            if bounded
+            else "there is no bound on the error without a floor. Pass floor="
+        )
+        warn(f"tol={tol:g} was not certified for the solve: {cause}.")
+    return x.to(torch.float64 if isinstance(B, Tensor) and B.dtype == torch.float64 else request.source.dtype)

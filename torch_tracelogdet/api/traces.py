@@ -1,0 +1,140 @@
+"""Traces of powers: exact, or from random probes."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..common.options import Options
+from ..common.randomness import private_stream, random_signs
+from ..linalg.conjugate_gradients import column_dots
+from ..matrices.base import Matrix
+from ..matrices.dense import DenseMatrix, check_symmetric
+from ..matrices.inputs import Source, as_source
+from ..matrices.kernel import KernelMatrix
+from ..matrices.sparse import SparseMatrix
+from ..moments.first_order import final
+from ..ops.arguments import DTYPES, MAX_ORDER
+from ..ops.factorisation import inspect
+from ..ops.internals import transforms_active
+from ..routes.slq.tails import standard_error
+from ..routes.sparse_traces.powers import Powers
+
+
+def check_order(order: int) -> None:
+    if not isinstance(order, int | np.integer) or not 1 <= order <= MAX_ORDER:
+        raise ValueError(f"order is {order}. Pass a whole number from 1 to {MAX_ORDER}.")
+
+
+def checked_matrix(source: Source) -> Matrix:
+    """Finite and symmetric, and cut from the graph. A dense one may be a batch."""
+    tensors = [tensor.detach() for tensor in source.tensors]
+    if source.build:
+        return source.build(*tensors, jitter=0.0)
+    (A,) = tensors
+    Options().require(2 * A.numel() * 8, A.device, f"Multiplying matrices of size {source.n}")
+    if A.numel():
+        for index, statistics in zip(np.ndindex(*source.batch), inspect(A), strict=True):
+            check_symmetric(A, statistics, source.roundoff, index)
+    return DenseMatrix(A, source.roundoff)
+
+
+class _SparseTraces(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, values: Tensor, matrix: SparseMatrix, order: int) -> Tensor:
+        ctx.matrix = matrix
+        ctx.powers = powers = Powers(matrix.csr, -matrix.norm, matrix.norm, Options().budget(torch.device("cpu")))
+        powers.require_fill((order + 1) // 2)
+        ctx.save_for_backward(values)
+        ctx.units = powers.radius ** np.arange(order + 1.0)
+        return torch.from_numpy(powers.traces(order)[0] * ctx.units[1:]).to(values.device)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+        (values,), matrix = ctx.saved_tensors, ctx.matrix
+        coefficients = grad.detach().cpu().numpy() * np.arange(1, len(grad) + 1) * ctx.units[:-1]
+        entries = ctx.powers.polynomial_at(coefficients.tolist(), matrix.pattern(), matrix.rows, matrix.columns)
+        return final(torch.from_numpy(entries).to(values), values), None, None
+
+
+def trace_powers(A: Any, order: int, *, precision: str = "auto") -> Tensor:
+    """tr A, tr A^2, ..., tr A^order, in float64 and of shape (..., order). It is differentiable.
+
+    Args:
+        A: Symmetric; dense of shape (..., n, n), or sparse. It need not be positive definite.
+        order: Up to 64. A dense matrix takes (order - 1) // 2 products.
+        precision: Of the dense products. ``"auto"`` is float64, the only one whose traces `from_traces` can take
+            without `errors`.
+    """
+    check_order(order)
+    if precision not in ("auto", *DTYPES):
+        raise ValueError(f"precision is {precision!r}. Pass one of {('auto', *DTYPES)}.")
+    source = as_source(A)
+    if source.build is None:
+        # The checks read numbers, which a compiled graph or a mapped tensor does not have.
+        if not torch.compiler.is_compiling() and not transforms_active():
+            checked_matrix(source)
+        return torch.ops.tracelogdet.trace_powers(
+            source.tensors[0], order, "float64" if precision == "auto" else precision
+        )
+    if source.n == 0:
+        return torch.zeros(order, dtype=torch.float64, device=source.device)
+    matrix = None if isinstance(A, KernelMatrix) else checked_matrix(source)
+    if not isinstance(matrix, SparseMatrix):
+        raise TypeError("Exact traces need the matrix's entries. For an operator or a KernelMatrix, use probe_traces.")
+    return _SparseTraces.apply(source.tensors[0], matrix, order)
+
+
+class ProbedTraces(NamedTuple):
+    """Estimates of tr A to tr A^order.
+
+    Attributes:
+        standard_errors: Widened for the number of probes, so that 1.96 of them make a 95% error bar.
+        samples: Of shape (probes, order), with `traces` as their mean. The orders share probes, so their errors are
+            correlated: see `moments.bootstrap_order`.
+    """
+
+    traces: Tensor
+    standard_errors: Tensor
+    samples: Tensor
+
+
+def _forms(matrix: Matrix, vectors: Tensor, order: int) -> Tensor:
+    """v^T A^k v, of shape (columns, order). Each product serves two orders."""
+    forms: list[Tensor] = []
+    current = vectors
+    while len(forms) < order:
+        previous, current = current, matrix.matmul(current)
+        forms += [column_dots(previous, current)[0], column_dots(current, current)[0]]
+    return torch.stack(forms[:order], 1)
+
+
+@torch.no_grad()
+def probe_traces(A: Any, order: int, *, probes: int = 64, method: str = "hutch++", seed: int = 0) -> ProbedTraces:
+    """Unbiased estimates of the traces from products with A alone. They are not certified, and not differentiable.
+
+    Args:
+        A: One symmetric matrix, of any kind that `estimate` takes.
+        order: Up to 64.
+        probes: How many random sign vectors to average.
+        method: ``"hutchinson"``; or ``"hutch++"``, which first finds as many leading directions as there are probes
+            and takes their part exactly. It costs about twice as much, and is far better where a few eigenvalues
+            dominate.
+        seed: The same seed gives the same result. No global generator is touched.
+    """
+    check_order(order)
+    if method not in ("hutchinson", "hutch++") or probes < 2:
+        raise ValueError(f"Got method={method!r} and probes={probes}. Pass 'hutchinson' or 'hutch++', and 2 or more.")
+    source = as_source(A)
+    if source.batch or source.n == 0:
+        raise ValueError("Got a batch or an empty matrix. Pass one matrix, with at least one row.")
+    Options().require(48 * source.n * probes, source.device, f"Holding {probes} probes of size {source.n}")
+    matrix, random = checked_matrix(source), private_stream("traces", seed)
+    vectors, exact = random_signs(source.n, probes, random, source.device), torch.zeros((), dtype=torch.float64)
+    with matrix.in_use():
+        if method == "hutch++":
+            basis = torch.linalg.qr(matrix.matmul(random_signs(source.n, probes, random, source.device))).Q
+            vectors, exact = vectors - basis @ (basis.T @ vectors), _forms(matrix, basis, order).sum(0)
+        samples = _forms(matrix, vectors, order) + exact
+    return ProbedTraces(samples.mean(0), standard_error(samples), samples)

@@ -1,0 +1,1 @@
+"""Runs the planner inside autograd, and gives its results their derivatives."""

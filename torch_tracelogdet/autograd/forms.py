@@ -1,0 +1,65 @@
+"""Vectors on their way to a matrix and back, and sums of intervals."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..common.options import Options
+from ..matrices.inputs import Source, as_floor, as_real_tensor
+from .logdet import evaluate
+from .request import Request
+
+
+def combine(constant: float, *terms: tuple[float, Tensor]) -> Tensor:
+    """constant + the sum of weight * term. Each term, like the result, ends in (value, lower, upper)."""
+    parts = [weight * (ends if weight > 0 else ends[..., [0, 2, 1]]) for weight, ends in terms]
+    rounding = 2.0**-49 * (abs(constant) + sum(part.detach()[..., :1].abs() for part in parts).nan_to_num())  # type: ignore[union-attr]
+    return constant + sum(parts) + rounding * parts[0].new_tensor([0, -1, 1])
+
+
+def as_vectors(values: Any, name: str, source: Source) -> Tensor:
+    """Float64, of a shape (..., n) that broadcasts against the batch."""
+    y, n = as_real_tensor(values, name), source.n
+    if y.dim() == 0 or y.shape[-1] != n:
+        hint = f" For several outputs, pass {name}.mT." if y.dim() > 1 and y.shape[-2] == n else ""
+        raise ValueError(f"{name} has shape {tuple(y.shape)}, and the covariance has {n} rows. Pass (..., {n}).{hint}")
+    try:
+        np.broadcast_shapes(y.shape[:-1], source.batch)
+    except ValueError:
+        raise ValueError(
+            f"{name} has the batch shape {tuple(y.shape[:-1])}, and the covariance {tuple(source.batch)}. "
+            "Pass shapes that broadcast."
+        ) from None
+    if isinstance(values, Tensor) and y.device != source.device:
+        raise ValueError(f"{name} is on {y.device}, and the covariance on {source.device}. Move them to one device.")
+    return y.to(source.device, torch.float64)
+
+
+class Columns:
+    """Vectors of shape (..., n) that meet the same matrix, as the columns of one solve."""
+
+    def __init__(self, y: Tensor, source: Source) -> None:
+        shape = np.broadcast_shapes(y.shape[:-1], source.batch)
+        padded = (1,) * (len(shape) - len(source.batch)) + tuple(source.batch)
+        self._shared = [dim for dim, size in enumerate(shape) if padded[dim] != size]
+        sizes = [shape[dim] for dim in self._shared]
+        self._last = list(range(len(shape) - len(sizes), len(shape)))
+        self._shape = [*(size for dim, size in enumerate(shape) if dim not in self._shared), *sizes]
+        moved = y.expand(*shape, source.n).movedim(self._shared, self._last)
+        self.matrix = moved.reshape(*source.batch, math.prod(sizes), source.n).mT
+
+    def restored(self, results: Tensor) -> Tensor:
+        """From shape (*batch, columns, k) to that of the vectors, with k last."""
+        return results.reshape(*self._shape, results.shape[-1]).movedim(self._last, self._shared)
+
+
+def with_forms(
+    source: Source, floor: Any, y: Tensor, options: Options, by_column: bool = False
+) -> tuple[Request, Tensor, Tensor]:
+    """log det and y^T A^-1 y."""
+    columns = Columns(y, source)
+    request, logdet, forms = evaluate(source, as_floor(floor, source), columns.matrix, options, by_column)
+    return request, logdet, columns.restored(forms)

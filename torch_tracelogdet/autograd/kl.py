@@ -1,0 +1,143 @@
+"""The KL divergence between Gaussians: from factors where those can be had, and otherwise by solves."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..common.options import Options
+from ..matrices.inputs import Source, as_floor, as_source
+from ..ops.backends import warn_if_float64_is_emulated
+from ..ops.factorisation import Stage
+from ..ops.internals import forward_mode_active, transforms_active
+from ..ops.margins import TWO_TERMS
+from ..ops.rounding import cholesky_error, gamma
+from ..planning.batches import factorise_together
+from ..planning.certificates import BatchCertificates
+from ..routes.cholesky.bounds import backward_error, inverse_residual
+from ..routes.cholesky.float64 import Factorisation
+from .dense_derivatives import inverse_of, symmetric
+from .forms import as_vectors, combine, with_forms
+from .logdet import evaluate
+from .request import Request, jittered_floor, without_autocast
+
+
+def _widened(A: Tensor, jitter: float) -> Tensor:
+    return A.double() + jitter * torch.eye(A.shape[-1], dtype=torch.float64, device=A.device) if jitter else A.double()
+
+
+def _factors(source: Source, A: Tensor, floor: Any, options: Options, invert: bool) -> BatchCertificates | None:
+    if not (known := source.recall("factors")):
+        stage = Stage.INVERSE if invert or source.memory is not None else None
+        floor = jittered_floor(as_floor(floor, source), options.jitter)
+        source.remember("factors", known := factorise_together(A, floor, source.roundoff, options, stage))
+    return known
+
+
+def _trace_error(factors: Factorisation, trace: Tensor, diagonal: Tensor) -> Tensor:
+    """Of tr(P^-1 S), for a semidefinite S with this diagonal, taken with the computed inverse.
+
+    In the factor's scaling that inverse is X X^T, where X = L^-T comes from one triangular solve, and X^T P X is within
+    `share` of I. Forming X X^T, and the sum with S, are off by gamma |X|^2 tr S.
+    """
+    diagnostics, n = factors.diagnostics, factors.system.n
+    unit = cholesky_error(n, trace.device)
+    residual = inverse_residual(diagnostics, n, unit)
+    share = backward_error(diagnostics, unit) * diagnostics.inverse_norm + residual * (2 + residual)
+    numbers = np.stack([np.where(share < 0.01, share, np.inf), gamma(3 * n + 16) * diagnostics.inverse_norm])
+    relative, absolute = torch.from_numpy(numbers).to(trace.device).view(2, *factors.inverse.shape[:-2])
+    return TWO_TERMS * (relative * trace.abs() + absolute * (diagonal * factors.system.weights.square()).sum(-1))
+
+
+class _Attached(torch.autograd.Function):
+    """Gives a divergence that has been computed its gradients."""
+
+    @staticmethod
+    def forward(ctx: Any, ends: Tensor, known: tuple[Any, ...], Q: Tensor, P: Tensor, shift: Tensor) -> Tensor:
+        ctx.options = known[0]
+        ctx.save_for_backward(Q, P, shift, *known[1:])
+        return ends.clone()
+
+    @staticmethod
+    def backward(ctx: Any, of_ends: Tensor) -> tuple[Tensor | None, ...]:
+        Q, P, shift, whole_Q, of_Q, of_P = ctx.saved_tensors
+        if torch.is_grad_enabled():
+            whole_Q, of_Q, of_P = (
+                _widened(symmetric(Q), ctx.options.jitter),
+                inverse_of(Q, ctx.options),
+                inverse_of(P, ctx.options),
+            )
+        half, x = of_ends.sum(-1)[..., None, None] / 2, of_P @ shift[..., None]
+        by_Q = ((of_P - of_Q) * half).sum_to_size(Q.shape).to(Q.dtype) if ctx.needs_input_grad[2] else None
+        by_P = None
+        if ctx.needs_input_grad[3]:
+            rest = torch.addcmul(of_P @ whole_Q @ of_P - of_P, x, x.mT)
+            rest = (rest * (half / -2)).sum_to_size(P.shape).to(P.dtype)
+            by_P = rest + rest.mT
+        return None, None, by_Q, by_P, (2 * half * x)[..., 0].sum_to_size(shift.shape)
+
+
+def _from_factors(
+    q: Source, p: Source, shift: Tensor, floors: tuple[Any, Any], options: Options
+) -> tuple[list[Request], Tensor] | None:
+    """None where it does not apply, or cannot certify `tol`. The solves then do, or say what is wrong."""
+    if p.build or options.family == "traces" or transforms_active() or forward_mode_active():
+        return None
+    (Q,), (P,), n = q.tensors, p.tensors, q.n
+    count = math.prod(np.broadcast_shapes(shift.shape[:-1], q.batch, p.batch))
+    if not count * n or 80 * count * n * n > options.budget(p.device) or q.device != p.device:
+        return None
+    warn_if_float64_is_emulated(p.device)
+    gradient = torch.is_grad_enabled() and Q.requires_grad
+    with torch.no_grad(), without_autocast(p.device):
+        whole_Q = _widened(Q.detach(), options.jitter)
+        of_q = _factors(q, whole_Q, floors[0], options, gradient)
+        of_p = of_q and _factors(p, _widened(P.detach(), options.jitter), floors[1], options, True)
+        if not (of_q and of_p):
+            return None
+        assert isinstance(of_q.shared, Factorisation) and isinstance(of_p.shared, Factorisation)
+        inverse = of_p.shared.inverse
+        trace = ((inverse * whole_Q).sum(-1) + shift * (inverse @ shift[..., None])[..., 0]).sum(-1)
+        error = _trace_error(of_p.shared, trace, whole_Q.diagonal(0, -2, -1) + shift.square())
+        if not (error <= options.tol * n / 10).all():
+            return None
+        logdets = [torch.from_numpy(one.ends).to(p.device) for one in (of_p, of_q)]
+        ends = combine(
+            -n / 2, (0.5, logdets[0]), (-0.5, logdets[1]), (0.5, torch.stack([trace, trace - error, trace + error], -1))
+        )
+    ends = _Attached.apply(ends, (options, whole_Q, of_q.shared.inverse, inverse), Q, P, shift)
+    return [Request(p, options, of_p), Request(q, options, of_q)], ends
+
+
+def divergence(
+    mean_q: Any, covariance_q: Any, mean_p: Any, covariance_p: Any, floors: tuple[Any, Any], options: Options
+) -> tuple[list[Request], Tensor]:
+    q, p = as_source(covariance_q), as_source(covariance_p)
+    if q.build or q.n != p.n:
+        raise ValueError(
+            f"covariance_q must be a dense tensor of covariance_p's size, {p.n}. Only the latter can be lazy."
+        )
+    shift = as_vectors(mean_q, "mean_q", p) - as_vectors(mean_p, "mean_p", p)
+    if direct := _from_factors(q, p, shift, floors, options):
+        return direct
+    options = replace(options, risk=options.risk / 2)
+    of_q, logdet_q, _ = evaluate(q, as_floor(floors[0], q), None, options)
+    Q = q.tensors[0].double()
+    if of_q.options.errors == "mark":
+        Q = torch.where(logdet_q[..., :1, None].isnan(), 1.0, Q)
+    Q = Q + of_q.options.jitter * torch.eye(q.n, dtype=Q.dtype, device=Q.device)
+    # tr(P^-1 Q) is the sum of q_i^T P^-1 e_i, and each of those is a difference of two quadratic forms. The scales
+    # balance the two vectors, and are powers of two so that they round nothing.
+    scales = torch.exp2((Q.detach().diagonal(0, -2, -1).log2() / 2).round())
+    rows, units = Q / scales[..., None], torch.diag_embed(scales)
+    batch = np.broadcast_shapes(shift.shape[:-1], q.batch, p.batch)
+    parts = (shift[..., None, :], rows + units, rows - units)
+    vectors = torch.cat([part.expand(*batch, *part.shape[-2:]) for part in parts], -2).movedim(-2, 0)
+    of_p, logdet_p, forms = with_forms(p, floors[1], vectors, options)
+    plus, minus = forms[1 : q.n + 1].sum(0), forms[q.n + 1 :].sum(0)
+    summing = (plus + minus).detach()[..., :1] * q.n * 2.0**-53 * plus.new_tensor([0, -1, 1])
+    terms = ((0.5, logdet_p), (-0.5, logdet_q), (0.5, forms[0]), (0.125, plus + summing), (-0.125, minus))
+    return [of_p, of_q], combine(-q.n / 2, *terms)

@@ -1,0 +1,239 @@
+"""Runs the planner inside autograd. Values and gradients are computed outside the graph, and attached here.
+
+Second and forward-mode derivatives of a dense matrix come from a factor. Those of any other kind raise.
+"""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..common.options import Options
+from ..errors import NumericalError
+from ..matrices.inputs import Floor, Source
+from ..ops.internals import derivative_depth, has_nested_forward_mode, keeps_graph, transforms_active
+from .dense_derivatives import Point, bytes_needed, symmetric, zeros_with_derivatives
+from .request import Request, leading, refusal, run, with_parameter_count, without_autocast
+
+
+def _forward(request: Request, floor: Floor, targets: Tensor | None, *tensors: Tensor) -> tuple[Tensor, Tensor]:
+    """Value, lower and upper, of shape (..., 3): of log det, and of each column's quadratic form."""
+    device = request.source.device
+    with without_autocast(device):
+        if targets is not None and not targets.isfinite().all():
+            raise NumericalError("y holds a NaN or an infinity. Leave those rows out, of y and of the covariance.")
+        certificates = request.certificates = run(request, floor, targets, tensors)
+        logdet = torch.from_numpy(certificates.ends.copy()).to(device)
+        if targets is None:
+            return logdet, logdet.new_empty(*certificates.batch, 0, 3)
+        certificates.solve(targets, request.options, request.source.roundoff)
+        assert certificates.quadratic
+        return logdet, torch.stack(certificates.quadratic[:3], -1)
+
+
+def _or_zeros(value: Tensor | None, like: Tensor) -> Tensor:
+    return torch.zeros_like(like, dtype=torch.float64) if value is None else value
+
+
+def _thrice(value: Tensor) -> Tensor:
+    """The ends of an interval move with its value."""
+    return torch.stack([value] * 3, -1)
+
+
+def _through_dense_twin(
+    request: Request, of_logdet: Tensor, of_quadratic: Tensor, targets: Tensor | None, *tensors: Tensor
+) -> Any:
+    """The gradients of a kernel that was only tiled for speed, with a graph."""
+    assert request.source.dense
+    # Aliases, so that no path is counted twice where one input was computed from another.
+    aliases = [tensor.view_as(tensor) for tensor in tensors]
+    A = request.source.dense(*aliases)
+    of_targets, of_A = Point.at(A, targets, request.options).gradients(of_logdet.sum(-1), of_quadratic.sum(-1))
+    wanted = [alias for alias in aliases if alias.requires_grad]
+    gradients = (
+        dict(zip(wanted, torch.autograd.grad(A, wanted, of_A, create_graph=True, allow_unused=True), strict=True))
+        if wanted
+        else {}
+    )
+    return None if targets is None else of_targets, *map(gradients.get, aliases)
+
+
+class _Eager(torch.autograd.Function):
+    """The form with `ctx` in `forward`, which costs half as much to call as the one that torch.func needs."""
+
+    @staticmethod
+    def forward(ctx: Any, *inputs: Any) -> tuple[Tensor, Tensor]:
+        output = _forward(*inputs)
+        _Mappable.setup_context(ctx, inputs, output)
+        return output
+
+    @staticmethod
+    def backward(ctx: Any, of_logdet: Tensor, of_quadratic: Tensor) -> tuple[Tensor | None, ...]:
+        arguments: tuple[Any, ...] = (ctx.request, of_logdet, of_quadratic, *ctx.saved_tensors)
+        tracked = torch.is_grad_enabled() or transforms_active()
+        if tracked and not transforms_active() and not ctx.transformed:
+            ctx.request.exact = True
+            if ctx.request.source.twice_differentiable:
+                return None, None, *_through_dense_twin(*arguments)
+        if not tracked and not keeps_graph():
+            ctx.request.certificates.last_pass = ctx.request.source.memory is None
+            ctx.request = (
+                None  # As autograd frees saved tensors, so that a loss which is kept does not keep an inverse.
+            )
+        return None, None, *(_Gradient.apply(*arguments) if tracked else _Gradient.forward(*arguments))
+
+    @staticmethod
+    def jvp(ctx: Any, _: None, __: Tensor | None, dy: Tensor | None, *tangents: Tensor | None) -> tuple[Tensor, Tensor]:
+        if ctx.request.source.build:
+            raise refusal("forward-mode")
+        targets, A = ctx.saved_tensors
+        point = Point.at(A, targets, ctx.request.options)
+        of_logdet, of_forms = point.tangents(_or_zeros(dy, point.x), symmetric(_or_zeros(tangents[0], A)))
+        return _thrice(of_logdet), _thrice(of_forms)
+
+
+class _Mappable(_Eager):
+    @staticmethod
+    def forward(*inputs: Any) -> tuple[Tensor, Tensor]:  # type: ignore[override]
+        return _forward(*inputs)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        ctx.request, ctx.transformed = inputs[0], transforms_active()
+        # Saving the inputs also makes autograd object if they are changed before the backward pass.
+        ctx.save_for_backward(*inputs[2:])
+        ctx.save_for_forward(*inputs[2:])
+
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple[int | None, ...], request: Request, *inputs: Tensor | None) -> Any:
+        if request.source.build:
+            raise NotImplementedError("vmap works on dense matrices only. Loop over the others.")
+        mapped = [leading(info.batch_size, value, dim) for value, dim in zip(inputs, in_dims[1:], strict=True)]
+        # A mapped tensor does not show whether the tensor under it needs a gradient.
+        if torch.is_grad_enabled() and any(isinstance(value, Tensor) and value.requires_grad for value in mapped):
+            request.options = replace(request.options, gradient=True)
+        return _Mappable.apply(request, *mapped), (0, 0)
+
+
+class _Gradient(torch.autograd.Function):
+    """The backward pass, as a function of the inputs too, so that its own derivatives are right or raise."""
+
+    @staticmethod
+    def forward(
+        request: Request, of_logdet: Tensor, of_quadratic: Tensor, targets: Tensor | None, *tensors: Tensor
+    ) -> Any:
+        certificates = request.certificates
+        assert certificates
+        if (
+            request.exact
+            and not request.source.build
+            and bytes_needed(tensors[0]) <= request.options.budget(request.source.device)
+        ):
+            by_y, by_A = Point.at(tensors[0], targets, request.options).gradients(
+                of_logdet.sum(-1), of_quadratic.sum(-1)
+            )
+            return None if targets is None else by_y, by_A.to(tensors[0].dtype)
+        if of_logdet.shape[:-1] != certificates.batch:
+            return _one_at_a_time(request, of_logdet, of_quadratic, targets, tensors)
+        weights, column_weights = of_logdet.sum(-1), None if targets is None else of_quadratic.sum(-1)
+        of_targets = None
+        if column_weights is not None and certificates.quadratic:
+            of_targets = 2 * certificates.quadratic.solution * column_weights[..., None, :]
+        if not request.options.gradient:
+            return of_targets, *[None] * len(tensors)
+        with without_autocast(request.source.device):
+            gradients = certificates.pull_back(weights, column_weights, None if request.source.build else tensors[0])
+        return of_targets, *(gradients or map(torch.zeros_like, tensors))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        ctx.request = inputs[0]
+        ctx.save_for_backward(*inputs[1:])
+        ctx.save_for_forward(*inputs[1:])
+
+    @staticmethod
+    def _point(ctx: Any) -> tuple[Point, Tensor, Tensor, Tensor | None, Tensor]:
+        if ctx.request.source.build:
+            raise refusal("second")
+        of_logdet, of_quadratic, targets, A = ctx.saved_tensors
+        return Point.at(A, targets, ctx.request.options), of_logdet.sum(-1), of_quadratic.sum(-1), targets, A
+
+    @staticmethod
+    def backward(ctx: Any, dy: Tensor | None, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
+        point, w, c, targets, A = _Gradient._point(ctx)
+        directions = _or_zeros(dy, point.x), symmetric(_or_zeros(grads[0], A))
+        by_y, by_A = point.gradient_tangents(w, c, *directions)
+        return None, *map(_thrice, point.tangents(*directions)), None if targets is None else by_y, by_A.to(A.dtype)
+
+    @staticmethod
+    def jvp(
+        ctx: Any, _: None, dw: Tensor | None, dc: Tensor | None, dy: Tensor | None, *tangents: Tensor | None
+    ) -> Any:
+        point, w, c, targets, A = _Gradient._point(ctx)
+        moved = point.gradient_tangents(w, c, _or_zeros(dy, point.x), symmetric(_or_zeros(tangents[0], A)))
+        weighed = point.gradients(0 * w if dw is None else dw.sum(-1), 0 * c if dc is None else dc.sum(-1))
+        return None if targets is None else moved[0] + weighed[0], (moved[1] + weighed[1]).to(A.dtype)
+
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple[int | None, ...], request: Request, *inputs: Tensor | None) -> Any:
+        mapped = [leading(info.batch_size, value, dim) for value, dim in zip(inputs[:2], in_dims[1:3], strict=True)]
+        # A dimension that the forward pass did not have, as under jacrev, is marked by its size of 1.
+        size = info.batch_size if any(dim is not None for dim in in_dims[3:]) else 1
+        mapped += [leading(size, value, dim) for value, dim in zip(inputs[2:], in_dims[3:], strict=True)]
+        output = _Gradient.apply(request, *mapped)
+        return output, tuple(None if value is None else 0 for value in output)
+
+
+def _one_at_a_time(
+    request: Request, of_logdet: Tensor, of_quadratic: Tensor, targets: Tensor | None, tensors: tuple[Tensor, ...]
+) -> tuple[Tensor | None, ...]:
+    """Serves several backward passes of one forward pass."""
+    assert request.certificates
+    shape, batch = of_logdet.shape[:-1], request.certificates.batch
+    if request.source.build:
+        raise NotImplementedError("vmap works on dense matrices only. Loop over the others.")
+    extra = [dim for dim, size in enumerate(shape) if tensors[0].shape[dim] != size]
+    front, sizes = list(range(len(extra))), [shape[dim] for dim in extra]
+    passes = [
+        x.movedim(extra, front).reshape(math.prod(sizes), *batch, *x.shape[len(shape) :])
+        for x in (of_logdet, of_quadratic)
+    ]
+    A = tensors[0].reshape(*batch, *tensors[0].shape[-2:])
+    results = [_Gradient.forward(request, first, second, targets, A) for first, second in zip(*passes, strict=True)]
+    kept = [size for dim, size in enumerate(shape) if dim not in extra]
+    return tuple(
+        None
+        if parts[0] is None
+        else torch.stack(parts).reshape(*sizes, *kept, *parts[0].shape[-2:]).movedim(front, extra)
+        for parts in zip(*results, strict=True)
+    )
+
+
+def evaluate(
+    source: Source, floor: Floor, targets: Tensor | None, options: Options, by_column: bool = False
+) -> tuple[Request, Tensor, Tensor]:
+    """The call, and what `_forward` returns. `targets` is float64, of shape (*batch, n, columns).
+
+    `by_column` says that the log det counts once for each column, as in a likelihood of several outputs.
+    """
+    gradient = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in source.tensors)
+    columns, copies = (
+        0 if targets is None else max(targets.shape[-1], 1),
+        max(math.prod(source.batch), 1) * source.copies,
+    )
+    options = with_parameter_count(options.asking(gradient, columns, copies * max(columns * by_column, 1)), source)
+    request = Request(source, options)
+    if not transforms_active():
+        logdet, forms = _Eager.apply(request, floor, targets, *source.tensors)
+        return request, logdet, forms
+    request.exact = derivative_depth() > 1
+    if not source.build and has_nested_forward_mode():
+        logdet, forms = _Mappable.apply(
+            request, floor, None if targets is None else targets.detach(), source.tensors[0].detach()
+        )
+        moved = zeros_with_derivatives(source.tensors[0], targets, options)
+        return request, logdet + moved[0], forms + moved[1]
+    logdet, forms = _Mappable.apply(request, floor, targets, *source.tensors)
+    return request, logdet, forms

@@ -1,0 +1,87 @@
+"""Runs a solve inside autograd. Its derivatives are more solves."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..matrices.inputs import Floor
+from ..matrices.sensitivity import LowRank, Sensitivity
+from .request import Request, leading, refusal, run, without_autocast
+
+
+class Solve(torch.autograd.Function):
+    """A^-1 times columns, and a bound on each column's error. Its derivatives are solves that reuse the call's work."""
+
+    @staticmethod
+    def forward(request: Request, floor: Floor, columns: Tensor, *tensors: Tensor) -> tuple[Tensor, Tensor]:
+        with without_autocast(request.source.device):
+            certificates = request.certificates = request.certificates or run(request, floor, columns, tensors)
+            certificates.solve(columns, request.options, request.source.roundoff)
+        assert certificates.quadratic
+        (*_, error, solution), certificates.quadratic = certificates.quadratic, None
+        for index in certificates.failures:
+            solution[index], error[index] = math.nan, math.inf
+        return solution, error
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        ctx.request, ctx.floor = inputs[:2]
+        ctx.mark_non_differentiable(output[1])
+        ctx.save_for_backward(output[0], *inputs[3:])
+        ctx.save_for_forward(output[0], *inputs[3:])
+
+    @staticmethod
+    def backward(ctx: Any, of_solution: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
+        request, (x, *tensors) = ctx.request, ctx.saved_tensors
+        u = Solve.apply(request, ctx.floor, of_solution, *tensors)[0]
+        if request.options.errors == "mark":
+            u, x = u.nan_to_num(0.0), x.nan_to_num(0.0)
+        if not any(ctx.needs_input_grad[3:]) or not x.numel():
+            return None, None, u, *[None] * len(tensors)
+        if request.source.build:
+            return None, None, u, *_PullBack.apply(request, u, x, *tensors)
+        outer = u @ x.mT
+        return None, None, u, ((outer + outer.mT) / -2).to(tensors[0].dtype)
+
+    @staticmethod
+    def jvp(ctx: Any, _: None, __: Tensor | None, dy: Tensor | None, *tangents: Tensor | None) -> tuple[Tensor, None]:
+        if ctx.request.source.build:
+            raise refusal("forward-mode")
+        (x, A), (dA,) = ctx.saved_tensors, tangents
+        right = torch.zeros_like(x) if dy is None else dy
+        return Solve.apply(ctx.request, ctx.floor, right if dA is None else right - (dA + dA.mT).double() @ x / 2, A)[
+            0
+        ], None
+
+    @staticmethod
+    def vmap(
+        info: Any, in_dims: tuple[int | None, ...], request: Request, floor: Floor, columns: Tensor, *tensors: Tensor
+    ) -> Any:
+        if in_dims[1] is None and all(dim is None for dim in in_dims[3:]):
+            wide = leading(info.batch_size, columns, in_dims[2]).movedim(0, -1)
+            solved = Solve.apply(request, floor, wide.flatten(-2), *tensors)
+            return tuple(part.unflatten(-1, wide.shape[-2:]).movedim(-1, 0) for part in solved), (0, 0)
+        if request.source.build:
+            raise NotImplementedError("vmap works on dense matrices only. Loop over the others.")
+        mapped = [leading(info.batch_size, *pair) for pair in zip((floor, columns, *tensors), in_dims[1:], strict=True)]
+        return Solve.apply(Request(request.source, request.options), *mapped), (0, 0)
+
+
+class _PullBack(torch.autograd.Function):
+    """The gradients of -sum(u * A x), as a function of the inputs too, so that differentiating it raises."""
+
+    @staticmethod
+    def forward(request: Request, u: Tensor, x: Tensor, *tensors: Tensor) -> Any:
+        inverse = request.certificates and request.certificates.each[0].inverse
+        assert inverse
+        return tuple(inverse.system.matrix.pull_back(Sensitivity(low_rank=LowRank(u, x / -2))))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        pass
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> None:
+        raise refusal("second")

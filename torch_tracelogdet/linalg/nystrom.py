@@ -1,0 +1,44 @@
+"""P = I + L L^T: its log det and its inverse. With C C^T = I + L^T L and Q = L C^-T, the inverse is I - Q Q^T."""
+
+import torch
+from torch import Tensor
+
+from ..ops.rounding import F64, gamma, norm
+from . import nystrom_bounds as bounds
+from .pivoted_cholesky import PivotedCholesky
+
+
+def gram_factor(pivots: PivotedCholesky) -> Tensor:
+    gram = pivots.gram()
+    return torch.linalg.cholesky_ex(gram + torch.eye(len(gram), dtype=F64, device=gram.device))[0]
+
+
+class NystromPreconditioner:
+    """The inverse of P, by its basis Q.
+
+    Attributes:
+        gram: L^T L, on the CPU.
+        gram_error: |C C^T - I - L^T L|. Nothing here is valid unless `usable`.
+        inverse_error: Of I - Q Q^T, against P^-1.
+    """
+
+    def __init__(self, pivots: PivotedCholesky) -> None:
+        L, self.rank = pivots.factor, pivots.rank
+        self.triangle = gram_factor(pivots)
+        self.basis = torch.linalg.solve_triangular(self.triangle, L.T, upper=False).T
+        # One copy brings all that the bounds need.
+        rows = torch.linalg.vector_norm(self.basis, dim=0)
+        self.gram, triangle, (rows,) = (
+            torch.cat([pivots.gram(), self.triangle, rows[None]]).cpu().split([self.rank, self.rank, 1])
+        )
+        self.factor_mass = self.gram.trace().item() * (1 + 1e-9)  # |L|^2
+        self.gram_error = bounds.gram_error(len(L), self.rank, self.factor_mass, L.device)
+        logs = 2 * triangle.diagonal().log()
+        self.logdet, self.basis_norm = logs.sum().item(), norm(rows[None]) * (1 + gamma(2 * len(L) + 8))
+        self.logdet_error = bounds.logdet_error(self.rank, self.gram_error, logs.abs().sum().item())
+        self.inverse_error = bounds.inverse_error(self.rank, self.gram_error, self.basis_norm, norm(triangle))
+        self.usable = max(self.gram_error, self.inverse_error) < 0.01 and bool(logs.isfinite().all())
+        self.slack = bounds.energy_error(len(L), self.rank, self.inverse_error, self.basis_norm)
+
+    def apply(self, vectors: Tensor) -> Tensor:
+        return torch.addmm(vectors, self.basis, self.basis.T @ vectors, alpha=-1)

@@ -1,0 +1,87 @@
+"""y^T A^-1 y with two-sided bounds, by conjugate gradients on what a route has built.
+
+For any x with residual r = y - A x, y^T A^-1 y = x^T (y + r) + r^T A^-1 r. The last term lies between 0 and
+|r|^2 / floor; after deflation, A is above P, so it is also below r^T P^-1 r, which is far less.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..common import tuning
+from ..common.options import Options
+from ..errors import NumericalError
+from ..matrices.base import TiledMatrix
+from ..ops.rounding import gamma
+from .conjugate_gradients import Apply, column_dots, conjugate_gradients
+from .inverse import Inverse, Quadratic
+
+MAX_ITERATIONS = 2000
+
+
+def quadratic_forms(
+    inverse: Inverse, floor: Tensor | float, targets: Tensor, options: Options, matmul: Apply | None = None
+) -> Quadratic:
+    """For float64 `targets` of shape (..., n, columns). `floor` is the scaled system's, or 0 if none is known.
+
+    `matmul` stands in for the system's own product.
+    """
+    system, n, tol = inverse.system, inverse.system.n, options.tol
+    y = targets * system.weights[..., None]
+    # In units of each column's largest entry, by a power of two, so that no square overflows.
+    unit = torch.exp2(y.abs().amax(-2, keepdim=True).clamp_min(1e-300).log2().round())
+    y = y / unit
+    floor, norm = (torch.as_tensor(x, dtype=y.dtype, device=y.device)[..., None, None] for x in (floor, system.norm))
+    # The error of A^-1 y is about the root of the gap. A streamed product costs too much to polish it further.
+    streamed = isinstance(system.matrix, TiledMatrix) and system.matrix.streamed
+    relative, absolute = 1e-5 if streamed else 1e-10, 1e-3 * tol * n / unit**2
+    nats = options.nats * tuning.SOLVE_NATS_SHARE
+    if inverse.rough_solves:
+        relative, absolute, nats = 1e-2, 100 * absolute, options.nats * tuning.ROUGH_SOLVE_NATS_SHARE
+    heaviest = system.weights.amax(-1, keepdim=True)[..., None] if n else 1.0
+    spread = system.weights[..., None] / heaviest
+    size = column_dots(y, y).sqrt()
+    # How far the residual that is carried along may have drifted from the true one.
+    drift, product_error = gamma(4) * size, gamma(system.matrix.matmul_roundings() + 12) * norm
+    for iteration, step in enumerate(conjugate_gradients(matmul or system.matmul, inverse.apply, y), 1):
+        x, r = step.solution, step.residual
+        length, residual = column_dots(x, x).sqrt(), column_dots(r, r).sqrt()
+        drift = drift + product_error * column_dots(step.move, step.move).sqrt() + gamma(2) * (residual + norm * length)
+        value = column_dots(x, y + r)
+        last_term = residual**2 / floor
+        if inverse.slack < math.inf:
+            last_term = torch.minimum(last_term, (step.energy.abs() + inverse.slack * residual**2) / floor)
+        gap = torch.where(floor > 0, last_term, 1e4 * step.energy.abs())
+        # A parameter loses at most the error's energy, times how much larger y is than the model expects.
+        lost = step.energy.abs() * unit**2 * (value * unit**2 / n).clamp_min(1)
+        finished = (gap <= torch.minimum(relative * value, absolute)) & (lost <= nats)
+        if aim := options.solve_tol:
+            weighed = torch.linalg.vector_norm(x * spread, dim=-2, keepdim=True)
+            close = torch.where(
+                floor > 0, gap <= aim**2 * torch.minimum(value, floor * weighed**2), residual <= aim * size / 1e3
+            )
+            finished = close & (residual <= aim * size)
+        finished |= residual <= drift / tuning.DRIFT_PESSIMISM
+        if finished.all() or not value.isfinite().all() or iteration >= MAX_ITERATIONS:
+            break
+    stuck = iteration >= MAX_ITERATIONS and not (finished | (gap * unit**2 <= tol * n)).all()
+    if stuck or not value.isfinite().all():
+        share = (residual / size).nan_to_num().max().item()
+        state = f"the residual is still {share:.2g} of y" if value.isfinite().all() else "it met a NaN or an overflow"
+        raise NumericalError(
+            f"The solve did not converge in {iteration} iterations of conjugate gradients: {state}. The matrix is too "
+            f"ill-conditioned for its preconditioner. {inverse.advice}"
+        )
+    rounding = length * drift + gamma(n + 4) * length * (size + residual)
+    # The error of x, in the norm of A.
+    error = torch.where(floor > 0, (last_term.sqrt() + drift / floor.sqrt()) * (1 + gamma(n + 8)), torch.inf)
+    upper = value + rounding + error**2
+    lower = (value - rounding).clamp_min(0)
+    if (discrepancy := system.matrix.discrepancy).spectral:
+        share = min(discrepancy.per_row, discrepancy.spectral / (1 - discrepancy.spectral))
+        error = error + discrepancy.spectral / (1 - discrepancy.spectral) * upper.sqrt()
+        lower, upper = lower * (1 - share), upper * (1 + share)
+    numbers = ((number * unit * unit)[..., 0, :] for number in (value, lower, upper))
+    error = ((error / floor.sqrt() + gamma(4) * length) * unit * heaviest)[..., 0, :]
+    return Quadratic(*numbers, error, x * unit * system.weights[..., None])  # type: ignore[call-arg]

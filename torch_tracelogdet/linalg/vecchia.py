@@ -1,0 +1,171 @@
+"""Pivots and a sparse inverse factor: A is about L L^T + (U U^T)^-1, with the second term off the pivots.
+
+That is Vecchia's approximation with the pivots as everyone's neighbours (see Kaminetz and Webber, arXiv 2603.05709).
+Whatever the neighbours are, log det A = 2 sum(log L_ii) - 2 sum(log U_jj) + log det B, for B = U^T (A - L L^T) U.
+L and U are held in A's own units.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cached_property, reduce
+
+import torch
+from torch import Tensor
+
+from ..matrices.floors import rounding_margin
+from ..matrices.sensitivity import Explicit, Patches, Sensitivity
+from ..ops.block_factor import BlockFactor
+from ..ops.margins import ONE_TERM
+from ..ops.products import allocate, times_transpose, update
+from ..ops.rounding import F64, gamma, update_error
+from . import vecchia_bounds as bounds
+from .cells import Layout
+from .certificate import Certificate, FloorSuspect
+from .inverse import Whitening
+from .neighbour_search import empty_factor
+from .pivoted_cholesky import PivotedCholesky
+
+# Sums over all the rows are taken this many at a time, so that their rounding hardly grows with n.
+_ROWS = 4096
+
+
+def low_rank_of(pivots: PivotedCholesky) -> Tensor:
+    """L in A's own units, by rows."""
+    out = allocate(pivots.system.n, pivots.rank, dtype=F64, device=pivots.system.device)
+    return torch.div(pivots.factor, pivots.system.weights[:, None], out=out)
+
+
+def conditioned(pivots: PivotedCholesky, L: Tensor, U: BlockFactor) -> BlockFactor:
+    """Fills the weights by the small solves."""
+    matrix, width = pivots.system.tiled, U.index.shape[1]
+    for _, part in U.pieces(4 * width) if matrix.streamed else [(None, U)]:
+        if matrix.streamed:
+            entries = L.new_zeros(len(part), width, width)
+            for target, index, (first, end) in zip(entries, part.index, part.spans.tolist(), strict=True):
+                target[first:end, first:end] = matrix.block(index[first:end], index[first:end])
+        if not part.condition(entries if matrix.streamed else matrix.dense(), L):
+            raise FloorSuspect
+    return U
+
+
+class VecchiaFactor(Whitening):
+    """F, whose columns are those of U with the pivots' rows added, and those of the pivots' own inverse factor."""
+
+    rough_solves = has_gram = True
+    explicit: Tensor | None = None  # the dense gradient, once a pass has formed it
+
+    def __init__(self, pivots: PivotedCholesky, layout: Layout, ranked: list[Tensor], neighbours: int) -> None:
+        system, self.layout, self.size = pivots.system, layout, layout.size
+        self.system, self.pivots, self.L, self.rank = system, pivots.indices, low_rank_of(pivots), pivots.rank
+        self._triangle, self._remaining = self.L[self.pivots], ONE_TERM * pivots.traces[-1][1]
+        self.U = U = conditioned(pivots, self.L, empty_factor(layout, range(len(ranked)), ranked, neighbours))
+        self._trace = pivots.traces[0][1]
+        moved = bounds.elimination_error(self.rank, self._trace)
+        self.floor = 1 - rounding_margin(system) - moved
+        # These are variances given other rows, and none can lie under the floor.
+        if not (self.floor > 0.25 and (system.weights[U.order] / U.diagonal()).square().min() > self.floor):
+            raise FloorSuspect
+        logs = 2 * torch.cat([self._triangle.diagonal().log(), -U.diagonal().log()])
+        error = (
+            bounds.logdet_error(self.rank, moved, self.floor + moved) + gamma(system.n + 8) * logs.abs().sum().item()
+        )
+        self.known = logs.sum().item(), error
+        self._measure()
+        self.excess = 0.0, self.entries_error
+        system.matrix.team.require_same(len(U), self.known[0])
+
+    def _measure(self) -> None:
+        """The sizes of U that the bounds need."""
+        w, U, n = self.system.weights, self.U, self.system.n
+        roots, rows, self.reaches = self.system.tiled.diagonal().sqrt(), w.new_zeros(n, 1), w.new_empty(self.size)
+        columns, mass = torch.empty_like(self.reaches), w.new_zeros(())
+        for own, part in U.pieces(256):
+            size = BlockFactor(part.index, part.weights.abs(), part.spans)
+            self.reaches[own], columns[own] = size.gather(torch.stack([roots, 1 / w], 1)).T
+            size.scatter(columns[own, None], rows)
+            mass += (size.weights / w[part.index, None]).square().sum()
+        # The greatest row sum of |U| |U|^T bounds the square of the 2-norm of |U|.
+        self._stretch, self._mass = math.sqrt((rows[:, 0] / w).max().item()), mass.item()
+        self._depth = int(torch.bincount(U.index.flatten()).max()) + 2 * U.index.shape[1]
+        self.entries_error = bounds.entries_error(U.index.shape[1], self.rank, self.reaches.square().sum().item())
+
+    @property
+    def bytes(self) -> float:
+        return 8 * (self.L.numel() + self.U.weights.numel() + self.U.index.numel())
+
+    def spread(self, vectors: Tensor) -> Tensor:
+        return self.U.scatter(vectors, vectors.new_zeros(self.system.n, vectors.shape[1]))
+
+    def _along_pivots(self, vectors: Tensor) -> Tensor:
+        """(L^T vectors)^T."""
+        pairs = zip(vectors.split(_ROWS), self.L.split(_ROWS), strict=True)
+        return reduce(Tensor.add_, (times_transpose(part.T, L.T) for part, L in pairs))
+
+    def collect(self, spread: Tensor, images: Tensor) -> Tensor:
+        return self.U.gather(update(images.contiguous(), self.L, self._along_pivots(spread), -1))
+
+    def _with_pivots(self, vectors: Tensor, known: Tensor | float = 0.0) -> Tensor:
+        right = known - self._along_pivots(vectors).T
+        return vectors.index_copy_(0, self.pivots, torch.linalg.solve_triangular(self._triangle.T, right, upper=True))
+
+    def lift(self, vectors: Tensor) -> Tensor:
+        return self._with_pivots(self.spread(vectors))
+
+    def apply(self, vectors: Tensor) -> Tensor:
+        w = self.system.weights[:, None]
+        rest = (vectors / w).contiguous()
+        known = torch.linalg.solve_triangular(self._triangle, rest[self.pivots], upper=False)
+        return self._with_pivots(self.spread(self.U.gather(update(rest, self.L, known.T, -1))), known).div_(w)
+
+    def product_error(self, spread_norm: float, size: float) -> float:
+        system = self.system
+        of_matrix = gamma(system.matrix.matmul_roundings() + 8) * float(system.norm)
+        # The second product is added to A's image, and the trace bounds both.
+        of_pivots = update_error(min(system.n, _ROWS), F64, system.device) + gamma(system.n / _ROWS + 1)
+        of_pivots = (of_pivots + 2 * update_error(self.rank, F64, system.device)) * self._trace * bool(self.rank)
+        of_factor = bounds.factor_error(self._depth, self._stretch, self._remaining, self.size + self.entries_error)
+        return bounds.product_error(self._stretch, spread_norm, of_factor, of_matrix, of_pivots)
+
+    @cached_property
+    def _floor_of_whitened(self) -> float:
+        mass = self.U.inverse_mass(self.system.weights)
+        return bounds.floor_of_whitened(self.floor, mass, self.U.index.shape[1], self._mass)
+
+    def proven_floor(self) -> float:
+        return self._floor_of_whitened
+
+    def test_floor(self, ritz_value: float) -> None:
+        if not ritz_value > 0:
+            raise FloorSuspect
+
+    def without_a_pass(self) -> Certificate:
+        """The interval that needs none: B's trace gives the upper end, and the floor of C the lower."""
+        least = 2 * (self.U.diagonal() / self.system.weights[self.U.order]).log().sum().item()
+        lower = least + self.size * math.log(self.floor / ONE_TERM)
+        whitened = Certificate(
+            0.0, lower, self.entries_error, rank=self.rank, neighbours=self.U.neighbours, floor=self.floor
+        )
+        return whitened.shifted(*self.known)
+
+    def _border(self, times_core: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
+        """What the pivots add to a gradient S by C: their rows off their own columns, and their own block."""
+        inverse = torch.linalg.solve_triangular(
+            self._triangle, torch.eye(self.rank, dtype=F64, device=self.L.device), upper=False
+        )
+        H = times_transpose(self.L, inverse.T).index_fill_(0, self.pivots, 0)
+        SH = times_core(H)
+        return -SH.T, inverse.T @ inverse + times_transpose(H.T, SH.T)
+
+    def gram(self, gain: float) -> Patches:
+        border, corner = self._border(lambda H: self.spread(self.U.gather(H)).mul_(gain))
+        return Patches(self.U, gain, self.pivots, border.index_copy_(1, self.pivots, corner / 2))
+
+    def bordered(self, S: Tensor) -> Tensor:
+        """The gradient by A, in place of a dense one by C."""
+        border, corner = self._border(lambda H: times_transpose(S, H.T, S.dtype).double())
+        border = border.index_copy_(1, self.pivots, (corner + corner.T) / 2).to(S.dtype)
+        return S.index_copy_(0, self.pivots, border).index_copy_(1, self.pivots, border.T)
+
+    def sensitivity(self) -> Sensitivity:
+        assert self.explicit is not None
+        return Sensitivity(Explicit(self.explicit))

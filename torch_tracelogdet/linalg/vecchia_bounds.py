@@ -1,0 +1,62 @@
+"""Bounds on the rounding of the neighbours route, in the units of a system whose floor is near 1.
+
+L is a pivoted partial factor, C = A - L L^T on the other rows, and B = U^T C U. All three are defined by the numbers
+that were stored. Column j of U has the reach a_j = sum_i |U_ij| sqrt(A_ii). Since |A_ij| and (|L| |L|^T)_ij are at most
+sqrt(A_ii A_jj), a sum for B_ij with relative errors of g is off by at most g a_i a_j.
+"""
+
+import math
+
+from ..ops.margins import TWO_TERMS
+from ..ops.rounding import gamma
+
+
+def elimination_error(rank: int, trace: float) -> float:
+    """|D|, in the Frobenius norm, where L is exact for A + D. D lies in the pivots' rows and columns.
+
+    Higham's Theorem 10.3, with a few roundings for the scaling into and out of the system.
+    """
+    return TWO_TERMS * gamma(rank + 16) * trace if rank else 0.0
+
+
+def logdet_error(rank: int, of_elimination: float, floor: float) -> float:
+    """D has a rank of at most 2k, so it moves log det by at most sqrt(2k) |D| / (floor - |D|)."""
+    return math.sqrt(2 * rank) * of_elimination / (floor - of_elimination)
+
+
+def entries_error(width: int, rank: int, reach: float) -> float:
+    """Of B's trace, and of B in the Frobenius norm, for `reach` = sum(a_j^2) and columns of `width` entries.
+
+    The pass takes two products with U for A, two for L L^T, and one of k terms. A small solve takes the last, a
+    factorisation, and a substitution that counts twice: so its diagonal of B is 1 to within as much.
+    """
+    return TWO_TERMS * gamma(4 * width + 2 * rank + 16) * reach
+
+
+def floor_of_whitened(floor: float, mass: float, width: int, factor_mass: float) -> float:
+    """B lies above floor U^T U, and so above floor / |U^-1|^2.
+
+    The computed X has |U^T X - I| <= gamma |U| |X| (Higham, Theorem 8.5). `mass` is |X|^2 and `factor_mass` is |U|^2.
+    """
+    residual = gamma(width + 8) * math.sqrt(factor_mass * mass)
+    return floor * (1 - residual) ** 2 / mass / TWO_TERMS if residual < 0.5 else 0.0
+
+
+def factor_error(depth: int, stretch: float, core_trace: float, whitened_trace: float) -> float:
+    """Of the products with U and U^T, over `stretch`, which bounds the 2-norm of |U|. `depth` counts both sums' terms.
+
+    The first one's error is multiplied by U^T C, and the second acts on C times a rounded U v. C is definite, so
+    |C U|^2 <= |C| |B| in the 2-norm, and their traces bound those.
+    """
+    coupling = min(stretch * core_trace, math.sqrt(core_trace * whitened_trace))
+    return gamma(depth) * (coupling + gamma(depth) * stretch * core_trace)
+
+
+def product_error(stretch: float, spread_norm: float, of_factor: float, of_matrix: float, of_pivots: float) -> float:
+    """Of B v, for a unit v. `spread_norm` is |U v|.
+
+    Args:
+        of_factor: From `factor_error`.
+        of_matrix, of_pivots: The errors of the products with A and with L L^T, for a unit vector.
+    """
+    return TWO_TERMS * stretch * (of_factor + spread_norm * (of_matrix + of_pivots))

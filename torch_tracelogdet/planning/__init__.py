@@ -1,0 +1,1 @@
+"""Chooses a route for each matrix. `planner.py` states the rules."""

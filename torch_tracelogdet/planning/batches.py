@@ -1,0 +1,110 @@
+"""Checks a dense batch, and factorises it at once if it is small, or else plans it item by item."""
+
+import math
+from dataclasses import replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from ..common import tuning
+from ..common.options import Options
+from ..errors import BudgetError
+from ..linalg.certificate import Certificate
+from ..matrices.dense import DenseMatrix, all_are_sound, check_entries, roundoff_of_entries
+from ..matrices.floors import is_violated
+from ..matrices.inputs import Floor
+from ..matrices.progress import Progress
+from ..ops.factorisation import Stage, factor, inspect, inspect_batch
+from ..ops.rounding import cholesky_error
+from ..routes.cholesky.bounds import error_and_floor, scaled_floor
+from ..routes.cholesky.float64 import Factorisation, first_stage
+from .certificates import BatchCertificates, Item
+from .planner import cover_asymmetry, plan
+from .problem import logger
+
+
+def factorise_together(
+    A: Tensor, floor: Floor, roundoff: float, options: Options, stage: Stage | None = None
+) -> BatchCertificates | None:
+    """One call for the whole batch, with no loop over its items. It gives up if any of them needs more care."""
+    n, share, statistics = A.shape[-1], cholesky_error(A.shape[-1], A.device), inspect_batch(A)
+    if not all_are_sound(statistics, roundoff):
+        return None
+    least: Any = floor.amin(-1).reshape(-1).cpu().numpy() if isinstance(floor, Tensor) else floor or 0.0
+    rounding, promised = (roundoff, statistics.norm, statistics.asymmetry), np.count_nonzero(least)
+    scaled = scaled_floor(least, n, *rounding, statistics.greatest_diagonal) if promised else 0.0
+    stages = [stage] if stage else [first_stage(options, promised == np.size(least)), first_stage(options, False)]
+    for stage in dict.fromkeys(stages):
+        factors = Factorisation(DenseMatrix(A, roundoff), factor(A, stage), stage)
+        error, proven = error_and_floor(factors.diagnostics, n, share, scaled, options.tol)
+        if np.count_nonzero(error < math.inf) == error.size:
+            break
+    else:
+        return None
+    if promised and np.count_nonzero(is_violated(least, factors.diagnostics.least_pivot, *rounding)):
+        return None
+    value = factors.diagnostics.logdet
+    certificate = Certificate(
+        value, value - error, value + error, "cholesky", "cholesky", floor=proven, norm=statistics.norm
+    )
+    certificate = cover_asymmetry(
+        certificate, statistics.asymmetry, proven * statistics.least_diagonal / 2, n, options.tol
+    )
+    if not options.solves:
+        factors.release_factor()
+    logger.debug("cholesky: served a batch of %d at once, at n=%d", error.size, n)
+    return BatchCertificates(A.shape[:-2], n, [certificate], factors)
+
+
+def plan_dense(A: Tensor, floor: Floor, roundoff: float, options: Options, targets: Tensor | None) -> BatchCertificates:
+    """For A of shape (..., n, n), and `floor` of shape (..., n)."""
+    batch, n = A.shape[:-2], A.shape[-1]
+    certificates = BatchCertificates(batch, n, [])
+    if A.numel() == 0:
+        certificates.each = [Certificate(0.0, 0.0, 0.0, "traces" if options.family == "traces" else "cholesky")]
+        certificates.each *= batch.numel()
+        return certificates
+    fits = A.numel() * (24 if options.gradient else 16) <= options.budget(A.device)
+    if (
+        options.method in ("auto", "cholesky")
+        and n <= tuning.SMALL
+        and fits
+        and (together := factorise_together(A, floor, roundoff, options))
+    ):
+        return together
+    indices = list(product(*map(range, batch)))
+    every = inspect(A)
+
+    def mark(index: Item, error: ValueError) -> None:
+        if options.errors == "raise" or isinstance(error, BudgetError):
+            raise error
+        certificates.failures[index] = str(error)
+
+    for index, statistics in zip(indices, every, strict=True):
+        try:
+            check_entries(A, statistics, roundoff, index)
+        except ValueError as error:
+            mark(index, error)
+    each = replace(options, risk=options.risk / len(indices))
+    for index, statistics in zip(indices, every, strict=True):
+        certificate = Certificate(math.nan, -math.inf, math.inf, "")
+        if index not in certificates.failures:
+            try:
+                matrix = DenseMatrix(
+                    A[index], roundoff_of_entries(A[index], roundoff), statistics.norm, statistics.asymmetry
+                )
+                matrix.progress = Progress(options.progress)
+                with matrix.progress.shown():
+                    certificate = plan(
+                        matrix,
+                        floor[index] if isinstance(floor, Tensor) else floor,
+                        each,
+                        index,
+                        None if targets is None else targets[index],
+                    )
+            except ValueError as error:
+                mark(index, error)
+        certificates.each.append(certificate)
+    return certificates

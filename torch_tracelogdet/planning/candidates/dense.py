@@ -1,0 +1,102 @@
+"""When the routes that hold the whole matrix apply: a factorisation, and a fold."""
+
+import math
+from dataclasses import replace
+
+from ...common import tuning
+from ...errors import floor_error
+from ...linalg.certificate import Certificate, NotDefinite
+from ...matrices.base import TiledMatrix
+from ...matrices.floors import is_violated, usable_floor
+from ...matrices.streamed import swamped_error
+from ...ops.devices import folds_before_factorising
+from ...routes.cholesky.bounds import scaled_floor
+from ...routes.cholesky.float64 import factorise, float32_suffices
+from ...routes.cholesky.two_precisions import factorise_mixed
+from ...routes.folding.attempts import by_folding
+from .. import costs
+from ..problem import Candidate, Declined, Problem
+from .requirements import needs_a_floor, shared_pivots, unit_floor_system
+
+
+def _scaled_floor(problem: Problem) -> float:
+    matrix = problem.tiled
+    rounding = matrix.roundoff, matrix.norm, matrix.asymmetry
+    return float(scaled_floor(problem.least_floor, matrix.n, *rounding, matrix.host_diagonal.max().item()))
+
+
+def mixes_precisions(problem: Problem) -> bool:
+    return problem.matrix.n > tuning.SMALL and float32_suffices(
+        problem.tiled, problem.shared(_scaled_floor), problem.options
+    )
+
+
+class CholeskyCandidate(Candidate):
+    name, takes = "cholesky", TiledMatrix
+    cost_is_known = True
+
+    def objection(self, problem: Problem) -> str | None:
+        if problem.options.family == "traces":
+            return 'method="traces"'
+        return None
+
+    def least_cost(self, problem: Problem) -> float:
+        return costs.factorisation(problem, mixes_precisions(problem)) if problem.tiled.may_factorise else math.inf
+
+    def memory(self, problem: Problem) -> float:
+        return problem.matrix.n**2 * (24 if problem.options.gradient else 16)
+
+    def deferral(self, problem: Problem) -> str | None:
+        streams = (
+            problem.options.method == "auto" and not problem.tiled.may_factorise and problem.shared(unit_floor_system)
+        )
+        return 'A KernelMatrix is not made dense, unless you pass method="cholesky".' if streams else None
+
+    def solve(self, problem: Problem) -> Certificate | Declined:
+        problem.free_shared()
+        matrix, options, least = problem.tiled, problem.options, problem.least_floor
+        rounding = (matrix.roundoff, matrix.norm, matrix.asymmetry)
+        scaled = _scaled_floor(problem)
+        A, sure = matrix.dense(), usable_floor(least, matrix.n, *rounding)
+        if sure and mixes_precisions(problem) and (mixed := factorise_mixed(matrix, A, sure, options)):
+            return mixed
+        try:
+            certificate, pivot = factorise(matrix, A, scaled, options)
+        except NotDefinite as failure:
+            if matrix.streamed and not failure.evidence and not matrix.may_factorise and problem.floor is not None:
+                raise swamped_error() from None
+            raise
+        if is_violated(least, pivot, *rounding):
+            raise floor_error(least, pivot, problem.index, "Cholesky pivots")
+        return certificate
+
+
+class FoldingCandidate(Candidate):
+    name, takes = "folding", TiledMatrix
+    cost_is_known = True
+
+    def objection(self, problem: Problem) -> str | None:
+        options = problem.options
+        if problem.tiled.streamed and not problem.can_be_whole:
+            return "the matrix may not be made dense within the budget"
+        if options.family == "traces" or options.named_routes:
+            return None
+        if not folds_before_factorising(problem.matrix.device):
+            return "it is slower than a factorisation on this device"
+        if mixes_precisions(problem):
+            return "a factorisation in two precisions costs less"
+        return needs_a_floor(problem) or (None if options.tol >= 5e-3 else "tol is too small for half precision")
+
+    def memory(self, problem: Problem) -> float:
+        return 32 * problem.matrix.n**2
+
+    def least_cost(self, problem: Problem) -> float:
+        return costs.fold(problem)
+
+    def solve(self, problem: Problem) -> Certificate | Declined:
+        options, pivots = problem.options, problem.shared(shared_pivots)
+        folded = by_folding(problem.tiled, pivots, options)
+        if folded.gradient_advice and folded.half_products and options.precision == "auto":
+            folded = by_folding(problem.tiled, pivots, replace(options, precision="float64"))
+        enough = folded.upper - folded.lower <= 2 * options.tol * problem.matrix.n and not folded.gradient_advice
+        return folded if enough or options.family == "traces" else Declined("Rounding kept it from tol.")

@@ -1,0 +1,58 @@
+"""When the Nystrom route applies, and how far it may go."""
+
+from ...common import tuning
+from ...linalg.certificate import Certificate
+from ...linalg.pivoted_cholesky import PivotedCholesky
+from ...matrices.base import TiledMatrix
+from ...routes.nystrom.rank_search import is_hopeless, try_deflation
+from ...routes.nystrom.residual_pass import deflate
+from .. import costs
+from ..problem import Candidate, Declined, Problem
+from .requirements import needs_a_floor, shared_pivots
+
+
+class _Limit:
+    """The rank past which a rival costs less. The rivals are asked for a forecast only once they might win."""
+
+    def __init__(self, problem: Problem, most: int) -> None:
+        self._problem, self.rank = problem, most
+        self._safe = min(costs.nystrom_rank(problem, problem.least_rival_cost(forecast_only=True)), most)
+
+    def __call__(self, pivots: PivotedCholesky) -> int:
+        at_risk = pivots.rank >= self._safe or is_hopeless(pivots, max(self._safe, 1), self._problem.options.tol)
+        if self._safe < self.rank and pivots.rank >= tuning.LEAST_RANK_TRIED and at_risk:
+            even = costs.nystrom_rank(self._problem, tuning.LOYALTY * self._problem.rival_cost(forecast_only=True))
+            self._safe = self.rank = int(min(self.rank, max(even, pivots.rank)))
+        return self.rank
+
+
+class NystromCandidate(Candidate):
+    name, takes = "nystrom", TiledMatrix
+
+    def objection(self, problem: Problem) -> str | None:
+        return needs_a_floor(problem)
+
+    def solve(self, problem: Problem) -> Certificate | Declined:
+        n, options, pivots = problem.matrix.n, problem.options, problem.shared(shared_pivots)
+        assert pivots
+        if problem.can_be_whole:
+            most = n // (tuning.EVEN_WITH_CHOLESKY if options.family == "auto" else tuning.EVEN_WITH_FOLD)
+        else:
+            # Five n x k matrices of float64 are alive at the worst moment.
+            most = int(min(n // 4, tuning.MOST_RANK, problem.room / (40 * n)))
+        limit = _Limit(problem, most)
+        certificate = try_deflation(pivots, limit, options, last_resort=not problem.can_be_whole)
+        reason = f"The spectrum decays too slowly for rank {limit.rank}."
+        if not certificate and options.named_routes == {self.name}:
+            # The caller wants this route's interval, however wide it is.
+            while pivots.rank < most and not pivots.exhausted:
+                pivots.grow_towards(most)
+            certificate = (deflate(pivots, options, exact=False, insist=True) or [None])[0]
+        if not certificate:
+            reason = f"{reason} It stopped at rank {pivots.rank}. A greater tol, or more noise, needs less."
+            return Declined(reason, waits=limit.rank < most)
+        certificate = certificate.settled(options.tol * n)
+        if problem.can_be_whole or (certificate.meets(options.tol * n) and not certificate.gradient_advice):
+            return certificate
+        certificate.advice = f"{reason} To certify it, raise tol, or pass the dense matrix."
+        return Declined(reason, certificate, waits=limit.rank < most)

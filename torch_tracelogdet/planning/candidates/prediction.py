@@ -1,0 +1,68 @@
+"""The two routes for a prediction. Each also counts the cost of the variances."""
+
+from dataclasses import replace
+
+from ...common import tuning
+from ...common.options import Options
+from ...linalg.certificate import Certificate
+from ...matrices.base import Matrix
+from .. import costs
+from ..problem import Declined, Problem
+from ..survey import survey
+from .dense import CholeskyCandidate
+from .solve import IterativeSolveCandidate
+
+
+class IterativePrediction(IterativeSolveCandidate):
+    def objection(self, problem: Problem) -> str | None:
+        return "n is too small" if problem.matrix.n < 16 else super().objection(problem)
+
+    @staticmethod
+    def neighbours(problem: Problem) -> int | None:
+        """How many each point is forecast to need, if any will do. Its own are worth twice a cell's."""
+        surveyed, counts = problem.shared(survey), (32, 64, 128, tuning.FIRST_RANKED)
+        return next(
+            (count for count in counts if surveyed.variance(2 * count) <= problem.options.allowed_variance), None
+        )
+
+    def least_cost(self, problem: Problem) -> float:
+        each = costs.local_prediction(problem, tuning.FIRST_RANK, tuning.NEIGHBOURS[0])
+        return super().least_cost(problem) + tuning.FORECAST_POINTS * each
+
+    def cost(self, problem: Problem) -> float:
+        count, points = self.neighbours(problem), tuning.FORECAST_POINTS
+        steps = 0 if count else tuning.POINT_STEPS * costs.one_pass(problem, points)
+        each = costs.local_prediction(problem, tuning.FIRST_RANK, count or tuning.FIRST_RANKED)
+        return super().cost(problem) + points * each + steps
+
+    def solve(self, problem: Problem) -> Certificate | Declined:
+        """The certificate's `neighbours` is how many a new point should try first."""
+        certificate = super().solve(problem)
+        assert isinstance(certificate, Certificate)
+        return replace(certificate, neighbours=self.neighbours(problem) or tuning.FIRST_RANKED)
+
+
+class FactoredPrediction(CholeskyCandidate):
+    def objection(self, problem: Problem) -> str | None:
+        return None if problem.matrix.n < 16 else super().objection(problem)
+
+    def least_cost(self, problem: Problem) -> float:
+        return super().least_cost(problem) + costs.factored_prediction(problem, tuning.FORECAST_POINTS)
+
+
+def neighbour_counts(matrix: Matrix, options: Options, certificate: Certificate, room: float) -> list[int]:
+    """Those that a new point tries in turn: while they fit, and cost less than its share of one pass."""
+    problem, counts = Problem(matrix, None, options), [tuning.NEIGHBOURS[0]]
+    while 256 * counts[-1] ** 2 < max(room, 2**22) and len(counts) < 7:
+        if costs.local_prediction(problem, certificate.rank, 2 * counts[-1]) >= 2 * matrix.n**2:
+            break
+        counts.append(2 * counts[-1])
+    return [count for count in counts if count >= min(certificate.neighbours, counts[-1])]
+
+
+def is_worth_factorising(matrix: Matrix, options: Options, points: int) -> bool:
+    """For points that their neighbours did not serve, and that would each need a few passes."""
+    problem, route = Problem(matrix, None, options), CholeskyCandidate()
+    cost = route.least_cost(problem) + costs.factored_prediction(problem, points)
+    fits = route.memory(problem) <= problem.room
+    return not route.objection(problem) and fits and cost <= tuning.POINT_STEPS * costs.one_pass(problem, points)

@@ -1,0 +1,150 @@
+"""When stochastic Lanczos quadrature applies, and what it is given for each kind of matrix."""
+
+import math
+from dataclasses import replace
+
+from ...common import tuning
+from ...linalg.certificate import Certificate
+from ...linalg.inverse import Whitening
+from ...linalg.quadratic_forms import quadratic_forms
+from ...matrices.base import Matrix, TiledMatrix
+from ...matrices.sparse import SparseMatrix
+from ...routes.slq.plain import OfOperator, OfSparse
+from ...routes.slq.sampler import Sampler
+from ...routes.slq.shared_passes import SharedPasses
+from .. import costs
+from ..design import best_design, cost_of, whitening_for
+from ..problem import Candidate, Declined, Problem
+from ..survey import crude_system, survey
+from .requirements import needs_a_floor
+from .sparse import scalings
+
+_ADVICE = "To certify it, pass risk=1e-9: the chance that you allow the interval to miss."
+
+
+class _TooCostly(Exception):
+    pass
+
+
+def _needs_gradient(problem: Problem) -> bool:
+    """Whether the Vecchia route has given a streamed matrix its interval, and left the gradient to probes."""
+    return bool(
+        problem.best and problem.best.route == "vecchia" and problem.options.gradient and problem.tiled.streamed
+    )
+
+
+def _prepare(problem: Problem) -> tuple[Whitening, Certificate]:
+    """The whitening, and the worst-case interval that is known before any probe."""
+    matrix, best = problem.matrix, problem.best
+    if isinstance(matrix, SparseMatrix):
+        scaled = problem.shared(scalings)[0]
+        if not best:
+            scaled.test_floor(problem.least_floor)
+        return OfSparse(scaled, problem.least_floor), best or Certificate(math.nan, -math.inf, math.inf)
+    if not isinstance(matrix, TiledMatrix):
+        return OfOperator(matrix, problem.least_floor), Certificate(math.nan, -math.inf, math.inf)
+    F = whitening_for(problem)
+    sure = F.without_a_pass()
+    return F, replace(sure, lower=max(sure.lower, best.lower), upper=min(sure.upper, best.upper)) if best else sure
+
+
+def _advice(problem: Problem, sampled: Certificate) -> str:
+    if problem.options.risk:
+        return sampled.advice or "The probes showed no floor. Pass one, or add noise."
+    if sampled.standard_error is not None:
+        sampled.advice = f"The value comes from random probes, with a standard error of {sampled.standard_error:.3g}. "
+    if isinstance(problem.matrix, TiledMatrix | SparseMatrix):
+        return sampled.advice + _ADVICE
+    return f"{sampled.advice}An operator has no exact traces. {_ADVICE}" + " That needs a floor." * (
+        problem.floor is None
+    )
+
+
+class SlqCandidate(Candidate):
+    name, takes = "slq", Matrix
+
+    def objection(self, problem: Problem) -> str | None:
+        if problem.options.family == "cholesky":
+            return 'method="cholesky"'
+        if (
+            problem.options.named_routes
+            and self.name not in problem.options.named_routes
+            and not _needs_gradient(problem)
+        ):
+            return "it was not named"
+        if isinstance(problem.matrix, TiledMatrix):
+            if problem.is_certified and not (problem.matrix.streamed or problem.options.risk):
+                return "their gradient is far from A^-1 entry by entry, so a dense matrix gets it only with risk="
+            return needs_a_floor(problem, crude_system)
+        if problem.is_certified:
+            return "the value is already certified"
+        return (
+            "its entries do not fit the budget"
+            if isinstance(problem.matrix, SparseMatrix) and not (problem.best or problem.options.named_routes)
+            else None
+        )
+
+    def least_cost(self, problem: Problem) -> float:
+        return (
+            cost_of(problem, tuning.FIRST_RANK, 64, tuning.KINDEST_VARIANCE)
+            if problem.options.risk and isinstance(problem.matrix, TiledMatrix)
+            else math.inf
+        )
+
+    def cost(self, problem: Problem) -> float:
+        return best_design(problem, problem.shared(survey)).cost if self.least_cost(problem) < math.inf else math.inf
+
+    def deferral(self, problem: Problem) -> str | None:
+        if (
+            not isinstance(problem.matrix, TiledMatrix)
+            or problem.is_certified
+            or problem.options.named_routes == {self.name}
+        ):
+            return None
+        return (
+            problem.cheaper_rival(self)
+            if problem.options.risk
+            else "They certify nothing unless you pass risk=1e-9, or the like."
+        )
+
+    def solve(self, problem: Problem) -> Certificate | Declined:
+        try:
+            return self._sample(problem, *_prepare(problem))
+        except _TooCostly:
+            return Declined("The first probes showed that too many more are needed.", waits=True)
+
+    def _sample(self, problem: Problem, B: Whitening, sure: Certificate) -> Certificate | Declined:
+        def consent(products: float) -> None:
+            cost = products * costs.one_pass(problem, 64) / 64 if B.has_gram else 0.0
+            if problem.rival_cost(cost) < cost:
+                raise _TooCostly
+
+        options, certified = (
+            problem.options,
+            problem.best if problem.is_certified or problem.options.named_routes == {"vecchia"} else None,
+        )
+        sampler = Sampler(B, options, not certified, problem.room, consent)
+        passes, quadratic = SharedPasses(B.system, sampler.run()), None
+        if problem.targets is not None and (B.has_gram or options.risk):
+            quadratic = quadratic_forms(B, B.floor, problem.targets, options, passes.matmul)
+        passes.finish()
+        sampled = replace(sampler.certificate(), quadratic=quadratic, rank=sure.rank, neighbours=sure.neighbours)
+        if certified:
+            names = ("inverse", "floor", "quadratic", "gradient_advice")
+            return replace(certified, **{name: getattr(sampled, name) for name in names})
+        if isinstance(B, OfOperator) and B.floor:
+            sure = replace(sure, lower=B.size * math.log(B.floor)).shifted(*B.known)
+            sampled.floor *= bool(options.risk)  # Only then is the model of its rounding relied on.
+        elif isinstance(B, OfSparse) and not B.floor:
+            sure.lower = -math.inf
+        # They part only if the probes were unlucky, and then the worst case stands.
+        if max(sampled.lower, sure.lower) > min(sampled.upper, sure.upper):
+            sampled.lower, sampled.upper = sure.lower, sure.upper
+        sampled.lower, sampled.upper = max(sampled.lower, sure.lower), min(sampled.upper, sure.upper)
+        sampled.risk *= (sampled.lower, sampled.upper) != (sure.lower, sure.upper)
+        sampled.advice = _advice(problem, sampled)
+        sampled = sampled.settled(options.tol * problem.matrix.n)
+        short = sampled.gradient_advice or not sampled.meets(options.tol * problem.matrix.n)
+        if short and B.has_gram and problem.can_be_whole and problem.is_first_turn:
+            return Declined(sampled.gradient_advice or sampled.advice, waits=True)
+        return Declined("Rounding spoils them.", sampled) if short and sampler.rounding > 0.01 else sampled

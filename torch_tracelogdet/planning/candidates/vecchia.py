@@ -1,0 +1,133 @@
+"""When the Vecchia route applies, and how many neighbours it takes."""
+
+import math
+from dataclasses import replace
+
+from ...common import tuning
+from ...common.randomness import private_stream, random_signs
+from ...linalg.certificate import Certificate
+from ...linalg.vecchia import VecchiaFactor
+from ...matrices.base import TiledMatrix
+from ...ops.block_factor import MEMBERS
+from ...routes.vecchia.exact_pass import by_two_traces, interval_width
+from .. import costs
+from ..problem import Candidate, Declined, Problem, logger
+from ..survey import Survey, crude_system, survey
+from .requirements import needs_a_floor
+
+
+def _shortfall(problem: Problem, surveyed: Survey, variance: float) -> float:
+    """How many times too wide the interval would be. The trace of C is about |U^-1|^2, which sets B's floor."""
+    return interval_width(variance, 0.5 / max(surveyed.remaining, 1.0)) / (tuning.VECCHIA_WIDTH * problem.options.tol)
+
+
+def _enough(problem: Problem, caution: float, more_than: int = 0) -> int | None:
+    """The fewest neighbours that are forecast to reach `tol`, and that fit."""
+    surveyed = problem.shared(survey)
+    fitting = (count for count in tuning.NEIGHBOURS if count > more_than and _bytes(problem, count) <= problem.room)
+    return next(
+        (count for count in fitting if _shortfall(problem, surveyed, caution * surveyed.variance(count)) <= 1), None
+    )
+
+
+def _forms_gradient(problem: Problem) -> bool:
+    return problem.options.gradient and not problem.tiled.streamed
+
+
+def _bytes(problem: Problem, neighbours: int) -> float:
+    """The factor, a group's columns, and for a dense matrix the gradient and a symmetric copy."""
+    n, streamed = problem.matrix.n, problem.tiled.streamed
+    whole = (
+        0
+        if streamed
+        else 8 * (problem.options.gradient + bool(problem.matrix.asymmetry or problem.matrix.roundoff > 1e-5))
+    )
+    return n * (whole * n + (16 if streamed else 24) * (neighbours + MEMBERS) + (8 if streamed else 12) * min(n, 1100))
+
+
+def _probe(F: VecchiaFactor, with_gradient: bool) -> tuple[float, float]:
+    """The mean of x^2 and the sum of x^4 over the eigenvalues of B - I, from probes with their own fixed seed."""
+    probes = random_signs(F.size, tuning.VARIANCE_PROBES, private_stream("variance"), F.system.device)
+    once = F.matmul(probes) - probes
+    return once.square().mean().item(), (
+        F.matmul(once) - once
+    ).square().sum().item() / tuning.VARIANCE_PROBES if with_gradient else 0
+
+
+class VecchiaCandidate(Candidate):
+    name, takes = "vecchia", TiledMatrix
+
+    def objection(self, problem: Problem) -> str | None:
+        if (
+            problem.options.precision not in ("auto", "float64")
+            and problem.options.family == "traces"
+            and problem.can_be_whole
+        ):
+            return f'precision="{problem.options.precision}" asks for squarings'
+        return "the value is already certified" if problem.is_certified else needs_a_floor(problem, crude_system)
+
+    def least_cost(self, problem: Problem) -> float:
+        return costs.vecchia(problem, tuning.FIRST_RANK, 64)
+
+    def cost(self, problem: Problem) -> float:
+        count = _enough(problem, 1.0)
+        return costs.vecchia(problem, tuning.FIRST_RANK, count) if count else math.inf
+
+    def deferral(self, problem: Problem) -> str | None:
+        return problem.cheaper_rival(self)
+
+    def solve(self, problem: Problem) -> Certificate | Declined:
+        surveyed, count, options, too_few = problem.shared(survey), _enough(problem, 1.0), problem.options, 0
+        for tries_left in (3, 2, 1, 0):
+            if not count:
+                break
+            if problem.rival_cost(cost := costs.vecchia(problem, tuning.FIRST_RANK, count)) < cost:
+                return Declined(f"It needs {count} neighbours, and then a later route costs less.", waits=True)
+            variance, fourth = _probe(surveyed.build(count), _forms_gradient(problem))
+            # The gradient is off by the share x^2 on each eigenvector.
+            rough = max(
+                fourth / 4 / tuning.VECCHIA_CREDIT / options.nats, fourth / problem.matrix.n / options.gradient_tol**2
+            )
+            shortfall = max(_shortfall(problem, surveyed, variance), rough**tuning.VECCHIA_SHORTFALL_POWER)
+            logger.debug(
+                "vecchia: %d neighbours leave a variance of %.2g, and a shortfall of %.2g", count, variance, shortfall
+            )
+            too_few = max(too_few, count * (shortfall > 1))
+            better = _enough(
+                problem,
+                tuning.NEIGHBOUR_CAUTION * shortfall / _shortfall(problem, surveyed, surveyed.variance(count)),
+                too_few,
+            )
+            saved = cost - costs.vecchia(problem, tuning.FIRST_RANK, better or count)
+            if shortfall <= 1 and (
+                tries_left < 3 or saved < costs.vecchia_factor(problem, tuning.FIRST_RANK, count) + cost / 20
+            ):
+                return self._finish(problem, by_two_traces(surveyed.build(count), options, _forms_gradient(problem)))
+            count = better
+        if options.named_routes == {self.name}:  # The caller wants this route's interval, however wide it is.
+            count = max(
+                (c for c in tuning.NEIGHBOURS if _bytes(problem, c) <= problem.room), default=tuning.NEIGHBOURS[0]
+            )
+            certificate = by_two_traces(surveyed.build(count), options, _forms_gradient(problem))
+            certificate.advice = 'Near rows say too little of each other. Use method="slq" with risk=1e-9.'
+            certificate.gradient_advice = certificate.advice if _forms_gradient(problem) else ""
+            return (
+                Declined(certificate.advice, certificate)
+                if options.gradient and problem.tiled.streamed
+                else certificate
+            )
+        return Declined(
+            f"Near rows say too little of each other: |B - I|^2 / n is forecast at {surveyed.variance(256):.2g} "
+            "with 256 neighbours. Probes do not mind that, if you pass risk=1e-9."
+        )
+
+    def _finish(self, problem: Problem, certificate: Certificate) -> Certificate | Declined:
+        allowed = problem.options.tol * problem.matrix.n
+        if not (certificate := certificate.settled(allowed)).meets(allowed) and problem.options.named_routes != {
+            self.name
+        }:
+            partial = None if problem.can_be_whole else replace(certificate, inverse=None)
+            return Declined("The pass found a wider interval than was forecast.", partial)
+        if problem.options.gradient and problem.tiled.streamed:
+            return Declined("The value is certified, and probes will correct the gradient.", certificate)
+        return certificate

@@ -1,0 +1,106 @@
+"""The certificates of a call: their solves, and their backward pass."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..common.options import Options
+from ..linalg.certificate import Certificate, worded
+from ..linalg.inverse import Inverse, Quadratic
+from ..linalg.quadratic_forms import quadratic_forms
+from ..ops.rounding import U32
+from ..routes.cholesky.float64 import Factorisation
+
+Item = tuple[int, ...]
+
+
+@dataclass
+class BatchCertificates:
+    """`each` holds those of a batch, in order. If one factorisation served all, it is `shared`, and there is one."""
+
+    batch: tuple[int, ...]
+    n: int
+    each: list[Certificate]
+    shared: Inverse | None = None
+    failures: dict[Item, str] = field(default_factory=dict)
+    quadratic: Quadratic | None = None
+    nats: float = 0.0
+    last_pass: bool = False  # set when no other backward pass can follow this one
+
+    def items(self) -> Iterator[tuple[Item, Certificate]]:
+        """Those that were planned one by one."""
+        return iter(()) if self.shared else zip(itertools.product(*map(range, self.batch)), self.each, strict=True)
+
+    def numbers(self, *names: str) -> np.ndarray:
+        """These fields of every item, of shape (*batch, fields)."""
+        if not self.shared:
+            rows = [[getattr(certificate, name) for name in names] for certificate in self.each]
+            return np.array(rows, dtype=np.float64).reshape(*self.batch, len(names))
+        out = np.empty((len(names), math.prod(self.batch)))
+        for row, name in zip(out, names, strict=True):
+            row[:] = getattr(self.each[0], name)
+        return out.T.reshape(*self.batch, len(names))
+
+    @cached_property
+    def ends(self) -> np.ndarray:
+        return self.numbers("value", "lower", "upper")
+
+    def for_another_call(self) -> "BatchCertificates":
+        """The same work on the matrix, without its solve."""
+        each = [replace(certificate, quadratic=None) for certificate in self.each]
+        return replace(self, each=each, quadratic=None, last_pass=False)
+
+    def solve(self, targets: Tensor, options: Options, roundoff: float) -> None:
+        """For float64 targets of shape (*batch, n, columns)."""
+        self.nats = options.total_nats
+        if self.shared:
+            floors = torch.from_numpy(self.numbers("floor"))[..., 0].to(targets.device)
+            with worded(roundoff, ()):
+                self.quadratic = quadratic_forms(self.shared, floors, targets, options)
+            return
+        numbers = targets.new_zeros(4, *self.batch, targets.shape[-1])
+        self.quadratic = Quadratic(numbers[0], numbers[1], numbers[2], numbers[3], torch.zeros_like(targets))
+        for index, certificate in self.items():
+            if certificate.inverse:
+                matrix = certificate.inverse.system.matrix
+                with matrix.in_use(), worded(roundoff, index):
+                    forms = certificate.quadratic or quadratic_forms(
+                        certificate.inverse, certificate.floor, targets[index], options
+                    )
+                for whole, part in zip(self.quadratic, forms, strict=True):
+                    whole[index] = part
+
+    def pull_back(self, weights: Tensor, column_weights: Tensor | None, like: Tensor | None) -> Sequence[Tensor | None]:
+        """The gradients of sum(weights * logdet + column_weights * quadratic). `like` is the input, if it is dense."""
+
+        def through(inverse: Inverse, index: Item) -> Sequence[Tensor | None]:
+            sensitivity = replace(inverse.sensitivity().times(weights[index]), disposable=self.last_pass)
+            if column_weights is not None and self.quadratic:
+                solution = self.quadratic.solution[index]
+                matrix = inverse.system.matrix
+                # The entries of x x^T are far larger than those that the route chose its precision for.
+                moved = U32 * matrix.norm * solution.square().sum().item() / self.n
+                if moved**2 > self.nats / (10 if matrix.roundoff < U32 else 1):
+                    sensitivity = replace(sensitivity, dtype=torch.float64)
+                sensitivity = sensitivity.plus(solution, solution * column_weights[index][..., None, :] / -2)
+            return inverse.system.matrix.pull_back(sensitivity)
+
+        if isinstance(self.shared, Factorisation) and column_weights is None and like is not None:
+            entries, gain = self.shared.inverse, weights.to(self.shared.inverse.dtype)[..., None, None]
+            return [torch.mul(entries, gain, out=entries if self.last_pass else None).to(like.dtype)]
+        if inverse := self.shared or (None if self.batch else self.each[0].inverse):
+            return through(inverse, ())
+        if like is None:
+            return []
+        # A marked item gets no gradient, so that it cannot spoil the parameters that it shares with the others.
+        out = torch.zeros(like.shape, dtype=like.dtype, device=like.device)
+        for index, certificate in self.items():
+            if certificate.inverse:
+                out[index] = through(certificate.inverse, index)[0]  # type: ignore[assignment]
+        return [out]

@@ -1,0 +1,95 @@
+"""What each route costs, in float64 flops at the rate of a large product. The planner compares only these.
+
+The coefficients are in `tuning.COSTS`, and `rates` adapts them to other devices.
+"""
+
+import math
+
+from ..common import tuning
+from ..ops.devices import rates
+from .problem import Problem
+
+
+def _width(neighbours: int) -> float:
+    """Of a typical cell's small system."""
+    return neighbours + tuning.CELL * tuning.CELL_FILL
+
+
+def _gathered_entry(problem: Problem) -> float:
+    return rates(problem.matrix.device).memory * (tuning.COSTS.gather + problem.tiled.entry_cost)
+
+
+def one_pass(problem: Problem, columns: int) -> float:
+    """A product with this many vectors."""
+    matrix, rate = problem.tiled, rates(problem.matrix.device)
+    entry = rate.memory * (tuning.COSTS.read + matrix.entry_cost * matrix.share_not_kept)
+    return matrix.n**2 * (entry / 2 + tuning.COSTS.column * 8 * math.ceil(columns / 8)) + 60 * rate.call
+
+
+def _whole(problem: Problem, cubes: float) -> float:
+    return cubes * problem.matrix.n**3 + 8 * problem.matrix.n**2 * problem.options.columns
+
+
+def factorisation(problem: Problem, mixed: bool) -> float:
+    cubes = tuning.COSTS.inverse if problem.options.gradient else tuning.COSTS.factor
+    return _whole(problem, cubes * (rates(problem.matrix.device).mixed if mixed else 1))
+
+
+def fold(problem: Problem) -> float:
+    cubes = tuning.COSTS.fold_inverse if problem.options.gradient else tuning.COSTS.fold
+    return _whole(problem, cubes * rates(problem.matrix.device).squaring)
+
+
+def nystrom(problem: Problem, rank: float) -> float:
+    options, model = problem.options, tuning.COSTS
+    passes = tuning.DENSITY_STEPS * one_pass(problem, tuning.DENSITY_PROBES)
+    passes += 4 * one_pass(problem, options.columns) if options.solves else 0
+    each = (model.nystrom_gradient if options.gradient else model.nystrom) * rates(problem.matrix.device).mixed
+    return passes + each * rank * problem.matrix.n**2
+
+
+def nystrom_rank(problem: Problem, cost: float) -> float:
+    """The rank at which that route costs this much."""
+    return (cost - nystrom(problem, 0)) / (nystrom(problem, 1) - nystrom(problem, 0))
+
+
+def pivots(problem: Problem, rank: int) -> float:
+    row = problem.matrix.n * (tuning.COSTS.pivot_update * rank + _gathered_entry(problem))
+    return rank * (row + 60 * rates(problem.matrix.device).call)
+
+
+def vecchia_factor(problem: Problem, rank: int, neighbours: int) -> float:
+    """The search and the small solves."""
+    n, width, entry = problem.matrix.n, _width(neighbours), _gathered_entry(problem)
+    cell = width**2 * (entry + width / 3 + 1.5 * rank) + n * entry / 2 + 120 * rates(problem.matrix.device).call
+    return n / _width(0) * cell
+
+
+def whitened_pass(problem: Problem, rank: int, neighbours: int, columns: int) -> float:
+    entries = problem.matrix.n * (rank + _width(neighbours))
+    return one_pass(problem, columns) + entries * (8 * columns + tuning.COSTS.sparse_entry)
+
+
+def vecchia(problem: Problem, rank: int, count: int) -> float:
+    matrix, width, options, model = problem.tiled, _width(count), problem.options, tuning.COSTS
+    rate = rates(matrix.device)
+    if matrix.streamed:
+        per_entry = model.vecchia_streamed * width + rank + rate.memory * matrix.entry_cost * (1 + count / 100) / 2
+    else:
+        gradient = model.vecchia_gradient * width + rank + 60 * rate.memory
+        per_entry = model.vecchia_dense * width + rank + gradient * options.gradient
+    columns = options.columns + tuning.DENSITY_PROBES * (options.gradient and matrix.streamed)
+    passes = 2 * whitened_pass(problem, rank, count, tuning.VARIANCE_PROBES)
+    passes += 3 * whitened_pass(problem, rank, count, columns) * bool(columns)
+    return vecchia_factor(problem, rank, count) + matrix.n**2 * per_entry * rate.sparse + passes
+
+
+def local_prediction(problem: Problem, rank: int, neighbours: int) -> float:
+    """For one new point."""
+    rate = rates(problem.matrix.device)
+    entry = rate.memory * (tuning.COSTS.point_entry + problem.tiled.entry_cost)
+    return neighbours**2 * (entry + neighbours + 3 * rank) + 50 * rate.call
+
+
+def factored_prediction(problem: Problem, points: int) -> float:
+    return 1.5 * points * problem.matrix.n**2

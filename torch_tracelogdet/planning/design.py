@@ -1,0 +1,76 @@
+"""Balances the pivots and the neighbours against the passes that they save."""
+
+import math
+from typing import NamedTuple
+
+from ..common import tuning
+from ..linalg.vecchia import VecchiaFactor
+from ..ops.block_factor import MEMBERS
+from ..routes.slq import gradient, tails
+from ..routes.slq.sampler import FIRST_BATCH
+from . import costs
+from .problem import Problem
+from .survey import Survey, survey
+
+
+class Design(NamedTuple):
+    cost: float
+    rank: int
+    neighbours: int
+
+
+def cost_of(problem: Problem, rank: int, neighbours: int, variance: float) -> float:
+    """Where |B - I|^2 / n is `variance`."""
+    n, options, count = (
+        problem.matrix.n,
+        problem.options,
+        float(tuning.ROUGH_PROBES * (variance > tuning.ROUGH_VARIANCE)),
+    )
+    setup = costs.pivots(problem, rank) + costs.vecchia_factor(problem, rank, neighbours)
+    if options.solve_tol:
+        steps = tuning.lanczos_steps(variance) * max(-math.log10(options.solve_tol) / 2 + 1, 1)
+        return setup + steps * costs.whitened_pass(problem, rank, neighbours, options.columns)
+    if options.risk:
+        mean_square, largest = n * tuning.remainder_mean_square(variance), tuning.remainder_norm(variance)
+        count = min(tails.count_for(mean_square, largest, tuning.TAIL_SHARE * options.tol * n, options.risk, n), n)
+    count = max(count, gradient.probes_for(variance, options) if options.gradient else 0)
+    later, steps = max(min(count, n) - FIRST_BATCH, 0), tuning.lanczos_steps(variance)
+    batches = math.ceil(later / 128)
+    passes = (
+        tuning.FIRST_BATCH_DEPTH * steps * costs.whitened_pass(problem, rank, neighbours, FIRST_BATCH + options.columns)
+    )
+    passes += batches and batches * steps * costs.whitened_pass(problem, rank, neighbours, math.ceil(later / batches))
+    backward = costs.one_pass(problem, int(min(count, n)) + FIRST_BATCH)
+    backward += costs.vecchia_factor(problem, rank, neighbours) * (1.0 if problem.tiled.streamed else 0.5)
+    return (setup + passes + backward * options.gradient) * (1 if count <= tuning.MOST_PROBES else 4)
+
+
+def _bytes(problem: Problem, rank: int, neighbours: int) -> float:
+    """The factor, three copies of the pivots' columns, and the first batch."""
+    return problem.matrix.n * (16 * (neighbours + MEMBERS) + 24 * rank + 2048)
+
+
+def best_design(problem: Problem, surveyed: Survey) -> Design:
+    """With the trace that more pivots would leave taken to go on falling as the same power of the rank."""
+    n, (rank, trace) = problem.matrix.n, surveyed.pivots.traces[-1]
+    earlier, more = next(((k, t) for k, t in reversed(surveyed.pivots.traces) if 0 < k <= rank / 2), (rank, trace))
+    power = math.log(max(more / trace, 1.0)) / math.log(rank / earlier) if rank > earlier and trace > 0 else 0.0
+    designs = []
+    for k in (rank * 2**i for i in range(7) if not i or rank * 2**i <= min(n // 4, tuning.MOST_RANK)):
+        left = max(trace * (rank / k) ** power if k else trace, n / 2) / max(surveyed.remaining, n / 2)
+        for count in tuning.NEIGHBOURS[::2]:
+            if (k, count) == (rank, tuning.NEIGHBOURS[0]) or _bytes(problem, k, count) <= problem.room:
+                designs.append(
+                    Design(cost_of(problem, k, count, surveyed.variance(count) * left**tuning.PIVOTS_WORTH), k, count)
+                )
+    return min(designs)
+
+
+def whitening_for(problem: Problem) -> VecchiaFactor:
+    """The factor that the Vecchia route left, if it certified the value; or else the best for probes."""
+    surveyed = problem.shared(survey)
+    if (problem.is_certified or problem.options.named_routes == {"vecchia"}) and surveyed.factor:
+        return surveyed.factor
+    while (design := best_design(problem, surveyed)).rank > surveyed.pivots.rank and not surveyed.pivots.exhausted:
+        surveyed.grow(min(design.rank, 2 * surveyed.pivots.rank))
+    return surveyed.build(design.neighbours)

@@ -1,0 +1,219 @@
+"""Chooses the route for one matrix, for a log det, a solve or a prediction alike.
+
+The routes are tried in the order of their list below, and the first that serves gives the result.
+
+1. A route is skipped if it takes another kind of matrix, if `method` rules it out, or if it lacks what it needs, such
+   as a floor. Under "auto", a dense matrix of up to `tuning.SMALL` rows goes straight to Cholesky.
+2. It is skipped if the least memory that it can work in exceeds the budget.
+3. It goes to the end of the queue if a later route is forecast to cost less. So do probes under risk=0, which would
+   certify nothing, and Cholesky for a `KernelMatrix`, which the user did not ask to make dense.
+4. Otherwise it runs. If it cannot reach `tol` it declines, and later routes start from its pivots and its interval.
+   One that stopped only because a later route looked cheaper goes to the end of the queue, to run with no such limit.
+5. If all decline, the last interval that was proven is the result, and it is not converged.
+6. If a route meets something that the floor rules out, the search starts again with less of a floor, and raises
+   `FloorError` if the floor proves false.
+
+Every choice follows from the matrix, the options and the kind of device, and none from a clock. Each is logged, at the
+level DEBUG, to the logger ``torch_tracelogdet``. The planner's own state lives in the `Problem` that it makes.
+"""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..common.options import Options
+from ..common.randomness import private_stream, random_signs
+from ..errors import BudgetError, floor_error
+from ..linalg.certificate import Certificate, FloorSuspect, NotDefinite, worded
+from ..matrices.base import Matrix, TiledMatrix
+from ..matrices.floors import is_violated
+from ..matrices.inputs import Floor
+from ..matrices.operator import ProductMatrix
+from ..matrices.streamed import swamped_error
+from ..ops.margins import ONE_TERM
+from .candidates.dense import CholeskyCandidate, FoldingCandidate
+from .candidates.nystrom import NystromCandidate
+from .candidates.prediction import FactoredPrediction, IterativePrediction
+from .candidates.slq import SlqCandidate
+from .candidates.solve import IterativeSolveCandidate
+from .candidates.sparse import SparseLuCandidate, SparseTracesCandidate
+from .candidates.vecchia import VecchiaCandidate
+from .problem import Candidate, Declined, Problem, logger
+
+LOG_DET: tuple[Candidate, ...] = (
+    NystromCandidate(),  # dense or streamed, with a floor
+    VecchiaCandidate(),  # the same
+    SparseTracesCandidate(),
+    SparseLuCandidate(),
+    SlqCandidate(),  # anything
+    FoldingCandidate(),  # dense, under method="traces" or on a GPU with slow float64
+    CholeskyCandidate(),  # dense
+)
+SOLVE: tuple[Candidate, ...] = (
+    IterativeSolveCandidate(),
+    SparseTracesCandidate(),
+    SparseLuCandidate(),
+    FoldingCandidate(),
+    CholeskyCandidate(),
+)
+PREDICTION: tuple[Candidate, ...] = (IterativePrediction(), FactoredPrediction())
+
+# The share of `tol` that is set aside to cover the triangle that was not read.
+_ASYMMETRY_SHARE = 0.05
+_COARSE = (
+    "it seems to have an eigenvalue under half the noise, so the kernel is not semidefinite, or is coarsely rounded"
+)
+
+
+def _candidates(problem: Problem) -> list[Candidate]:
+    options, named = problem.options, problem.options.named_routes
+    routes = PREDICTION if options.allowed_variance else SOLVE if options.solve_tol else LOG_DET
+    # Probes give a streamed matrix the Vecchia route's gradient. A solve has one iterative route, under any name.
+    allowed = named | ({"slq"} if "vecchia" in named else set())
+    allowed |= {"cg"} if options.solve_tol and named & {"nystrom", "vecchia", "slq"} else set()
+    routes = tuple(route for route in routes if isinstance(problem.matrix, route.takes))
+    if named and not any(route.name in allowed for route in routes):
+        names = ", ".join(repr(route.name) for route in routes)
+        raise ValueError(f'method="{options.method}" does not take this input. Its routes are {names}.')
+    return [route for route in routes if not named or route.name in allowed]
+
+
+def _turn(route: Candidate, problem: Problem) -> Certificate | Declined:
+    work = f"The {route.name} route, at size {problem.matrix.n},"
+    problem.options.require(route.memory(problem), problem.matrix.workplace, work)
+    if problem.is_first_turn and (deferral := route.deferral(problem)):
+        return Declined(deferral, waits=True)
+    result = route.solve(problem)
+    if isinstance(result, Certificate):
+        return replace(result, route=result.route or route.name)
+    return result._replace(partial=result.partial and replace(result.partial, route=result.partial.route or route.name))
+
+
+def _first_that_serves(problem: Problem) -> Certificate:
+    refusal: Exception | None = None
+    routes, reasons = _candidates(problem), []
+    queue = [(route, routes[place + 1 :], True) for place, route in enumerate(routes)]
+    for route, rivals, is_first_turn in queue:
+        problem = replace(problem, rivals=rivals, is_first_turn=is_first_turn)
+        if objection := route.objection(problem):
+            logger.debug("%s: skipped, since %s", route.name, objection)
+            reasons.append(f"{objection}.")
+            continue
+        try:
+            result = _turn(route, problem)
+        except BudgetError as error:
+            result, refusal = Declined(str(error)), error
+        if isinstance(result, Certificate):
+            logger.debug("%s: served n=%d", route.name, problem.matrix.n)
+            return result
+        logger.debug("%s: declined. %s", route.name, result.reason)
+        reasons.append(result.reason)
+        problem = replace(problem, best=result.partial or problem.best)
+        if result.waits and is_first_turn:
+            queue.append((route, [], False))
+    if problem.best and problem.best.inverse:
+        return problem.best
+    if problem.options.named_routes:
+        raise refusal or ValueError(f'method="{problem.options.method}" cannot serve this matrix: {reasons[0]}')
+    if isinstance(problem.matrix, TiledMatrix) and problem.matrix.streamed and problem.options.family != "cholesky":
+        raise swamped_error() if problem.floor is not None else NotDefinite(_COARSE)
+    raise refusal or ValueError(
+        'An operator has no entries to factorise. Pass the matrix itself, or use method="auto".'
+    )
+
+
+def _least_ratio(certificate: Certificate, floor: Tensor) -> float:
+    """The least of v^T A v / v^T diag(floor) v that inverse iteration finds."""
+    assert certificate.inverse
+    system = certificate.inverse.system
+    mass = (floor.to(system.device) * system.weights * system.weights)[:, None]
+    vectors = random_signs(system.n, 4, private_stream("inverse iteration"), system.device) + 0.5
+    for _ in range(30):
+        vectors = certificate.inverse.apply(mass * vectors)
+        vectors = vectors / vectors.abs().amax(0)
+    return ((vectors * system.matmul(vectors)).sum(0) / (mass * vectors * vectors).sum(0)).min().item()
+
+
+def _doubting_the_floor(problem: Problem) -> Certificate:
+    """Where a route meets something that the floor rules out, this is the one place that tries again with less."""
+    matrix, floor, options, index = problem.matrix, problem.floor, problem.options, problem.index
+    streamed = isinstance(matrix, TiledMatrix) and matrix.streamed
+    # A streamed matrix may have no route without a floor, and half of it covers coarse rounding.
+    for attempt in (
+        [problem, Problem(matrix, floor / 2, options, index, problem.targets)]
+        if streamed and floor is not None
+        else [problem]
+    ):
+        try:
+            return _first_that_serves(attempt)
+        except FloorSuspect:
+            logger.debug("the matrix seems to lie under the floor of %g, so that is given up", attempt.least_floor)
+            attempt.free_shared()
+    options = replace(options, method=options.family)  # A route that was named may be of no use without a floor.
+    if streamed:
+        return _first_that_serves(Problem(matrix, None, options, index))
+    # Rounding may be to blame, or the caller, or the matrix may be indefinite.
+    assert floor is not None
+    certificate = _first_that_serves(Problem(matrix, None, replace(options, columns=max(options.columns, 1)), index))
+    eigenvalue = problem.least_floor * _least_ratio(certificate, floor)
+    if is_violated(problem.least_floor, eigenvalue, matrix.roundoff, matrix.norm, matrix.asymmetry):
+        raise floor_error(problem.least_floor, eigenvalue, index)
+    return certificate
+
+
+def cover_asymmetry(certificate: Certificate, asymmetry: Any, least: Any, n: int, tol: float) -> Certificate:
+    """Widens the interval so that it also holds the log det of A's other triangle, or of its symmetric part.
+
+    The worst case is far too gloomy here, by about n times, so it is capped at the share set aside for it.
+    """
+    if not np.count_nonzero(asymmetry):
+        return certificate
+    with np.errstate(over="ignore"):
+        worst = 2 * math.sqrt(n) * asymmetry / np.maximum(least, 5e-324)
+    return certificate.shifted(0.0, np.minimum(worst, _ASYMMETRY_SHARE * tol * n))
+
+
+def plan(
+    matrix: Matrix,
+    floor: Floor,
+    options: Options,
+    index: tuple[int, ...] = (),
+    targets: Tensor | None = None,
+) -> Certificate:
+    """`floor` is a number, or has an entry for each row."""
+    if isinstance(floor, float | int):
+        floor = torch.full((matrix.n,), floor, dtype=torch.float64)
+    floor = None if floor is None else floor.cpu()
+    if floor is not None and not floor.min() > 0:
+        floor = None
+    if options.risk and floor is None and isinstance(matrix, ProductMatrix):
+        raise ValueError(
+            f"risk={options.risk:g} on an operator needs a floor. Pass floor=, a positive number that no eigenvalue "
+            "lies under, such as the noise variance; or leave risk out, for a value with a standard error."
+        )
+    tol = options.tol
+    if matrix.asymmetry:
+        options = replace(options, tol=tol * (1 - ONE_TERM * _ASYMMETRY_SHARE))
+    if uncertain := matrix.discrepancy.per_row:
+        options = replace(options, tol=options.tol - (ONE_TERM * uncertain if uncertain < options.tol / 2 else 0.0))
+    with worded(matrix.roundoff, index):
+        certificate = _doubting_the_floor(Problem(matrix, floor, options, index, targets))
+        if certificate.lower > certificate.upper:
+            raise NotDefinite("its bounds contradict each other")
+    least = 0.0 if floor is None else floor.min().item() / 2
+    if certificate.method == "cholesky" and certificate.inverse:
+        least = max(least, certificate.floor / certificate.inverse.system.host_weights.max().item() ** 2)
+    certificate.norm = matrix.likely_norm()
+    if not (options.gradient or options.solves):
+        certificate.inverse = None
+    if uncertain:
+        certificate = certificate.shifted(0.0, uncertain * matrix.n)
+    if uncertain >= tol / 2:
+        certificate.advice = (
+            "The kernel rounds an entry differently from block to block. Use float64, and turn TF32 off."
+        )
+    return cover_asymmetry(certificate, matrix.asymmetry, least, matrix.n, tol).settled(tol * matrix.n)

@@ -1,0 +1,100 @@
+"""Forecasts v = |B - I|^2 / n for any number of neighbours, from a few cells and with no pass.
+
+A row's log variance falls as it gets more neighbours, and what it has left to fall is about v / 2. Each doubling
+gains a steady share of that, so the gains so far show the rest.
+"""
+
+import math
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+from ..common import tuning
+from ..linalg.cells import Correlations, Layout
+from ..linalg.certificate import FloorSuspect
+from ..linalg.neighbour_search import empty_factor, ranked_neighbours
+from ..linalg.pivoted_cholesky import PivotedCholesky
+from ..linalg.vecchia import VecchiaFactor, conditioned, low_rank_of
+from ..matrices.floors import with_unit_floor
+from ..matrices.scaled import Scaled
+from .problem import Problem
+
+
+def crude_system(problem: Problem) -> Scaled | None:
+    """The matrix scaled to a floor of 1. Only the floor's log matters here, so rounding may take most of it."""
+    return (
+        None
+        if problem.floor is None
+        else with_unit_floor(problem.tiled, problem.floor, min(problem.matrix.n, tuning.MOST_RANK), 0.05)
+    )
+
+
+@dataclass
+class Survey:
+    """The pivots and the layout, which later work carries on from.
+
+    Attributes:
+        gaps: What the mean log variance has left to fall, at 32, 64, 128, 256 and 512 neighbours.
+        remaining: The trace that the pivots left when that was measured.
+        factor: The last that was built.
+    """
+
+    pivots: PivotedCholesky
+    layout: Layout
+    gaps: list[float]
+    remaining: float
+    factor: VecchiaFactor | None = None
+    _ranked: list[Tensor] = field(default_factory=list)
+    _searched: int = 0
+
+    def variance(self, neighbours: int) -> float:
+        place = min(math.log2(neighbours / 32), len(self.gaps) - 1.001)
+        low, share = int(place), place % 1
+        return math.expm1(min(2 * self.gaps[low] ** (1 - share) * self.gaps[low + 1] ** share, 10))
+
+    def grow(self, rank: int) -> None:
+        while self.pivots.rank < rank and not self.pivots.exhausted:
+            self.pivots.grow(
+                min(tuning.SURVEY_PIVOT_BLOCK if self.pivots.rank else tuning.PIVOT_BLOCK[0], rank - self.pivots.rank)
+            )
+
+    def build(self, neighbours: int) -> VecchiaFactor:
+        if not self.factor or (self.factor.rank, self.factor.U.neighbours) != (self.pivots.rank, neighbours):
+            self.factor, n = None, self.pivots.system.n
+            if self.layout.size != n - self.pivots.rank:
+                self.layout, self._searched = Layout.of(self.layout.correlations, n, self.pivots.indices), 0
+            if self._searched < neighbours:
+                # A few to spare cost little, and save a second search.
+                layout, self._searched = (
+                    self.layout,
+                    max(neighbours, min(neighbours * 3 // 2, tuning.MOST_SPARE_NEIGHBOURS)),
+                )
+                self._ranked = [
+                    rows for group in layout.groups for rows in ranked_neighbours(layout, group, self._searched)
+                ]
+            self.factor = VecchiaFactor(self.pivots, self.layout, self._ranked, neighbours)
+        return self.factor
+
+
+def survey(problem: Problem) -> Survey:
+    system, n = problem.shared(crude_system), problem.matrix.n
+    assert system and problem.floor is not None
+    pivots = PivotedCholesky(system, 0.0, tuning.LEAST_PIVOT, floor=1.0)
+    for rank in (min(tuning.FIRST_RANK, n // 4) // 2, min(tuning.FIRST_RANK, n // 4)):
+        if rank > pivots.rank:
+            pivots.grow(rank - pivots.rank)
+    if pivots.remaining.min() < -0.25:
+        raise FloorSuspect
+    layout = Layout.of(Correlations(problem.tiled, problem.floor), n, pivots.indices)
+    cells, L = layout.sample(tuning.SURVEYED_CELLS), low_rank_of(pivots)
+    ranked, logs = list(ranked_neighbours(layout, cells, 256)), []
+    for count in (32, 64, 128, 256):
+        U = conditioned(pivots, L, empty_factor(layout, cells, ranked, count))
+        by_cell = U.diagonal().log().tensor_split(U.starts[1:-1])
+        logs.append(2 * torch.stack([part.mean() for part in by_cell]).mean().item())
+    gains = [max(b - a, 1e-12) for a, b in pairwise(logs)]
+    share = min(max(gains[2] / gains[1], tuning.DOUBLING_GAIN[0]), tuning.DOUBLING_GAIN[1])
+    rest = gains[2] * share / (1 - share)
+    return Survey(pivots, layout, [*(rest + sum(gains[i:]) for i in range(4)), rest * share], pivots.traces[-1][1])

@@ -1,0 +1,138 @@
+"""A Gaussian process that has been conditioned on its data: one solve, and predictions from it."""
+
+import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..autograd.forms import as_vectors
+from ..autograd.request import without_autocast
+from ..common.options import Options
+from ..errors import NumericalError
+from ..linalg.certificate import worded
+from ..matrices.bindings import Fingerprint
+from ..matrices.inputs import as_source
+from ..matrices.kernel import KernelMatrix
+from ..matrices.progress import Progress
+from ..matrices.streamed import StreamedKernel
+from .accuracy import Accuracy
+from .points import WithGradient, bands, cross_covariance, weighted_slopes
+from .predictors import predictor_for
+
+# Whole rows of the kernel that are compared from call to call, for a change that its bindings do not show.
+_WITNESSES = 4
+# A joint covariance is found for about this many points at a time, where it is wanted in small groups.
+_JOINT_RUN = 256
+
+
+class Conditioned:
+    """Make one with `of`. It gives gradients by the new points, and by nothing else."""
+
+    def __init__(
+        self, matrix: StreamedKernel, y: Tensor, state: list[Any], options: Options, accuracy: Accuracy
+    ) -> None:
+        if not y.isfinite().all():
+            raise NumericalError("y holds a NaN or an infinity. Leave those rows out, of y and of the covariance.")
+        self._matrix, self._options, self._state, self._outputs = matrix, options, Fingerprint(state), y.shape[:-1]
+        self._dtype = torch.promote_types(matrix.kernel.dtype, torch.float32)
+        self._predictor = predictor_for(matrix, y.reshape(-1, matrix.n).T, options, accuracy)
+
+    @classmethod
+    @torch.no_grad()
+    def of(
+        cls, covariance: KernelMatrix, y: Any, options: Options, accuracy: Accuracy, earlier: list["Conditioned"]
+    ) -> "Conditioned":
+        """Takes the last of `earlier` out, and returns it if nothing has changed since. Otherwise it solves again."""
+        if not len(covariance.X):
+            raise ValueError("There are no training inputs. Pass at least one.")
+        with without_autocast(covariance.X.device):
+            covariance = copy.copy(covariance)
+            covariance._may_factorise, covariance._result_dtype = covariance.group is None, None
+            source = as_source(covariance)
+            assert source.build
+            # A copy, since the inputs may be changed in place before a joint covariance is asked for.
+            matrix = source.build(source.tensors[0].clone(), *source.tensors[1:], jitter=options.jitter)
+            assert isinstance(matrix, StreamedKernel)
+            matrix.progress = Progress(options.progress)
+            y, bindings = as_vectors(y, "y", source), matrix.kernel.function.tracked.bindings
+            with bindings.restored():
+                rows = matrix.kernel(matrix.X[:: -(-matrix.n // _WITNESSES)], matrix.X)
+            state = [y, matrix.X, matrix.noise, rows, *bindings.contents()]
+            if earlier and earlier[-1]._state.matches(state):
+                known = earlier.pop()
+                known._matrix.kernel = known._matrix.kernel.rebound(matrix.kernel.function.tracked)
+                return known
+            del earlier[-1:]  # Its memory is free before the next is made.
+            return cls(matrix, y, state, options, accuracy)
+
+    @contextmanager
+    def _working(self) -> Iterator[None]:
+        matrix = self._matrix
+        with torch.no_grad(), without_autocast(matrix.device), matrix.in_use(), worded(matrix.roundoff, ()):
+            yield
+
+    def marginals(self, new: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean, of shape (..., m), and the variance, of shape (m,)."""
+        tracked, points = new.requires_grad and torch.is_grad_enabled(), new.detach()
+        with self._working():
+            mean, variance, of_variance = self._predictor.marginals(points, tracked)
+            values = torch.cat([mean.T, variance.clamp_min(0)[None]])
+            if of_variance is not None:
+                solution = self._predictor.solution.T[:, None]
+                of_mean = [weighted_slopes(self._matrix, part, solution) for part in points.split(1024) if len(part)]
+                slopes = (
+                    torch.cat([torch.cat(of_mean, 1), of_variance[None]])
+                    if of_mean
+                    else values.new_zeros(len(values), *new.shape)
+                )
+        if tracked:
+            values = WithGradient.apply(new, values, partial(torch.einsum, "op...,op->p...", slopes))
+        values = values.to(self._dtype)
+        return values[:-1].reshape(*self._outputs, len(new)), values[-1]
+
+    def covariance(self, groups: Tensor) -> Tensor:
+        """Within each group of points: from shape (groups, m, ...) to (groups, m, m)."""
+        count, m = groups.shape[:2]
+        if not count * m:
+            return torch.zeros(count, m, m, dtype=self._dtype, device=groups.device)
+        self._options.require(32 * m * (self._matrix.n + m), groups.device, f"The joint covariance of {m} points")
+        run = max(min(_JOINT_RUN, self._predictor.step) // m, 1)
+        return torch.cat([self._covariance(part) for part in groups.split(run)]).to(self._dtype)
+
+    def _covariance(self, groups: Tensor) -> Tensor:
+        """K** - K*^T V - V^T K* + V^T A V, which is never less than the exact one, in any direction."""
+        (count, m), matrix, step = groups.shape[:2], self._matrix, self._predictor.step
+        tracked, points = groups.requires_grad and torch.is_grad_enabled(), groups.detach().flatten(0, 1)
+
+        def within_groups(whole: Tensor) -> Tensor:
+            return whole.reshape(count, m, count, m).diagonal(0, 0, 2).permute(2, 0, 1).double()
+
+        with self._working():
+            cross = cross_covariance(matrix, points)
+            weights, both = torch.empty_like(cross), cross
+            for part in (slice(start, start + step) for start in range(0, len(points), step)):
+                solved, residual = self._predictor.weights(points[part], cross[part].T)
+                weights[part] = solved.T
+                both[part] += residual.T
+            weights = weights.view(count, m, -1)
+            values = within_groups(matrix.kernel(points, points)) - weights @ both.view(count, m, -1).mT
+            values = (values + values.mT) / 2
+            if not tracked:
+                return values
+            # The weights are at their optimum, so they are held fixed.
+            with torch.enable_grad():
+                leaf = points.detach().requires_grad_()
+                surrogate = within_groups(matrix.kernel.of_points(leaf, leaf))
+                for band in bands(matrix, len(points)):
+                    block = matrix.kernel.of_points(leaf, matrix.X[band]).double().reshape(count, m, -1)
+                    surrogate = surrogate - 2 * block @ weights[..., band].mT
+
+        def pull_back(of_values: Tensor) -> Tensor:
+            (gradient,) = torch.autograd.grad(surrogate, leaf, (of_values + of_values.mT) / 2, retain_graph=True)
+            return gradient.view(groups.shape)
+
+        return WithGradient.apply(groups, values, pull_back) if surrogate.requires_grad else values

@@ -1,0 +1,196 @@
+"""Prediction with no factor of the whole matrix.
+
+For any weights v, the variance k** - 2 v^T k* + v^T A v is too large by r^T A^-1 r, where r = k* - A v. Weights from
+each point's nearest rows come first. With F F^T near A^-1 and G = F Z for random Z, the mean square of
+r^T G = k*^T G - v^T (A G) estimates that excess for every point, from one pass for A G. A point that fails gets more
+neighbours, and then conjugate gradients. The mean is k*^T x + v^T (y - A x), whose error is the product of the errors
+of x and v.
+"""
+
+from collections.abc import Callable, Iterator
+from itertools import islice
+
+import scipy.linalg
+import torch
+from torch import Tensor
+
+from ..common import tuning
+from ..common.randomness import private_stream, random_normals, random_signs
+from ..errors import warn
+from ..linalg.conjugate_gradients import Step, column_dots, conjugate_gradients
+from ..linalg.lanczos import jacobi_matrix
+from ..linalg.quadratic_forms import MAX_ITERATIONS
+from ..linalg.vecchia import VecchiaFactor
+from ..matrices.streamed import StreamedKernel
+from .accuracy import Accuracy
+from .factored import FactoredPredictor
+from .local import Neighbourhoods
+from .points import Marginals, cross_covariance, prior_variance, variance_slopes
+
+# The mean square of so many probes is under 1 / 2.5 of its expectation with a chance of 3e-4.
+_SKETCH, _SKETCH_CAUTION = 40, 2.5
+
+
+class IterativePredictor:
+    """
+    Args:
+        counts: The numbers of neighbours to try, in turn.
+        factorise: Gives a factor, if that costs less than conjugate gradients for so many points.
+    """
+
+    def __init__(
+        self,
+        matrix: StreamedKernel,
+        F: VecchiaFactor,
+        targets: Tensor,
+        accuracy: Accuracy,
+        room: float,
+        counts: list[int],
+        factorise: Callable[[int], FactoredPredictor | None],
+    ) -> None:
+        self._matrix, self._F, self._accuracy, self._room, self._factorise = matrix, F, accuracy, room, factorise
+        self._counts = sorted({min(count, F.size) for count in counts})
+        self._factored: FactoredPredictor | None = None
+        self._w, self._noise = F.system.weights[:, None], matrix.noise.min().item()
+        self.step = int(min(max(room / (128 * matrix.n), 1), 512))
+        self._solve(targets)
+
+    def _precondition(self, vectors: Tensor) -> Tensor:
+        return self._F.apply(vectors * self._w) * self._w
+
+    def _worst_energy(self, residual: Tensor) -> Tensor:
+        """A bound on r^T A^-1 r, by the floor."""
+        return (residual * self._w).square().sum(0) / self._F.floor
+
+    def _solve(self, targets: Tensor) -> None:
+        """The sketch shares the first pass. A few probes go along, to show how far F can understate an energy."""
+        matrix, count, history, tol = self._matrix, targets.shape[1], [], self._accuracy.tol
+        random, images = private_stream("prediction"), list[Tensor]()
+        probes = matrix.diagonal().sqrt()[:, None] * random_signs(matrix.n, 3, random, targets.device)
+        sketch = self._F.lift(random_normals(self._F.size, _SKETCH, random, targets.device))
+
+        def matmul(vectors: Tensor) -> Tensor:
+            if images:
+                return matrix.matmul(vectors)
+            own, of_sketch = matrix.matmul(torch.cat([vectors, sketch], 1)).split([vectors.shape[1], _SKETCH], 1)
+            images.append(of_sketch)
+            return own
+
+        for step in islice(
+            conjugate_gradients(matmul, self._precondition, torch.cat([targets, probes], 1)), MAX_ITERATIONS
+        ):
+            history.append(torch.cat([step.length, step.turn]))
+            # The first bounds the energy of the error of x, and the second is about that energy.
+            worst = self._worst_energy(step.residual[:, :count]).max()
+            if len(history) > 1 and worst <= tol and step.energy[0, :count].max() <= tol / 100:
+                break
+        else:
+            warn(f"The solve for the mean did not converge in {MAX_ITERATIONS} steps. Add noise, or use float64.")
+        self.solution = step.solution[:, :count].contiguous()
+        self._vectors = torch.cat([self.solution, sketch], 1)
+        self._corrections = torch.cat([step.residual[:, :count], -images[0]], 1)
+        self._least = 1.0
+        for column in zip(*torch.stack(history, -1).cpu().numpy(), strict=True):
+            diagonal, beside = jacobi_matrix(*column)
+            if len(diagonal):
+                self._least = min(scipy.linalg.eigvalsh_tridiagonal(diagonal, beside[:-1])[0], self._least)
+
+    def _shortfall(self, variance: Tensor, excess: Tensor, prior: Tensor) -> Tensor:
+        return self._accuracy.shortfall(variance, excess, self._noise, self._matrix.roundoff * prior)
+
+    def _by_neighbours(self, new: Tensor, counts: list[int], out: Marginals) -> Tensor:
+        """Fills `out`, and returns the shortfall of each point that failed, or else 0."""
+        near = Neighbourhoods(self._matrix, self._F, new, counts[-1], self._vectors, self._corrections, self.step)
+        caution = (_SKETCH_CAUTION if self._accuracy.of == "latent" else 1.0) / self._least
+        shortfall, pending = torch.empty_like(near.prior), torch.arange(len(new), device=new.device)
+        for count in counts:
+            out.variance[pending], products = near.condition(pending, count)
+            out.mean[pending], sketched = products.split([out.mean.shape[1], _SKETCH], 1)
+            excess = caution * sketched.square().mean(1)
+            shortfall[pending] = self._shortfall(out.variance[pending], excess, near.prior[pending])
+            failing = self._accuracy.failing(shortfall)
+            if not len(pending := (failing & self._has_hope(shortfall, count)).nonzero()[:, 0]):
+                break
+        return shortfall.nan_to_num(torch.inf).masked_fill_(~failing, 0)
+
+    def _has_hope(self, shortfall: Tensor, count: int) -> Tensor:
+        """At best, the excess falls about as the cube of the neighbours."""
+        return shortfall < (self._counts[-1] / count) ** 3
+
+    def _locally(self, new: Tensor, out: Marginals) -> Tensor:
+        """Fills `out`, and returns the points that their neighbours did not serve."""
+        shortfall = torch.ones_like(out.variance)
+        points = torch.arange(len(new), device=new.device)
+        for counts in ([c for c in self._counts if (c <= tuning.FIRST_RANKED) == first] for first in (True, False)):
+            if not (counts and len(points)):
+                break
+            run = int(min(max(self._room / (64 * (counts[-1] + self._F.rank)), self.step), 65536))
+            for part in points.split(run):
+                some = Marginals(out.mean[part], out.variance[part])
+                shortfall[part] = self._by_neighbours(new[part], counts, some)
+                out.mean[part], out.variance[part] = some.mean, some.variance
+            points = ((shortfall > 0) & self._has_hope(shortfall, counts[-1])).nonzero()[:, 0]
+        return shortfall.nonzero()[:, 0]
+
+    def _converged_steps(self, cross: Tensor, prior: Tensor, caution: float) -> Iterator[tuple[Step, Tensor]]:
+        """Conjugate gradients for the weights: the steps at which the variances are close enough, and those."""
+        for step in islice(conjugate_gradients(self._matrix.matmul, self._precondition, cross), MAX_ITERATIONS):
+            variance = prior - column_dots(step.solution, cross + step.residual)[0]
+            excess = torch.minimum(
+                self._worst_energy(step.residual), step.energy[0].abs() * tuning.RITZ_CAUTION / self._least
+            )
+            if (self._shortfall(variance, caution * excess, prior) <= 1).all():
+                yield step, variance
+        warn(f"The variances did not converge in {MAX_ITERATIONS} steps, so they are too large. Add noise.")
+        yield step, variance
+
+    def _iteratively(self, new: Tensor, with_slopes: bool) -> Marginals:
+        """The gradient's error is of first order in that of the weights, and cannot be told from the residual alone.
+        So the steps go on until the gradient stands still."""
+        cross, slopes = cross_covariance(self._matrix, new).T, None
+        rounding = 1e-26 * self._worst_energy(cross) * self._matrix.roundoff * 2**53 / self._matrix.n
+        due = torch.full_like(rounding, torch.inf)
+        for step, variance in self._converged_steps(cross, prior_variance(self._matrix, new), 1.0):  # noqa: B007
+            if not with_slopes:
+                break
+            if ((energy := step.energy[0].abs()) <= torch.maximum(due, rounding)).all():
+                earlier, slopes, due = (
+                    slopes,
+                    variance_slopes(self._matrix, new, step.solution),
+                    energy / tuning.GRADIENT_STRIDE,
+                )
+                change, size = (
+                    x.reshape(len(new), -1).norm(dim=1) for x in (slopes - (0 if earlier is None else earlier), slopes)
+                )
+                if (((change <= self._accuracy.share * size) & (earlier is not None)) | (energy <= rounding)).all():
+                    break
+        else:
+            slopes = variance_slopes(self._matrix, new, step.solution) if with_slopes else None
+        count = self.solution.shape[1]
+        return Marginals(cross.T @ self.solution + step.solution.T @ self._corrections[:, :count], variance, slopes)
+
+    def _factor_for(self, points: int) -> FactoredPredictor | None:
+        self._factored = self._factored or (self._factorise(points) if points else None)
+        return self._factored
+
+    def weights(self, new: Tensor, cross: Tensor) -> tuple[Tensor, Tensor]:
+        """As `FactoredPredictor.weights`."""
+        if factored := self._factor_for(len(new)):
+            return factored.weights(new, cross)
+        step, _ = next(self._converged_steps(cross, prior_variance(self._matrix, new), tuning.JOINT_CAUTION))
+        return step.solution, step.residual
+
+    def marginals(self, new: Tensor, with_slopes: bool) -> Marginals:
+        outputs = self.solution.shape[1]
+        if factored := self._factor_for(len(new) * with_slopes):
+            return factored.marginals(new, with_slopes)
+        if with_slopes:
+            return Marginals.in_runs(self._iteratively, new, self.step, outputs, True)
+        out = Marginals.empty(new, outputs, False)
+        rest = self._locally(new, out)
+        if factored := self._factor_for(len(rest)):
+            return factored.marginals(new, False)
+        out.mean[rest], out.variance[rest], _ = Marginals.in_runs(
+            self._iteratively, new[rest], self.step, outputs, False
+        )
+        return out

@@ -1,0 +1,74 @@
+"""Conditions each new point on the pivots and its own nearest rows.
+
+That is the exact posterior given some of the data, so its variance is never too small.
+"""
+
+import torch
+from torch import Tensor
+
+from ..linalg.neighbour_search import neighbours_of_points
+from ..linalg.vecchia import VecchiaFactor
+from ..matrices.dense import indefinite_error
+from ..matrices.streamed import StreamedKernel
+from ..ops.products import times_transpose
+from .points import cross_covariance, prior_variance
+
+
+class Neighbourhoods:
+    """The nearest rows of a run of new points. It holds O(neighbours + pivots) numbers for each.
+
+    Args:
+        most: How many neighbours to rank.
+        vectors, corrections: Of shape (n, columns). For weights v, `condition` gives k*^T vectors + v^T corrections.
+        step: How many points' cross-covariances may be held at once.
+    """
+
+    def __init__(
+        self,
+        matrix: StreamedKernel,
+        F: VecchiaFactor,
+        new: Tensor,
+        most: int,
+        vectors: Tensor,
+        corrections: Tensor,
+        step: int,
+    ) -> None:
+        self._F, self._matrix, self._corrections = F, matrix, corrections
+        # Results get their room first. Small pieces, kept between large ones that are freed, would split the heap's
+        # holes until it had grown to hold every cross-covariance.
+        self._products, self._near, at_pivots = (
+            vectors.new_empty(len(new), k) for k in (vectors.shape[1], most, F.rank)
+        )
+        self._ranked = F.pivots.new_empty(len(new), most)
+        for start in matrix.progress.over(range(0, len(new), step)):
+            points = slice(start, start + step)
+            cross = cross_covariance(matrix, new[points])
+            self._products[points], at_pivots[points] = times_transpose(cross, vectors.T), cross[:, F.pivots]
+            self._ranked[points] = neighbours_of_points(F.layout, cross, most)
+            self._near[points] = cross.gather(1, self._ranked[points])
+        self._triangle = F.L[F.pivots]
+        self._along = torch.linalg.solve_triangular(self._triangle, at_pivots.T, upper=False).T
+        self.prior = prior_variance(matrix, new)
+
+    def _condition(self, points: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        index, along = self._ranked[points, :count], self._along[points, :, None]
+        known = self._F.L[index]
+        C = torch.stack([self._matrix.block(rows, rows) for rows in index]).baddbmm_(known, known.mT, alpha=-1)
+        factor, failed = torch.linalg.cholesky_ex(C)
+        if failed.any():
+            raise indefinite_error("the rows near a new point have no Cholesky factor", ())
+        half = torch.linalg.solve_triangular(factor, self._near[points, :count, None] - known @ along, upper=False)
+        near = torch.linalg.solve_triangular(factor.mT, half, upper=True)
+        far = torch.linalg.solve_triangular(self._triangle.T, (along - known.mT @ near)[..., 0].T, upper=True).T
+        corrected = far @ self._corrections[self._F.pivots] + (near.mT @ self._corrections[index])[:, 0]
+        return self.prior[points] - along.square().sum((1, 2)) - half.square().sum((1, 2)), corrected
+
+    def condition(self, points: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        """The variances of these points given so many neighbours, and their corrected products."""
+        step = max(2**19 // (count * (count + self._F.rank)), 1)
+        variance, products = self.prior[points], self._products[points]
+        for start in self._matrix.progress.over(range(0, len(points), step)):
+            part = slice(start, start + step)
+            variance[part], corrected = self._condition(points[part], count)
+            products[part] += corrected
+        return variance, products

@@ -1,0 +1,49 @@
+"""Makes the predictor that the planner chooses."""
+
+import math
+from dataclasses import replace
+
+from torch import Tensor
+
+from ..common import tuning
+from ..common.options import Options
+from ..linalg.certificate import worded
+from ..linalg.inverse import Inverse
+from ..linalg.vecchia import VecchiaFactor
+from ..matrices.base import Discrepancy
+from ..matrices.streamed import StreamedKernel
+from ..planning.candidates.prediction import is_worth_factorising, neighbour_counts
+from ..planning.planner import plan
+from ..routes.cholesky.float64 import Factorisation
+from .accuracy import Accuracy
+from .factored import FactoredPredictor
+from .iterative import IterativePredictor
+
+
+def predictor_for(
+    matrix: StreamedKernel, targets: Tensor, options: Options, accuracy: Accuracy
+) -> FactoredPredictor | IterativePredictor:
+    """For float64 targets of shape (n, outputs)."""
+    options.require(matrix.n * 256, matrix.device, f"A matrix of size {matrix.n}, at a few vectors' worth a row,")
+    budget, allowed = options.budget(matrix.device), accuracy.share / tuning.POINT_VARIANCE[accuracy.of]
+    options = replace(options, solve_tol=1e-4, columns=targets.shape[1] + 3, allowed_variance=allowed)
+
+    def factored(factors: Inverse | None) -> FactoredPredictor:
+        assert isinstance(factors, Factorisation)
+        matrix.drop_tiles()
+        return FactoredPredictor(matrix, factors, targets, max(budget - 8 * matrix.n**2, budget / 4))
+
+    def factorise(points: int) -> FactoredPredictor | None:
+        if not is_worth_factorising(matrix, options, points):
+            return None
+        return factored(plan(matrix, matrix.noise, replace(options, method="cholesky")).inverse)
+
+    with matrix.in_use(), worded(matrix.roundoff, ()):
+        matrix.inspect(Discrepancy(math.inf, accuracy.share / 20))
+        matrix.keep_tiles(budget)
+        certificate = plan(matrix, matrix.noise, options)
+        if not isinstance(F := certificate.inverse, VecchiaFactor):
+            return factored(F)
+        room = max(budget - matrix.held - F.bytes, budget / 16) / 2
+        counts = neighbour_counts(matrix, options, certificate, room)
+        return IterativePredictor(matrix, F, targets, accuracy, room, counts, factorise)

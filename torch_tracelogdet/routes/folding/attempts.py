@@ -1,0 +1,86 @@
+"""Prepares a fold, and folds again another way where rounding has spoilt it."""
+
+from dataclasses import replace
+
+from ...common import tuning
+from ...common.options import Options
+from ...linalg.certificate import Certificate, FloorSuspect, NotDefinite
+from ...linalg.pivoted_cholesky import PivotedCholesky
+from ...matrices.base import TiledMatrix
+from ...matrices.floors import divided_by
+from ...ops.arguments import HALVES
+from ...ops.rounding import gamma
+from .steps import fold
+
+
+def _fold_rank(n: int, options: Options) -> int:
+    # Past an eighth, float64 work on the factor costs more than the squaring it saves. Half precision needs more.
+    return n // 4 if options.precision in HALVES else n // 8
+
+
+def _grown(pivots: PivotedCholesky, limit: int) -> PivotedCholesky | None:
+    """Brings the rank to the limit, from below or above. None if deflating is not worth it."""
+    pivots.shrink(max(limit, tuning.CHEAP_RANK))
+    while pivots.rank < limit and not pivots.exhausted:
+        pivots.grow_towards(limit)
+    # Deflation pays by taking out large eigenvalues. If it took out little of the trace, there were none.
+    return pivots if pivots.traces[-1][1] < tuning.USEFUL_TRACE_SHARE * pivots.traces[0][1] else None
+
+
+def _fold_without_floor(matrix: TiledMatrix, options: Options, deflated: bool) -> Certificate:
+    diagonal = matrix.diagonal()
+    system, pivots = divided_by(matrix, diagonal), None
+    if deflated:
+        pivots = _grown(PivotedCholesky(system, 0.0, 1e-8), _fold_rank(matrix.n, options))
+    if pivots:
+        # The identity holds for any P, so a guess at the noise is safe.
+        noise = max(pivots.remaining.median().item(), 1e-8)
+        system = divided_by(matrix, diagonal * noise)
+        pivots.rescale(system, noise**-0.5)
+    return fold(system, pivots, False, options)
+
+
+def _intersect(first: Certificate | None, second: Certificate) -> Certificate:
+    if not first:
+        return second
+    best = min(second, first, key=lambda certificate: certificate.upper - certificate.lower)
+    return replace(
+        best,
+        lower=max(first.lower, second.lower),
+        upper=min(first.upper, second.upper),
+        squarings=first.squarings + second.squarings,
+        half_products=first.half_products + second.half_products,
+    )
+
+
+def by_folding(matrix: TiledMatrix, pivots: PivotedCholesky | None, options: Options) -> Certificate:
+    """Folds with the floor, if there is one. Where rounding spoils that, tries the ways that round differently."""
+    best, width, exact = None, 2 * options.tol * matrix.n, options.precision in ("auto", "float64")
+    if pivots:
+        best = fold(pivots.system, _grown(pivots, _fold_rank(matrix.n, options)), True, options)
+        if best.upper - best.lower > width and not exact and best.rank:
+            best = _intersect(best, fold(pivots.system, _grown(pivots, matrix.n // 2), True, options))
+    failure = NotDefinite()
+    for deflated in (True, False):
+        if best and (best.upper - best.lower <= width or not exact):
+            break
+        try:
+            attempt = _fold_without_floor(matrix, replace(options, precision="float64") if best else options, deflated)
+        except NotDefinite as error:
+            if error.evidence:
+                raise
+            failure = error
+            continue
+        best = _intersect(best, attempt)
+        if not attempt.rank:
+            break
+    if not best:
+        raise failure
+    # Whatever rounding did: Hadamard's inequality, and the floor.
+    logs = matrix.diagonal().log()
+    best.upper = min(best.upper, logs.sum().item() + gamma(matrix.n + 4) * logs.abs().sum().item())
+    if pivots:
+        best.lower = max(best.lower, Certificate(0.0, 0.0, 0.0).shifted(*pivots.system.offset).lower)
+    if pivots and best.lower > best.upper:
+        raise FloorSuspect
+    return best

@@ -1,1 +1,0 @@
-"""Lanczos, conjugate gradients, and the solve that every route shares."""

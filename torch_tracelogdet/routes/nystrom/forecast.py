@@ -1,0 +1,51 @@
+"""Forecasts what a pass would find, from a few rows."""
+
+import math
+
+import torch
+
+from ...common import tuning
+from ...common.options import Options
+from ...linalg.nystrom import gram_factor
+from ...linalg.pivoted_cholesky import PivotedCholesky
+from ...ops.products import times_transpose
+from .gradient_line import dilution
+
+
+def _roughness(pivots: PivotedCholesky, mean: float, variance: float, options: Options) -> float:
+    """What `Density.best_slope` is likely to find, from the first two moments alone."""
+    n = pivots.system.n
+    power = tuning.ROUGHNESS_POWER
+    lost = min(tuning.NATS_ROUGHNESS * (n * variance) ** power, 4 * n * variance * (variance / mean) ** 2)
+    lost /= dilution(pivots, variance + mean * mean, options)
+    frobenius = tuning.FROBENIUS_ROUGHNESS * variance**power
+    return max(lost / options.nats, frobenius / options.gradient_tol**2) ** tuning.GRADIENT_SHORTFALL_POWER
+
+
+def forecast(pivots: PivotedCholesky, options: Options) -> float:
+    """The shortfall that a pass would find now, estimated from a few rows of R."""
+    n, C, L = pivots.system.n, gram_factor(pivots), pivots.factor
+    index, chance = pivots.draw(tuning.FORECAST_ROWS)
+    # Less the level that every row has, which needs no sampling.
+    rows, level = pivots.residual_rows(index), pivots.level()
+    rows[torch.arange(len(index), device=index.device), index] -= level
+    y, q = (torch.linalg.solve_triangular(C, x.T, upper=False).T for x in (times_transpose(rows, L.T), L[index]))
+    # The rest is on a few rows' worth of numbers, and is done on the CPU.
+    projected, overlap, along = torch.stack([times_transpose(rows, rows) - y @ y.T, q @ q.T, y @ q.T]).cpu()
+    pairs = projected * overlap / chance / chance[:, None]
+    pairs.diagonal().mul_(chance)
+    at_most = (projected.diagonal() / chance).sum().item() / n
+    # The correction is a difference of noisy sums, so it is only half believed.
+    square = (
+        max(at_most - pairs.sum().item() / n, tuning.LEAST_SQUARE_SHARE * at_most)
+        + tuning.TYPICAL_SQUARE_SHARE * at_most
+    ) / 2
+    total = pivots.traces[-1][1] / n - level
+    mean = max(total - (along.diagonal() / chance).sum().item() / n, total / 3, 1e-12)
+    square = max(square, mean * mean)
+    if not math.isfinite(square):
+        return math.inf
+    variance, mean = max(square - mean * mean, tuning.LEAST_SQUARE_SHARE * square), mean + level
+    square += level * (2 * mean - level)
+    width = math.log1p(mean) - mean * mean / square * math.log1p(square / mean)
+    return max(width / (2 * options.tol), _roughness(pivots, mean, variance, options))

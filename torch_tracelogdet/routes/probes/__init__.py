@@ -1,1 +1,0 @@
-"""Random probes, for where exact traces cannot reach `tol`."""

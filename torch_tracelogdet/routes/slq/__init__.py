@@ -1,0 +1,1 @@
+"""Stochastic Lanczos quadrature, with a tail bound."""

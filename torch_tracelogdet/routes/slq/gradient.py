@@ -1,0 +1,51 @@
+"""The gradient from probes: B^-1 = c I + E[(B^-1 z - c z) z^T], where only the second part is sampled.
+
+It is unbiased, so with p probes and d parameters a fit loses about d noise / 2p nats, at any n.
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...common.options import Options
+from ...linalg.inverse import Inverse, Whitening
+from ...matrices.sensitivity import LowRank, Sensitivity
+from .quadrature import Rules
+
+
+def best_share(rules: Rules, allowed: bool) -> tuple[float, float]:
+    """c, and the noise: the worse of a parameter that keeps B's eigenvectors, and one that mixes them all."""
+    x, choices = rules.nodes, []
+    for share in np.linspace(0, 1, 21) / rules.mean_of(x) if allowed else [0.0]:
+        left = 1 - share * x
+        mixing = (rules.mean_of(x) * rules.mean_of(left**2 / x) + rules.mean_of(left) ** 2) / 2
+        choices.append((max(rules.mean_of(left**2), mixing), float(share)))
+    return min(choices)[::-1]
+
+
+def probes_for(noise: float, options: Options) -> float:
+    """The loss is about chi-squared, and this allows for two and a half deviations of it."""
+    return (options.parameters + 2.5 * math.sqrt(2 * options.parameters)) * noise / (1.5 * options.nats)
+
+
+def residual_for(n: int, options: Options) -> float:
+    """Stopping Lanczos at this residual r loses at most n r^2 / 4 nats. But the error is orthogonal to every
+    polynomial in B of a lower degree, and on the benchmark a fit met under a hundredth of it."""
+    return math.sqrt(8 * options.nats / n)
+
+
+class ProbedInverse(Inverse):
+    def __init__(self, B: Whitening, share: float, pairs: list[tuple[Tensor, Tensor]]) -> None:
+        """`pairs` holds batches of z and B^-1 z."""
+        self.system, self.rough_solves, self._B, self._share, self._pairs = B.system, B.rough_solves, B, share, pairs
+
+    def apply(self, vectors: Tensor) -> Tensor:
+        return self._B.apply(vectors)
+
+    def sensitivity(self) -> Sensitivity:
+        count = sum(z.shape[1] for z, _ in self._pairs)
+        left = torch.cat([self._B.lift(z) for z, _ in self._pairs], 1)
+        right = torch.cat([self._B.lift((x - self._share * z) / (2 * count)) for z, x in self._pairs], 1)
+        return Sensitivity(self._B.gram(self._share), LowRank(left, right))

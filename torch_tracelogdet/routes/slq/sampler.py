@@ -1,0 +1,178 @@
+"""Draws probes until the interval and the gradient are good enough.
+
+The first batch runs deep enough to show the edges of B's spectrum. Its first few probes only choose the line that is
+taken from log B. Later batches run only as deep as `tol` needs.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...common import tuning
+from ...common.options import Options
+from ...common.randomness import private_stream, random_normals
+from ...linalg.certificate import Certificate
+from ...linalg.inverse import Whitening
+from . import gradient, tails
+from .batch import MAX_STEPS, Passes, Run, run_batch
+from .quadrature import Rules
+
+PILOTS = 3
+# With a vector to solve for, these fill two of the product's vectors.
+FIRST_BATCH = PILOTS + tails.LEAST_COUNT
+# Lanczos holds about this many float64 vectors for each probe.
+_VECTORS = 14
+
+
+class Sampler:
+    """One call's probes.
+
+    Args:
+        for_value: False where only the gradient is wanted.
+        room: The bytes that it may take.
+        consent: Is told how many more products with a vector are needed, and may raise.
+    """
+
+    def __init__(
+        self, B: Whitening, options: Options, for_value: bool, room: float, consent: Callable[[float], None]
+    ) -> None:
+        self._B, self._options, self._for_value, self._consent = B, options, for_value, consent
+        self._random, self._n = private_stream("probes", options.seed), B.size
+        self._risk, self._allowed = options.risk if for_value else 0.0, 0.94 * options.tol * B.system.n
+        self._widest = int(min(max(room / 2 / (8 * _VECTORS * B.system.n) // 8, 1), 16)) * 8
+        self._most_kept = min(max(room / (64 * B.system.n), 64), tuning.MOST_GRADIENT_PROBES) * options.gradient
+        self._rules: list[Rules] = []
+        self._pairs: list[tuple[Tensor, Tensor]] = []
+        self._brackets: list[np.ndarray] = []
+        self._finished, self._exact, self._floor, self._largest = True, False, 0.0, math.inf
+
+    def _gaussian(self, count: int) -> Tensor:
+        return random_normals(self._n, count, self._random, self._B.system.device)
+
+    def _depth(self) -> float:
+        """The residual that later batches stop at. The quadrature's gap is a few times its square."""
+        options = self._options
+        for_value = math.sqrt(min(options.tol, 1e-2) * (0.02 if self._risk else 1e-4)) if self._for_value else 1.0
+        return min(for_value, gradient.residual_for(self._n, options) if options.gradient else 1.0, 0.05)
+
+    def _record(self, probes: Tensor, run: Run, skipped: int = 0) -> None:
+        self._finished &= run.finished
+        self._rules.append(run.rules[skipped:])
+        if self._floor:
+            self._brackets.append(np.stack(self._rules[-1].brackets(self._line, self._floor)))
+        if self._kept < self._most_kept or (self._exact and self._options.gradient):
+            self._pairs.append((probes, run.solutions))
+
+    @property
+    def _count(self) -> int:
+        return sum(map(len, self._rules))
+
+    @property
+    def _kept(self) -> int:
+        return sum(z.shape[1] for z, _ in self._pairs)
+
+    def _first(self) -> Passes[None]:
+        B, probes, depth = self._B, self._gaussian(FIRST_BATCH), self._depth()
+        energy = tails.least_energy(FIRST_BATCH, self._risk) if self._risk else math.inf
+        # A third of the residual that would only just show B to be definite.
+        run = yield from run_batch(B, probes, min(depth, math.sqrt(energy / FIRST_BATCH / self._n) / 3), PILOTS)
+        B.test_floor(float(run.rules.nodes.min()))
+        self._line, self._steps = run.pilots.best_line(B.excess is not None), run.rules.nodes.shape[1]
+        self._share, self._noise = gradient.best_share(run.rules, B.has_gram)
+        self._variance = run.rules.mean_of(self._line.under_log(run.rules.nodes) ** 2)
+        self.rounding = run.rules.error / float(run.rules.nodes.min())
+        if self._risk:
+            floor, ceiling = run.rules.edges(energy)
+            self._floor = floor if floor and B.has_gram else max(floor, B.proven_floor())
+            if self._floor and ceiling < math.inf:
+                self._largest = self._line.largest(self._floor, ceiling)
+        self._record(probes, run, PILOTS)
+
+    def _means(self) -> tuple[float, float, float]:
+        low, high, square = (math.fsum(row) / self._count for row in np.concatenate(self._brackets, 1))
+        return low, high, square
+
+    def _wanted_for_value(self) -> int:
+        if not self._for_value or not self._finished:
+            return 0
+        if not self._floor or self._largest == math.inf:
+            return (
+                tuning.ROUGH_PROBES
+                if 2 * self._n * self._variance / tails.LEAST_COUNT > (self._allowed / 8) ** 2
+                else 0
+            )
+        low, high, square = self._means()
+        allowed = self._allowed - (high - low) / 2
+        if tails.half_width(square, self._largest, self._count, self._risk, self._n) <= allowed + 0.05 * self._allowed:
+            return 0
+        count = tails.count_for(square, self._largest, allowed - 0.02 * self._allowed, self._risk, self._n)
+        return (
+            max(count, self._count + 8)
+            if allowed > 0 and min(count, self._n) <= tuning.MOST_PROBES
+            else tuning.ROUGH_PROBES
+        )
+
+    def _wanted_for_gradient(self) -> float:
+        return gradient.probes_for(self._noise, self._options) - PILOTS if self._options.gradient else 0.0
+
+    def run(self) -> Passes[None]:
+        yield from self._first()
+        # An unbounded value warns in any case, so it is not worth a long wait for its gradient.
+        most = self._most_kept
+        if self._for_value and not self._floor:
+            most = min(most, tuning.ROUGH_PROBES * (4 if self._B.has_gram else 1))
+        while self._finished and not self._exact:
+            wanted = max(self._wanted_for_value(), min(self._wanted_for_gradient(), most))
+            if wanted <= self._count:
+                break
+            self._consent((max(wanted, self._wanted_for_gradient()) - self._count) * self._steps * 0.7)
+            # The unit vectors give the trace itself.
+            self._exact = wanted >= self._n and (bool(self._floor) or self._B.has_gram)
+            if self._exact:
+                self._rules, self._pairs, self._brackets = [], [], []
+            while self._count < (self._n if self._exact else wanted):
+                probes = self._next(self._n - self._count if self._exact else 8 * math.ceil((wanted - self._count) / 8))
+                self._record(probes, (yield from run_batch(self._B, probes, self._depth())))
+
+    def _next(self, count: int) -> Tensor:
+        count = min(count, self._widest)
+        if not self._exact:
+            return self._gaussian(count)
+        probes = torch.zeros(self._n, count, dtype=torch.float64, device=self._B.system.device)
+        probes.diagonal(-self._count).fill_(math.sqrt(self._n))
+        return probes
+
+    def certificate(self) -> Certificate:
+        B, (level, slope) = self._B, self._line
+        samples = torch.from_numpy(np.concatenate([rules.gauss(self._line) for rules in self._rules]))
+        sampled = Certificate(samples.mean().item(), -math.inf, math.inf, "probes", floor=B.floor, advice="")
+        sampled.inverse = gradient.ProbedInverse(B, self._share, self._pairs)
+        if self._finished:
+            sampled.standard_error = (
+                self._n * self._depth() ** 2 if self._exact else tails.standard_error(samples).item()
+            )
+        else:
+            sampled.advice = f"Lanczos did not converge in {MAX_STEPS} steps, so the value is rough. "
+        if self._floor and self._largest < math.inf:
+            low, high, square = self._means()
+            half = 0.0 if self._exact else tails.half_width(square, self._largest, self._count, self._risk, self._n)
+            sampled.lower, sampled.upper, sampled.risk = low - half, high + half, self._risk
+            limit = (
+                "Rounding is the limit"
+                if high - low > self._allowed
+                else f"It would take over {tuning.MOST_PROBES} probes"
+            )
+            sampled.advice += f"{limit}. Raise tol."
+        if not self._finished or (not self._exact and self._wanted_for_gradient() > self._kept):
+            sampled.gradient_advice = (
+                f"It would take {self._wanted_for_gradient():.0f} probes, for {self._options.parameters} parameters. "
+                'Raise tol or memory_budget, or use method="cholesky".'
+            )
+        excess, doubt = B.excess or (0.0, 0.0)
+        known = level * self._n + slope * excess
+        return sampled.shifted(known, slope * doubt + 2**-50 * (abs(level) * self._n + abs(slope * excess))).shifted(
+            *B.known
+        )

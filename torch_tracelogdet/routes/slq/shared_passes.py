@@ -1,0 +1,33 @@
+"""Lets the solve share the probes' passes over the matrix."""
+
+import torch
+from torch import Tensor
+
+from ...matrices.scaled import Scaled
+from .batch import Passes
+
+
+class SharedPasses:
+    """Runs the probes' passes, with anyone else's vectors beside theirs."""
+
+    def __init__(self, system: Scaled, passes: Passes[None]) -> None:
+        self._system, self._passes = system, passes
+        self._waiting: Tensor | None = next(passes)
+
+    def _send(self, images: Tensor) -> None:
+        try:
+            self._waiting = self._passes.send(images)
+        except StopIteration:
+            self._waiting = None
+
+    def matmul(self, vectors: Tensor) -> Tensor:
+        if self._waiting is None:
+            return self._system.matmul(vectors)
+        w, count = self._system.weights[:, None], vectors.shape[1]
+        images = self._system.matrix.matmul(torch.cat([vectors * w, self._waiting], 1))
+        self._send(images[:, count:])
+        return images[:, :count] * w
+
+    def finish(self) -> None:
+        while self._waiting is not None:
+            self._send(self._system.matrix.matmul(self._waiting))

@@ -1,1 +1,0 @@
-"""For a solve with no log det: a preconditioner, and no pass for traces."""

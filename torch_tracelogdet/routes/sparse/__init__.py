@@ -1,1 +1,0 @@
-"""Exact traces of a sparse matrix, and its LU factorisation."""

@@ -1,0 +1,1 @@
+"""SciPy's sparse LU, with an interval for its rounding."""

@@ -1,0 +1,1 @@
+"""Exact traces of a sparse matrix's powers."""

@@ -1,0 +1,1 @@
+"""Whitening by Vecchia's sparse inverse factor, and two traces of the rest."""
