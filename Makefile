@@ -4,25 +4,37 @@ PYTHON ?= python3
 TORCH ?= $(if $(shell command -v nvidia-smi),torch,torch==2.13.0)
 CUDA_TORCH ?= torch==2.14.1
 BIN := .venv/bin
+# Two processes of one thread each do more than one of two threads.
+PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal --ignore tests/project/test_install.py
 
 export TRACELOGDET_REQUIRE_NATIVE := 1
 
-.PHONY: demo test test-install lint bench paper build clean
+.PHONY: docs figures test-long demo test test-install lint bench paper build clean
 
 demo: build
 	$(BIN)/python -m examples.demo
 
 test: build .venv/.tools
-	$(BIN)/python -m pytest --ignore tests/test_install.py $(ARGS)
+	$(PYTEST) -m 'not (slow or toolchain)' $(ARGS)
+
+test-long: build .venv/.tools
+	$(PYTEST) -m 'slow or toolchain' $(ARGS)
+
+docs: build .venv/.tools
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs build/docs
+	@echo 'Open build/docs/index.html'
+
+figures: build .venv/.tools
+	$(BIN)/python -m benchmarks.figures $(ARGS)
 
 test-install: .venv/.tools .venv-cuda/.ready
-	TRACELOGDET_CUDA_PYTHON=$(CURDIR)/.venv-cuda/bin/python $(BIN)/python -m pytest tests/test_install.py $(ARGS)
+	TRACELOGDET_CUDA_PYTHON=$(CURDIR)/.venv-cuda/bin/python $(BIN)/python -m pytest tests/project/test_install.py $(ARGS)
 
 lint: .venv/.tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/clang-format --dry-run --Werror $(shell find csrc tests benchmarks -name '*.h' -o -name '*.cpp' -o -name '*.cu' -o -name '*.cuh')
+	$(BIN)/clang-format --dry-run --Werror $(shell find csrc tests devtools -name '*.h' -o -name '*.cpp' -o -name '*.cu' -o -name '*.cuh')
 
 bench: build .venv/.tools
 	$(BIN)/python -m benchmarks $(ARGS)

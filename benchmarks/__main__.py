@@ -1,4 +1,4 @@
-"""The benchmarks. Each prints a table, and writes JSON and plots. docs/benchmarks.md says what each one measures."""
+"""The benchmarks. Each prints a table, and writes JSON and plots. See docs/reference/benchmarks.md."""
 
 import argparse
 import importlib

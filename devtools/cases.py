@@ -1,6 +1,7 @@
 """The matrices that the benchmarks and tests run on: public data where it is present, and generated data otherwise.
 
-The data folder is named by TRACELOGDET_DATA, and is ../shared/data by default. docs/benchmarks.md gives its layout.
+The data folder is named by TRACELOGDET_DATA, and is ../shared/data by default.
+docs/reference/benchmarks.md gives its layout.
 """
 
 import json

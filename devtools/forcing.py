@@ -12,6 +12,7 @@ from torch_tracelogdet.planning.candidates.slq import SlqCandidate
 @contextmanager
 def through(*names: str) -> Iterator[None]:
     """Lets the named routes go first, whatever they cost. Probes follow, and then Cholesky if all those decline."""
+    assert set(names) <= {route.name for route in planner.LOG_DET}
     # Probes of a sparse matrix start from its traces.
     kept = tuple(route for route in planner.LOG_DET if route.name in (*names, "sparse_traces", "slq", "cholesky"))
     with (

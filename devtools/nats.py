@@ -1,4 +1,4 @@
-"""The nats that a fit loses by following a gradient that is off: docs/method.md defines them."""
+"""The nats that a fit loses by following a gradient that is off: docs/method/gradient.md defines them."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator

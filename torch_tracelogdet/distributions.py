@@ -28,16 +28,29 @@ _Site: Any = (
 
 
 class MultivariateNormal(_Site):
-    """N(loc, covariance). It does its work on the covariance once, and so does everything that `expand` makes of it.
+    """N(loc, covariance), as a distribution for torch and Pyro, with KL divergences to and from torch's own.
 
-    As with torch's own, make a new one after the parameters change. Sampling factorises the covariance, and raises
-    `BudgetError` where that does not fit.
+    It does its work on the covariance once, and shares that with all that `expand` makes of it. As with torch's own,
+    make
+    a new one after the parameters change. Sampling factorises the covariance.
 
     Args:
         loc: Of shape (..., n), broadcast against the covariance's batch.
         covariance: Anything that `estimate` takes, noise included.
+        floor, tol, method, precision, jitter, errors, memory_budget, seed, risk, progress: As for `estimate`.
+        validate_args: As for any torch distribution.
 
-    The other keywords are those of `estimate`.
+    Raises:
+        ValueError: As for `estimate`. Pyro's samplers reject a proposal whose numbers cause one.
+        BudgetError: A sample was asked for, and the factor does not fit the memory budget.
+
+    Example:
+        >>> import torch, torch_tracelogdet as tld
+        >>> X = torch.linspace(0, 3, 50, dtype=torch.float64)[:, None]
+        >>> A = tld.KernelMatrix(lambda a, b: torch.exp(-((a - b.T) ** 2)), X, noise=0.1)
+        >>> normal = tld.distributions.MultivariateNormal(torch.zeros(50), A)
+        >>> normal.log_prob(normal.sample((4,))).shape
+        torch.Size([4])
     """
 
     arg_constraints: ClassVar[dict[str, Any]] = {"loc": constraints.real_vector}

@@ -25,23 +25,72 @@ def _is_numerical(error: BaseException | None) -> bool:
 
 
 class NotPositiveDefiniteError(NumericalError):
-    """The matrix is indefinite or numerically singular. Handlers written for torch's Cholesky catch it too."""
+    """The matrix is indefinite or numerically singular.
+
+    It is a `ValueError` and a `torch.linalg.LinAlgError`, so handlers written for torch's Cholesky catch it too.
+
+    Example:
+        >>> import torch, torch_tracelogdet as tld
+        >>> try:
+        ...     tld.logdet(-torch.eye(2))
+        ... except tld.NotPositiveDefiniteError as error:
+        ...     print(str(error)[:35])
+        The matrix is not positive definite
+    """
 
 
 class FloorError(NumericalError):
-    """The matrix has an eigenvalue below the floor that was promised."""
+    """The matrix has an eigenvalue below the `floor` that was promised.
+
+    It is a `ValueError` and a `torch.linalg.LinAlgError`. Pass the noise variance, and not its square root.
+
+    Example:
+        >>> import torch, torch_tracelogdet as tld
+        >>> try:
+        ...     tld.logdet(torch.eye(2), floor=5.0)
+        ... except tld.FloorError as error:
+        ...     print(str(error)[:28])
+        floor=5 is not a lower bound
+    """
 
 
 class BudgetError(MemoryError, ValueError):
-    """The work would not fit the memory budget. Nothing was allocated."""
+    """The work would not fit `memory_budget`. Nothing was allocated.
+
+    It is a `MemoryError` and a `ValueError`. Raise the budget, or pass a `KernelMatrix`.
+
+    Example:
+        >>> import torch, torch_tracelogdet as tld
+        >>> try:
+        ...     tld.logdet(torch.eye(100), memory_budget=1000)
+        ... except tld.BudgetError as error:
+        ...     print(str(error)[:26])
+        A dense matrix of size 100
+    """
 
 
 class ConvergenceWarning(UserWarning):
-    """`tol` could not be certified. The interval still holds the true value."""
+    """`tol` could not be certified, or the gradient may lose more nats than it allows.
+
+    The interval still holds the true value. The message says what would help.
+
+    Example:
+        >>> import warnings, torch_tracelogdet as tld
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", tld.ConvergenceWarning)  # in here, a fit stops at the first one
+    """
 
 
 class ApproximationWarning(UserWarning):
-    """The result is an approximation, with no bound on its error."""
+    """The result is an approximation, with no bound on its error.
+
+    The GPyTorch objective gives it where it leaves a covariance, such as a grid's, to GPyTorch's iterations.
+
+    Example:
+        >>> import warnings, torch_tracelogdet as tld
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("ignore", tld.ApproximationWarning)  # in here, approximations are accepted
+    """
 
 
 def for_item(index: tuple[int, ...]) -> str:

@@ -49,21 +49,61 @@ class _Configured(torch.nn.Module):
 
 
 class LogDet(_Configured):
-    """`logdet` as a module."""
+    """`logdet` as a module. It has no parameters, and adds nothing to a `state_dict`.
+
+    Call it with ``(A, floor=None)``, for A of shape (..., n, n). It returns shape (...), and raises as `logdet` does.
+
+    Args:
+        floor: A fixed floor. One that is learnt, such as the noise, belongs in the call.
+        tol, method, precision, jitter, errors, memory_budget, seed, risk, progress: As for `estimate`.
+
+    Example:
+        >>> import torch, torch_tracelogdet as tld
+        >>> tld.nn.LogDet(tol=1e-3)(torch.eye(3), floor=1.0)
+        tensor(0.)
+    """
 
     def forward(self, A: Any, floor: Tensor | float | None = None) -> Tensor:
         return logdet(A, floor=self._floor(floor), **self._keywords())
 
 
 class GaussianLogProb(_Configured):
-    """`gaussian_log_prob` as a module."""
+    """`gaussian_log_prob` as a module, such as a layer's term in a deep GP's objective.
+
+    Call it with ``(y, covariance, floor=None)``, for shapes (..., n) and (..., n, n). It returns shape (...), and
+    raises
+    as that function does.
+
+    Args:
+        floor: A fixed floor. One that is learnt, such as the noise, belongs in the call.
+        tol, method, precision, jitter, errors, memory_budget, seed, risk, progress: As for `estimate`.
+
+    Example:
+        >>> import torch, torch_tracelogdet as tld
+        >>> tld.nn.GaussianLogProb()(torch.zeros(5, 3), torch.eye(3)).shape
+        torch.Size([5])
+    """
 
     def forward(self, y: Tensor, covariance: Any, floor: Tensor | float | None = None) -> Tensor:
         return gaussian_log_prob(y, covariance, floor=self._floor(floor), **self._keywords())
 
 
 class GaussianKL(_Configured):
-    """`gaussian_kl` as a module. The module's own `floor` is that of p, the prior."""
+    """`gaussian_kl` as a module.
+
+    Call it with ``(mean_q, covariance_q, mean_p, covariance_p, floor_q=None, floor_p=None)``, for shapes (..., n) and
+    (..., n, n). It returns shape (...), and raises as that function does.
+
+    Args:
+        floor: A fixed floor for p, the prior.
+        tol, method, precision, jitter, errors, memory_budget, seed, risk, progress: As for `estimate`.
+
+    Example:
+        >>> import torch, torch_tracelogdet as tld
+        >>> zero, eye = torch.zeros(2), torch.eye(2)
+        >>> tld.nn.GaussianKL()(zero + 1, eye, zero, eye)
+        tensor(1.)
+    """
 
     def forward(
         self,

@@ -193,7 +193,7 @@ def test_the_planner_logs_each_route_and_why_it_moved_on(caplog):
     A = GENERATED[1].matrix(1600)
     with caplog.at_level("DEBUG", "torch_tracelogdet"):
         tld.logdet(A)
-        assert "deflation: skipped, since there is no floor" in caplog.text
+        assert "nystrom: skipped, since there is no floor" in caplog.text
         tld.logdet(A, floor=GENERATED[1].noise)
-    assert "deflation: declined. The spectrum decays too slowly" in caplog.text
+    assert "nystrom: declined. The spectrum decays too slowly" in caplog.text
     assert caplog.text.count("cholesky: served") == 2

@@ -76,7 +76,7 @@ def test_a_float32_model_with_a_large_constant_term(exactly, constant):
 
 
 def test_adam_stays_at_the_optimum_and_lbfgs_reaches_it(exactly):
-    """The second is the recipe in docs/gp.md."""
+    """The second is the recipe in docs/guides/gpytorch.md."""
     model = series(1600, 1.0, 0.3, 1e-4, torch.float64)
     objective = ours(model)
     optimiser = torch.optim.LBFGS(model.parameters(), max_iter=100, line_search_fn="strong_wolfe")

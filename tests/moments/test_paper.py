@@ -1,4 +1,4 @@
-"""The paper's tables agree with ours to the digits printed, but for the differences that docs/paper.md explains."""
+"""The paper's tables agree with ours to the digits printed, but for the differences that the manual explains."""
 
 import pytest
 
@@ -35,4 +35,4 @@ def test_table(name):
 
 @pytest.mark.parametrize("name", OTHER_SPECTRA)
 def test_the_manual_shows_todays_figures(name):
-    assert tables.as_markdown(name) in (ROOT / "docs/paper.md").read_text(encoding="utf-8")
+    assert tables.as_markdown(name) in (ROOT / "docs/method/paper.md").read_text(encoding="utf-8")

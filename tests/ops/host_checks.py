@@ -19,7 +19,7 @@ def norm(x):
 
 
 def check_square(gpu, A, precision, split=False, run=100):
-    """Within the rounding model of docs/method.md, written out here on its own."""
+    """Within the rounding model of docs/method/rounding.md, written out here on its own."""
     n, exact = A.shape[-1], A.astype(np.float64)
     out, sums = gpu.product(A, None, precision, split, 0.0, 1.0, True, False)
     scale, rest = sums[:, 0], exact * (1 - np.eye(n))

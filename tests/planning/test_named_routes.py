@@ -17,7 +17,7 @@ METHODS = {"nystrom": "traces", "vecchia": "traces", "slq": "probes", "folding":
 def test_each_route_of_a_covariance(route, n, streamed):
     (X, y), logs = regression_set(CASE.data, n), CASE.logs()
     matrix = CASE.streamed(X, logs)
-    dense = matrix.kernel(X, X) + matrix.noise * torch.eye(n)
+    dense = matrix.kernel(X, X) + matrix.noise * torch.eye(n, dtype=torch.float64)
     given, truth = matrix if streamed else dense, log_prob(y, dense)
     estimate = tld.estimate_log_prob(y, given, floor=CASE.noise, method=route, risk=1e-9)
     assert (estimate.route, estimate.method) == (route, METHODS[route]) and route in repr(estimate)

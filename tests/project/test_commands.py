@@ -1,5 +1,6 @@
 """The examples, the benchmarks and the code in the manual all run."""
 
+import inspect
 import json
 import re
 import runpy
@@ -9,6 +10,7 @@ import numpy as np
 import pytest
 import torch
 
+import torch_tracelogdet as tld
 from devtools.paper import tables
 from devtools.toolchain import ROOT, run_python
 
@@ -70,7 +72,7 @@ def test_the_benchmark_refuses_a_missing_gpu(command):
 
 
 @pytest.mark.parametrize(
-    "page", [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))], ids=lambda page: page.name
+    "page", [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))], ids=lambda page: page.name
 )
 def test_the_manual(page, monkeypatch, tmp_path):
     text, names = page.read_text(encoding="utf-8"), {}
@@ -80,6 +82,30 @@ def test_the_manual(page, monkeypatch, tmp_path):
     for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
         exec(compile(block, page.name, "exec"), names)
     assert all((page.parent / link).exists() for link in re.findall(r"\]\((?!http)([^)#]+)", text))
+
+
+@pytest.mark.slow
+def test_the_pictures_are_drawn(tmp_path):
+    run_python("-m", "benchmarks.figures", "--quick", "--out", tmp_path)
+    assert {path.name for path in tmp_path.glob("*.png")} == {
+        path.name for path in (ROOT / "docs/figures").glob("*.png")
+    }
+
+
+@pytest.mark.slow
+def test_the_cost_model_is_refitted(command):
+    output = command("devtools.refit_costs", "--rows", 640)
+    assert output.count("times what the present model says") == 14 and "CostModel(read=" in output
+
+
+def test_every_public_name_has_a_full_docstring():
+    for module in (tld, tld.nn, tld.moments, tld.gpytorch, tld.distributions):
+        for public in filter(callable, (getattr(module, name) for name in module.__all__)):
+            assert "Example:" in public.__doc__, public
+            if inspect.isfunction(public):
+                assert "Returns" in public.__doc__, public
+                for name in inspect.signature(public).parameters.keys() - {"keywords"}:
+                    assert re.search(rf"^ +(\w+, )*{name}(, \w+)*:", public.__doc__, re.MULTILINE), (public, name)
 
 
 @pytest.mark.slow

@@ -1,4 +1,4 @@
-"""The import rules of docs/contributing.md."""
+"""The import rules of docs/reference/contributing.md."""
 
 import ast
 import graphlib

@@ -73,7 +73,7 @@ def test_what_the_second_release_added(stored):
     assert stored["distribution"].log_prob(X[:, 1]).item() == pytest.approx(log_prob(X[:, 1] - X[:, 0], A).item())
     assert isinstance(stored["traces"], tld.ProbedTraces) and isinstance(stored["error"], tld.FloorError)
     assert stored["functions"][:4] == [tld.logdet, tld.solve, tld.gaussian_log_prob, tld.trace_powers]
-    assert stored["estimate"].route == "" and "12" in str(stored["diagnosis"])
+    assert stored["estimate"].route == "" and "23.66" in str(stored["diagnosis"])
 
 
 def test_the_released_names_and_arguments_still_work():

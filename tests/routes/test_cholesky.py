@@ -42,7 +42,7 @@ def test_value_gradient_and_solve(scale):
 def test_the_bounds_on_the_float32_corner(make):
     A = make().float()
     found = factor_mixed(A, 0.99 * A.trace().item(), True, False)
-    triangle, scales, (report,) = found.triangle, found.scales, found.reports()
+    triangle, scales, (report,) = found.triangle, found.scales, found.diagnostics()
     k = -(-N // 16)  # one panel
     corner, wide = triangle[k:, k:].tril().double() / scales[0], A.double()
     schur = wide[k:, k:] - wide[k:, :k] @ torch.linalg.solve(wide[:k, :k], wide[:k, k:])

@@ -100,7 +100,7 @@ def test_the_dense_gradient_is_near_the_inverse(backend, device, dtype, tol):
 
 @pytest.mark.parametrize(
     ("route", "case", "risk"),
-    [("neighbours", ROUGH, 0.0), ("probes", Case("generated6", "matern32", "slow", 0.01, 1.0, [2.0] * 6), 1e-9)],
+    [("vecchia", ROUGH, 0.0), ("slq", Case("generated6", "matern32", "slow", 0.01, 1.0, [2.0] * 6), 1e-9)],
 )
 def test_the_gradient_by_hyperparameters_and_inputs(device, route, case, risk):
     X, logs = points(2000, len(case.lengthscale)).to(device), case.logs()
@@ -139,7 +139,7 @@ def test_a_whitened_product_is_within_its_bound(monkeypatch, case):
 def test_the_planner_takes_it_only_where_it_pays(caplog):
     with caplog.at_level(logging.DEBUG, "torch_tracelogdet"):
         assert tld.estimate(ROUGH.matrix(1600), floor=ROUGH.noise).method == "cholesky"
-    assert "neighbours: declined. A later route is forecast to cost less" in caplog.text
+    assert "vecchia: declined. A later route is forecast to cost less" in caplog.text
     assert tld.estimate(ROUGH.matrix(6000).requires_grad_(), floor=ROUGH.noise).neighbours
     X = points(1700, 2)
     assert tld.estimate(tld.KernelMatrix(ROUGH.covariance, X, ROUGH.noise)).converged

@@ -43,15 +43,27 @@ def estimate_log_prob(
     risk: float = 0.0,
     progress: bool = False,
 ) -> Estimate:
-    """log N(y | 0, covariance), with an interval for the whole of it.
+    """The Gaussian log-likelihood log N(y | 0, covariance), with an interval for the whole of it.
 
     Args:
         y: Of shape (..., n), broadcast against the covariance's batch. Outputs that share a covariance, as in shape
             (outputs, n), share all the work on it.
-        covariance: Anything that `estimate` takes, noise included.
+        covariance: Of shape (..., n, n) with the noise included, or anything else that `estimate` takes.
         floor: As for `estimate`. Where the noise differs by row, pass it whole.
+        tol, method, precision, jitter, errors, memory_budget, seed, risk, progress: As for `estimate`.
 
-    The other keywords are those of `estimate`.
+    Returns:
+        An `Estimate` with the broadcast batch shape. Its `value` is differentiable in y and the covariance.
+
+    Raises:
+        ValueError: As for `estimate`, whose subclasses of it name the cause.
+
+    Example:
+        >>> import torch, torch_tracelogdet as tld
+        >>> X = torch.linspace(0, 3, 50, dtype=torch.float64)[:, None]
+        >>> A = tld.KernelMatrix(lambda a, b: torch.exp(-((a - b.T) ** 2)), X, noise=0.1)
+        >>> bool(tld.estimate_log_prob(X[:, 0].sin(), A).converged)
+        True
     """
     options = Options(tol, method, precision, jitter, errors, memory_budget, seed, risk, progress)
     request, ends = _log_prob(y, covariance, floor, options)
@@ -74,7 +86,29 @@ def gaussian_log_prob(
     risk: float = 0.0,
     progress: bool = False,
 ) -> Tensor:
-    """The value of `estimate_log_prob`, in the covariance's dtype. It warns where `tol` was not certified."""
+    """The Gaussian log-likelihood log N(y | 0, covariance): the value of `estimate_log_prob`, ready for a loss.
+
+    Args:
+        y: Of shape (..., n), broadcast against the covariance's batch. Outputs that share a covariance, as in shape
+            (outputs, n), share all the work on it.
+        covariance: Of shape (..., n, n) with the noise included, or anything else that `estimate` takes.
+        floor: As for `estimate`. Where the noise differs by row, pass it whole.
+        tol, method, precision, jitter, errors, memory_budget, seed, risk, progress: As for `estimate`.
+
+    Returns:
+        A differentiable tensor with the broadcast batch shape, in the covariance's dtype.
+
+    Raises:
+        ValueError: As for `estimate`, whose subclasses of it name the cause.
+
+    Warns:
+        ConvergenceWarning: `tol` was not certified, or the gradient may lose more nats than it allows.
+
+    Example:
+        >>> import torch, torch_tracelogdet as tld
+        >>> round(tld.gaussian_log_prob(torch.zeros(2), torch.eye(2)).item(), 4)
+        -1.8379
+    """
     options = Options(tol, method, precision, jitter, errors, memory_budget, seed, risk, progress)
     request, ends = _log_prob(y, covariance, floor, options)
     warn_if_short(request)
@@ -100,9 +134,28 @@ def estimate_kl(
     risk: float = 0.0,
     progress: bool = False,
 ) -> Estimate:
-    """KL(q || p) between two Gaussians, with an interval. The keywords are those of `estimate`.
+    """KL(q || p) between two Gaussians, with an interval. Its trace term costs O(n^3) on every route.
 
-    Its trace term costs O(n^3) on every route. `covariance_q` must be dense.
+    Args:
+        mean_q, mean_p: Of shape (..., n).
+        covariance_q: Dense, of shape (..., n, n).
+        covariance_p: Anything that `estimate` takes.
+        floor_q, floor_p: The `floor` of each covariance.
+        risk: For the whole call. Each of the two log-determinants gets half of it.
+        tol, method, precision, jitter, errors, memory_budget, seed, progress: As for `estimate`.
+
+    Returns:
+        An `Estimate` with the broadcast batch shape.
+
+    Raises:
+        ValueError: As for `estimate`, whose subclasses of it name the cause.
+
+    Example:
+        >>> import torch, torch_tracelogdet as tld
+        >>> zero, eye = torch.zeros(2), torch.eye(2)
+        >>> result = tld.estimate_kl(zero + 1, eye, zero, eye)
+        >>> bool(result.lower <= 1 <= result.upper)
+        True
     """
     options = Options(tol, method, precision, jitter, errors, memory_budget, seed, risk, progress)
     requests, ends = divergence(mean_q, covariance_q, mean_p, covariance_p, (floor_q, floor_p), options)
@@ -128,7 +181,31 @@ def gaussian_kl(
     risk: float = 0.0,
     progress: bool = False,
 ) -> Tensor:
-    """The value of `estimate_kl`, in covariance_p's dtype. It warns where `tol` was not certified."""
+    """KL(q || p) between two Gaussians: the value of `estimate_kl`, ready for a loss.
+
+    Args:
+        mean_q, mean_p: Of shape (..., n).
+        covariance_q: Dense, of shape (..., n, n).
+        covariance_p: Anything that `estimate` takes.
+        floor_q, floor_p: The `floor` of each covariance.
+        risk: For the whole call. Each of the two log-determinants gets half of it.
+        tol, method, precision, jitter, errors, memory_budget, seed, progress: As for `estimate`.
+
+    Returns:
+        A differentiable tensor with the broadcast batch shape, in covariance_p's dtype.
+
+    Raises:
+        ValueError: As for `estimate`, whose subclasses of it name the cause.
+
+    Warns:
+        ConvergenceWarning: `tol` was not certified, or the gradient may lose more nats than it allows.
+
+    Example:
+        >>> import torch, torch_tracelogdet as tld
+        >>> zero, eye = torch.zeros(2), torch.eye(2)
+        >>> tld.gaussian_kl(zero + 1, eye, zero, eye)
+        tensor(1.)
+    """
     options = Options(tol, method, precision, jitter, errors, memory_budget, seed, risk, progress)
     requests, ends = divergence(mean_q, covariance_q, mean_p, covariance_p, (floor_q, floor_p), options)
     reach = (ends.detach()[..., 1:] - ends.detach()[..., :1]).abs()

@@ -31,27 +31,41 @@ def estimate(
     """The log-determinant of a symmetric positive definite matrix, with an interval that holds the true value.
 
     Args:
-        A: A tensor or array of shape (..., n, n); a sparse matrix; a `KernelMatrix`; or an operator. Asymmetry at
+        A: A tensor or array of shape (..., n, n); a sparse matrix; a `KernelMatrix`; or an `Operator`. Asymmetry at
             rounding level is accepted, and the lower triangle is then what counts.
-        tol: In nats per row. A converged value is within ``tol * n`` of both ends of its interval.
-        floor: A promise that no eigenvalue is lower, such as the noise variance. It makes the fast route possible.
-            Pass a number or one for each matrix. With shape (..., n), it promises that A - diag(floor) is
-            semidefinite. A false promise raises where it shows, and it does not always show.
-        method: ``"auto"`` takes the cheapest route. ``"traces"`` never factorises A. ``"cholesky"`` always does.
-        precision: Of the squarings: ``"auto"``, ``"float64"``, ``"float32"``, ``"float16"`` or ``"bfloat16"``.
-        jitter: A number to add to the diagonal.
+        tol: The accuracy, in nats per row. A converged value is within ``tol * n`` of both ends of its interval, and a
+            fit that follows its gradient ends at most about ``20 * tol`` nats under the optimum.
+        floor: A number that no eigenvalue of A is below, such as a GP's noise variance. The fast routes need it. Pass a
+            number, or one for each matrix. With shape (..., n), it promises that A - diag(floor) is semidefinite. A
+            false promise raises where it shows, and it does not always show.
+        method: ``"auto"`` takes the cheapest route. ``"traces"`` never factorises A, and ``"cholesky"`` always does. A
+            route's name takes that route: ``"nystrom"``, ``"vecchia"``, ``"slq"``, ``"folding"``, ``"sparse_traces"``
+            or ``"sparse_lu"``.
+        precision: Of the folding route's squarings: ``"auto"``, ``"float64"``, ``"float32"``, ``"float16"`` or
+            ``"bfloat16"``. ``"float64"`` also keeps the other routes in float64.
+        jitter: A number to add to the diagonal. Nothing is added unless you ask.
         errors: ``"raise"``; or ``"mark"``, to give a bad item of a batch the value NaN and return the rest.
         memory_budget: In bytes. By default, three quarters of the device's memory or of a container's limit.
-        seed: For random probes.
-        risk: The chance allowed that the interval misses, over the probes of this one call. Above 0, it lets probes
-            certify any spectrum, and their gradient is right for hyperparameters but not entry by entry.
+        seed: For the random probes. They come from a private stream, so your data may use the same seed.
+        risk: The chance that you allow the interval to miss. Above 0, random probes may serve, and can certify any
+            spectrum. Their gradient is right for hyperparameters, but not entry by entry.
         progress: Whether to show a bar for the passes over the matrix. It needs tqdm.
 
+    Returns:
+        An `Estimate`, whose tensors are float64 and have A's batch shape. Its `value` carries the gradient.
+
     Raises:
-        NotPositiveDefiniteError: A is indefinite or numerically singular.
-        FloorError: A contradicts `floor`.
+        NotPositiveDefiniteError: The matrix is indefinite, or numerically singular.
+        FloorError: It has an eigenvalue under `floor`.
         BudgetError: No route fits the memory budget.
-        ValueError: A is not square, not finite or not symmetric.
+        ValueError: A shape or a keyword is wrong, or an entry is not finite, or the matrix is not symmetric.
+
+    Example:
+        >>> import torch, torch_tracelogdet as tld
+        >>> A = torch.tensor([[2.0, 1.0], [1.0, 2.0]])
+        >>> result = tld.estimate(A, floor=1.0)
+        >>> bool(result.lower <= torch.logdet(A.double()) <= result.upper), result.route
+        (True, 'cholesky')
     """
     options = Options(tol, method, precision, jitter, errors, memory_budget, seed, risk, progress)
     source = as_source(A)
@@ -75,7 +89,32 @@ def logdet(
     risk: float = 0.0,
     progress: bool = False,
 ) -> Tensor:
-    """The value of `estimate`, in A's dtype, or float32 for half input. It warns where `tol` was not certified."""
+    """The log-determinant of a symmetric positive definite matrix: the value of `estimate`, ready for a loss.
+
+    Args:
+        A: Of shape (..., n, n), or anything else that `estimate` takes.
+        floor: A number that no eigenvalue is below, such as the noise variance. The fast routes need it.
+        tol, method, precision, jitter, errors, memory_budget, seed, risk, progress: As for `estimate`.
+
+    Returns:
+        A differentiable tensor of A's batch shape, in A's dtype, or in float32 for half-precision input.
+
+    Raises:
+        NotPositiveDefiniteError: The matrix is indefinite, or numerically singular.
+        FloorError: It has an eigenvalue under `floor`.
+        BudgetError: No route fits the memory budget.
+        ValueError: A shape or a keyword is wrong, or an entry is not finite, or the matrix is not symmetric.
+
+    Warns:
+        ConvergenceWarning: `tol` was not certified, or the gradient may lose more nats than it allows.
+
+    Example:
+        >>> import torch, torch_tracelogdet as tld
+        >>> A = torch.tensor([[2.0, 1.0], [1.0, 2.0]]).requires_grad_()
+        >>> tld.logdet(A).backward()
+        >>> torch.allclose(A.grad, A.inverse())
+        True
+    """
     options = Options(tol, method, precision, jitter, errors, memory_budget, seed, risk, progress)
     source = as_source(A)
     request, ends, _ = evaluate(source, as_floor(floor, source), None, options)

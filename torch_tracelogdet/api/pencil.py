@@ -88,6 +88,15 @@ class Pencil:
 
     Attributes:
         floor, ceiling: The bounds in use. alpha + beta * both must be positive.
+
+    Raises:
+        ValueError: W is a batch or an operator, is not of that form, or contradicts the floor or the ceiling.
+
+    Example:
+        >>> import torch, torch_tracelogdet as tld
+        >>> pencil = tld.Pencil(torch.tensor([[0.0, 1.0], [1.0, 0.0]]))
+        >>> round(pencil.logdet(2.0, 1.0).exp().item(), 4)  # det(2 I + W)
+        3.0
     """
 
     # Defaults for objects that were saved before these existed.
@@ -142,7 +151,18 @@ class Pencil:
         return math.nextafter(ends[0], -math.inf), math.nextafter(ends[1], math.inf)
 
     def estimate(self, alpha: Numbers, beta: Numbers, *, tol: float = 1e-2) -> Estimate:
-        """With its interval. `alpha` and `beta` broadcast, and the value is differentiable in both, to any order."""
+        """log det (alpha I + beta W), with an interval.
+
+        Args:
+            alpha, beta: Numbers or tensors that broadcast. The result is differentiable in both, to any order.
+            tol: In nats per row.
+
+        Returns:
+            An `Estimate` with their broadcast shape.
+
+        Raises:
+            NotPositiveDefiniteError: alpha I + beta W may be indefinite, given the bounds on W's eigenvalues.
+        """
         device = next((x.device for x in (alpha, beta) if isinstance(x, Tensor) and not x.is_cpu), self._device)
         a, b = torch.broadcast_tensors(as_float64(alpha, device), as_float64(beta, device))
         pairs = zip(a.flatten().tolist(), b.flatten().tolist(), np.ndindex(*a.shape), strict=True)
@@ -152,7 +172,21 @@ class Pencil:
         return Estimate(value, lower, upper, torch.maximum(value - lower, upper - value) <= tol * self.n)
 
     def logdet(self, alpha: Numbers, beta: Numbers, *, tol: float = 1e-2) -> Tensor:
-        """The value of `estimate`, in W's dtype. It warns where `tol` was not certified."""
+        """log det (alpha I + beta W): the value of `estimate`.
+
+        Args:
+            alpha, beta: Numbers or tensors that broadcast. The result is differentiable in both, to any order.
+            tol: In nats per row.
+
+        Returns:
+            A tensor with their broadcast shape, in W's dtype.
+
+        Raises:
+            NotPositiveDefiniteError: As for `estimate`.
+
+        Warns:
+            ConvergenceWarning: `tol` was not certified. Raise the order.
+        """
         estimate = self.estimate(alpha, beta, tol=tol)
         if not estimate.converged.all():
             width = (estimate.upper - estimate.lower).max().item() / self.n

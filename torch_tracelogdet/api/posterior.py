@@ -50,6 +50,18 @@ class Posterior:
         seed, risk: Accepted so that one set of keywords serves fit and prediction. They change nothing.
         accuracy: With ``"latent"``, each latent variance and its gradient are within a share of ``5 * tol``. With
             ``"noisy"``, only the KL divergence is held, which costs less where the noise dominates.
+
+    Raises:
+        TypeError: The covariance is not a `KernelMatrix`.
+        ValueError: There are no rows, y is not finite, or the kernel's entries depend on the other points in a call.
+
+    Example:
+        >>> import torch, torch_tracelogdet as tld
+        >>> X = torch.linspace(0, 3, 50, dtype=torch.float64)[:, None]
+        >>> A = tld.KernelMatrix(lambda a, b: torch.exp(-((a - b.T) ** 2)), X, noise=0.1)
+        >>> mean, variance = tld.Posterior(A, X[:, 0].sin())(X[25:26])
+        >>> round(mean.item(), 1), bool(variance < 0.1)
+        (1.0, True)
     """
 
     _accuracy = "latent"  # for objects that were saved before it existed
@@ -95,12 +107,32 @@ class Posterior:
 
     @eager
     def __call__(self, X_new: Any) -> tuple[Tensor, Tensor]:
-        """The mean, of shape (..., m), and the variance of the latent function, of shape (m,)."""
+        """Predicts the latent function at each new point. Add the noise to the variance for a new observation.
+
+        Args:
+            X_new: Of shape (m, ...), with the training inputs' width, dtype and device.
+
+        Returns:
+            The mean, of shape (..., m), and the variance, of shape (m,).
+
+        Raises:
+            ValueError: The new points are unlike the training inputs, or are not finite.
+        """
         new = check_new_points(X_new, self.covariance.X)
         return self._refresh().marginals(new)
 
     @eager
     def joint(self, X_new: Any) -> tuple[Tensor, Tensor]:
-        """The mean, of shape (..., m), and the covariance of the latent function, of shape (m, m)."""
+        """Predicts the latent function at the new points together. This costs a solve for each point.
+
+        Args:
+            X_new: Of shape (m, ...), with the training inputs' width, dtype and device.
+
+        Returns:
+            The mean, of shape (..., m), and the covariance, of shape (m, m).
+
+        Raises:
+            BudgetError: The covariance and its n x m weights do not fit the memory budget.
+        """
         new, solved = check_new_points(X_new, self.covariance.X), self._refresh()
         return solved.marginals(new)[0], solved.covariance(new[None])[0]

@@ -72,8 +72,22 @@ def estimate_solve(
         A: Anything that `estimate` takes. An operator needs a floor for its bound.
         B: Of shape (n,) or (..., n, k); or one vector for each matrix of a batch, as `torch.linalg.solve` takes it.
         tol: The relative error allowed in each column, in the Euclidean norm.
+        method: As for `estimate`. A solve's iterative route is ``"cg"``, which ``"nystrom"``, ``"vecchia"`` and
+            ``"slq"`` also select.
+        floor, precision, jitter, errors, memory_budget, progress: As for `estimate`.
+        seed, risk: They change nothing, since the bound is a worst case.
 
-    The other keywords are those of `estimate`. The bound is worst-case, so `seed` and `risk` change nothing.
+    Returns:
+        An `Estimate` whose tensors have the solution's shape.
+
+    Raises:
+        ValueError: As for `estimate`, whose subclasses of it name the cause.
+
+    Example:
+        >>> import torch, torch_tracelogdet as tld
+        >>> A = torch.tensor([[2.0, 1.0], [1.0, 2.0]])
+        >>> tld.estimate_solve(A, torch.ones(2)).converged
+        tensor([True, True])
     """
     options = Options(1e-2, method, precision, jitter, errors, memory_budget, seed, risk, progress)
     request, x, error, converged = _solved(A, B, floor, tol, options)
@@ -99,7 +113,32 @@ def solve(
     risk: float = 0.0,
     progress: bool = False,
 ) -> Tensor:
-    """The value of `estimate_solve`, in A's dtype or a wider one of B's. It warns where `tol` was not certified."""
+    """A^-1 B for a symmetric positive definite A: the value of `estimate_solve`.
+
+    Args:
+        A: Anything that `estimate` takes. An operator needs a floor for its bound.
+        B: Of shape (n,) or (..., n, k); or one vector for each matrix of a batch, as `torch.linalg.solve` takes it.
+        tol: The relative error allowed in each column, in the Euclidean norm.
+        method: As for `estimate`. A solve's iterative route is ``"cg"``, which ``"nystrom"``, ``"vecchia"`` and
+            ``"slq"`` also select.
+        floor, precision, jitter, errors, memory_budget, progress: As for `estimate`.
+        seed, risk: They change nothing, since the bound is a worst case.
+
+    Returns:
+        The solution, differentiable in A and B. It has A's dtype, or float64 if B has.
+
+    Raises:
+        ValueError: As for `estimate`, whose subclasses of it name the cause.
+
+    Warns:
+        ConvergenceWarning: `tol` was not certified.
+
+    Example:
+        >>> import torch, torch_tracelogdet as tld
+        >>> A = torch.tensor([[2.0, 1.0], [1.0, 2.0]])
+        >>> tld.solve(A, torch.tensor([3.0, 3.0]))
+        tensor([1., 1.])
+    """
     options = Options(1e-2, method, precision, jitter, errors, memory_budget, seed, risk, progress)
     request, x, error, converged = _solved(A, B, floor, tol, options)
     if not transforms_active() and (short := ~converged & ~x.isnan()).any():

@@ -66,6 +66,19 @@ def trace_powers(A: Any, order: int, *, precision: str = "auto") -> Tensor:
         order: Up to 64. A dense matrix takes (order - 1) // 2 products.
         precision: Of the dense products. ``"auto"`` is float64, the only one whose traces `from_traces` can take
             without `errors`.
+
+    Returns:
+        A float64 tensor of shape (..., order).
+
+    Raises:
+        ValueError: A is not square, finite and symmetric, or `order` is out of range.
+        TypeError: A is an operator or a `KernelMatrix`. Use `probe_traces`.
+
+    Example:
+        >>> import torch, torch_tracelogdet as tld
+        >>> A = torch.tensor([[2.0, 1.0], [1.0, 2.0]])
+        >>> tld.trace_powers(A, 3).tolist()
+        [4.0, 10.0, 28.0]
     """
     check_order(order)
     if precision not in ("auto", *DTYPES):
@@ -87,12 +100,20 @@ def trace_powers(A: Any, order: int, *, precision: str = "auto") -> Tensor:
 
 
 class ProbedTraces(NamedTuple):
-    """Estimates of tr A to tr A^order.
+    """What `probe_traces` returns: estimates of tr A to tr A^order.
 
     Attributes:
-        standard_errors: Widened for the number of probes, so that 1.96 of them make a 95% error bar.
+        traces: Of shape (order,).
+        standard_errors: Of the same shape. They are widened for the number of probes, so that 1.96 of them make a 95%
+            error bar.
         samples: Of shape (probes, order), with `traces` as their mean. The orders share probes, so their errors are
             correlated: see `moments.bootstrap_order`.
+
+    Example:
+        >>> import torch, torch_tracelogdet as tld
+        >>> traces, errors, samples = tld.probe_traces(torch.eye(50), 3, probes=8)
+        >>> samples.shape
+        torch.Size([8, 3])
     """
 
     traces: Tensor
@@ -122,6 +143,17 @@ def probe_traces(A: Any, order: int, *, probes: int = 64, method: str = "hutch++
             and takes their part exactly. It costs about twice as much, and is far better where a few eigenvalues
             dominate.
         seed: The same seed gives the same result. No global generator is touched.
+
+    Returns:
+        `ProbedTraces`, in float64.
+
+    Raises:
+        ValueError: A is a batch or is empty, or a keyword is out of range.
+
+    Example:
+        >>> import torch, torch_tracelogdet as tld
+        >>> tld.probe_traces(2 * torch.eye(50), 2, method="hutchinson").traces.tolist()
+        [100.0, 200.0]
     """
     check_order(order)
     if method not in ("hutchinson", "hutch++") or probes < 2:

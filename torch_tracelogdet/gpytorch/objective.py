@@ -59,7 +59,10 @@ class _BotorchLoss:
 
 
 class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
-    """`ExactMarginalLogLikelihood`, with the log-likelihood from `gaussian_log_prob`. The floor is the noise.
+    """A drop-in for `ExactMarginalLogLikelihood`, whose value is certified to `tol`. The floor is the noise.
+
+    Call it with the model's output and the targets. It returns the log-likelihood for each row, with the priors and the
+    added losses, in the model's batch shape.
 
     Args:
         likelihood: A Gaussian likelihood.
@@ -68,11 +71,32 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         method: As for `estimate`. Under ``"auto"``, a covariance with a structure of its own, such as a low rank or a
             Kronecker product, is left to GPyTorch's algebra.
         memory_budget: In bytes. Where the dense matrix would exceed it, the kernel is streamed. That needs noise that
-            is diagonal, and one lazy kernel whose entries each depend on a pair of points alone. Set
-            ``pairwise = True`` on a kernel of your own, or on its class, to say so.
+            is diagonal, and one lazy kernel whose entries each depend on a pair of points alone. Set ``pairwise =
+            True`` on a kernel of your own, or on its class, to say so.
         group: A process group to split a streamed kernel over.
         precision, jitter, errors, seed, progress: As for `estimate`.
         risk: The same, but 1e-9 unless you say, so that probes may serve a spectrum that decays slowly.
+
+    Raises:
+        NotPositiveDefiniteError: It is also linear_operator's `NotPSDError`, on which BoTorch starts a fit again.
+        BudgetError: The covariance neither fits the budget nor can be streamed.
+
+    Warns:
+        ApproximationWarning: A structured covariance, such as a grid's, was left to GPyTorch's random iterations.
+
+    Example:
+        >>> import gpytorch, torch, torch_tracelogdet as tld
+        >>> class Model(gpytorch.models.ExactGP):
+        ...     def __init__(self, X, y):
+        ...         super().__init__(X, y, gpytorch.likelihoods.GaussianLikelihood())
+        ...         self.kernel = gpytorch.kernels.RBFKernel()
+        ...
+        ...     def forward(self, x):
+        ...         return gpytorch.distributions.MultivariateNormal(x.new_zeros(len(x)), self.kernel(x))
+        >>> X = torch.rand(40, 2)
+        >>> model = Model(X, X.sum(1))
+        >>> objective = tld.gpytorch.TraceMarginalLogLikelihood(model.likelihood, model)
+        >>> (-objective(model(X), model.train_targets)).backward()
     """
 
     def __init__(

@@ -129,8 +129,26 @@ class Posterior:
     Args:
         model: An exact GP with a Gaussian likelihood.
         group: A process group to split the passes over.
+        tol, method, jitter, memory_budget, seed, risk, progress, accuracy: As for `torch_tracelogdet.Posterior`.
 
-    The other keywords are those of `torch_tracelogdet.Posterior`.
+    Raises:
+        TypeError: The model has no training data, or is a list of models.
+        ValueError: It uses inducing points or a grid, or its features depend on the whole batch of points.
+
+    Example:
+        >>> import gpytorch, torch, torch_tracelogdet as tld
+        >>> class Model(gpytorch.models.ExactGP):
+        ...     def __init__(self, X, y):
+        ...         super().__init__(X, y, gpytorch.likelihoods.GaussianLikelihood())
+        ...         self.kernel = gpytorch.kernels.RBFKernel()
+        ...
+        ...     def forward(self, x):
+        ...         return gpytorch.distributions.MultivariateNormal(x.new_zeros(len(x)), self.kernel(x))
+        >>> X = torch.rand(40, 2)
+        >>> model = Model(X, X.sum(1))
+        >>> prediction = tld.gpytorch.Posterior(model)(torch.rand(5, 2))
+        >>> model.likelihood(prediction).variance.shape, prediction.sample().shape
+        (torch.Size([5]), torch.Size([5]))
     """
 
     # Defaults for objects that were saved before these existed.
@@ -229,7 +247,15 @@ class Posterior:
         posterior_transform: Any = None,
         **keywords: Any,
     ) -> Any:
-        """What a BoTorch model's `posterior` gives, so that an acquisition function takes this in the model's place."""
+        """What a BoTorch model's `posterior` gives, so that an acquisition function takes this in the model's place.
+
+        Args:
+            X: Of shape (..., q, d), before any input transform.
+            output_indices, observation_noise, posterior_transform: As in BoTorch.
+
+        Returns:
+            A BoTorch posterior over shape (..., q, outputs), with any outcome transform undone.
+        """
         from botorch.models.model import Model
         from botorch.posteriors import GPyTorchPosterior
 

@@ -1,5 +1,6 @@
 """What the routes need from a matrix, whatever holds it."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -31,6 +32,9 @@ class Discrepancy(NamedTuple):
 
     def exceeds(self, other: "Discrepancy") -> bool:
         return not (self.per_row <= other.per_row and self.spectral <= other.spectral)
+
+
+ANY_DISCREPANCY = Discrepancy(math.inf, math.inf)
 
 
 class Matrix(ABC):
@@ -80,7 +84,7 @@ class Matrix(ABC):
     def keep_tiles(self, budget: float) -> None:  # noqa: B027
         """Lets the matrix keep entries that cost much to find, within this many bytes."""
 
-    def inspect(self, allowed: Discrepancy | None = None) -> None:  # noqa: B027
+    def inspect(self, allowed: Discrepancy | None = ANY_DISCREPANCY) -> None:  # noqa: B027
         """Makes the checks that a log det needs, beyond those for any symmetric matrix.
 
         `allowed` is how much may be borne before the precision is raised, or None if a small matrix is only read whole.

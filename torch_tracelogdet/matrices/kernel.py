@@ -13,19 +13,32 @@ from .tracked import Function
 
 
 class KernelMatrix:
-    """kernel(X, X) + diag(noise), evaluated a tile at a time. It is accepted wherever A is.
+    """The matrix kernel(X, X) + diag(noise), evaluated a tile at a time. It is accepted wherever A is.
 
-    A call keeps as many tiles as its `memory_budget` holds, and evaluates the others again in each pass.
-
-    Gradients reach `X`, `noise`, and every tensor that the kernel uses, such as a module's parameters.
+    A call keeps as many tiles as its `memory_budget` holds, and evaluates the others again in each pass. Gradients
+    reach
+    `X`, `noise`, and every tensor that the kernel uses, such as a module's parameters. The backward pass sees the
+    kernel
+    as it was during the call, even if a loop variable or an attribute has changed since.
 
     Args:
         kernel: Takes inputs of shapes (p, ...) and (q, ...), and returns their (p, q) covariances, as a tensor or a
-            linear operator. It must be positive semidefinite and deterministic. Neither can be fully checked.
+            linear operator. It must be positive semidefinite and deterministic, and each entry must depend on its own
+            two points alone. A call checks samples of that.
         X: The n inputs, along the first dimension.
         noise: A positive number, or one for each row. It is also the floor.
-        group: A `torch.distributed` process group to split the tiles over. Every rank passes the same arguments,
-            and gets the whole value and the whole gradients.
+        group: A `torch.distributed` process group to split the tiles over. Every rank passes the same arguments, and
+            gets the whole value and the whole gradients.
+
+    Raises:
+        ValueError: The noise has the wrong shape, or is not positive and finite.
+
+    Example:
+        >>> import torch, torch_tracelogdet as tld
+        >>> X = torch.linspace(0, 3, 50, dtype=torch.float64)[:, None]
+        >>> A = tld.KernelMatrix(lambda a, b: torch.exp(-((a - b.T) ** 2)), X, noise=0.1)
+        >>> A.shape, bool(tld.estimate(A).converged)
+        (torch.Size([50, 50]), True)
     """
 
     _may_factorise = False  # under method="auto"

@@ -18,6 +18,8 @@ from .tracked import BoundFunction, Function, TrackedFunction
 _SAMPLED_ROWS = 32
 # The side of a block that is small, and yet worth a call.
 BLOCK = 192
+# The side of one that libraries treat as they do a tile.
+_LARGE_BLOCK = 512
 
 
 def _entries(kernel: Callable[[Tensor, Tensor], Any], left: Tensor, right: Tensor) -> Tensor:
@@ -111,7 +113,7 @@ class KernelBlocks:
         rows = (torch.arange(count, device=X.device) * 2 + 1) * n // (2 * count)
         points, everything = X[rows], torch.arange(n, device=X.device)
         first = require_finite(torch.cat([self(points, part) for part in X.split(4096)], 1)).double()
-        side = min(3 * BLOCK, n)
+        side = min(_LARGE_BLOCK, n)
         square = self._call(self.function, torch.cat([points, X[n - side + count :]]), X[:side], False)[:count]
         square = square - first[:, :side]
         on_diagonal = square.diagonal().abs().max()

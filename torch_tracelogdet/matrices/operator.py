@@ -23,14 +23,25 @@ from .tracked import BoundFunction, TrackedFunction
 class Operator:
     """A symmetric positive definite matrix, given as its product with a vector. It is accepted wherever A is.
 
-    No exact trace is to be had, so its log det comes from probes, with a standard error and no certificate.
-    Gradients reach every tensor that `matvec` uses. SciPy's and linear_operator's operators need no wrapping.
+    Its log det comes from random probes. With a `floor` and a `risk` that has an interval, and otherwise only a
+    standard
+    error. Gradients reach every tensor that `matvec` uses. SciPy's and linear_operator's operators need no wrapping.
 
     Args:
         matvec: Takes a tensor of shape (n,), and returns A times it.
         n: The size of A.
         dtype, device: Of the vectors that `matvec` expects.
         batched: Whether `matvec` also takes shape (n, m), which is much faster.
+
+    Raises:
+        ValueError: n is negative.
+
+    Example:
+        >>> import torch, torch_tracelogdet as tld
+        >>> A = tld.Operator(lambda v: 2 * v + v.mean(0), 500, batched=True)
+        >>> result = tld.estimate(A, floor=2.0, risk=1e-9)
+        >>> result.route, bool(result.converged)
+        ('slq', True)
     """
 
     def __init__(

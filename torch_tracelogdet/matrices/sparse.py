@@ -7,7 +7,7 @@ from scipy.sparse import csr_array as Csr
 from torch import Tensor
 
 from ..ops.rounding import gamma
-from .base import Discrepancy, Matrix
+from .base import ANY_DISCREPANCY, Discrepancy, Matrix
 from .dense import check_asymmetry, indefinite_error, non_finite_error
 from .sensitivity import Explicit, Sensitivity
 
@@ -63,7 +63,7 @@ class SparseMatrix(Matrix):
     def workplace(self) -> torch.device:
         return torch.device("cpu")
 
-    def inspect(self, allowed: Discrepancy | None = None) -> None:
+    def inspect(self, allowed: Discrepancy | None = ANY_DISCREPANCY) -> None:
         if (least := self.csr.diagonal().min()) <= 0:
             raise indefinite_error(f"its diagonal holds {least:.3g}", ())
 

@@ -17,7 +17,7 @@ from ..errors import NumericalError
 from ..ops.devices import tile_side
 from ..ops.products import allocate
 from ..ops.rounding import unit_roundoff
-from .base import Discrepancy, Index, TiledMatrix
+from .base import ANY_DISCREPANCY, Discrepancy, Index, TiledMatrix
 from .dense import check_asymmetry, indefinite_error
 from .kernel import KernelMatrix
 from .kernel_blocks import BLOCK, KernelBlocks, require_finite
@@ -104,7 +104,7 @@ class StreamedKernel(TiledMatrix):
     def drop_tiles(self) -> None:
         self._tiles, self._vacant, self.held = {}, {}, 0.0
 
-    def inspect(self, allowed: Discrepancy | None = None) -> None:
+    def inspect(self, allowed: Discrepancy | None = ANY_DISCREPANCY) -> None:
         """Reads the blocks on the diagonal and a few rows, which is as much as can be checked without a whole pass."""
         if allowed and not self._is_native:
             self._settle_precision(allowed)

@@ -125,12 +125,49 @@ def upper_bound(traces: Numbers, n: int, *, ceiling: Numbers | None = None) -> T
     """The paper's U_k as a bound on log det, with k = ``traces.shape[-1]``. A ceiling tightens it.
 
     This is the optimum over all measures. For k = 2 the paper tabulates `rodin_bound`, which also uses n.
+
+    Args:
+        traces: tr A to tr A^m, of shape (..., m).
+        n: The size of A.
+        ceiling: A number that no eigenvalue is above, if one is known.
+
+    Returns:
+        An upper bound on log det, in float64 and of shape (...). It is differentiable.
+
+    Raises:
+        ValueError: No positive definite matrix under the ceiling has these traces.
+
+    Example:
+        >>> from torch_tracelogdet import moments
+        >>> traces = moments.spectrum_traces([1.0, 2.0, 3.0, 4.0], 4)  # log det is log 24, or 3.18
+        >>> round(moments.upper_bound(traces, 4).item(), 2)
+        3.22
     """
     return _interval(traces, n, None, ceiling, None, "given")[1]
 
 
 def lower_bound(traces: Numbers, n: int, floor: Numbers, *, ceiling: Numbers | None = None) -> Tensor:
-    """The paper's L_k(r) as a bound on log det, with the floor in the matrix's own units."""
+    """The paper's L_k(r) as a bound on log det, with the floor in the matrix's own units.
+
+    Args:
+        traces: tr A to tr A^m, of shape (..., m).
+        n: The size of A.
+        floor: A number that no eigenvalue is below.
+        ceiling: A number that no eigenvalue is above, if one is known.
+
+    Returns:
+        A lower bound on log det, in float64 and of shape (...). It is differentiable.
+
+    Raises:
+        FloorError: The traces show an eigenvalue under the floor.
+        ValueError: No positive definite matrix has these traces.
+
+    Example:
+        >>> from torch_tracelogdet import moments
+        >>> traces = moments.spectrum_traces([1.0, 2.0, 3.0, 4.0], 4)  # log det is log 24, or 3.18
+        >>> round(moments.lower_bound(traces, 4, floor=1.0).item(), 2)
+        3.18
+    """
     return _interval(traces, n, floor, ceiling, None, "given")[0]
 
 
@@ -153,6 +190,19 @@ def from_traces(
         errors: How far each trace may be off, in its own units. The interval widens to match. A few roundings of the
             traces' dtype are always allowed for; traces from low-precision products need more.
         tol: Only decides `converged`.
+
+    Returns:
+        An `Estimate` of shape (...), whose `unclipped` is the paper's estimate.
+
+    Raises:
+        FloorError: The traces show an eigenvalue under the floor.
+        ValueError: No positive definite matrix has these traces.
+
+    Example:
+        >>> from torch_tracelogdet import moments
+        >>> traces = moments.spectrum_traces([1.0, 2.0, 3.0, 4.0], 4)  # log det is log 24, or 3.18
+        >>> bool(moments.from_traces(traces, 4, floor=1.0).converged)
+        True
     """
     lower, upper = _interval(traces, n, floor, ceiling, errors, "best")
     p = as_float64(traces)

@@ -21,6 +21,17 @@ def taylor_radius(condition: float, family: str = "two-point", *, weight: float 
         condition: The ratio of the greatest eigenvalue to the least.
         family: ``"two-point"``, the worst case; ``"log-uniform"``; or ``"uniform"``.
         weight: The share of the eigenvalues at the greater of the two points.
+
+    Returns:
+        The radius, or inf if all the eigenvalues are equal.
+
+    Raises:
+        ValueError: An argument is out of range.
+
+    Example:
+        >>> from torch_tracelogdet import moments
+        >>> round(moments.taylor_radius(100.0), 2)
+        0.68
     """
     if family not in ("two-point", "log-uniform", "uniform") or not condition >= 1 or not 0 < weight < 1:
         raise ValueError("Pass a condition of 1 or more, 'two-point', 'log-uniform' or 'uniform', and 0 < weight < 1.")
@@ -33,7 +44,24 @@ def taylor_radius(condition: float, family: str = "two-point", *, weight: float 
 
 
 def transform_variation(traces: Numbers, n: int) -> Tensor:
-    """The coefficient of variation of K'(0) over the Box–Cox powers -0.3, 0 and 0.3. Above 0.2, distrust `k0m`."""
+    """The coefficient of variation of K'(0) over the Box–Cox powers -0.3, 0 and 0.3. Above 0.2, distrust `k0m`.
+
+    Args:
+        traces: tr A to tr A^m, of shape (..., m).
+        n: The size of A.
+
+    Returns:
+        The standard deviation over the mean, of shape (...).
+
+    Raises:
+        ValueError: No positive definite matrix has these traces.
+
+    Example:
+        >>> from torch_tracelogdet import moments
+        >>> traces = moments.spectrum_traces([1.0, 2.0, 3.0, 4.0], 4)  # log det is log 24, or 3.18
+        >>> round(moments.transform_variation(traces, 4).item(), 2)
+        0.03
+    """
     p = as_traces(traces, n)
     slopes = torch.stack([box_cox(p, n, power) / n for power in (-0.3, 0, 0.3)]) - (p[..., 0] / n).log()
     return slopes.std(0, correction=0) / slopes.mean(0).abs().clamp_min(1e-9)
@@ -48,6 +76,12 @@ class Diagnosis:
         shape: ``"outliers"`` where Rodin's bound is far tighter than the last-slope bound, ``"smooth"`` where it is
             the other way round, and otherwise ``"unclear"``.
         radius: The worst-case `taylor_radius`, where a floor and a ceiling were given.
+
+    Example:
+        >>> from torch_tracelogdet import moments
+        >>> traces = moments.spectrum_traces([1.0, 2.0, 3.0, 4.0], 4)  # log det is log 24, or 3.18
+        >>> moments.diagnose(traces, 4, floor=1.0).order
+        4
     """
 
     estimate: Estimate
@@ -98,7 +132,24 @@ def _single(traces: Numbers, n: int) -> Tensor:
 
 
 def diagnose(traces: Numbers, n: int, **keywords: Any) -> Diagnosis:
-    """Runs the paper's checks on the traces of one matrix. The keywords are those of `from_traces`."""
+    """Runs the paper's checks on the traces of one matrix. The keywords are those of `from_traces`.
+
+    Args:
+        traces: tr A to tr A^m, of shape (m,).
+        n: The size of A.
+
+    Returns:
+        A `Diagnosis`, which prints as a few sentences.
+
+    Raises:
+        ValueError: The traces are a batch, or no positive definite matrix has them.
+
+    Example:
+        >>> from torch_tracelogdet import moments
+        >>> traces = moments.spectrum_traces([1.0, 2.0, 3.0, 4.0], 4)  # log det is log 24, or 3.18
+        >>> moments.diagnose(traces, 4, floor=1.0).shape
+        'unclear'
+    """
     p, estimate = _single(traces, n), from_traces(traces, n, **keywords)
     top = n * (p[0] / n).log()
     rodin, slope = (top - bound(p[:4], n) for bound in (rodin_bound, last_slope_bound))
@@ -111,9 +162,26 @@ def diagnose(traces: Numbers, n: int, **keywords: Any) -> Diagnosis:
 
 
 def plot_orders(traces: Numbers, n: int, *, truth: float | None = None, axes: Any = None, **keywords: Any) -> Any:
-    """Plots the estimate and its interval against the order, and returns the matplotlib axes.
+    """Plots the estimate and its interval against the number of traces. Other keywords go to `from_traces`.
 
-    The keywords are those of `from_traces`. `truth`, if known, is drawn as a line.
+    Args:
+        traces: tr A to tr A^m, of shape (m,).
+        n: The size of A.
+        truth: The log det, to draw as a line if it is known.
+        axes: Matplotlib's, to draw on. By default it makes a figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ImportError: Matplotlib is not installed.
+
+    Example:
+        >>> from torch_tracelogdet import moments
+        >>> from matplotlib.figure import Figure
+        >>> traces = moments.spectrum_traces([1.0, 2.0, 3.0, 4.0], 4)  # log det is log 24, or 3.18
+        >>> moments.plot_orders(traces, 4, floor=1.0, axes=Figure().subplots()).get_xlabel()
+        'order m'
     """
     try:
         from matplotlib import pyplot

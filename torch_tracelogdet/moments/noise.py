@@ -24,12 +24,46 @@ def _noise_weights(order: int, of: str) -> Tensor:
 
 
 def amplification(order: int, *, of: str = "slope") -> float:
-    """The paper's alpha_m: the estimate's standard deviation, for each unit of independent noise."""
+    """The paper's alpha_m: the estimate's standard deviation, for each unit of independent noise.
+
+    Args:
+        order: m, the number of traces.
+        of: ``"slope"`` for the paper's K'(0), which is log det / n less the log of the mean eigenvalue; or ``"logdet"``
+            for log det / n.
+
+    Returns:
+        A number, which grows about as 2^m.
+
+    Raises:
+        ValueError: The order is not from 2 to 64, or `of` is neither of those.
+
+    Example:
+        >>> from torch_tracelogdet import moments
+        >>> round(moments.amplification(4), 2)
+        4.45
+    """
     return _noise_weights(order, of).norm().item()
 
 
 def noise_variance(covariance: Numbers, *, of: str = "slope") -> Tensor:
-    """The estimate's variance, to first order, from the covariance of the noise, of shape (..., m, m)."""
+    """The estimate's variance, to first order, from the covariance of the noise, of shape (..., m, m).
+
+    Args:
+        covariance: Of the traces' relative errors.
+        of: ``"slope"`` for the paper's K'(0), which is log det / n less the log of the mean eigenvalue; or ``"logdet"``
+            for log det / n.
+
+    Returns:
+        In squared nats per row, of shape (...).
+
+    Raises:
+        ValueError: The covariance is not square.
+
+    Example:
+        >>> from torch_tracelogdet import moments
+        >>> round(moments.noise_variance([[1.0, 0.0], [0.0, 1.0]]).item(), 2)
+        1.25
+    """
     matrix = as_float64(covariance)
     if matrix.dim() < 2 or matrix.shape[-1] != matrix.shape[-2]:
         raise ValueError(f"covariance has shape {tuple(matrix.shape)}. Pass (..., m, m), diagonal if independent.")
@@ -41,24 +75,94 @@ def noise_bias(order: int, noise: Numbers, *, of: str = "slope") -> Tensor:
     """The bias that the curvature of log adds, for independent noise of this standard deviation.
 
     For K'(0) it is noise^2 (1 - H_m) / 2, where H_m is the harmonic number.
+
+    Args:
+        order: m, the number of traces.
+        noise: The relative standard deviation of each trace: a number or a tensor.
+        of: ``"slope"`` for the paper's K'(0), which is log det / n less the log of the mean eigenvalue; or ``"logdet"``
+            for log det / n.
+
+    Returns:
+        In nats per row, with the shape of `noise`.
+
+    Raises:
+        ValueError: The order is not from 2 to 64, or `of` is neither of those.
+
+    Example:
+        >>> from torch_tracelogdet import moments
+        >>> round(moments.noise_bias(4, 0.1).item(), 4)
+        -0.0054
     """
     return -(as_float64(noise) ** 2) / 2 * _noise_weights(order, of).sum().item()
 
 
 def rmse(order: int, noise: Numbers, bias: Numbers, *, of: str = "slope") -> Tensor:
-    """The root mean square error, given the `bias` that this order has on exact traces."""
+    """The root mean square error, given the `bias` that this order has on exact traces.
+
+    Args:
+        order: m, the number of traces.
+        noise: The relative standard deviation of each trace: a number or a tensor.
+        bias: The estimate's error on exact traces, in nats per row.
+        of: ``"slope"`` for the paper's K'(0), which is log det / n less the log of the mean eigenvalue; or ``"logdet"``
+            for log det / n.
+
+    Returns:
+        In nats per row, with the broadcast shape of `noise` and `bias`.
+
+    Raises:
+        ValueError: The order is not from 2 to 64, or `of` is neither of those.
+
+    Example:
+        >>> from torch_tracelogdet import moments
+        >>> round(moments.rmse(4, 0.01, 0.03).item(), 3)
+        0.054
+    """
     return torch.hypot(
         as_float64(bias) + noise_bias(order, noise, of=of), amplification(order, of=of) * as_float64(noise)
     )
 
 
 def crossover(order: int, bias: Numbers, *, of: str = "slope") -> Tensor:
-    """The noise at which variance overtakes this bias."""
+    """The noise at which variance overtakes this bias.
+
+    Args:
+        order: m, the number of traces.
+        bias: The estimate's error on exact traces, in nats per row.
+        of: ``"slope"`` for the paper's K'(0), which is log det / n less the log of the mean eigenvalue; or ``"logdet"``
+            for log det / n.
+
+    Returns:
+        A relative standard deviation of the traces, with the shape of `bias`.
+
+    Raises:
+        ValueError: The order is not from 2 to 64, or `of` is neither of those.
+
+    Example:
+        >>> from torch_tracelogdet import moments
+        >>> round(moments.crossover(4, 0.03).item(), 4)
+        0.0067
+    """
     return as_float64(bias).abs() / amplification(order, of=of)
 
 
 def choose_order(noise: float, biases: Sequence[float] | None = None) -> int:
-    """The paper's rule. With the `biases` of orders 2, 3, ..., the order of least error; without, its rule of thumb."""
+    """The paper's rule. With the `biases` of orders 2, 3, ..., the order of least error; without, its rule of thumb.
+
+    Args:
+        noise: The relative standard deviation of each trace.
+        biases: The errors on exact traces, in nats per row, if they are known.
+
+    Returns:
+        How many traces to use.
+
+    Raises:
+        ValueError: The noise is negative or NaN.
+
+    Example:
+        >>> from torch_tracelogdet import moments
+        >>> moments.choose_order(0.01)
+        4
+    """
     if not noise >= 0:
         raise ValueError(f"noise is {noise}. Pass the traces' relative standard deviation.")
     if biases is None:
@@ -74,10 +178,22 @@ def bootstrap_order(samples: Numbers, n: int, *, resamples: int = 200, seed: int
 
     Args:
         samples: Of shape (probes, m), from `probe_traces`, with m at least 3.
-        n: The size of the matrix.
+        n: The size of A.
+        resamples: How many times to draw the probes again.
+        seed: For those draws.
 
     Returns:
         The order, below m; and the bootstrap standard deviation of each order from 2 to m, in nats per row.
+
+    Raises:
+        ValueError: There are too few probes or traces.
+
+    Example:
+        >>> import torch, torch_tracelogdet as tld
+        >>> from torch_tracelogdet import moments
+        >>> probed = tld.probe_traces(torch.eye(200) + 0.01, 4, probes=16)
+        >>> moments.bootstrap_order(probed.samples, 200)[1].shape
+        torch.Size([3])
     """
     values = as_float64(samples).detach().cpu()
     if values.dim() != 2 or len(values) < 2 or values.shape[1] < 3:

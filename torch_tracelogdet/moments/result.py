@@ -15,7 +15,7 @@ class Estimate:
         upper: The certified upper end, or inf where none is known.
         converged: Whether `value` is within ``tol * n`` of both ends.
         method: ``"traces"``, ``"cholesky"`` or ``"probes"``, joined by ``+`` where a batch took several.
-        rank: The rank of the deflation; the greatest in a batch.
+        rank: The number of pivots; the greatest in a batch.
         squarings: The n x n products that the value took; the greatest in a batch.
         half_products: How many half-precision products those were, counting a split as three.
         jitter: What was added to the diagonal, at the caller's request.
@@ -23,7 +23,15 @@ class Estimate:
         unclipped: The paper's estimate before it was clipped to the interval, from `from_traces`.
         failures: Under ``errors="mark"``, the message for each bad item, by its index in the batch.
         risk: The chance that any interval here misses. It is 0 where they are worst-case, whatever was allowed.
-        neighbours: How many each row had in the sparse inverse factor; the greatest in a batch.
+        neighbours: How many each row had in the Vecchia factor; the greatest in a batch.
+        route: The name of the route that served, which `method=` takes; joined by ``+`` where a batch took several.
+            It is empty where there was no matrix to route, as for `from_traces`.
+
+    Example:
+        >>> import torch, torch_tracelogdet as tld
+        >>> result = tld.estimate(torch.eye(3).expand(2, 3, 3))
+        >>> result.converged, result.route
+        (tensor([True, True]), 'cholesky')
     """
 
     value: Tensor

@@ -13,7 +13,25 @@ SPECTRA = ("geometric", "uniform", "lognormal", "two-point", "bimodal", "cluster
 
 
 def example_spectrum(kind: str, n: int = 1024, condition: float = 100.0, *, seed: int = 0) -> Tensor:
-    """The eigenvalues of one of `SPECTRA`, in ascending order. The lognormal and clustered ones are random."""
+    """The eigenvalues of one of `SPECTRA`, in ascending order. The lognormal and clustered ones are random.
+
+    Args:
+        kind: One of `SPECTRA`.
+        n: How many eigenvalues.
+        condition: The ratio of the greatest to the least. A random spectrum meets it only roughly.
+        seed: For a random spectrum.
+
+    Returns:
+        A float64 tensor of shape (n,), whose least entry is 1.
+
+    Raises:
+        ValueError: An argument is out of range.
+
+    Example:
+        >>> from torch_tracelogdet import moments
+        >>> moments.example_spectrum("geometric", 3).tolist()
+        [1.0, 10.0, 100.0]
+    """
     if kind not in SPECTRA or n < 2 or not condition >= 1:
         raise ValueError(
             f"Got {kind!r}, n={n} and condition={condition}. Pass one of {SPECTRA}, n >= 2, condition >= 1."
@@ -31,7 +49,20 @@ def example_spectrum(kind: str, n: int = 1024, condition: float = 100.0, *, seed
 
 
 def spectrum_traces(eigenvalues: Numbers, order: int) -> Tensor:
-    """The traces of a matrix with these eigenvalues, of shape (..., order)."""
+    """The traces of a matrix with these eigenvalues, of shape (..., order).
+
+    Args:
+        eigenvalues: Of shape (..., n).
+        order: m, the number of traces.
+
+    Returns:
+        tr A to tr A^order, in float64.
+
+    Example:
+        >>> from torch_tracelogdet import moments
+        >>> moments.spectrum_traces([1.0, 2.0], 3).tolist()
+        [3.0, 5.0, 9.0]
+    """
     values = as_float64(eigenvalues)
     return torch.stack([(values**k).sum(-1) for k in range(1, order + 1)], -1)
 
@@ -41,6 +72,24 @@ def equal_trace_spectra(support: Numbers, powers: Sequence[float]) -> tuple[Tens
 
     This is the paper's proof that no estimator from finitely many traces can always be right. Of all such pairs, it
     returns the one whose mean logs differ most. `support` needs two more points than there are moments, 1 included.
+
+    Args:
+        support: Distinct positive points on both sides of 1, of shape (k,).
+        powers: Those whose moments must agree.
+
+    Returns:
+        The two sets of weights, each of shape (k,).
+
+    Raises:
+        ValueError: The support has too few points.
+
+    Example:
+        >>> import torch, torch_tracelogdet as tld
+        >>> from torch_tracelogdet import moments
+        >>> support = torch.tensor([0.1, 0.5, 1.5, 3.0], dtype=torch.float64)
+        >>> first, second = moments.equal_trace_spectra(support, [2])
+        >>> round((first * support**2).sum().item(), 6) == round((second * support**2).sum().item(), 6)
+        True
     """
     from scipy.optimize import linprog
 

@@ -47,6 +47,18 @@ def set_backend(name: str) -> str:
     Args:
         name: ``"auto"``; ``"torch"`` for block-triangular torch products on every device; or one of
             ``build_info()["instruction_sets"]``. The variable ``TRACELOGDET_BACKEND`` sets it at import.
+
+    Returns:
+        The previous choice.
+
+    Raises:
+        ValueError: This machine cannot run that backend.
+
+    Example:
+        >>> import torch, torch_tracelogdet as tld
+        >>> previous = tld.set_backend("torch")
+        >>> tld.set_backend(previous)
+        'torch'
     """
     global _chosen
     available = instruction_sets()
@@ -177,6 +189,11 @@ def build_info() -> dict[str, Any]:
         ``"cpu"``: the instruction set in use, or ``"torch"`` for the fallback. ``"instruction_sets"``: those that
         `set_backend` accepts here. ``"native"``: whether the CPU library loaded. ``"cuda"``: the GPU architectures
         that were built, such as ``"sm_80"``.
+
+    Example:
+        >>> import torch, torch_tracelogdet as tld
+        >>> sorted(tld.build_info())
+        ['cpu', 'cuda', 'instruction_sets', 'native']
     """
     available = instruction_sets()
     cpu = "torch" if not is_native(torch.device("cpu")) else available[0] if _chosen == "auto" else _chosen

@@ -1,4 +1,4 @@
-"""Worst-case rounding of the kernels. docs/method.md derives these."""
+"""Worst-case rounding of the kernels. docs/method/rounding.md derives these."""
 
 import torch
 from torch import Tensor

@@ -20,7 +20,7 @@ def substitution_error(inverse: Tensor, triangle: Tensor) -> float:
 
 
 def root_error(of_gram: float, J: Tensor) -> float:
-    """|W^T P W - I|, however ill-conditioned P is. docs/method.md derives it."""
+    """|W^T P W - I|, however ill-conditioned P is. docs/method/rounding.md derives it."""
     return FOUR_WIDE_TERMS * of_gram * (1 + (1 + ONE_TERM * _two_norm(J)) ** 2)
 
 

@@ -1,4 +1,4 @@
-"""Brackets z^T f(B) z for each probe, from Lanczos's numbers alone. docs/method.md has the derivation.
+"""Brackets z^T f(B) z for each probe, from Lanczos's numbers alone. docs/method/rounding.md has the derivation.
 
 Lanczos gives B V = V T + beta v e_k^T + E, where V need not stay orthogonal. With y = (T + t I)^-1 e_1, Paige's
 identity for V^T V leaves, for a unit z and any t >= 0,
