@@ -61,7 +61,7 @@ def speed(axes: Any, settings: Settings) -> None:
     for n in sizes:
         A = case.matrix(n, torch.float32)
         peers = logdet_peers(A, case.noise, settings)
-        chosen = {
+        chosen: dict[str, Any] = {
             name: peers[name] for name in ("lapack float32", "torch autograd", "gpytorch default") if name in peers
         }
         for name, timing in race({"ours": partial(ours, A, floor=case.noise), **chosen}, settings).items():

@@ -1,13 +1,13 @@
 """A repeatable, differentiable log-determinant, with an interval that is sure to hold the true value.
 
-The names in `__all__` here, and in `moments`, `nn`, `distributions` and `gpytorch`, are public.
+The names in `__all__` here, and in `kernels`, `moments`, `nn`, `distributions` and `gpytorch`, are public.
 Everything else may change.
 """
 
 import importlib
 from types import ModuleType
 
-from . import moments, nn
+from . import kernels, moments, nn
 from ._moved import keep_old_names
 from .api.gaussian import estimate_kl, estimate_log_prob, gaussian_kl, gaussian_log_prob
 from .api.logdet import estimate, logdet
@@ -44,6 +44,7 @@ __all__ = [
     "gaussian_kl",
     "gaussian_log_prob",
     "k0m",
+    "kernels",
     "logdet",
     "moments",
     "nn",

@@ -4,6 +4,8 @@
 #include <stddef.h>
 #include <string.h>
 
+#include <type_traits>
+
 #include "common/arguments.h"
 
 #if defined(__x86_64__) && defined(__GNUC__)
@@ -74,18 +76,48 @@ struct FactorProduct {
   bool transposed;
 };
 
-// A tile of scale k(s), where s is the sum over the dimensions of (rate gap)^2, and a gap is left's coordinate less
-// right's. With t = sqrt(s), k is exp(-s / 2), exp(-t), (1 + t) exp(-t) or (1 + t + s / 3) exp(-t), for a smoothness of
-// 0, 1, 3 or 5.
-struct Stationary {
-  View tile, left, right;
-  int64_t rows, cols, dimensions;
-  const double* rates;
-  int smoothness;
-  double scale = 1;
-  // If given, the tile is read as weights w. With g = -2 w dk/ds, each row gets its sums of g gap for each dimension,
-  // of g gap^2 for each, and of w k.
-  double* sums = nullptr;
+// A sum of terms scale k(s), where s is the sum over the dimensions of (rate gap)^2, and a gap is one point's coordinate
+// less the other's. With t = sqrt(s), k is exp(-s / 2), exp(-t), (1 + t) exp(-t) or (1 + t + s / 3) exp(-t), for a
+// smoothness of 0, 1, 3 or 5. Each term is a row of the table. All points are contiguous rows of float64.
+enum TableColumn { kSmoothnessOf, kScaleOf, kRates };
+struct KernelTable {
+  const double* numbers;
+  int64_t terms, dimensions;
+  inline const double* term(int64_t t) const { return numbers + t * (kRates + dimensions); }
+  inline int64_t size() const { return terms * (kRates + dimensions); }
+};
+
+// A batch of tiles between two batches of points. For gradients, the tiles are read as the weights of a sum.
+struct KernelTiles {
+  KernelTable table;
+  const double *left, *right;
+  int64_t batch, rows, cols;
+  View tiles;
+};
+
+// Each is added to. Those of the points may both be null.
+struct KernelGradients {
+  double *of_table, *of_left, *of_right;
+};
+
+// out += K(left, right) vectors. With no `right`, K is that of `left` with itself, and one triangle is evaluated. The
+// vectors' dtype is that of all the arithmetic, and their `count` columns fill a whole number of cache lines.
+struct FusedPass {
+  KernelTable table;
+  const double *left, *right;
+  int64_t rows, cols;
+  const void* vectors;
+  void* out;
+  int64_t count;
+  bool is_double;
+};
+
+// The gradients of the sum of K(points, points) times left right^T + right left^T. `of_points` may be null.
+struct FusedGradients {
+  KernelTable table;
+  const double *points, *left, *right;
+  int64_t n, rank;
+  double *of_table, *of_points;
 };
 
 struct Kernels {
@@ -103,7 +135,10 @@ struct Kernels {
   void (*factor_product)(const FactorProduct&);
   double (*inverse_mass)(const BlockFactor&, const double* scales, int64_t n);  // |diag(scales) U^-T|^2
   void (*add_gram)(const BlockFactor&, View out, double gain);
-  void (*stationary)(const Stationary&);
+  void (*kernel_tiles)(const KernelTiles&);
+  void (*kernel_tile_gradients)(const KernelTiles&, const KernelGradients&);
+  void (*fused_pass)(const FusedPass&);
+  void (*fused_gradients)(const FusedGradients&);
 };
 
 extern const Kernels kAvx2, kAvx512, kAvx512Bf16;

@@ -1,47 +1,102 @@
-// The ops on tiles of the RBF and Matern kernels. `Stationary` in engine.h describes them.
+// The ops on the RBF and Matern kernels. engine.h describes their arguments.
 #include "cpu/in_use.h"
 
 namespace tld {
 namespace {
 
-Stationary checked(View tile, const Tensor& entries, const Tensor& left, const Tensor& right, const Tensor& rates,
-                   int64_t smoothness) {
-  const View rows = matrix_view(left, false), columns = matrix_view(right, false);
-  STD_TORCH_CHECK(rates.dim() == 1 && rates.is_contiguous() && rates.scalar_type() == ScalarType::Double &&
-                      left.size(1) == rates.size(0) && right.size(1) == rates.size(0),
-                  "Pass one float64 rate for each coordinate of the points.");
-  STD_TORCH_CHECK(entries.size(0) == left.size(0) && entries.size(1) == right.size(0),
-                  "The tile does not fit the points.");
-  STD_TORCH_CHECK(smoothness == 0 || smoothness == 1 || smoothness == 3 || smoothness == 5,
-                  "The smoothness is 0, 1, 3 or 5.");
-  const auto* numbers = static_cast<const double*>(rates.const_data_ptr());
-  return {tile, rows, columns, left.size(0), right.size(0), rates.size(0), numbers, static_cast<int>(smoothness)};
+KernelTable checked_table(const Tensor& table, const Tensor& points) {
+  STD_TORCH_CHECK(table.dim() == 2 && table.size(0) > 0 && points.dim() >= 2 &&
+                      table.size(1) == kRates + points.size(points.dim() - 1) && table.size(1) > kRates,
+                  "Pass a row for each term: its smoothness, its scale, and a rate for each coordinate.");
+  const KernelTable checked{contiguous_doubles(table), table.size(0), table.size(1) - kRates};
+  for (int64_t t = 0; t < checked.terms; ++t) {
+    const double smoothness = checked.term(t)[kSmoothnessOf];
+    STD_TORCH_CHECK(smoothness == 0 || smoothness == 1 || smoothness == 3 || smoothness == 5,
+                    "The smoothness is 0, 1, 3 or 5.");
+  }
+  return checked;
 }
 
-void stationary(Tensor out, Tensor left, Tensor right, Tensor rates, int64_t smoothness, double scale) {
-  Stationary job = checked(matrix_view(out, true), out, left, right, rates, smoothness);
-  job.scale = scale;
-  if (out.numel()) kernels().stationary(job);
+KernelTiles checked_tiles(const Tensor& tiles, const Tensor& left, const Tensor& right, const Tensor& table) {
+  const ScalarType type = tiles.scalar_type();
+  STD_TORCH_CHECK(tiles.dim() == 3 && left.dim() == 3 && right.dim() == 3 && left.size(2) == right.size(2) &&
+                      left.size(0) == tiles.size(0) && right.size(0) == tiles.size(0) &&
+                      left.size(1) == tiles.size(1) && right.size(1) == tiles.size(2) &&
+                      (type == ScalarType::Float || type == ScalarType::Double),
+                  "The tiles do not fit the points.");
+  const View view{const_cast<void*>(tiles.const_data_ptr()), type == ScalarType::Double, tiles.stride(0),
+                  tiles.stride(1), tiles.stride(2)};
+  return {checked_table(table, left), contiguous_doubles(left), contiguous_doubles(right), tiles.size(0), tiles.size(1),
+          tiles.size(2), view};
 }
 
-Tensor stationary_sums(Tensor weights, Tensor left, Tensor right, Tensor rates, int64_t smoothness) {
-  Stationary job = checked(matrix_view(weights, false), weights, left, right, rates, smoothness);
-  Tensor sums = torch::stable::new_zeros(rates, {job.rows, 2 * job.dimensions + 1});
-  job.sums = doubles(sums);
-  if (weights.numel()) kernels().stationary(job);
-  return sums;
+void tiles(Tensor out, Tensor left, Tensor right, Tensor table) {
+  STD_TORCH_CHECK(out.is_contiguous(), "The tiles are not contiguous.");
+  const KernelTiles job = checked_tiles(out, left, right, table);
+  if (out.numel()) kernels().kernel_tiles(job);
+}
+
+std::tuple<Tensor, Tensor, Tensor> tile_gradients(Tensor weights, Tensor left, Tensor right, Tensor table, bool points) {
+  const KernelTiles job = checked_tiles(weights, left, right, table);
+  const int64_t batch = points ? job.batch : 0, d = job.table.dimensions;
+  Tensor of_left = torch::stable::new_zeros(table, {batch, job.rows, d});
+  Tensor of_right = torch::stable::new_zeros(table, {batch, job.cols, d});
+  Tensor of_table = torch::stable::new_zeros(table, {job.table.terms, kRates + d});
+  const KernelGradients out{doubles(of_table), points ? doubles(of_left) : nullptr, points ? doubles(of_right) : nullptr};
+  if (weights.numel()) kernels().kernel_tile_gradients(job, out);
+  return {of_left, of_right, of_table};
+}
+
+Tensor fused_pass(Tensor left, std::optional<Tensor> right, Tensor table, Tensor vectors) {
+  const View given = matrix_view(vectors, false);
+  const Tensor& columns = right ? *right : left;
+  const int64_t multiple = kApplyWidth * (given.is_double ? 1 : 2);
+  STD_TORCH_CHECK(left.dim() == 2 && columns.dim() == 2 && columns.size(1) == left.size(1) && vectors.is_contiguous() &&
+                      vectors.size(0) == columns.size(0) && vectors.size(1) % multiple == 0,
+                  "Pass contiguous vectors with a row for each point, and a multiple of ", multiple, " columns.");
+  Tensor out = torch::stable::new_zeros(vectors, {left.size(0), vectors.size(1)});
+  const FusedPass job{checked_table(table, left),
+                      contiguous_doubles(left),
+                      right ? contiguous_doubles(*right) : nullptr,
+                      left.size(0),
+                      columns.size(0),
+                      given.data,
+                      out.mutable_data_ptr(),
+                      vectors.size(1),
+                      given.is_double};
+  if (out.numel() && vectors.numel()) kernels().fused_pass(job);
+  return out;
+}
+
+std::tuple<Tensor, Tensor> fused_gradients(Tensor X, Tensor table, Tensor left, Tensor right, bool points) {
+  const KernelTable checked = checked_table(table, X);
+  STD_TORCH_CHECK(X.dim() == 2 && left.dim() == 2 && right.dim() == 2 && left.size(0) == X.size(0) &&
+                      right.size(0) == X.size(0) && left.size(1) == right.size(1),
+                  "The factors of the weights do not fit the points.");
+  Tensor of_points = torch::stable::new_zeros(table, {points ? X.size(0) : 0, checked.dimensions});
+  Tensor of_table = torch::stable::new_zeros(table, {checked.terms, kRates + checked.dimensions});
+  const FusedGradients job{checked,   contiguous_doubles(X), contiguous_doubles(left), contiguous_doubles(right),
+                           X.size(0), left.size(1),          doubles(of_table),        points ? doubles(of_points) : nullptr};
+  if (left.numel()) kernels().fused_gradients(job);
+  return {of_points, of_table};
 }
 
 }  // namespace
 
 STABLE_TORCH_LIBRARY_FRAGMENT(tracelogdet, m) {
-  m.def("_stationary(Tensor(a!) out, Tensor left, Tensor right, Tensor rates, int smoothness, float scale) -> ()");
-  m.def("_stationary_sums(Tensor weights, Tensor left, Tensor right, Tensor rates, int smoothness) -> Tensor");
+  m.def("_kernel_tiles(Tensor(a!) out, Tensor left, Tensor right, Tensor table) -> ()");
+  m.def(
+      "_kernel_tile_gradients(Tensor weights, Tensor left, Tensor right, Tensor table, bool points)"
+      " -> (Tensor, Tensor, Tensor)");
+  m.def("_fused_pass(Tensor left, Tensor? right, Tensor table, Tensor vectors) -> Tensor");
+  m.def("_fused_gradients(Tensor X, Tensor table, Tensor left, Tensor right, bool points) -> (Tensor, Tensor)");
 }
 
 STABLE_TORCH_LIBRARY_IMPL(tracelogdet, CPU, m) {
-  m.impl("_stationary", TORCH_BOX(&stationary));
-  m.impl("_stationary_sums", TORCH_BOX(&stationary_sums));
+  m.impl("_kernel_tiles", TORCH_BOX(&tiles));
+  m.impl("_kernel_tile_gradients", TORCH_BOX(&tile_gradients));
+  m.impl("_fused_pass", TORCH_BOX(&fused_pass));
+  m.impl("_fused_gradients", TORCH_BOX(&fused_gradients));
 }
 
 }  // namespace tld

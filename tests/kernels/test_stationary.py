@@ -8,7 +8,6 @@ import torch
 
 import torch_tracelogdet as tld
 from tests.helpers import points, relative_error
-from torch_tracelogdet.ops.stationary import Stationary
 
 gpytorch = pytest.importorskip("gpytorch")
 evaluation = pytest.importorskip("torch_tracelogdet.gpytorch.evaluation")

@@ -2,9 +2,11 @@
 #include <cstdio>
 #include <cstdlib>
 #include <random>
+#include <set>
 #include <vector>
 
 #include "cpu/engine.h"
+#include "cpu/point_tree.h"
 
 namespace tld {
 void run_tasks(int64_t count, void (*task)(const void*, int64_t), const void* context) {
@@ -137,29 +139,69 @@ void check_factor(const Kernels& kernels, int n, int members, int count) {
 
 // Points on a line, in every dimension alike, under weights of 1.
 void check_stationary(const Kernels& kernels, int rows, int cols, int d) {
-  Numbers left(rows * d), right(cols * d), rates(d, 1 / sqrt(d)), sums(rows * (2 * d + 1));
+  Numbers left(rows * d), right(cols * d), numbers(kRates + d, 1 / sqrt(d));
+  Numbers of_table(kRates + d), of_left(rows * d), of_right(cols * d), ones(cols * 16, 1), sums(rows * 16);
+  numbers[kSmoothnessOf] = 3, numbers[kScaleOf] = 2;
   for (int i = 0; i < rows * d; ++i) left[i] = i / d;
   for (int i = 0; i < cols * d; ++i) right[i] = 0.5 * (i / d);
-  std::vector<float> tile(rows * cols), ones(rows * cols, 1);
-  const View l{left.data(), true, 0, d, 1}, r{right.data(), true, 0, d, 1};
-  kernels.stationary({{tile.data(), false, 0, cols, 1}, l, r, rows, cols, d, rates.data(), 3, 2});
-  kernels.stationary({{ones.data(), false, 0, 1, rows}, l, r, rows, cols, d, rates.data(), 3, 1, sums.data()});
-  double plain = 0, squares = 0;
-  for (int j = 0; j < cols; ++j) {
-    const double t = fabs(rows - 1 - 0.5 * j);
-    expect(tile[(rows - 1) * cols + j], 2 * (1 + t) * exp(-t), 2e-7, "stationary", cols);
-    plain += (1 + t) * exp(-t), squares += t * t * exp(-t);
+  std::vector<float> tile(rows * cols), narrow_ones(std::max(rows, 16) * cols, 1), narrow(cols * 16);
+  const KernelTable table{numbers.data(), 1, d};
+  kernels.kernel_tiles({table, left.data(), right.data(), 1, rows, cols, {tile.data(), false, 0, cols, 1}});
+  kernels.kernel_tile_gradients({table, left.data(), right.data(), 1, rows, cols, {narrow_ones.data(), false, 0, 1, rows}},
+                                {of_table.data(), of_left.data(), of_right.data()});
+  kernels.fused_pass({table, left.data(), right.data(), rows, cols, ones.data(), sums.data(), 16, true});
+  double plain = 0, squares = 0, last = 0;
+  for (int i = 0; i < rows * cols; ++i) {
+    const double t = fabs(i / cols - 0.5 * (i % cols)), k = (1 + t) * exp(-t);
+    if (t < 60) expect(tile[i], 2 * k, 2e-7, "kernel tile", cols);
+    plain += k, squares += t * t * exp(-t), last += i / cols == rows - 1 ? 2 * k : 0;
   }
-  expect(sums.back(), plain, 1e-12, "stationary sum", cols);
-  expect(sums[sums.size() - 2], squares, 1e-12, "stationary slope", cols);
+  expect(of_table[kScaleOf], plain, 1e-12, "kernel sum", cols);
+  expect(of_table.back(), -2 * squares / sqrt(d), 1e-12, "kernel slope", cols);
+  expect(sums.back(), last, 1e-12, "fused product", cols);
+
+  // The same points with themselves.
+  Numbers whole(cols * 16), moved(cols * d);
+  kernels.fused_pass({table, right.data(), nullptr, cols, cols, ones.data(), whole.data(), 16, true});
+  kernels.fused_pass({table, right.data(), nullptr, cols, cols, narrow_ones.data(), narrow.data(), 16, false});
+  kernels.fused_gradients({table, right.data(), ones.data(), ones.data(), cols, 16, of_table.data(), moved.data()});
+  plain = last = 0;
+  for (int j = 0; j < cols; ++j) plain += whole[16 * j], last += 2 * (1 + 0.5 * j) * exp(-0.5 * j);
+  expect(whole.back(), last, 1e-12, "fused pass", cols);
+  expect(narrow.back(), last, 1e-5, "fused pass in float32", cols);
+  expect(of_table[kScaleOf], 16 * plain, 1e-12, "fused gradient", cols);
+}
+
+// Every cell's neighbours are distinct, and lie in earlier cells.
+void check_tree(int n, int d) {
+  Numbers points(n * d), sorted(n * d);
+  for (int i = 0; i < n * d; ++i) points[i] = sin(0.37 * (i % 701) * (i % 701));
+  std::vector<int64_t> order(n), starts, cells;
+  for (int i = 0; i < n; ++i) order[i] = i;
+  for (int i = 0; i < n; i += 29) cells.push_back(starts.size()), starts.push_back(i);
+  const int64_t count = cells.size(), levels[] = {0, 1, count};
+  starts.push_back(n);
+  sort_into_cells({points.data(), n, d, starts.data(), levels, count, count > 1 ? 2 : 1}, order.data());
+  for (int i = 0; i < n * d; ++i) sorted[i] = points[order[i / d] * d + i % d];
+  const PointTree tree{sorted.data(), n, d, starts.data(), levels, count, count > 1 ? 2 : 1};
+  std::vector<int64_t> near(count * 40), own(n);
+  neighbours_of_cells(tree, cells.data(), count, 40, near.data());
+  for (int64_t cell = 0; cell < count; ++cell) {
+    const std::set<int64_t> distinct(near.begin() + 40 * cell, near.begin() + 40 * cell + smaller(40, starts[cell]));
+    expect(distinct.size(), smaller(40, starts[cell]), 0, "distinct neighbours", n);
+    if (cell) expect(*distinct.begin() >= 0 && *distinct.rbegin() < starts[cell], 1, 0, "earlier neighbours", n);
+  }
+  neighbours_of_points(tree, sorted.data(), n, 1, own.data());
+  for (int i = 0; i < n; ++i) expect(sorted[own[i] * d], sorted[i * d], 0, "nearest point", n);
 }
 
 int main() {
+  check_tree(1, 1), check_tree(1500, 2), check_tree(900, 7);
   const Kernels* list[3];
   for (int i = 0, count = supported_kernels(list); i < count; ++i) {
     for (int n : {1, 2, 13, 47, 48, 49, 97, 145, 199, 661}) check(*list[i], n);
     check_factor(*list[i], 1, 1, 1), check_factor(*list[i], 101, 48, 811), check_factor(*list[i], 75, 7, 13);
-    check_stationary(*list[i], 1, 1, 1), check_stationary(*list[i], 19, 2101, 5);
+    check_stationary(*list[i], 1, 1, 1), check_stationary(*list[i], 53, 1601, 5);
     std::printf("%s\n", list[i]->name);
   }
 }

@@ -24,7 +24,7 @@ def ledger():
     if not ON_STANDIN:
         pytest.skip("only the stand-in counts")
     assert backends.is_native(GPU)
-    return sys.modules["benchmarks.standin.ledger"]
+    return sys.modules["devtools.simulated_gpu.ledger"]
 
 
 def test_an_operator_on_the_current_device():

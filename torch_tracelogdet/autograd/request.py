@@ -56,7 +56,7 @@ def _plan(request: Request, floor: Floor, targets: Tensor | None, tensors: tuple
     options.require(n * 256, source.device, f"A matrix of size {n}, at a few vectors' worth a row,")
     matrix = source.build(*tensors, jitter=options.jitter)
     matrix.progress = Progress(options.progress and matrix.team.rank == 0)
-    matrix.gradient_may_be_nan = source.gradient_may_be_nan
+    matrix.gradient_may_be_nan, matrix.most_rounding = source.gradient_may_be_nan, options.tol / 20
     with matrix.in_use():
         allowed = (
             Discrepancy(math.inf, 10 * options.solve_tol)

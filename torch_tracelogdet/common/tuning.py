@@ -41,6 +41,8 @@ MOST_RANK = 2048  # Past this, a streamed matrix's pivots cost more than probes 
 CHEAP_RANK = 256  # A factor of up to this rank costs a fold too little time and memory to be worth cutting.
 MOST_MIXED_COLUMNS = 24  # Past this, the extra steps of solving with a float32 factor cost more than it saves.
 MOST_SPARSE_FILL = 400  # entries a row of a power, past which LU was the cheaper on the public sparse matrices
+KEPT_ENTRY_COST = 110  # A native kernel whose entries cost more than this was faster from kept tiles, on the GP cases.
+MOST_ROUGH_ERROR = 0.003  # of the noise, in a float32 pass that only judges the gradient. It changed no rank there.
 CHEAP_SPARSE_FLOPS = 1e9  # about a second, for a factorisation that only proves a floor
 
 # Pivots, against the time of the GP cases.

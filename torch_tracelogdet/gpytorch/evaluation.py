@@ -17,10 +17,11 @@ from torch import Tensor
 
 from ..api.float32_warning import most_nats_lost
 from ..common import tuning
+from ..kernels.stationary import NativeKernel
 from ..matrices.kernel import KernelMatrix
 from ..ops.internals import module_with
-from ..ops.stationary import Stationary, serves
 from .internals import is_interleaved
+from .native import native_kernel
 
 _SAMPLED_ROWS = 48
 
@@ -83,20 +84,6 @@ def needs_float64(lazy: Any, least_noise: float, nats: float) -> bool:
     return not n * errors.square().mean((-2, -1)).max().sqrt().item() <= 2 * math.sqrt(nats) * least_noise
 
 
-def _native_twin(kernel: Any, X: Tensor, pick: Callable[[Tensor, int], Tensor]) -> Stationary | None:
-    """The same function, for a plain RBF or Matern kernel and any scalings of it. A subclass may be another."""
-    scale = torch.ones((), dtype=torch.float64, device=X.device)
-    while type(kernel) is gpytorch.kernels.ScaleKernel and "forward" not in vars(kernel):
-        scale, kernel = scale * pick(kernel.outputscale, 0).double(), kernel.base_kernel
-    if type(kernel) not in (gpytorch.kernels.RBFKernel, gpytorch.kernels.MaternKernel) or "forward" in vars(kernel):
-        return None
-    nu, width = kernel.nu if type(kernel) is gpytorch.kernels.MaternKernel else math.inf, X.shape[-1]
-    fits = kernel.ard_num_dims in (None, width) and kernel.lengthscale.shape[-2:] in ((1, 1), (1, width))
-    if not (fits and serves(X) and nu in (0.5, 1.5, 2.5, math.inf)):
-        return None
-    return Stationary(nu, pick(kernel.lengthscale, 2)[0].expand(width), scale)
-
-
 def prior_of(model: Any, *inputs: Tensor) -> Any:
     with gpytorch.settings.lazily_evaluate_kernels():
         return model.forward(*inputs)
@@ -108,15 +95,19 @@ class PointKernel(ABC):
     With several tasks there is a row for each task of each point, and it ends in the point's number and the task's.
 
     Attributes:
+        native: The same function as one of our own kernels, if it is one.
         task_noise: What is added between the tasks of one training point.
     """
 
+    native: NativeKernel | None = None
     task_noise: Tensor | None = None
 
     def __init__(self, batch: torch.Size, index: tuple[int, ...], tasks: int) -> None:
         self._batch, self._index, self._tasks = batch, index, tasks
 
     def _pick(self, values: Tensor, dims: int = 2) -> Tensor:
+        if not self._batch and values.dim() == dims:
+            return values
         return values.expand((*self._batch, *values.shape[values.dim() - dims :]))[self._index]
 
     @abstractmethod
@@ -160,26 +151,19 @@ class BoundKernel(PointKernel):
 
     def __init__(self, lazy: Any, batch: torch.Size, index: tuple[int, ...], wide: bool) -> None:
         super().__init__(batch, index, lazy.shape[-1] // lazy.x1.shape[-2])
-        module = copy_of(lazy.kernel, lambda tensor: tensor.to(torch.float64 if wide else tensor.dtype, copy=True))
-        plain = not lazy.params and lazy.x1.dtype == lazy.dtype
-        self._twin = _native_twin(module, lazy.x1, self._pick) if plain else None
-        self._module, self._params, self._wide = None if self._twin else module, lazy.params, wide
-        self._entry_cost, self._dtype = (
-            self._twin and tuning.COSTS.native_entry + tuning.COSTS.native_dimension * lazy.x1.shape[-1],
-            _widened(lazy.x1[:0]).dtype if wide else lazy.x1.dtype,
-        )
+        self.native, self._params = native_kernel(lazy, self._pick), lazy.params
+        self._dtype = torch.float64 if (wide or self.native) and lazy.x1.is_floating_point() else lazy.x1.dtype
+        if not self.native:
+            self._module = copy_of(lazy.kernel, lambda x: x.to(torch.float64 if wide else x.dtype, copy=True))
 
     def _own_points(self, points: Tensor) -> Tensor:
         return self._pick(points).to(self._dtype)
 
     def _between(self, left: Tensor, right: Tensor) -> Tensor:
-        if self._twin:
-            return self._twin(left, right)
-        if self._tasks > 1:
-            left, right = (
-                (left.to(self._dtype),) * 2 if left is right else (left.to(self._dtype), right.to(self._dtype))
-            )
-        return self._pick(evaluate(self._module, self._params, left, right))
+        if self.native:
+            return self.native(left, right)
+        same, left = left is right, left.to(self._dtype)
+        return self._pick(evaluate(self._module, self._params, left, left if same else right.to(self._dtype)))
 
 
 class ForwardKernel(PointKernel):
@@ -258,7 +242,7 @@ class ModelMatrix(KernelMatrix):
     def __init__(
         self, kernel: BoundKernel, X: Tensor, noise: Tensor, group: Any, dtype: torch.dtype, fits: bool, copies: int
     ) -> None:
-        super().__init__(kernel, X, noise, group=group)
+        super().__init__(kernel.native or kernel, X, noise, group=group)
         self._may_factorise, self._result_dtype, self._twice_differentiable = group is None, dtype, fits
         self._copies = copies
 

@@ -281,7 +281,8 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         batch, n = torch.broadcast_shapes(lazy.batch_shape, variances.shape[:-1], residual.shape[:-1]), lazy.shape[-1]
         # Outputs that share a covariance share the work on it.
         batch = batch if lazy.batch_shape or variances.dim() > 1 else torch.Size()
-        wide = needs_float64(lazy, variances[..., kept].min().item(), Options(tol=tol).nats)
+        is_native = BoundKernel(lazy, batch, (0,) * len(batch), False).native
+        wide = not is_native and needs_float64(lazy, variances[..., kept].min().item(), Options(tol=tol).nats)
         # However small the budget, leave room for a preconditioner of rank 128, and for a tile.
         budget = self.memory_budget and max(self.memory_budget / math.prod(batch), 5120 * n, 2**24)
         budget = budget or Options().budget(lazy.device) / math.prod(batch)

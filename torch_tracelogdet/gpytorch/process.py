@@ -129,7 +129,9 @@ class ModelParts:
                 kernel.task_noise = block - torch.diag(noise[:count])
             X = kernel.rows(self._points(self._prior, self._inputs))
             y = residuals[index][..., tasks].flatten(-2)[..., kept]
-            yield Process(index, tasks, kernel, KernelMatrix(kernel, X[kept], noise[kept], group=group), y)
+            yield Process(
+                index, tasks, kernel, KernelMatrix(kernel.native or kernel, X[kept], noise[kept], group=group), y
+            )
 
     def at(self, new: tuple[Tensor, ...]) -> tuple[Tensor, Any]:
         """The prior mean at new points, of shape (..., m, tasks), and what the kernels take for them.

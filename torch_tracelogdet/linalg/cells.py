@@ -1,10 +1,11 @@
 """Orders the rows, and sorts them into small cells of rows that lie near each other.
 
-Nearness is the matrix's own correlation. Nothing here affects whether an interval holds, only how narrow it is.
+Nearness is distance where the rows have coordinates, and otherwise the matrix's own correlation.
 """
 
 import math
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -15,6 +16,7 @@ from ..common.randomness import private_stream
 from ..matrices.base import TiledMatrix
 from ..ops.block_factor import MEMBERS
 from ..ops.devices import tile_side
+from ..ops.point_tree import PointTree
 
 
 class Correlations:
@@ -79,33 +81,50 @@ class Layout:
         starts: Each cell's place in that order, and then the number of rows.
         groups: Runs of cells.
         left_out: The rows that are in no cell.
+        tree: The search over the rows in that order, if `nearness` is a tensor of their coordinates.
     """
 
-    correlations: Correlations
+    nearness: Correlations | Tensor
     order: Tensor
     starts: list[int]
     groups: list[range]
     left_out: Tensor
+    tree: PointTree | None = None
 
     @classmethod
-    def of(cls, correlations: Correlations, n: int, left_out: Tensor) -> "Layout":
-        """The random order has its own fixed seed."""
-        rows = private_stream("order").permutation(n)
+    def of(cls, nearness: Correlations | Tensor, n: int, left_out: Tensor, seed: int = 0) -> "Layout":
+        """Puts the rows in a random order, cuts that into levels, and sorts each level into cells."""
+        rows = private_stream("order", seed).permutation(n)
         rows, ends = rows[~np.isin(rows, left_out.cpu().numpy())], [n - len(left_out)]
-        while ends[0] > MEMBERS:
+        while ends[0] > (MEMBERS if isinstance(nearness, Correlations) else tuning.CELL):
             ends.insert(0, ends[0] // tuning.LEVEL_RATIO)
+        if isinstance(nearness, Tensor):
+            return cls._by_position(nearness, torch.from_numpy(rows), ends, left_out)
         cells: list[np.ndarray] = []
         groups = []
         for level in np.split(rows, ends[:-1]):
-            level_cells = _cells_of(level, correlations)
+            level_cells = _cells_of(level, nearness)
             centres = np.array([cell[0] for cell in level_cells])
-            owner = correlations.nearest(centres[:: tuning.CELLS_PER_GROUP].copy(), centres)
+            owner = nearness.nearest(centres[:: tuning.CELLS_PER_GROUP].copy(), centres)
             for _, group in _by_owner(np.arange(len(level_cells)), owner):
                 for part in np.array_split(group, math.ceil(len(group) / (tuning.CELLS_PER_GROUP * 4 / 3))):
                     groups.append(range(len(cells), len(cells) + len(part)))
                     cells += [level_cells[i] for i in part]
-        order = torch.from_numpy(np.concatenate(cells)).to(correlations.device)
-        return cls(correlations, order, [0, *np.cumsum([len(cell) for cell in cells]).tolist()], groups, left_out)
+        order = torch.from_numpy(np.concatenate(cells)).to(left_out.device)
+        return cls(nearness, order, [0, *np.cumsum([len(cell) for cell in cells]).tolist()], groups, left_out)
+
+    @classmethod
+    def _by_position(cls, coordinates: Tensor, order: Tensor, ends: list[int], left_out: Tensor) -> "Layout":
+        starts, levels, step = [0], [0], tuning.CELLS_PER_GROUP
+        for first, end in pairwise([0, *ends]):
+            count = math.ceil((end - first) / tuning.CELL)
+            starts += (first + np.arange(1, count + 1) * (end - first) // count).tolist()
+            levels.append(len(starts) - 1)
+        tree = PointTree.sorting(order, coordinates, starts, levels)
+        groups = [
+            range(cell, min(cell + step, end)) for first, end in pairwise(levels) for cell in range(first, end, step)
+        ]
+        return cls(coordinates, order.to(left_out.device), starts, groups, left_out, tree)
 
     @property
     def size(self) -> int:

@@ -1,30 +1,36 @@
-"""Finds neighbours by correlation: the earlier rows that a cell is conditioned on, or those of a new point."""
+"""The neighbour search: which earlier rows each cell is conditioned on, and which rows each new point is.
+
+Where the matrix has coordinates, a tree finds them in O(n log n). Otherwise they are those of the strongest
+correlations. Nothing here affects whether an interval holds, only how narrow it is.
+"""
 
 from collections.abc import Iterator, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..common import tuning
+from ..matrices.base import TiledMatrix
 from ..ops.block_factor import MEMBERS, BlockFactor
+from ..ops.point_tree import PointTree, has_tree
 from ..ops.products import allocate
-from .cells import Layout
+from .cells import Correlations, Layout
 
 
-def most_correlated(correlations: Tensor, count: int, in_order: bool = True) -> tuple[Tensor, Tensor]:
-    """The strongest along the last dimension, and their places. There may be fewer than `count`."""
+def nearness_of(matrix: TiledMatrix, floor: Tensor) -> Correlations | Tensor:
+    """What `Layout.of` sorts the rows by."""
+    coordinates = matrix.coordinates
+    return coordinates.cpu() if coordinates is not None and has_tree() else Correlations(matrix, floor)
+
+
+def _strongest(correlations: Tensor, count: int, in_order: bool = True) -> tuple[Tensor, Tensor]:
     return correlations.topk(min(count, correlations.shape[-1]), sorted=in_order)
 
 
-def neighbours_of_points(layout: Layout, cross: Tensor, count: int) -> Tensor:
-    """For new points' covariances with all the rows: `count` of the layout's rows for each, the best first."""
-    correlations = cross.abs().mul_(layout.correlations.scales).index_fill_(1, layout.left_out, -1)
-    return most_correlated(correlations, count)[1]
-
-
-def ranked_neighbours(layout: Layout, cells: Sequence[int], count: int) -> Iterator[Tensor]:
-    """For each of these cells, which are in order, up to `count` earlier rows, the best first."""
-    order, starts, correlate = layout.order, layout.starts, layout.correlations
+def _by_correlation(layout: Layout, cells: Sequence[int], count: int) -> Iterator[Tensor]:
+    order, starts, correlate = layout.order, layout.starts, layout.nearness
+    assert isinstance(correlate, Correlations)
     from_centres = correlate(order[[starts[cell] for cell in cells]], order[: starts[cells[-1] + 1]])
     for cell, seen in zip(cells, from_centres, strict=True):
         start, end = starts[cell], starts[cell + 1]
@@ -32,25 +38,61 @@ def ranked_neighbours(layout: Layout, cells: Sequence[int], count: int) -> Itera
             yield order[:0]
             continue
         members, wanted = order[start:end], min(start, tuning.CANDIDATES_PER_NEIGHBOUR * count)
-        nearness, candidates = most_correlated(seen[:start], wanted, False)
+        nearness, candidates = _strongest(seen[:start], wanted, False)
         if wanted < start and len(far := members[seen[start:end] <= nearness.min().clamp_min(tuning.OUT_OF_SIGHT)]):
             nearness = torch.maximum(seen[:start], correlate(far, order[:start]).amax(0))
-            candidates = most_correlated(nearness, wanted, False)[1]
+            candidates = _strongest(nearness, wanted, False)[1]
         candidates = order[candidates]
         # The members take turns to choose, so that those in a crowd do not take all the places.
         close = correlate(members, candidates)
-        best = most_correlated(close, count // 2)[1]
+        best = _strongest(close, count // 2)[1]
         turns = torch.arange(best.shape[1], 0, -1, dtype=close.dtype, device=close.device).expand(best.shape)
         score = torch.zeros_like(close).scatter_(1, best, turns).amax(0) + close.amax(0) / 2
-        yield candidates[most_correlated(score, count)[1]]
+        yield candidates[_strongest(score, count)[1]]
 
 
-def empty_factor(layout: Layout, cells: Sequence[int], neighbours: Sequence[Tensor], count: int) -> BlockFactor:
+def _rows_at(layout: Layout, places: Tensor) -> Tensor:
+    places = places.to(layout.order.device)
+    return torch.where(places < 0, -1, layout.order[places])
+
+
+def ranked_neighbours(layout: Layout, cells: Sequence[int] | None, count: int) -> Tensor:
+    """For each of these cells, in order, or of all: up to `count` earlier rows, the best first, and then -1."""
+    every = range(len(layout.starts) - 1) if cells is None else cells
+    if layout.tree:
+        return _rows_at(layout, layout.tree.nearest(torch.tensor(every), count))
+    out = layout.order.new_full((len(every), count), -1)
+    ranked = (
+        rows for run in (layout.groups if cells is None else [cells]) for rows in _by_correlation(layout, run, count)
+    )
+    for target, rows in zip(out, ranked, strict=True):
+        target[: len(rows)] = rows
+    return out
+
+
+def neighbours_by_position(layout: Layout, coordinates: Tensor, count: int) -> Tensor:
+    """`count` of the layout's rows for each new point, the best first. The layout must have a tree."""
+    assert isinstance(layout.tree, PointTree)
+    return _rows_at(layout, layout.tree.nearest(coordinates.cpu(), count))
+
+
+def neighbours_by_covariance(layout: Layout, cross: Tensor, count: int) -> Tensor:
+    """The same from the points' covariances with all the rows, for a layout that has none."""
+    assert isinstance(layout.nearness, Correlations)
+    return _strongest(cross.abs().mul_(layout.nearness.scales).index_fill_(1, layout.left_out, -1), count)[1]
+
+
+def cell_slots(layout: Layout, cells: Sequence[int], ranked: Tensor, members: int = MEMBERS) -> tuple[Tensor, Tensor]:
+    """The `index` and `spans` of a `BlockFactor` for these cells and their neighbours."""
+    starts, count = np.array(layout.starts), ranked.shape[1]
+    first, sizes = starts[list(cells)], np.diff(starts)[list(cells)]
+    spans = torch.from_numpy(np.stack([count - np.minimum(first, count), count + sizes], 1))
+    places = first[:, None] + np.arange(members) * (np.arange(members) < sizes[:, None])
+    own, chosen = layout.order[torch.from_numpy(places).to(ranked.device)], ranked.sort().values
+    return torch.cat([torch.where(chosen < 0, own[:, :1], chosen), own], 1), spans
+
+
+def empty_factor(layout: Layout, cells: Sequence[int], ranked: Tensor, count: int) -> BlockFactor:
     """With the best `count` of each cell's neighbours, and weights of zero."""
-    order, starts, rows, spans = layout.order, layout.starts, [], []
-    for cell, ranked in zip(cells, neighbours, strict=True):
-        members, chosen = order[starts[cell] : starts[cell + 1]], ranked[:count].sort().values
-        spans.append((count - len(chosen), count + len(members)))
-        rows += [members[:1].expand(count - len(chosen)), chosen, members, members[:1].expand(MEMBERS - len(members))]
-    weights = allocate(len(cells), count + MEMBERS, MEMBERS, dtype=torch.float64, device=order.device).zero_()
-    return BlockFactor(torch.cat(rows).view(len(cells), -1), weights, torch.tensor(spans))
+    index, spans = cell_slots(layout, cells, ranked[:, :count])
+    return BlockFactor(index, allocate(*index.shape, MEMBERS, dtype=torch.float64, device=index.device).zero_(), spans)

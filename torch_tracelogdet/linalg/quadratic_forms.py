@@ -78,10 +78,10 @@ def quadratic_forms(
     error = torch.where(floor > 0, (last_term.sqrt() + drift / floor.sqrt()) * (1 + gamma(n + 8)), torch.inf)
     upper = value + rounding + error**2
     lower = (value - rounding).clamp_min(0)
-    if (discrepancy := system.matrix.discrepancy).spectral:
-        share = min(discrepancy.per_row, discrepancy.spectral / (1 - discrepancy.spectral))
-        error = error + discrepancy.spectral / (1 - discrepancy.spectral) * upper.sqrt()
-        lower, upper = lower * (1 - share), upper * (1 + share)
+    if (discrepancy := system.matrix.discrepancy).per_row:
+        if discrepancy.spectral:
+            error = error + discrepancy.spectral / (1 - discrepancy.spectral) * upper.sqrt()
+        lower, upper = lower * max(1 - discrepancy.per_row, 0), upper * (1 + discrepancy.per_row)
     numbers = ((number * unit * unit)[..., 0, :] for number in (value, lower, upper))
     error = ((error / floor.sqrt() + gamma(4) * length) * unit * heaviest)[..., 0, :]
     return Quadratic(*numbers, error, x * unit * system.weights[..., None])  # type: ignore[call-arg]

@@ -39,11 +39,7 @@ def conditioned(pivots: PivotedCholesky, L: Tensor, U: BlockFactor) -> BlockFact
     """Fills the weights by the small solves."""
     matrix, width = pivots.system.tiled, U.index.shape[1]
     for _, part in U.pieces(4 * width) if matrix.streamed else [(None, U)]:
-        if matrix.streamed:
-            entries = L.new_zeros(len(part), width, width)
-            for target, index, (first, end) in zip(entries, part.index, part.spans.tolist(), strict=True):
-                target[first:end, first:end] = matrix.block(index[first:end], index[first:end])
-        if not part.condition(entries if matrix.streamed else matrix.dense(), L):
+        if not part.condition(matrix.blocks(part.index, part.spans) if matrix.streamed else matrix.dense(), L):
             raise FloorSuspect
     return U
 
@@ -54,7 +50,7 @@ class VecchiaFactor(Whitening):
     rough_solves = has_gram = True
     explicit: Tensor | None = None  # the dense gradient, once a pass has formed it
 
-    def __init__(self, pivots: PivotedCholesky, layout: Layout, ranked: list[Tensor], neighbours: int) -> None:
+    def __init__(self, pivots: PivotedCholesky, layout: Layout, ranked: Tensor, neighbours: int) -> None:
         system, self.layout, self.size = pivots.system, layout, layout.size
         self.system, self.pivots, self.L, self.rank = system, pivots.indices, low_rank_of(pivots), pivots.rank
         self._triangle, self._remaining = self.L[self.pivots], ONE_TERM * pivots.traces[-1][1]

@@ -46,6 +46,7 @@ class Matrix(ABC):
         asymmetry: |A - A^T| in the Frobenius norm. The lower triangle is what the routes read.
         many_parameters: Whether the gradient is known to go to more than a kernel's few hyperparameters.
         gradient_may_be_nan: Whether a NaN in the gradient is passed on, where it would raise.
+        most_rounding: The nats per row that may be set aside to cover a float32 copy of it too.
         held: The bytes of the budget that it has taken for itself.
     """
 
@@ -57,6 +58,7 @@ class Matrix(ABC):
     discrepancy: Discrepancy = Discrepancy()
     many_parameters: bool = False
     gradient_may_be_nan: bool = False
+    most_rounding: float = 0.0
     held: float = 0.0
     team: Team = Team()
     progress: Progress = Progress()
@@ -73,6 +75,15 @@ class Matrix(ABC):
     def workplace(self) -> torch.device:
         """Whose memory the routes use."""
         return self.device
+
+    @property
+    def rough_error(self) -> float:
+        """About the 2-norm of the error of `rough_matmul`, in units of the noise."""
+        return 0.0
+
+    def rough_matmul(self, vectors: Tensor) -> Tensor:
+        """`matmul` for what bounds nothing, in a lower precision where that is faster."""
+        return self.matmul(vectors)
 
     def likely_norm(self) -> float:
         """An estimate, where `norm` is a loose bound."""
@@ -130,6 +141,15 @@ class TiledMatrix(Matrix):
     @abstractmethod
     def block(self, rows: Index, columns: Index) -> Tensor:
         """In any floating dtype. It may be a view of the input, so never write to it."""
+
+    def blocks(self, index: Tensor, spans: Tensor | None = None) -> Tensor:
+        """For each list of rows, their entries with each other in float64. Only the slots within `spans` matter."""
+        return torch.stack([self.block(rows, rows) for rows in index]).double()
+
+    @property
+    def coordinates(self) -> Tensor | None:
+        """Float64 points whose distances say how weakly rows are correlated, if there are any."""
+        return None
 
     def rough_block(self, rows: Tensor, columns: Tensor) -> Tensor:
         """A new tensor, which may differ from `block` by rounding, and on the diagonal."""

@@ -15,13 +15,16 @@ from torch import Tensor
 
 from ..common.options import NATS_PER_TOL
 from ..errors import NumericalError, for_item
+from ..kernels.stationary import NativeKernel, is_native_kernel
 from ..moments.inputs import first_index
+from ..ops import stationary
 from ..ops.internals import version_of
-from ..ops.rounding import unit_roundoff
+from ..ops.rounding import F64, unit_roundoff
 from .base import Matrix
 from .graph import leaves_of
 from .kernel import KernelMatrix
 from .kernel_blocks import BLOCK, KernelBlocks, track_kernel
+from .native import NativeMatrix
 from .operator import Operator, ProductMatrix, from_scipy
 from .sparse import SparseMatrix, stored_entries
 from .streamed import StreamedKernel
@@ -131,7 +134,29 @@ def _result_dtype(dtype: torch.dtype) -> torch.dtype:
     return torch.float64 if dtype == torch.float64 else torch.float32
 
 
+def _of_native_kernel(A: KernelMatrix, kernel: NativeKernel) -> Source:
+    X, frozen = A.X[:, None] if A.X.dim() == 1 else A.X, copy.copy(A)
+    with A._team().together():
+        table, noise = kernel.table(X), A._noise()
+    wants_X, dtype = X.requires_grad, A._result_dtype or _result_dtype(X.dtype if X.is_floating_point() else F64)
+
+    def build(X: Tensor, noise: Tensor, table: Tensor, *, jitter: float) -> Matrix:
+        return NativeMatrix(frozen, X, noise + jitter, table, wants_X)
+
+    def dense(X: Tensor, noise: Tensor, table: Tensor) -> Tensor:
+        return stationary.entries(X, X, table) + torch.diag(noise)
+
+    def diagonal(_: Tensor, noise: Tensor, table: Tensor) -> Tensor:
+        return table[:, stationary.SCALE].sum() + noise
+
+    sizes = len(X), dtype, X.device, unit_roundoff(F64)
+    return Source([X, noise, table], *sizes, build, noise.detach(), dense, diagonal, A._twice_differentiable, A._copies)
+
+
 def _of_kernel(A: KernelMatrix) -> Source:
+    if is_native_kernel(A.kernel) and A.X.dim() <= 2 and A.X.shape[-1]:
+        assert isinstance(A.kernel, NativeKernel)
+        return _of_native_kernel(A, A.kernel)
     with A._team().together():
         tracked, noise = track_kernel(A.kernel, A.X), A._noise()
     wants_X, frozen = A.X.requires_grad, copy.copy(A)

@@ -1,7 +1,9 @@
 """Calls a user's kernel on blocks of points, and measures whether an entry depends on the block that it is in."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any
 
@@ -54,8 +56,50 @@ def track_kernel(kernel: Callable[[Tensor, Tensor], Any], X: Tensor) -> TrackedF
     return TrackedFunction(partial(_entries, kernel), lambda function: function(X[:2], X[:3]), search)
 
 
-class KernelBlocks:
-    """The kernel during one call.
+class Blocks(ABC):
+    """A kernel during one call. Calling it gives a block, with no graph.
+
+    Attributes:
+        values: Its parameters, as autograd passed them on.
+        leaves: For each of those, what `with_graph` is differentiable in.
+    """
+
+    dtype: torch.dtype
+    values: Sequence[Tensor]
+    leaves: list[Tensor]
+
+    @abstractmethod
+    def __call__(self, left: Tensor, right: Tensor) -> Tensor: ...
+
+    def tile(self, left: Tensor, right: Tensor) -> Tensor:
+        """The same for a tile of a pass."""
+        return self(left, right)
+
+    @abstractmethod
+    def with_graph(self, left: Tensor, right: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def of_points(self, left: Tensor, right: Tensor) -> Tensor:
+        """Differentiable in the points alone."""
+
+    def variances(self, points: Tensor) -> Tensor:
+        return torch.cat([self(part, part).diagonal().double() for part in points.split(BLOCK)])
+
+    @abstractmethod
+    def restored(self) -> AbstractContextManager[None]:
+        """Surrounds each stretch of calls."""
+
+    @abstractmethod
+    def contents(self) -> list[Any]:
+        """What the kernel reads, to tell whether another is the same."""
+
+    def rebound(self, same: Any) -> "Blocks":
+        """For an equal kernel with no parameters, whose objects are the ones to read from now on."""
+        return same
+
+
+class KernelBlocks(Blocks):
+    """A user's kernel.
 
     Some kernels add a white term, a multiple of the identity, when both sides are the same object or have the same
     length. So a block of points with themselves gets one object twice, as in kernel(X, X). Any other block gets two
@@ -64,7 +108,17 @@ class KernelBlocks:
 
     def __init__(self, tracked: TrackedFunction, values: Sequence[Tensor], wide: bool = False) -> None:
         self.function, self._wide, self._pads = BoundFunction(tracked, values, wide), wide, True
-        self.dtype = torch.float64 if wide else tracked.dtype
+        self.dtype, self.values = torch.float64 if wide else tracked.dtype, values
+
+    @property
+    def leaves(self) -> list[Tensor]:  # type: ignore[override]
+        return self.function.leaves
+
+    def restored(self) -> AbstractContextManager[None]:
+        return self.function.tracked.bindings.restored()
+
+    def contents(self) -> list[Any]:
+        return self.function.tracked.bindings.contents()
 
     def _call(self, function: Function, left: Tensor, right: Tensor, pads: bool) -> Tensor:
         same = left is right
@@ -79,7 +133,7 @@ class KernelBlocks:
         return self._call(self.function, left, right, True)
 
     def tile(self, left: Tensor, right: Tensor) -> Tensor:
-        """For a tile of a pass, which has no spare column unless `discrepancy` showed the need."""
+        """It has no spare column unless `discrepancy` showed the need."""
         return self._call(self.function.watched, left, right, self._pads)
 
     @torch.enable_grad()
@@ -88,12 +142,10 @@ class KernelBlocks:
 
     @torch.enable_grad()
     def of_points(self, left: Tensor, right: Tensor) -> Tensor:
-        """Differentiable in the points alone."""
         return self._call(self.function.of_arguments, left, right, True)
 
-    def rebound(self, tracked: TrackedFunction) -> "KernelBlocks":
-        """For a function with no parameters that is known to be equal to this one."""
-        other = KernelBlocks(tracked, (), self._wide)
+    def rebound(self, same: Any) -> "KernelBlocks":
+        other = KernelBlocks(same.function.tracked, (), self._wide)
         other._pads = self._pads
         return other
 

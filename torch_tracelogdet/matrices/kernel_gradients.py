@@ -5,16 +5,16 @@ from torch import Tensor
 
 from ..errors import NumericalError
 from .base import Index
-from .kernel_blocks import KernelBlocks
+from .kernel_blocks import Blocks
 
 
 class KernelGradients:
     """The totals for the inputs, the noise and the parameters. Each `evaluate` is followed by its `add`."""
 
-    def __init__(self, kernel: KernelBlocks, X: Tensor, noise: Tensor, wants_X: bool) -> None:
-        parameters = kernel.function.leaves
+    def __init__(self, kernel: Blocks, X: Tensor, noise: Tensor, wants_X: bool) -> None:
+        parameters = kernel.leaves
         self._kernel, self._X, self._wants_X, self._parameters = kernel, X.detach(), wants_X, parameters
-        self._dtypes = [x.dtype for x in (X, noise, *kernel.function.values)]
+        self._dtypes = [x.dtype for x in (X, noise, *kernel.values)]
         self.tensors = [torch.zeros(x.shape, dtype=torch.float64, device=x.device) for x in (X, noise, *parameters)]
         self.of_noise = self.tensors[1]
         self._sides: list[tuple[Index, Tensor]] = []

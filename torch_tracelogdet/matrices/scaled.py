@@ -80,6 +80,9 @@ class Scaled:
     def matmul(self, vectors: Tensor) -> Tensor:
         return self.matrix.matmul(vectors * self.weights[..., None]).mul_(self.weights[..., None])
 
+    def rough_matmul(self, vectors: Tensor) -> Tensor:
+        return self.matrix.rough_matmul(vectors * self.weights[..., None]).mul_(self.weights[..., None])
+
     @property
     def tiled(self) -> TiledMatrix:
         assert isinstance(self.matrix, TiledMatrix)

@@ -20,7 +20,7 @@ from ..ops.rounding import unit_roundoff
 from .base import ANY_DISCREPANCY, Discrepancy, Index, TiledMatrix
 from .dense import check_asymmetry, indefinite_error
 from .kernel import KernelMatrix
-from .kernel_blocks import BLOCK, KernelBlocks, require_finite
+from .kernel_blocks import BLOCK, Blocks, KernelBlocks, require_finite
 from .kernel_gradients import KernelGradients
 from .sensitivity import Patches, Residual, Sensitivity
 
@@ -31,13 +31,12 @@ _MOST_DISCREPANCY = 0.25
 class StreamedKernel(TiledMatrix):
     """A `KernelMatrix` with the tensors that it stood for during one call."""
 
-    def __init__(self, source: KernelMatrix, kernel: KernelBlocks, X: Tensor, noise: Tensor, wants_X: bool) -> None:
+    def __init__(self, source: KernelMatrix, kernel: Blocks, X: Tensor, noise: Tensor, wants_X: bool) -> None:
         self.kernel, self.X, self.noise = kernel, X.detach(), noise.detach()
         self.n, self.device, self.roundoff = len(X), X.device, unit_roundoff(kernel.dtype)
         self.tile = tile_side(X.device, tuning.TILE)
         self.streamed = self.n > tuning.TILE
-        self.entry_cost = getattr(source.kernel, "_entry_cost", None) or tuning.COSTS.torch_entry
-        self._is_native = bool(getattr(source.kernel, "_entry_cost", None))
+        self.entry_cost = tuning.COSTS.torch_entry
         self.team, self.may_factorise = source._team(), source._may_factorise or not self.streamed
         self.single, self.many_parameters = source._result_dtype == torch.float32, wants_X
         self._wants_X = wants_X
@@ -56,7 +55,7 @@ class StreamedKernel(TiledMatrix):
 
     @contextmanager
     def in_use(self) -> Iterator[None]:
-        with super().in_use(), self.kernel.function.tracked.bindings.restored():
+        with super().in_use(), self.kernel.restored():
             yield
             self._require_unchanged()
 
@@ -106,7 +105,7 @@ class StreamedKernel(TiledMatrix):
 
     def inspect(self, allowed: Discrepancy | None = ANY_DISCREPANCY) -> None:
         """Reads the blocks on the diagonal and a few rows, which is as much as can be checked without a whole pass."""
-        if allowed and not self._is_native:
+        if allowed:
             self._settle_precision(allowed)
         self._diagonal, asymmetry, size = torch.empty(self.n, dtype=torch.float64, device=self.device), 0.0, 0.0
         for start in range(0, self.n, side := BLOCK if self.streamed else self.n):
@@ -133,6 +132,7 @@ class StreamedKernel(TiledMatrix):
 
     def _settle_precision(self, allowed: Discrepancy) -> None:
         """Turns to float64 where the kernel rounds an entry too differently from block to block."""
+        assert isinstance(self.kernel, KernelBlocks)
         self.discrepancy = self.kernel.discrepancy(self.X, self.noise)
         wide = self.kernel.widened(self.X) if self.discrepancy.exceeds(allowed) else None
         if wide and (narrower := wide.discrepancy(self.X, self.noise)).per_row < self.discrepancy.per_row / 2:
@@ -144,6 +144,9 @@ class StreamedKernel(TiledMatrix):
                 "kernel, and pass a white term as noise. If rounding is the cause, use float64, and turn TF32 off."
             )
 
+    def _finite(self, block: Tensor) -> Tensor:
+        return require_finite(block)
+
     def matmul(self, vectors: Tensor) -> Tensor:
         """The tiles that it evaluates are checked together at the end, so that a GPU is waited for only once."""
         if len(self._tiles) == len(self.all_spans()):
@@ -153,7 +156,7 @@ class StreamedKernel(TiledMatrix):
             out = super().matmul(vectors)
         finally:
             self._defers_checks = False
-        if not self._sums.sum().isfinite():
+        if self._summed and not self._sums.sum().isfinite():
             for rows, columns in self.all_spans():
                 self._evaluate(rows, columns)
         return out
@@ -186,10 +189,10 @@ class StreamedKernel(TiledMatrix):
         if isinstance(rows, slice) and isinstance(columns, slice):
             self._record(rows, columns, block)
             i, j = rows.start // self.tile, columns.start // self.tile
-            if not self._defers_checks and not self._sums[1, i, j].isfinite():
+            if (i, j) in self._summed and not self._defers_checks and not self._sums[1, i, j].isfinite():
                 require_finite(block)
         else:
-            require_finite(block)
+            self._finite(block)
         if isinstance(rows, slice) and rows != columns:
             return block
         block = block.to(torch.float64, copy=True)
@@ -206,6 +209,14 @@ class StreamedKernel(TiledMatrix):
         block[own, places] = torch.where(columns[places] == rows, self._diagonal[rows], block[own, places])
         return block
 
+    def blocks(self, index: Tensor, spans: Tensor | None = None) -> Tensor:
+        out, width = self.noise.new_zeros(*index.shape, index.shape[1]), index.shape[1]
+        for target, rows, (first, end) in zip(
+            out, index, [(0, width)] * len(index) if spans is None else spans.tolist(), strict=True
+        ):
+            target[first:end, first:end] = self.block(used := rows[first:end], used)
+        return out
+
     def rough_block(self, rows: Tensor, columns: Tensor) -> Tensor:
         return require_finite(self.kernel(self.X[rows], self.X[columns])).clone()
 
@@ -218,37 +229,41 @@ class StreamedKernel(TiledMatrix):
         return torch.where(above, require_finite(self.kernel(self.X, self.X[index])).T, rows)
 
     def pull_back(self, sensitivity: Sensitivity) -> list[Tensor | None]:
-        """Evaluates each tile again, with a graph that lives only for that tile."""
         totals = KernelGradients(self.kernel, self.X, self.noise, self._wants_X)
-        same: bool | None = None  # whether the kernel gives the same bits with a graph
         with self.in_use():
-            for rows, columns in self.spans():
-                block = totals.evaluate(rows, columns)
-                self._record(rows, columns, entries := block.detach())
-                # The term in R must be rounded as it was in the forward pass, and a graph can change a kernel's path.
-                if isinstance(sensitivity.base, Residual) and (
-                    rows == columns or not same or (rows.start, columns.start) in self._tiles
-                ):
-                    entries = self.block(rows, columns)
-                    if same is None and rows != columns:
-                        same = torch.equal(entries, block)
-                weights = sensitivity.fill(
-                    block.new_empty(block.shape, dtype=sensitivity.dtype), rows, columns, entries
-                )
-                totals.add(block, weights, 1 if rows == columns else 2)
-                if rows == columns:
-                    totals.of_noise[rows] += weights.diagonal()
+            self._pull_back_tiles(sensitivity, totals)
             if isinstance(sensitivity.base, Patches):
-                self._pull_back_patches(sensitivity.base, totals)
+                self._pull_back_cells(sensitivity.base, totals)
+                self._pull_back_pivots(sensitivity.base, totals)
             self.team.add_up(*totals.tensors)
         return totals.result(self.gradient_may_be_nan)
 
-    def _pull_back_patches(self, patches: Patches, totals: KernelGradients) -> None:
-        rank, size = self.team.rank, self.team.size
-        for index, weights in islice(patches.factor.blocks(), rank, None, size):
+    def _pull_back_tiles(self, sensitivity: Sensitivity, totals: KernelGradients) -> None:
+        """Evaluates each tile again, with a graph that lives only for that tile."""
+        same: bool | None = None  # whether the kernel gives the same bits with a graph
+        for rows, columns in self.spans():
+            block = totals.evaluate(rows, columns)
+            self._record(rows, columns, entries := block.detach())
+            # The term in R must be rounded as it was in the forward pass, and a graph can change a kernel's path.
+            if isinstance(sensitivity.base, Residual) and (
+                rows == columns or not same or (rows.start, columns.start) in self._tiles
+            ):
+                entries = self.block(rows, columns)
+                if same is None and rows != columns:
+                    same = torch.equal(entries, block)
+            weights = sensitivity.fill(block.new_empty(block.shape, dtype=sensitivity.dtype), rows, columns, entries)
+            totals.add(block, weights, 1 if rows == columns else 2)
+            if rows == columns:
+                totals.of_noise[rows] += weights.diagonal()
+
+    def _pull_back_cells(self, patches: Patches, totals: KernelGradients) -> None:
+        for index, weights in islice(patches.factor.blocks(), self.team.rank, None, self.team.size):
             gram = weights @ (weights.T * patches.gain)
             totals.add(totals.evaluate(index, index), gram, 1)
             totals.of_noise[index] += gram.diagonal()
+
+    def _pull_back_pivots(self, patches: Patches, totals: KernelGradients) -> None:
+        rank, size = self.team.rank, self.team.size
         step = max(self.tile**2 // max(len(patches.pivots), 1), 1)
         if not len(patches.pivots):
             return

@@ -130,7 +130,7 @@ class BlockFactor:
             spread = out.new_zeros(len(part) * MEMBERS, X.shape[1])
             spread[part._columns] = X[columns].to(out.dtype)
             shares = library.multiply(part.weights, spread.view(len(part), MEMBERS, -1).mT)
-            out += _summed(part.index.flatten(), shares.flatten(0, 1), len(out))
+            out += summed_rows(part.index.flatten(), shares.flatten(0, 1), len(out))
         return out
 
     def add_gram(self, out: Tensor, gain: float) -> None:
@@ -171,7 +171,7 @@ class BlockFactor:
         return [part for level in sorted(waves) for _, part in self[waves[level]].pieces(min(count, n))]
 
 
-def _summed(index: Tensor, values: Tensor, n: int) -> Tensor:
+def summed_rows(index: Tensor, values: Tensor, n: int) -> Tensor:
     """Adds up rows that have the same index, in an order that repeats on every device."""
     out = values.new_zeros(n, values.shape[1])
     return out.index_add_(0, index, values) if values.is_cpu else out.index_put_((index,), values, accumulate=True)

@@ -1,88 +1,153 @@
-"""The RBF and Matern kernels, natively on the CPU. `Stationary` in csrc/cpu/engine.h says what the two ops give."""
+"""Sums of RBF and Matern kernels: tiles, fused passes, and their gradients, natively or by torch.
 
-import copy
+A *table* has a row for each term: its smoothness, its scale, and a rate for each dimension. `KernelTable` in
+csrc/common/stationary.h gives the formulas. Tables and points are float64.
+"""
+
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .backends import overload, run_native
+from .internals import forward_mode_active, transforms_active
 from .products import allocate
-from .rounding import has_cpu_kernels
+from .rounding import F64, U32, has_cpu_kernels
 
-# Past this many, distances cost less by a product.
-_MOST_DIMENSIONS = 64
-
-
-def serves(points: Tensor) -> bool:
-    fits = points.dtype in (torch.float32, torch.float64) and 0 < points.shape[-1] <= _MOST_DIMENSIONS
-    return fits and has_cpu_kernels(points.device)
+SCALE, RATES = 1, slice(2, None)
+# The side of a tile on torch's path.
+_SIDE = 1024
 
 
-class Stationary:
-    """A kernel as a function of two sets of points, with first derivatives. Each entry is rounded once to their dtype.
-
-    Args:
-        nu: Matern's, which is 0.5, 1.5 or 2.5; or inf for the RBF kernel.
-        lengthscales: One for each dimension.
-    """
-
-    def __init__(self, nu: float, lengthscales: Tensor, outputscale: Tensor) -> None:
-        self.smoothness = 0 if math.isinf(nu) else round(2 * nu)
-        self.rates, self.scale = math.sqrt(self.smoothness or 1) / lengthscales.double(), outputscale.double()
-
-    def entries(self, left: Tensor, right: Tensor) -> Tensor:
-        out = allocate(len(left), len(right), dtype=left.dtype, device=left.device)
-        run_native(overload("_stationary"), out, left, right, self.rates, self.smoothness, self.scale.item())
-        return out
-
-    def sums(self, weights: Tensor, left: Tensor, right: Tensor) -> tuple[Tensor, ...]:
-        sums = run_native(overload("_stationary_sums"), weights, left, right, self.rates, self.smoothness)
-        return sums.split([len(self.rates), len(self.rates), 1], 1)
-
-    def __call__(self, left: Tensor, right: Tensor) -> Tensor:
-        if not torch.is_grad_enabled():
-            return self.entries(left, right)
-        return _Tile.apply(copy.copy(self), left, right, self.rates, self.scale)
+def _has_kernels(device: torch.device) -> bool:
+    return has_cpu_kernels(device)
 
 
-def _by_torch(smoothness: int, left: Tensor, right: Tensor, rates: Tensor, scale: Tensor) -> Tensor:
-    """In float64, with derivatives of any order. Where two points meet, a series in the squared distance serves."""
-    squares = sum(
-        ((a[:, None].double() - b) * rate).square() for a, b, rate in zip(left.T, right.T, rates, strict=True)
-    )
-    assert isinstance(squares, Tensor)
-    if not smoothness:
-        return scale * torch.exp(-squares / 2)
-    apart = squares > 1e-200
-    t = torch.where(apart, squares, 1.0).sqrt()
-    far = (1 + t * (smoothness > 1) + t * t * (smoothness > 3) / 3) * torch.exp(-t)
-    return scale * torch.where(
-        apart | squares.isnan(), far + 0 * squares, 1 - squares * {1: 0.0, 3: 0.5, 5: 1 / 6}[smoothness]
-    )
+def by_torch(left: Tensor, right: Tensor, table: Tensor) -> Tensor:
+    """With derivatives of any order. Where two points meet, a series in the squared distance serves."""
+    total = left.new_zeros(())
+    for smoothness, scale, rates in zip(table[:, 0].detach(), table[:, SCALE], table[:, RATES], strict=True):
+        squares = left.new_zeros(*left.shape[:-1], 1) * right.new_zeros(*right.shape[:-2], 1, right.shape[-2])
+        for k, rate in enumerate(rates):
+            squares = squares + ((left[..., :, None, k] - right[..., None, :, k]) * rate).clamp(-1e3, 1e3).square()
+        is_near = squares < 1e-200
+        t = torch.where(is_near, 1.0, squares).sqrt()
+        polynomial = 1 + t * (smoothness > 1) + t * t * (smoothness > 3) / 3
+        far = polynomial * torch.exp(-torch.where(smoothness > 0, t, squares / 2))
+        near = 1 - squares * torch.where(smoothness == 5, 1 / 6, (smoothness != 1) / 2).double()
+        total = total + scale * torch.where(is_near, near, far)
+    return total
 
 
-class _Tile(torch.autograd.Function):
+def tiles(left: Tensor, right: Tensor, table: Tensor, dtype: torch.dtype = F64) -> Tensor:
+    """Between batches of points, of shapes (batch, p, d) and (batch, q, d). It is not differentiable."""
+    if not _has_kernels(left.device):
+        with torch.no_grad():
+            return by_torch(left, right, table).to(dtype)
+    out = allocate(*left.shape[:2], right.shape[1], dtype=dtype if dtype.itemsize >= 4 else F64, device=left.device)
+    run_native(overload("_kernel_tiles"), out, *(x.detach().contiguous() for x in (left, right, table)))
+    return out.to(dtype)
+
+
+def tile_gradients(weights: Tensor, left: Tensor, right: Tensor, table: Tensor, by_points: bool) -> tuple[Tensor, ...]:
+    """Of sum(weights * tiles), by the left points, the right points and the table. The first two only if asked for."""
+    given = [x.detach().contiguous() for x in (left, right, table)]
+    if not _has_kernels(left.device):
+        with torch.enable_grad():
+            return torch.autograd.grad(by_torch(*(x.requires_grad_() for x in given)), given, weights.double())
+    weights = weights if weights.element_size() >= 4 else weights.float()
+    if left.shape[1] >= right.shape[1]:
+        return run_native(overload("_kernel_tile_gradients"), weights, *given, by_points)
+    # The threads share the rows.
+    of_right, of_left, of_table = tile_gradients(weights.mT, right, left, table, by_points)
+    return of_left, of_right, of_table
+
+
+class _Tiles(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, kernel: Stationary, left: Tensor, right: Tensor, *_: Tensor) -> Tensor:
-        ctx.kernel = kernel
-        ctx.save_for_backward(left, right)
-        return kernel.entries(left, right)
+    def forward(ctx: Any, left: Tensor, right: Tensor, table: Tensor, dtype: torch.dtype) -> Tensor:
+        ctx.save_for_backward(left, right, table)
+        return tiles(left, right, table, dtype)
 
     @staticmethod
     def backward(ctx: Any, weights: Tensor) -> tuple[Tensor | None, ...]:
-        kernel, (left, right) = ctx.kernel, ctx.saved_tensors
-        if torch.is_grad_enabled():
-            inputs = (left, right, kernel.rates, kernel.scale)
-            aliases = [x.view_as(x) for x in inputs]
-            wanted = [x for x in aliases if x.requires_grad]
-            gradients = iter(
-                torch.autograd.grad(_by_torch(kernel.smoothness, *aliases), wanted, weights.double(), create_graph=True)
-            )
-            return None, *(next(gradients) if x.requires_grad else None for x in aliases)
-        gaps, squares, plain = kernel.sums(weights, left, right)
-        pull = -kernel.scale * kernel.rates
-        of_left = gaps * (pull * kernel.rates) if ctx.needs_input_grad[1] else None
-        of_right = kernel.sums(weights.T, right, left)[0] * (pull * kernel.rates) if ctx.needs_input_grad[2] else None
-        return None, of_left, of_right, squares.sum(0) * pull, plain.sum()
+        wanted = ctx.needs_input_grad[:3]
+        if not torch.is_grad_enabled():
+            left, right, table = ctx.saved_tensors
+            gradients = tile_gradients(weights, left, right, table, wanted[0] or wanted[1])
+            return *(
+                gradient if is_wanted else None for gradient, is_wanted in zip(gradients, wanted, strict=True)
+            ), None
+        # Aliases, so that no path is counted twice where one input was computed from another.
+        aliases = [x.view_as(x) for x in ctx.saved_tensors]
+        inputs = [x for x, is_wanted in zip(aliases, wanted, strict=True) if is_wanted]
+        each = iter(torch.autograd.grad(by_torch(*aliases), inputs, weights.double(), create_graph=True))
+        return *(next(each) if is_wanted else None for is_wanted in wanted), None
+
+
+def entries(left: Tensor, right: Tensor, table: Tensor, dtype: torch.dtype = F64) -> Tensor:
+    """For points of any dtype and batch shape. It is differentiable to any order, and under any transform."""
+    left, right = left.double(), right.double()
+    if torch.compiler.is_compiling() or transforms_active() or forward_mode_active() or not left.shape[-1]:
+        return by_torch(left, right, table).to(dtype)
+    if left.dim() == right.dim() == 2:
+        return _Tiles.apply(left[None], right[None], table, dtype)[0]
+    batch = torch.broadcast_shapes(left.shape[:-2], right.shape[:-2])
+    left, right = (x.expand(*batch, -1, -1).reshape(math.prod(batch), *x.shape[-2:]) for x in (left, right))
+    return _Tiles.apply(left, right, table, dtype).view(*batch, left.shape[1], right.shape[1])
+
+
+def _bands(n: int) -> Iterator[slice]:
+    return (slice(start, start + _SIDE) for start in range(0, n, _SIDE))
+
+
+def fused_pass(left: Tensor, right: Tensor | None, table: Tensor, vectors: Tensor) -> Tensor:
+    """K(left, right) times vectors, in their dtype. With no `right`, K is that of `left` with itself."""
+    count, columns = vectors.shape[1], left if right is None else right
+    if _has_kernels(left.device):
+        wide = torch.nn.functional.pad(vectors, (0, -count % (64 // vectors.element_size()))).contiguous()
+        given = (x if x is None else x.contiguous() for x in (left, right, table))
+        return run_native(overload("_fused_pass"), *given, wide)[:, :count]
+    out = vectors.new_zeros(len(left), count, dtype=F64)
+    for rows in _bands(len(left)):
+        for part in _bands(len(columns) if right is not None else min(rows.stop, len(left))):
+            tile = tiles(left[None, rows], columns[None, part], table)[0]
+            out[rows] += tile @ vectors[part].double()
+            if right is None and part != rows:
+                out[part] += tile.T @ vectors[rows].double()
+    return out.to(vectors.dtype)
+
+
+def fused_gradients(X: Tensor, table: Tensor, left: Tensor, right: Tensor, by_points: bool) -> tuple[Tensor, Tensor]:
+    """Of the sum of K(X, X) times left right^T + right left^T: by the points, if asked for, and by the table."""
+    if _has_kernels(X.device):
+        return run_native(overload("_fused_gradients"), *(x.contiguous() for x in (X, table, left, right)), by_points)
+    of_points, of_table = torch.zeros_like(X), torch.zeros_like(table)
+    for rows in _bands(len(X)):
+        for part in _bands(min(rows.stop, len(X))):
+            weights = (left[rows] @ right[part].T + right[rows] @ left[part].T) * (1 if part == rows else 2)
+            of_rows, of_part, more = tile_gradients(weights[None], X[None, rows], X[None, part], table, True)
+            of_points[rows] += of_rows[0]
+            of_points[part] += of_part[0]
+            of_table += more
+    return of_points, of_table
+
+
+def fused_roundings(n: int, device: torch.device) -> float:
+    """Of each sum in a float64 `fused_pass`: runs of 48 terms, the runs of a tile, and the tiles."""
+    if not has_cpu_kernels(device):
+        return n + 8
+    side = 48 * min(12, -(-n // (32 * 48)))
+    return 48 + side / 48 + 2 * n / side + 8
+
+
+def float32_entry_error(reach: float, dimensions: int) -> float:
+    """Bounds the error of an entry in a float32 `fused_pass`, as a share of the kernel's variance.
+
+    `reach` bounds each point's distance from the origin, in units of 1 / rate. Rounding the two points moves their
+    distance t by 2u reach, and the arithmetic by (dimensions / 2 + 4) u t. Every profile has a slope of at most 1, and
+    t times that slope is under 1. The exponential and the polynomial take 8 roundings more.
+    """
+    return U32 * (2 * reach + dimensions / 2 + 12)

@@ -5,16 +5,16 @@ gains a steady share of that, so the gains so far show the rest.
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import pairwise
 
 import torch
 from torch import Tensor
 
 from ..common import tuning
-from ..linalg.cells import Correlations, Layout
+from ..linalg.cells import Layout
 from ..linalg.certificate import FloorSuspect
-from ..linalg.neighbour_search import empty_factor, ranked_neighbours
+from ..linalg.neighbour_search import empty_factor, nearness_of, ranked_neighbours
 from ..linalg.pivoted_cholesky import PivotedCholesky
 from ..linalg.vecchia import VecchiaFactor, conditioned, low_rank_of
 from ..matrices.floors import with_unit_floor
@@ -46,7 +46,7 @@ class Survey:
     gaps: list[float]
     remaining: float
     factor: VecchiaFactor | None = None
-    _ranked: list[Tensor] = field(default_factory=list)
+    _ranked: Tensor | None = None
     _searched: int = 0
 
     def variance(self, neighbours: int) -> float:
@@ -64,16 +64,15 @@ class Survey:
         if not self.factor or (self.factor.rank, self.factor.U.neighbours) != (self.pivots.rank, neighbours):
             self.factor, n = None, self.pivots.system.n
             if self.layout.size != n - self.pivots.rank:
-                self.layout, self._searched = Layout.of(self.layout.correlations, n, self.pivots.indices), 0
+                self.layout, self._searched = Layout.of(self.layout.nearness, n, self.pivots.indices), 0
             if self._searched < neighbours:
                 # A few to spare cost little, and save a second search.
                 layout, self._searched = (
                     self.layout,
                     max(neighbours, min(neighbours * 3 // 2, tuning.MOST_SPARE_NEIGHBOURS)),
                 )
-                self._ranked = [
-                    rows for group in layout.groups for rows in ranked_neighbours(layout, group, self._searched)
-                ]
+                self._ranked = ranked_neighbours(layout, None, self._searched)
+            assert self._ranked is not None
             self.factor = VecchiaFactor(self.pivots, self.layout, self._ranked, neighbours)
         return self.factor
 
@@ -87,9 +86,9 @@ def survey(problem: Problem) -> Survey:
             pivots.grow(rank - pivots.rank)
     if pivots.remaining.min() < -0.25:
         raise FloorSuspect
-    layout = Layout.of(Correlations(problem.tiled, problem.floor), n, pivots.indices)
+    layout = Layout.of(nearness_of(problem.tiled, problem.floor), n, pivots.indices)
     cells, L = layout.sample(tuning.SURVEYED_CELLS), low_rank_of(pivots)
-    ranked, logs = list(ranked_neighbours(layout, cells, 256)), []
+    ranked, logs = ranked_neighbours(layout, cells, 256), []
     for count in (32, 64, 128, 256):
         U = conditioned(pivots, L, empty_factor(layout, cells, ranked, count))
         by_cell = U.diagonal().log().tensor_split(U.starts[1:-1])

@@ -33,12 +33,18 @@ class Conditioned:
     """Make one with `of`. It gives gradients by the new points, and by nothing else."""
 
     def __init__(
-        self, matrix: StreamedKernel, y: Tensor, state: list[Any], options: Options, accuracy: Accuracy
+        self,
+        matrix: StreamedKernel,
+        y: Tensor,
+        state: list[Any],
+        options: Options,
+        accuracy: Accuracy,
+        dtype: torch.dtype,
     ) -> None:
         if not y.isfinite().all():
             raise NumericalError("y holds a NaN or an infinity. Leave those rows out, of y and of the covariance.")
         self._matrix, self._options, self._state, self._outputs = matrix, options, Fingerprint(state), y.shape[:-1]
-        self._dtype = torch.promote_types(matrix.kernel.dtype, torch.float32)
+        self._dtype = dtype
         self._predictor = predictor_for(matrix, y.reshape(-1, matrix.n).T, options, accuracy)
 
     @classmethod
@@ -58,16 +64,16 @@ class Conditioned:
             matrix = source.build(source.tensors[0].clone(), *source.tensors[1:], jitter=options.jitter)
             assert isinstance(matrix, StreamedKernel)
             matrix.progress = Progress(options.progress)
-            y, bindings = as_vectors(y, "y", source), matrix.kernel.function.tracked.bindings
-            with bindings.restored():
+            y = as_vectors(y, "y", source)
+            with matrix.kernel.restored():
                 rows = matrix.kernel(matrix.X[:: -(-matrix.n // _WITNESSES)], matrix.X)
-            state = [y, matrix.X, matrix.noise, rows, *bindings.contents()]
-            if earlier and earlier[-1]._state.matches(state):
+            state = [y, matrix.X, matrix.noise, rows, *matrix.kernel.contents()]
+            if earlier and type(earlier[-1]._matrix) is type(matrix) and earlier[-1]._state.matches(state):
                 known = earlier.pop()
-                known._matrix.kernel = known._matrix.kernel.rebound(matrix.kernel.function.tracked)
+                known._matrix.kernel = known._matrix.kernel.rebound(matrix.kernel)
                 return known
             del earlier[-1:]  # Its memory is free before the next is made.
-            return cls(matrix, y, state, options, accuracy)
+            return cls(matrix, y, state, options, accuracy, source.dtype)
 
     @contextmanager
     def _working(self) -> Iterator[None]:
@@ -77,7 +83,10 @@ class Conditioned:
 
     def marginals(self, new: Tensor) -> tuple[Tensor, Tensor]:
         """The mean, of shape (..., m), and the variance, of shape (m,)."""
-        tracked, points = new.requires_grad and torch.is_grad_enabled(), new.detach()
+        tracked, points = (
+            new.requires_grad and torch.is_grad_enabled(),
+            new.detach().reshape(len(new), *self._matrix.X.shape[1:]),
+        )
         with self._working():
             mean, variance, of_variance = self._predictor.marginals(points, tracked)
             values = torch.cat([mean.T, variance.clamp_min(0)[None]])
@@ -90,6 +99,7 @@ class Conditioned:
                     else values.new_zeros(len(values), *new.shape)
                 )
         if tracked:
+            slopes = slopes.view(len(values), *new.shape)
             values = WithGradient.apply(new, values, partial(torch.einsum, "op...,op->p...", slopes))
         values = values.to(self._dtype)
         return values[:-1].reshape(*self._outputs, len(new)), values[-1]
@@ -106,7 +116,10 @@ class Conditioned:
     def _covariance(self, groups: Tensor) -> Tensor:
         """K** - K*^T V - V^T K* + V^T A V, which is never less than the exact one, in any direction."""
         (count, m), matrix, step = groups.shape[:2], self._matrix, self._predictor.step
-        tracked, points = groups.requires_grad and torch.is_grad_enabled(), groups.detach().flatten(0, 1)
+        tracked, points = (
+            groups.requires_grad and torch.is_grad_enabled(),
+            groups.detach().reshape(-1, *matrix.X.shape[1:]),
+        )
 
         def within_groups(whole: Tensor) -> Tensor:
             return whole.reshape(count, m, count, m).diagonal(0, 0, 2).permute(2, 0, 1).double()

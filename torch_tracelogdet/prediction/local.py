@@ -6,9 +6,10 @@ That is the exact posterior given some of the data, so its variance is never too
 import torch
 from torch import Tensor
 
-from ..linalg.neighbour_search import neighbours_of_points
+from ..linalg.neighbour_search import neighbours_by_covariance, neighbours_by_position
 from ..linalg.vecchia import VecchiaFactor
 from ..matrices.dense import indefinite_error
+from ..matrices.native import NativeMatrix
 from ..matrices.streamed import StreamedKernel
 from ..ops.products import times_transpose
 from .points import cross_covariance, prior_variance
@@ -34,26 +35,38 @@ class Neighbourhoods:
         step: int,
     ) -> None:
         self._F, self._matrix, self._corrections = F, matrix, corrections
+        if isinstance(matrix, NativeMatrix) and F.layout.tree:
+            self._ranked = neighbours_by_position(F.layout, matrix.coordinates_of(new), most)
+            self._products, at_pivots = matrix.cross_product(new, vectors), matrix.kernel(new, matrix.X[F.pivots])
+            parts = zip(new.split(step), self._ranked.split(step), strict=True)
+            self._near = torch.cat([matrix.cross_blocks(*part) for part in parts])
+        else:
+            at_pivots = self._from_covariances(new, most, vectors, step)
+        self._triangle = F.L[F.pivots]
+        self._along = torch.linalg.solve_triangular(self._triangle, at_pivots.T, upper=False).T
+        self.prior = prior_variance(matrix, new)
+
+    def _from_covariances(self, new: Tensor, most: int, vectors: Tensor, step: int) -> Tensor:
+        """Evaluates every point with every row, and returns the entries at the pivots."""
+        F = self._F
         # Results get their room first. Small pieces, kept between large ones that are freed, would split the heap's
         # holes until it had grown to hold every cross-covariance.
         self._products, self._near, at_pivots = (
             vectors.new_empty(len(new), k) for k in (vectors.shape[1], most, F.rank)
         )
         self._ranked = F.pivots.new_empty(len(new), most)
-        for start in matrix.progress.over(range(0, len(new), step)):
+        for start in self._matrix.progress.over(range(0, len(new), step)):
             points = slice(start, start + step)
-            cross = cross_covariance(matrix, new[points])
+            cross = cross_covariance(self._matrix, new[points])
             self._products[points], at_pivots[points] = times_transpose(cross, vectors.T), cross[:, F.pivots]
-            self._ranked[points] = neighbours_of_points(F.layout, cross, most)
+            self._ranked[points] = neighbours_by_covariance(F.layout, cross, most)
             self._near[points] = cross.gather(1, self._ranked[points])
-        self._triangle = F.L[F.pivots]
-        self._along = torch.linalg.solve_triangular(self._triangle, at_pivots.T, upper=False).T
-        self.prior = prior_variance(matrix, new)
+        return at_pivots
 
     def _condition(self, points: Tensor, count: int) -> tuple[Tensor, Tensor]:
         index, along = self._ranked[points, :count], self._along[points, :, None]
         known = self._F.L[index]
-        C = torch.stack([self._matrix.block(rows, rows) for rows in index]).baddbmm_(known, known.mT, alpha=-1)
+        C = self._matrix.blocks(index).baddbmm_(known, known.mT, alpha=-1)
         factor, failed = torch.linalg.cholesky_ex(C)
         if failed.any():
             raise indefinite_error("the rows near a new point have no Cholesky factor", ())

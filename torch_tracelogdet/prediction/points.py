@@ -59,7 +59,7 @@ def cross_covariance(matrix: StreamedKernel, new: Tensor) -> Tensor:
 
 
 def prior_variance(matrix: StreamedKernel, new: Tensor) -> Tensor:
-    return torch.cat([matrix.kernel(part, part).diagonal().double() for part in new.split(128)])
+    return matrix.kernel.variances(new).clone()
 
 
 def _gradient(values: Tensor, leaf: Tensor, factors: Tensor) -> Tensor | float:

@@ -13,9 +13,11 @@
 #include "cpu/kernels/mixed.h"
 #include "cpu/kernels/neighbours.h"
 #include "cpu/kernels/stationary.h"
+#include "cpu/kernels/kernel_tiles.h"
+#include "cpu/kernels/fused_pass.h"
 // clang-format on
 
 constexpr Kernels table(const char* name, void (*product)(const Product&)) {
   return {name,  product, trace_product, inspect,        gemm,         factor,   factor_mixed, mirror,
-          apply, spin,    condition,     factor_product, inverse_mass, add_gram, stationary};
+          apply, spin,    condition,     factor_product, inverse_mass, add_gram, kernel_tiles, kernel_tile_gradients, fused_pass, fused_gradients};
 }

@@ -1,127 +1,202 @@
-// Tiles of the RBF and Matern kernels, and their gradients. All is in float64, from the points' own differences, so
-// nothing cancels and a tile has the same bits whichever way round it is asked for.
+// Blocks of the RBF and Matern kernels, and their gradients. `KernelTable` in engine.h defines the kernels.
+//
+// Distances come from the points' own differences, so nothing cancels. Every entry takes the same instructions, so its
+// bits depend neither on the block that it is in nor on which way round it is asked for.
 
-// The columns that are taken at a time. Their coordinates stay in a near cache while a band of rows meets them.
-constexpr int64_t kAcross = 128, kDown = 16;
-using Doubles = Vector<double>;
+template <class Real>
+struct alignas(64) Entries {
+  Real at[kBlock * kBlock];
+};
 
-// exp(-t) for t >= 0, to a few roundings. Past kFar it is 0, and a NaN stays one.
-constexpr double kFar = 700;
-inline Doubles decay(Doubles t) {
-  // Adding this leaves the nearest integer in the low bits.
-  constexpr double shift = 0x1.8p52;
-  const Doubles rounded = t * -1.4426950408889634 + shift, k = rounded - shift;
-  // Log 2 comes in two parts, and the first has so few bits that its product is exact.
-  const Doubles r = (k * -0x1.62e42feep-1 - t) - k * 0x1.a39ef35793c76p-33, q = r * r;
-  // Taylor's series to the 13th power, for |r| < 0.35, in two halves that do not wait for each other.
-  const Doubles even =
-      (((((q * (1. / 479001600) + 1. / 3628800) * q + 1. / 40320) * q + 1. / 720) * q + 1. / 24) * q + 0.5) * q;
-  const Doubles odd =
-      (((((q * (1. / 6227020800) + 1. / 39916800) * q + 1. / 362880) * q + 1. / 5040) * q + 1. / 120) * q + 1. / 6) * q;
-  const Vector<uint64_t> power = (load<Vector<uint64_t>>(&rounded) + 1023) << 52;
-  const Doubles value = ((odd * r + even + r) + 1) * load<Doubles>(&power);
-  return t >= kFar ? Doubles{} : value;
-}
-
-// Turns squared distances s into the kernel k(s), and writes -2 dk/ds beside them if that is wanted.
-template <int kSmoothness, bool kSlopes>
-inline void profile(double* __restrict values, double* __restrict slopes, int64_t count) {
-  for (int64_t j = 0; j < count; ++j) values[j] = kSmoothness ? __builtin_sqrt(values[j]) : values[j] / 2;
-  for (int64_t j = 0; j < count; j += kLanes<double>) {
-    Doubles t = load<Doubles>(values + j);
-    t = t >= kFar ? Doubles{} + kFar : t;
-    const Doubles e = decay(t), once = (t + 1) * e;
-    store(values + j, kSmoothness < 3 ? e : kSmoothness == 3 ? once : once + t * t * (1. / 3) * e);
-    if (!kSlopes) continue;
-    // The roughest kernel has a corner where two points meet. Its slope there is taken as 0.
-    if (kSmoothness == 1) store(slopes + j, t == 0 ? Doubles{} : e / t);
-    if (kSmoothness != 1) store(slopes + j, kSmoothness == 5 ? once * (1. / 3) : e);
+// Up to kBlock points, a dimension to a row. Spare places repeat the first point.
+template <class Real>
+inline void pack_points(const double* points, int64_t count, int64_t d, Real* packed) {
+  for (int64_t k = 0; k < d; ++k) {
+    for (int64_t j = 0; j < kBlock; ++j) packed[k * kBlock + j] = points[(j < count ? j : 0) * d + k];
   }
 }
 
-// One row against `count` columns, which is a whole number of groups of four vectors.
-template <bool kSlopes>
-inline void kernel_row(const Stationary& job, const double* point, const double* columns, int64_t count, double* values,
-                       double* slopes) {
-  constexpr int lanes = kLanes<double>;
-  for (int64_t j = 0; j < count; j += 4 * lanes) {
-    Doubles sums[4] = {};
-    for (int64_t d = 0; d < job.dimensions; ++d) {
-#pragma GCC unroll 4
-      for (int v = 0; v < 4; ++v) {
-        const Doubles z = (point[d] - load<Doubles>(columns + d * kAcross + j + v * lanes)) * job.rates[d];
-        sums[v] += z * z;
-      }
-    }
-    for (int v = 0; v < 4; ++v) store(values + j + v * lanes, sums[v]);
-  }
-  if (job.smoothness == 0) profile<0, kSlopes>(values, slopes, count);
-  if (job.smoothness == 1) profile<1, kSlopes>(values, slopes, count);
-  if (job.smoothness == 3) profile<3, kSlopes>(values, slopes, count);
-  if (job.smoothness == 5) profile<5, kSlopes>(values, slopes, count);
-}
-
-// Adds one row's sums, given its weights. They are kept lane by lane, so their order is fixed.
-inline void add_row_sums(const Stationary& job, const double* point, const double* columns, int64_t count,
-                         const double* values, double* slopes, const double* weights, double* sums) {
-  constexpr int lanes = kLanes<double>;
-  const auto add = [&](int64_t which, Doubles term) {
-    store(sums + which * lanes, load<Doubles>(sums + which * lanes) + term);
-  };
-  Doubles plain = {};
-  for (int64_t j = 0; j < count; j += lanes) {
-    plain += load<Doubles>(weights + j) * load<Doubles>(values + j);
-    store(slopes + j, load<Doubles>(weights + j) * load<Doubles>(slopes + j));
-  }
-  add(2 * job.dimensions, plain);
-  for (int64_t d = 0; d < job.dimensions; ++d) {
-    Doubles first[2] = {}, second[2] = {};
-    for (int64_t j = 0; j < count; j += 2 * lanes) {
-#pragma GCC unroll 2
-      for (int v = 0; v < 2; ++v) {
-        const Doubles gap = point[d] - load<Doubles>(columns + d * kAcross + j + v * lanes);
-        const Doubles term = gap * load<Doubles>(slopes + j + v * lanes);
-        first[v] += term, second[v] += term * gap;
-      }
-    }
-    add(d, first[0] + first[1]), add(job.dimensions + d, second[0] + second[1]);
-  }
-}
-
-void stationary(const Stationary& job) {
-  constexpr int64_t lanes = kLanes<double>;
-  const int64_t d = job.dimensions, chunks = divide_up(job.cols, kAcross), terms = job.sums ? 2 * d + 1 : 0;
-  // A row's sums belong to one task. Entries do not, so a tile of few rows is also cut across.
-  const int64_t run = job.sums ? chunks : 16, runs = divide_up(chunks, run);
-  parallel(divide_up(job.rows, kDown) * runs, [&](int64_t task) {
-    const FlushSubnormals flush;
-    const int64_t first = task / runs * kDown, rows = smaller(kDown, job.rows - first), start = task % runs * run;
-    const size_t bytes = ((d + 2 + kDown) * kAcross + kDown * (terms * lanes + d)) * sizeof(double);
-    const Buffer buffer(bytes);
-    double *columns = static_cast<double*>(buffer.data()), *values = columns + d * kAcross, *slopes = values + kAcross,
-           *weights = slopes + kAcross, *sums = weights + kDown * kAcross, *points = sums + kDown * terms * lanes;
-    memset(sums, 0, kDown * terms * lanes * sizeof(double));
-    copy_view(from(job.left, first, 0), rows, d, points, d);
-    for (int64_t col = start * kAcross; col < smaller(job.cols, (start + run) * kAcross); col += kAcross) {
-      const int64_t cols = smaller(kAcross, job.cols - col), count = divide_up(cols, 4 * lanes) * 4 * lanes;
-      if (cols < count) memset(columns, 0, (d + 2 + kDown) * kAcross * sizeof(double));
-      copy_view(transposed(from(job.right, col, 0)), d, cols, columns, kAcross);
-      if (job.sums) copy_view(from(job.tile, first, col), rows, cols, weights, kAcross);
-      for (int64_t i = 0; i < rows; ++i) {
-        const double* point = points + i * d;
-        if (job.sums) {
-          kernel_row<true>(job, point, columns, count, values, slopes);
-          add_row_sums(job, point, columns, count, values, slopes, weights + i * kAcross, sums + i * terms * lanes);
-          continue;
+template <class Real>
+inline void squared_distances(const Real* down, const Real* across, const double* rates, int64_t d, int64_t rows,
+                              Real* out) {
+  constexpr int lanes = kLanes<Real>;
+  for (int64_t i = 0; i < rows; i += 2) {
+    for (int j = 0; j < kBlock; j += 3 * lanes) {
+      Vector<Real> sums[2][3] = {};
+      for (int64_t k = 0; k < d; ++k) {
+        const Real rate = rates[k];
+#pragma GCC unroll 6
+        for (int v = 0; v < 6; ++v) {
+          const Vector<Real> column = load<Vector<Real>>(across + k * kBlock + j + v % 3 * lanes);
+          const Vector<Real> z = (down[k * kBlock + i + v / 3] - column) * rate;
+          sums[v / 3][v % 3] += z * z;
         }
-        kernel_row<false>(job, point, columns, count, values, slopes);
-        const View out = from(job.tile, first + i, col);
-        const double scale = job.scale;
-        for (int64_t j = 0; out.is_double && j < cols; ++j) static_cast<double*>(out.data)[j] = scale * values[j];
-        for (int64_t j = 0; !out.is_double && j < cols; ++j) static_cast<float*>(out.data)[j] = scale * values[j];
+      }
+#pragma GCC unroll 6
+      for (int v = 0; v < 6; ++v) store(out + (i + v / 3) * kBlock + j + v % 3 * lanes, sums[v / 3][v % 3]);
+    }
+  }
+}
+
+template <class V>
+inline V root(V x) {
+  constexpr bool wide = sizeof(x[0]) == 8;
+  if constexpr (sizeof(V) == 32 && wide) {
+    return (V)_mm256_sqrt_pd((__m256d)x);
+  } else if constexpr (sizeof(V) == 32) {
+    return (V)_mm256_sqrt_ps((__m256)x);
+  } else {
+#ifdef TLD_EMULATE_AVX512
+    for (unsigned lane = 0; lane < sizeof(V) / sizeof(x[0]); ++lane) x[lane] = sqrt(x[lane]);
+    return x;
+#else
+    if constexpr (wide) {
+      return (V)_mm512_sqrt_pd((__m512d)x);
+    } else {
+      return (V)_mm512_sqrt_ps((__m512)x);
+    }
+#endif
+  }
+}
+
+// Where the power of two in exp(-t) has an exponent field of 0, so that the result is exactly 0.
+template <class Real>
+constexpr Real kFar = sizeof(Real) == 8 ? 709.09 : 88.03;
+// The vectors that go through the exponential side by side, since each of its steps waits for the last.
+constexpr int kAbreast = 3;
+#define TLD_EACH(v) _Pragma("GCC unroll 3") for (int v = 0; v < kAbreast; ++v)
+
+// exp(-t) for 0 <= t <= kFar, to a few roundings. A NaN stays one.
+template <class Real>
+inline __attribute__((always_inline)) void decay(const Real* t, Vector<Real> (&e)[kAbreast]) {
+  constexpr bool wide = sizeof(Real) == 8;
+  using Bits = Vector<std::conditional_t<wide, uint64_t, uint32_t>>;
+  // Adding this leaves the nearest integer in the low bits, with the exponent's bias.
+  constexpr Real shift = wide ? 0x1.8p52 + 1023 : 0x1.8p23 + 127;
+  // Log 2 comes in two parts, and the first has so few bits that its product is exact.
+  constexpr Real head = wide ? 0x1.62e42feep-1 : 0x1.62e4p-1, tail = wide ? 0x1.a39ef35793c76p-33 : 0x1.7f7d1cp-20;
+  constexpr double series[] = {1.,           1.,            1. / 2,         1. / 6,         1. / 24,
+                               1. / 120,     1. / 720,      1. / 5040,      1. / 40320,     1. / 362880,
+                               1. / 3628800, 1. / 39916800, 1. / 479001600, 1. / 6227020800};
+  constexpr int degree = wide ? 13 : 7;  // of Taylor's series, for |r| < 0.35
+  Vector<Real> rounded[kAbreast], r[kAbreast];
+  TLD_EACH(v) {
+    const Vector<Real> x = load<Vector<Real>>(t + v * kLanes<Real>);
+    rounded[v] = x * Real(-1.4426950408889634) + shift;
+    const Vector<Real> k = rounded[v] - shift;
+    r[v] = (k * -head - x) - k * tail;
+    e[v] = r[v] * Real(series[degree]) + Real(series[degree - 1]);
+  }
+#pragma GCC unroll 12
+  for (int power = degree - 2; power >= 0; --power) TLD_EACH(v) e[v] = e[v] * r[v] + Real(series[power]);
+  TLD_EACH(v) e[v] *= (Vector<Real>)((Bits)rounded[v] << (wide ? 52 : 23));
+}
+
+// Turns squared distances s into gain k(s), and writes -2 dk/ds beside them if that is wanted.
+template <int kSmoothness, bool kSlopes, class Real>
+__attribute__((noinline)) void profile(Real* __restrict values, Real* __restrict slopes, int64_t count, Real gain) {
+  constexpr int lanes = kLanes<Real>, step = kAbreast * lanes;
+  const auto prepare = [&](int64_t j) __attribute__((always_inline)) {
+    TLD_EACH(v) {
+      const Vector<Real> s = load<Vector<Real>>(values + j + v * lanes), t = kSmoothness ? root(s) : s * Real(0.5);
+      store(values + j + v * lanes, kFar<Real> < t ? Vector<Real>{} + kFar<Real> : t);
+    }
+  };
+  prepare(0);
+  for (int64_t j = 0; j < count; j += step) {
+    if (j + step < count) prepare(j + step);  // The roots have a unit of their own, and run beside the series.
+    Vector<Real> e[kAbreast];
+    decay(values + j, e);
+    TLD_EACH(v) {
+      const Vector<Real> t = load<Vector<Real>>(values + j + v * lanes), once = t * e[v] + e[v];
+      const Vector<Real> k = kSmoothness < 3 ? e[v] : kSmoothness == 3 ? once : once + t * t * Real(1. / 3) * e[v];
+      store(values + j + v * lanes, k * gain);
+      if (!kSlopes) continue;
+      // The roughest kernel has a corner where two points meet. Its slope there is taken as 0.
+      if (kSmoothness == 1) store(slopes + j + v * lanes, t == 0 ? Vector<Real>{} : e[v] / t);
+      if (kSmoothness != 1) store(slopes + j + v * lanes, kSmoothness == 5 ? once * Real(1. / 3) : e[v]);
+    }
+  }
+}
+
+template <bool kSlopes, class Real>
+inline void term_block(const double* term, int64_t d, const Real* down, const Real* across, int64_t rows, Real gain,
+                       Real* values, Real* slopes) {
+  squared_distances(down, across, term + kRates, d, rows, values);
+  if (term[kSmoothnessOf] == 0) profile<0, kSlopes>(values, slopes, rows * kBlock, gain);
+  if (term[kSmoothnessOf] == 1) profile<1, kSlopes>(values, slopes, rows * kBlock, gain);
+  if (term[kSmoothnessOf] == 3) profile<3, kSlopes>(values, slopes, rows * kBlock, gain);
+  if (term[kSmoothnessOf] == 5) profile<5, kSlopes>(values, slopes, rows * kBlock, gain);
+}
+
+// The first `rows` rows of a block, between packed points.
+template <class Real>
+__attribute__((noinline)) void kernel_block(const KernelTable& table, const Real* down, const Real* across,
+                                            int64_t rows, Real* out) {
+  Entries<Real> other;
+  for (int64_t t = 0; t < table.terms; ++t) {
+    const double* term = table.term(t);
+    term_block<false, Real>(term, table.dimensions, down, across, rows, term[kScaleOf], t ? other.at : out, nullptr);
+    for (int64_t i = 0; t && i < rows * kBlock; ++i) out[i] += other.at[i];
+  }
+}
+
+// Where a block's gradients are added. The points' may both be null.
+struct BlockGradients {
+  double *of_table, *of_down, *of_across;
+};
+
+template <bool kPoints>
+inline double reduce_dimension(const double* down, const double* across, const double* g, int64_t rows,
+                               double* by_row, double* by_column) {
+  constexpr int lanes = kLanes<double>;
+  Vector<double> squares[kAbreast] = {}, row_sums[kBlock];
+  for (int j = 0; j < kBlock; j += kAbreast * lanes) {
+    Vector<double> column[kAbreast], sums[kAbreast] = {};
+    TLD_EACH(v) column[v] = load<Vector<double>>(across + j + v * lanes);
+    for (int64_t i = 0; i < rows; ++i) {
+      Vector<double> term[kAbreast];
+      TLD_EACH(v) {
+        const Vector<double> gap = down[i] - column[v];
+        term[v] = gap * load<Vector<double>>(g + i * kBlock + j + v * lanes);
+        squares[v] += term[v] * gap;
+        if (kPoints) sums[v] += term[v];
+      }
+      if (kPoints) row_sums[i] = (j ? row_sums[i] : Vector<double>{}) + (term[0] + term[1] + term[2]);
+    }
+    if (kPoints) TLD_EACH(v) store(by_column + j + v * lanes, sums[v]);
+  }
+  for (int64_t i = 0; kPoints && i < rows; ++i) by_row[i] = total<double>(row_sums[i]);
+  return total<double>(squares[0] + squares[1] + squares[2]);
+}
+
+// Adds the gradients of gain sum(weights * block). The weights are zero past `cols`.
+__attribute__((noinline)) void block_gradients(const KernelTable& table, const double* down, const double* across,
+                                               int64_t rows, int64_t cols, const double* weights, double gain,
+                                               BlockGradients out) {
+  constexpr int lanes = kLanes<double>;
+  const int64_t d = table.dimensions;
+  Block values, slopes;
+  for (int64_t t = 0; t < table.terms; ++t) {
+    const double* term = table.term(t);
+    double *of_term = out.of_table + (term - table.numbers), by_row[kBlock], by_column[kBlock];
+    term_block<true>(term, d, down, across, rows, 1.0, values.at, slopes.at);
+    Vector<double> plain[kAbreast] = {};
+    for (int64_t j = 0; j < rows * kBlock; j += kAbreast * lanes) {
+      TLD_EACH(v) {
+        const Vector<double> weight = load<Vector<double>>(weights + j + v * lanes);
+        plain[v] += weight * load<Vector<double>>(values.at + j + v * lanes);
+        store(slopes.at + j + v * lanes, weight * load<Vector<double>>(slopes.at + j + v * lanes));
       }
     }
-    for (int64_t i = 0; i < rows * terms; ++i)
-      job.sums[first * terms + i] = total<double>(load<Doubles>(sums + i * lanes));
-  });
+    of_term[kScaleOf] += gain * total<double>(plain[0] + plain[1] + plain[2]);
+    for (int64_t k = 0; k < d; ++k) {
+      const double rate = term[kRates + k], pull = gain * term[kScaleOf] * rate;
+      const auto reduce = out.of_down ? reduce_dimension<true> : reduce_dimension<false>;
+      of_term[kRates + k] -= pull * reduce(down + k * kBlock, across + k * kBlock, slopes.at, rows, by_row, by_column);
+      for (int64_t i = 0; out.of_down && i < rows; ++i) out.of_down[i * d + k] -= pull * by_row[i] * rate;
+      for (int64_t j = 0; out.of_down && j < cols; ++j) out.of_across[j * d + k] += pull * by_column[j] * rate;
+    }
+  }
 }
+#undef TLD_EACH

@@ -72,7 +72,7 @@ class Density:
         system, random = pivots.system, private_stream("density")
         signs = random_signs(system.n + P.rank, tuning.DENSITY_PROBES, random, system.device)
         probes = torch.addmm(signs[: system.n], pivots.factor, signs[system.n :])
-        steps = islice(conjugate_gradients(system.matmul, P.apply, probes, checked=False), tuning.DENSITY_STEPS)
+        steps = islice(conjugate_gradients(system.rough_matmul, P.apply, probes, checked=False), tuning.DENSITY_STEPS)
         numbers = torch.stack([torch.cat([step.length, step.turn, step.is_sound]) for step in steps], -1)
         lengths, turns, are_sound = numbers.cpu().numpy()
         # A column that has been solved to rounding takes no further step.

@@ -134,7 +134,7 @@ def deflate(
     if not P.usable:
         return None
     density, margin = Density.probe(pivots, P), rounding_margin(system)
-    if density.least < 1 - margin / 2 - 16 * P.slack:
+    if density.least < 1 - margin / 2 - 16 * P.slack - 4 * system.matrix.rough_error:
         raise FloorSuspect
     roughness = density.best_slope(pivots, options)[1]
     if roughness > 1 and not insist:

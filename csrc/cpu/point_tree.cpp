@@ -1,0 +1,238 @@
+#include "cpu/point_tree.h"
+
+#include <algorithm>
+#include <numeric>
+#include <vector>
+
+#include "cpu/engine.h"
+
+namespace tld {
+namespace {
+
+// These were tuned on the spatial and the slow cases, against the variance that the search by correlations leaves.
+constexpr int64_t kCandidates = 3;                   // for each neighbour, found from the cell's centre
+constexpr int64_t kScanned = 16, kLeastScan = 6144;  // A search stops after so many points for each, or so many in all.
+constexpr int kDirectionSteps = 3;                   // of the power method, for the direction that a node is cut across
+
+using Near = std::pair<double, int64_t>;  // a squared distance, and whose it is
+
+template <class Task>
+void for_each(int64_t count, const Task& task) {
+  run_tasks(count, [](const void* context, int64_t index) { (*static_cast<const Task*>(context))(index); }, &task);
+}
+
+// Too far counts as the farthest, and so does a NaN, which would otherwise break the ordering.
+inline double comparable(double x) { return x < 1e300 ? x : 1e300; }
+
+inline double squared_distance(const double* a, const double* b, int64_t d) {
+  double sum = 0;
+  for (int64_t k = 0; k < d; ++k) sum += (a[k] - b[k]) * (a[k] - b[k]);
+  return comparable(sum);
+}
+
+struct Node {
+  int64_t first, end;  // its cells
+  int64_t middle() const { return (first + end) / 2; }
+  // Inner nodes are numbered by the boundary that they cut at.
+  int64_t number() const { return end - first == 1 ? 2 * first + 1 : 2 * middle(); }
+};
+
+// Cuts the node across its points' longest direction, as a sample of them shows it.
+void cut(const PointTree& tree, Node node, int64_t* order) {
+  const int64_t d = tree.d, begin = tree.starts[node.first], size = tree.starts[node.end] - begin;
+  const int64_t stride = divide_up(size, 256), samples = divide_up(size, stride);
+  const auto point = [&](int64_t i) { return tree.points + order[begin + i] * d; };
+  std::vector<double> mean(d), direction(d), next(d);
+  const auto along = [&](const double* x) {
+    double sum = 0;
+    for (int64_t k = 0; k < d; ++k) sum += (x[k] - mean[k]) * direction[k];
+    return sum;
+  };
+  for (int64_t i = 0; i < size; i += stride) {
+    for (int64_t k = 0; k < d; ++k) mean[k] += point(i)[k] / samples;
+  }
+  for (int64_t i = 0; i < size; i += stride) {
+    for (int64_t k = 0; k < d; ++k) next[k] += (point(i)[k] - mean[k]) * (point(i)[k] - mean[k]);
+  }
+  direction[std::max_element(next.begin(), next.end()) - next.begin()] = 1;
+  // In a few dimensions, cuts along the axes do as well, and their boxes are tight.
+  for (int step = 0; d > 3 && step < kDirectionSteps; ++step) {
+    std::fill(next.begin(), next.end(), 0);
+    for (int64_t i = 0; i < size; i += stride) {
+      const double weight = along(point(i));
+      for (int64_t k = 0; k < d; ++k) next[k] += weight * (point(i)[k] - mean[k]);
+    }
+    const double norm = sqrt(std::inner_product(next.begin(), next.end(), next.begin(), 0.0));
+    for (int64_t k = 0; norm > 0 && norm < INFINITY && k < d; ++k) direction[k] = next[k] / norm;
+  }
+  std::vector<Near> keys(size);
+  for (int64_t i = 0; i < size; ++i) keys[i] = {comparable(along(point(i))), order[begin + i]};
+  std::nth_element(keys.begin(), keys.begin() + (tree.starts[node.middle()] - begin), keys.end());
+  for (int64_t i = 0; i < size; ++i) order[begin + i] = keys[i].second;
+}
+
+class Search {
+ public:
+  explicit Search(const PointTree& tree) : tree_(tree), d_(tree.d), boxes_(2 * tree.cells * 3 * tree.d) {
+    for (int64_t level = 0; level < tree.level_count; ++level) measure({tree.levels[level], tree.levels[level + 1]});
+  }
+
+  const double* centre(Node node) const { return boxes_.data() + (3 * node.number() + 2) * d_; }
+
+  // Up to `count` of the points in the cells before `limit`, in no order but with the farthest last.
+  std::vector<Near> nearest(const double* point, int64_t limit, int64_t count, int64_t scan) const {
+    struct Visit {
+      double promise, bound;
+      Node node;
+      bool operator<(const Visit& other) const { return promise > other.promise; }
+    };
+    std::vector<Visit> pending;
+    std::vector<Near> best;
+    double reach = INFINITY;
+    const auto consider = [&](Node node) {
+      const double *low = boxes_.data() + 3 * node.number() * d_, *high = low + d_;
+      double bound = 0;
+      for (int64_t k = 0; k < d_; ++k) {
+        const double gap = std::max({low[k] - point[k], point[k] - high[k], 0.0});
+        bound += gap * gap;
+      }
+      if (node.first >= limit || comparable(bound) >= reach) return;
+      // In many dimensions most boxes hold the point, and their centres say more.
+      pending.push_back({comparable(bound) + squared_distance(point, centre(node), d_) / 8, comparable(bound), node});
+      std::push_heap(pending.begin(), pending.end());
+    };
+    const auto trim = [&] {
+      const int64_t kept = smaller(count, best.size());
+      if (kept) std::nth_element(best.begin(), best.begin() + kept - 1, best.end());
+      best.resize(kept);
+      if (kept == count) reach = best.back().first;
+    };
+    for (int64_t level = 0; level < tree_.level_count; ++level) consider({tree_.levels[level], tree_.levels[level + 1]});
+    while (!pending.empty() && scan > 0) {
+      std::pop_heap(pending.begin(), pending.end());
+      const auto [promise, bound, node] = pending.back();
+      pending.pop_back();
+      if (bound >= reach) continue;
+      if (node.end - node.first > 1) {
+        consider({node.first, node.middle()}), consider({node.middle(), node.end});
+        continue;
+      }
+      for (int64_t i = tree_.starts[node.first]; i < tree_.starts[node.end]; ++i, --scan) {
+        const double distance = squared_distance(point, tree_.points + i * d_, d_);
+        if (distance < reach) best.push_back({distance, i});
+      }
+      if (static_cast<int64_t>(best.size()) >= count + (reach < INFINITY ? count / 2 + 1 : 0)) trim();
+    }
+    trim();
+    return best;
+  }
+
+ private:
+  // Each node's least and greatest coordinates, and their means.
+  void measure(Node node) {
+    double *low = boxes_.data() + 3 * node.number() * d_, *high = low + d_, *mean = high + d_;
+    std::fill(low, high, INFINITY), std::fill(high, mean, -INFINITY);
+    const double size = tree_.starts[node.end] - tree_.starts[node.first];
+    const auto include = [&](const double* least, const double* greatest, const double* middle, double count) {
+      for (int64_t k = 0; k < d_; ++k) {
+        low[k] = std::min(low[k], least[k]), high[k] = std::max(high[k], greatest[k]);
+        mean[k] += middle[k] * (count / size);
+      }
+    };
+    if (node.end - node.first == 1) {
+      for (int64_t i = tree_.starts[node.first]; i < tree_.starts[node.end]; ++i) {
+        include(tree_.points + i * d_, tree_.points + i * d_, tree_.points + i * d_, 1);
+      }
+      return;
+    }
+    for (const Node child : {Node{node.first, node.middle()}, Node{node.middle(), node.end}}) {
+      measure(child);
+      include(centre(child) - 2 * d_, centre(child) - d_, centre(child), tree_.starts[child.end] - tree_.starts[child.first]);
+    }
+  }
+
+  const PointTree& tree_;
+  const int64_t d_;
+  std::vector<double> boxes_;
+};
+
+// The members take turns to choose among the candidates, so that those in a crowd do not take all the places.
+void choose(const PointTree& tree, const Search& search, int64_t cell, int64_t count, int64_t* out) {
+  const int64_t d = tree.d, members = tree.starts[cell + 1] - tree.starts[cell];
+  const double *own = tree.points + tree.starts[cell] * d, *centre = search.centre({cell, cell + 1});
+  const int64_t scan = std::max(kScanned * count, kLeastScan);
+  const std::vector<Near> near = search.nearest(centre, cell, kCandidates * count, scan);
+  std::vector<int64_t> candidates;
+  for (const Near& one : near) candidates.push_back(one.second);
+  // A member that lies beyond all of them has neighbours that the centre cannot see.
+  for (int64_t m = 0; static_cast<int64_t>(near.size()) == kCandidates * count && m < members; ++m) {
+    if (squared_distance(own + m * d, centre, d) <= near.back().first) continue;
+    for (const Near& one : search.nearest(own + m * d, cell, count / 8 + 2, scan / 8)) candidates.push_back(one.second);
+  }
+  std::sort(candidates.begin(), candidates.end());
+  candidates.erase(std::unique(candidates.begin(), candidates.end()), candidates.end());
+  const int64_t size = candidates.size();
+  std::vector<double> columns(d * size), distances(members * size);
+  for (int64_t c = 0; c < size; ++c) {
+    for (int64_t k = 0; k < d; ++k) columns[k * size + c] = tree.points[candidates[c] * d + k];
+  }
+  for (int64_t m = 0; m < members; ++m) {
+    double* row = distances.data() + m * size;
+    for (int64_t k = 0; k < d; ++k) {
+      const double x = own[m * d + k], *column = columns.data() + k * size;
+      for (int64_t c = 0; c < size; ++c) row[c] += (x - column[c]) * (x - column[c]);
+    }
+    for (int64_t c = 0; c < size; ++c) row[c] = comparable(row[c]);
+  }
+  // Each member's candidates, as a heap from which it takes its next nearest.
+  std::vector<Near> heaps(members * size), turn(members);
+  for (int64_t m = 0; m < members; ++m) {
+    for (int64_t c = 0; c < size; ++c) heaps[m * size + c] = {-distances[m * size + c], c};
+    std::make_heap(heaps.begin() + m * size, heaps.begin() + (m + 1) * size);
+  }
+  std::vector<bool> taken(size);
+  int64_t chosen = 0;
+  for (int64_t left = size; left > 0 && chosen < count; --left) {
+    for (int64_t m = 0; m < members; ++m) {
+      std::pop_heap(heaps.begin() + m * size, heaps.begin() + m * size + left);
+      turn[m] = {-heaps[m * size + left - 1].first, heaps[m * size + left - 1].second};
+    }
+    std::sort(turn.begin(), turn.end());
+    for (const auto& [distance, c] : turn) {
+      if (chosen < count && !taken[c]) taken[c] = true, out[chosen++] = candidates[c];
+    }
+  }
+  std::fill(out + chosen, out + count, -1);
+}
+
+}  // namespace
+
+void sort_into_cells(const PointTree& tree, int64_t* order) {
+  std::vector<Node> nodes, next;
+  for (int64_t level = 0; level < tree.level_count; ++level) next.push_back({tree.levels[level], tree.levels[level + 1]});
+  while (!next.empty()) {
+    nodes.clear();
+    for (const Node& node : next) {
+      if (node.end - node.first > 1) nodes.push_back(node);
+    }
+    for_each(nodes.size(), [&](int64_t i) { cut(tree, nodes[i], order); });
+    next.clear();
+    for (const Node& node : nodes) next.push_back({node.first, node.middle()}), next.push_back({node.middle(), node.end});
+  }
+}
+
+void neighbours_of_cells(const PointTree& tree, const int64_t* cells, int64_t wanted, int64_t count, int64_t* out) {
+  const Search search(tree);
+  for_each(wanted, [&](int64_t i) { choose(tree, search, cells[i], count, out + i * count); });
+}
+
+void neighbours_of_points(const PointTree& tree, const double* points, int64_t wanted, int64_t count, int64_t* out) {
+  const Search search(tree);
+  for_each(wanted, [&](int64_t i) {
+    std::vector<Near> near = search.nearest(points + i * tree.d, tree.cells, count, std::max(kScanned * count, kLeastScan));
+    std::sort(near.begin(), near.end());
+    for (int64_t j = 0; j < count; ++j) out[i * count + j] = near[j].second;
+  });
+}
+
+}  // namespace tld

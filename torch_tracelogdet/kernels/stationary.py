@@ -1,0 +1,161 @@
+"""The RBF and Matern kernels, and their sums."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..errors import NumericalError
+from ..ops.internals import transforms_active
+from ..ops.stationary import entries
+
+
+class NativeKernel(ABC):
+    """A sum of stationary terms. It reads its tensors when it is called, so it follows an optimiser's steps."""
+
+    @abstractmethod
+    def terms(self) -> Iterator["_Term"]: ...
+
+    def table(self, X: Tensor) -> Tensor:
+        """The terms as `ops.stationary` takes them, for these points, and with a graph."""
+        terms = list(self.terms())
+        table = torch.stack([term.row(X) for term in terms])
+        if not (transforms_active() or torch.compiler.is_compiling()):
+            least, greatest = torch.stack(table.detach().aminmax()).tolist()
+            for term in () if least >= 0 and greatest < math.inf else terms:
+                term.check()
+        return table
+
+    def __call__(self, left: Tensor, right: Tensor) -> Tensor:
+        """The covariances between points of shapes (..., p, d) and (..., q, d), of shape (..., p, q).
+
+        They are computed in float64, and rounded once to the points' dtype. Points of shape (p,) have one dimension.
+        """
+        left, right = (x[:, None] if x.dim() == 1 else x for x in (left, right))
+        if left.shape[-1] != right.shape[-1]:
+            raise ValueError(f"The points have {left.shape[-1]} and {right.shape[-1]} dimensions. Pass the same width.")
+        dtype = torch.promote_types(left.dtype, right.dtype)
+        return entries(left, right, self.table(left), dtype if dtype.is_floating_point else torch.float64)
+
+    def __add__(self, other: Any) -> "NativeKernel":
+        return Sum(self, other) if is_native_kernel(self) and is_native_kernel(other) else NotImplemented
+
+    def __radd__(self, other: Any) -> "NativeKernel":
+        return self if isinstance(other, int) and other == 0 else NotImplemented  # for sum()
+
+
+def is_native_kernel(kernel: Any) -> bool:
+    """A subclass with a call of its own is another function."""
+    return isinstance(kernel, NativeKernel) and type(kernel).__call__ is NativeKernel.__call__
+
+
+class Sum(NativeKernel):
+    def __init__(self, *parts: NativeKernel) -> None:
+        self.parts = parts
+
+    def terms(self) -> Iterator["_Term"]:
+        return (term for part in self.parts for term in part.terms())
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self.parts))
+
+
+class _Term(NativeKernel):
+    nu: float
+
+    def __init__(self, lengthscale: Any = 1.0, outputscale: Any = 1.0) -> None:
+        self.lengthscale, self.outputscale = lengthscale, outputscale
+        # Tensors are checked when they are read, which on a GPU saves a wait.
+        if not (isinstance(lengthscale, Tensor) or isinstance(outputscale, Tensor)):
+            self.check()
+
+    def terms(self) -> Iterator["_Term"]:
+        yield self
+
+    def check(self) -> None:
+        lengths, scale = (
+            torch.as_tensor(x, dtype=torch.float64).detach() for x in (self.lengthscale, self.outputscale)
+        )
+        for name, values, is_sound, wanted in (
+            ("lengthscale", lengths, lengths > 1e-300, "positive"),
+            ("outputscale", scale, (scale >= 0) & scale.isfinite(), "finite and not negative"),
+        ):
+            if not is_sound.all():
+                bad = values[~is_sound].flatten()[0].item()
+                raise NumericalError(
+                    f"The kernel's {name} holds {'a NaN' if math.isnan(bad) else f'{bad:g}'}, and must be {wanted}. "
+                    "Constrain it, as exp(raw) does. In training, a lower learning rate often helps."
+                )
+
+    def row(self, X: Tensor) -> Tensor:
+        d, smoothness = X.shape[-1], 0 if math.isinf(self.nu) else round(2 * self.nu)
+        lengths, scale = (
+            torch.as_tensor(x, dtype=torch.float64, device=X.device) for x in (self.lengthscale, self.outputscale)
+        )
+        if lengths.shape not in ((), (1,), (d,), (1, 1), (1, d)):
+            raise ValueError(
+                f"lengthscale has shape {tuple(lengths.shape)}, and the points have {d} dimensions. Pass one number, "
+                "or one for each dimension."
+            )
+        if scale.numel() != 1:
+            raise ValueError(f"outputscale has shape {tuple(scale.shape)}. Pass one number.")
+        rates = (math.sqrt(smoothness or 1) / lengths.reshape(-1)).expand(d)
+        return torch.cat([torch.full_like(scale.reshape(1), smoothness), scale.reshape(1), rates])
+
+    def __repr__(self) -> str:
+        nu = "" if math.isinf(self.nu) else f"{self.nu}, "
+        return f"{type(self).__name__}({nu}lengthscale={self.lengthscale}, outputscale={self.outputscale})"
+
+
+class RBF(_Term):
+    """The kernel outputscale * exp(-r^2 / 2), where r is the distance in units of the lengthscales.
+
+    Call it as ``kernel(left, right)``, or pass it to a `KernelMatrix`. Sums of these kernels stay native.
+
+    Args:
+        lengthscale: A positive number or tensor: one for all the dimensions, or one for each. A dimension with an
+            infinite lengthscale is ignored. A tensor gets its gradient.
+        outputscale: The variance, as a number or a tensor.
+
+    Raises:
+        ValueError: A lengthscale is not positive, or there is not one for each dimension.
+
+    Example:
+        >>> import torch, torch_tracelogdet as tld
+        >>> kernel = tld.kernels.RBF(lengthscale=[1.0, 2.0], outputscale=3.0)
+        >>> kernel(torch.zeros(1, 2), torch.tensor([[0.0, 0.0], [0.0, 2.0]]))
+        tensor([[3.0000, 1.8196]])
+    """
+
+    nu = math.inf
+
+
+class Matern(_Term):
+    """The Matern kernel. With t = sqrt(2 nu) r, it is outputscale * exp(-t) times 1, 1 + t, or 1 + t + t^2 / 3.
+
+    Call it as ``kernel(left, right)``, or pass it to a `KernelMatrix`. Sums of these kernels stay native.
+
+    Args:
+        nu: The smoothness: 0.5, 1.5 or 2.5. At 0.5, the gradient by two points that coincide is taken as zero.
+        lengthscale, outputscale: As for `RBF`.
+
+    Raises:
+        ValueError: nu is none of those, or a lengthscale is not positive, or there is not one for each dimension.
+
+    Example:
+        >>> import torch, torch_tracelogdet as tld
+        >>> lengthscale = torch.tensor([0.5, 0.5], requires_grad=True)
+        >>> kernel = tld.kernels.Matern(1.5, lengthscale) + tld.kernels.RBF(3.0)
+        >>> tld.logdet(tld.KernelMatrix(kernel, torch.rand(1000, 2), noise=0.1)).backward()
+        >>> lengthscale.grad.shape
+        torch.Size([2])
+    """
+
+    def __init__(self, nu: float, lengthscale: Any = 1.0, outputscale: Any = 1.0) -> None:
+        if nu not in (0.5, 1.5, 2.5):
+            raise ValueError(f"nu is {nu}. Pass 0.5, 1.5 or 2.5, or use RBF for the limit.")
+        self.nu = float(nu)
+        super().__init__(lengthscale, outputscale)

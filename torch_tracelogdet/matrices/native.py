@@ -1,0 +1,166 @@
+"""The matrix of a native kernel. Its passes are fused: they store no tile, and make no call for each one.
+
+The kernel is ours, so none of the checks on a user's function is needed. Entries are float64, whatever the inputs are.
+"""
+
+import math
+from contextlib import AbstractContextManager, nullcontext
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..common import tuning
+from ..errors import NumericalError
+from ..ops import stationary
+from ..ops.block_factor import summed_rows
+from ..ops.rounding import F64, U32
+from ..ops.stationary import RATES, SCALE
+from .base import ANY_DISCREPANCY, Discrepancy
+from .kernel import KernelMatrix
+from .kernel_blocks import Blocks
+from .kernel_gradients import KernelGradients
+from .sensitivity import Patches, Sensitivity
+from .streamed import StreamedKernel
+
+
+class NativeBlocks(Blocks):
+    dtype = F64
+
+    def __init__(self, table: Tensor) -> None:
+        self.table = table.detach()
+        self.values, self.leaves = [table], [table.detach().clone().requires_grad_()]
+
+    def __call__(self, left: Tensor, right: Tensor) -> Tensor:
+        return stationary.tiles(left.double()[None], right.double()[None], self.table)[0]
+
+    @torch.enable_grad()
+    def with_graph(self, left: Tensor, right: Tensor) -> Tensor:
+        return stationary.entries(left, right, self.leaves[0])
+
+    @torch.enable_grad()
+    def of_points(self, left: Tensor, right: Tensor) -> Tensor:
+        return stationary.entries(left, right, self.table)
+
+    def variances(self, points: Tensor) -> Tensor:
+        return self.table[:, SCALE].sum().expand(len(points))
+
+    def restored(self) -> AbstractContextManager[None]:
+        return nullcontext()
+
+    def contents(self) -> list[Any]:
+        return [self.table]
+
+
+class NativeMatrix(StreamedKernel):
+    kernel: NativeBlocks
+
+    def __init__(self, source: KernelMatrix, X: Tensor, noise: Tensor, table: Tensor, wants_X: bool) -> None:
+        super().__init__(source, NativeBlocks(table), X, noise, wants_X)
+        self._points, self._table = self.X.double().contiguous(), self.kernel.table
+        self.single = self.single or X.dtype != F64
+        costs = tuning.COSTS
+        self.entry_cost = len(table) * (costs.native_entry + costs.native_dimension * X.shape[1])
+
+    @property
+    def _is_fused(self) -> bool:
+        return self.team.size == 1 and not self._tiles and not self._vacant
+
+    def inspect(self, allowed: Discrepancy | None = ANY_DISCREPANCY) -> None:
+        variance = self._table[:, SCALE].sum()
+        self._diagonal = variance + self.noise
+        numbers = [self._diagonal.sum(), variance / self.noise.min(), self._points.abs().max()]
+        self.norm, self._signal, largest = torch.stack(numbers).tolist()
+        if not math.isfinite(largest + self.norm):
+            raise NumericalError("X holds a NaN or an infinity, or the variances overflow. Check what made them.")
+        self._sampled_norm, self._lopsided = self.norm, False
+        if self.X.dtype != F64:
+            # So that the interval also holds for the float32 matrix that calling the kernel gives.
+            self.discrepancy = Discrepancy(min(tuning.INVERSE_ROW_SUM * U32 * self._signal, self.most_rounding), 0.0)
+        self.team.require_same(self.norm, self._points.sum().item() if self.team.size > 1 else 0.0)
+
+    def keep_tiles(self, budget: float) -> None:
+        """Evaluating an entry again costs about what reading it would, unless there are many dimensions or terms."""
+        if self.entry_cost > tuning.KEPT_ENTRY_COST and 5 * self.n**2 < budget / 2 and self.device.type == "cpu":
+            super().keep_tiles(budget)
+
+    def _record(self, rows: slice, columns: slice, block: Tensor) -> None:
+        """The kernel cannot change."""
+
+    def _finite(self, block: Tensor) -> Tensor:
+        return block
+
+    @cached_property
+    def coordinates(self) -> Tensor:
+        return self.coordinates_of(self._points)
+
+    def coordinates_of(self, points: Tensor) -> Tensor:
+        """Each dimension is scaled by the shortest lengthscale that any term gives it."""
+        return ((points.double() - self._points[0]) * self._table[:, RATES].amax(0)).nan_to_num()
+
+    def blocks(self, index: Tensor, spans: Tensor | None = None) -> Tensor:
+        points = self._points[index]
+        blocks = stationary.tiles(points, points, self._table)
+        blocks.diagonal(0, 1, 2).copy_(self._diagonal[index])
+        return blocks
+
+    def cross_blocks(self, new: Tensor, index: Tensor) -> Tensor:
+        """Each new point's covariances with its own list of rows."""
+        return stationary.tiles(new.double()[:, None], self._points[index], self._table)[:, 0]
+
+    def cross_product(self, new: Tensor, vectors: Tensor) -> Tensor:
+        return stationary.fused_pass(new.double(), self._points, self._table, vectors)
+
+    def matmul(self, vectors: Tensor) -> Tensor:
+        if not self._is_fused:
+            return super().matmul(vectors)
+        (out,) = (stationary.fused_pass(self._points, None, self._table, vectors) for _ in self.progress.over([0]))
+        return out.addcmul_(self.noise[:, None], vectors)
+
+    def matmul_roundings(self) -> float:
+        return max(stationary.fused_roundings(self.n, self.device), super().matmul_roundings())
+
+    @cached_property
+    def _centred(self) -> Tensor:
+        return self._points - self._points.mean(0)
+
+    @cached_property
+    def rough_error(self) -> float:
+        reach = (self._centred * self._table[:, RATES].amax(0)).norm(dim=1).max().item()
+        entry = stationary.float32_entry_error(reach, self.X.shape[1]) + U32 * math.sqrt(self.matmul_roundings())
+        # Errors of random sign have a 2-norm of twice a row's norm.
+        error, greatest = 2 * math.sqrt(self.n) * self._signal * entry, self._table[:, RATES].max()
+        in_range = 1e-10 < self.norm / self.n < 1e10 and greatest < 1e10 and self._centred.abs().max() < 1e10
+        return error if self._is_fused and error < tuning.MOST_ROUGH_ERROR and in_range else 0.0
+
+    def rough_matmul(self, vectors: Tensor) -> Tensor:
+        if not self.rough_error:
+            return self.matmul(vectors)
+        sizes = vectors.abs().amax(0).clamp_min(1e-300)
+        out = stationary.fused_pass(self._centred, None, self._table, (vectors / sizes).float())
+        return (out * sizes).addcmul_(self.noise[:, None], vectors)
+
+    def _pull_back_tiles(self, sensitivity: Sensitivity, totals: KernelGradients) -> None:
+        base, low_rank = sensitivity.base, sensitivity.low_rank
+        if self.team.size > 1 or not isinstance(base, Patches | None) or not low_rank or low_rank.diagonal is not None:
+            return super()._pull_back_tiles(sensitivity, totals)
+        left, right = low_rank.left.double(), low_rank.right.double()
+        for _ in self.progress.over([0]):
+            of_points, of_table = stationary.fused_gradients(self._points, self._table, left, right, self._wants_X)
+        totals.tensors[0] += of_points if self._wants_X else 0
+        totals.tensors[2] += of_table
+        totals.of_noise += 2 * (left * right).sum(1)
+
+    def _pull_back_cells(self, patches: Patches, totals: KernelGradients) -> None:
+        pieces = [part for _, part in patches.factor.pieces(4 * patches.factor.index.shape[1])]
+        for part in pieces[self.team.rank :: self.team.size]:
+            gram, points, rows = (
+                part.weights @ (part.weights.mT * patches.gain),
+                self._points[part.index],
+                part.index.flatten(),
+            )
+            of_left, _, of_table = stationary.tile_gradients(gram, points, points, self._table, self._wants_X)
+            totals.tensors[0] += summed_rows(rows, 2 * of_left.flatten(0, 1), self.n) if self._wants_X else 0
+            totals.tensors[2] += of_table
+            totals.of_noise += summed_rows(rows, gram.diagonal(0, 1, 2).reshape(-1, 1), self.n)[:, 0]

@@ -1,0 +1,36 @@
+"""The tree of the neighbour search, which runs on the CPU. csrc/cpu/point_tree.h describes it."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .backends import cpu_module, overload, run_native
+
+
+def has_tree() -> bool:
+    return cpu_module is not None
+
+
+@dataclass(frozen=True)
+class PointTree:
+    """
+    Attributes:
+        points: In float64, cell by cell.
+        starts, levels: Each cell's first point, and each level's first cell; then the totals.
+    """
+
+    points: Tensor
+    starts: Tensor
+    levels: Tensor
+
+    @classmethod
+    def sorting(cls, order: Tensor, points: Tensor, starts: list[int], levels: list[int]) -> "PointTree":
+        """Sorts `order`, which lists rows of `points` level by level, into cells of near points."""
+        bounds = torch.tensor(starts, device="cpu"), torch.tensor(levels, device="cpu")
+        run_native(overload("_sort_into_cells"), order, points.contiguous(), *bounds)
+        return cls(points[order], *bounds)
+
+    def nearest(self, of: Tensor, count: int) -> Tensor:
+        """For a list of cells, the places of near points in earlier cells, and then -1. Or for new points, of any."""
+        return run_native(overload("_nearest"), self.points, self.starts, self.levels, of.contiguous(), count)
