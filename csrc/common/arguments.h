@@ -6,8 +6,10 @@
 
 #ifdef __CUDACC__
 #define TLD_ANYWHERE __host__ __device__ __forceinline__
+#define TLD_MEMBER TLD_ANYWHERE
 #else
 #define TLD_ANYWHERE static inline
+#define TLD_MEMBER inline __attribute__((always_inline))
 #endif
 
 namespace tld {

@@ -1,6 +1,7 @@
 // The ops that the routes are built from, for every backend: argument checks, and views of single matrices.
 #pragma once
 
+#include "common/block_factor.h"
 #include "common/ops.h"
 
 namespace tld {
@@ -15,6 +16,21 @@ inline View matrix_view(const Tensor& matrix, bool written) {
                   "The result's rows are not contiguous. Pass a row-major matrix.");
   return {written ? matrix.mutable_data_ptr() : const_cast<void*>(matrix.const_data_ptr()), type == ScalarType::Double,
           0, matrix.stride(0), matrix.stride(1)};
+}
+
+inline const double* contiguous_doubles(const Tensor& tensor) {
+  STD_TORCH_CHECK(tensor.is_contiguous() && tensor.scalar_type() == ScalarType::Double, "Pass contiguous float64.");
+  return static_cast<const double*>(tensor.const_data_ptr());
+}
+
+inline void require_factor_shapes(const Tensor& index, const Tensor& weights, const Tensor& spans, bool is_double) {
+  STD_TORCH_CHECK(index.dim() == 2 && weights.dim() == 3 && spans.dim() == 2 && index.size(1) >= kMembers &&
+                      weights.size(0) == index.size(0) && weights.size(1) == index.size(1) &&
+                      weights.size(2) == kMembers && spans.size(0) == index.size(0) && spans.size(1) == 2 &&
+                      index.is_contiguous() && weights.is_contiguous() && spans.is_contiguous() &&
+                      index.scalar_type() == ScalarType::Long && spans.scalar_type() == ScalarType::Long &&
+                      weights.scalar_type() == (is_double ? ScalarType::Double : ScalarType::Float),
+                  "The tensors do not make a block factor.");
 }
 
 // A Backend is built from a tensor on its device, and has `inspect`, `update`, `apply` and `mirror`.

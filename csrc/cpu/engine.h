@@ -7,6 +7,8 @@
 #include <type_traits>
 
 #include "common/arguments.h"
+#include "common/block_factor.h"
+#include "common/stationary.h"
 
 #if defined(__x86_64__) && defined(__GNUC__)
 #define TLD_X86 1
@@ -45,79 +47,6 @@ struct Factor {
   // `stage` and `shift`, and gives every row the same scale. L and the inverse are float32; the inverse may be null,
   // or take L's place. kFailedAt is 1 if it gave up.
   double limit = 0;
-};
-
-// A sparse triangular matrix U, whose columns come in blocks of up to kMembers that share their rows. A block has
-// `width` slots, and uses those from spans[0] up to spans[1]. The last kMembers slots are for the columns' own rows.
-constexpr int64_t kMembers = 48;
-struct BlockFactor {
-  int64_t blocks, width;
-  const int64_t* index;   // blocks x width: each slot's row
-  void* weights;          // blocks x width x kMembers
-  const int64_t* spans;   // blocks x 2
-  const int64_t* starts;  // each block's first column, and then the number of columns
-};
-
-// Fills weights that are zero, so that U^T C U has identity blocks on its diagonal, for C = A - low_rank low_rank^T.
-struct Condition {
-  BlockFactor factor;
-  View entries;  // the lower triangle of A; or if `gathered`, its entries for each block's slots
-  bool gathered;
-  View low_rank;
-  int64_t rank;
-  double* failed;  // for each block, the first pivot that was not positive, from 1, or 0
-};
-
-// out = U^T x if `transposed`, and otherwise out += U x. The weights have the dtype of `out`.
-struct FactorProduct {
-  BlockFactor factor;
-  View out, x;
-  int64_t count;
-  bool transposed;
-};
-
-// A sum of terms scale k(s), where s is the sum over the dimensions of (rate gap)^2, and a gap is one point's coordinate
-// less the other's. With t = sqrt(s), k is exp(-s / 2), exp(-t), (1 + t) exp(-t) or (1 + t + s / 3) exp(-t), for a
-// smoothness of 0, 1, 3 or 5. Each term is a row of the table. All points are contiguous rows of float64.
-enum TableColumn { kSmoothnessOf, kScaleOf, kRates };
-struct KernelTable {
-  const double* numbers;
-  int64_t terms, dimensions;
-  inline const double* term(int64_t t) const { return numbers + t * (kRates + dimensions); }
-  inline int64_t size() const { return terms * (kRates + dimensions); }
-};
-
-// A batch of tiles between two batches of points. For gradients, the tiles are read as the weights of a sum.
-struct KernelTiles {
-  KernelTable table;
-  const double *left, *right;
-  int64_t batch, rows, cols;
-  View tiles;
-};
-
-// Each is added to. Those of the points may both be null.
-struct KernelGradients {
-  double *of_table, *of_left, *of_right;
-};
-
-// out += K(left, right) vectors. With no `right`, K is that of `left` with itself, and one triangle is evaluated. The
-// vectors' dtype is that of all the arithmetic, and their `count` columns fill a whole number of cache lines.
-struct FusedPass {
-  KernelTable table;
-  const double *left, *right;
-  int64_t rows, cols;
-  const void* vectors;
-  void* out;
-  int64_t count;
-  bool is_double;
-};
-
-// The gradients of the sum of K(points, points) times left right^T + right left^T. `of_points` may be null.
-struct FusedGradients {
-  KernelTable table;
-  const double *points, *left, *right;
-  int64_t n, rank;
-  double *of_table, *of_points;
 };
 
 struct Kernels {

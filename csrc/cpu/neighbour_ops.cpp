@@ -1,4 +1,4 @@
-// The ops on a sparse inverse factor. `BlockFactor` in engine.h describes its three tensors.
+// The ops on a sparse inverse factor. `BlockFactor` in common/block_factor.h describes its three tensors.
 #include <vector>
 
 #include "cpu/in_use.h"
@@ -10,13 +10,7 @@ namespace {
 class Checked {
  public:
   Checked(const Tensor& index, const Tensor& weights, const Tensor& spans, int64_t n, bool is_double) {
-    STD_TORCH_CHECK(index.dim() == 2 && weights.dim() == 3 && spans.dim() == 2 && index.size(1) >= kMembers &&
-                        weights.size(0) == index.size(0) && weights.size(1) == index.size(1) &&
-                        weights.size(2) == kMembers && spans.size(0) == index.size(0) && spans.size(1) == 2 &&
-                        index.is_contiguous() && weights.is_contiguous() && spans.is_contiguous() &&
-                        index.scalar_type() == ScalarType::Long && spans.scalar_type() == ScalarType::Long &&
-                        weights.scalar_type() == (is_double ? ScalarType::Double : ScalarType::Float),
-                    "The tensors do not make a block factor.");
+    require_factor_shapes(index, weights, spans, is_double);
     const int64_t blocks = index.size(0), width = index.size(1);
     const auto *rows = static_cast<const int64_t*>(index.const_data_ptr()),
                *ends = static_cast<const int64_t*>(spans.const_data_ptr());
@@ -50,7 +44,8 @@ Tensor condition(Tensor weights, Tensor index, Tensor spans, Tensor entries, Ten
   return failed;
 }
 
-void factor_product(Tensor out, Tensor index, Tensor weights, Tensor spans, Tensor X, bool transposed) {
+void factor_product(Tensor out, Tensor index, Tensor weights, Tensor spans, Tensor X, bool transposed,
+                    std::optional<Tensor>) {
   // A result that is gathered may also be stored by columns.
   const bool turned = transposed && out.dim() == 2 && out.stride(1) != 1 && out.stride(0) == 1;
   const View x = matrix_view(X, false), result = matrix_view(out, !turned);
@@ -67,7 +62,7 @@ double inverse_mass(Tensor index, Tensor weights, Tensor spans, Tensor scales) {
   return kernels().inverse_mass(u.factor, static_cast<const double*>(scales.const_data_ptr()), scales.size(0));
 }
 
-void add_gram(Tensor out, Tensor index, Tensor weights, Tensor spans, double gain) {
+void add_gram(Tensor out, Tensor index, Tensor weights, Tensor spans, double gain, std::optional<Tensor>) {
   const View result = matrix_view(out, true);
   STD_TORCH_CHECK(out.size(0) == out.size(1), "The matrix is not square.");
   kernels().add_gram(Checked(index, weights, spans, out.size(0), true).factor, result, gain);
@@ -77,9 +72,12 @@ void add_gram(Tensor out, Tensor index, Tensor weights, Tensor spans, double gai
 
 STABLE_TORCH_LIBRARY_FRAGMENT(tracelogdet, m) {
   m.def("_condition(Tensor(a!) weights, Tensor index, Tensor spans, Tensor entries, Tensor low_rank) -> Tensor");
-  m.def("_factor_product(Tensor(a!) out, Tensor index, Tensor weights, Tensor spans, Tensor X, bool transposed) -> ()");
+  // Only CUDA reads the plan.
+  m.def(
+      "_factor_product(Tensor(a!) out, Tensor index, Tensor weights, Tensor spans, Tensor X, bool transposed,"
+      " Tensor? plan=None) -> ()");
   m.def("_inverse_mass(Tensor index, Tensor weights, Tensor spans, Tensor scales) -> float");
-  m.def("_add_gram(Tensor(a!) out, Tensor index, Tensor weights, Tensor spans, float gain) -> ()");
+  m.def("_add_gram(Tensor(a!) out, Tensor index, Tensor weights, Tensor spans, float gain, Tensor? plan=None) -> ()");
 }
 
 STABLE_TORCH_LIBRARY_IMPL(tracelogdet, CPU, m) {

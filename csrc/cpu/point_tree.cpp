@@ -107,7 +107,8 @@ class Search {
       best.resize(kept);
       if (kept == count) reach = best.back().first;
     };
-    for (int64_t level = 0; level < tree_.level_count; ++level) consider({tree_.levels[level], tree_.levels[level + 1]});
+    for (int64_t level = 0; level < tree_.level_count; ++level)
+      consider({tree_.levels[level], tree_.levels[level + 1]});
     while (!pending.empty() && scan > 0) {
       std::pop_heap(pending.begin(), pending.end());
       const auto [promise, bound, node] = pending.back();
@@ -147,7 +148,8 @@ class Search {
     }
     for (const Node child : {Node{node.first, node.middle()}, Node{node.middle(), node.end}}) {
       measure(child);
-      include(centre(child) - 2 * d_, centre(child) - d_, centre(child), tree_.starts[child.end] - tree_.starts[child.first]);
+      include(centre(child) - 2 * d_, centre(child) - d_, centre(child),
+              tree_.starts[child.end] - tree_.starts[child.first]);
     }
   }
 
@@ -209,7 +211,8 @@ void choose(const PointTree& tree, const Search& search, int64_t cell, int64_t c
 
 void sort_into_cells(const PointTree& tree, int64_t* order) {
   std::vector<Node> nodes, next;
-  for (int64_t level = 0; level < tree.level_count; ++level) next.push_back({tree.levels[level], tree.levels[level + 1]});
+  for (int64_t level = 0; level < tree.level_count; ++level)
+    next.push_back({tree.levels[level], tree.levels[level + 1]});
   while (!next.empty()) {
     nodes.clear();
     for (const Node& node : next) {
@@ -217,7 +220,8 @@ void sort_into_cells(const PointTree& tree, int64_t* order) {
     }
     for_each(nodes.size(), [&](int64_t i) { cut(tree, nodes[i], order); });
     next.clear();
-    for (const Node& node : nodes) next.push_back({node.first, node.middle()}), next.push_back({node.middle(), node.end});
+    for (const Node& node : nodes)
+      next.push_back({node.first, node.middle()}), next.push_back({node.middle(), node.end});
   }
 }
 
@@ -229,7 +233,8 @@ void neighbours_of_cells(const PointTree& tree, const int64_t* cells, int64_t wa
 void neighbours_of_points(const PointTree& tree, const double* points, int64_t wanted, int64_t count, int64_t* out) {
   const Search search(tree);
   for_each(wanted, [&](int64_t i) {
-    std::vector<Near> near = search.nearest(points + i * tree.d, tree.cells, count, std::max(kScanned * count, kLeastScan));
+    std::vector<Near> near =
+        search.nearest(points + i * tree.d, tree.cells, count, std::max(kScanned * count, kLeastScan));
     std::sort(near.begin(), near.end());
     for (int64_t j = 0; j < count; ++j) out[i * count + j] = near[j].second;
   });

@@ -29,7 +29,8 @@ PointTree checked(const Tensor& points, const Tensor& starts, const Tensor& leve
 
 void require_under(const Tensor& list, int64_t limit) {
   const int64_t* at = integers(list);
-  for (int64_t i = 0, n = list.numel(); i < n; ++i) STD_TORCH_CHECK(at[i] >= 0 && at[i] < limit, "An index is out of range.");
+  for (int64_t i = 0, n = list.numel(); i < n; ++i)
+    STD_TORCH_CHECK(at[i] >= 0 && at[i] < limit, "An index is out of range.");
 }
 
 void sort(Tensor order, Tensor points, Tensor starts, Tensor levels) {

@@ -1,7 +1,10 @@
 #include <stdexcept>
 
 #include "cuda/apply.cuh"
+#include "cuda/block_factor.cuh"
+#include "cuda/fused_pass.cuh"
 #include "cuda/inspect.cuh"
+#include "cuda/kernel_gradients.cuh"
 #include "cuda/largest.cuh"
 #include "cuda/launch.h"
 #include "cuda/mirror.cuh"
@@ -217,6 +220,97 @@ void launch_apply(const Apply& job, void* workspace, void* stream) {
 
 void launch_mirror(View a, int64_t n, double gain, void* stream) {
   launch(mirror_kernel, triangle_count(divide_up(n, kPatch)), kPatchBytes, stream, Mirror{a, n, gain});
+}
+
+void launch_kernel_tiles(const KernelTiles& job, void* stream) {
+  launch(kernel_tiles_kernel, divide_up(job.batch * job.rows * job.cols, kThreads), 0, stream, job);
+}
+
+namespace {
+
+int64_t gradient_blocks(int64_t batch, int64_t rows) { return batch * divide_up(rows, kThreads); }
+
+// Adds the gradients by the left points, if they are wanted. Writes those by the table, if they are.
+template <bool kLowRank>
+void launch_gradients(const Differentiating& work, double* of_table, void* stream) {
+  const KernelTiles& job = work.job;
+  const int64_t blocks = gradient_blocks(job.batch, job.rows);
+  launch(gradients_kernel<kLowRank>, blocks * divide_up(job.table.dimensions, kDimensions), kGradientBytes, stream,
+         work);
+  if (!of_table) return;
+  launch(reduce_kernel<false>, job.table.size(), kReduceBytes, stream, Reduce{work.parts, blocks, 1, of_table, 1});
+}
+
+// Enough segments of the columns to fill a GPU, where the rows alone would not.
+int64_t pass_segments(const FusedPass& job) {
+  return smaller(divide_up(job.cols, 8 * kPatch), divide_up(512, divide_up(job.rows, kThreads)));
+}
+
+template <class Real>
+void launch_pass(const Passing& work, void* stream) {
+  const int64_t blocks = divide_up(work.job.rows, kThreads) * work.segments, count = work.job.count;
+  if (count <= 16) {
+    launch(fused_pass_kernel<Real, 16>, blocks, kPassBytes<Real, 16>, stream, work);
+  } else {
+    launch(fused_pass_kernel<Real, 48>, blocks * divide_up(count, 48), kPassBytes<Real, 48>, stream, work);
+  }
+  launch(pass_total_kernel<Real>, divide_up(work.job.rows * count, kThreads), 0, stream, work);
+}
+
+}  // namespace
+
+int64_t tile_gradients_workspace(const KernelTiles& job) {
+  return gradient_blocks(job.batch, job.rows > job.cols ? job.rows : job.cols) * job.table.size() * sizeof(double);
+}
+
+void launch_tile_gradients(const KernelTiles& job, const KernelGradients& out, void* workspace, void* stream) {
+  double* parts = static_cast<double*>(workspace);
+  launch_gradients<false>({job, nullptr, nullptr, 0, out.of_left, 1, parts}, out.of_table, stream);
+  if (!out.of_right) return;
+  const KernelTiles turned{job.table, job.right, job.left, job.batch, job.cols, job.rows, transposed(job.tiles)};
+  launch_gradients<false>({turned, nullptr, nullptr, 0, out.of_right, 1, parts}, nullptr, stream);
+}
+
+int64_t fused_pass_workspace(const FusedPass& job) {
+  return pass_segments(job) * job.rows * job.count * (job.is_double ? 8 : 4);
+}
+
+void launch_fused_pass(const FusedPass& job, void* workspace, void* stream) {
+  Passing work{job, pass_segments(job), workspace};
+  if (!job.right) work.job.right = job.left;
+  job.is_double ? launch_pass<double>(work, stream) : launch_pass<float>(work, stream);
+}
+
+int64_t fused_gradients_workspace(const FusedGradients& job) {
+  return gradient_blocks(1, job.n) * job.table.size() * sizeof(double);
+}
+
+void launch_fused_gradients(const FusedGradients& job, void* workspace, void* stream) {
+  // The weights are symmetric, so a point gains as much as a column as it does as a row.
+  const KernelTiles whole{job.table, job.points, job.points, 1, job.n, job.n, {}};
+  launch_gradients<true>({whole, job.left, job.right, job.rank, job.of_points, 2, static_cast<double*>(workspace)},
+                         job.of_table, stream);
+}
+
+int64_t condition_workspace(const Condition& job) {
+  return job.factor.blocks * job.factor.width * job.factor.width * sizeof(double);
+}
+
+void launch_condition(const Condition& job, int64_t n, void* workspace, void* stream) {
+  launch(condition_kernel, job.factor.blocks, kConditionBytes, stream,
+         Conditioning{job, n, static_cast<double*>(workspace)});
+}
+
+void launch_factor_product(const FactorProduct& job, int64_t n, void* stream) {
+  if (job.transposed) {
+    launch(gather_kernel, job.factor.blocks * divide_up(job.count, kGathered), 0, stream, Multiplying{job, n});
+  } else {
+    launch(scatter_kernel, divide_up(n * job.count, kThreads), 0, stream, Multiplying{job, n});
+  }
+}
+
+void launch_add_gram(const BlockFactor& factor, View out, int64_t n, double gain, void* stream) {
+  launch(add_gram_kernel, n, 0, stream, AddingGram{factor, out, gain});
 }
 
 std::vector<int> architectures() {

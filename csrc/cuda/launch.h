@@ -3,7 +3,8 @@
 
 #include <vector>
 
-#include "common/arguments.h"
+#include "common/block_factor.h"
+#include "common/stationary.h"
 
 namespace tld::gpu {
 
@@ -29,6 +30,23 @@ int64_t apply_workspace(const Apply& job);
 void launch_apply(const Apply& job, void* workspace, void* stream);
 
 void launch_mirror(View a, int64_t n, double gain, void* stream);
+
+void launch_kernel_tiles(const KernelTiles& job, void* stream);
+
+int64_t tile_gradients_workspace(const KernelTiles& job);
+void launch_tile_gradients(const KernelTiles& job, const KernelGradients& out, void* workspace, void* stream);
+
+int64_t fused_pass_workspace(const FusedPass& job);
+void launch_fused_pass(const FusedPass& job, void* workspace, void* stream);
+
+int64_t fused_gradients_workspace(const FusedGradients& job);
+void launch_fused_gradients(const FusedGradients& job, void* workspace, void* stream);
+
+// `n` is the number of rows of the factor.
+int64_t condition_workspace(const Condition& job);
+void launch_condition(const Condition& job, int64_t n, void* workspace, void* stream);
+void launch_factor_product(const FactorProduct& job, int64_t n, void* stream);
+void launch_add_gram(const BlockFactor& factor, View out, int64_t n, double gain, void* stream);
 
 // Such as 800 for sm_80.
 std::vector<int> architectures();

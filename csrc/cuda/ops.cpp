@@ -3,7 +3,7 @@
 #include <pybind11/stl.h>
 #include <torch/csrc/stable/accelerator.h>
 
-#include "common/tile_ops.h"
+#include "common/stationary_ops.h"
 #include "cuda/launch.h"
 
 namespace tld {
@@ -43,6 +43,26 @@ class Cuda {
 
   void mirror(View a, int64_t n, double gain) const { gpu::launch_mirror(a, n, gain, stream_); }
 
+  void kernel_tiles(const KernelTiles& job) const { gpu::launch_kernel_tiles(job, stream_); }
+
+  void kernel_tile_gradients(const KernelTiles& job, const KernelGradients& out) const {
+    gpu::launch_tile_gradients(job, out, workspace(gpu::tile_gradients_workspace(job)).mutable_data_ptr(), stream_);
+  }
+
+  void fused_pass(const FusedPass& job) const {
+    gpu::launch_fused_pass(job, workspace(gpu::fused_pass_workspace(job)).mutable_data_ptr(), stream_);
+  }
+
+  void fused_gradients(const FusedGradients& job) const {
+    gpu::launch_fused_gradients(job, workspace(gpu::fused_gradients_workspace(job)).mutable_data_ptr(), stream_);
+  }
+
+  void condition(const Condition& job, int64_t n) const {
+    gpu::launch_condition(job, n, workspace(gpu::condition_workspace(job)).mutable_data_ptr(), stream_);
+  }
+
+  void* stream() const { return stream_; }
+
  private:
   // It can be let go once the kernels are queued: the allocator reuses it only for later work on this stream.
   Tensor workspace(int64_t bytes) const { return torch::stable::new_empty(like_, {bytes}, ScalarType::Byte); }
@@ -62,11 +82,65 @@ Tensor update_symmetric(Tensor C, Tensor A, Tensor B, double alpha) {
   return square;
 }
 
+// The indices are on the device, so only the shapes can be checked. For a factor of n rows, the plan lists each block's
+// first column, then all the slots by their rows, then where each row's begin. A gather needs only the first.
+BlockFactor factor_of(const Tensor& index, const Tensor& weights, const Tensor& spans, bool is_double,
+                      const std::optional<Tensor>& plan = {}, int64_t n = -1) {
+  require_factor_shapes(index, weights, spans, is_double);
+  const int64_t blocks = index.size(0), width = index.size(1);
+  const auto integers = [](const Tensor& list) { return static_cast<const int64_t*>(list.const_data_ptr()); };
+  BlockFactor factor{blocks,          width,  integers(index), const_cast<void*>(weights.const_data_ptr()),
+                     integers(spans), nullptr};
+  if (!plan) return factor;
+  STD_TORCH_CHECK(plan->is_contiguous() && plan->scalar_type() == ScalarType::Long &&
+                      plan->numel() == blocks + (n < 0 ? 0 : blocks * width + n + 1),
+                  "The plan does not fit the factor.");
+  factor.starts = integers(*plan);
+  if (n >= 0) factor.by_row = factor.starts + blocks, factor.row_starts = factor.by_row + blocks * width;
+  return factor;
+}
+
+Tensor condition(Tensor weights, Tensor index, Tensor spans, Tensor entries, Tensor low_rank) {
+  const BlockFactor factor = factor_of(index, weights, spans, true);
+  const bool gathered = entries.dim() == 3;
+  const Matrices a(entries);
+  STD_TORCH_CHECK(gathered ? a.batch == factor.blocks && a.n == factor.width : a.n == low_rank.size(0),
+                  "Pass the whole matrix, or its entries for each block.");
+  Tensor failed = torch::stable::new_empty(weights, {factor.blocks});
+  const Condition job{factor, a.view(), gathered, matrix_view(low_rank, false), low_rank.size(1), doubles(failed)};
+  if (factor.blocks) Cuda(weights).condition(job, low_rank.size(0));
+  return failed;
+}
+
+void factor_product(Tensor out, Tensor index, Tensor weights, Tensor spans, Tensor X, bool transposed,
+                    std::optional<Tensor> plan) {
+  STD_TORCH_CHECK(plan && out.dim() == 2 && X.dim() == 2 && out.size(1) == X.size(1),
+                  "Pass matrices that fit, and a plan.");
+  const View result = matrix_view(out, false);
+  const BlockFactor factor = factor_of(index, weights, spans, result.is_double, plan, transposed ? -1 : out.size(0));
+  if (!X.numel() || !out.numel()) return;
+  const Cuda device(out);
+  gpu::launch_factor_product({factor, result, matrix_view(X, false), X.size(1), transposed},
+                             (transposed ? X : out).size(0), device.stream());
+}
+
+void add_gram(Tensor out, Tensor index, Tensor weights, Tensor spans, double gain, std::optional<Tensor> plan) {
+  const View result = matrix_view(out, true);
+  STD_TORCH_CHECK(plan && out.size(0) == out.size(1), "Pass a square matrix, and a plan.");
+  const BlockFactor factor = factor_of(index, weights, spans, true, plan, out.size(0));
+  const Cuda device(out);
+  if (out.numel()) gpu::launch_add_gram(factor, result, out.size(0), gain, device.stream());
+}
+
 }  // namespace
 
 STABLE_TORCH_LIBRARY_IMPL(tracelogdet, CUDA, m) {
   Ops<Cuda>::implement(m);
   TileOps<Cuda>::implement(m);
+  StationaryOps<Cuda>::implement(m);
+  m.impl("_condition", TORCH_BOX(&condition));
+  m.impl("_factor_product", TORCH_BOX(&factor_product));
+  m.impl("_add_gram", TORCH_BOX(&add_gram));
   m.impl("_update_symmetric", TORCH_BOX(&update_symmetric));
 }
 

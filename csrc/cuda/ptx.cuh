@@ -1,4 +1,5 @@
-// All that the kernels take from the GPU. devtools/simulated_gpu/host/cuda/ptx.cuh replaces this file to run them on the host.
+// All that the kernels take from the GPU. devtools/simulated_gpu/host/cuda/ptx.cuh replaces this file to run them on
+// the host.
 #pragma once
 
 #include <cuda_runtime.h>

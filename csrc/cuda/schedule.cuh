@@ -6,12 +6,6 @@
 
 #include "common/arguments.h"
 
-#ifdef __CUDACC__
-#define TLD_MEMBER __host__ __device__ __forceinline__
-#else
-#define TLD_MEMBER inline
-#endif
-
 namespace tld::gpu {
 
 constexpr int64_t kBand = 8;

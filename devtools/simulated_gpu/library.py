@@ -68,6 +68,38 @@ def _count_update(
     )
 
 
+def _count_kernel_work(name: str, *arguments: Any) -> None:
+    """An entry's exponential and root count as 50 flops, and its distance as 3 for each dimension."""
+    moved = sum(bytes_of(x) for x in arguments if isinstance(x, Tensor))
+    table = arguments[{"_fused_gradients": 1, "_fused_pass": 2}.get(name, 3)]
+    d = table.shape[1] - 2
+    entry = len(table) * (50 + 3 * d)
+    if name == "_kernel_tiles":
+        ledger.note("launch", "kernel tiles", moved, arguments[0].numel() * entry, "float64")
+        return
+    if name == "_fused_pass":
+        (n, count), width = arguments[3].shape, 16 if arguments[3].shape[1] <= 16 else 48
+        flops = len(arguments[0]) * n * -(-count // width) * (entry + 2 * width)
+        ledger.note("launch", "fused pass", moved, flops, "float64" if arguments[3].element_size() == 8 else "float32")
+    else:
+        fused = name == "_fused_gradients"
+        size, rank = (len(arguments[0]) ** 2, arguments[2].shape[1]) if fused else (arguments[0].numel(), 0)
+        flops = size * (-(-d // 12) * (entry + 4 * rank * len(table)) + 5 * d * len(table))
+        for _ in range(1 + (not fused and arguments[4])):
+            ledger.note("launch", "kernel gradients", moved, flops, "float64")
+    ledger.note("launch", "reduce")
+
+
+def _count_factor_work(name: str, *arguments: Any) -> None:
+    blocks, width = arguments[1].shape
+    if name == "_condition":
+        moved, flops = 24 * width**2, width**2 * (width / 3 + arguments[4].shape[1] + 32)
+    else:
+        count = width / 2 if name == "_add_gram" else arguments[4].shape[1]
+        moved, flops = 8 * width * (48 + count), 64 * width * count
+    ledger.note("launch", name[1:], blocks * moved, blocks * flops, "float64")
+
+
 def count(name: str, *arguments: Any) -> None:
     A = arguments[0]
     if name == "_product":
@@ -76,6 +108,10 @@ def count(name: str, *arguments: Any) -> None:
         _count_update(*arguments, mirrors=name == "_update_symmetric")  # type: ignore[misc]
         if name == "_update_symmetric":
             ledger.note("launch", "reduce")
+    elif name.startswith(("_kernel_", "_fused_")):
+        _count_kernel_work(name, *arguments)
+    elif name in ("_condition", "_factor_product", "_add_gram"):
+        _count_factor_work(name, *arguments)
     elif name == "_apply":
         _, tile, vectors, row, col = arguments
         width, sides = vectors.shape[1], 1 if row == col else 2

@@ -1,28 +1,30 @@
-"""The native RBF and Matern tiles, and the GPyTorch kernels that they stand in for."""
+"""The native RBF and Matern kernels, and the GPyTorch kernels that they stand in for."""
 
 import math
+import pickle
 
 import mpmath
 import pytest
 import torch
 
 import torch_tracelogdet as tld
-from tests.helpers import points, relative_error
+from devtools import nats
+from tests.helpers import assert_certifies, log_prob, points, relative_error
+from torch_tracelogdet.kernels import RBF, Matern
+from torch_tracelogdet.linalg.cells import Layout
+from torch_tracelogdet.linalg.neighbour_search import neighbours_by_position, ranked_neighbours
+from torch_tracelogdet.ops import stationary
 
 gpytorch = pytest.importorskip("gpytorch")
 evaluation = pytest.importorskip("torch_tracelogdet.gpytorch.evaluation")
 models = pytest.importorskip("devtools.models")
 kernels = gpytorch.kernels
 
-pytestmark = pytest.mark.skipif(tld.build_info()["cpu"] == "torch", reason="there are no native kernels")
 NUS = [0.5, 1.5, 2.5, math.inf]
 
 
-@pytest.fixture(params=tld.build_info()["instruction_sets"])
-def native(request):
-    previous = tld.set_backend(request.param)
-    yield
-    tld.set_backend(previous)
+def ours(nu, *arguments):
+    return RBF(*arguments) if nu == math.inf else Matern(nu, *arguments)
 
 
 def stock(nu, **keywords):
@@ -34,13 +36,13 @@ def bound(kernel, X):
 
 
 @pytest.mark.parametrize("nu", NUS)
-def test_entries_are_right_to_a_few_roundings_at_any_distance_and_offset(nu, native):
+def test_entries_are_right_to_a_few_roundings_at_any_distance_and_offset(nu, backend):
     def exact(r):
         t = mpmath.sqrt(2 * nu) * r if nu < math.inf else r * r / 2
         return float(3 * mpmath.exp(-t) * {1.5: 1 + t, 2.5: 1 + t + t * t / 3}.get(nu, 1)), float(t)
 
     X = 1e9 + torch.cat([torch.zeros(1), torch.logspace(-6, 7, 400, dtype=torch.float64)])[:, None]
-    found = Stationary(nu, torch.tensor([4.0]), torch.tensor(3.0))(X[:1], X)[0]
+    found = ours(nu, 4.0, 3.0)(X[:1], X)[0]
     with mpmath.workdps(40):
         truth, exponent = X.new_tensor([exact(mpmath.mpf(gap) / 4) for gap in (X[:, 0] - 1e9).tolist()]).T
     assert found[0] == 3 and found[-1] == 0
@@ -52,13 +54,13 @@ def test_entries_are_right_to_a_few_roundings_at_any_distance_and_offset(nu, nat
     ("rows", "columns", "width", "dtype"),
     [(1, 1, 1, torch.float64), (37, 2100, 3, torch.float64), (130, 33, 18, torch.float32)],
 )
-def test_tiles_and_gradients_are_gpytorchs(nu, rows, columns, width, dtype, native):
+def test_tiles_and_gradients_are_gpytorchs(nu, rows, columns, width, dtype, backend):
     kernel = kernels.ScaleKernel(stock(nu, ard_num_dims=width if width != 3 else None))
     kernel.outputscale, kernel.base_kernel.raw_lengthscale.data = 2.5, 2 + torch.rand(1, width if width != 3 else 1)
     left, right = (points(n, width, n + seed).to(dtype).requires_grad_() for seed, n in enumerate((rows, columns)))
     weights, own = torch.randn(columns, rows).to(dtype).T, bound(kernel.to(dtype), left)
     found = own(left, right)
-    assert own._twin and found.dtype == dtype and torch.equal(found, own(right, left).T)
+    assert own.native and found.dtype == dtype and torch.equal(found, own(right, left).T)
     gradients = torch.autograd.grad(found, [left, right, *kernel.parameters()], weights)
     expected = kernel.double()(left.double(), right.double()).to_dense()
     wanted = torch.autograd.grad(expected, [left, right, *kernel.parameters()], weights.double())
@@ -67,10 +69,138 @@ def test_tiles_and_gradients_are_gpytorchs(nu, rows, columns, width, dtype, nati
 
 
 @pytest.mark.parametrize("nu", NUS)
-def test_equal_points_have_no_gradient_and_a_nan_shows(nu, native):
-    kernel, X = Stationary(nu, torch.ones(2), torch.tensor(1.0)), torch.ones(5, 2, requires_grad=True)
+def test_equal_points_have_no_gradient_and_a_nan_shows(nu, backend):
+    kernel, X = ours(nu), torch.ones(5, 2, requires_grad=True)
     assert not torch.autograd.grad(kernel(X, X).sum(), X)[0].any()
     assert kernel(X * torch.tensor([1, math.nan]), X).isnan().all()
+
+
+@pytest.mark.parametrize(("n", "d", "count"), [(1, 1, 1), (50, 3, 9), (1700, 2, 17), (300, 14, 50)])
+def test_the_fused_passes_are_the_tiles_products(device, backend, n, d, count):
+    X, new, (a, b) = points(n, d).to(device), points(61, d, 1).to(device), points(2 * n, count, 2).to(device).split(n)
+    table = (Matern(0.5, 2.0) + RBF(1 + torch.rand(d), 0.5) + Matern(2.5, 3.0, 2.0)).table(X)
+    leaves = [x.clone().requires_grad_() for x in (X, table)]
+    K = stationary.kernel_entries(leaves[0], *leaves)
+    assert relative_error(stationary.fused_pass(X, None, table, a), K @ a) < 1e-13
+    assert relative_error(stationary.fused_pass(new, X, table, a), stationary.kernel_entries(new, X, table) @ a) < 1e-13
+    error = stationary.float32_entry_error((X * table[:, 2:].amax(0)).norm(dim=1).max().item(), d) * 3.5
+    columns = stationary.fused_pass(X, None, table, torch.eye(n, 16, device=device))
+    assert (columns - K @ torch.eye(n, 16).to(K)).abs().max() <= error
+    found = stationary.fused_gradients(X, table, a, b, True)
+    for ours_, exact in zip(found, torch.autograd.grad(K, leaves, a @ b.T + b @ a.T), strict=True):
+        assert (ours_ - exact).norm() <= 1e-11 * exact.norm()
+
+
+def test_a_fused_pass_gives_the_same_bits_on_any_threads():
+    X, vectors, threads, found = points(2000, 2), points(2000, 3, 1), torch.get_num_threads(), []
+    try:
+        for count in (1, 3):
+            torch.set_num_threads(count)
+            table = Matern(1.5).table(X)
+            found.append(
+                [
+                    stationary.fused_pass(X, None, table, vectors),
+                    *stationary.fused_gradients(X, table, vectors, vectors, True),
+                ]
+            )
+    finally:
+        torch.set_num_threads(threads)
+    assert all(map(torch.equal, *found))
+
+
+AWKWARD = {
+    "plain": lambda X: X,
+    "float32": lambda X: X.float(),
+    "repeated rows": lambda X: X[torch.arange(len(X)) % 90],
+    "a constant column": lambda X: X * X.new_tensor([1, 0]),
+    "far from the origin": lambda X: X + 1e8,
+    "distances that underflow": lambda X: X * 1e-170,
+}
+
+
+@pytest.mark.parametrize("route", ["nystrom", "vecchia", "slq", "cholesky"])
+@pytest.mark.parametrize("kind", AWKWARD)
+def test_every_route_on_awkward_inputs(device, kind, route):
+    X = AWKWARD[kind](points(700, 2)).to(device).requires_grad_()
+    logs = torch.tensor([0.8, 1.2, 0.0, -2.0], dtype=torch.float64, device=device, requires_grad=True)
+
+    def kernel(logs):
+        return Matern(1.5, logs[:2].exp(), logs[2].exp()) + Matern(0.5, 9.0, 0.1)
+
+    def covariance(logs, X):
+        return stationary.kernel_entries(X, X, kernel(logs).table(X)) + logs[3].exp() * torch.eye(700).to(logs)
+
+    A, y = covariance(logs, X.double()), points(1, 700, 1)[0].to(device)
+    y = torch.linalg.cholesky(A.detach()) @ y
+    found = tld.estimate_log_prob(y, tld.KernelMatrix(kernel(logs), X, logs[3].exp()), method=route, risk=1e-9)
+    assert_certifies(found, truth := log_prob(y, A), 700)
+    assert_certifies(found, log_prob(y, kernel(logs)(X, X).double() + logs[3].exp() * torch.eye(700).to(A)), 700)
+    (by_logs, by_X), exact = (torch.autograd.grad(value, (logs, X)) for value in (found.value, truth))
+    fisher = (
+        nats.of_function(lambda logs: covariance(logs, X.detach().cpu().double()), logs.cpu()) if X.is_cpu else None
+    )
+    assert fisher.lost(by_logs - exact[0]) <= 0.2 if fisher else (by_logs - exact[0]).norm() < 2
+    assert by_X.isfinite().all() and (kind == "distances that underflow" or relative_error(by_X, exact[1]) < 0.1)
+
+
+def test_prediction(device):
+    X, new, kernel = points(1500, 2).to(device), points(300, 2, 1).to(device), Matern(0.5, [1.0, 2.0], 2.0)
+    y = X.sum(1).sin()
+    weights = torch.linalg.solve(kernel(X, X) + 0.01 * torch.eye(1500).to(X), cross := kernel(X, new))
+    mean, variance = tld.Posterior(tld.KernelMatrix(kernel, X, 0.01), y, method="traces")(new)
+    assert ((variance / (2 - (weights * cross).sum(0)) - 1.025).abs() <= 0.025 + 1e-9).all()
+    assert ((mean - y @ weights).square() / variance).mean() < 1e-2
+
+
+@pytest.mark.parametrize("d", [1, 2, 8, 30])
+def test_the_tree_finds_near_rows(d):
+    X, new = points(3000, d), points(20, d, 1)
+    layout = Layout.of(X, 3000, torch.arange(5))
+    assert sorted(layout.order.tolist()) == list(range(5, 3000))
+    nearest = torch.cdist(new, X[5:]).topk(10, largest=False).indices + 5
+    assert torch.equal(neighbours_by_position(layout, new, 10), nearest)
+    ranked, first = ranked_neighbours(layout, None, 64), layout.starts[-2]
+    assert ranked[0].max() == -1 and set(ranked[-1].tolist()) <= set(layout.order[:first].tolist())
+    members = X[layout.order[first:]]
+    ours_, best = (torch.cdist(members, X[rows]).amin(1).mean() for rows in (ranked[-1], layout.order[:first]))
+    assert ours_ <= 1.1 * best
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ((0.0,), "lengthscale holds 0"),
+        ((torch.tensor([1.0, -2.0]),), "lengthscale holds -2"),
+        ((torch.tensor(math.nan),), "lengthscale holds a NaN"),
+        (([1.0, 2.0, 3.0],), r"lengthscale has shape \(3,\), and the points have 2"),
+        ((1.0, -1.0), "outputscale holds -1"),
+    ],
+)
+def test_bad_parameters(arguments, cause):
+    with pytest.raises(ValueError, match=cause):
+        tld.logdet(tld.KernelMatrix(RBF(*arguments), points(9, 2), 0.1))
+
+
+def test_it_is_a_plain_callable():
+    class Doubled(RBF):
+        def __call__(self, left, right):
+            return 2 * super().__call__(left, right)
+
+    X, scale = points(9, 1)[:, 0], torch.tensor(1.3, dtype=torch.float64, requires_grad=True)
+    for kernel in (pickle.loads(pickle.dumps(sum([RBF(), RBF()]))), Doubled(), lambda a, b: RBF()(a, b) * 2):
+        assert tld.logdet(tld.KernelMatrix(kernel, X, 0.1)) == pytest.approx(
+            (RBF(1.0, 2.0)(X, X) + 0.1 * torch.eye(9)).logdet()
+        )
+    assert torch.autograd.gradgradcheck(lambda scale: Matern(2.5, scale)(X, X), scale)
+    assert (
+        relative_error(
+            torch.func.jacfwd(lambda scale: RBF(scale)(X, X))(scale),
+            RBF(scale)(X, X) * (X[:, None] - X) ** 2 / scale**3,
+        )
+        < 1e-12
+    )
+    with pytest.raises(ValueError, match="nu is 2"):
+        Matern(2)
 
 
 def test_any_other_kernel_is_evaluated_by_its_own_code():
@@ -80,12 +210,17 @@ def test_any_other_kernel_is_evaluated_by_its_own_code():
 
     patched, X = kernels.RBFKernel(), points(9, 3).float()
     patched.forward = kernels.RQKernel().forward
-    for kernel in (Doubled(), kernels.ScaleKernel(Doubled()), patched, kernels.RBFKernel() + kernels.MaternKernel()):
+    added = kernels.ScaleKernel(
+        kernels.RBFKernel(active_dims=[2, 0]) + kernels.ScaleKernel(stock(1.5, active_dims=[1]))
+    )
+    for kernel in (Doubled(), kernels.ScaleKernel(Doubled()), patched, kernels.RBFKernel() + patched, added):
         assert relative_error(bound(kernel, X)(X, X), kernel(X).to_dense()) < 1e-6
+        assert bool(bound(kernel, X).native) == (kernel is added)
 
 
-def test_a_model_with_active_dimensions_and_two_scalings():
-    X = points(1600, 3)
+@pytest.mark.parametrize("n", [90, 1600])
+def test_a_model_with_active_dimensions_and_two_scalings(n):
+    X = points(n, 3)
     model = models.ExactGP(X, X[:, 0].sin())
     model.kernel = kernels.ScaleKernel(kernels.ScaleKernel(stock(2.5, active_dims=(2, 0), ard_num_dims=2))).double()
     model.kernel.base_kernel.base_kernel.lengthscale = X.new_tensor([3.0, 0.8])

@@ -147,8 +147,9 @@ void check_stationary(const Kernels& kernels, int rows, int cols, int d) {
   std::vector<float> tile(rows * cols), narrow_ones(std::max(rows, 16) * cols, 1), narrow(cols * 16);
   const KernelTable table{numbers.data(), 1, d};
   kernels.kernel_tiles({table, left.data(), right.data(), 1, rows, cols, {tile.data(), false, 0, cols, 1}});
-  kernels.kernel_tile_gradients({table, left.data(), right.data(), 1, rows, cols, {narrow_ones.data(), false, 0, 1, rows}},
-                                {of_table.data(), of_left.data(), of_right.data()});
+  kernels.kernel_tile_gradients(
+      {table, left.data(), right.data(), 1, rows, cols, {narrow_ones.data(), false, 0, 1, rows}},
+      {of_table.data(), of_left.data(), of_right.data()});
   kernels.fused_pass({table, left.data(), right.data(), rows, cols, ones.data(), sums.data(), 16, true});
   double plain = 0, squares = 0, last = 0;
   for (int i = 0; i < rows * cols; ++i) {

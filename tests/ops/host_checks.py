@@ -1,6 +1,7 @@
 """Checks on the host-run kernels that need NumPy alone, so that they can also run under AddressSanitizer."""
 
 import sys
+from functools import partial
 
 import numpy as np
 
@@ -106,6 +107,67 @@ def check_inspect_and_mirror(gpu, n):
         assert np.array_equal(copy, expected)
 
 
+def matern32(left, right, rates):
+    """The entries, minus twice their slope by the squared distance, and the gaps."""
+    gaps = left[..., :, None, :] - right[..., None, :, :]
+    t = np.linalg.norm(gaps * rates, axis=-1)
+    return (1 + t) * np.exp(-t), np.exp(-t), gaps
+
+
+def check_stationary(gpu, batch, rows, cols, d, count):
+    random = np.random.default_rng(rows)
+    left, right = (1e6 + random.standard_normal((batch, n, d)) for n in (rows, cols))
+    rates, weights = random.uniform(0.2, 1, d), random.standard_normal((batch, cols, rows)).swapaxes(1, 2)
+    table, close = np.array([[3, 2, *rates]]), partial(np.testing.assert_allclose, rtol=1e-11, atol=1e-11)
+
+    def gradients(left, right, weights):
+        K, slope, gaps = matern32(left, right, rates)
+        pulls = -2 * (weights * slope)[..., None] * gaps * rates
+        of_table = [0, (weights * K).sum(), *(pulls * gaps).reshape(-1, d).sum(0)]
+        return (pulls * rates).sum(-2), -(pulls * rates).sum(-3), np.array([of_table])
+
+    gpu.kernel_tiles(tiles := np.empty((batch, rows, cols)), left, right, table)
+    gpu.kernel_tiles(turned := np.empty((batch, cols, rows)), right, left, table)
+    close(tiles, 2 * matern32(left, right, rates)[0])
+    assert np.array_equal(tiles, turned.swapaxes(1, 2))
+    gpu.tile_gradients(weights, left, right, table, *(found := [np.zeros_like(x) for x in (left, right, table)]))
+    for pair in zip(found, gradients(left, right, weights), strict=True):
+        close(*pair)
+    X, (a, b) = right[0], random.standard_normal((2, cols, count))
+    gpu.fused_pass(left[0], X, table, a, out := np.zeros((rows, count)))
+    close(out, tiles[0] @ a)
+    gpu.fused_pass(X - 1e6, None, table, a.astype(np.float32), narrow := np.zeros((cols, count), np.float32))
+    close(narrow, 2 * matern32(X, X, rates)[0] @ a, atol=1e-6 * cols)
+    gpu.fused_gradients(X, table, a, b, of_points := np.zeros_like(X), of_table := np.zeros_like(table))
+    expected = gradients(X, X, a @ b.T + b @ a.T)
+    close(of_points, expected[0] + expected[1], atol=1e-9)
+    close(of_table, expected[2], atol=1e-8)
+
+
+def check_factor(gpu, neighbours, members, count):
+    """A first block with no neighbours, which the second is conditioned on."""
+    random, n, width = np.random.default_rng(count), 48 + max(neighbours - 48, 0) + members, neighbours + 48
+    half, index = random.standard_normal((n, 2 * n)), np.zeros((2, width), np.int64)
+    index[0, neighbours:], index[1] = np.arange(48), n - members
+    index[1, : neighbours + members] = [*range(neighbours), *range(n - members, n)]
+    spans, A, U = np.array([[neighbours, width], [0, neighbours + members]]), half @ half.T, np.zeros((n, 48 + members))
+    for rows, columns in ((index[0, neighbours:], slice(48)), (index[1, : spans[1, 1]], slice(48, None))):
+        inverse = np.linalg.inv(np.linalg.cholesky(half[rows, 3:] @ half[rows, 3:].T))
+        U[rows, columns] = inverse.T[:, -U[:, columns].shape[1] :]
+    slots = np.argsort(index.ravel(), kind="stable")
+    plan, X = np.array([0, 48, *slots, *np.searchsorted(index.ravel()[slots], range(n + 1))]), half[:, :count]
+    assert gpu.condition(np.zeros((2, width, 48)), index, spans, -A, half[:, :3]).all()
+    for entries in (np.tril(A), A[index[:, :, None], index[:, None]]):
+        weights = np.zeros((2, width, 48))
+        assert not gpu.condition(weights, index, spans, entries, half[:, :3]).any()
+        gpu.factor_product(gathered := np.empty((count, 48 + members)).T, index, weights, spans, X, True, plan[:2])
+        np.testing.assert_allclose(gathered, U.T @ X, atol=1e-11)
+    gpu.factor_product(scattered := np.ones_like(X), index, weights, spans, gathered, False, plan)
+    gpu.add_gram(gram := np.zeros((n, n)), index, weights, spans, 2.0, plan)
+    np.testing.assert_allclose(scattered, 1 + U @ U.T @ X, atol=1e-11)
+    np.testing.assert_allclose(gram, np.tril(2 * U @ U.T), atol=1e-12)
+
+
 if __name__ == "__main__":
     sys.path.insert(0, sys.argv[1])
     import host_gpu
@@ -120,4 +182,6 @@ if __name__ == "__main__":
         check_update(host_gpu, 7, 7, 1, True, run)
     check_apply(host_gpu, 65, 3, 17)
     check_inspect_and_mirror(host_gpu, 65)
+    check_stationary(host_gpu, 2, 259, 67, 13, 24)
+    check_factor(host_gpu, 7, 5, 33)
     print("all clean")

@@ -21,8 +21,10 @@ from tests.ops.host_checks import (
     SIZES,
     TURING_CORE,
     check_apply,
+    check_factor,
     check_inspect_and_mirror,
     check_square,
+    check_stationary,
     check_trace_product,
     check_update,
     symmetric,
@@ -169,6 +171,20 @@ def test_the_first_use_check_knows_a_coarse_tensor_core(gpu, core, bits, accepte
     assert (check(torch.device("cpu"), partial(run_op, gpu), bits) is None) == accepted
 
 
+@pytest.mark.parametrize("order", [0, 1, 7])
+@pytest.mark.parametrize("sizes", [(1, 1, 1, 1, 8), (3, 50, 70, 2, 16), (1, 300, 530, 13, 56)])
+def test_the_stationary_kernels(gpu, sizes, order):
+    gpu.configure(*OLDER_CORE, order)
+    check_stationary(gpu, *sizes)
+
+
+@pytest.mark.parametrize("order", [0, 1, 7])
+@pytest.mark.parametrize("sizes", [(1, 1, 1), (32, 48, 33), (270, 9, 5)])
+def test_the_sparse_factors_kernels(gpu, sizes, order):
+    gpu.configure(*OLDER_CORE, order)
+    check_factor(gpu, *sizes)
+
+
 def test_no_bank_conflict_and_no_uncoalesced_load(gpu):
     gpu.product(symmetric(1, 256), None, "float16", False, 0.0, 1.0, True, False)
     counts = gpu.take_counts()
@@ -237,7 +253,7 @@ def test_clean_under_address_sanitizer(tmp_path):
         run(toolchain.compiler(), f"-print-file-name={name}.so").stdout.strip() for name in ("libasan", "libstdc++")
     ]
     done = toolchain.run_python(
-        HOST / "checks.py", tmp_path, LD_PRELOAD=" ".join(preload), ASAN_OPTIONS="detect_leaks=0"
+        ROOT / "tests/ops/host_checks.py", tmp_path, LD_PRELOAD=" ".join(preload), ASAN_OPTIONS="detect_leaks=0"
     )
     assert "all clean" in done.stdout
 

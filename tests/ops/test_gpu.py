@@ -108,8 +108,9 @@ def test_deflation_stays_on_tensor_cores_under_tf32(ledger, request):
 
 
 def test_the_stand_in_counts_the_launches_that_the_kernels_make(ledger):
-    gpu, ops = sys.modules["benchmarks.standin.kernels"].small_runner.args[0], torch.ops.tracelogdet
+    gpu, ops = sys.modules["devtools.simulated_gpu.library"].small_runner.args[0], torch.ops.tracelogdet
     A, vectors = spd(20).float().cuda(), torch.ones(2, 20, 8, dtype=torch.float64).cuda()
+    table = torch.ones(1, 10, dtype=torch.float64).cuda()
     for op, arguments in (
         (ops._product, (A, None, "float16", False, 0.0, 1.0, True)),
         (ops._product, (A, A, "float16", True, 0.0, 1.0, True)),
@@ -119,6 +120,10 @@ def test_the_stand_in_counts_the_launches_that_the_kernels_make(ledger):
         (ops._apply, (vectors[0], A, vectors[1], 0, 0)),
         (ops._inspect, (A,)),
         (ops._mirror, (A,)),
+        (ops._kernel_tiles, (A[None].clone(), vectors[:1], vectors[:1], table)),
+        (ops._kernel_tile_gradients, (A[None], vectors[:1], vectors[:1], table, True)),
+        (ops._fused_pass, (vectors[0], None, table, vectors[0])),
+        (ops._fused_gradients, (vectors[0], table, vectors[0], vectors[0], True)),
     ):
         before = gpu.launches()
         with ledger.recording() as counted:

@@ -18,6 +18,7 @@ from torch import Tensor
 
 from ..api.eager import eager
 from ..api.gaussian import estimate_log_prob, gaussian_log_prob
+from ..autograd.small_likelihood import small_log_prob
 from ..common.options import Options
 from ..errors import ApproximationWarning, FloorError, NotPositiveDefiniteError, NumericalError, warn
 from ..matrices.inputs import as_source
@@ -32,6 +33,7 @@ from .evaluation import (
     plus_diagonal,
     whole_kernel,
 )
+from .native import native_kernel
 
 # Under this size, GPyTorch's overhead for each tile costs more than tiles save.
 _LEAST_TILED = 1500
@@ -240,6 +242,10 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         batch, n = torch.broadcast_shapes(lazy.batch_shape, noise.batch_shape), lazy.shape[-1]
         streams = self._group is not None or not self._fits(lazy, _DENSE_COPIES)
         tol = min(self.tol, _LINE_SEARCH_TOL) if _in_line_search.get() and not streams else self.tol
+        if is_diagonal and n < _LEAST_TILED and not (batch or streams) and observed is None:
+            value = self._in_one_step(tol, residual, lazy, variances)
+            if value is not None:
+                return value
         large = (
             n >= _LEAST_TILED
             and not batch
@@ -276,6 +282,19 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         except FloorError:
             # The floor was our inference and not the user's promise: some kernels are only nearly semidefinite.
             return self._evaluate(residual, source, tol=tol, risk=risk)
+
+    def _in_one_step(self, tol: float, residual: Tensor, lazy: Any, variances: Tensor) -> Tensor | None:
+        """For a small model, if its kernel is one of ours."""
+        is_plain = self.method in ("auto", "cholesky") and residual.numel() and structure.is_kernel(lazy)
+        if not is_plain or transforms_active() or forward_mode_active():
+            return None
+        if not (kernel := native_kernel(lazy, lambda tensor, _: tensor)):
+            return None
+        noise = variances.double() + self._options.get("jitter", 0.0)
+        try:
+            return small_log_prob(residual, lazy.x1, kernel.table(lazy.x1), noise, Options(tol))
+        except NumericalError:  # The general path words it, or marks it.
+            return None
 
     def _in_tiles(self, tol: float, residual: Tensor, lazy: Any, variances: Tensor, kept: Any, copies: int) -> Tensor:
         batch, n = torch.broadcast_shapes(lazy.batch_shape, variances.shape[:-1], residual.shape[:-1]), lazy.shape[-1]

@@ -76,7 +76,7 @@ class VecchiaFactor(Whitening):
         roots, rows, self.reaches = self.system.tiled.diagonal().sqrt(), w.new_zeros(n, 1), w.new_empty(self.size)
         columns, mass = torch.empty_like(self.reaches), w.new_zeros(())
         for own, part in U.pieces(256):
-            size = BlockFactor(part.index, part.weights.abs(), part.spans)
+            size = part.magnitudes()
             self.reaches[own], columns[own] = size.gather(torch.stack([roots, 1 / w], 1)).T
             size.scatter(columns[own, None], rows)
             mass += (size.weights / w[part.index, None]).square().sum()

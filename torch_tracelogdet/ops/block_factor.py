@@ -1,5 +1,6 @@
-"""A sparse triangular matrix whose columns come in blocks that share their rows, natively on the CPU and by torch
-elsewhere. `BlockFactor` in csrc/cpu/engine.h has the same layout.
+"""A sparse triangular matrix whose columns come in blocks that share their rows, natively or by torch.
+
+`BlockFactor` in csrc/common/block_factor.h has the same layout.
 """
 
 from collections.abc import Iterator
@@ -11,9 +12,9 @@ import torch
 from torch import Tensor
 
 from . import library
-from .backends import overload, run_native
+from .backends import is_native, overload, run_native
 from .products import allocate
-from .rounding import has_cpu_kernels
+from .rounding import has_cpu_kernels, has_gpu_kernels
 
 MEMBERS = 48
 # The entries that torch's path gathers at a time.
@@ -39,10 +40,33 @@ class BlockFactor:
 
     def __getitem__(self, blocks: slice | list[int]) -> "BlockFactor":
         part = BlockFactor(self.index[blocks], self.weights[blocks], self.spans[blocks])
-        if isinstance(blocks, slice) and not self.index.is_cpu:  # This saves a copy to the device for each part.
+        if isinstance(blocks, slice) and not self.index.is_cpu:  # This saves copies to the device for each part.
             first, end, _ = blocks.indices(len(self))
             vars(part)["_columns"] = self._columns[self.starts[first] : self.starts[end]] - first * MEMBERS
+            vars(part)["_spans"] = self._spans[blocks]
         return part
+
+    @cached_property
+    def _spans(self) -> Tensor:
+        """On the factor's device."""
+        return self.spans.to(self.index.device)
+
+    def _plan(self, rows: int | None) -> Tensor | None:
+        """What `factor_of` in csrc/cuda/ops.cpp takes: for a gather, or else for a factor of so many rows."""
+        plans = vars(self).setdefault("_plans", {})
+        if not self.index.is_cpu and rows not in plans:
+            sizes = self._spans[:, 1] - self.neighbours
+            parts = [sizes.cumsum(0) - sizes]
+            if rows is not None:
+                ordered, slots = self.index.flatten().sort(stable=True)
+                parts += [slots, torch.searchsorted(ordered, torch.arange(rows + 1, device=slots.device))]
+            plans[rows] = torch.cat(parts)
+        return plans.get(rows)
+
+    def _like(self, **changes: Tensor) -> "BlockFactor":
+        other = replace(self, **changes)
+        vars(other).update({name: vars(self)[name] for name in ("_spans", "_columns") if name in vars(self)})
+        return other
 
     @property
     def neighbours(self) -> int:
@@ -72,14 +96,17 @@ class BlockFactor:
         return self.by_column(self.weights[:, -MEMBERS:].diagonal(0, 1, 2))
 
     def with_rows(self, index: Tensor) -> "BlockFactor":
-        return replace(self, index=index)
+        return self._like(index=index)
 
     def to(self, dtype: torch.dtype) -> "BlockFactor":
-        return replace(self, weights=self.weights.to(dtype))
+        return self._like(weights=self.weights.to(dtype))
+
+    def magnitudes(self) -> "BlockFactor":
+        return self._like(weights=self.weights.abs())
 
     def pieces(self, entries_per_slot: int) -> Iterator[tuple[slice, "BlockFactor"]]:
         """Runs of blocks that are small enough to gather for, with their columns."""
-        count = max(_GATHERED // (self.index.shape[1] * max(entries_per_slot, 1)), 1)
+        count = max(_GATHERED * (1 if self.index.is_cpu else 16) // (self.index.shape[1] * max(entries_per_slot, 1)), 1)
         for start in range(0, len(self), count):
             yield slice(self.starts[start], self.starts[min(start + count, len(self))]), self[start : start + count]
 
@@ -89,8 +116,18 @@ class BlockFactor:
         `entries` is A, or its entries for each block's slots. Only its lower triangle is read.
         Says whether every block was definite.
         """
-        if has_cpu_kernels(self.index.device):
-            return not run_native(overload("_condition"), self.weights, self.index, self.spans, entries, low_rank).any()
+        if is_native(self.index.device):
+            # A GPU holds every small system at once.
+            parts = (
+                [self]
+                if self.index.is_cpu or entries.dim() == 3
+                else [part for _, part in self.pieces(self.index.shape[1] // 4)]
+            )
+            failed = [
+                run_native(overload("_condition"), part.weights, part.index, part._spans, entries, low_rank)
+                for part in parts
+            ]
+            return not torch.cat(failed).any()
         width, definite, start = self.index.shape[1], [], 0
         identity = torch.eye(width, dtype=torch.float64, device=entries.device)
         for _, part in self.pieces(width + low_rank.shape[1]):
@@ -114,8 +151,10 @@ class BlockFactor:
         """U^T X, in the weights' dtype."""
         if out is None:
             out = allocate(self.starts[-1], X.shape[1], dtype=self.weights.dtype, device=X.device)
-        if has_cpu_kernels(X.device):
-            run_native(overload("_factor_product"), out, self.index, self.weights, self.spans, X, True)
+        if is_native(X.device):
+            run_native(
+                overload("_factor_product"), out, self.index, self.weights, self._spans, X, True, self._plan(None)
+            )
             return out
         for columns, part in self.pieces(X.shape[1]):
             out[columns] = part.by_column(library.multiply(part.weights.mT, X[part.index].to(out.dtype).mT))
@@ -123,8 +162,10 @@ class BlockFactor:
 
     def scatter(self, X: Tensor, out: Tensor) -> Tensor:
         """out += U X."""
-        if has_cpu_kernels(X.device):
-            run_native(overload("_factor_product"), out, self.index, self.weights, self.spans, X, False)
+        if is_native(X.device):
+            run_native(
+                overload("_factor_product"), out, self.index, self.weights, self._spans, X, False, self._plan(len(out))
+            )
             return out
         for columns, part in self.pieces(X.shape[1]):
             spread = out.new_zeros(len(part) * MEMBERS, X.shape[1])
@@ -135,8 +176,8 @@ class BlockFactor:
 
     def add_gram(self, out: Tensor, gain: float) -> None:
         """out += gain U U^T, on and below the diagonal. What lies above is left undefined."""
-        if has_cpu_kernels(out.device):
-            run_native(overload("_add_gram"), out, self.index, self.weights, self.spans, gain)
+        if is_native(out.device):
+            run_native(overload("_add_gram"), out, self.index, self.weights, self._spans, gain, self._plan(len(out)))
             return
         for index, weights in self.blocks():
             out[index[:, None], index] += (gain * weights @ weights.T).to(out.dtype)
@@ -150,6 +191,8 @@ class BlockFactor:
         """|diag(scales) U^-T|^2, by substitution. Rows of U that no column owns must be empty."""
         if has_cpu_kernels(scales.device):
             return run_native(overload("_inverse_mass"), self.index, self.weights, self.spans, scales.contiguous())
+        if has_gpu_kernels(scales.device):  # Substitution is serial, and few of its rows are ever reached.
+            return BlockFactor(self.index.cpu(), self.weights.cpu(), self.spans).inverse_mass(scales.cpu())
         waves, total, count = self._waves(len(scales)), scales.new_zeros(()), max(4 * _GATHERED // len(scales), 1)
         for own in self.order.split(count):
             X = scales.new_zeros(len(scales), len(own))

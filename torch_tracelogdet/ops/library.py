@@ -172,3 +172,19 @@ def inspect(A: Tensor) -> Tensor:
         asymmetry += (band - turned).square().sum((-2, -1))
     statistics = [scale * largest, scale * norm.sqrt(), scale * asymmetry.sqrt(), diagonal.amin(-1), diagonal.amax(-1)]
     return torch.stack([*statistics, scale * worst], -1)
+
+
+def kernel_entries(left: Tensor, right: Tensor, table: Tensor) -> Tensor:
+    """Of the kernel that a table describes, with derivatives of any order. Where points meet, a series serves."""
+    total = left.new_zeros(())
+    for smoothness, scale, rates in zip(table[:, 0].detach(), table[:, 1], table[:, 2:], strict=True):
+        squares = left.new_zeros(*left.shape[:-1], 1) * right.new_zeros(*right.shape[:-2], 1, right.shape[-2])
+        for k, rate in enumerate(rates):
+            squares = squares + ((left[..., :, None, k] - right[..., None, :, k]) * rate).clamp(-1e3, 1e3).square()
+        is_near = squares < 1e-200
+        t = torch.where(is_near, 1.0, squares).sqrt()
+        polynomial = 1 + t * (smoothness > 1) + t * t * (smoothness > 3) / 3
+        far = polynomial * torch.exp(-torch.where(smoothness > 0, t, squares / 2))
+        near = 1 - squares * torch.where(smoothness == 5, 1 / 6, (smoothness != 1) / 2).double()
+        total = total + scale * torch.where(is_near, near, far)
+    return total

@@ -59,6 +59,43 @@ def _tile_ops(A: Tensor, native: Native, on_gpu: bool) -> Iterator[Comparison]:
         yield "_update_symmetric", [mirrored, square], [expected, expected.square().sum()], 1e-5
 
 
+def _kernel_ops(A: Tensor, native: Native) -> Iterator[Comparison]:
+    X, vectors = A[:53, :3].double().contiguous() / 37, A[:53, 3:27].double().contiguous()
+    table = X.new_tensor([[0, 1, 1, 2, 0], [1, 2, 0.5, 1, 1], [3, 1, 1, 0, 2], [5, 3, 2, 1, 1]])
+    left, right = vectors[:, :5].contiguous(), vectors[:, 5:10].contiguous()
+    weights, leaves = left @ right.T + right @ left.T, [x.clone().requires_grad_() for x in (X, X, table)]
+    expected = torch.autograd.grad(K := library.kernel_entries(*leaves), leaves, weights)
+    native("_kernel_tiles", tile := X.new_empty(1, 53, 53), X[None], X[None], table)
+    yield "_kernel_tiles", [tile[0]], [K := K.detach()], 1e-13
+    gradients = native("_kernel_tile_gradients", weights[None], X[None], X[None], table, True)
+    yield "_kernel_tile_gradients", [gradients[0][0], gradients[1][0], gradients[2]], list(expected), 1e-11
+    gradients = native("_fused_gradients", X, table, left, right, True)
+    yield "_fused_gradients", list(gradients), [expected[0] + expected[1], expected[2]], 1e-11
+    for width, dtype in ((16, torch.float64), (24, torch.float64), (16, torch.float32), (32, torch.float32)):
+        some = vectors.repeat(1, 2)[:, :width].to(dtype).contiguous()
+        yield (
+            "_fused_pass",
+            [native("_fused_pass", X, None, table, some)],
+            [K @ some.double()],
+            1e3 * torch.finfo(dtype).eps,
+        )
+
+
+def _factor_ops(A: Tensor, native: Native) -> Iterator[Comparison]:
+    """One block, of 3 members and 2 neighbours."""
+    half, index = A[:5, :9].double(), torch.arange(50, device=A.device).clamp_max(4)[None]
+    C, spans, weights = half @ half.T, index.new_tensor([[0, 5]]), half.new_zeros(1, 50, 48)
+    U = torch.linalg.inv_ex(torch.linalg.cholesky_ex(C - half[:, :2] @ half[:, :2].T)[0])[0].T[:, 2:]
+    plan = torch.cat([index[0, :1], torch.arange(50, device=A.device), index[0, :5], spans[0, 1:] * 10])
+    native("_condition", weights, index, spans, C, half[:, :2])
+    yield "_condition", [weights[0, :5, :3]], [U], 1e-9
+    native("_factor_product", gathered := half.new_empty(3, 9), index, weights, spans, half, True, plan[:1])
+    native("_factor_product", scattered := torch.zeros_like(half), index, weights, spans, gathered, False, plan)
+    yield "_factor_product", [gathered, scattered], [U.T @ half, U @ U.T @ half], 1e-9
+    native("_add_gram", gram := torch.zeros_like(C), index, weights, spans, 2.0, plan)
+    yield "_add_gram", [gram.tril()], [(2 * U @ U.T).tril()], 1e-9
+
+
 def find_coarse_sums(device: torch.device, native: Native, core_bits: int) -> str | None:
     """Adds 1 to 56 terms of 2^-bits, which a tensor core loses if it is coarser than the rounding model allows."""
     A = torch.zeros(64, 64, dtype=torch.float32, device=device)
@@ -73,7 +110,8 @@ def find_disagreement(device: torch.device, native: Native, core_bits: int | Non
     noise = torch.arange(2 * _SIZE * (_SIZE + 3), dtype=torch.float64, device=device).square().sin()
     A = (noise.reshape(2, _SIZE, _SIZE + 3)[..., 1:-2] * 37).float().mT
     try:
-        for checks in (_products(A, native, core_bits), _tile_ops(A[0], native, core_bits is not None)):
+        on_tiles = _tile_ops(A[0], native, core_bits is not None)
+        for checks in (_products(A, native, core_bits), on_tiles, _kernel_ops(A[0], native), _factor_ops(A[0], native)):
             for name, computed, expected, share in checks:
                 if not all(
                     (x - y).abs().max() <= share * y.abs().max() for x, y in zip(computed, expected, strict=True)

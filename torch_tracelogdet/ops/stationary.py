@@ -5,14 +5,15 @@ csrc/common/stationary.h gives the formulas. Tables and points are float64.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .backends import overload, run_native
+from .backends import is_native, overload, run_native
 from .internals import forward_mode_active, transforms_active
+from .library import kernel_entries
 from .products import allocate
 from .rounding import F64, U32, has_cpu_kernels
 
@@ -21,31 +22,11 @@ SCALE, RATES = 1, slice(2, None)
 _SIDE = 1024
 
 
-def _has_kernels(device: torch.device) -> bool:
-    return has_cpu_kernels(device)
-
-
-def by_torch(left: Tensor, right: Tensor, table: Tensor) -> Tensor:
-    """With derivatives of any order. Where two points meet, a series in the squared distance serves."""
-    total = left.new_zeros(())
-    for smoothness, scale, rates in zip(table[:, 0].detach(), table[:, SCALE], table[:, RATES], strict=True):
-        squares = left.new_zeros(*left.shape[:-1], 1) * right.new_zeros(*right.shape[:-2], 1, right.shape[-2])
-        for k, rate in enumerate(rates):
-            squares = squares + ((left[..., :, None, k] - right[..., None, :, k]) * rate).clamp(-1e3, 1e3).square()
-        is_near = squares < 1e-200
-        t = torch.where(is_near, 1.0, squares).sqrt()
-        polynomial = 1 + t * (smoothness > 1) + t * t * (smoothness > 3) / 3
-        far = polynomial * torch.exp(-torch.where(smoothness > 0, t, squares / 2))
-        near = 1 - squares * torch.where(smoothness == 5, 1 / 6, (smoothness != 1) / 2).double()
-        total = total + scale * torch.where(is_near, near, far)
-    return total
-
-
 def tiles(left: Tensor, right: Tensor, table: Tensor, dtype: torch.dtype = F64) -> Tensor:
     """Between batches of points, of shapes (batch, p, d) and (batch, q, d). It is not differentiable."""
-    if not _has_kernels(left.device):
+    if not is_native(left.device):
         with torch.no_grad():
-            return by_torch(left, right, table).to(dtype)
+            return kernel_entries(left, right, table).to(dtype)
     out = allocate(*left.shape[:2], right.shape[1], dtype=dtype if dtype.itemsize >= 4 else F64, device=left.device)
     run_native(overload("_kernel_tiles"), out, *(x.detach().contiguous() for x in (left, right, table)))
     return out.to(dtype)
@@ -54,15 +35,26 @@ def tiles(left: Tensor, right: Tensor, table: Tensor, dtype: torch.dtype = F64) 
 def tile_gradients(weights: Tensor, left: Tensor, right: Tensor, table: Tensor, by_points: bool) -> tuple[Tensor, ...]:
     """Of sum(weights * tiles), by the left points, the right points and the table. The first two only if asked for."""
     given = [x.detach().contiguous() for x in (left, right, table)]
-    if not _has_kernels(left.device):
+    if not is_native(left.device):
         with torch.enable_grad():
-            return torch.autograd.grad(by_torch(*(x.requires_grad_() for x in given)), given, weights.double())
+            return torch.autograd.grad(kernel_entries(*(x.requires_grad_() for x in given)), given, weights.double())
     weights = weights if weights.element_size() >= 4 else weights.float()
     if left.shape[1] >= right.shape[1]:
         return run_native(overload("_kernel_tile_gradients"), weights, *given, by_points)
     # The threads share the rows.
     of_right, of_left, of_table = tile_gradients(weights.mT, right, left, table, by_points)
     return of_left, of_right, of_table
+
+
+def gradients_with_graph(
+    function: Callable[..., Tensor], inputs: Sequence[Tensor], wanted: Sequence[bool], weights: Tensor
+) -> list[Tensor | None]:
+    """For a backward pass that is itself to be differentiated: those of a function in torch that gives the same."""
+    # Aliases, so that no path is counted twice where one input was computed from another.
+    aliases = [x.view_as(x) for x in inputs]
+    chosen = [x for x, is_wanted in zip(aliases, wanted, strict=True) if is_wanted]
+    each = iter(torch.autograd.grad(function(*aliases), chosen, weights, create_graph=True))
+    return [next(each) if is_wanted else None for is_wanted in wanted]
 
 
 class _Tiles(torch.autograd.Function):
@@ -80,18 +72,14 @@ class _Tiles(torch.autograd.Function):
             return *(
                 gradient if is_wanted else None for gradient, is_wanted in zip(gradients, wanted, strict=True)
             ), None
-        # Aliases, so that no path is counted twice where one input was computed from another.
-        aliases = [x.view_as(x) for x in ctx.saved_tensors]
-        inputs = [x for x, is_wanted in zip(aliases, wanted, strict=True) if is_wanted]
-        each = iter(torch.autograd.grad(by_torch(*aliases), inputs, weights.double(), create_graph=True))
-        return *(next(each) if is_wanted else None for is_wanted in wanted), None
+        return *gradients_with_graph(kernel_entries, ctx.saved_tensors, wanted, weights.double()), None
 
 
 def entries(left: Tensor, right: Tensor, table: Tensor, dtype: torch.dtype = F64) -> Tensor:
     """For points of any dtype and batch shape. It is differentiable to any order, and under any transform."""
     left, right = left.double(), right.double()
     if torch.compiler.is_compiling() or transforms_active() or forward_mode_active() or not left.shape[-1]:
-        return by_torch(left, right, table).to(dtype)
+        return kernel_entries(left, right, table).to(dtype)
     if left.dim() == right.dim() == 2:
         return _Tiles.apply(left[None], right[None], table, dtype)[0]
     batch = torch.broadcast_shapes(left.shape[:-2], right.shape[:-2])
@@ -106,7 +94,7 @@ def _bands(n: int) -> Iterator[slice]:
 def fused_pass(left: Tensor, right: Tensor | None, table: Tensor, vectors: Tensor) -> Tensor:
     """K(left, right) times vectors, in their dtype. With no `right`, K is that of `left` with itself."""
     count, columns = vectors.shape[1], left if right is None else right
-    if _has_kernels(left.device):
+    if is_native(left.device):
         wide = torch.nn.functional.pad(vectors, (0, -count % (64 // vectors.element_size()))).contiguous()
         given = (x if x is None else x.contiguous() for x in (left, right, table))
         return run_native(overload("_fused_pass"), *given, wide)[:, :count]
@@ -122,7 +110,7 @@ def fused_pass(left: Tensor, right: Tensor | None, table: Tensor, vectors: Tenso
 
 def fused_gradients(X: Tensor, table: Tensor, left: Tensor, right: Tensor, by_points: bool) -> tuple[Tensor, Tensor]:
     """Of the sum of K(X, X) times left right^T + right left^T: by the points, if asked for, and by the table."""
-    if _has_kernels(X.device):
+    if is_native(X.device):
         return run_native(overload("_fused_gradients"), *(x.contiguous() for x in (X, table, left, right)), by_points)
     of_points, of_table = torch.zeros_like(X), torch.zeros_like(table)
     for rows in _bands(len(X)):

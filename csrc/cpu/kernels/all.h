@@ -18,6 +18,9 @@
 // clang-format on
 
 constexpr Kernels table(const char* name, void (*product)(const Product&)) {
-  return {name,  product, trace_product, inspect,        gemm,         factor,   factor_mixed, mirror,
-          apply, spin,    condition,     factor_product, inverse_mass, add_gram, kernel_tiles, kernel_tile_gradients, fused_pass, fused_gradients};
+  return {name,         product,        trace_product, inspect,
+          gemm,         factor,         factor_mixed,  mirror,
+          apply,        spin,           condition,     factor_product,
+          inverse_mass, add_gram,       kernel_tiles,  kernel_tile_gradients,
+          fused_pass,   fused_gradients};
 }

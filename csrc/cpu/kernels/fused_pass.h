@@ -1,8 +1,8 @@
 // Passes over a kernel matrix whose blocks never leave the first-level cache: its product with vectors, and the
 // gradients of its sum under low-rank weights.
 
-// Visits the lower triangle in rounds. The tiles of a round share no rows, so they add to their results directly, and in
-// an order that does not depend on the threads. `fused_roundings` in ops/stationary.py follows this side.
+// Visits the lower triangle in rounds. The tiles of a round share no rows, so they add to their results directly, and
+// in an order that does not depend on the threads. `fused_roundings` in ops/stationary.py follows this side.
 inline int64_t fused_side(int64_t n) { return kBlock * smaller(12, divide_up(n, 32 * kBlock)); }
 
 template <class Visit>
@@ -28,7 +28,8 @@ struct PackedPoints {
   inline Real* at(int64_t row) const { return static_cast<Real*>(buffer.data()) + row * d; }
 };
 
-// A tile's runs of kBlock terms are added up before they join the result, which keeps the bound on their rounding small.
+// A tile's runs of kBlock terms are added up before they join the result, which keeps the bound on their rounding
+// small.
 template <class Real>
 void fused_pass_in(const FusedPass& job) {
   const bool symmetric = !job.right;
@@ -48,7 +49,8 @@ void fused_pass_in(const FusedPass& job) {
         kernel_block(job.table, left.at(row), (symmetric ? left : right).at(col), rows, block.at);
         add_block<false>(block.at, vectors + col * count, cols, rows, count, count, down + (row - top) * count, [] {});
         if (!symmetric || col == row) continue;
-        add_block<true>(block.at, vectors + row * count, rows, cols, count, count, across + (col - first) * count, [] {});
+        add_block<true>(block.at, vectors + row * count, rows, cols, count, count, across + (col - first) * count,
+                        [] {});
       }
     }
     for (int64_t i = 0; i < height * count; ++i) out[top * count + i] += down[i];

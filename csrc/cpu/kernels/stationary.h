@@ -1,4 +1,4 @@
-// Blocks of the RBF and Matern kernels, and their gradients. `KernelTable` in engine.h defines the kernels.
+// Blocks of the RBF and Matern kernels, and their gradients. `KernelTable` in common/stationary.h defines the kernels.
 //
 // Distances come from the points' own differences, so nothing cancels. Every entry takes the same instructions, so its
 // bits depend neither on the block that it is in nor on which way round it is asked for.
@@ -75,9 +75,9 @@ inline __attribute__((always_inline)) void decay(const Real* t, Vector<Real> (&e
   constexpr Real shift = wide ? 0x1.8p52 + 1023 : 0x1.8p23 + 127;
   // Log 2 comes in two parts, and the first has so few bits that its product is exact.
   constexpr Real head = wide ? 0x1.62e42feep-1 : 0x1.62e4p-1, tail = wide ? 0x1.a39ef35793c76p-33 : 0x1.7f7d1cp-20;
-  constexpr double series[] = {1.,           1.,            1. / 2,         1. / 6,         1. / 24,
-                               1. / 120,     1. / 720,      1. / 5040,      1. / 40320,     1. / 362880,
-                               1. / 3628800, 1. / 39916800, 1. / 479001600, 1. / 6227020800};
+  constexpr double series[] = {
+      1.,        1.,         1. / 2,      1. / 6,       1. / 24,       1. / 120,       1. / 720,
+      1. / 5040, 1. / 40320, 1. / 362880, 1. / 3628800, 1. / 39916800, 1. / 479001600, 1. / 6227020800};
   constexpr int degree = wide ? 13 : 7;  // of Taylor's series, for |r| < 0.35
   Vector<Real> rounded[kAbreast], r[kAbreast];
   TLD_EACH(v) {
@@ -147,8 +147,8 @@ struct BlockGradients {
 };
 
 template <bool kPoints>
-inline double reduce_dimension(const double* down, const double* across, const double* g, int64_t rows,
-                               double* by_row, double* by_column) {
+inline double reduce_dimension(const double* down, const double* across, const double* g, int64_t rows, double* by_row,
+                               double* by_column) {
   constexpr int lanes = kLanes<double>;
   Vector<double> squares[kAbreast] = {}, row_sums[kBlock];
   for (int j = 0; j < kBlock; j += kAbreast * lanes) {

@@ -101,6 +101,75 @@ void apply(py::array_t<double> out, py::array a, py::array_t<double> vectors, in
   gpu::launch_apply(job, workspace(gpu::apply_workspace(job)).get(), nullptr);
 }
 
+// The rest take contiguous arrays of the right dtypes, or None, and write into those that they are given.
+using Maybe = std::optional<py::array>;
+
+template <class T = double>
+T* data_of(const Maybe& a) {
+  return a ? static_cast<T*>(const_cast<void*>(a->data())) : nullptr;
+}
+
+KernelTable table_of(const py::array& table) { return {data_of(table), table.shape(0), table.shape(1) - kRates}; }
+
+KernelTiles tiles_of(py::array tiles, py::array left, py::array right, py::array table) {
+  return {table_of(table), data_of(left),  data_of(right), tiles.shape(0),
+          tiles.shape(1),  tiles.shape(2), view_of(tiles)};
+}
+
+void kernel_tiles(py::array tiles, py::array left, py::array right, py::array table) {
+  gpu::launch_kernel_tiles(tiles_of(tiles, left, right, table), nullptr);
+}
+
+void tile_gradients(py::array weights, py::array left, py::array right, py::array table, Maybe of_left, Maybe of_right,
+                    py::array of_table) {
+  const KernelTiles job = tiles_of(weights, left, right, table);
+  gpu::launch_tile_gradients(job, {data_of(of_table), data_of(of_left), data_of(of_right)},
+                             workspace(gpu::tile_gradients_workspace(job)).get(), nullptr);
+}
+
+void fused_pass(py::array left, Maybe right, py::array table, py::array vectors, py::array out) {
+  const FusedPass job{table_of(table), data_of(left),      data_of(right),   left.shape(0),          vectors.shape(0),
+                      vectors.data(),  out.mutable_data(), vectors.shape(1), vectors.itemsize() == 8};
+  gpu::launch_fused_pass(job, workspace(gpu::fused_pass_workspace(job)).get(), nullptr);
+}
+
+void fused_gradients(py::array X, py::array table, py::array left, py::array right, Maybe of_points,
+                     py::array of_table) {
+  const FusedGradients job{table_of(table), data_of(X),    data_of(left),     data_of(right),
+                           X.shape(0),      left.shape(1), data_of(of_table), data_of(of_points)};
+  gpu::launch_fused_gradients(job, workspace(gpu::fused_gradients_workspace(job)).get(), nullptr);
+}
+
+BlockFactor factor_of(py::array index, py::array weights, py::array spans, Maybe plan = {}) {
+  BlockFactor u{index.shape(0),   index.shape(1),          data_of<int64_t>(index),
+                data_of(weights), data_of<int64_t>(spans), data_of<int64_t>(plan)};
+  if (plan && plan->size() > u.blocks) u.by_row = u.starts + u.blocks, u.row_starts = u.by_row + index.size();
+  return u;
+}
+
+py::array condition(py::array weights, py::array index, py::array spans, py::array entries, py::array low_rank) {
+  auto failed = poisoned<double>({index.shape(0)});
+  const bool gathered = entries.ndim() == 3;
+  const Condition job{factor_of(index, weights, spans),
+                      gathered ? view_of(entries) : matrix_of(entries),
+                      gathered,
+                      matrix_of(low_rank),
+                      low_rank.shape(1),
+                      failed.mutable_data()};
+  gpu::launch_condition(job, low_rank.shape(0), workspace(gpu::condition_workspace(job)).get(), nullptr);
+  return failed;
+}
+
+void factor_product(py::array out, py::array index, py::array weights, py::array spans, py::array X, bool transposed,
+                    py::array plan) {
+  const FactorProduct job{factor_of(index, weights, spans, plan), matrix_of(out), matrix_of(X), X.shape(1), transposed};
+  gpu::launch_factor_product(job, (transposed ? X : out).shape(0), nullptr);
+}
+
+void add_gram(py::array out, py::array index, py::array weights, py::array spans, double gain, py::array plan) {
+  gpu::launch_add_gram(factor_of(index, weights, spans, plan), matrix_of(out), out.shape(0), gain, nullptr);
+}
+
 std::vector<std::pair<int64_t, int64_t>> tile_order(int64_t down, int64_t across, bool triangle) {
   const gpu::Schedule schedule{down, across, triangle};
   std::vector<std::pair<int64_t, int64_t>> order(schedule.tiles());
@@ -133,6 +202,13 @@ PYBIND11_MODULE(host_gpu, module) {
   module.def("update", update);
   module.def("apply", apply);
   module.def("mirror", [](py::array a, double gain) { gpu::launch_mirror(matrix_of(a), a.shape(0), gain, nullptr); });
+  module.def("kernel_tiles", kernel_tiles);
+  module.def("tile_gradients", tile_gradients);
+  module.def("fused_pass", fused_pass);
+  module.def("fused_gradients", fused_gradients);
+  module.def("condition", condition);
+  module.def("factor_product", factor_product);
+  module.def("add_gram", add_gram);
   module.def("tile_order", tile_order);
   module.def("stop_counting", [] { host::settings.counting = false; });
   module.def("launches", [] { return host::counts.launches; });

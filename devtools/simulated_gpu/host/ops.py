@@ -44,6 +44,22 @@ def run_op(gpu: Any, name: str, *given: Any) -> Any:
             gpu.update(*arrays, False)
         case "_apply":
             gpu.apply(*arrays)
+        case "_kernel_tiles" | "_factor_product" | "_add_gram":
+            getattr(gpu, name[1:])(*arrays)
+        case "_condition":
+            return torch.from_numpy(gpu.condition(*arrays))
+        case "_kernel_tile_gradients":
+            totals = [torch.zeros_like(x) for x in rest[:3]]
+            gpu.tile_gradients(*arrays[:4], *(x.numpy() if rest[3] else None for x in totals[:2]), totals[2].numpy())
+            return tuple(totals)
+        case "_fused_pass":
+            out = rest[2].new_zeros(len(A), rest[2].shape[1])
+            gpu.fused_pass(*arrays, out.numpy())
+            return out
+        case "_fused_gradients":
+            of_points, of_table = torch.zeros_like(A), torch.zeros_like(rest[0])
+            gpu.fused_gradients(*arrays[:4], of_points.numpy() if rest[3] else None, of_table.numpy())
+            return of_points, of_table
         case "_mirror":
             gpu.mirror(*[*arrays, 0.0][:2])
     return None

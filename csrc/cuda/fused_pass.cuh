@@ -1,0 +1,69 @@
+// A kernel matrix times vectors, with no entry leaving the registers.
+//
+// A thread keeps one row's sums and walks the columns. Both triangles are evaluated: using an entry twice would need a
+// sum across the block's threads for each column and vector, which costs more than the entry does.
+#pragma once
+
+#include "cuda/stationary.cuh"
+
+namespace tld::gpu {
+
+struct Passing {
+  FusedPass job;
+  int64_t segments;  // of the columns
+  void* parts;       // segment, row, vector
+};
+
+template <class Real, int kWidth>
+constexpr int kPassBytes = kPatch * kWidth * sizeof(Real);
+
+template <class Real, int kWidth>
+TLD_KERNEL(kThreads)
+void fused_pass_kernel(Passing work) {
+  const FusedPass& job = work.job;
+  const int64_t chunks = divide_up(job.count, kWidth), first = block_index() % chunks * kWidth;
+  const int64_t segment = block_index() / chunks % work.segments;
+  const int64_t row = block_index() / chunks / work.segments * kThreads + thread_index();
+  const double* own = job.left + smaller(row, job.rows - 1) * job.table.dimensions;
+  const Real* vectors = static_cast<const Real*>(job.vectors);
+  Real sums[kWidth] = {};
+  for (int64_t start = segment * kPatch; start < job.cols; start += work.segments * kPatch) {
+    sync_block();
+    for (int at = thread_index(); at < kPatch * kWidth; at += kThreads) {
+      const int64_t col = start + at / kWidth, vector = first + at % kWidth;
+      const Real x = col < job.cols && vector < job.count ? load_global(vectors + col * job.count + vector) : 0;
+      store_shared(at * sizeof(Real), x);
+    }
+    sync_block();
+#pragma unroll 1
+    for (int j = 0; j < kPatch && start + j < job.cols; j += kAbreast / 2) {
+      Real entries[kAbreast / 2];
+      kernel_entries(job.table, own, job.right, start + j, job.cols - 1, entries);
+#pragma unroll
+      for (int i = 0; i < kAbreast / 2; ++i) {
+#pragma unroll
+        for (int v = 0; v < kWidth; ++v)
+          sums[v] += entries[i] * load_shared<Real>(((j + i) * kWidth + v) * sizeof(Real));
+      }
+    }
+  }
+  if (row >= job.rows) return;
+  Real* part = static_cast<Real*>(work.parts) + (segment * job.rows + row) * job.count + first;
+#pragma unroll
+  for (int v = 0; v < kWidth; ++v) {
+    if (first + v < job.count) part[v] = sums[v];
+  }
+}
+
+template <class Real>
+TLD_KERNEL(kThreads)
+void pass_total_kernel(Passing work) {
+  const int64_t at = block_index() * kThreads + thread_index(), size = work.job.rows * work.job.count;
+  if (at >= size) return;
+  Real sum = 0;
+  for (int64_t segment = 0; segment < work.segments; ++segment)
+    sum += static_cast<Real*>(work.parts)[segment * size + at];
+  static_cast<Real*>(work.job.out)[at] += sum;
+}
+
+}  // namespace tld::gpu

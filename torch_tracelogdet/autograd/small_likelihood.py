@@ -1,0 +1,66 @@
+"""The Gaussian log-likelihood of a small native kernel, in one step.
+
+A factorisation is sure to serve at this size, and planning it would take longer than making it.
+"""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..common.options import Options
+from ..ops import stationary
+from ..ops.factorisation import Stage, factor
+from ..ops.rounding import cholesky_error
+from ..routes.cholesky.bounds import backward_error, inverse_residual, log_error
+
+
+def _by_torch(y: Tensor, X: Tensor, table: Tensor, noise: Tensor) -> Tensor:
+    L = torch.linalg.cholesky(stationary.entries(X, X, table) + torch.diag(noise))
+    half = torch.linalg.solve_triangular(L, y.reshape(-1, len(X)).T, upper=False)
+    return -(half.square().sum(0) / 2 + L.diagonal().log().sum()).view(y.shape[:-1])
+
+
+class _Attached(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, known: tuple[Tensor, Tensor, Tensor], *inputs: Tensor) -> Tensor:
+        ctx.save_for_backward(*known[1:], *inputs)
+        return known[0].clone()
+
+    @staticmethod
+    def backward(ctx: Any, of_value: Tensor) -> tuple[Tensor | None, ...]:
+        (inverse, x, *inputs), wanted = ctx.saved_tensors, ctx.needs_input_grad[1:]
+        if torch.is_grad_enabled():
+            return None, *stationary.gradients_with_graph(_by_torch, inputs, wanted, of_value)
+        y, X, table, _ = inputs
+        weighed = x * of_value.reshape(-1, 1)
+        if not any(wanted[1:]):
+            return None, -weighed.view(y.shape), None, None, None
+        G = torch.addmm(inverse, weighed.T, x, beta=0, alpha=0.5).addcmul_(inverse, of_value.sum(), value=-0.5)
+        of_left, _, of_table = stationary.tile_gradients(G[None], X[None], X[None], table, wanted[1])
+        return None, -weighed.view(y.shape), 2 * of_left[0] if wanted[1] else None, of_table, G.diagonal()
+
+
+def small_log_prob(y: Tensor, X: Tensor, table: Tensor, noise: Tensor, options: Options) -> Tensor | None:
+    """For y of shape (..., n), and the noise of each row. None unless rounding is sure to be far within `tol`."""
+    n, inputs = len(X), [x.double() for x in (y, X, table, noise)]
+    gradient = torch.is_grad_enabled() and any(x.requires_grad for x in inputs[1:])
+    with torch.no_grad():
+        A = stationary.tiles(inputs[1][None], inputs[1][None], table)[0]
+        A.diagonal().add_(noise)
+        factors = factor(A, Stage.INVERSE if gradient else Stage.INVERSE_FACTOR)
+        (diagnostics,), half = factors.diagnostics(), factors.triangle.triu_()
+        whitened = inputs[0].reshape(-1, n) * factors.scales @ half
+        forms = whitened.square().sum(1)
+        # The share by which an eigenvalue of the computed inverse may be off, times what it multiplies.
+        unit = cholesky_error(n, X.device)
+        share = backward_error(diagnostics, unit) * diagnostics.inverse_norm + 4 * inverse_residual(
+            diagnostics, n, unit
+        )
+        error = 2 * share * (n + forms.max().item()) + log_error(diagnostics, n)
+        if diagnostics.failed_at or not (share < 0.01 and error <= options.tol * n / 10):
+            return None
+        value = (forms.add_(diagnostics.logdet) / -2).view(y.shape[:-1])
+        known = value, factors.inverse, whitened @ half.T * factors.scales
+    return _Attached.apply(known, *inputs) - n * math.log(2 * math.pi) / 2
