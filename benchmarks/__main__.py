@@ -15,6 +15,9 @@ SUITES = {
     "logdet": ("logdet", "run"),
     "traces": ("logdet", "run", "traces"),
     "batches": ("logdet", "run_batches"),
+    "fused": ("native", "run_fused"),
+    "small-steps": ("native", "run_small_steps"),
+    "neighbours": ("native", "run_neighbours"),
     "factor": ("logdet", "run_factor"),
     "accuracy": ("accuracy", "run"),
     "nats": ("accuracy", "run_nats"),
@@ -22,6 +25,7 @@ SUITES = {
     "step": ("likelihood", "run_step"),
     "structured": ("likelihood", "run_structured"),
     "spatial": ("large", "run_spatial"),
+    "dense": ("large", "run_dense"),
     "slow": ("large", "run_slow"),
     "streamed": ("large", "run_streamed"),
     "satellite": ("large", "run_satellite"),
@@ -30,6 +34,7 @@ SUITES = {
     "cells": ("prediction", "run_satellite"),
     "deep-kernel": ("deep_kernel", "run"),
     "counts": ("counts", "run"),
+    "native-counts": ("counts", "run", "native"),
     "risk": ("risk", "run"),
     "scaling": ("likelihood", "run_scaling"),
     "training": ("training", "run"),
@@ -40,7 +45,7 @@ SUITES = {
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("suites", nargs="*", help=f"any of {', '.join(SUITES)}, or all; by default the first four")
+    parser.add_argument("suites", nargs="*", help=f"any of {', '.join(SUITES)}, or all; by default the first seven")
     parser.add_argument("--device", default="cpu", help="cpu, cuda or cuda:N")
     parser.add_argument("--quick", action="store_true", help="tiny sizes, for correctness only")
     parser.add_argument("--sizes", nargs="+", type=int, help="in place of the suite's own")
@@ -50,7 +55,7 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, help="time every contender this often, however slow, and keep its best")
     parser.add_argument("--out", type=Path, default=Path("results"))
     given = parser.parse_args()
-    suites = list(SUITES) if given.suites == ["all"] else given.suites or list(SUITES)[:4]
+    suites = list(SUITES) if given.suites == ["all"] else given.suites or list(SUITES)[:7]
     if unknown := set(suites) - set(SUITES):
         parser.error(f"there is no suite called {min(unknown)}")
     device = torch.device(given.device)

@@ -14,13 +14,15 @@ if __name__ == "__main__":
 import torch
 
 import torch_tracelogdet as tld
-from devtools.cases import GENERATED, Case, gp_cases
+from devtools.cases import GENERATED, Case, gp_cases, real_cases, regression_set
 from devtools.forcing import through
 from devtools.simulated_gpu.ledger import Event, recording
 from devtools.tables import Row, route
 from torch_tracelogdet.ops.backends import is_native
 
 _PRODUCTS = ("product", "apply", "mm", "addmm", "addmm_", "bmm", "mv", "linalg_solve_triangular", "linalg_cholesky_ex")
+_NATIVE = ("kernel tiles", "fused pass", "kernel gradients", "condition", "factor_product", "add_gram", "reduce")
+_ROUGH = Case("generated2", "matern12", "slow", 1e-3, 1.0, [2.0, 3.0])
 # Of a launch, and of a wait for the device.
 _LAUNCH_SECONDS, _WAIT_SECONDS = 5e-6, 2e-5
 # TFLOP/s in float64, float32 and float16, and GB/s, as NVIDIA publishes them.
@@ -100,20 +102,39 @@ def measure(case: Case, n: int, capability: int, forced: str = "", **keywords: A
     return row, events
 
 
+def native_rows(n: int, capability: int) -> list[Row]:
+    """A likelihood with its gradient, and a prediction, for a native kernel on spatial data."""
+    case = next((case for case in real_cases("large") if case.data == "satellite"), _ROUGH)
+    X, y = (x.float().cuda() for x in regression_set(case.data, n))
+    lengthscale = X.new_tensor(case.lengthscale).requires_grad_()
+    matrix = tld.KernelMatrix(tld.kernels.Matern(0.5, lengthscale, case.outputscale), X, case.noise)
+    works: dict[str, Callable[[], Any]] = {
+        "step": lambda: tld.gaussian_log_prob(y, matrix, risk=1e-9).backward(),
+        "prediction": torch.no_grad()(lambda: tld.Posterior(matrix, y, accuracy="noisy")(X[: 2 * n // 5] + 0.01)),
+    }
+    counted = []
+    for name, work in works.items():
+        with recording() as ledger:
+            work()
+        events, waits = ledger.events, sum(event.kind == "wait" for event in ledger.events)
+        seconds = projected_seconds(events, capability)
+        own = projected_seconds([event for event in events if event.name in _NATIVE], capability)
+        row: Row = {"gpu": GPUS[capability][0], "asked": name, "case": case.name, "n": len(y), "waits": waits}
+        counted.append(row | {"launches": len(events) - waits, "projected ms": 1e3 * seconds, "ours": own / seconds})
+    return counted
+
+
 def rows(n: int, capability: int) -> list[Row]:
     assert is_native(torch.device("cuda", 0))
     fast = gp_cases(["power/rbf", "elevators/rbf", "naval/rbf", "california/rbf"]) or GENERATED[:1]
-    slow, rough = (
-        (gp_cases(["kin40k/rbf"]) or GENERATED)[-1],
-        Case("generated2", "matern12", "slow", 1e-3, 1.0, [2.0, 3.0]),
-    )
+    slow = (gp_cases(["kin40k/rbf"]) or GENERATED)[-1]
     runs: list[tuple[str, Case, dict[str, Any]]] = [*(("auto", case, {}) for case in fast), ("auto", slow, {})]
     if n > 4096:  # The stand-in is slow, so two cases stand for all.
         runs = [runs[0], runs[-1]]
     elif capability == 89:
         torch.backends.cuda.matmul.fp32_precision = "tf32"  # type: ignore[attr-defined]
         runs += [("fold", slow, {"method": "traces"}), ("float64 Cholesky", slow, {"method": "cholesky"})]
-        runs += [("vecchia", rough, {"forced": "vecchia"}), ("slq", rough, {"forced": "slq", "risk": 1e-9})]
+        runs += [("vecchia", _ROUGH, {"forced": "vecchia"}), ("slq", _ROUGH, {"forced": "slq", "risk": 1e-9})]
     return [
         {"gpu": GPUS[capability][0], "asked": name} | measure(case, n, capability, **keywords)[0]
         for name, case, keywords in runs
@@ -121,4 +142,5 @@ def rows(n: int, capability: int) -> list[Row]:
 
 
 if __name__ == "__main__":
-    print(json.dumps(rows(int(sys.argv[3]), int(sys.argv[2]))))
+    count = native_rows if sys.argv[4] == "native" else rows
+    print(json.dumps(count(int(sys.argv[3]), int(sys.argv[2]))))

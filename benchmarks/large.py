@@ -1,8 +1,8 @@
-"""Real data whose spectra decay slowly, up to n = 105,569: the neighbours route, and probes with a stated risk."""
+"""Real data whose spectra decay slowly, up to n = 105,569: the Vecchia route, and probes with a stated risk."""
 
 import logging
-import math
 import time
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -73,6 +73,12 @@ def _dense(name: str, cases: list[Case], sizes: list[int], risk: float, settings
 
 def run_spatial(settings: Settings) -> None:
     _dense("spatial", _named(settings, "argo", "satellite"), settings.sizes_or([8192, 16384], [300]), 0.0, settings)
+
+
+def run_dense(settings: Settings) -> None:
+    names = [case.name for case in real_cases() if "_all" not in case.name]
+    cases = _named(settings, *names, "argo", "satellite")
+    _dense("dense", cases, settings.sizes_or([8192], [300]), 1e-9, settings)
 
 
 def run_slow(settings: Settings) -> None:
@@ -176,23 +182,22 @@ def run_satellite(settings: Settings) -> None:
 
 
 def run_step(settings: Settings) -> None:
-    """One step of a float32 GPyTorch model within 8 GiB, beside LAPACK on a matrix that is already built."""
-    (n,), (case, *_) = (
-        settings.sizes_or([40_000], [300]),
-        _named(settings, "kin40k_all/matern32") if real_cases() else GENERATED[1:],
-    )
-    X, y = _data(case, n, settings)
-    model = ExactGP(X.float(), y.float(), case)
+    """One step of a float32 GPyTorch model on all the rows. A step that does not converge warns, and so fails."""
+    rows = []
+    for name, budget in (("satellite", 1.0), ("kin40k_all/matern32", 2.0)):
+        if not (chosen := [case for case in _named(settings, name) if name in case.name or case is _STAND_IN]):
+            continue
+        (n,), case = settings.sizes_or([105_569], [300]), chosen[0]
+        X, y = _data(case, n, settings)
+        own = once(partial(_step, ExactGP(X.float(), y.float(), case), budget), settings.device)
+        rows.append(
+            {"case": case.name, "n": len(y), "budget GiB": budget, "seconds": own.seconds, "MiB": own.mebibytes}
+        )
+    report("large_step", rows, settings)
 
-    def step() -> None:
-        with objective("ours", model, memory_budget=7.5 * _GIB) as likelihood:
-            value = likelihood(model(*model.train_inputs), model.train_targets)
-            value.backward()
-        assert math.isfinite(value.item())
 
-    own = once(step, settings.device)
-    row: Row = {"case": case.name, "n": n, "seconds": own.seconds, "MiB": own.mebibytes}
-    if settings.peers != []:
-        peer = lapack_peer(case.matrix(n, torch.float32), "float32").seconds
-        row |= {"lapack seconds": peer, "x ours": peer / own.seconds}
-    report("large_step", [row], settings)
+def _step(model: ExactGP, budget: float) -> None:
+    with objective("ours", model, memory_budget=budget * _GIB) as likelihood, warnings.catch_warnings():
+        warnings.simplefilter("error", tld.ConvergenceWarning)
+        likelihood(model(*model.train_inputs), model.train_targets).backward()
+    assert all(parameter.grad.isfinite().all() for parameter in model.parameters())

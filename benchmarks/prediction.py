@@ -16,7 +16,6 @@ from devtools.references import divergence, exact
 from devtools.tables import Row
 
 from .harness import Settings, geometric_mean, once, race, report
-from .large import by_product
 
 
 def _predict(who: str, case: Case, X: Tensor, y: Tensor, new: Tensor) -> tuple[Tensor, Tensor]:
@@ -71,11 +70,8 @@ def _fitted(start: Case, X: Tensor, y: Tensor, steps: int) -> Case:
     for _ in range(steps):
         optimiser.zero_grad()
         values = logs.exp().to(X)
-        (
-            -tld.gaussian_log_prob(
-                y, tld.KernelMatrix(partial(by_product, start.kernel, values[:-1]), X, values[-1]), risk=1e-9
-            )
-        ).backward()
+        kernel = tld.kernels.Matern(0.5, values[:-2], values[-2])
+        (-tld.gaussian_log_prob(y, tld.KernelMatrix(kernel, X, values[-1]), risk=1e-9)).backward()
         optimiser.step()
     *lengthscale, outputscale, noise = logs.exp().tolist()
     return replace(start, lengthscale=lengthscale, outputscale=outputscale, noise=noise)
@@ -101,9 +97,11 @@ def run_satellite(settings: Settings) -> None:
     began = time.perf_counter()
     case = _fitted(Case("satellite", "matern12", "slow", 0.01, 1.0, [1.0, 1.0]), X[:subset], y[:subset], steps)
     row: Row = {"n": len(y), "cells": len(new), "fit seconds": time.perf_counter() - began}
-    kernel = partial(by_product, case.kernel, X.new_tensor([*case.lengthscale, case.outputscale]))
+    kernel = tld.kernels.Matern(0.5, case.lengthscale, case.outputscale)
     own = once(
-        lambda: tld.Posterior(tld.KernelMatrix(kernel, X, case.noise), y, memory_budget=3.5 * 2**30)(new),
+        lambda: tld.Posterior(tld.KernelMatrix(kernel, X, case.noise), y, memory_budget=3.5 * 2**30, accuracy="noisy")(
+            new
+        ),
         settings.device,
     )
     errors, reach = own.result[0] * unit + level - targets, 1.96 * unit * (own.result[1] + case.noise).sqrt()

@@ -1,4 +1,4 @@
-"""Bounds on the rounding of the neighbours route, in the units of a system whose floor is near 1.
+"""Bounds on the rounding of the Vecchia route, in the units of a system whose floor is near 1.
 
 L is a pivoted partial factor, C = A - L L^T on the other rows, and B = U^T C U. All three are defined by the numbers
 that were stored. Column j of U has the reach a_j = sum_i |U_ij| sqrt(A_ii). Since |A_ij| and (|L| |L|^T)_ij are at most

@@ -83,7 +83,7 @@ def _kernel_ops(A: Tensor, native: Native) -> Iterator[Comparison]:
 
 def _factor_ops(A: Tensor, native: Native) -> Iterator[Comparison]:
     """One block, of 3 members and 2 neighbours."""
-    half, index = A[:5, :9].double(), torch.arange(50, device=A.device).clamp_max(4)[None]
+    half, index = A[:5, :9].double().contiguous(), torch.arange(50, device=A.device).clamp_max(4)[None]
     C, spans, weights = half @ half.T, index.new_tensor([[0, 5]]), half.new_zeros(1, 50, 48)
     U = torch.linalg.inv_ex(torch.linalg.cholesky_ex(C - half[:, :2] @ half[:, :2].T)[0])[0].T[:, 2:]
     plan = torch.cat([index[0, :1], torch.arange(50, device=A.device), index[0, :5], spans[0, 1:] * 10])

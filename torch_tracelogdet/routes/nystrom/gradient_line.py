@@ -1,4 +1,4 @@
-"""The gradient of the deflation route is P^-1 (intercept - slope X). This chooses that line, and finds its error.
+"""The gradient of the Nystrom route is P^-1 (intercept - slope X). This chooses that line, and finds its error.
 
 On an eigenvector of X the gradient is off by the share e = (1 + x) (intercept - slope x) - 1. A fit loses at most
 sum(e^2) / 4 nats to that, whatever its parameters are. Every line here has sum(e) = 0, which makes the derivative by

@@ -1,4 +1,4 @@
-"""The pass of the deflation route, and the interval and gradient that come of it.
+"""The pass of the Nystrom route, and the interval and gradient that come of it.
 
 The system is scaled to a floor of 1, so with R = A - I - L L^T, log det A = log det P + log det (I + X), where
 X = P^-1 R has no negative eigenvalue. One pass over the tiles of R gives tr X and tr X^2.

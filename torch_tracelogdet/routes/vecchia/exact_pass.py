@@ -1,4 +1,4 @@
-"""The pass of the neighbours route: the two traces of B - I, and for a dense matrix the gradient U (2I - B) U^T.
+"""The pass of the Vecchia route: the two traces of B - I, and for a dense matrix the gradient U (2I - B) U^T.
 
 It takes a group of columns at a time. Their rows all lie earlier in the order, so it meets only one triangle of B.
 """
