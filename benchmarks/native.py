@@ -81,7 +81,8 @@ def run_small_steps(settings: Settings) -> None:
     rows = []
     for dtype in (torch.float32, torch.float64):
         for n in settings.sizes_or([100, 300, 1000], [50]):
-            model = ExactGP(*(x.to(settings.device, dtype) for x in regression_set("generated6", n)), GENERATED[1])
+            X, y = (x.to(settings.device, dtype) for x in regression_set("generated6", n))
+            model = ExactGP(X, y, GENERATED[1])
             ours, stock = race({who: partial(step, who, model) for who in ("ours", "cholesky")}, settings, 9).values()
             assert abs(ours.result - stock.result) < 1e-3
             rows.append(

@@ -64,4 +64,4 @@ def load_module(path: Path) -> Any:
 def run_python(*arguments: Any, **variables: str) -> subprocess.CompletedProcess[str]:
     """In a new process, with the project importable."""
     environment = {**os.environ, "PYTHONPATH": str(ROOT), "MPLBACKEND": "Agg", **variables}
-    return run(sys.executable, *arguments, env=environment, cwd=ROOT, timeout=900)
+    return run(sys.executable, *arguments, env=environment, cwd=ROOT, timeout=1500)

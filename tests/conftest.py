@@ -25,6 +25,8 @@ def backend(request):
 
 
 def pytest_collection_modifyitems(items):
+    # These take minutes each. Started last, they would leave the other worker idle.
+    items.sort(key=lambda item: item.path.stem != "test_simulated_gpu")
     for item in items:
         chosen = getattr(item, "callspec", None) and item.callspec.params
         if (

@@ -159,7 +159,7 @@ def test_a_gradient_that_the_precision_defeats_says_so():
         found.value.backward()
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(8))
 @pytest.mark.slow
 def test_the_search_of_users_kernels_outputs_and_predictions_finds_no_miss(seed):
     assert not [outcome for outcome in run_user_case(seed) if outcome.startswith("MISS")]

@@ -9,6 +9,7 @@ import torch
 
 import torch_tracelogdet as tld
 from devtools import nats
+from devtools.toolchain import run_python
 from tests.helpers import assert_certifies, log_prob, points, relative_error
 from torch_tracelogdet.kernels import RBF, Matern
 from torch_tracelogdet.linalg.cells import Layout
@@ -232,3 +233,23 @@ def test_a_model_with_active_dimensions_and_two_scalings(n):
                 torch.cat([x.flatten() for x in (value, *torch.autograd.grad(value, list(model.parameters())))])
             )
     assert relative_error(*found) < 1e-7
+
+
+@pytest.mark.slow
+def test_ctrl_c_stops_a_fused_pass():
+    """Left alone, each would take longer than `run_python` waits."""
+    script = """
+import os, signal, threading, torch, torch_tracelogdet as tld
+from torch_tracelogdet.ops.stationary import fused_gradients, fused_pass
+signal.signal(signal.SIGINT, signal.default_int_handler)
+X, V = torch.rand(3_000_000, 2).double(), torch.ones(3_000_000, 8).double()
+table = tld.kernels.Matern(1.5).table(X)
+tld.build_info()
+for work in (lambda: fused_pass(X, None, table, V), lambda: fused_gradients(X, table, V, V, False)):
+    threading.Timer(1, os.kill, (os.getpid(), signal.SIGINT)).start()
+    try:
+        work()
+    except KeyboardInterrupt:
+        print("stopped")
+"""
+    assert run_python("-c", script).stdout.split() == ["stopped"] * 2

@@ -151,14 +151,14 @@ void check_stationary(const Kernels& kernels, int rows, int cols, int d) {
       {table, left.data(), right.data(), 1, rows, cols, {narrow_ones.data(), false, 0, 1, rows}},
       {of_table.data(), of_left.data(), of_right.data()});
   kernels.fused_pass({table, left.data(), right.data(), rows, cols, ones.data(), sums.data(), 16, true});
-  double plain = 0, squares = 0, last = 0;
+  long double plain = 0, squares = 0, last = 0;  // In float64, so long a sum would round more than the kernels do.
   for (int i = 0; i < rows * cols; ++i) {
     const double t = fabs(i / cols - 0.5 * (i % cols)), k = (1 + t) * exp(-t);
     if (t < 60) expect(tile[i], 2 * k, 2e-7, "kernel tile", cols);
     plain += k, squares += t * t * exp(-t), last += i / cols == rows - 1 ? 2 * k : 0;
   }
-  expect(of_table[kScaleOf], plain, 1e-12, "kernel sum", cols);
-  expect(of_table.back(), -2 * squares / sqrt(d), 1e-12, "kernel slope", cols);
+  expect(of_table[kScaleOf], plain, 1e-14 * plain, "kernel sum", cols);
+  expect(of_table.back(), -2 * squares / sqrt(d), 1e-14 * squares, "kernel slope", cols);
   expect(sums.back(), last, 1e-12, "fused product", cols);
 
   // The same points with themselves.
@@ -170,7 +170,7 @@ void check_stationary(const Kernels& kernels, int rows, int cols, int d) {
   for (int j = 0; j < cols; ++j) plain += whole[16 * j], last += 2 * (1 + 0.5 * j) * exp(-0.5 * j);
   expect(whole.back(), last, 1e-12, "fused pass", cols);
   expect(narrow.back(), last, 1e-5, "fused pass in float32", cols);
-  expect(of_table[kScaleOf], 16 * plain, 1e-12, "fused gradient", cols);
+  expect(of_table[kScaleOf], 16 * plain, 16e-14 * plain, "fused gradient", cols);
 }
 
 // Every cell's neighbours are distinct, and lie in earlier cells.

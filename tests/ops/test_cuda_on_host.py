@@ -233,8 +233,9 @@ def test_the_harness_catches(built, tmp_path, old, new, caught_by):
     kernel.write_text(kernel.read_text().replace(old, new))
     build(tmp_path, tmp_path / "csrc", ("-O1",), reuse=built[0])
     script = f"""
-import sys; sys.path[:0] = [{str(tmp_path)!r}, {str(HOST)!r}]
-import checks, host_gpu
+import sys; sys.path.insert(0, {str(tmp_path)!r})
+import host_gpu
+from tests.ops import host_checks as checks
 try:
     host_gpu.configure(*(checks.TURING_CORE if {"Every" in old} else checks.OLDER_CORE), 0)
     checks.check_square(host_gpu, checks.symmetric(1, 200), "float16", run=200)
