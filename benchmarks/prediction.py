@@ -23,7 +23,7 @@ def _predict(who: str, case: Case, X: Tensor, y: Tensor, new: Tensor) -> tuple[T
     model = ExactGP(X.float(), y.float(), case).eval()
     torch.manual_seed(0)
     with torch.no_grad(), gpytorch_settings(), gpytorch.settings.fast_pred_var("fast" in who):
-        found = (tld.gpytorch.Posterior(model) if who == "ours" else model)(new.float())
+        found = (tld.gpytorch.Posterior(model, accuracy="noisy") if who == "ours" else model)(new.float())
         return found.mean, found.variance
 
 
