@@ -14,7 +14,7 @@ if __name__ == "__main__":
 import torch
 
 import torch_tracelogdet as tld
-from devtools.cases import GENERATED, Case, gp_cases, real_cases, regression_set
+from devtools.cases import GENERATED, ROUGH_SPATIAL, Case, gp_cases, real_cases, regression_set
 from devtools.forcing import through
 from devtools.simulated_gpu.ledger import Event, recording
 from devtools.tables import Row, route
@@ -22,7 +22,6 @@ from torch_tracelogdet.ops.backends import is_native
 
 _PRODUCTS = ("product", "apply", "mm", "addmm", "addmm_", "bmm", "mv", "linalg_solve_triangular", "linalg_cholesky_ex")
 _NATIVE = ("kernel tiles", "fused pass", "kernel gradients", "condition", "factor_product", "add_gram", "reduce")
-_ROUGH = Case("generated2", "matern12", "slow", 1e-3, 1.0, [2.0, 3.0])
 # Of a launch, and of a wait for the device.
 _LAUNCH_SECONDS, _WAIT_SECONDS = 5e-6, 2e-5
 # TFLOP/s in float64, float32 and float16, and GB/s, as NVIDIA publishes them.
@@ -104,7 +103,7 @@ def measure(case: Case, n: int, capability: int, forced: str = "", **keywords: A
 
 def native_rows(n: int, capability: int) -> list[Row]:
     """A likelihood with its gradient, and a prediction, for a native kernel on spatial data."""
-    case = next((case for case in real_cases("large") if case.data == "satellite"), _ROUGH)
+    case = next((case for case in real_cases("large") if case.data == "satellite"), ROUGH_SPATIAL)
     X, y = (x.float().cuda() for x in regression_set(case.data, n))
     lengthscale = X.new_tensor(case.lengthscale).requires_grad_()
     matrix = tld.KernelMatrix(tld.kernels.Matern(0.5, lengthscale, case.outputscale), X, case.noise)
@@ -134,7 +133,10 @@ def rows(n: int, capability: int) -> list[Row]:
     elif capability == 89:
         torch.backends.cuda.matmul.fp32_precision = "tf32"  # type: ignore[attr-defined]
         runs += [("fold", slow, {"method": "traces"}), ("float64 Cholesky", slow, {"method": "cholesky"})]
-        runs += [("vecchia", _ROUGH, {"forced": "vecchia"}), ("slq", _ROUGH, {"forced": "slq", "risk": 1e-9})]
+        runs += [
+            ("vecchia", ROUGH_SPATIAL, {"forced": "vecchia"}),
+            ("slq", ROUGH_SPATIAL, {"forced": "slq", "risk": 1e-9}),
+        ]
     return [
         {"gpu": GPUS[capability][0], "asked": name} | measure(case, n, capability, **keywords)[0]
         for name, case, keywords in runs

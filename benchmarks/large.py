@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 import torch_tracelogdet as tld
-from devtools.cases import GENERATED, Case, real_cases, regression_set
+from devtools.cases import GENERATED, ROUGH_SPATIAL, Case, real_cases, regression_set
 from devtools.models import ExactGP, objective
 from devtools.tables import Row, route
 
@@ -24,7 +24,6 @@ from .logdet import ours
 from .peers import installed, lapack_peer
 
 _GIB = 2**30
-_STAND_IN = Case("generated2", "matern12", "slow", 1e-3, 1.0, [2.0, 3.0])
 
 
 def _named(settings: Settings, *names: str) -> list[Case]:
@@ -34,7 +33,7 @@ def _named(settings: Settings, *names: str) -> list[Case]:
         for case in real_cases() + real_cases("large")
         if any(part in case.name for part in settings.cases or names)
     ]
-    return known[: 1 if settings.quick else None] or [_STAND_IN]
+    return known[: 1 if settings.quick else None] or [ROUGH_SPATIAL]
 
 
 @contextmanager
@@ -185,7 +184,7 @@ def run_step(settings: Settings) -> None:
     """One step of a float32 GPyTorch model on all the rows. A step that does not converge warns, and so fails."""
     rows = []
     for name, budget in (("satellite", 1.0), ("kin40k_all/matern32", 2.0)):
-        if not (chosen := [case for case in _named(settings, name) if name in case.name or case is _STAND_IN]):
+        if not (chosen := [case for case in _named(settings, name) if name in case.name or case is ROUGH_SPATIAL]):
             continue
         (n,), case = settings.sizes_or([105_569], [300]), chosen[0]
         X, y = _data(case, n, settings)
@@ -193,11 +192,16 @@ def run_step(settings: Settings) -> None:
         rows.append(
             {"case": case.name, "n": len(y), "budget GiB": budget, "seconds": own.seconds, "MiB": own.mebibytes}
         )
+        if settings.peers != [] and len(y) <= 40_000:  # LAPACK needs the whole matrix.
+            peer = lapack_peer(case.matrix(len(y), torch.float32), "float32").seconds
+            rows[-1] |= {"lapack seconds": peer, "x ours": peer / own.seconds}
     report("large_step", rows, settings)
 
 
 def _step(model: ExactGP, budget: float) -> None:
     with objective("ours", model, memory_budget=budget * _GIB) as likelihood, warnings.catch_warnings():
         warnings.simplefilter("error", tld.ConvergenceWarning)
-        likelihood(model(*model.train_inputs), model.train_targets).backward()
+        value = likelihood(model(*model.train_inputs), model.train_targets)
+        value.backward()
+    assert value.isfinite()
     assert all(parameter.grad.isfinite().all() for parameter in model.parameters())

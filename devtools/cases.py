@@ -92,6 +92,8 @@ GENERATED = [
     Case("generated4", "rbf", "fast", 0.09, 1.0, [4.0] * 4),
     Case("generated6", "matern32", "slow", 0.02, 1.0, [3.0] * 6),
 ]
+# It stands in for the spatial data sets.
+ROUGH_SPATIAL = Case("generated2", "matern12", "slow", 1e-3, 1.0, [2.0, 3.0])
 
 
 def real_cases(folder: str = "gp") -> list[Case]:
