@@ -11,8 +11,9 @@ export TRACELOGDET_REQUIRE_NATIVE := 1
 
 .PHONY: docs figures test-long demo test test-install lint bench paper build clean
 
-demo: build
+demo: build .venv/.examples
 	$(BIN)/python -m examples.demo
+	$(BIN)/python -m examples.deep_gp --rows 3000 --steps 300
 
 test: build .venv/.tools
 	$(PYTEST) -m 'not (slow or toolchain)' $(ARGS)
@@ -55,6 +56,10 @@ clean:
 %/.ready:
 	$(PYTHON) -m venv $*
 	$*/bin/pip install --quiet '$(WANTED)' numpy scipy 'setuptools>=77' wheel ninja pybind11
+	touch $@
+
+.venv/.examples: .venv/.ready
+	$(BIN)/pip install --quiet gpytorch matplotlib tqdm
 	touch $@
 
 # The last two lines are optional: the tests and benchmarks that need them skip without them.

@@ -32,7 +32,11 @@ SUITES = {
     "large-step": ("large", "run_step"),
     "prediction": ("prediction", "run"),
     "cells": ("prediction", "run_satellite"),
-    "deep-kernel": ("deep_kernel", "run"),
+    "deep-gp": ("deep_models", "run", "deep_gp"),
+    "deep-kernel": ("deep_models", "run", "deep_kernel"),
+    "fit": ("fits", "run"),
+    "spatial-fit": ("fits", "run_spatial"),
+    "million": ("fits", "run_million"),
     "counts": ("counts", "run"),
     "native-counts": ("counts", "run", "native"),
     "risk": ("risk", "run"),
@@ -53,6 +57,7 @@ def main() -> None:
     parser.add_argument("--peers", nargs="*", help="how the peers' names start, for logdet and traces")
     parser.add_argument("--cap", type=float, default=30.0, help="seconds after which GPyTorch or imate is stopped")
     parser.add_argument("--rounds", type=int, help="time every contender this often, however slow, and keep its best")
+    parser.add_argument("--resume", action="store_true", help="keep the parts of a long suite that --out already has")
     parser.add_argument("--out", type=Path, default=Path("results"))
     given = parser.parse_args()
     suites = list(SUITES) if given.suites == ["all"] else given.suites or list(SUITES)[:7]
@@ -64,7 +69,9 @@ def main() -> None:
             sys.exit(f"CUDA was asked for, but torch {torch.__version__} finds no such GPU. Run with --device cpu.")
         torch.cuda.set_device(device.index or 0)
     given.out.mkdir(parents=True, exist_ok=True)
-    settings = Settings(device, given.quick, given.out, given.sizes, given.cases, given.peers, given.cap, given.rounds)
+    settings = Settings(
+        device, given.quick, given.out, given.sizes, given.cases, given.peers, given.cap, given.rounds, given.resume
+    )
     print(machine(device) + (". Quick mode: the times mean nothing." if given.quick else ""))
     for suite in suites:
         module, function, *arguments = SUITES[suite]

@@ -29,6 +29,7 @@ class Settings:
     peers: list[str] | None = None
     cap: float = 30.0
     rounds: int | None = None
+    resume: bool = False
 
     def sizes_or(self, full: list[int], quick: list[int]) -> list[int]:
         return self.sizes or (quick if self.quick else full)
@@ -126,6 +127,15 @@ def race(contenders: Mapping[str, Any], settings: Settings, rounds: int = 3) -> 
             if timing.note or timing.seconds < best[name].seconds:
                 best[name] = timing
     return best
+
+
+def remembered(settings: Settings, key: Sequence[Any], work: Callable[[], Any]) -> Any:
+    """Saves what a long piece of work gives, as JSON. Under `resume`, it reads that in place of working again."""
+    file = settings.out / "parts" / (" ".join(map(str, key)).replace("/", "-") + ".json")
+    if not (settings.resume and file.exists()):
+        file.parent.mkdir(exist_ok=True)
+        file.write_text(json.dumps(work()))
+    return json.loads(file.read_text())
 
 
 def machine(device: torch.device) -> str:

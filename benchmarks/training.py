@@ -13,7 +13,7 @@ import torch_tracelogdet as tld
 from devtools.cases import DATA, real_cases
 from devtools.models import gpytorch_settings, objective
 from devtools.tables import Row
-from examples import common, deep_gp, deep_kernel, exact_gp
+from examples import common, deep_kernel, exact_gp, free_hidden
 
 from .harness import Settings, report
 
@@ -28,7 +28,8 @@ def _data(name: str, n: int, settings: Settings) -> common.Data:
 def _train(who: str, model: exact_gp.GP, data: common.Data, steps: int, rate: float) -> Row:
     began = time.perf_counter()
     with objective(who, model, method="traces") as likelihood:
-        fit = exact_gp.train(model, likelihood, data, steps, rate)
+        losses = common.minimise(lambda: -likelihood(model(data.X), data.y), model.parameters(), steps, rate)
+        fit = common.Fit(losses, *exact_gp.predict(model, data.X_test))
     seconds = time.perf_counter() - began
     with objective("cholesky", model.train()) as likelihood, torch.no_grad():
         exact = likelihood(model(data.X), data.y).item()
@@ -72,7 +73,7 @@ def _deep_gp(who: str, data: common.Data, steps: int, seed: int) -> Row:
 
     log_probs: dict[str, Any] = {"cholesky": by_cholesky, "gpytorch": by_gpytorch}
     began = time.perf_counter()
-    model, fit = deep_gp.train(data, log_probs.get(who) or tld.nn.GaussianLogProb(method="traces"), steps, seed)
+    model, fit = free_hidden.train(data, log_probs.get(who) or tld.nn.GaussianLogProb(method="traces"), steps, seed)
     seconds = time.perf_counter() - began
     for layer in (model.first, model.second):
         del layer.log_prob
@@ -89,7 +90,7 @@ def _deep_gp(who: str, data: common.Data, steps: int, seed: int) -> Row:
 
 
 def run_deep(settings: Settings) -> None:
-    """The two deep examples. For the deep GP, the likelihood is the evidence lower bound, by Cholesky."""
+    """Two deep models, on the exact likelihood. For the deep GP, the likelihood is the evidence lower bound, by Cholesky."""
     (n,), steps, seeds = (
         settings.sizes_or([900], [100]),
         2 if settings.quick else 40,
@@ -98,7 +99,7 @@ def run_deep(settings: Settings) -> None:
     data, rows = _data((settings.cases or ["elevators"])[0], n, settings), []
     for seed, who in product(seeds, CONTENDERS):
         model = deep_kernel.deep_kernel_gp(data, seed)
-        rows.append({"model": "deep kernel", "seed": seed} | _train(who, model, data, steps, deep_kernel.RATE))
+        rows.append({"model": "deep kernel", "seed": seed} | _train(who, model, data, steps, 0.05))
     for seed, who in product(seeds, CONTENDERS):
         rows.append({"model": "deep GP", "seed": seed} | _deep_gp(who, data, steps, seed))
     report("deep", _compared(rows), settings)

@@ -6,8 +6,11 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import gpytorch
+import numpy as np
+import scipy.optimize
 import torch
 from torch import Tensor
+from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 import torch_tracelogdet as tld
 
@@ -88,3 +91,36 @@ def gpytorch_settings(tuned: bool = False) -> Iterator[None]:
         for setting in chosen:
             stack.enter_context(setting)
         yield
+
+
+def _by_cholesky(model: Any) -> Tensor:
+    """For each row, and summed over the batch."""
+    with objective("cholesky", model.train()) as stock:
+        return stock(model(*model.train_inputs), model.train_targets, *model.train_inputs).sum()
+
+
+@torch.no_grad()
+def exact_objective(model: Any) -> float:
+    """In nats for all the rows, with the priors."""
+    return _by_cholesky(model).item() * getattr(model.likelihood, "num_tasks", 1) * model.train_inputs[0].shape[-2]
+
+
+def by_lbfgs(model: Any) -> int:
+    """Fits it with SciPy's L-BFGS on the stock objective under Cholesky. Returns the number of gradients."""
+    parameters = list(model.parameters())
+
+    def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
+        vector_to_parameters(parameters[0].new_tensor(point), parameters)
+        try:
+            value = -_by_cholesky(model)
+        except RuntimeError:  # There is no factor, so the search steps back.
+            return 1e10, 0 * point
+        gradients = torch.autograd.grad(value, parameters, materialize_grads=True)
+        return value.item(), parameters_to_vector(gradients).double().cpu().numpy()
+
+    start = parameters_to_vector(parameters).detach().double().cpu().numpy()
+    # It stops at a step that gains under a hundredth of a nat.
+    options = {"ftol": 0.01 / model.train_targets.numel(), "maxcor": 30}
+    found = scipy.optimize.minimize(loss, start, jac=True, method="L-BFGS-B", options=options)
+    vector_to_parameters(parameters[0].new_tensor(found.x), parameters)
+    return found.nfev

@@ -1,10 +1,12 @@
 """What the examples share: their arguments, their data, the training loop and the plot."""
 
 import argparse
+import itertools
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import gpytorch
 import numpy as np
 import torch
 from matplotlib.figure import Figure
@@ -25,12 +27,14 @@ class Fit(NamedTuple):
     variances: Tensor  # with the noise
 
 
-def arguments(description: str | None, name: str, rows: int, steps: int) -> argparse.Namespace:
+def arguments(
+    description: str | None, name: str, rows: int, steps: int | None, method: str = "auto"
+) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--data", type=Path, help="an .npz file that holds X and y; by default, generated data")
     parser.add_argument("--rows", type=int, default=rows, help="to train on; up to 1000 more are held out")
-    parser.add_argument("--steps", type=int, default=steps)
-    parser.add_argument("--method", choices=["auto", "traces", "cholesky"], default="auto")
+    parser.add_argument("--steps", type=int, default=steps, help="of the optimiser; for a call of fit, its corrections")
+    parser.add_argument("--method", choices=["auto", "traces", "cholesky", "vecchia"], default=method)
     parser.add_argument("--plot", type=Path, default=Path("results", f"{name}.png"))
     return parser.parse_args()
 
@@ -59,32 +63,43 @@ def load(path: Path | None, rows: int) -> Data:
     return Data(*(torch.from_numpy(a[part]) for part in (slice(rows), slice(rows, rows + 1000)) for a in (X, y)))
 
 
+def scaled_kernel(name: str, dimensions: int, batch: tuple[int, ...] = ()) -> Any:
+    """An RBF or a Matern 3/2 kernel, with a lengthscale for each dimension."""
+    kernels, shapes = gpytorch.kernels, {"ard_num_dims": dimensions, "batch_shape": torch.Size(batch)}
+    base = kernels.RBFKernel(**shapes) if name == "rbf" else kernels.MaternKernel(1.5, **shapes)
+    return kernels.ScaleKernel(base, batch_shape=torch.Size(batch))
+
+
 def minimise(loss: Callable[[], Tensor], parameters: Iterable[Tensor], steps: int, rate: float) -> list[float]:
-    optimiser, losses = torch.optim.Adam(parameters, lr=rate), []
-    for _ in (bar := trange(steps)):
+    """By Adam, at a rate that falls to zero."""
+    optimiser, losses = torch.optim.Adam(parameters), []
+    for step in (bar := trange(steps)):
+        optimiser.param_groups[0]["lr"] = rate * (1 - step / steps)
         optimiser.zero_grad()
         value = loss()
         value.backward()
         optimiser.step()
         losses.append(value.item())
-        bar.set_postfix(loss=f"{losses[-1]:.4f}")
+        bar.set_postfix(loss=f"{losses[-1]:.4f}", refresh=False)
     return losses
+
+
+def on_batches(objective: Any, steps: int) -> list[float]:
+    """Each call of `batches` starts an epoch, with new neighbours."""
+    batches = (batch for _ in itertools.count() for batch in objective.batches())
+    return minimise(lambda: -objective(next(batches)), objective.parameters(), steps, 0.04)
 
 
 def rmse(fit: Fit, data: Data) -> float:
     return (fit.predictions - data.y_test).square().mean().sqrt().item()
 
 
-def log_likelihood(fit: Fit, data: Data) -> float:
-    """Of a held-out target, on average."""
-    return torch.distributions.Normal(fit.predictions, fit.variances.sqrt()).log_prob(data.y_test).mean().item()
-
-
 def show(fit: Fit, data: Data, path: Path) -> None:
     figure = Figure(figsize=(13, 4), layout="constrained")
-    left, right, band = figure.subplots(1, 3)
-    left.plot(fit.losses)
-    left.set(xlabel="step", ylabel="loss, nats per row")
+    *others, right, band = figure.subplots(1, 3 if fit.losses else 2)
+    for left in others:
+        left.plot(fit.losses)
+        left.set(xlabel="step", ylabel="loss, nats per row")
     right.plot(data.y_test, fit.predictions, ".", alpha=0.4)
     right.axline((0, 0), slope=1, color="black", linewidth=1)
     right.set(xlabel="held-out target", ylabel="prediction")

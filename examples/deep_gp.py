@@ -1,88 +1,71 @@
-"""A two-layer deep GP with no inducing points: both layers' n x n covariances go through `GaussianLogProb`.
+"""GPyTorch's two-layer `DeepGP`, with its last layer swapped for a GP on all the rows.
 
-The hidden layer H has a GP prior about a linear map of X, and a mean-field Gaussian posterior. The loss is minus the
-evidence lower bound, E[log p(y | H) + log p(H | X)] + the posterior's entropy, from one sample of H a step.
+`Variational` is the usual model, for comparison. `Swapped` has the same hidden layer, and no other inducing points.
 """
 
-import math
-from collections.abc import Callable
 from typing import Any
 
+import gpytorch
 import torch
-from torch import Tensor, nn
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.models.deep_gps import DeepGP, DeepGPLayer
+from torch import Tensor
 
 import torch_tracelogdet as tld
 
-from .common import Data, Fit, arguments, load, minimise, show
-
-LogProb = Callable[[Tensor, Any, Tensor], Tensor]
-# Past this many rows, no covariance is formed, and no graph of one is kept.
-MOST_DENSE = 2000
+from .common import Data, Fit, arguments, load, on_batches, scaled_kernel, show
 
 
-class Layer(nn.Module):
-    def __init__(self, dimensions: int, variance: float, noise: float, log_prob: LogProb) -> None:
+class HiddenLayer(DeepGPLayer):
+    """A variational GP for each output, about a linear mean. With `outputs=None`, it is a last layer."""
+
+    def __init__(self, inputs: int, outputs: int | None, inducing: int = 128, kernel: str = "rbf") -> None:
+        batch = torch.Size([outputs] if outputs else [])
+        posterior = gpytorch.variational.CholeskyVariationalDistribution(inducing, batch)
+        strategy = gpytorch.variational.VariationalStrategy(self, torch.randn(*batch, inducing, inputs), posterior)
+        super().__init__(strategy, inputs, outputs)
+        self.mean = gpytorch.means.LinearMean(inputs, batch) if outputs else gpytorch.means.ConstantMean()
+        self.kernel = scaled_kernel(kernel, inputs, batch)
+        if outputs:  # It starts near a linear map that keeps the inputs' scale.
+            self.mean.weights.data /= inputs**0.5
+            self.kernel.outputscale, self.kernel.base_kernel.lengthscale = 0.05, inputs**0.5
+
+    def forward(self, X: Tensor) -> Any:
+        return MultivariateNormal(self.mean(X), self.kernel(X))
+
+
+class Variational(DeepGP):
+    def __init__(self, hidden: HiddenLayer, inducing: int, kernel: str) -> None:
         super().__init__()
-        self.log_lengthscale = nn.Parameter(torch.full((dimensions,), math.log(dimensions) / 2))
-        self.log_variance, self.log_noise = (nn.Parameter(torch.tensor(math.log(x))) for x in (variance, noise))
-        self.log_prob = log_prob
+        self.hidden, self.last = hidden, HiddenLayer(hidden.output_dims, None, inducing, kernel)
+        self.likelihood = gpytorch.likelihoods.GaussianLikelihood()
 
-    def kernel(self, left: Tensor, right: Tensor) -> Tensor:
-        a, b = left / self.log_lengthscale.exp(), right / self.log_lengthscale.exp()
-        return torch.exp(self.log_variance + a @ b.T - a.square().sum(1)[:, None] / 2 - b.square().sum(1) / 2)
-
-    def covariance(self, inputs: Tensor) -> tld.KernelMatrix:
-        return tld.KernelMatrix(self.kernel, inputs, self.log_noise.exp())
-
-    def forward(self, inputs: Tensor, outputs: Tensor) -> Tensor:
-        """The outputs share one covariance, and so share all the work on it."""
-        noise = self.log_noise.exp()
-        if len(inputs) > MOST_DENSE:
-            return self.log_prob(outputs.T, self.covariance(inputs), noise).sum()
-        return self.log_prob(
-            outputs.T, self.kernel(inputs, inputs) + torch.diag(noise.expand(len(inputs))), noise
-        ).sum()
-
-    def predict(self, inputs: Tensor, outputs: Tensor, new: Tensor) -> tuple[Tensor, Tensor]:
-        """The means, of shape (outputs, points), and the variances with the noise."""
-        mean, variance = tld.Posterior(self.covariance(inputs), outputs.T)(new)
-        return mean, variance + self.log_noise.exp()
+    def forward(self, X: Tensor) -> Any:
+        return self.last(self.hidden(X))
 
 
-class DeepGP(nn.Module):
-    def __init__(self, data: Data, log_prob: LogProb, width: int = 3) -> None:
-        super().__init__()
-        self.data, (n, dimensions) = data, data.X.shape
-        self.linear = nn.Linear(dimensions, width, bias=False)
-        self.first, self.second = Layer(dimensions, 0.1, 0.01, log_prob), Layer(width, 1.0, 0.3, log_prob)
-        # The posterior is of H less the linear map.
-        self.mean, self.log_spread = nn.Parameter(torch.zeros(n, width)), nn.Parameter(torch.full((n, width), -2.5))
+class Swapped(gpytorch.models.ExactGP):
+    def __init__(self, hidden: HiddenLayer, data: Data) -> None:
+        super().__init__(data.X, data.y, gpytorch.likelihoods.GaussianLikelihood())
+        self.hidden, self.mean = hidden, gpytorch.means.ConstantMean()
+        self.kernel = scaled_kernel("matern", hidden.output_dims)
         self.to(data.X)
 
-    def loss(self) -> Tensor:
-        X, y = self.data.X, self.data.y
-        deviation = self.mean + self.log_spread.exp() * torch.randn_like(self.mean)
-        entropy = (self.log_spread + math.log(2 * math.pi * math.e) / 2).sum()
-        return -(self.first(X, deviation) + self.second(self.linear(X) + deviation, y[:, None]) + entropy) / len(y)
-
-    @torch.no_grad()
-    def predict(self, new: Tensor, samples: int = 8) -> tuple[Tensor, Tensor]:
-        """Draws each new point's hidden value, given the training rows' mean ones, and mixes what follows."""
-        X, y = self.data.X, self.data.y
-        mean, variance = self.first.predict(X, self.mean, new)
-        hidden = self.linear(new) + mean.T + variance.sqrt()[:, None] * torch.randn(samples, *mean.T.shape).to(mean)
-        found = self.second.predict(self.linear(X) + self.mean, y[:, None], hidden.flatten(0, 1))
-        means, variances = (part.view(samples, -1) for part in found)
-        return means.mean(0), variances.mean(0) + means.var(0)
+    def forward(self, X: Tensor) -> Any:
+        H = self.hidden(X).rsample()
+        return MultivariateNormal(self.mean(H), self.kernel(H))
 
 
-def train(data: Data, log_prob: LogProb, steps: int, seed: int = 0) -> tuple[DeepGP, Fit]:
-    torch.manual_seed(seed)
-    model = DeepGP(data, log_prob)
-    return model, Fit(minimise(model.loss, model.parameters(), steps, 0.03), *model.predict(data.X_test))
+def train(data: Data, steps: int, method: str = "vecchia") -> Fit:
+    torch.manual_seed(0)
+    model = Swapped(HiddenLayer(data.X.shape[1], 3, inducing=32), data)
+    losses = on_batches(tld.gpytorch.VecchiaMarginalLogLikelihood(model.likelihood, model), steps)
+    with torch.no_grad():
+        predictive = model.likelihood(tld.gpytorch.Posterior(model, method=method)(data.X_test))
+    return Fit(losses, predictive.mean, predictive.variance)
 
 
 if __name__ == "__main__":
-    given = arguments(__doc__, "deep_gp", rows=8000, steps=60)
+    given = arguments(__doc__, "deep_gp", rows=8000, steps=600, method="vecchia")
     data = load(given.data, given.rows)
-    show(train(data, tld.nn.GaussianLogProb(method=given.method, risk=1e-9), given.steps)[1], data, given.plot)
+    show(train(data, given.steps, given.method), data, given.plot)

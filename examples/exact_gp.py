@@ -1,4 +1,4 @@
-"""Exact GP regression in GPyTorch. Two lines differ from the usual: the marginal likelihood, and the prediction."""
+"""Exact GP regression in GPyTorch: one call to fit, and one to predict."""
 
 from typing import Any
 
@@ -8,16 +8,15 @@ from torch import Tensor
 
 import torch_tracelogdet as tld
 
-from .common import Data, Fit, arguments, load, minimise, show
+from .common import Data, Fit, arguments, load, scaled_kernel, show
 
 
 class GP(gpytorch.models.ExactGP):
-    def __init__(self, data: Data, features: torch.nn.Module | None = None) -> None:
+    def __init__(self, data: Data, features: torch.nn.Module | None = None, kernel: str = "matern") -> None:
         super().__init__(data.X, data.y, gpytorch.likelihoods.GaussianLikelihood())
         self.features = (features or torch.nn.Identity()).to(data.X)
         self.mean = gpytorch.means.ConstantMean()
-        dimensions = self.features(data.X[:1]).shape[1]
-        self.kernel = gpytorch.kernels.ScaleKernel(gpytorch.kernels.RBFKernel(ard_num_dims=dimensions))
+        self.kernel = scaled_kernel(kernel, self.features(data.X[:1]).shape[1])
         self.to(data.X)
 
     def forward(self, X: Tensor) -> Any:
@@ -26,20 +25,15 @@ class GP(gpytorch.models.ExactGP):
 
 
 @torch.no_grad()
-def predict(model: GP, new: Tensor) -> tuple[Tensor, Tensor]:
+def predict(model: GP, new: Tensor, method: str = "auto") -> tuple[Tensor, Tensor]:
     """The means, and the variances with the noise."""
-    predictive = model.likelihood(tld.gpytorch.Posterior(model)(new))
+    predictive = model.likelihood(tld.gpytorch.Posterior(model, method=method)(new))
     return predictive.mean, predictive.variance
 
 
-def train(model: GP, likelihood: Any, data: Data, steps: int, rate: float = 0.1) -> Fit:
-    losses = minimise(lambda: -likelihood(model(data.X), data.y), model.parameters(), steps, rate)
-    return Fit(losses, *predict(model, data.X_test))
-
-
 if __name__ == "__main__":
-    given = arguments(__doc__, "exact_gp", rows=3000, steps=50)
+    given = arguments(__doc__, "exact_gp", rows=3000, steps=None)
     data = load(given.data, given.rows)
     model = GP(data)
-    likelihood = tld.gpytorch.TraceMarginalLogLikelihood(model.likelihood, model, method=given.method)
-    show(train(model, likelihood, data, given.steps), data, given.plot)
+    print(tld.gpytorch.fit(model, corrections=given.steps))
+    show(Fit([], *predict(model, data.X_test, given.method)), data, given.plot)

@@ -15,6 +15,7 @@ from .api.pencil import Pencil
 from .api.posterior import Posterior
 from .api.solve import estimate_solve, solve
 from .api.traces import ProbedTraces, probe_traces, trace_powers
+from .api.vecchia import Vecchia
 from .errors import ApproximationWarning, BudgetError, ConvergenceWarning, FloorError, NotPositiveDefiniteError
 from .matrices.kernel import KernelMatrix
 from .matrices.operator import Operator
@@ -35,6 +36,7 @@ __all__ = [
     "Pencil",
     "Posterior",
     "ProbedTraces",
+    "Vecchia",
     "build_info",
     "estimate",
     "estimate_kl",

@@ -85,6 +85,7 @@ class ApproximationWarning(UserWarning):
     """The result is an approximation, with no bound on its error.
 
     The GPyTorch objective gives it where it leaves a covariance, such as a grid's, to GPyTorch's iterations.
+    So do ``Posterior(method="vecchia")``, and minibatches whose features depend on the rest of the batch.
 
     Example:
         >>> import warnings, torch_tracelogdet as tld

@@ -8,7 +8,7 @@
 
 #include "common/arguments.h"
 #include "common/block_factor.h"
-#include "common/stationary.h"
+#include "common/small_certificate.h"
 
 #if defined(__x86_64__) && defined(__GNUC__)
 #define TLD_X86 1
@@ -68,6 +68,9 @@ struct Kernels {
   void (*kernel_tile_gradients)(const KernelTiles&, const KernelGradients&);
   void (*fused_pass)(const FusedPass&);
   void (*fused_gradients)(const FusedGradients&);
+  void (*block_likelihood)(const BlockLikelihood&);
+  void (*condition_points)(const LocalConditioning&);
+  void (*small_logdet)(const SmallLogdet&);
 };
 
 extern const Kernels kAvx2, kAvx512, kAvx512Bf16;

@@ -12,4 +12,9 @@ inline const Kernels& kernels() {
   return *active;
 }
 
+// The same, as a Backend of the ops in common/.
+struct KernelsInUse : Kernels {
+  explicit KernelsInUse(const Tensor&) : Kernels(kernels()) {}
+};
+
 }  // namespace tld

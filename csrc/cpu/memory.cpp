@@ -6,6 +6,9 @@
 #ifdef __linux__
 #include <sys/mman.h>
 #endif
+#ifdef _WIN32
+#include <malloc.h>
+#endif
 
 #include "cpu/engine.h"
 
@@ -19,10 +22,21 @@ constexpr size_t kLargestKept = 0;  // A reused block would hide an overrun.
 constexpr size_t kLargestKept = size_t{24} << 20;
 #endif
 
+#ifdef _WIN32
+void* acquire(size_t alignment, size_t bytes) { return _aligned_malloc(bytes, alignment); }
+void release(void* data) { _aligned_free(data); }
+#else
+void* acquire(size_t alignment, size_t bytes) {
+  void* data = nullptr;
+  return posix_memalign(&data, alignment, bytes) ? nullptr : data;
+}
+void release(void* data) { free(data); }
+#endif
+
 struct Spare {
   void* data = nullptr;
   size_t bytes = 0;
-  ~Spare() { free(data); }
+  ~Spare() { release(data); }
 };
 thread_local Spare spare;
 
@@ -43,7 +57,8 @@ Buffer::Buffer(size_t bytes) : data_(nullptr), bytes_(bytes ? bytes : 1) {
     bytes_ = std::exchange(spare.bytes, 0);
     return;
   }
-  if (posix_memalign(&data_, bytes_ >= 2 * kHugePage ? kHugePage : 64, bytes_)) throw std::bad_alloc();
+  data_ = acquire(bytes_ >= 2 * kHugePage ? kHugePage : 64, bytes_);
+  if (!data_) throw std::bad_alloc();
   prefer_huge_pages(data_, bytes_);
 }
 
@@ -52,7 +67,7 @@ Buffer::~Buffer() {
     std::swap(data_, spare.data);
     std::swap(bytes_, spare.bytes);
   }
-  free(data_);
+  release(data_);
 }
 
 }  // namespace tld

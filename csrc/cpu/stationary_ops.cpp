@@ -3,13 +3,6 @@
 #include "cpu/in_use.h"
 
 namespace tld {
-namespace {
-
-struct Cpu : Kernels {
-  explicit Cpu(const Tensor&) : Kernels(kernels()) {}
-};
-
-}  // namespace
 
 STABLE_TORCH_LIBRARY_FRAGMENT(tracelogdet, m) {
   m.def("_kernel_tiles(Tensor(a!) out, Tensor left, Tensor right, Tensor table) -> ()");
@@ -20,6 +13,6 @@ STABLE_TORCH_LIBRARY_FRAGMENT(tracelogdet, m) {
   m.def("_fused_gradients(Tensor X, Tensor table, Tensor left, Tensor right, bool points) -> (Tensor, Tensor)");
 }
 
-STABLE_TORCH_LIBRARY_IMPL(tracelogdet, CPU, m) { StationaryOps<Cpu>::implement(m); }
+STABLE_TORCH_LIBRARY_IMPL(tracelogdet, CPU, m) { StationaryOps<KernelsInUse>::implement(m); }
 
 }  // namespace tld

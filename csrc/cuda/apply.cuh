@@ -8,7 +8,7 @@
 
 namespace tld::gpu {
 
-constexpr int kSegments = 4;
+constexpr int kSegments = 8;
 
 // The result has the tile's rows, and then its columns unless it lies on the diagonal.
 struct Applying {
@@ -22,7 +22,7 @@ constexpr int kApplyBytes = kPatchBytes + kPatch * kPatchRows * kEach * sizeof(d
 
 // A thread has one row, and kEach columns.
 template <int kEach>
-TLD_KERNEL(kThreads)
+TLD_PAIRED_KERNEL(kThreads)
 void apply_kernel(Applying work) {
   constexpr int width = kPatchRows * kEach;
   const Apply& job = work.job;
@@ -36,11 +36,16 @@ void apply_kernel(Applying work) {
   for (int64_t other = segment * kPatch; other < terms; other += kSegments * kPatch) {
     const bool turned = far_side || (job.lower && other > own), diagonal = job.lower && other == own;
     sync_block();
-    for (int at = thread_index(); at < kPatch * width; at += kThreads) {
+    double held[kEach];
+#pragma unroll
+    for (int j = 0; j < kEach; ++j) {
+      const int at = j * kThreads + thread_index();
       const int64_t row = other + at / width, col = first + at % width;
-      const double x = row < terms && col < job.count ? load_global(vectors + row * job.count + col) : 0;
-      store_shared(kPatchBytes + at * sizeof(double), x);
+      held[j] = row < terms && col < job.count ? load_global(vectors + row * job.count + col) : 0;
     }
+#pragma unroll
+    for (int j = 0; j < kEach; ++j)
+      store_shared(kPatchBytes + (j * kThreads + thread_index()) * sizeof(double), held[j]);
     stage_patch({job.a, 0, job.m, job.n}, turned ? other : own, turned ? own : other);
     for (int k = 0; k < kPatch && other + k < terms; ++k) {
       const double entry = load_shared<double>(turned || (diagonal && k > i) ? patch_offset(k, i) : patch_offset(i, k));

@@ -56,14 +56,24 @@ struct Multiply::Epilogue {
 
   TLD_DEVICE float* out() const { return static_cast<float*>(job.product.out) + item * job.product.n * job.product.n; }
 
+  struct Fetched {
+    float a, b, down, across;
+  };
+
+  // The planes are padded to whole tiles.
+  TLD_DEVICE Fetched fetch(int64_t i, int64_t j) const {
+    const int64_t stride = job.planes.stride, first = item * job.planes.plane;
+    if (j >= i) return {};
+    const float *left = job.left.entries + first, *right = job.right.entries + first;
+    return {load_global(left + i * stride + j), load_global(right + i * stride + j), load_global(left + i * stride + i),
+            load_global(right + j * stride + j)};
+  }
+
   // Under the diagonal. The operands hold their diagonals in float32 there, and the sums count half.
-  TLD_DEVICE void finish(int64_t i, int64_t j, float sum) {
-    const int64_t n = job.product.n, stride = job.planes.stride, first = item * job.planes.plane;
+  TLD_DEVICE void finish(int64_t i, int64_t j, float sum, const Fetched& held) {
+    const int64_t n = job.product.n;
+    const auto [a, b, down, across] = held;
     if (i >= n || j >= i) return;
-    const float a = load_global(job.left.entries + first + i * stride + j);
-    const float b = load_global(job.right.entries + first + i * stride + j);
-    const float down = load_global(job.left.entries + first + i * stride + i);
-    const float across = load_global(job.right.entries + first + j * stride + j);
     const float ab = sum * static_cast<float>(1 / (kLift * kLift)) + (down * b + a * across);
     cross += static_cast<double>(ab) * a;
     square += static_cast<double>(ab) * ab;
@@ -95,33 +105,41 @@ struct Update {
   Gemm gemm;
   const double* scales;  // of A and of B
   double* parts;         // if given, C is mirrored, and each tile's share of its squared norm goes here
+  float* slices;         // if given, each item is a slice of the terms, and its m x n sums go here in place of C
 
   struct Epilogue;
 };
 
 struct Update::Epilogue {
+  using Fetched = float;
   const Update& job;
   const Gain gain;
+  float* const c;
+  const int64_t stride;
   double square = 0;
 
-  TLD_DEVICE Epilogue(const Update& update, int64_t)
-      : job(update), gain(job.gemm.alpha * job.scales[0] / kLift * job.scales[1] / kLift) {}
+  TLD_DEVICE Epilogue(const Update& update, int64_t item)
+      : job(update),
+        gain(job.gemm.alpha * job.scales[0] / kLift * job.scales[1] / kLift),
+        c(job.slices ? job.slices + item * job.gemm.m * job.gemm.n : static_cast<float*>(job.gemm.c.data)),
+        stride(job.slices ? job.gemm.n : job.gemm.c.row_stride) {}
 
-  TLD_DEVICE float add(int64_t i, int64_t j, float sum) const {
-    return static_cast<float*>(job.gemm.c.data)[i * job.gemm.c.row_stride + j] += gain.times(sum);
+  TLD_DEVICE bool has(int64_t i, int64_t j) const {
+    return i < job.gemm.m && j < job.gemm.n && !(job.gemm.lower && j > i);
   }
+  TLD_DEVICE float fetch(int64_t i, int64_t j) const { return has(i, j) && !job.slices ? c[i * stride + j] : 0; }
 
-  TLD_DEVICE void finish(int64_t i, int64_t j, float sum) {
-    if (i >= job.gemm.m || j >= job.gemm.n || j == i || (job.gemm.lower && j > i)) return;
-    const float value = add(i, j, sum);
+  TLD_DEVICE void finish(int64_t i, int64_t j, float sum, float before) {
+    if (!has(i, j) || j == i) return;
+    const float value = c[i * stride + j] = before + gain.times(sum);
     if (!job.parts) return;
-    static_cast<float*>(job.gemm.c.data)[j * job.gemm.c.row_stride + i] = value;
+    c[j * stride + i] = value;
     square += static_cast<double>(value) * value;
   }
 
   TLD_DEVICE void finish_diagonal(int64_t i, float sum) {
-    if (i >= job.gemm.m || i >= job.gemm.n) return;
-    const double value = add(i, i, sum);
+    if (!has(i, i)) return;
+    const double value = c[i * stride + i] = fetch(i, i) + gain.times(sum);
     square += value * value / 2;
   }
 
@@ -131,5 +149,20 @@ struct Update::Epilogue {
     if (thread_index() == 0) job.parts[tile] = 2 * sum;
   }
 };
+
+struct AddingSlices {
+  Gemm gemm;
+  const float* slices;
+  int64_t count;
+};
+
+static TLD_KERNEL(kThreads) void add_slices_kernel(AddingSlices work) {
+  const Gemm& job = work.gemm;
+  const int64_t at = block_index() * kThreads + thread_index(), i = at / job.n, j = at % job.n;
+  if (i >= job.m || (job.lower && j > i)) return;
+  float sum = 0;
+  for (int64_t slice = 0; slice < work.count; ++slice) sum += load_global(work.slices + slice * job.m * job.n + at);
+  static_cast<float*>(job.c.data)[i * job.c.row_stride + j] += sum;
+}
 
 }  // namespace tld::gpu

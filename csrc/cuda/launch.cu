@@ -12,12 +12,17 @@
 #include "cuda/record.cuh"
 #include "cuda/reduce.cuh"
 #include "cuda/residual.cuh"
+#include "cuda/small_logdet.cuh"
 #include "cuda/trace_product.cuh"
 
 namespace tld::gpu {
 namespace {
 
 constexpr int kReduceBytes = kThreads * sizeof(double);
+// A batch is taken in parts whose workspace is about this large. That is enough to fill any GPU.
+constexpr int64_t kBatchBytes = 32 << 20;
+// So many tiles keep a GPU busy. With fewer, an update cuts its sum into slices, of at least so many runs.
+constexpr int64_t kEnoughTiles = 128, kLeastRuns = 4;
 
 template <class Arguments>
 void launch(void (*kernel)(Arguments), int64_t blocks, int shared_bytes, void* stream, const Arguments& arguments) {
@@ -112,13 +117,17 @@ void launch_in(Product job, const Layout& layout, void* stream) {
 
 struct UpdateLayout : Pieces {
   Schedule schedule;
-  int64_t stride;
+  int64_t slices, stride;
+  float* sliced;
   uint16_t* planes[2][2];  // the head and tail of A, and of B
   double *scales, *parts;
 
   UpdateLayout(const Gemm& job, void* workspace) : Pieces{workspace} {
     schedule = {divide_up(job.m, kTile), divide_up(job.n, kTile), job.lower && job.m == job.n};
-    stride = divide_up(job.k, kRun) * kRun;
+    const int64_t runs = divide_up(job.k, kRun), wanted = smaller(kEnoughTiles / schedule.tiles(), runs / kLeastRuns);
+    slices = wanted > 1 ? wanted : 1;
+    stride = divide_up(runs, slices) * slices * kRun;
+    sliced = take<float>(slices > 1 ? slices * job.m * job.n : 0);
     for (int plane = 0; plane < 4; ++plane) {
       planes[plane / 2][plane % 2] = take<uint16_t>((plane < 2 ? schedule.down : schedule.across) * kTile * stride);
     }
@@ -132,9 +141,33 @@ Applying plan_apply(const Apply& job, void* workspace) {
   return {job, down, down + (job.lower ? 0 : divide_up(job.n, kPatch)), static_cast<double*>(workspace)};
 }
 
+// The part of a batch that starts at this item.
+Product part_of(Product job, int64_t first) {
+  const int64_t left = job.batch - first;
+  job.batch = 1;
+  job.batch = smaller(left, divide_up(kBatchBytes, Layout(job, nullptr).bytes));
+  for (View* view : {&job.a, &job.b}) {
+    if (view->data) view->data = static_cast<char*>(view->data) + first * view->item_stride * (view->is_double ? 8 : 4);
+  }
+  if (job.out) job.out = static_cast<float*>(job.out) + first * job.n * job.n;
+  if (job.sums) job.sums += first * kSums;
+  return job;
+}
+
+template <class Job>
+SmallWork<Job> plan_small(const Job& job, int64_t count, int64_t size, void* workspace = nullptr) {
+  const int64_t groups = smaller(smaller(count, 1024), divide_up(kBatchBytes, size * sizeof(double)));
+  return {job, groups, size, static_cast<double*>(workspace)};
+}
+
+template <class Job>
+int64_t bytes_of(const SmallWork<Job>& work) {
+  return work.groups * work.size * sizeof(double);
+}
+
 }  // namespace
 
-int64_t product_workspace(const Product& product) { return Layout(product, nullptr).bytes; }
+int64_t product_workspace(const Product& product) { return Layout(part_of(product, 0), nullptr).bytes; }
 
 void launch_product(const Product& product, void* workspace, void* stream) {
   if (product.precision == Precision::kFloat64) {
@@ -143,8 +176,12 @@ void launch_product(const Product& product, void* workspace, void* stream) {
   if (product.precision == Precision::kBFloat16 && is_turing_code(record_kernel)) {
     throw std::runtime_error("Code for sm_75 has no bfloat16. Use float16, or build for this GPU.");
   }
-  const Layout layout(product, workspace);
-  (product.precision == Precision::kBFloat16 ? launch_in<true> : launch_in<false>)(product, layout, stream);
+  for (int64_t first = 0; first < product.batch;) {
+    const Product part = part_of(product, first);
+    (part.precision == Precision::kBFloat16 ? launch_in<true> : launch_in<false>)(part, Layout(part, workspace),
+                                                                                  stream);
+    first += part.batch;
+  }
 }
 
 int64_t trace_product_workspace(int64_t batch, int64_t n) {
@@ -195,9 +232,14 @@ void launch_update(const Gemm& job, double* square, void* workspace, void* strea
     launch(split_kernel, patches, kPatchBytes, stream,
            Split{a, layout.stride, layout.planes[side][0], layout.planes[side][1], layout.scales + side});
   }
+  const int64_t slices = square ? 1 : layout.slices, terms = layout.stride / slices;
   const Planes planes{
-      layout.planes[0][0], layout.planes[0][1], layout.planes[1][0], layout.planes[1][1], layout.stride, 0, job.k};
-  launch_tiles<false>(Update{planes, layout.schedule, job, layout.scales, square ? layout.parts : nullptr}, 1, stream);
+      layout.planes[0][0], layout.planes[0][1], layout.planes[1][0], layout.planes[1][1], layout.stride, terms, terms};
+  launch_tiles<false>(Update{planes, layout.schedule, job, layout.scales, square ? layout.parts : nullptr,
+                             slices > 1 ? layout.sliced : nullptr},
+                      slices, stream);
+  if (slices > 1)
+    launch(add_slices_kernel, divide_up(job.m * job.n, kThreads), 0, stream, AddingSlices{job, layout.sliced, slices});
   if (square)
     launch(reduce_kernel<false>, 1, kReduceBytes, stream, Reduce{layout.parts, layout.schedule.tiles(), 1, square, 1});
 }
@@ -209,11 +251,11 @@ int64_t apply_workspace(const Apply& job) {
 void launch_apply(const Apply& job, void* workspace, void* stream) {
   const Applying work = plan_apply(job, workspace);
   const int64_t blocks = work.strips * kSegments;
-  static_assert(kApplyBytes<12> <= 64 * 1024, "sm_75 allows a block 64 KiB");
+  static_assert(2 * (kApplyBytes<8> + 1024) <= 100 * 1024, "two blocks must fit an SM of sm_86, sm_89 and sm_120");
   if (job.count <= 4 * kPatchRows) {
     launch(apply_kernel<4>, blocks, kApplyBytes<4>, stream, work);
   } else {
-    launch(apply_kernel<12>, blocks * divide_up(job.count, 12 * kPatchRows), kApplyBytes<12>, stream, work);
+    launch(apply_kernel<8>, blocks * divide_up(job.count, 8 * kPatchRows), kApplyBytes<8>, stream, work);
   }
   launch(apply_total_kernel, divide_up(work.strips * kPatch * job.count, kThreads), 0, stream, work);
 }
@@ -312,6 +354,36 @@ void launch_factor_product(const FactorProduct& job, int64_t n, void* stream) {
 void launch_add_gram(const BlockFactor& factor, View out, int64_t n, double gain, void* stream) {
   launch(add_gram_kernel, n, 0, stream, AddingGram{factor, out, gain});
 }
+
+int64_t block_likelihood_workspace(const BlockLikelihood& job) {
+  return bytes_of(plan_small(job, job.blocks, likelihood_size(job)));
+}
+
+void launch_block_likelihood(const BlockLikelihood& job, void* workspace, void* stream) {
+  const auto work = plan_small(job, job.blocks, likelihood_size(job), workspace);
+  launch(block_likelihood_kernel, work.groups, kSmallBytes, stream, work);
+}
+
+int64_t condition_points_workspace(const LocalConditioning& job) {
+  return bytes_of(plan_small(job, job.count, conditioning_size(job)));
+}
+
+void launch_condition_points(const LocalConditioning& job, void* workspace, void* stream) {
+  const auto work = plan_small(job, job.count, conditioning_size(job), workspace);
+  launch(condition_points_kernel, work.groups, kSmallBytes, stream, work);
+}
+
+int64_t small_logdet_workspace(const SmallLogdet& job) {
+  return bytes_of(plan_small(job, job.batch, logdet_size(job)));
+}
+
+void launch_small_logdet(const SmallLogdet& job, void* workspace, void* stream) {
+  const auto work = plan_small(job, job.batch, logdet_size(job), workspace);
+  launch(small_logdet_kernel, work.groups, kSmallBytes, stream, work);
+}
+
+int float64_cost(int device) { return float64_cost_of(device); }
+std::pair<int, int> cuda_versions() { return runtime_and_driver(); }
 
 std::vector<int> architectures() {
 #ifdef __CUDA_ARCH_LIST__

@@ -1,10 +1,11 @@
 // Queues the kernels on a stream. Nothing here allocates or waits, so a CUDA graph can capture all of it.
 #pragma once
 
+#include <utility>
 #include <vector>
 
 #include "common/block_factor.h"
-#include "common/stationary.h"
+#include "common/small_systems.h"
 
 namespace tld::gpu {
 
@@ -47,6 +48,19 @@ int64_t condition_workspace(const Condition& job);
 void launch_condition(const Condition& job, int64_t n, void* workspace, void* stream);
 void launch_factor_product(const FactorProduct& job, int64_t n, void* stream);
 void launch_add_gram(const BlockFactor& factor, View out, int64_t n, double gain, void* stream);
+
+int64_t block_likelihood_workspace(const BlockLikelihood& job);
+void launch_block_likelihood(const BlockLikelihood& job, void* workspace, void* stream);
+
+int64_t condition_points_workspace(const LocalConditioning& job);
+void launch_condition_points(const LocalConditioning& job, void* workspace, void* stream);
+
+int64_t small_logdet_workspace(const SmallLogdet& job);
+void launch_small_logdet(const SmallLogdet& job, void* workspace, void* stream);
+
+// As `float64_cost_of` and `runtime_and_driver` in ptx.cuh.
+int float64_cost(int device);
+std::pair<int, int> cuda_versions();
 
 // Such as 800 for sm_80.
 std::vector<int> architectures();

@@ -3,7 +3,7 @@
 #include <pybind11/stl.h>
 #include <torch/csrc/stable/accelerator.h>
 
-#include "common/stationary_ops.h"
+#include "common/small_system_ops.h"
 #include "cuda/launch.h"
 
 namespace tld {
@@ -59,6 +59,18 @@ class Cuda {
 
   void condition(const Condition& job, int64_t n) const {
     gpu::launch_condition(job, n, workspace(gpu::condition_workspace(job)).mutable_data_ptr(), stream_);
+  }
+
+  void block_likelihood(const BlockLikelihood& job) const {
+    gpu::launch_block_likelihood(job, workspace(gpu::block_likelihood_workspace(job)).mutable_data_ptr(), stream_);
+  }
+
+  void condition_points(const LocalConditioning& job) const {
+    gpu::launch_condition_points(job, workspace(gpu::condition_points_workspace(job)).mutable_data_ptr(), stream_);
+  }
+
+  void small_logdet(const SmallLogdet& job) const {
+    gpu::launch_small_logdet(job, workspace(gpu::small_logdet_workspace(job)).mutable_data_ptr(), stream_);
   }
 
   void* stream() const { return stream_; }
@@ -138,6 +150,7 @@ STABLE_TORCH_LIBRARY_IMPL(tracelogdet, CUDA, m) {
   Ops<Cuda>::implement(m);
   TileOps<Cuda>::implement(m);
   StationaryOps<Cuda>::implement(m);
+  SmallSystemOps<Cuda>::implement(m);
   m.impl("_condition", TORCH_BOX(&condition));
   m.impl("_factor_product", TORCH_BOX(&factor_product));
   m.impl("_add_gram", TORCH_BOX(&add_gram));
@@ -146,4 +159,8 @@ STABLE_TORCH_LIBRARY_IMPL(tracelogdet, CUDA, m) {
 
 }  // namespace tld
 
-PYBIND11_MODULE(_cuda, module) { module.def("architectures", tld::gpu::architectures); }
+PYBIND11_MODULE(_cuda, module) {
+  module.def("architectures", tld::gpu::architectures);
+  module.def("float64_cost", tld::gpu::float64_cost);
+  module.def("cuda_versions", tld::gpu::cuda_versions);
+}

@@ -10,6 +10,7 @@ namespace tld::gpu {
 
 constexpr int kTile = 128;
 constexpr int kWarpRows = 64, kWarpCols = 32;
+constexpr int kFinished = 8;  // the entries in one turn of the epilogue
 constexpr int kStages = 3, kTuringStages = 2;
 // A stage holds one run of terms for each operand's rows, in chunks of 16 bytes.
 constexpr int kChunks = kRun / 8;
@@ -178,9 +179,17 @@ void product_kernel(Job job) {
   const auto down = [&](int slot) { return warp_row + slot / 16 * 16 + slot / 2 % 2 * 8 + lane / 4; };
   const auto across = [&](int slot) { return warp_col + slot / 4 % 4 * 8 + lane % 4 * 2 + slot % 2; };
   typename Job::Epilogue epilogue(job, item);
-#pragma unroll 4
-  for (int slot = 0; slot < 64; ++slot)
-    epilogue.finish(row + down(slot), col + across(slot), load_shared<float>(parked(slot)));
+#pragma unroll 1
+  for (int first = 0; first < 64; first += kFinished) {
+    // A store may alias any later load, so the loads of several entries go first.
+    typename Job::Epilogue::Fetched held[kFinished];
+#pragma unroll
+    for (int k = 0; k < kFinished; ++k) held[k] = epilogue.fetch(row + down(first + k), col + across(first + k));
+#pragma unroll
+    for (int k = 0; k < kFinished; ++k) {
+      epilogue.finish(row + down(first + k), col + across(first + k), load_shared<float>(parked(first + k)), held[k]);
+    }
+  }
 #pragma unroll 1
   for (int slot = 0; slot < 64 && row == col; ++slot) {
     if (down(slot) == across(slot)) epilogue.finish_diagonal(row + down(slot), load_shared<float>(parked(slot)));

@@ -7,9 +7,12 @@
 
 #include <stdexcept>
 #include <string>
+#include <utility>
 
 #define TLD_DEVICE __device__ __forceinline__
 #define TLD_KERNEL(threads) __global__ __launch_bounds__(threads, 1)
+// For a kernel that waits on memory: its registers leave room for a second block beside it.
+#define TLD_PAIRED_KERNEL(threads) __global__ __launch_bounds__(threads, 2)
 
 namespace tld::gpu {
 
@@ -132,6 +135,20 @@ bool is_turing_code(void (*kernel)(Arguments)) {
   cudaFuncAttributes attributes;
   check(cudaFuncGetAttributes(&attributes, kernel));
   return attributes.ptxVersion < 80;
+}
+
+// How many float32 operations the device does in the time of one in float64.
+inline int float64_cost_of(int device) {
+  int ratio = 0;
+  check(cudaDeviceGetAttribute(&ratio, cudaDevAttrSingleToDoublePrecisionPerfRatio, device));
+  return ratio;
+}
+
+// Of the CUDA runtime that is linked in, and the newest that the driver serves. 13000 is CUDA 13.0, and 0 is no driver.
+inline std::pair<int, int> runtime_and_driver() {
+  int driver = 0;
+  cudaDriverGetVersion(&driver);
+  return {CUDART_VERSION, driver};
 }
 
 // Queues a kernel. It never waits for the device.

@@ -48,15 +48,30 @@ TLD_DEVICE void write_entry(const View& view, int64_t row, int64_t col, double v
   if (!view.is_double) static_cast<float*>(view.data)[at] = static_cast<float>(value);
 }
 
-// Reads a patch into shared memory, along whichever direction is contiguous. From there it can be read either way.
-TLD_DEVICE void stage_patch(const Matrix& a, int64_t row, int64_t col) {
+// All of a thread's loads are issued before the first is stored, so that they are in flight together.
+template <class Real>
+TLD_DEVICE void stage_entries(const Matrix& a, int64_t row, int64_t col) {
   const bool turned = a.view.row_stride < a.view.col_stride;
+  const int slow = thread_index() / kPatch, fast = thread_index() % kPatch;
+  const int i = turned ? fast : slow, j = turned ? slow : fast;
+  const int64_t first = a.item * a.view.item_stride + (row + i) * a.view.row_stride + (col + j) * a.view.col_stride;
+  const int64_t stride = kPatchRows * (turned ? a.view.col_stride : a.view.row_stride);
+  const bool inside = row + i < a.rows && col + j < a.cols;
+  const int left = inside ? smaller(kPatch, turned ? a.cols - col - j : a.rows - row - i) : 0;
+  Real held[kPatchSteps];
 #pragma unroll
   for (int step = 0; step < kPatchSteps; ++step) {
-    const int slow = thread_index() / kPatch + step * kPatchRows, fast = thread_index() % kPatch;
-    const int i = turned ? fast : slow, j = turned ? slow : fast;
-    store_shared(patch_offset(i, j), a.at(row + i, col + j));
+    held[step] =
+        step * kPatchRows < left ? load_global(static_cast<const Real*>(a.view.data) + first + step * stride) : 0;
   }
+  const uint32_t apart = turned ? patch_offset(0, kPatchRows) : patch_offset(kPatchRows, 0);
+#pragma unroll
+  for (int step = 0; step < kPatchSteps; ++step) store_shared<double>(patch_offset(i, j) + step * apart, held[step]);
+}
+
+// Reads a patch into shared memory, along whichever direction is contiguous. From there it can be read either way.
+TLD_DEVICE void stage_patch(const Matrix& a, int64_t row, int64_t col) {
+  a.view.is_double ? stage_entries<double>(a, row, col) : stage_entries<float>(a, row, col);
   sync_block();
 }
 

@@ -5,9 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..common import tuning
 from ..common.options import Options
 from ..matrices.kernel import KernelMatrix
-from ..prediction.accuracy import Accuracy
+from ..prediction.accuracy import Accuracy, divergence, warn_if_unheld
 from ..prediction.conditioned import Conditioned
 from .eager import eager
 
@@ -45,15 +46,21 @@ class Posterior:
         y: Of shape (..., n). Outputs share the work.
         tol: The mean KL divergence from the exact predictive distributions, noise included, in nats.
         method: ``"auto"`` factorises the matrix where that fits the budget and costs less. ``"traces"`` never does,
-            and ``"cholesky"`` always does.
+            and ``"cholesky"`` always does. ``"vecchia"`` conditions each point on its nearest rows, and makes no pass
+            over the matrix. **It is an approximation**: its KL divergence is not held to `tol`, and `kl_divergence`
+            measures it.
         jitter, memory_budget, progress: As for `estimate`.
         seed, risk: Accepted so that one set of keywords serves fit and prediction. They change nothing.
         accuracy: With ``"latent"``, each latent variance and its gradient are within a share of ``5 * tol``. With
             ``"noisy"``, only the KL divergence is held, which costs less where the noise dominates.
+        neighbours: How many rows each point is conditioned on, under ``method="vecchia"``.
 
     Raises:
         TypeError: The covariance is not a `KernelMatrix`.
         ValueError: There are no rows, y is not finite, or the kernel's entries depend on the other points in a call.
+
+    Warns:
+        ApproximationWarning: Once, under ``method="vecchia"``.
 
     Example:
         >>> import torch, torch_tracelogdet as tld
@@ -64,7 +71,7 @@ class Posterior:
         (1.0, True)
     """
 
-    _accuracy = "latent"  # for objects that were saved before it existed
+    _accuracy, _neighbours = "latent", tuning.NEAREST_ROWS  # for objects that were saved before these existed
 
     def __init__(
         self,
@@ -79,6 +86,7 @@ class Posterior:
         risk: float = 0.0,
         progress: bool = False,
         accuracy: str = "latent",
+        neighbours: int = tuning.NEAREST_ROWS,
     ) -> None:
         if not isinstance(covariance, KernelMatrix):
             raise TypeError(
@@ -92,9 +100,10 @@ class Posterior:
             "memory_budget": memory_budget,
         }
         self._keywords |= {"seed": seed, "risk": risk, "progress": progress}
-        self._accuracy = accuracy
+        self._accuracy, self._neighbours = accuracy, neighbours
         self._solved: Conditioned | None = None
         self._refresh()
+        warn_if_unheld(method)
 
     def __getstate__(self) -> dict[str, Any]:
         """The solve is not saved, and is made again at the first call."""
@@ -102,7 +111,9 @@ class Posterior:
 
     def _refresh(self) -> Conditioned:
         options, earlier, self._solved = Options(**self._keywords), [self._solved] if self._solved else [], None
-        self._solved = Conditioned.of(self.covariance, self.y, options, Accuracy(self._accuracy, options.tol), earlier)
+        self._solved = Conditioned.of(
+            self.covariance, self.y, options, Accuracy(self._accuracy, options.tol, self._neighbours), earlier
+        )
         return self._solved
 
     @eager
@@ -136,3 +147,25 @@ class Posterior:
         """
         new, solved = check_new_points(X_new, self.covariance.X), self._refresh()
         return solved.marginals(new)[0], solved.covariance(new[None])[0]
+
+    @eager
+    @torch.no_grad()
+    def kl_divergence(self, X_new: Any) -> Tensor:
+        """Measures the mean KL divergence from the exact predictive distributions to these, in nats.
+
+        It solves with the whole matrix, to a tenth of `tol`, so it costs what ``method="auto"`` does. Both include the
+        noise, or its mean where it differs by row.
+
+        Args:
+            X_new: Of shape (m, ...). A few hundred points are usually enough.
+
+        Returns:
+            A float64 number.
+        """
+        keywords = self._keywords | {"method": "auto", "tol": self._keywords["tol"] / 10, "accuracy": "noisy"}
+        noise = self.covariance._noise().mean() + self._keywords["jitter"]
+        exact, found = (
+            (mean, variance + noise)
+            for mean, variance in (Posterior(self.covariance, self.y, **keywords)(X_new), self(X_new))
+        )
+        return divergence(exact, found).mean()

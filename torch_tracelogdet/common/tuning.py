@@ -109,6 +109,20 @@ NEIGHBOUR_CAUTION = 1.2  # for a forecast that one such check has corrected
 VECCHIA_WIDTH = 1.85  # times tol, for the interval's width. Rounding has the rest.
 VECCHIA_SHORTFALL_POWER = 0.6  # turns the gradient's shortfall into one of the width
 
+# The block likelihood. The CPU evaluates 48 rows at a time, so neighbours and members add up to a multiple of that.
+BLOCK_NEIGHBOURS, BATCH_BLOCKS = 64, 8  # against the test likelihood of deep kernels in a fixed time
+NEAREST_ROWS = 96  # for a new point
+
+# `fit`, against its time and the nats that it left on the Matern cases at n = 4096, and on the spatial cases.
+FIT_NEIGHBOURS = (112, 208)  # with no corrections, and with some
+FIT_SAMPLE = 160  # blocks, that find the optimum's neighbourhood and its curvature
+FIT_ROUNDS, FIT_ROUND_STEPS = 6, 12  # Each round finds the neighbours and the curvature again.
+FIT_SETTLED = 1.0  # A round that moves no log parameter by this much is the last.
+FIT_ENOUGH = 0.3  # nats. The estimate of what is left was mostly within a factor of 3.
+FIT_MOST_STEPS, FIT_MOST_CORRECTIONS = 60, 25
+FIT_MOST_PARAMETERS = 100  # Past this, a Hessian by differences costs more than Adam on minibatches, which takes...
+FIT_EPOCHS, FIT_LEAST_BATCHES, FIT_RATE = 20, 1000, 0.02  # ...so long, at a rate that falls from this to zero.
+
 # Probes, on the slow cases. v is the variance of the whitened matrix's eigenvalues.
 KINDEST_VARIANCE = 1e-4  # about the least v that was seen
 ROUGH_VARIANCE = 0.01  # Under this v, the first batch gave a small enough standard error.

@@ -1,22 +1,28 @@
 """Prediction for a GPyTorch or BoTorch model."""
 
 import math
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
 import torch
+from gpytorch import settings
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from ..api.eager import eager
 from ..api.posterior import check_new_points
+from ..common import tuning
 from ..common.options import Options
 from ..errors import warn
-from ..prediction.accuracy import Accuracy
+from ..ops.internals import module_with
+from ..prediction.accuracy import Accuracy, divergence, warn_if_unheld
 from ..prediction.conditioned import Conditioned
 from .deferred import DeferredCovariance
 from .evaluation import copy_of
+from .hidden import hidden_layers, initialise, seeded
+from .mixture import moments_of, stacked
 from .process import ModelParts, Process
 from .transforms import has_transformed_inputs
 
@@ -59,11 +65,36 @@ class _Groups:
 class _Solved:
     """A copy of a model in eval mode, cut from the graph, with a solve for each of its processes."""
 
-    def __init__(self, model: Any, parts: ModelParts, solves: list[tuple[Process, Conditioned]]) -> None:
-        self.model, self._parts, self.solves = model, parts, solves
+    def __init__(self, model: Any, parts: ModelParts, solves: list[tuple[Process, Conditioned]], seed: int) -> None:
+        self.model, self._parts, self.solves, self._seed = model, parts, solves, seed
 
     def __call__(self, *inputs: Tensor) -> MultivariateNormal:
         """For inputs that have been transformed."""
+        return moments_of(self.components(*inputs)) if self._parts.samples else self._given(inputs, self._parts.at)
+
+    def mean_noise(self) -> Tensor:
+        """Over the rows, in a shape that broadcasts against a prediction's."""
+        noise = self._parts.variances.mean(-2, keepdim=True)
+        return noise if self._parts.tasks else noise[..., 0]
+
+    def components(self, *inputs: Tensor) -> MultivariateNormal:
+        """With a first dimension of draws."""
+        parts, y = self._parts, self.model.train_targets
+        if not parts.samples:
+            return stacked([self(*inputs)], False)
+        parts.at(
+            tuple(
+                x.flatten(0, -2)[:8].expand(*X.shape[:-2], -1, -1)
+                for x, X in zip(inputs, self.model.train_inputs, strict=True)
+            )
+        )
+        with seeded(self._seed, y.device):
+            draws = [self._given(inputs, parts.drawn_at) for _ in range(settings.num_likelihood_samples.value())]
+        # A `DeepGPLayer` puts a dimension of its own in front, which here has one draw.
+        own = max(y.dim() - 1 - bool(parts.tasks), *(x.dim() - 2 for x in inputs))
+        return stacked(draws, len(draws[0].batch_shape) > own and draws[0].batch_shape[0] == 1)
+
+    def _given(self, inputs: tuple[Tensor, ...], prior_at: Callable[[Any], tuple[Tensor, Any]]) -> MultivariateNormal:
         parts, train = self._parts, self.model.train_inputs
         for x, X in zip(inputs, train, strict=True):
             check_new_points(x.flatten(0, -2), X.flatten(0, -2))
@@ -72,7 +103,7 @@ class _Solved:
         shape = (*parts.batch, groups.count, m, tasks)
         mean, variance, rows = like.new_zeros((*parts.outputs, *shape)), like.new_zeros(shape), []
         if variance.numel():
-            prior_mean, points = parts.at(tuple(map(groups.merged, inputs)))
+            prior_mean, points = prior_at(tuple(map(groups.merged, inputs)))
             mean, variance = mean.to(prior_mean.dtype), variance.to(prior_mean.dtype)
             for process, solve in self.solves:
                 rows.append(process.kernel.rows(points, are_new=True))
@@ -126,10 +157,15 @@ class Posterior:
     in it. The model may have a batch shape, independent outputs or several tasks. Each entry of its covariance must
     depend on two points alone.
 
+    If the model has hidden layers that sample, the training rows take those layers' means, and each new point takes
+    ``gpytorch.settings.num_likelihood_samples`` draws. The prediction is the mixture over those draws.
+
     Args:
         model: An exact GP with a Gaussian likelihood.
         group: A process group to split the passes over.
-        tol, method, jitter, memory_budget, seed, risk, progress, accuracy: As for `torch_tracelogdet.Posterior`.
+        tol, method, jitter, memory_budget, risk, progress, accuracy, neighbours: As for `torch_tracelogdet.Posterior`.
+            ``method="vecchia"`` takes linear time, and is an approximation whose KL divergence is not held to `tol`.
+        seed: For the hidden layers' draws.
 
     Raises:
         TypeError: The model has no training data, or is a list of models.
@@ -152,7 +188,7 @@ class Posterior:
     """
 
     # Defaults for objects that were saved before these existed.
-    _accuracy, _has_warned = "latent", False
+    _accuracy, _has_warned, _neighbours = "latent", False, tuning.NEAREST_ROWS
     _transformed: Tensor | None = None  # the model's training inputs, when last they were known to be transformed
 
     def __init__(
@@ -168,6 +204,7 @@ class Posterior:
         risk: float = 0.0,
         progress: bool = False,
         accuracy: str = "latent",
+        neighbours: int = tuning.NEAREST_ROWS,
     ) -> None:
         if isinstance(getattr(model, "models", None), torch.nn.ModuleList) and not hasattr(
             model, "prediction_strategy"
@@ -177,11 +214,12 @@ class Posterior:
             )
         if getattr(model, "train_inputs", None) is None or getattr(model, "train_targets", None) is None:
             raise TypeError(f"Got a {type(model).__name__} with no training data. Pass an ExactGP that has some.")
-        self.model, self._group, self._accuracy = model, group, accuracy
+        self.model, self._group, self._accuracy, self._neighbours = model, group, accuracy, neighbours
         self._keywords: dict[str, Any] = {"tol": tol, "method": method, "jitter": jitter}
         self._keywords |= {"memory_budget": memory_budget, "seed": seed, "risk": risk, "progress": progress}
         self._solved: _Solved | None = None
         self._refresh()
+        warn_if_unheld(method)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_solved": None}
@@ -197,7 +235,10 @@ class Posterior:
         return getattr(self.model, "num_outputs", None) or getattr(self.model.likelihood, "num_tasks", 1)
 
     def _copy_in_eval_mode(self) -> Any:
-        model, held = copy_of(self.model, lambda tensor: tensor.detach().clone()), self.model.train_inputs[0]
+        model, held = module_with(self.model, lambda tensor: tensor.detach().clone()), self.model.train_inputs[0]
+        for layer in hidden_layers(model):
+            layer.train()  # This drops the caches, which the copy would share.
+        initialise(model, 0)
         if held is self._transformed or has_transformed_inputs(model):
             self._transformed = held
             model.train()  # BoTorch goes back to the original inputs, and so transforms them anew.
@@ -206,12 +247,12 @@ class Posterior:
     @torch.no_grad()
     def _refresh(self) -> _Solved:
         options, model = Options(**self._keywords), self._copy_in_eval_mode()
-        accuracy, parts = Accuracy(self._accuracy, options.tol), ModelParts(model)
+        accuracy, parts = Accuracy(self._accuracy, options.tol, self._neighbours), ModelParts(model)
         processes = list(parts.processes(self._group))
         options = options.with_share_of_budget(1 / len(processes), model.train_targets.device)
         earlier, self._solved = [solve for _, solve in reversed(self._solved.solves)] if self._solved else [], None
         solves = [(one, Conditioned.of(one.covariance, one.y, options, accuracy, earlier)) for one in processes]
-        self._solved = _Solved(model, parts, solves)
+        self._solved = _Solved(model, parts, solves, options.seed)
         return self._solved
 
     def _transformed_inputs(self, model: Any, inputs: tuple[Tensor, ...]) -> list[Tensor]:
@@ -227,6 +268,8 @@ class Posterior:
         The points have shape (..., m, d), and there is one such tensor for each of the model's inputs. The mean and the
         variance are computed at once, and the joint covariance when it is first needed, as by sampling. A BoTorch
         model's input transform is applied, and its outcome transform is not undone: `posterior` does that.
+
+        With hidden layers that sample, this has the mean and the covariance of the mixture that `components` gives.
         """
         solved = self._refresh()
         if getattr(self.model, "outcome_transform", None) is not None and not self._has_warned:
@@ -237,6 +280,30 @@ class Posterior:
                 UserWarning,
             )
         return solved(*self._transformed_inputs(solved.model, X_new))
+
+    @eager
+    def components(self, *X_new: Tensor) -> MultivariateNormal:
+        """The mixture's equally likely parts, along a first dimension, as GPyTorch's `DeepGP` gives them.
+
+        There is one for each draw of the hidden layers, or just one if the model draws nothing. The points are as for
+        a call. For the density of held-out targets, pass this to the likelihood, and average the densities.
+        """
+        solved = self._refresh()
+        return solved.components(*self._transformed_inputs(solved.model, X_new))
+
+    @eager
+    @torch.no_grad()
+    def kl_divergence(self, *X_new: Tensor) -> Tensor:
+        """Measures the mean KL divergence from the exact predictive distributions to these, in nats.
+
+        It solves with the whole matrix, to a tenth of `tol`, so it costs what ``method="auto"`` does. The points are as
+        for a call, and a few hundred are usually enough. Both sides include the mean noise, and take the same draws.
+        """
+        keywords = self._keywords | {"method": "auto", "tol": self._keywords["tol"] / 10, "accuracy": "noisy"}
+        normals = [one.components(*X_new) for one in (Posterior(self.model, group=self._group, **keywords), self)]
+        noise = self._refresh().mean_noise() + self._keywords["jitter"]
+        exact, found = ((normal.mean, normal.variance + noise) for normal in normals)
+        return divergence(exact, found).mean()
 
     @eager
     def posterior(

@@ -14,6 +14,7 @@ from ..matrices.bindings import Fingerprint
 from ..matrices.kernel import KernelMatrix
 from . import structure
 from .evaluation import BoundKernel, ForwardKernel, PointKernel, by_task, independent_outputs, prior_of
+from .hidden import by_marginals, prior_at_the_mean
 from .internals import is_interleaved
 
 
@@ -55,6 +56,8 @@ class ModelParts:
         batch: The batch shape of its processes.
         outputs: A further batch shape, of targets that share one covariance.
         tasks: How many it has, or None if it is not a multitask model.
+        variances: Of the noise, of shape (..., n, tasks).
+        samples: Whether its `forward` draws. The training rows' hidden values are then taken at their means.
     """
 
     def __init__(self, model: Any) -> None:
@@ -64,14 +67,19 @@ class ModelParts:
                 "or a kernel with pairwise = False, call the model itself in eval mode."
             )
         self._model, self._inputs = model, tuple(x.detach() for x in model.train_inputs)
-        self._prior = prior = prior_of(model, *self._inputs)
+        prior, self.samples = prior_at_the_mean(model, self._inputs)
+        self._prior = prior
         self.tasks = prior.event_shape[1] if len(prior.event_shape) == 2 else None
         noise = structure.noise_of(model.likelihood, prior, self._inputs, {})
-        self._variances = by_task(prior, noise.diagonal())
+        self.variances = by_task(prior, noise.diagonal())
         self._task_noise = None if isinstance(noise, DiagLinearOperator) else _task_noise(prior, noise)
         self._apart = self._task_noise is None and independent_outputs(prior) is not None
         self._residual = self._with_tasks(model.train_targets - prior.mean)
         self._lazy = self._kernel_of(prior)
+        if self.samples and self._lazy is None:
+            raise ValueError(
+                "The model's forward makes random draws, so its covariance must be one kernel of its features."
+            )
         self._hyperparameters = self._lazy is not None and Fingerprint(list(self._lazy.kernel.state_dict().values()))
         batch = torch.broadcast_shapes(prior.batch_shape, prior.lazy_covariance_matrix.batch_shape, noise.batch_shape)
         whole = torch.broadcast_shapes(batch, self._residual.shape[:-2])
@@ -122,7 +130,7 @@ class ModelParts:
         groups = [slice(task, task + 1) for task in range(count)] if self._apart else [slice(0, count)]
         for index, tasks in itertools.product(itertools.product(*map(range, self.batch)), groups):
             kernel, kept = self._kernel(index, tasks), ~missing[index][:, tasks].flatten()
-            noise = self._variances.expand(*self.batch, n, count)[index][:, tasks].flatten()
+            noise = self.variances.expand(*self.batch, n, count)[index][:, tasks].flatten()
             if self._task_noise is not None:
                 block = self._task_noise.expand(*self.batch, count, count)[index]
                 noise = torch.linalg.eigvalsh(block)[0].expand(n * count)
@@ -138,9 +146,9 @@ class ModelParts:
 
         The model itself calls `forward` on the training and the new points together. That must make no difference.
         """
-        prior = prior_of(self._model, *new)
+        prior = prior_at_the_mean(self._model, new)[0]
         with torch.no_grad():
-            joint = prior_of(self._model, *(_joined(*pair) for pair in zip(self._inputs, new, strict=True)))
+            joint = prior_at_the_mean(self._model, [_joined(*pair) for pair in zip(self._inputs, new, strict=True)])[0]
             same = _are_close(
                 _joined(*(self._with_tasks(p.mean) for p in (self._prior, prior))), self._with_tasks(joint.mean)
             )
@@ -155,6 +163,12 @@ class ModelParts:
                 "The model's mean or features at a point depend on the other points in the call, or on random draws. "
                 "Fix their statistics from the training data, as ScaleToBounds does, or call the model itself."
             )
+        return self._with_tasks(prior.mean), self._points(prior, new)
+
+    def drawn_at(self, new: tuple[Tensor, ...]) -> tuple[Tensor, Any]:
+        """The same for one draw of the hidden layers."""
+        with by_marginals(self._model, 1):
+            prior = prior_of(self._model, *new)
         return self._with_tasks(prior.mean), self._points(prior, new)
 
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..errors import NumericalError
+from ..ops.arguments import as_float64
 from ..ops.internals import transforms_active
 from ..ops.stationary import entries
 
@@ -19,11 +20,11 @@ class NativeKernel(ABC):
     @abstractmethod
     def terms(self) -> Iterator["_Term"]: ...
 
-    def table(self, X: Tensor) -> Tensor:
-        """The terms as `ops.stationary` takes them, for these points, and with a graph."""
+    def table(self, X: Tensor, checked: bool = True) -> Tensor:
+        """The terms as `ops.stationary` takes them, for these points, and with a graph. Checking waits for a GPU."""
         terms = list(self.terms())
         table = torch.stack([term.row(X) for term in terms])
-        if not (transforms_active() or torch.compiler.is_compiling()):
+        if checked and not (transforms_active() or torch.compiler.is_compiling()):
             least, greatest = torch.stack(table.detach().aminmax()).tolist()
             for term in () if least >= 0 and greatest < math.inf else terms:
                 term.check()
@@ -92,9 +93,7 @@ class _Term(NativeKernel):
 
     def row(self, X: Tensor) -> Tensor:
         d, smoothness = X.shape[-1], 0 if math.isinf(self.nu) else round(2 * self.nu)
-        lengths, scale = (
-            torch.as_tensor(x, dtype=torch.float64, device=X.device) for x in (self.lengthscale, self.outputscale)
-        )
+        lengths, scale = (as_float64(x, X.device) for x in (self.lengthscale, self.outputscale))
         if lengths.shape not in ((), (1,), (d,), (1, 1), (1, d)):
             raise ValueError(
                 f"lengthscale has shape {tuple(lengths.shape)}, and the points have {d} dimensions. Pass one number, "

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..common.options import NATS_PER_TOL
 from ..errors import NumericalError, for_item
-from ..kernels.stationary import NativeKernel, is_native_kernel
+from ..kernels.stationary import NativeKernel
 from ..moments.inputs import first_index
 from ..ops import stationary
 from ..ops.internals import version_of
@@ -154,7 +154,7 @@ def _of_native_kernel(A: KernelMatrix, kernel: NativeKernel) -> Source:
 
 
 def _of_kernel(A: KernelMatrix) -> Source:
-    if is_native_kernel(A.kernel) and A.X.dim() <= 2 and A.X.shape[-1]:
+    if A._is_native:
         assert isinstance(A.kernel, NativeKernel)
         return _of_native_kernel(A, A.kernel)
     with A._team().together():

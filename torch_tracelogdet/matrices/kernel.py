@@ -8,18 +8,26 @@ from torch import Tensor
 
 from ..common import tuning
 from ..errors import NumericalError
+from ..kernels.stationary import is_native_kernel
+from ..ops.arguments import as_float64
 from .team import Team
 from .tracked import Function
+
+
+def _require_positive(noise: Tensor) -> None:
+    if not (noise.isfinite() & (noise > 0)).all():
+        raise NumericalError(
+            f"The noise is {noise.min().item():g} somewhere, and must be positive and finite. Constrain it, as "
+            "softplus(raw) + 1e-6 does."
+        )
 
 
 class KernelMatrix:
     """The matrix kernel(X, X) + diag(noise), evaluated a tile at a time. It is accepted wherever A is.
 
     A call keeps as many tiles as its `memory_budget` holds, and evaluates the others again in each pass. Gradients
-    reach
-    `X`, `noise`, and every tensor that the kernel uses, such as a module's parameters. The backward pass sees the
-    kernel
-    as it was during the call, even if a loop variable or an attribute has changed since.
+    reach `X`, `noise`, and every tensor that the kernel uses, such as a module's parameters. The backward pass sees
+    the kernel as it was during the call, even if a loop variable or an attribute has changed since.
 
     Args:
         kernel: Takes inputs of shapes (p, ...) and (q, ...), and returns their (p, q) covariances, as a tensor or a
@@ -57,7 +65,10 @@ class KernelMatrix:
         self.kernel, self.X, self.noise, self.group = kernel, torch.as_tensor(X), noise, group
         if self.X.dim() == 0:
             raise ValueError("X is a single number. Pass the n inputs along the first dimension.")
-        self._noise()
+        self._unchecked_noise()
+        # Noise on a GPU is checked when it is used, so that a training step need not wait here.
+        if not isinstance(noise, Tensor) or noise.is_cpu:
+            _require_positive(as_float64(noise, torch.device("cpu")))
 
     @property
     def shape(self) -> torch.Size:
@@ -66,19 +77,22 @@ class KernelMatrix:
     def _team(self) -> Team:
         return Team(self.group if len(self.X) > tuning.TILE else None, self.X.device)
 
-    def _noise(self) -> Tensor:
-        """For each row, in float64."""
-        noise = torch.as_tensor(self.noise, dtype=torch.float64, device=self.X.device)
+    @property
+    def _is_native(self) -> bool:
+        return is_native_kernel(self.kernel) and self.X.dim() <= 2 and bool(self.X.shape[-1])
+
+    def _unchecked_noise(self) -> Tensor:
+        """For each row, in float64. Only its shape is checked."""
+        noise = as_float64(self.noise, self.X.device)
         if noise.shape not in ((), (1,), (len(self.X),)):
             raise ValueError(
                 f"noise has shape {tuple(noise.shape)}. Pass a number, or one for each of the {len(self.X)} rows."
             )
-        if not (noise.isfinite() & (noise > 0)).all():
-            raise NumericalError(
-                f"The noise is {noise.min().item():g} somewhere, and must be positive and finite. Constrain it, as "
-                "softplus(raw) + 1e-6 does."
-            )
         return noise.expand(len(self.X))
+
+    def _noise(self) -> Tensor:
+        _require_positive(noise := self._unchecked_noise())
+        return noise
 
     def _dense(self, function: Function, X: Tensor, noise: Tensor) -> Tensor:
         """The whole matrix with a graph."""

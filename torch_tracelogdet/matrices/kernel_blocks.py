@@ -24,7 +24,7 @@ BLOCK = 192
 _LARGE_BLOCK = 512
 
 
-def _entries(kernel: Callable[[Tensor, Tensor], Any], left: Tensor, right: Tensor) -> Tensor:
+def entries_of(kernel: Callable[[Tensor, Tensor], Any], left: Tensor, right: Tensor) -> Tensor:
     block = kernel(left, right)
     block = block if isinstance(block, Tensor) else block.to_dense()
     if block.shape != (len(left), len(right)) or not block.is_floating_point():
@@ -53,7 +53,7 @@ def track_kernel(kernel: Callable[[Tensor, Tensor], Any], X: Tensor) -> TrackedF
             yield function(part, part)
             yield function(part[:], X[:: max(len(X) // _SAMPLED_ROWS, 1)])
 
-    return TrackedFunction(partial(_entries, kernel), lambda function: function(X[:2], X[:3]), search)
+    return TrackedFunction(partial(entries_of, kernel), lambda function: function(X[:2], X[:3]), search)
 
 
 class Blocks(ABC):

@@ -13,7 +13,8 @@ from torch import Tensor
 
 from ..common import tuning
 from ..errors import NumericalError
-from ..ops import stationary
+from ..ops import small_systems, stationary
+from ..ops.backends import is_native
 from ..ops.block_factor import summed_rows
 from ..ops.rounding import F64, U32
 from ..ops.stationary import RATES, SCALE
@@ -106,8 +107,14 @@ class NativeMatrix(StreamedKernel):
         return blocks
 
     def cross_blocks(self, new: Tensor, index: Tensor) -> Tensor:
-        """Each new point's covariances with its own list of rows."""
-        return stationary.tiles(new.double()[:, None], self._points[index], self._table)[:, 0]
+        return stationary.entries(new[:, None], self._points[index], self._table)[:, 0]
+
+    def condition_points(
+        self, values: Tensor, new: Tensor, along: Tensor, index: Tensor, cross: Tensor | None = None
+    ) -> Tensor:
+        if not is_native(self.device):
+            return super().condition_points(values, new, along, index, cross)
+        return small_systems.condition_points(self._points, self._table, self.noise, values, new.double(), along, index)
 
     def cross_product(self, new: Tensor, vectors: Tensor) -> Tensor:
         return stationary.fused_pass(new.double(), self._points, self._table, vectors)

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..common import tuning
 from ..errors import NumericalError
+from ..ops import small_systems
 from ..ops.devices import tile_side
 from ..ops.products import allocate
 from ..ops.rounding import unit_roundoff
@@ -215,6 +216,21 @@ class StreamedKernel(TiledMatrix):
             out, index, [(0, width)] * len(index) if spans is None else spans.tolist(), strict=True
         ):
             target[first:end, first:end] = self.block(used := rows[first:end], used)
+        return out
+
+    def cross_blocks(self, new: Tensor, index: Tensor) -> Tensor:
+        """Each new point's covariances with its own list of rows. It has a graph, if the points need a gradient."""
+        kernel = self.kernel.of_points if new.requires_grad else self.kernel
+        return torch.cat([kernel(x[None], self.X[rows]) for x, rows in zip(new, index, strict=True)]).double()
+
+    def condition_points(
+        self, values: Tensor, new: Tensor, along: Tensor, index: Tensor, cross: Tensor | None = None
+    ) -> Tensor:
+        """As `LocalConditioning` in csrc/common/small_systems.h. `cross` is `cross_blocks`, if that is known."""
+        out = values.new_empty(len(new), values.shape[1] + 1)
+        for run in small_systems.runs_of(index):
+            near = self.cross_blocks(new[run], index[run]) if cross is None else cross[run]
+            out[run] = small_systems.condition_by_torch(self.blocks(index[run]), near, values[index[run]], along[run])
         return out
 
     def rough_block(self, rows: Tensor, columns: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """The ops' argument checks and result layouts, as `csrc/common` has them."""
 
 from enum import IntEnum
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,6 +11,13 @@ DTYPES = {"float64": torch.float64, "float32": torch.float32, "float16": torch.f
 HALVES = ("float16", "bfloat16")
 
 Sum = IntEnum("Sum", "SCALE_A SCALE_B TRACE NORM HEAD_ERROR TAIL_ERROR CROSS SQUARE", start=0)
+
+
+def as_float64(values: Any, device: torch.device) -> Tensor:
+    """A number is filled in on the device, since a copy to a GPU would wait for it."""
+    if isinstance(values, float | int):
+        return torch.full((), values, dtype=torch.float64, device=device)
+    return torch.as_tensor(values, dtype=torch.float64, device=device)
 
 
 def result_dtype(precision: str) -> torch.dtype:

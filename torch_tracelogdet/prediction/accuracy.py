@@ -2,9 +2,13 @@
 
 import math
 from dataclasses import dataclass
+from numbers import Integral
 
 import torch
 from torch import Tensor
+
+from ..common import tuning
+from ..errors import ApproximationWarning, warn
 
 ACCURACIES = ("latent", "noisy")
 # The share of `tol` that the variances may take from the mean KL divergence. The means have the rest.
@@ -13,14 +17,20 @@ _KL_SHARE = 0.5
 
 @dataclass(frozen=True)
 class Accuracy:
-    """`of` is "latent" to hold each latent variance to a share, or "noisy" to hold only the mean KL, noise included."""
+    """`of` is "latent" to hold each latent variance to a share, or "noisy" to hold only the mean KL, noise included.
+
+    Under method="vecchia" nothing is held, and `neighbours` alone decides.
+    """
 
     of: str
     tol: float
+    neighbours: int = tuning.NEAREST_ROWS
 
     def __post_init__(self) -> None:
         if self.of not in ACCURACIES:
             raise ValueError(f"accuracy is {self.of!r}. Pass one of {ACCURACIES}.")
+        if not (isinstance(self.neighbours, Integral) and self.neighbours >= 1):
+            raise ValueError(f"neighbours is {self.neighbours}. Pass a whole number, 1 or more.")
 
     @property
     def share(self) -> float:
@@ -42,3 +52,19 @@ class Accuracy:
         return torch.empty_like(order, dtype=torch.bool).scatter_(0, order, squares.cumsum(0) > len(order) / 2) & ~(
             shortfall <= 0.7
         )
+
+
+def warn_if_unheld(method: str) -> None:
+    if method == "vecchia":
+        warn(
+            'method="vecchia" conditions each point on its nearest rows alone, so its KL divergence from the exact '
+            "prediction is not held to tol. To measure it, call kl_divergence on some new points.",
+            ApproximationWarning,
+        )
+
+
+def divergence(exact: tuple[Tensor, Tensor], found: tuple[Tensor, Tensor]) -> Tensor:
+    """KL(exact || found) between normals, each given by its mean and its variance."""
+    (mean, variance), (other_mean, other_variance) = ((x.double() for x in pair) for pair in (exact, found))
+    ratio = variance / other_variance
+    return (ratio - 1 - ratio.log() + (mean - other_mean).square() / other_variance) / 2

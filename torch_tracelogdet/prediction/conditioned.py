@@ -1,7 +1,7 @@
 """A Gaussian process that has been conditioned on its data: one solve, and predictions from it."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -20,6 +20,7 @@ from ..matrices.kernel import KernelMatrix
 from ..matrices.progress import Progress
 from ..matrices.streamed import StreamedKernel
 from .accuracy import Accuracy
+from .nearest import NearestRows
 from .points import WithGradient, bands, cross_covariance, weighted_slopes
 from .predictors import predictor_for
 
@@ -45,7 +46,10 @@ class Conditioned:
             raise NumericalError("y holds a NaN or an infinity. Leave those rows out, of y and of the covariance.")
         self._matrix, self._options, self._state, self._outputs = matrix, options, Fingerprint(state), y.shape[:-1]
         self._dtype = dtype
-        self._predictor = predictor_for(matrix, y.reshape(-1, matrix.n).T, options, accuracy)
+        self._condition(y.reshape(-1, matrix.n).T, accuracy)
+
+    def _condition(self, targets: Tensor, accuracy: Accuracy) -> None:
+        self._predictor = predictor_for(self._matrix, targets, self._options, accuracy)
 
     @classmethod
     @torch.no_grad()
@@ -73,7 +77,9 @@ class Conditioned:
                 known._matrix.kernel = known._matrix.kernel.rebound(matrix.kernel)
                 return known
             del earlier[-1:]  # Its memory is free before the next is made.
-            return cls(matrix, y, state, options, accuracy, source.dtype)
+            return (_OnNearestRows if options.method == "vecchia" else cls)(
+                matrix, y, state, options, accuracy, source.dtype
+            )
 
     @contextmanager
     def _working(self) -> Iterator[None]:
@@ -101,8 +107,11 @@ class Conditioned:
         if tracked:
             slopes = slopes.view(len(values), *new.shape)
             values = WithGradient.apply(new, values, partial(torch.einsum, "op...,op->p...", slopes))
+        return self._mean_and_variance(values)
+
+    def _mean_and_variance(self, values: Tensor) -> tuple[Tensor, Tensor]:
         values = values.to(self._dtype)
-        return values[:-1].reshape(*self._outputs, len(new)), values[-1]
+        return values[:-1].reshape(*self._outputs, values.shape[1]), values[-1]
 
     def covariance(self, groups: Tensor) -> Tensor:
         """Within each group of points: from shape (groups, m, ...) to (groups, m, m)."""
@@ -149,3 +158,33 @@ class Conditioned:
             return gradient.view(groups.shape)
 
         return WithGradient.apply(groups, values, pull_back) if surrogate.requires_grad else values
+
+
+class _OnNearestRows(Conditioned):
+    """With no solve, and no pass."""
+
+    def _condition(self, targets: Tensor, accuracy: Accuracy) -> None:
+        with self._working():
+            self._nearest = NearestRows(self._matrix, targets, min(accuracy.neighbours, self._matrix.n), self._options)
+
+    def _at(self, predict: Callable[[Tensor], Tensor], new: Tensor) -> Tensor:
+        """Its graph also leads to the kernel's own tensors, so only the path to the points is handed on."""
+        tracked = new.requires_grad and torch.is_grad_enabled()
+        leaf = new.detach().reshape(len(new), *self._matrix.X.shape[1:]).requires_grad_(tracked)
+        with self._working(), torch.set_grad_enabled(tracked):
+            values = predict(leaf)
+
+        def pull_back(of_values: Tensor) -> Tensor:
+            return torch.autograd.grad(values, leaf, of_values, True, materialize_grads=True)[0].view(new.shape)
+
+        return WithGradient.apply(new, values.detach(), pull_back) if values.requires_grad else values
+
+    def marginals(self, new: Tensor) -> tuple[Tensor, Tensor]:
+        mean, variance = self._mean_and_variance(self._at(self._nearest.marginals, new))
+        return mean, variance.clamp_min(0)
+
+    def covariance(self, groups: Tensor) -> Tensor:
+        count, m = groups.shape[:2]
+        if not count * m:
+            return super().covariance(groups)
+        return torch.stack([self._at(self._nearest.covariance, group) for group in groups]).to(self._dtype)

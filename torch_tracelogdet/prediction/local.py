@@ -24,6 +24,8 @@ class Neighbourhoods:
         step: How many points' cross-covariances may be held at once.
     """
 
+    _near: Tensor | None  # each point's covariances with its ranked rows, where they were needed to rank them
+
     def __init__(
         self,
         matrix: StreamedKernel,
@@ -34,12 +36,11 @@ class Neighbourhoods:
         corrections: Tensor,
         step: int,
     ) -> None:
-        self._F, self._matrix, self._corrections = F, matrix, corrections
+        self._F, self._matrix, self._corrections, self._new = F, matrix, corrections, new
+        self._values, self._near = torch.cat([F.L, corrections], 1), None
         if isinstance(matrix, NativeMatrix) and F.layout.tree:
             self._ranked = neighbours_by_position(F.layout, matrix.coordinates_of(new), most)
             self._products, at_pivots = matrix.cross_product(new, vectors), matrix.kernel(new, matrix.X[F.pivots])
-            parts = zip(new.split(step), self._ranked.split(step), strict=True)
-            self._near = torch.cat([matrix.cross_blocks(*part) for part in parts])
         else:
             at_pivots = self._from_covariances(new, most, vectors, step)
         self._triangle = F.L[F.pivots]
@@ -51,37 +52,31 @@ class Neighbourhoods:
         F = self._F
         # Results get their room first. Small pieces, kept between large ones that are freed, would split the heap's
         # holes until it had grown to hold every cross-covariance.
-        self._products, self._near, at_pivots = (
-            vectors.new_empty(len(new), k) for k in (vectors.shape[1], most, F.rank)
-        )
+        self._products, near, at_pivots = (vectors.new_empty(len(new), k) for k in (vectors.shape[1], most, F.rank))
         self._ranked = F.pivots.new_empty(len(new), most)
         for start in self._matrix.progress.over(range(0, len(new), step)):
             points = slice(start, start + step)
             cross = cross_covariance(self._matrix, new[points])
             self._products[points], at_pivots[points] = times_transpose(cross, vectors.T), cross[:, F.pivots]
             self._ranked[points] = neighbours_by_covariance(F.layout, cross, most)
-            self._near[points] = cross.gather(1, self._ranked[points])
+            near[points] = cross.gather(1, self._ranked[points])
+        self._near = near
         return at_pivots
-
-    def _condition(self, points: Tensor, count: int) -> tuple[Tensor, Tensor]:
-        index, along = self._ranked[points, :count], self._along[points, :, None]
-        known = self._F.L[index]
-        C = self._matrix.blocks(index).baddbmm_(known, known.mT, alpha=-1)
-        factor, failed = torch.linalg.cholesky_ex(C)
-        if failed.any():
-            raise indefinite_error("the rows near a new point have no Cholesky factor", ())
-        half = torch.linalg.solve_triangular(factor, self._near[points, :count, None] - known @ along, upper=False)
-        near = torch.linalg.solve_triangular(factor.mT, half, upper=True)
-        far = torch.linalg.solve_triangular(self._triangle.T, (along - known.mT @ near)[..., 0].T, upper=True).T
-        corrected = far @ self._corrections[self._F.pivots] + (near.mT @ self._corrections[index])[:, 0]
-        return self.prior[points] - along.square().sum((1, 2)) - half.square().sum((1, 2)), corrected
 
     def condition(self, points: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """The variances of these points given so many neighbours, and their corrected products."""
-        step = max(2**19 // (count * (count + self._F.rank)), 1)
-        variance, products = self.prior[points], self._products[points]
-        for start in self._matrix.progress.over(range(0, len(points), step)):
-            part = slice(start, start + step)
-            variance[part], corrected = self._condition(points[part], count)
-            products[part] += corrected
-        return variance, products
+        rank, along, near = (
+            self._F.rank,
+            self._along[points],
+            None if self._near is None else self._near[points, :count],
+        )
+        index, new = self._ranked[points, :count], self._new[points]
+        (out,) = (
+            self._matrix.condition_points(self._values, new, along, index, near)
+            for _ in self._matrix.progress.over([0])
+        )
+        if out.isnan().any():
+            raise indefinite_error("the rows near a new point have no Cholesky factor", ())
+        far = torch.linalg.solve_triangular(self._triangle.T, (along - out[:, :rank]).T, upper=True).T
+        corrected = far @ self._corrections[self._F.pivots] + out[:, rank:-1]
+        return self.prior[points] - along.square().sum(1) - out[:, -1], self._products[points] + corrected

@@ -15,12 +15,31 @@
 #include "cpu/kernels/stationary.h"
 #include "cpu/kernels/kernel_tiles.h"
 #include "cpu/kernels/fused_pass.h"
+#include "cpu/kernels/small_cholesky.h"
+#include "cpu/kernels/small_systems.h"
+#include "cpu/kernels/small_logdet.h"
 // clang-format on
 
 constexpr Kernels table(const char* name, void (*product)(const Product&)) {
-  return {name,         product,        trace_product, inspect,
-          gemm,         factor,         factor_mixed,  mirror,
-          apply,        spin,           condition,     factor_product,
-          inverse_mass, add_gram,       kernel_tiles,  kernel_tile_gradients,
-          fused_pass,   fused_gradients};
+  return {name,
+          product,
+          trace_product,
+          inspect,
+          gemm,
+          factor,
+          factor_mixed,
+          mirror,
+          apply,
+          spin,
+          condition,
+          factor_product,
+          inverse_mass,
+          add_gram,
+          kernel_tiles,
+          kernel_tile_gradients,
+          fused_pass,
+          fused_gradients,
+          block_likelihood,
+          condition_points,
+          small_logdet};
 }

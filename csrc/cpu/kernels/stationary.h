@@ -16,7 +16,7 @@ inline void pack_points(const double* points, int64_t count, int64_t d, Real* pa
   }
 }
 
-template <class Real>
+template <bool kUnitRates, class Real>
 inline void squared_distances(const Real* down, const Real* across, const double* rates, int64_t d, int64_t rows,
                               Real* out) {
   constexpr int lanes = kLanes<Real>;
@@ -24,7 +24,7 @@ inline void squared_distances(const Real* down, const Real* across, const double
     for (int j = 0; j < kBlock; j += 3 * lanes) {
       Vector<Real> sums[2][3] = {};
       for (int64_t k = 0; k < d; ++k) {
-        const Real rate = rates[k];
+        const Real rate = kUnitRates ? 1 : rates[k];
 #pragma GCC unroll 6
         for (int v = 0; v < 6; ++v) {
           const Vector<Real> column = load<Vector<Real>>(across + k * kBlock + j + v % 3 * lanes);
@@ -75,10 +75,23 @@ inline __attribute__((always_inline)) void decay(const Real* t, Vector<Real> (&e
   constexpr Real shift = wide ? 0x1.8p52 + 1023 : 0x1.8p23 + 127;
   // Log 2 comes in two parts, and the first has so few bits that its product is exact.
   constexpr Real head = wide ? 0x1.62e42feep-1 : 0x1.62e4p-1, tail = wide ? 0x1.a39ef35793c76p-33 : 0x1.7f7d1cp-20;
-  constexpr double series[] = {
-      1.,        1.,         1. / 2,      1. / 6,       1. / 24,       1. / 120,       1. / 720,
-      1. / 5040, 1. / 40320, 1. / 362880, 1. / 3628800, 1. / 39916800, 1. / 479001600, 1. / 6227020800};
-  constexpr int degree = wide ? 13 : 7;  // of Taylor's series, for |r| < 0.35
+  // 1 + r + r^2 q(r), where q is Chebyshev's interpolant on |r| <= 0.347. Both are within a fifth of a rounding.
+  constexpr double of_double[] = {1,
+                                  1,
+                                  0.5000000000000001,
+                                  0.16666666666666669,
+                                  0.04166666666662374,
+                                  0.008333333333330032,
+                                  0.0013888888917406447,
+                                  0.00019841269863201828,
+                                  2.4801520996825697e-05,
+                                  2.7557268229963227e-06,
+                                  2.76202305675069e-07,
+                                  2.5100494788905042e-08};
+  constexpr double of_float[] = {
+      1, 1, 0.5, 0.16666576583158002, 0.041666554109346714, 0.008363246669753728, 0.0013926268052570573};
+  const double* series = wide ? of_double : of_float;
+  constexpr int degree = wide ? 11 : 6;
   Vector<Real> rounded[kAbreast], r[kAbreast];
   TLD_EACH(v) {
     const Vector<Real> x = load<Vector<Real>>(t + v * kLanes<Real>);
@@ -122,7 +135,10 @@ __attribute__((noinline)) void profile(Real* __restrict values, Real* __restrict
 template <bool kSlopes, class Real>
 inline void term_block(const double* term, int64_t d, const Real* down, const Real* across, int64_t rows, Real gain,
                        Real* values, Real* slopes) {
-  squared_distances(down, across, term + kRates, d, rows, values);
+  bool unit_rates = true;
+  for (int64_t k = 0; k < d; ++k) unit_rates &= term[kRates + k] == 1;
+  (unit_rates ? squared_distances<true, Real> : squared_distances<false, Real>)(down, across, term + kRates, d, rows,
+                                                                                values);
   if (term[kSmoothnessOf] == 0) profile<0, kSlopes>(values, slopes, rows * kBlock, gain);
   if (term[kSmoothnessOf] == 1) profile<1, kSlopes>(values, slopes, rows * kBlock, gain);
   if (term[kSmoothnessOf] == 3) profile<3, kSlopes>(values, slopes, rows * kBlock, gain);

@@ -170,6 +170,64 @@ void add_gram(py::array out, py::array index, py::array weights, py::array spans
   gpu::launch_add_gram(factor_of(index, weights, spans, plan), matrix_of(out), out.shape(0), gain, nullptr);
 }
 
+NoisyKernel kernel_of(py::array X, py::array table, py::array noise) {
+  return {table_of(table), data_of(X), data_of(noise), X.shape(0)};
+}
+
+py::array zeros(std::vector<py::ssize_t> shape) { return py::module_::import("numpy").attr("zeros")(shape); }
+
+py::tuple block_likelihood(py::array X, py::array table, py::array noise, py::array targets, py::array index,
+                           int64_t neighbours, Maybe weights, bool points) {
+  const py::ssize_t blocks = index.shape(0), width = index.shape(1), outputs = targets.shape(1);
+  const py::array values = poisoned<double>({blocks, outputs});
+  const py::array of_table = zeros({weights ? blocks : 0, table.shape(0), table.shape(1)});
+  const py::array of_slots = zeros({weights ? blocks : 0, width, 1 + outputs + points * X.shape(1)});
+  const BlockLikelihood job{kernel_of(X, table, noise),
+                            data_of(targets),
+                            outputs,
+                            data_of<int64_t>(index),
+                            blocks,
+                            width,
+                            neighbours,
+                            data_of(values),
+                            data_of(weights),
+                            points,
+                            data_of(of_table),
+                            data_of(of_slots)};
+  gpu::launch_block_likelihood(job, workspace(gpu::block_likelihood_workspace(job)).get(), nullptr);
+  return py::make_tuple(values, of_table, of_slots);
+}
+
+py::array condition_points(py::array X, py::array table, py::array noise, py::array values, py::array fresh,
+                           py::array along, py::array index) {
+  const py::array out = poisoned<double>({index.shape(0), values.shape(1) + 1});
+  const LocalConditioning job{
+      kernel_of(X, table, noise), data_of(values), values.shape(1), along.shape(1), data_of(fresh), data_of(along),
+      data_of<int64_t>(index),    index.shape(0),  index.shape(1),  data_of(out)};
+  gpu::launch_condition_points(job, workspace(gpu::condition_points_workspace(job)).get(), nullptr);
+  return out;
+}
+
+py::tuple small_logdet(py::array a, double roundoff, Maybe floors, double floor, double tol, bool invert) {
+  const py::ssize_t batch = a.shape(0), side = invert ? a.shape(1) : 0;
+  const py::array values = poisoned<double>({batch}), lowers = poisoned<double>({batch}),
+                  uppers = poisoned<double>({batch});
+  const py::array inverse = poisoned<double>({batch, side, side});
+  const SmallLogdet job{view_of(a),
+                        batch,
+                        a.shape(1),
+                        roundoff,
+                        data_of(floors),
+                        floor,
+                        tol,
+                        data_of(values),
+                        data_of(lowers),
+                        data_of(uppers),
+                        invert ? view_of(inverse) : View{}};
+  gpu::launch_small_logdet(job, workspace(gpu::small_logdet_workspace(job)).get(), nullptr);
+  return py::make_tuple(values, lowers, uppers, inverse);
+}
+
 std::vector<std::pair<int64_t, int64_t>> tile_order(int64_t down, int64_t across, bool triangle) {
   const gpu::Schedule schedule{down, across, triangle};
   std::vector<std::pair<int64_t, int64_t>> order(schedule.tiles());
@@ -209,6 +267,9 @@ PYBIND11_MODULE(host_gpu, module) {
   module.def("condition", condition);
   module.def("factor_product", factor_product);
   module.def("add_gram", add_gram);
+  module.def("block_likelihood", block_likelihood);
+  module.def("condition_points", condition_points);
+  module.def("small_logdet", small_logdet);
   module.def("tile_order", tile_order);
   module.def("stop_counting", [] { host::settings.counting = false; });
   module.def("launches", [] { return host::counts.launches; });

@@ -60,6 +60,13 @@ def run_op(gpu: Any, name: str, *given: Any) -> Any:
             of_points, of_table = torch.zeros_like(A), torch.zeros_like(rest[0])
             gpu.fused_gradients(*arrays[:4], of_points.numpy() if rest[3] else None, of_table.numpy())
             return of_points, of_table
+        case "_block_likelihood":
+            return tuple(map(torch.from_numpy, gpu.block_likelihood(*arrays)))
+        case "_condition_points":
+            return torch.from_numpy(gpu.condition_points(*arrays))
+        case "_small_logdet":
+            *ends, inverse = map(shaped, gpu.small_logdet(_batch(A), torch.finfo(A.dtype).eps / 2, *arrays[1:]))
+            return *ends, inverse.to(torch.promote_types(A.dtype, torch.float32))
         case "_mirror":
             gpu.mirror(*[*arrays, 0.0][:2])
     return None

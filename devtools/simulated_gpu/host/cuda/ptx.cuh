@@ -7,6 +7,7 @@
 
 #define TLD_DEVICE inline
 #define TLD_KERNEL(threads)
+#define TLD_PAIRED_KERNEL(threads)
 
 namespace tld::gpu {
 
@@ -67,6 +68,9 @@ template <class Arguments>
 bool is_turing_code(void (*)(Arguments)) {
   return host::settings.turing;
 }
+
+inline int float64_cost_of(int) { return 1; }
+inline std::pair<int, int> runtime_and_driver() { return {}; }
 
 template <class Arguments>
 void start_kernel(void (*kernel)(Arguments), unsigned blocks, int threads, int shared_bytes, void*,

@@ -1,0 +1,64 @@
+// The checks and the interval of `SmallLogdet`, for every backend.
+//
+// These are the rules of matrices/dense.py, matrices/floors.py and routes/cholesky/bounds.py, which derives them. They
+// are repeated here so that a GPU need not be waited for. tests/api/test_logdet_op.py holds the two together.
+#pragma once
+
+#include "common/small_systems.h"
+
+namespace tld {
+
+// Of one matrix. All but the first two are in units of the greatest diagonal entry.
+struct SmallFindings {
+  double least_diagonal, greatest_diagonal, largest, norm, asymmetry, largest_asymmetry;
+};
+
+// Of the factor L of H + shift I, where H is the lower triangle, scaled by powers of two to a diagonal in [1/2, 2).
+struct SmallFactor {
+  bool failed;
+  double logdet, log_mass, least_pivot;  // in the matrix's own units
+  double norm, inverse_norm;             // the squared Frobenius norms of L and, for no shift, of its inverse
+};
+
+TLD_ANYWHERE bool is_sound(const SmallFindings& a, double roundoff) {
+  const double limit = roundoff < 1e-5 ? fmax(sqrt(roundoff), 3e-7) : 4 * roundoff;
+  return a.least_diagonal > 0 && a.largest <= 2 && a.norm * a.greatest_diagonal < INFINITY &&
+         a.asymmetry <= limit * a.norm && a.largest_asymmetry <= (roundoff > 1e-5 ? 1 : 3) * limit * a.largest;
+}
+
+// Writes the item's three numbers, and says whether it was good. `factorise(shift)` gives a `SmallFactor`.
+template <class Factorise>
+TLD_WORKER bool certify(const SmallLogdet& job, int64_t item, const SmallFindings& a, bool writes,
+                        const Factorise& factorise) {
+  constexpr double unit = 0x1p-53, round_up = 1.001;
+  const double n = job.n, share = (n + 10) * unit * round_up, promised = job.floors ? job.floors[item] : job.floor;
+  const double leeway = (64 * job.roundoff * a.norm + a.asymmetry) * a.greatest_diagonal;
+  double value = NAN, lower = NAN, upper = NAN, floor = 0, shift = 0;
+  // After the matrix itself, and only where its inverse bounds nothing, come two shifted ones that bracket it.
+  for (int turn = 0; turn < 3 && is_sound(a, job.roundoff) && promised >= 0; ++turn) {
+    const SmallFactor f = factorise(turn == 2 ? -shift : shift);
+    const double backward = share * f.norm + 4 * unit, logs = unit * ((n + 8) * f.log_mass + 8 * n);
+    if (f.failed || (turn && !(backward < shift))) break;
+    if (turn == 1) upper = f.logdet + logs;
+    if (turn == 2) lower = f.logdet - logs, floor = shift - backward;
+    if (turn) continue;
+    if (f.least_pivot < promised * (job.roundoff > 1e-10 ? 0.75 : 1 - 1e-6) - leeway) break;
+    const double residual = share * sqrt(f.norm * f.inverse_norm);
+    const double trace = f.inverse_norm / ((1 - residual) * (1 - residual)) * round_up, moved = backward * trace;
+    value = f.logdet, shift = 1.5 * backward;
+    if (!(residual < 0.5 && moved < 0.5)) continue;
+    lower = value - moved / (1 - moved) - logs, upper = value + moved / (1 - moved) + logs;
+    floor = 1 / trace - backward;
+    break;
+  }
+  const bool good = lower <= upper;
+  const double worst = 4 * sqrt(n) * a.asymmetry / (floor * (a.least_diagonal / a.greatest_diagonal));
+  const double cover = a.asymmetry > 0 ? fmin(worst, 0.05 * job.tol * n) : 0;
+  if (writes) {
+    job.values[item] = good ? value : NAN;
+    job.lowers[item] = good ? lower - cover : NAN, job.uppers[item] = good ? upper + cover : NAN;
+  }
+  return good;
+}
+
+}  // namespace tld

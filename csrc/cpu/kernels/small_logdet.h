@@ -1,0 +1,82 @@
+// The log det of small matrices, with their checks, their intervals and their inverses, in one visit to each.
+
+// For A and its transpose, whose rows are padded with zeros to whole vectors.
+inline SmallFindings inspect_small(const double* a, const double* turned, int64_t n, int64_t stride) {
+  SmallFindings found{INFINITY, 0, 0, 0, 0, 0};
+  for (int64_t i = 0; i < n; ++i) {
+    const double x = a[i * stride + i];
+    found.least_diagonal = x < found.least_diagonal ? x : found.least_diagonal;
+    found.greatest_diagonal = x > found.greatest_diagonal ? x : found.greatest_diagonal;
+  }
+  const double root = 1 / sqrt(found.greatest_diagonal);
+  Vector<double> norm = {}, asymmetry = {}, largest = {}, worst = {};
+  for (int64_t i = 0; i < n; ++i) {
+    for (int64_t j = 0; j < n; j += kLanes<double>) {
+      const Vector<double> entry = load<Vector<double>>(a + i * stride + j), x = entry * root * root;
+      const Vector<double> gap = (entry - load<Vector<double>>(turned + i * stride + j)) * root * root;
+      norm += x * x, asymmetry += gap * gap;
+      largest = x * x > largest ? x * x : largest, worst = gap > worst ? gap : worst;
+    }
+  }
+  for (int lane = 0; lane < kLanes<double>; ++lane) {
+    found.largest = largest[lane] > found.largest ? largest[lane] : found.largest;
+    found.largest_asymmetry = worst[lane] > found.largest_asymmetry ? worst[lane] : found.largest_asymmetry;
+  }
+  found.largest = sqrt(found.largest);
+  found.norm = sqrt(total<double>(norm)), found.asymmetry = sqrt(total<double>(asymmetry));
+  return found;
+}
+
+// out = S X^T X S. The triangle's memory is used up.
+inline void write_small_inverse(const SmallTriangle& work, const double* x, const double* scales, int64_t n, View out) {
+  memset(work.r, 0, work.size * work.stride * sizeof(double));
+  for (int64_t i = 0; i < work.size; i += kStep) {
+    const double* rows = x + i * work.stride;
+    eliminate<Finish::kNone>(work.at(i, 0), work.stride, i + kStep, {rows + i, work.stride, 1}, rows, work.stride,
+                             work.size - i);
+  }
+  for (int64_t i = 0; i < n; ++i) {
+    for (int64_t j = 0; j <= i; ++j) *work.at(j, i) = *work.at(i, j) = -*work.at(i, j) * scales[i] * scales[j];
+  }
+  out.is_double ? write_view(work.r, work.stride, n, n, out)
+                : copy_block(work.r, work.stride, 1, n, n, pointer<float>(out, 0, 0), n);
+}
+
+void small_logdet(const SmallLogdet& job) {
+  const int64_t n = job.n, size = round_up(n, kStep), stride = round_up(n, 8) + 8 * (n > 16), area = size * stride;
+  const int64_t together = divide_up(1 << 16, n * n * n + 512);
+  parallel(divide_up(job.batch, together), [&](int64_t run) {
+    const Buffer buffer((3 * area + size) * sizeof(double));
+    double *turned = static_cast<double*>(buffer.data()), *x = turned + 2 * area, *scales = x + area;
+    const SmallTriangle r{turned + area, size, stride};
+    for (int64_t item = run * together; item < smaller(job.batch, (run + 1) * together); ++item) {
+      const View a = item_of(job.a, item), out = item_of(job.inverse, item);
+      memset(turned, 0, 2 * area * sizeof(double));
+      copy_view(transposed(a), n, n, turned, stride), copy_view(a, n, n, r.r, stride);
+      for (int64_t i = 0; i < n; ++i) scales[i] = unit_scale(*r.at(i, i));
+      const bool good = certify(job, item, inspect_small(r.r, turned, n, stride), true, [&](double shift) {
+        SmallFactor f{false, 0, 0, INFINITY, 0, 0};
+        for (int64_t i = 0; i < n; ++i) {
+          for (int64_t j = i; j < n; ++j) *r.at(i, j) = turned[i * stride + j] * scales[i] * scales[j];
+          f.norm += *r.at(i, i) += shift;
+        }
+        r.pad(n, size);
+        {
+          const FlushSubnormals flush;
+          if ((f.failed = !r.factorise(size, 0))) return f;
+          if (!shift) r.invert(x);
+        }
+        for (int64_t i = 0; i < n; ++i) {
+          const double pivot = *r.at(i, i) / scales[i], term = 2 * log(pivot);
+          f.logdet += term, f.log_mass += fabs(term);
+          f.least_pivot = pivot * pivot < f.least_pivot ? pivot * pivot : f.least_pivot;
+          if (!shift) f.inverse_norm += absolute_dot(x + i * stride, x + i * stride, i + 1);
+        }
+        return f;
+      });
+      if (!job.inverse.data) continue;
+      if (good) write_small_inverse(r, x, scales, n, out);
+      if (!good) memset(out.data, 0, n * n * (out.is_double ? 8 : 4));
+    }
+  });
+}

@@ -1,0 +1,115 @@
+"""The block likelihood inside autograd: by the fused kernels for a native kernel, and block by block for any other."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NoReturn
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from ..errors import NotPositiveDefiniteError, NumericalError
+from ..kernels.stationary import NativeKernel
+from ..matrices.inputs import as_source
+from ..matrices.kernel import KernelMatrix
+from ..matrices.kernel_blocks import entries_of, require_finite
+from ..ops import small_systems
+from ..ops.internals import forward_mode_active, transforms_active
+from ..ops.stationary import gradients_with_graph
+from .request import without_autocast
+
+# Past so many blocks, a user's kernel is evaluated again in the backward pass, and its graph is not kept.
+_MOST_KEPT = 64
+
+
+class _Fused(torch.autograd.Function):
+    """With one output, the gradient is known but for a factor, so the forward call finds it too."""
+
+    @staticmethod
+    def forward(ctx: Any, index: Tensor, neighbours: int, is_tracked: bool, *inputs: Tensor) -> Tensor:
+        is_early = is_tracked and any(ctx.needs_input_grad) and inputs[3].shape[1] == 1
+        weights = inputs[0].new_ones(1) if is_early else None
+        value, known = small_systems.block_likelihood(inputs, index, neighbours, weights, ctx.needs_input_grad[3])
+        ctx.neighbours = neighbours
+        ctx.save_for_backward(index, *inputs, *(known if is_early else ()))
+        return value
+
+    @staticmethod
+    def backward(ctx: Any, weights: Tensor) -> tuple[Tensor | None, ...]:
+        (index, *saved), wanted = ctx.saved_tensors, ctx.needs_input_grad[3:]
+        inputs, known = tuple(saved[:4]), saved[4:]
+        if torch.is_grad_enabled():
+            by_torch = partial(small_systems.likelihood_by_torch, index=index, neighbours=ctx.neighbours)
+            return None, None, None, *gradients_with_graph(by_torch, inputs, wanted, weights)
+        if known:
+            return None, None, None, *(x * weights if keep else None for x, keep in zip(known, wanted, strict=True))
+        return None, None, None, *small_systems.block_likelihood(inputs, index, ctx.neighbours, weights, wanted[0])[1]
+
+
+def _of_native_kernel(
+    X: Tensor, table: Tensor, noise: Tensor, targets: Tensor, index: Tensor, neighbours: int
+) -> Tensor:
+    if transforms_active() or forward_mode_active():
+        return small_systems.likelihood_by_torch(X, table, noise, targets, index=index, neighbours=neighbours)
+    return _Fused.apply(index.contiguous(), neighbours, torch.is_grad_enabled(), X, table, noise, targets)
+
+
+def _of_any_kernel(covariance: KernelMatrix, noise: Tensor, targets: Tensor, index: Tensor, neighbours: int) -> Tensor:
+    def of_run(kernel: Callable[[Tensor], Tensor], part: Tensor, X: Tensor, noise: Tensor, targets: Tensor) -> Tensor:
+        rows = small_systems.filled(part)
+        C = torch.stack([kernel(points) for points in X[rows]]).double() + torch.diag_embed(noise[rows])
+        return small_systems.likelihood_of_blocks(C, targets, part, neighbours)
+
+    runs, tensors = index.split(_MOST_KEPT), (covariance.X, noise, targets)
+    if len(runs) == 1 or not torch.is_grad_enabled() or transforms_active() or forward_mode_active():
+        values = [of_run(lambda x: entries_of(covariance.kernel, x, x), part, *tensors) for part in runs]
+        return torch.stack(values).sum(0)
+    # The source calls the kernel as it is now, whatever its closure holds by the time of the backward pass.
+    source = as_source(covariance)
+
+    def as_it_was(points: Tensor) -> Tensor:
+        assert source.dense
+        with without_autocast(points.device):
+            return source.dense(points, noise.new_zeros(len(points)), *source.tensors[2:])
+
+    return torch.stack([checkpoint(of_run, as_it_was, part, *tensors, use_reentrant=False) for part in runs]).sum(0)
+
+
+def block_log_prob(targets: Tensor, covariance: KernelMatrix, index: Tensor, neighbours: int) -> Tensor:
+    """For float64 targets of shape (n, outputs). It never waits for a GPU, and is NaN if anything is wrong."""
+    noise, kernel = covariance._unchecked_noise(), covariance.kernel
+    with without_autocast(noise.device):
+        is_sound = noise.detach().min() > 0
+        if covariance._is_native:
+            assert isinstance(kernel, NativeKernel)
+            X = covariance.X.double().reshape(len(noise), -1)
+            table = kernel.table(X, checked=False)
+            is_sound = is_sound & (table.detach().min() >= 0)
+            value = _of_native_kernel(X, table, noise, targets, index, neighbours)
+        else:
+            value = _of_any_kernel(covariance, noise, targets, index, neighbours)
+    return torch.where(is_sound, value, torch.nan)
+
+
+@torch.no_grad()
+def explain_failure(targets: Tensor, covariance: KernelMatrix, index: Tensor) -> NoReturn:
+    """Raises the cause of a value that is not finite."""
+    for name, values in (
+        ("kernel's inputs", covariance.X),
+        ("targets, or the mean that was taken from them,", targets),
+    ):
+        if not values.isfinite().all():
+            raise NumericalError(
+                f"The {name} hold {'a NaN' if values.isnan().any() else 'an infinity'}. Leave such rows out. If a "
+                "network made it, check its weights, and lower the learning rate."
+            )
+    covariance._noise()
+    for rows in small_systems.filled(index):
+        points = covariance.X[rows]
+        require_finite(entries_of(covariance.kernel, points, points))
+    if not targets.square().sum().isfinite():
+        raise NumericalError("The squares of the targets overflow. Standardise them.")
+    raise NotPositiveDefiniteError(
+        "A block's covariance is not positive definite, or is numerically singular. Check the kernel, and keep the "
+        "noise above 1e-6 of its variance in float32, or 1e-11 in float64."
+    )

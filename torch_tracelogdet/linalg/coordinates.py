@@ -1,0 +1,47 @@
+"""Coordinates for any kernel's inputs, in which near rows are the strongly correlated ones."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..common.randomness import private_stream
+
+_ANCHORS, _RUNGS, _POOL = 5, 16, 4096
+# Minus the log of the correlation at which the columns are compared: about that of a typical neighbour.
+_COMPARED_AT = 0.1
+
+
+@torch.no_grad()
+def probed_rates(kernel: Callable[[Tensor, Tensor], Tensor], X: Tensor) -> Tensor:
+    """For each column, about 1 over the step along it that loses a tenth of the correlation.
+
+    It moves a few rows along one column at a time, and only to values that other rows have there. So the kernel meets
+    no value that it cannot take, such as a task that does not exist.
+    """
+    flat, random = X.detach().reshape(len(X), -1), private_stream("coordinates")
+    pool, d = flat[torch.from_numpy(random.permutation(len(X))[:_POOL]).to(X.device)], flat.shape[1]
+    rungs = torch.from_numpy(np.geomspace(1, len(pool), _RUNGS).astype(int) - 1).to(X.device)
+    rates = []
+    for anchor in pool[:_ANCHORS]:
+        gaps, order = (pool.double() - anchor.double()).abs().sort(dim=0, stable=True)
+        gaps, values = gaps[rungs], pool.gather(0, order[rungs])
+        moved = torch.where(torch.eye(d, dtype=torch.bool, device=X.device)[:, None], values, anchor)
+        correlations = []
+        for part in moved.reshape(-1, *X.shape[1:]).split(256):
+            points = torch.cat([anchor.view(1, *X.shape[1:]), part])
+            # Two objects, of two lengths, so that no white term is added.
+            K = kernel(points, torch.cat([points, points[:1]])).double()
+            correlations.append(K[0, 1:-1] / (K[0, 0] * K.diagonal()[1:]).sqrt())
+        lost = -torch.cat(correlations).nan_to_num(1.0).clamp(1e-3, 1).log().view(d, _RUNGS).T
+        # A kernel may rise again further out, as a periodic one does.
+        lost = lost.cummax(0).values
+        best = (lost / _COMPARED_AT).log().abs().nan_to_num(posinf=1e300).argmin(0, keepdim=True)
+        rates.append((lost.gather(0, best).sqrt() / gaps.gather(0, best))[0].nan_to_num(0.0, 0.0))
+    return torch.stack(rates).median(0).values
+
+
+def scaled(points: Tensor, origin: Tensor, rates: Tensor) -> Tensor:
+    """In float64, of shape (points, columns)."""
+    return ((points.detach().double() - origin.detach()).reshape(len(points), len(rates)) * rates).nan_to_num()

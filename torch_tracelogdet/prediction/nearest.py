@@ -1,0 +1,92 @@
+"""Prediction with no pass: each new point is conditioned on its nearest rows, and on nothing else."""
+
+import math
+
+import torch
+from scipy.spatial import cKDTree
+from torch import Tensor
+
+from ..common.options import Options
+from ..linalg.cells import Layout
+from ..linalg.coordinates import probed_rates, scaled
+from ..linalg.neighbour_search import neighbours_by_position
+from ..matrices.dense import indefinite_error
+from ..matrices.native import NativeMatrix
+from ..matrices.streamed import StreamedKernel
+from ..ops import small_systems
+from ..ops.point_tree import has_tree
+from ..ops.stationary import RATES
+
+# New points at a time, which bounds the memory of their lists of rows.
+_RUN = 32768
+
+
+class NearestRows:
+    """For float64 targets of shape (n, outputs). Results have a graph by the new points, if those need a gradient."""
+
+    def __init__(self, matrix: StreamedKernel, targets: Tensor, neighbours: int, options: Options) -> None:
+        self._matrix, self._targets, self._count, self._options = matrix, targets.contiguous(), neighbours, options
+        matrix.inspect()
+        is_native = isinstance(matrix, NativeMatrix)
+        self._rates = (
+            matrix.kernel.values[0].detach()[:, RATES].amax(0) if is_native else probed_rates(matrix.kernel, matrix.X)
+        )
+        points, nothing = self._coordinates(matrix.X), torch.zeros(0, dtype=torch.long, device=matrix.device)
+        self._search = Layout.of(points, matrix.n, nothing) if has_tree() else cKDTree(points.numpy())
+
+    def _coordinates(self, points: Tensor) -> Tensor:
+        return scaled(points, self._matrix.X[0], self._rates).cpu()
+
+    def _rows_near(self, new: Tensor) -> Tensor:
+        points = self._coordinates(new)
+        if isinstance(self._search, Layout):
+            return neighbours_by_position(self._search, points, self._count)
+        rows = self._search.query(points.numpy(), self._count)[1].reshape(len(new), -1)
+        return torch.from_numpy(rows).to(new.device)
+
+    def _between(self, left: Tensor, right: Tensor) -> Tensor:
+        kernel = self._matrix.kernel
+        return (kernel.of_points if left.requires_grad else kernel)(left, right).double()
+
+    def _weights(self, new: Tensor, index: Tensor) -> tuple[Tensor, Tensor]:
+        """Of each point's own rows, and the variance that they explain."""
+        parts = []
+        for run in small_systems.runs_of(index):
+            with torch.no_grad():
+                C = self._matrix.blocks(index[run])
+            parts.append(small_systems.local_weights(C, self._matrix.cross_blocks(new[run], index[run])))
+        weights, explained = map(torch.cat, zip(*parts, strict=True))
+        return weights, explained
+
+    def _marginals(self, new: Tensor) -> Tensor:
+        matrix, index = self._matrix, self._rows_near(new)
+        if new.requires_grad:
+            weights, explained = self._weights(new, index)
+            prior = torch.cat([self._between(part, part).diagonal() for part in new.split(128)])
+            return torch.cat([(weights[:, None] @ self._targets[index])[:, 0], (prior - explained)[:, None]], 1)
+        out = matrix.condition_points(self._targets, new, self._targets.new_empty(len(new), 0), index)
+        out[:, -1] = matrix.kernel.variances(new) - out[:, -1]
+        return out
+
+    def marginals(self, new: Tensor) -> Tensor:
+        """A row for each output's mean, and a last one for the variance."""
+        if not len(new):
+            return self._targets.new_zeros(self._targets.shape[1] + 1, 0)
+        return _checked(torch.cat([self._marginals(part) for part in self._matrix.progress.over(new.split(_RUN))])).T
+
+    def covariance(self, new: Tensor) -> Tensor:
+        """Of the errors of those means: K** - K*^T V - V^T K* + V^T A V, where V holds each point's weights."""
+        matrix, index = self._matrix, self._rows_near(new)
+        rows, places = index.unique(return_inverse=True)
+        held = len(rows) * (len(new) + len(rows) * new.requires_grad) + len(new) ** 2
+        self._options.require(32 * held, new.device, f"The joint covariance of {len(new)} points")
+        V = self._targets.new_zeros(len(new), len(rows)).scatter(1, places, self._weights(new, index)[0])
+        images = [V @ matrix.block(part, rows).double().T for part in rows.split(math.ceil(2**22 / len(rows)))]
+        half = (torch.cat(images, 1) / 2 - self._between(new, matrix.X[rows])) @ V.T
+        return _checked(self._between(new, new) + half + half.T)
+
+
+def _checked(values: Tensor) -> Tensor:
+    if not values.isfinite().all():
+        raise indefinite_error("the rows near a new point have no Cholesky factor, or the kernel gave a NaN", ())
+    return values
