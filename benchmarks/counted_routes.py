@@ -21,7 +21,16 @@ from devtools.tables import Row, route
 from torch_tracelogdet.ops.backends import is_native
 
 _PRODUCTS = ("product", "apply", "mm", "addmm", "addmm_", "bmm", "mv", "linalg_solve_triangular", "linalg_cholesky_ex")
-_NATIVE = ("kernel tiles", "fused pass", "kernel gradients", "condition", "factor_product", "add_gram", "reduce")
+_NATIVE: tuple[str, ...] = (
+    "kernel tiles",
+    "fused pass",
+    "kernel gradients",
+    "condition",
+    "factor_product",
+    "add_gram",
+    "reduce",
+)
+_NATIVE += ("small systems", "residual", "product", "apply")
 # Of a launch, and of a wait for the device.
 _LAUNCH_SECONDS, _WAIT_SECONDS = 5e-6, 2e-5
 # TFLOP/s in float64, float32 and float16, and GB/s, as NVIDIA publishes them.

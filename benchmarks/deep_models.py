@@ -28,8 +28,8 @@ from examples.common import Data, scaled_kernel
 
 from .harness import Settings, remembered, report
 
-_SECONDS, _HIDDEN, _WIDTH, _FEATURES = 30.0, 4, 128, 4
-_OUR_RATES = {"deep_gp": 0.04, "deep_kernel": 0.02}
+_SECONDS, _HIDDEN, _WIDTH, _FEATURES = 30.0, 8, 128, 4
+_OUR_RATES = {"deep_gp": 0.07, "deep_kernel": 0.02}
 # The peers' rows and hidden draws in a step. The tutorial's 1024 and 10 take too few steps in this time.
 _BATCH, _DRAWS = 256, 1
 

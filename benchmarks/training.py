@@ -90,7 +90,7 @@ def _deep_gp(who: str, data: common.Data, steps: int, seed: int) -> Row:
 
 
 def run_deep(settings: Settings) -> None:
-    """Two deep models, on the exact likelihood. For the deep GP, the likelihood is the evidence lower bound, by Cholesky."""
+    """Two deep models, on the exact likelihood. For the deep GP, that is the evidence lower bound, by Cholesky."""
     (n,), steps, seeds = (
         settings.sizes_or([900], [100]),
         2 if settings.quick else 40,

@@ -9,6 +9,7 @@ from types import ModuleType
 
 from . import kernels, moments, nn
 from ._moved import keep_old_names
+from .api import logdet_op  # noqa: F401  Registers the op.
 from .api.gaussian import estimate_kl, estimate_log_prob, gaussian_kl, gaussian_log_prob
 from .api.logdet import estimate, logdet
 from .api.pencil import Pencil
@@ -17,6 +18,7 @@ from .api.solve import estimate_solve, solve
 from .api.traces import ProbedTraces, probe_traces, trace_powers
 from .api.vecchia import Vecchia
 from .errors import ApproximationWarning, BudgetError, ConvergenceWarning, FloorError, NotPositiveDefiniteError
+from .matrices.gram import Gram
 from .matrices.kernel import KernelMatrix
 from .matrices.operator import Operator
 from .moments import from_traces, k0m
@@ -30,6 +32,7 @@ __all__ = [
     "ConvergenceWarning",
     "Estimate",
     "FloorError",
+    "Gram",
     "KernelMatrix",
     "NotPositiveDefiniteError",
     "Operator",

@@ -31,8 +31,7 @@ class MultivariateNormal(_Site):
     """N(loc, covariance), as a distribution for torch and Pyro, with KL divergences to and from torch's own.
 
     It does its work on the covariance once, and shares that with all that `expand` makes of it. As with torch's own,
-    make
-    a new one after the parameters change. Sampling factorises the covariance.
+    make a new one after the parameters change. Sampling factorises the covariance, unless that is a thin `Gram`.
 
     Args:
         loc: Of shape (..., n), broadcast against the covariance's batch.
@@ -155,9 +154,18 @@ class MultivariateNormal(_Site):
         return factor
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
-        factor, dtype = self._factor(), torch.promote_types(self.loc.dtype, self._source.dtype)
-        white = torch.randn(self._extended_shape(sample_shape), dtype=dtype, device=self.loc.device)
-        return self.loc + torch.einsum("...ij,...j->...i", factor, white.double()).to(dtype)
+        source, loc = self._source, self.loc
+        dtype = torch.promote_types(loc.dtype, source.dtype)
+        white, rest = torch.randn(self._extended_shape(sample_shape), dtype=dtype, device=loc.device).double(), 0.0
+        if source.is_gram and source.tensors[0].shape[-1] < source.n and (source.tensors[1] > 0).all():
+            factor, noise = source.tensors[0].double(), source.tensors[1] + self._keywords["jitter"]
+            white, rest = (
+                white.new_empty(*white.shape[:-1], factor.shape[-1]).normal_(),
+                noise.sqrt()[..., None] * white,
+            )
+        else:
+            factor = self._factor()
+        return loc + (torch.einsum("...ij,...j->...i", factor, white) + rest).to(dtype)
 
     def log_prob(self, value: Tensor) -> Tensor:
         if self._validate_args:
@@ -173,7 +181,7 @@ def _parts(normal: Any, jitter: float, dense: bool) -> tuple[Tensor, Any, Any]:
     """The mean, covariance and floor, for a call that adds this jitter."""
     if not isinstance(normal, MultivariateNormal):
         return normal.loc, normal.covariance_matrix, None
-    if normal._keywords["jitter"] == jitter and not (dense and normal._source.build):
+    if normal._keywords["jitter"] == jitter and not (dense and normal._source.build and not normal._source.is_gram):
         return normal.loc, normal._source, normal.floor
     return normal.loc, normal._with_jitter(normal._dense()).to(normal._source.dtype), normal.floor
 

@@ -71,8 +71,7 @@ class GaussianLogProb(_Configured):
     """`gaussian_log_prob` as a module, such as a layer's term in a deep GP's objective.
 
     Call it with ``(y, covariance, floor=None)``, for shapes (..., n) and (..., n, n). It returns shape (...), and
-    raises
-    as that function does.
+    raises as that function does.
 
     Args:
         floor: A fixed floor. One that is learnt, such as the noise, belongs in the call.

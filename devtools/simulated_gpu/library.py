@@ -66,6 +66,12 @@ def _count_update(
         flops,
         "tensor, split",
     )
+    down, across = (-(-size // 128) for size in C.shape)
+    if (
+        not mirrors
+        and min(128 // (down * (down + 1) // 2 if share < 1 else down * across), -(-A.shape[1] // 64) // 4) > 1
+    ):
+        ledger.note("launch", "reduce", 3 * bytes_of(C))
 
 
 def _count_kernel_work(name: str, *arguments: Any) -> None:
@@ -100,6 +106,18 @@ def _count_factor_work(name: str, *arguments: Any) -> None:
     ledger.note("launch", name[1:], blocks * moved, blocks * flops, "float64")
 
 
+def _count_small_systems(name: str, *arguments: Any) -> None:
+    moved = sum(bytes_of(x) for x in arguments if isinstance(x, Tensor))
+    if name == "_small_logdet":
+        flops = arguments[0].numel() * arguments[0].shape[-1] * 2
+    else:
+        is_block, (terms, columns) = name == "_block_likelihood", arguments[1].shape
+        (count, width), entry = arguments[4 if is_block else 6].shape, terms * (44 + 3 * columns)
+        each = 3 * entry + 1.5 * width if is_block else entry / 2 + width / 3 + arguments[5].shape[1]
+        flops = count * width**2 * each
+    ledger.note("launch", "small systems", moved, flops, "float64")
+
+
 def count(name: str, *arguments: Any) -> None:
     A = arguments[0]
     if name == "_product":
@@ -112,10 +130,12 @@ def count(name: str, *arguments: Any) -> None:
         _count_kernel_work(name, *arguments)
     elif name in ("_condition", "_factor_product", "_add_gram"):
         _count_factor_work(name, *arguments)
+    elif name in ("_block_likelihood", "_condition_points", "_small_logdet"):
+        _count_small_systems(name, *arguments)
     elif name == "_apply":
         _, tile, vectors, row, col = arguments
         width, sides = vectors.shape[1], 1 if row == col else 2
-        moved = sides * bytes_of(tile) * -(-width // 48)
+        moved = sides * bytes_of(tile) * -(-width // 32)
         ledger.note("launch", "apply", moved, 2 * sides * tile.numel() * width, "float64")
         ledger.note("launch", "reduce", 80 * sides * len(tile) * width)
     else:
@@ -154,13 +174,20 @@ def _run(name: str, *arguments: Any) -> Any:
 
 def take_over(capability: int) -> None:
     real = backends.run_kernel
-    backends.cuda_module = SimpleNamespace(architectures=lambda: [10 * capability])  # type: ignore[assignment]
+    backends.cuda_module = SimpleNamespace(  # type: ignore[assignment]
+        architectures=lambda: [10 * capability],
+        float64_cost=lambda _: {75: 32, 80: 2}.get(capability, 64),
+        cuda_versions=lambda: (13000, 13000),
+    )
     backends.run_kernel = lambda name, *arguments: (_run if arguments[0].is_cuda else real)(name, *arguments)  # type: ignore[assignment]
 
     def route(name: str, *arguments: Any) -> Any:
         """A subclass is asked before the package's own choice of backend, so that choice is made here."""
         if name in dispatch.SCHEMAS:
             return dispatch._choose(name, getattr(library, name.lstrip("_")), None, *arguments)
+        if name in ("logdet", "_call", "_call_with_slopes"):  # These are written in Python, for any device.
+            keys = torch._C.DispatchKeySet(torch._C.DispatchKey.CPU)  # type: ignore[attr-defined]
+            return backends.overload(name).redispatch(keys, *arguments)
         return _run(name, *arguments)
 
     tensors.EXTENSIONS["tracelogdet"] = route

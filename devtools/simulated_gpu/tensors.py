@@ -13,6 +13,8 @@ from torch.utils._pytree import tree_leaves, tree_map
 from . import ledger
 
 DEVICE = torch.device("cuda", 0)
+# Tests set this to False, to stand in for Apple's GPUs.
+HAS_FLOAT64 = True
 # What runs the ops of a namespace other than aten.
 EXTENSIONS: dict[str, Callable[..., Any]] = {}
 
@@ -161,6 +163,8 @@ def dispatch(op: Any, *args: Any, **kwargs: Any) -> Any:
     crossings, leaves = _crossings(op, name, args, kwargs), torch.device(kwargs.get("device") or DEVICE).type == "cpu"
     here = {key: {"device": "cpu", "pin_memory": False}.get(key, held(value)) for key, value in kwargs.items()}
     result = op(*tree_map(held, args), **here)
+    if not (HAS_FLOAT64 or leaves) and any(x.dtype == torch.float64 for x in _tensors(result)):
+        raise TypeError("This device has no float64.")
     for _ in range(crossings):
         ledger.note("wait", name)
     if ledger.current() and not (crossings and name in ("copy_", "_to_copy")):

@@ -2,6 +2,7 @@
 
 import copy
 
+import gpytorch
 import pytest
 import torch
 
@@ -40,13 +41,13 @@ def test_no_corrections_make_no_pass_and_certify_nothing(monkeypatch, capsys):
 def test_misleading_gradients_never_make_it_worse(monkeypatch):
     begun, model = model_of("plain", 300), model_of("plain", 300)
     tld.gpytorch.fit(begun, corrections=0, neighbours=30, progress=False)
-    total = tld.gpytorch.fitting._Certifying.total
+    total = tld.gpytorch.certified.Certifying.total
 
     def misleading(self):
         noise = self.likelihood.raw_noise.sum()
         return total(self) + 200 * (noise - noise.detach())
 
-    monkeypatch.setattr(tld.gpytorch.fitting._Certifying, "total", misleading)
+    monkeypatch.setattr(tld.gpytorch.certified.Certifying, "total", misleading)
     tld.gpytorch.fit(model, corrections=4, neighbours=30, progress=False)
     assert exact_objective(model) >= exact_objective(begun) - 1e-6
 
@@ -73,6 +74,16 @@ def test_a_botorch_model_keeps_its_constraints_and_transforms():
     fit_gpytorch_mll(ExactMarginalLogLikelihood(stock.likelihood, stock))
     assert exact_objective(ours) > exact_objective(stock) - 1
     assert torch.allclose(ours.posterior(X[:9] + 1).mean, stock.posterior(X[:9] + 1).mean, atol=1.0)
+
+
+def test_noiseless_data_stop_where_rounding_would_take_over():
+    model = model_of("plain", 300)
+    model.likelihood.noise_covar.register_constraint("raw_noise", gpytorch.constraints.Positive())
+    model.kernel.base_kernel = gpytorch.kernels.RBFKernel().double()
+    model.set_train_data(targets=model.train_inputs[0].sum(1))
+    with pytest.warns(tld.ConvergenceWarning, match="no less noise"):
+        result = tld.gpytorch.fit(model, progress=False)
+    assert result.certified and result.shortfall > 1 and model.likelihood.noise < 1e-7 * model.kernel.outputscale
 
 
 def test_what_it_refuses():

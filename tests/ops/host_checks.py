@@ -168,6 +168,41 @@ def check_factor(gpu, neighbours, members, count):
     np.testing.assert_allclose(gram, np.tril(2 * U @ U.T), atol=1e-12)
 
 
+def check_small_systems(gpu, neighbours, members):
+    """Two blocks: all the rows, and the neighbours' first few alone. The gradient is checked by a difference."""
+    random, n, close = np.random.default_rng(0), neighbours + members, partial(np.testing.assert_allclose, rtol=1e-9)
+    given = [random.standard_normal((n, 2)), np.array([[3, 2, 0.7, 1.1]]), random.uniform(0.1, 1, n)]
+    given.append(random.standard_normal((n, 2)))
+    index, weights = np.array([range(n), [-1] * (n - 1) + [0]]), np.array([1.0, -2.0])
+
+    def covariance(X, table, noise, _):
+        return table[0, 1] * matern32(X, X, table[0, 2:])[0] + np.diag(noise)
+
+    def exact(*given):
+        A, y = covariance(*given), given[3]
+        logs = [np.linalg.slogdet(2 * np.pi * A[:m, :m])[1] for m in (n, neighbours, 1)]
+        terms = [(y[:m] * np.linalg.solve(A[:m, :m], y[:m])).sum(0) for m in (n, neighbours, 1)]
+        return np.array([logs[0] + terms[0] - logs[1] - terms[1], logs[2] + terms[2]]) / -2
+
+    values, of_table, of_slots = gpu.block_likelihood(*given, index, neighbours, weights, True)
+    close(values, exact(*given))
+    of_slots[0, 0] += of_slots[1, -1]
+    for place, gradient in enumerate((of_slots[0, :, 3:], of_table.sum(0), of_slots[0, :, 0], of_slots[0, :, 1:3])):
+        step = 1e-6 * random.standard_normal(gradient.shape)
+        ends = [exact(*given[:place], given[place] + sign * step, *given[place + 1 :]) for sign in (1, -1)]
+        close((gradient * step).sum(), (ends[0] - ends[1]).sum(0) @ weights / 2, rtol=1e-5, atol=1e-12)
+    A, values, along = covariance(*given), given[3] / 1000, np.array([[0.01]])
+    cross = (A - np.diag(given[2]))[0] - 0.01 * values[:, 0]
+    solved = np.linalg.solve(A - np.outer(values[:, 0], values[:, 0]), cross)
+    close(
+        gpu.condition_points(*given[:3], values, given[0][:1], along, index[:1])[0], [*solved @ values, solved @ cross]
+    )
+    A = A[:40, :40]
+    value, lower, upper, inverse = gpu.small_logdet(np.stack([A, -A]), 2.0**-53, None, 0.0, 0.01, True)
+    assert lower[0] <= np.linalg.slogdet(A)[1] <= upper[0] < lower[0] + 1e-8 and np.isnan(value[1])
+    close(inverse, [np.linalg.inv(A), 0 * A], atol=1e-12)
+
+
 if __name__ == "__main__":
     sys.path.insert(0, sys.argv[1])
     import host_gpu
@@ -184,4 +219,6 @@ if __name__ == "__main__":
     check_inspect_and_mirror(host_gpu, 65)
     check_stationary(host_gpu, 2, 259, 67, 13, 24)
     check_factor(host_gpu, 7, 5, 33)
+    check_small_systems(host_gpu, 7, 5)
+    check_update(host_gpu, 9, 9, 700, run=200)
     print("all clean")

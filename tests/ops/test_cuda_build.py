@@ -13,14 +13,14 @@ pytestmark = pytest.mark.toolchain
 
 
 def float64_instructions_for_an_entry(body):
-    """In the epilogue's loop: the first after the tensor cores' that stores. It takes 4 entries a turn."""
+    """In the epilogue's loop: the first after the tensor cores' that stores. It takes 8 entries a turn."""
     lines = [(int(at, 16), text) for at, text in re.findall(r"/\*([0-9a-f]{4,})\*/\s+([^;]+);", body)]
     after = max(at for at, text in lines if "HMMA" in text)
     for end, text in lines:
         if (jump := re.search(r"BRA.*0x([0-9a-f]+)", text)) and after < (start := int(jump[1], 16)) < end:
             loop = [text for at, text in lines if start <= at <= end]
             if any("STG" in text or " ST." in f" {text}" for text in loop):
-                return sum(bool(re.search(r"\b(D(FMA|ADD|MUL|SETP|MNMX)|F2F\S*F64)", text)) for text in loop) / 4
+                return sum(bool(re.search(r"\b(D(FMA|ADD|MUL|SETP|MNMX)|F2F\S*F64)", text)) for text in loop) / 8
     return 0
 
 

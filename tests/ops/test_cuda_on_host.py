@@ -23,6 +23,7 @@ from tests.ops.host_checks import (
     check_apply,
     check_factor,
     check_inspect_and_mirror,
+    check_small_systems,
     check_square,
     check_stationary,
     check_trace_product,
@@ -75,7 +76,14 @@ def test_sm_75(gpu, n):
 @pytest.mark.parametrize(("core", "run"), [(TURING_CORE, 200), (OLDER_CORE, 100)])
 @pytest.mark.parametrize(
     ("m", "n", "k", "lower"),
-    [(1, 1, 1, True), (130, 7, 70, False), (8, 131, 3, False), (140, 140, 17, True), (70, 20, 5, True)],
+    [
+        (1, 1, 1, True),
+        (130, 7, 70, False),
+        (8, 131, 3, False),
+        (140, 140, 17, True),
+        (70, 20, 5, True),
+        (9, 9, 700, False),
+    ],
 )
 def test_the_rectangular_product_and_the_residual(gpu, core, run, m, n, k, lower):
     gpu.configure(*core, m)
@@ -158,7 +166,7 @@ def test_offsets_past_32_bits(gpu, tmp_path):
     A[:] = symmetric(1, 3)
     check_square(gpu, A, "float16")
     assert gpu.trace_product(A, A)[0] == pytest.approx((A.astype(float) ** 2).sum())
-    assert gpu.workspace_bytes(3, 50_000) > 3 * 2 * 50_000**2
+    assert gpu.workspace_bytes(3, 50_000) > 2 * 50_000**2
 
 
 @pytest.mark.parametrize(
@@ -183,6 +191,38 @@ def test_the_stationary_kernels(gpu, sizes, order):
 def test_the_sparse_factors_kernels(gpu, sizes, order):
     gpu.configure(*OLDER_CORE, order)
     check_factor(gpu, *sizes)
+
+
+@pytest.mark.parametrize("order", [0, 1, 7])
+@pytest.mark.parametrize("sizes", [(0, 1), (40, 9), (250, 20)])
+def test_the_small_systems(gpu, sizes, order):
+    gpu.configure(*OLDER_CORE, order)
+    check_small_systems(gpu, *sizes)
+
+
+def test_a_large_batch_is_taken_in_parts(gpu):
+    assert gpu.workspace_bytes(200_000, 8) < 2**26
+    A = np.arange(1.0, 341, dtype=np.float32)[:, None, None] * np.eye(2, dtype=np.float32)
+    assert gpu.workspace_bytes(len(A), 2) == gpu.workspace_bytes(len(A) - 1, 2)
+    assert np.array_equal(gpu.product(A, None, "float16", False, 0.0, 1.0, True, False)[0], A @ A)
+
+
+def test_few_output_tiles_split_their_sum(gpu):
+    launches = []
+    for terms in (64, 1024):
+        check_update(gpu, 5, 5, terms)
+        launches.append(gpu.take_counts()["launches"])
+    assert launches[1] == launches[0] + 1
+
+
+def test_the_native_kernels_have_no_bank_conflict(gpu):
+    """The counter pairs a warp's accesses by their number, so it cannot judge a kernel whose lanes skip some.
+
+    That leaves out the small systems, which use shared memory only for `reduce_block` and to hand one word to all.
+    """
+    check_stationary(gpu, 1, 256, 128, 2, 16)
+    check_factor(gpu, 32, 48, 33)
+    assert gpu.take_counts()["plain_conflicts"] == 0
 
 
 def test_no_bank_conflict_and_no_uncoalesced_load(gpu):
@@ -246,6 +286,26 @@ except RuntimeError as error:
     print(error)
 """
     assert toolchain.run_python("-c", script).stdout.startswith(caught_by)
+
+
+def test_the_harness_catches_a_missing_barrier_in_the_native_kernels(built, tmp_path):
+    folder = shutil.copytree(ROOT / "csrc", tmp_path / "csrc") / "cuda"
+    for name, old, new in (
+        ("small_systems.cuh", "sync_block();  // b and h", "// b and h"),
+        ("fused_pass.cuh", "    sync_block();\n#pragma unroll 1", "#pragma unroll 1"),
+    ):
+        text = (folder / name).read_text()
+        assert text.count(old) == 1
+        (folder / name).write_text(text.replace(old, new))
+    build(tmp_path, tmp_path / "csrc", ("-O1",), reuse=built[0])
+    script = f"""
+import sys; sys.path.insert(0, {str(tmp_path)!r})
+import host_gpu, pytest
+from tests.ops import host_checks as checks
+pytest.raises(AssertionError, checks.check_small_systems, host_gpu, 40, 9)
+pytest.raises(AssertionError, checks.check_stationary, host_gpu, 1, 70, 70, 2, 16)
+"""
+    toolchain.run_python("-c", script)
 
 
 def test_clean_under_address_sanitizer(tmp_path):

@@ -1,5 +1,7 @@
 """What is particular to a GPU. These run on a real one, or on the stand-in."""
 
+import gc
+import math
 import runpy
 import sys
 import warnings
@@ -10,10 +12,11 @@ import pytest
 import torch
 
 import torch_tracelogdet as tld
-from devtools.cases import GENERATED
+from devtools.cases import GENERATED, regression_set
 from devtools.losses import losses
+from devtools.models import ExactGP
 from tests.helpers import ON_STANDIN, assert_certifies, log_prob, relative_error, slogdet, spd
-from torch_tracelogdet.ops import backends, devices
+from torch_tracelogdet.ops import backends, devices, hosting
 
 pytestmark = [pytest.mark.on_gpu, pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU")]
 GPU = torch.device("cuda", 0)
@@ -48,7 +51,11 @@ def test_emulated_float64_warns(monkeypatch):
 
 @pytest.mark.parametrize(
     ("module", "cure"),
-    [(None, "CUDA library.*reinstall"), (SimpleNamespace(architectures=lambda: [9000]), "TORCH_CUDA_ARCH_LIST=")],
+    [
+        (None, "CUDA library.*reinstall"),
+        (SimpleNamespace(architectures=lambda: [9000], cuda_versions=lambda: (12080, 12040)), "TORCH_CUDA_ARCH_LIST="),
+        (SimpleNamespace(architectures=lambda: [750], cuda_versions=lambda: (13000, 12080)), "needs driver 580"),
+    ],
 )
 def test_missing_kernels_warn_once(monkeypatch, module, cure):
     monkeypatch.setattr(backends, "cuda_module", module)
@@ -107,10 +114,11 @@ def test_deflation_stays_on_tensor_cores_under_tf32(ledger, request):
     assert max(value for key, value in row.items() if key.startswith("nats")) <= 0.2
 
 
-def test_the_stand_in_counts_the_launches_that_the_kernels_make(ledger):
+def test_the_stand_in_counts_the_launches_that_the_kernels_make(ledger, monkeypatch):
     gpu, ops = sys.modules["devtools.simulated_gpu.library"].small_runner.args[0], torch.ops.tracelogdet
     A, vectors = spd(20).float().cuda(), torch.ones(2, 20, 8, dtype=torch.float64).cuda()
-    table = torch.ones(1, 10, dtype=torch.float64).cuda()
+    table, long = torch.ones(1, 10, dtype=torch.float64).cuda(), torch.ones(2, 600).cuda()
+    monkeypatch.setattr(sys.modules["devtools.simulated_gpu.library"], "SMALL", 600)
     for op, arguments in (
         (ops._product, (A, None, "float16", False, 0.0, 1.0, True)),
         (ops._product, (A, A, "float16", True, 0.0, 1.0, True)),
@@ -118,6 +126,8 @@ def test_the_stand_in_counts_the_launches_that_the_kernels_make(ledger):
         (ops._update, (A.clone(), A, A, 1.0, False, A, 1.0)),
         (ops._update_symmetric, (A.clone(), A, A, 1.0)),
         (ops._apply, (vectors[0], A, vectors[1], 0, 0)),
+        (ops._update, (A[:2, :2].clone(), long, long, 1.0, False, None, 0.0)),
+        (ops._small_logdet, (A, None, 0.0, 0.01, True)),
         (ops._inspect, (A,)),
         (ops._mirror, (A,)),
         (ops._kernel_tiles, (A[None].clone(), vectors[:1], vectors[:1], table)),
@@ -129,3 +139,88 @@ def test_the_stand_in_counts_the_launches_that_the_kernels_make(ledger):
         with ledger.recording() as counted:
             op(*arguments)
         assert len(counted.events) == gpu.launches() - before, op
+
+
+def waits(counted):
+    return [event for event in counted.events if event.kind == "wait"]
+
+
+def test_the_small_op_is_one_launch_and_never_waits(ledger):
+    A, floor = spd(9).float().expand(5, 9, 9).cuda().requires_grad_(), torch.ones(5).cuda()
+    with ledger.recording() as counted:
+        value = torch.ops.tracelogdet.logdet(A, 1.0)[0]
+        assert [event.name for event in counted.events] == ["small systems"]
+        (value + torch.ops.tracelogdet.logdet(A, floor)[0]).sum().backward()
+    assert not waits(counted)
+
+
+def test_a_minibatch_step_waits_once(ledger):
+    model = ExactGP(*(x.float().cuda() for x in regression_set("generated6", 400)), GENERATED[1])
+    objective = tld.gpytorch.VecchiaMarginalLogLikelihood(model.likelihood, model)
+    batch = objective.batches()[0]
+    with ledger.recording() as counted:
+        objective(batch).backward()
+    assert len(waits(counted)) <= 1, waits(counted)
+    assert [event.name for event in counted.events].count("small systems") == 1
+
+
+def test_a_large_batch_of_small_squares_is_not_padded(ledger):
+    A = spd(8).float().expand(2000, 8, 8).contiguous().cuda()
+    with ledger.recording() as counted:
+        found = torch.ops.tracelogdet.square(A, "float16")
+    assert relative_error(found, A @ A) < 1e-3
+    assert counted.peak < 30 * A.nbytes and "product" not in [event.name for event in counted.events]
+
+
+def test_the_driver_says_how_fast_float64_is(ledger, monkeypatch):
+    for cost, is_slow in ((2, False), (64, True)):
+        monkeypatch.setattr(backends.cuda_module, "float64_cost", lambda _, cost=cost: cost)
+        assert devices.factorises_in_float32(GPU) == is_slow
+
+
+@pytest.mark.parametrize("native", [False, True])
+def test_a_kernel_keeps_to_its_budget(ledger, native):
+    (X, y), case = (x.cuda() for x in regression_set("generated4", 2600)), GENERATED[0]
+    for budget in (2**26, None):
+        logs = case.logs()
+        matrix = case.streamed(X, logs)
+        matrix.kernel = tld.kernels.RBF(logs.exp().cuda()[:4]) if native else matrix.kernel
+        with ledger.recording() as counted:
+            value = tld.gaussian_log_prob(y, matrix, memory_budget=budget, risk=1e-9)
+            gc.collect()
+            assert counted.held < 2 * 2600**2, "tiles are held until the backward pass"
+            value.backward()
+        assert counted.peak <= (budget or math.inf)
+
+
+def test_a_device_without_float64(ledger, monkeypatch):
+    A, y, (X, targets) = spd(9).float(), torch.ones(9), (x.float() for x in regression_set("generated2", 40))
+
+    def objective(to):
+        model = ExactGP(to(X), to(targets))
+        value = tld.gpytorch.TraceMarginalLogLikelihood(model.likelihood, model)(model(to(X)), to(targets))
+        return value + to(tld.gpytorch.Posterior(model)(to(X[:3])).mean.sum())
+
+    calls = [
+        lambda B, to: tld.nn.GaussianLogProb()(to(y), B, floor=to(y)),
+        lambda B, to: tld.solve(B, to(y)).sum(),
+        lambda B, to: tld.logdet(tld.Gram(B, to(y[0]))),
+        lambda B, to: tld.logdet(tld.KernelMatrix(tld.kernels.RBF(to(9 * y)), B, to(y))),
+        lambda B, to: tld.logdet(tld.KernelMatrix(lambda a, b: a @ b.T * to(y[0]), B, 9.0)),
+        lambda B, to: torch.ops.tracelogdet.square(B, "float32").sum(),
+        lambda B, to: to(torch.ops.tracelogdet.logdet(B)[0].float() + tld.estimate(B).value.float()),
+        lambda B, to: B.sum() + objective(to),
+    ]
+
+    expected = [with_gradient(call, A, torch.Tensor.cpu) for call in calls]
+    monkeypatch.setattr(hosting, "WITHOUT_FLOAT64", {"cuda"})
+    monkeypatch.setattr(sys.modules["devtools.simulated_gpu.tensors"], "HAS_FLOAT64", False)
+    with pytest.warns(RuntimeWarning, match="computes on the CPU") as caught:
+        found = [with_gradient(call, A, torch.Tensor.cuda) for call in calls]
+    assert len(caught) == 1 and all(x.is_cuda for x in found)
+    assert all(relative_error(a.cpu(), b) < 1e-4 for a, b in zip(found, expected, strict=True))
+
+
+def with_gradient(call, A, to):
+    value = call(B := to(A).detach().requires_grad_(), to)
+    return torch.cat([value[None], torch.autograd.grad(value, B)[0].flatten()]).detach()

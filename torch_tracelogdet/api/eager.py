@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
+from ..ops.hosting import with_float64
 from ..ops.internals import compiler_is_loaded, without_compiler
 
 P = ParamSpec("P")
@@ -12,6 +13,7 @@ R = TypeVar("R")
 
 def eager(function: Callable[P, R]) -> Callable[P, R]:
     """`torch.compiler.disable`, but only once the compiler is loaded: loading it takes seconds."""
+    function = with_float64(function)
     disabled = without_compiler(function)
 
     @functools.wraps(function)

@@ -15,6 +15,7 @@ from ..moments.result import Estimate
 from ..ops.internals import transforms_active
 from .eager import eager
 from .float32_warning import warn_if_rounded
+from .graphs import whole_in_graphs
 from .reporting import to_estimate, warn_if_short
 
 __all__ = ["estimate_kl", "estimate_log_prob", "gaussian_kl", "gaussian_log_prob"]
@@ -70,7 +71,7 @@ def estimate_log_prob(
     return to_estimate(ends, [request], [0.5])
 
 
-@eager
+@whole_in_graphs
 def gaussian_log_prob(
     y: Any,
     covariance: Any,
@@ -138,7 +139,7 @@ def estimate_kl(
 
     Args:
         mean_q, mean_p: Of shape (..., n).
-        covariance_q: Dense, of shape (..., n, n).
+        covariance_q: Dense, of shape (..., n, n), or a `Gram`.
         covariance_p: Anything that `estimate` takes.
         floor_q, floor_p: The `floor` of each covariance.
         risk: For the whole call. Each of the two log-determinants gets half of it.
@@ -162,7 +163,7 @@ def estimate_kl(
     return to_estimate(ends, requests, [0.5, 0.5])
 
 
-@eager
+@whole_in_graphs
 def gaussian_kl(
     mean_q: Any,
     covariance_q: Any,
@@ -185,7 +186,7 @@ def gaussian_kl(
 
     Args:
         mean_q, mean_p: Of shape (..., n).
-        covariance_q: Dense, of shape (..., n, n).
+        covariance_q: Dense, of shape (..., n, n), or a `Gram`.
         covariance_p: Anything that `estimate` takes.
         floor_q, floor_p: The `floor` of each covariance.
         risk: For the whole call. Each of the two log-determinants gets half of it.

@@ -4,12 +4,13 @@ from typing import Any
 
 from torch import Tensor
 
-from ..autograd.logdet import evaluate
+from ..autograd.forms import terms_of
 from ..common.options import Options
-from ..matrices.inputs import as_floor, as_source
+from ..matrices.inputs import as_source
 from ..moments.result import Estimate
 from .eager import eager
 from .float32_warning import warn_if_rounded
+from .graphs import whole_in_graphs
 from .reporting import to_estimate, warn_if_short
 
 
@@ -31,8 +32,8 @@ def estimate(
     """The log-determinant of a symmetric positive definite matrix, with an interval that holds the true value.
 
     Args:
-        A: A tensor or array of shape (..., n, n); a sparse matrix; a `KernelMatrix`; or an `Operator`. Asymmetry at
-            rounding level is accepted, and the lower triangle is then what counts.
+        A: A tensor or array of shape (..., n, n); a sparse matrix; a `KernelMatrix`; a `Gram`; or an `Operator`.
+            Asymmetry at rounding level is accepted, and the lower triangle is then what counts.
         tol: The accuracy, in nats per row. A converged value is within ``tol * n`` of both ends of its interval, and a
             fit that follows its gradient ends at most about ``20 * tol`` nats under the optimum.
         floor: A number that no eigenvalue of A is below, such as a GP's noise variance. The fast routes need it. Pass a
@@ -69,12 +70,12 @@ def estimate(
     """
     options = Options(tol, method, precision, jitter, errors, memory_budget, seed, risk, progress)
     source = as_source(A)
-    request, ends, _ = evaluate(source, as_floor(floor, source), None, options)
+    request, ends, _ = terms_of(source, floor, None, options)
     warn_if_rounded(request)
     return to_estimate(ends, [request], [1.0])
 
 
-@eager
+@whole_in_graphs
 def logdet(
     A: Any,
     *,
@@ -117,7 +118,7 @@ def logdet(
     """
     options = Options(tol, method, precision, jitter, errors, memory_budget, seed, risk, progress)
     source = as_source(A)
-    request, ends, _ = evaluate(source, as_floor(floor, source), None, options)
+    request, ends, _ = terms_of(source, floor, None, options)
     warn_if_rounded(request)
     warn_if_short(request)
     return ends.select(-1, 0).to(source.dtype)

@@ -13,6 +13,7 @@ from ..errors import NotPositiveDefiniteError, for_item, warn
 from ..linalg.discs import eigenvalue_range
 from ..linalg.lanczos import start_vector
 from ..matrices.dense import DenseMatrix
+from ..matrices.gram import Gram, gram_matrix
 from ..matrices.inputs import as_source
 from ..matrices.reversible import symmetric_form
 from ..matrices.sparse import Csr, SparseMatrix, absolute_row_sums, stored_entries
@@ -105,6 +106,7 @@ class Pencil:
 
     def __init__(self, W: Any, order: int = 16, *, floor: float | None = None, ceiling: float | None = None) -> None:
         check_order(order)
+        W = gram_matrix(*as_source(W).tensors) if isinstance(W, Gram) else W
         source, (symmetric, self._distance, reach) = as_source(W), _symmetrised(W)
         matrix = checked_matrix(as_source(symmetric)) if source.n and not source.batch else None
         if isinstance(matrix, SparseMatrix):

@@ -20,7 +20,7 @@ def joined_names(names: Iterable[str]) -> str:
 def to_estimate(ends: Tensor, requests: Sequence[Request], weights: Sequence[float]) -> Estimate:
     """`ends` holds value, lower and upper in its last dimension. Each call's log det entered it with its weight."""
     for request in requests:
-        _warn_if_rough(request)
+        warn_if_rough(request)
     each = [certificate for request in requests if request.certificates for certificate in request.certificates.each]
     value, (lower, upper) = ends[..., 0], ends.detach()[..., 1:].unbind(-1)
     options = requests[0].options
@@ -56,7 +56,7 @@ def to_estimate(ends: Tensor, requests: Sequence[Request], weights: Sequence[flo
     )
 
 
-def _warn_if_rough(request: Request) -> None:
+def warn_if_rough(request: Request) -> None:
     """Warns where the value converged and the gradient may not have, since nothing else would show it."""
     assert request.certificates
     for index, certificate in request.certificates.items() if request.options.gradient else ():
@@ -73,7 +73,7 @@ def warn_if_short(request: Request) -> bool:
     """Warns of the first item whose log det, or whose solve, did not reach `tol`. Says whether it warned."""
     certificates, tol = request.certificates, request.options.tol
     assert certificates
-    _warn_if_rough(request)
+    warn_if_rough(request)
     allowed, message = tol * certificates.n, None
     ends = certificates.ends
     # A marked item's value is NaN, so it is not among these.

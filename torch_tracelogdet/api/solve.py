@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..autograd.dense_derivatives import inverse_of
 from ..autograd.forms import Columns, as_vectors
+from ..autograd.gram import solve_gram
 from ..autograd.request import Request
 from ..autograd.solve import Solve
 from ..common.options import Options
@@ -39,7 +40,11 @@ def _solved(A: Any, B: Any, floor: Any, tol: float, options: Options) -> tuple[R
         right = right[(None,) * (len(source.batch) + 2 - right.dim())].movedim(-1, 0)
     columns = Columns(as_vectors(right, "B", source), source)
     request = Request(source, replace(options, solve_tol=_AIM * tol, columns=max(columns.matrix.shape[-1], 1)))
-    x, error = Solve.apply(request, as_floor(floor, source), columns.matrix, *source.tensors)
+    floor = as_floor(floor, source)
+    if source.is_gram:
+        x, error = solve_gram(request, columns.matrix)
+    else:
+        x, error = Solve.apply(request, floor, columns.matrix, *source.tensors)
     if not source.build and has_nested_forward_mode():
         x = inverse_of(source.tensors[0], options) @ columns.matrix
     x, error = columns.restored(x.mT), columns.restored(error[..., None])

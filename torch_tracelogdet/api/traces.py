@@ -11,12 +11,14 @@ from ..common.randomness import private_stream, random_signs
 from ..linalg.conjugate_gradients import column_dots
 from ..matrices.base import Matrix
 from ..matrices.dense import DenseMatrix, check_symmetric
+from ..matrices.gram import gram_matrix, smaller_side
 from ..matrices.inputs import Source, as_source
 from ..matrices.kernel import KernelMatrix
 from ..matrices.sparse import SparseMatrix
 from ..moments.first_order import final
 from ..ops.arguments import DTYPES, MAX_ORDER
 from ..ops.factorisation import inspect
+from ..ops.hosting import with_float64
 from ..ops.internals import transforms_active
 from ..routes.slq.tails import standard_error
 from ..routes.sparse_traces.powers import Powers
@@ -58,11 +60,12 @@ class _SparseTraces(torch.autograd.Function):
         return final(torch.from_numpy(entries).to(values), values), None, None
 
 
+@with_float64
 def trace_powers(A: Any, order: int, *, precision: str = "auto") -> Tensor:
     """tr A, tr A^2, ..., tr A^order, in float64 and of shape (..., order). It is differentiable.
 
     Args:
-        A: Symmetric; dense of shape (..., n, n), or sparse. It need not be positive definite.
+        A: Symmetric; dense of shape (..., n, n), a `Gram`, or sparse. It need not be positive definite.
         order: Up to 64. A dense matrix takes (order - 1) // 2 products.
         precision: Of the dense products. ``"auto"`` is float64, the only one whose traces `from_traces` can take
             without `errors`.
@@ -84,6 +87,10 @@ def trace_powers(A: Any, order: int, *, precision: str = "auto") -> Tensor:
     if precision not in ("auto", *DTYPES):
         raise ValueError(f"precision is {precision!r}. Pass one of {('auto', *DTYPES)}.")
     source = as_source(A)
+    if source.is_gram:
+        (Z, noise), powers = source.tensors, torch.arange(1, order + 1, device=source.device)
+        S = gram_matrix(smaller_side(Z), noise)
+        return trace_powers(S, order, precision=precision) + (source.n - S.shape[-1]) * noise[..., None] ** powers
     if source.build is None:
         # The checks read numbers, which a compiled graph or a mapped tensor does not have.
         if not torch.compiler.is_compiling() and not transforms_active():

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..common.options import Options
 from ..matrices.inputs import Source, as_floor, as_real_tensor
+from .gram import evaluate_gram
 from .logdet import evaluate
 from .request import Request
 
@@ -56,10 +57,20 @@ class Columns:
         return results.reshape(*self._shape, results.shape[-1]).movedim(self._last, self._shared)
 
 
+def terms_of(
+    source: Source, floor: Any, targets: Tensor | None, options: Options, by_column: bool = False
+) -> tuple[Request, Tensor, Tensor]:
+    """`evaluate`, for any kind of input, and the floor as it was given."""
+    floor = as_floor(floor, source)
+    if source.is_gram:
+        return evaluate_gram(source, targets, options, by_column)
+    return evaluate(source, floor, targets, options, by_column)
+
+
 def with_forms(
     source: Source, floor: Any, y: Tensor, options: Options, by_column: bool = False
 ) -> tuple[Request, Tensor, Tensor]:
     """log det and y^T A^-1 y."""
     columns = Columns(y, source)
-    request, logdet, forms = evaluate(source, as_floor(floor, source), columns.matrix, options, by_column)
+    request, logdet, forms = terms_of(source, floor, columns.matrix, options, by_column)
     return request, logdet, columns.restored(forms)

@@ -1,6 +1,7 @@
 """The KL divergence between Gaussians: from factors where those can be had, and otherwise by solves."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -20,8 +21,7 @@ from ..planning.certificates import BatchCertificates
 from ..routes.cholesky.bounds import backward_error, inverse_residual
 from ..routes.cholesky.float64 import Factorisation
 from .dense_derivatives import inverse_of, symmetric
-from .forms import as_vectors, combine, with_forms
-from .logdet import evaluate
+from .forms import as_vectors, combine, terms_of, with_forms
 from .request import Request, jittered_floor, without_autocast
 
 
@@ -84,7 +84,7 @@ def _from_factors(
     q: Source, p: Source, shift: Tensor, floors: tuple[Any, Any], options: Options
 ) -> tuple[list[Request], Tensor] | None:
     """None where it does not apply, or cannot certify `tol`. The solves then do, or say what is wrong."""
-    if p.build or options.family == "traces" or transforms_active() or forward_mode_active():
+    if p.build or q.build or options.family == "traces" or transforms_active() or forward_mode_active():
         return None
     (Q,), (P,), n = q.tensors, p.tensors, q.n
     count = math.prod(np.broadcast_shapes(shift.shape[:-1], q.batch, p.batch))
@@ -112,19 +112,41 @@ def _from_factors(
     return [Request(p, options, of_p), Request(q, options, of_q)], ends
 
 
+def _stacked(parts: Sequence[Tensor], p: Source) -> Tensor:
+    """Sets of vectors of shape (..., count, n), along one first dimension."""
+    batch = np.broadcast_shapes(*(part.shape[:-2] for part in parts), p.batch)
+    return torch.cat([part.expand(*batch, *part.shape[-2:]) for part in parts], -2).movedim(-2, 0)
+
+
+def _trace_with_gram(
+    q: Source, is_bad: Tensor, p: Source, floor: Any, shift: Tensor, options: Options
+) -> tuple[Request, Tensor, Tensor]:
+    """p's log det, and tr(P^-1 (Q + shift shift^T)) as a sum of quadratic forms."""
+    Z, noise = torch.where(is_bad[..., None, None], 0.0, q.tensors[0].double()), q.tensors[1] + options.jitter
+    options.require(64 * q.n**2, q.device, f"The trace in a KL divergence of size {q.n}")
+    vectors = _stacked([shift[..., None, :], Z.mT, torch.eye(q.n, dtype=Z.dtype, device=Z.device)], p)
+    request, logdet, forms = with_forms(p, floor, vectors, options)
+    count = 1 + Z.shape[-1]
+    trace = forms[:count].sum(0) + torch.where(is_bad, 1.0, noise)[..., None] * forms[count:].sum(0)
+    return request, logdet, trace + trace.detach()[..., :1] * gamma(len(forms) + 4) * trace.new_tensor([0, -1, 1])
+
+
 def divergence(
     mean_q: Any, covariance_q: Any, mean_p: Any, covariance_p: Any, floors: tuple[Any, Any], options: Options
 ) -> tuple[list[Request], Tensor]:
     q, p = as_source(covariance_q), as_source(covariance_p)
-    if q.build or q.n != p.n:
+    if (q.build and not q.is_gram) or q.n != p.n:
         raise ValueError(
-            f"covariance_q must be a dense tensor of covariance_p's size, {p.n}. Only the latter can be lazy."
+            f"covariance_q must be a dense tensor or a Gram, of size {p.n}. Only covariance_p can be of another kind."
         )
     shift = as_vectors(mean_q, "mean_q", p) - as_vectors(mean_p, "mean_p", p)
     if direct := _from_factors(q, p, shift, floors, options):
         return direct
     options = replace(options, risk=options.risk / 2)
-    of_q, logdet_q, _ = evaluate(q, as_floor(floors[0], q), None, options)
+    of_q, logdet_q, _ = terms_of(q, floors[0], None, options)
+    if q.is_gram:
+        of_p, logdet_p, trace = _trace_with_gram(q, logdet_q[..., 0].isnan(), p, floors[1], shift, options)
+        return [of_p, of_q], combine(-q.n / 2, (0.5, logdet_p), (-0.5, logdet_q), (0.5, trace))
     Q = q.tensors[0].double()
     if of_q.options.errors == "mark":
         Q = torch.where(logdet_q[..., :1, None].isnan(), 1.0, Q)
@@ -133,9 +155,7 @@ def divergence(
     # balance the two vectors, and are powers of two so that they round nothing.
     scales = torch.exp2((Q.detach().diagonal(0, -2, -1).log2() / 2).round())
     rows, units = Q / scales[..., None], torch.diag_embed(scales)
-    batch = np.broadcast_shapes(shift.shape[:-1], q.batch, p.batch)
-    parts = (shift[..., None, :], rows + units, rows - units)
-    vectors = torch.cat([part.expand(*batch, *part.shape[-2:]) for part in parts], -2).movedim(-2, 0)
+    vectors = _stacked([shift[..., None, :], rows + units, rows - units], p)
     of_p, logdet_p, forms = with_forms(p, floors[1], vectors, options)
     plus, minus = forms[1 : q.n + 1].sum(0), forms[q.n + 1 :].sum(0)
     summing = (plus + minus).detach()[..., :1] * q.n * 2.0**-53 * plus.new_tensor([0, -1, 1])

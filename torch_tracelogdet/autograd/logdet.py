@@ -13,6 +13,7 @@ from torch import Tensor
 from ..common.options import Options
 from ..errors import NumericalError
 from ..matrices.inputs import Floor, Source
+from ..ops.devices import keeps_tiles_for_backward
 from ..ops.internals import derivative_depth, has_nested_forward_mode, keeps_graph, transforms_active
 from .dense_derivatives import Point, bytes_needed, symmetric, zeros_with_derivatives
 from .request import Request, leading, refusal, run, with_parameter_count, without_autocast
@@ -26,11 +27,12 @@ def _forward(request: Request, floor: Floor, targets: Tensor | None, *tensors: T
             raise NumericalError("y holds a NaN or an infinity. Leave those rows out, of y and of the covariance.")
         certificates = request.certificates = run(request, floor, targets, tensors)
         logdet = torch.from_numpy(certificates.ends.copy()).to(device)
-        if targets is None:
-            return logdet, logdet.new_empty(*certificates.batch, 0, 3)
-        certificates.solve(targets, request.options, request.source.roundoff)
-        assert certificates.quadratic
-        return logdet, torch.stack(certificates.quadratic[:3], -1)
+        if targets is not None:
+            certificates.solve(targets, request.options, request.source.roundoff)
+        if request.source.build and request.source.memory is None and not keeps_tiles_for_backward(device):
+            certificates.drop_tiles()
+        forms = certificates.quadratic
+        return logdet, torch.stack(forms[:3], -1) if forms else logdet.new_empty(*certificates.batch, 0, 3)
 
 
 def _or_zeros(value: Tensor | None, like: Tensor) -> Tensor:

@@ -45,6 +45,9 @@ KEPT_ENTRY_COST = 110  # A native kernel whose entries cost more than this was f
 MOST_ROUGH_ERROR = 0.003  # of the noise, in a float32 pass that only judges the gradient. It changed no rank there.
 CHEAP_SPARSE_FLOPS = 1e9  # about a second, for a factorisation that only proves a floor
 
+LARGE_GRAM = 2**21  # multiply-adds in one Gram product. Under this, torch's float64 product of the batch was faster.
+GRAM_DISTORTION = 25  # times tol. At that worst case, float32 sums left the gradient within a tenth of tol.
+
 # Pivots, against the time of the GP cases.
 PIVOT_CANDIDATES = (256, 4)  # so many, and so many more for each pivot. More lower the rank by less than they cost.
 PIVOT_TRUST = 0.4  # in what the other candidates say of a pivot's worth, which is noisy
@@ -119,6 +122,8 @@ FIT_SAMPLE = 160  # blocks, that find the optimum's neighbourhood and its curvat
 FIT_ROUNDS, FIT_ROUND_STEPS = 6, 12  # Each round finds the neighbours and the curvature again.
 FIT_SETTLED = 1.0  # A round that moves no log parameter by this much is the last.
 FIT_ENOUGH = 0.3  # nats. The estimate of what is left was mostly within a factor of 3.
+FIT_MOST_SIGNAL = 1e10  # the kernel's variance over the noise. A block's pivots fail from 1e12.
+FIT_CERTIFIABLE = 1e13  # Cholesky certified that ratio up to about twice this, times tol, over n.
 FIT_MOST_STEPS, FIT_MOST_CORRECTIONS = 60, 25
 FIT_MOST_PARAMETERS = 100  # Past this, a Hessian by differences costs more than Adam on minibatches, which takes...
 FIT_EPOCHS, FIT_LEAST_BATCHES, FIT_RATE = 20, 1000, 0.02  # ...so long, at a rate that falls from this to zero.

@@ -5,7 +5,8 @@ try:
 except ImportError as error:
     raise ImportError("torch_tracelogdet.gpytorch needs GPyTorch. Run: pip install gpytorch") from error
 
-from .fitting import Fit, fit
+from .certified import Fit
+from .fitting import fit
 from .minibatches import VecchiaMarginalLogLikelihood
 from .objective import TraceMarginalLogLikelihood
 from .posterior import Posterior

@@ -4,7 +4,6 @@ import importlib.util
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -13,110 +12,56 @@ import torch
 from torch import Tensor
 
 from ..api.eager import eager
-from ..api.gaussian import estimate_log_prob
-from ..api.reporting import joined_names
 from ..common import tuning
 from ..common.options import Options
 from ..common.randomness import private_stream
 from ..errors import NumericalError, warn
 from ..linalg.ascent import Climber, Function, climb, curvature
-from ..moments.result import Estimate
-from .features import Features
+from .certified import Certifying, Fit
+from .features import Features, lazy_kernel, noise_by_row
 from .minibatches import Blocks, ModelBatch, VecchiaMarginalLogLikelihood, require_exact_gp
-from .objective import TraceMarginalLogLikelihood
 from .parameters import Parameters
-
-
-@dataclass(frozen=True, repr=False)
-class Fit:
-    """What `fit` returns. Likelihoods are in nats for all the rows together, and leave out the priors.
-
-    Attributes:
-        likelihood: The exact log marginal likelihood at the fitted parameters, with its interval. It is summed over
-            the model's batch. It is None if nothing was certified.
-        shortfall: An estimate of the nats that the exact objective, priors included, could still gain near here. It
-            is not a bound. It is None if nothing was certified, or if the model has too many parameters to tell.
-        approximate: The block likelihood at those parameters, priors included. It has no interval.
-        corrections: How many steps were tried by exact gradients.
-
-    Example:
-        >>> import torch_tracelogdet as tld
-        >>> tld.gpytorch.Fit(None, None, -12.5, 0).certified
-        False
-    """
-
-    likelihood: Estimate | None
-    shortfall: float | None
-    approximate: float
-    corrections: int
-
-    @property
-    def certified(self) -> bool:
-        """Whether there is an exact likelihood, and its interval met `tol`."""
-        return self.likelihood is not None and bool(self.likelihood.converged)
-
-    def __repr__(self) -> str:
-        if self.likelihood is None:
-            return f"Fit(nothing was certified: the block likelihood, an approximation, is {self.approximate:.8g})"
-        short = "an unknown number of" if self.shortfall is None else f"about {self.shortfall:.2g}"
-        return f"Fit({self.likelihood}, {short} nats short after {self.corrections} corrections)"
-
-
-class _Certifying(TraceMarginalLogLikelihood):
-    """Keeps the intervals that the objective drops."""
-
-    estimates: list[Estimate]
-
-    def _in_one_step(self, *_: Any) -> None:
-        return None
-
-    def _evaluate(self, residual: Tensor, covariance: Any, **keywords: Any) -> Tensor:
-        estimate = estimate_log_prob(residual, covariance, **({"method": self.method, **self._options} | keywords))
-        self.estimates.append(replace(estimate, value=estimate.value.detach()))
-        return estimate.value
-
-    def total(self) -> Tensor:
-        model, self.estimates = self.model, []
-        inputs, y = model.train_inputs, model.train_targets
-        prior = model(*inputs)
-        params = map(model.transform_inputs, inputs) if hasattr(model, "transform_inputs") else inputs
-        return self(prior, y, *params).double().sum() * prior.event_shape.numel()
-
-    def likelihood_found(self) -> Estimate:
-        """Of the last call."""
-        each = self.estimates
-        value, lower, upper = (
-            torch.cat([getattr(one, end).flatten() for one in each]) for end in ("value", "lower", "upper")
-        )
-        rounding = 2.0**-52 * (len(value) - 1) * (lower.abs() + upper.abs()).sum().nan_to_num(posinf=0.0)
-        return replace(
-            each[0],
-            value=value.sum(),
-            lower=lower.sum() - rounding,
-            upper=upper.sum() + rounding,
-            converged=torch.stack([one.converged.all() for one in each]).all(),
-            standard_error=each[0].standard_error if value.numel() == 1 else None,
-            risk=math.fsum(one.risk for one in each),
-            method=joined_names(name for one in each for name in one.method.split("+")),
-            route=joined_names(name for one in each for name in one.route.split("+")),
-        )
 
 
 class _Fitting:
     """One call's work. `tick` is told of each evaluation: its stage, and its value."""
 
-    def __init__(self, model: Any, neighbours: int, seed: int, tick: Callable[[str, float], None]) -> None:
+    def __init__(
+        self, model: Any, neighbours: int, seed: int, most_signal: float, tick: Callable[[str, float], None]
+    ) -> None:
         self.model, self.parameters, self.tick, self.seed = model, Parameters(model), tick, seed
         self.cheap = VecchiaMarginalLogLikelihood(model.likelihood, model, neighbours=neighbours, seed=seed)
         self.best: np.ndarray | None = None  # where to leave the model, if the fit is stopped
         # What is not a log, such as a constant mean, is measured against the targets.
         spread = model.train_targets.double().std(correction=0).item()
         self.units = np.where(self.parameters.is_log, 1.0, max(spread, 1.0))
+        self._limit = math.log(most_signal)
+        if at_the_start := self.excess().item():  # A model that starts past the limit keeps some room.
+            self._limit += at_the_start + math.log(10)
+
+    def excess(self) -> Tensor:
+        """The log of the kernel's variance over the noise, less its limit; or 0.
+
+        On smooth data with little noise, the likelihood goes on rising with that ratio until rounding decides it.
+        """
+        inputs = self.model.train_inputs
+        prior = self.cheap._prior([x[..., :8, :] for x in inputs])
+        tasks = prior.event_shape[1] if len(prior.event_shape) == 2 else None
+        signal, noise = lazy_kernel(prior).diagonal().amax(-1), noise_by_row(self.model.likelihood, inputs, tasks, None)
+        return ((signal.double() / noise.amin(-1)).max().clamp_min(1).log() - self._limit).clamp_min(0)
+
+    def penalty(self) -> Tensor:
+        """Without noise, the likelihood gains at most a half for each row as that log grows by 1."""
+        return self.model.train_targets.numel() * self.excess().square()
+
+    def approximate_at(self, point: np.ndarray, penalised: float) -> float:
+        self.parameters.write(point)
+        return penalised + self.penalty().item()
 
     def function(self, stage: str, total: Callable[[], Tensor], forgives: bool = True) -> Function:
         def evaluate(point: np.ndarray) -> tuple[float, np.ndarray]:
             try:
-                value, gradient = self.parameters.evaluate(total, point)
+                value, gradient = self.parameters.evaluate(lambda: total() - self.penalty(), point)
                 if not np.isfinite(gradient).all():
                     raise NumericalError("The gradient holds a NaN or an infinity. Check the kernel and the priors.")
             except NumericalError:
@@ -143,10 +88,32 @@ class _Fitting:
         chosen = private_stream("sample of a fit", self.seed).permutation(len(blocks))[: tuning.FIT_SAMPLE]
         return blocks.some([chosen], weight := len(blocks) / len(chosen))[0], weight
 
+    def together(self, point: np.ndarray, neighbours: int) -> np.ndarray:
+        """Moves all the lengthscales of a kernel by one factor.
+
+        While they are far from their common scale, one that moves alone can shrink until it splits the rows into
+        groups, and the fit does not come back from there.
+        """
+        families, reach = self.parameters.families, self.parameters.reach
+        leaders = np.unique(families, return_index=True)[1]
+        if len(leaders) == len(point):
+            return point
+        sample, weight = self.sample_of(self.blocks_at(point, neighbours))
+        whole, zero, units = self.of_batch("approaching", sample), np.zeros(len(leaders)), self.units[leaders]
+
+        def function(moves: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient = whole((point + moves[families]).clip(-reach, reach))
+            return value, np.bincount(families, gradient)
+
+        climber = Climber(zero, zero, curvature(function, zero, units**-2.0), reach[leaders], units)
+        moves = climb(function, climber, weight, tuning.FIT_ROUND_STEPS).point
+        return (point + moves[families]).clip(-reach, reach)
+
     def approach(self) -> Climber:
         """Climbs a sample of the blocks, and finds the neighbours again while the lengthscales move."""
         point, least = self.parameters.read(), self.units**-2.0
         neighbours = min(self.cheap.neighbours, tuning.BLOCK_NEIGHBOURS)
+        point = self.together(point, neighbours)
         for _ in range(tuning.FIT_ROUNDS):
             sample, weight = self.sample_of(self.blocks_at(point, neighbours))
             function = self.of_batch("approaching", sample)
@@ -164,7 +131,7 @@ class _Fitting:
         self.best = climber.point
         return climber, function
 
-    def corrected(self, climber: Climber, cheap: Function, exact: _Certifying, corrections: int | None) -> Fit:
+    def corrected(self, climber: Climber, cheap: Function, exact: Certifying, corrections: int | None) -> Fit:
         """The exact value's interval is wider than a step's gain. So a step is judged by the cheap values, which are
         exact, and by the trapezium rule on the difference of the gradients, which is smooth."""
         function, (approximate, slope) = self.function("exact", exact.total), cheap(climber.point)
@@ -188,8 +155,15 @@ class _Fitting:
             climber = climber.after(point, gradient, is_better)
             if is_better:
                 self.best, best, approximate, slope, proven = point, found, new, new_slope, (max(low, proven[0]), high)
-        shortfall = climber.still_to_gain()
-        if corrections is None and shortfall > 1:
+        approximate = self.approximate_at(climber.point, approximate)
+        held_back = 2 * self.model.train_targets.numel() * self.excess().item()  # the slope at the limit
+        shortfall = climber.still_to_gain() + held_back
+        if held_back > 1:
+            warn(
+                f"The fit stopped about {shortfall:.2g} nats short, or more: float64 can certify no less noise beside "
+                "the kernel's variance. The data are nearly free of noise, so predictions will hardly change."
+            )
+        elif corrections is None and shortfall > 1:
             warn(f"The fit stopped about {shortfall:.2g} nats short. Call fit again, or pass more neighbours.")
         return Fit(best, shortfall, approximate, count)
 
@@ -255,6 +229,7 @@ def fit(
 
     It climbs the block likelihood of `Vecchia`, which costs O(n). It then corrects that optimum by a few gradients of
     the exact likelihood, each of which makes passes over the n^2 entries. A correction is kept only if it gains.
+    It keeps the noise above about n / 1e11 of the kernel's variance, since float64 can certify no less.
     A model with over 100 parameters, such as one with a network, is trained by minibatches and certified once.
 
     Args:
@@ -300,10 +275,13 @@ def fit(
             "tld.gpytorch.VecchiaMarginalLogLikelihood."
         )
     neighbours = tuning.FIT_NEIGHBOURS[corrections != 0] if neighbours is None else neighbours
-    exact = _Certifying(model.likelihood, model, tol=tol, risk=risk, memory_budget=memory_budget, seed=seed)
+    exact = Certifying(model.likelihood, model, tol=tol, risk=risk, memory_budget=memory_budget, seed=seed)
     was_training = model.training
     with _bar(progress) as tick:
-        work = _Fitting(model.train(), neighbours, seed, tick)
+        certifiable = (
+            tuning.FIT_CERTIFIABLE * max(tol, 1e-2) / model.train_inputs[0].shape[-2] if corrections != 0 else math.inf
+        )
+        work = _Fitting(model.train(), neighbours, seed, min(certifiable, tuning.FIT_MOST_SIGNAL), tick)
         try:
             result = _fitted(work, exact, corrections)
         finally:
@@ -315,11 +293,11 @@ def fit(
     return result
 
 
-def _fitted(work: _Fitting, exact: _Certifying, corrections: int | None) -> Fit:
+def _fitted(work: _Fitting, exact: Certifying, corrections: int | None) -> Fit:
     if work.parameters.size <= tuning.FIT_MOST_PARAMETERS:
         climber, cheap = work.on_all_blocks()
         if corrections == 0:
-            return Fit(None, None, cheap(climber.point)[0], 0)
+            return Fit(None, None, work.approximate_at(climber.point, cheap(climber.point)[0]), 0)
         return work.corrected(climber, cheap, exact, corrections)
     approximate = work.by_minibatches()
     if corrections == 0:

@@ -19,6 +19,7 @@ from ..common.randomness import private_stream
 from ..errors import ApproximationWarning, NumericalError, warn
 from ..linalg.blocks import block_index, dealt, selections, stacked
 from ..matrices.kernel import KernelMatrix
+from ..ops.hosting import lacks_float64
 from . import hidden
 from .evaluation import BoundKernel
 from .features import Features, items_of, lazy_kernel, noise_by_row
@@ -66,6 +67,8 @@ def require_exact_gp(model: Any) -> None:
             f"Got a {type(model).__name__}, and need an ExactGP with its training data. Hidden layers go inside its "
             "forward. For a model whose last layer is variational, use GPyTorch's VariationalELBO."
         )
+    if lacks_float64(model.train_targets):
+        raise ValueError(f"The device {model.train_targets.device} has no float64. Call model.cpu() first.")
 
 
 class VecchiaMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):

@@ -22,6 +22,7 @@ from ..autograd.small_likelihood import small_log_prob
 from ..common.options import Options
 from ..errors import ApproximationWarning, FloorError, NotPositiveDefiniteError, NumericalError, warn
 from ..matrices.inputs import as_source
+from ..ops.hosting import hosted, lacks_float64
 from ..ops.internals import forward_mode_active, transforms_active
 from . import handover, internals, structure
 from .evaluation import (
@@ -160,6 +161,9 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         if target.shape[-len(event) :] != event:
             raise ValueError(f"The targets have shape {tuple(target.shape)}. Pass a shape that ends in {tuple(event)}.")
 
+        if lacks_float64(prior.loc):  # The model builds its covariance where it is, and the rest is done on the CPU.
+            return self._on_the_cpu(prior, target, params, kwargs)
+
         def flat(values: Tensor) -> Tensor:
             return values if len(event) == 1 else (values if internals.is_interleaved(prior) else values.mT).flatten(-2)
 
@@ -182,6 +186,13 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
                     is_matrix = isinstance(error, NotPositiveDefiniteError)
                     raise _NotPositiveDefinite(str(error)) if is_matrix else error from None
         return internals.with_priors_and_added_losses(self, value.to(residual.dtype), params) / event.numel()
+
+    def _on_the_cpu(self, prior: Any, target: Tensor, params: Any, kwargs: Any) -> Tensor:
+        marginal, event = self.likelihood(prior, *params, **kwargs), prior.event_shape
+        y = target if len(event) == 1 else (target if internals.is_interleaved(prior) else target.mT).flatten(-2)
+        keywords = {"tol": self.tol, "memory_budget": self.memory_budget}
+        value = self._evaluate(y - hosted(marginal.loc), marginal.covariance_matrix, **keywords)
+        return internals.with_priors_and_added_losses(self, value, params) / event.numel()
 
     def _by_gpytorch(
         self, residual: Tensor, lazy: Any, marginal: Callable[[], Any], observed: Tensor | None

@@ -58,6 +58,9 @@ class Parameters:
         self.size, self._cuts = sum(sizes), np.cumsum(sizes)[:-1]
         self.is_log = np.repeat(np.array([one.is_bounded for one in self._coordinates], bool), sizes)
         self.reach = np.where(self.is_log, _REACH, math.inf)
+        # The logs of one tensor share a number. Anything else has its own.
+        first = np.isin(np.arange(self.size), self._cuts) | (np.arange(self.size) == 0)
+        self.families = np.cumsum(first | ~self.is_log) - 1
 
     def read(self) -> np.ndarray:
         parts = [

@@ -16,6 +16,7 @@ from ..api.posterior import check_new_points
 from ..common import tuning
 from ..common.options import Options
 from ..errors import warn
+from ..ops.hosting import hosted
 from ..ops.internals import module_with
 from ..prediction.accuracy import Accuracy, divergence, warn_if_unheld
 from ..prediction.conditioned import Conditioned
@@ -235,7 +236,10 @@ class Posterior:
         return getattr(self.model, "num_outputs", None) or getattr(self.model.likelihood, "num_tasks", 1)
 
     def _copy_in_eval_mode(self) -> Any:
-        model, held = module_with(self.model, lambda tensor: tensor.detach().clone()), self.model.train_inputs[0]
+        model, held = (
+            module_with(self.model, lambda tensor: hosted(tensor.detach().clone())),
+            self.model.train_inputs[0],
+        )
         for layer in hidden_layers(model):
             layer.train()  # This drops the caches, which the copy would share.
         initialise(model, 0)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..errors import NumericalError
 from ..ops.arguments import as_float64
+from ..ops.hosting import hosted, with_float64
 from ..ops.internals import transforms_active
 from ..ops.stationary import entries
 
@@ -30,6 +31,7 @@ class NativeKernel(ABC):
                 term.check()
         return table
 
+    @with_float64
     def __call__(self, left: Tensor, right: Tensor) -> Tensor:
         """The covariances between points of shapes (..., p, d) and (..., q, d), of shape (..., p, q).
 
@@ -78,7 +80,7 @@ class _Term(NativeKernel):
 
     def check(self) -> None:
         lengths, scale = (
-            torch.as_tensor(x, dtype=torch.float64).detach() for x in (self.lengthscale, self.outputscale)
+            torch.as_tensor(hosted(x), dtype=torch.float64).detach() for x in (self.lengthscale, self.outputscale)
         )
         for name, values, is_sound, wanted in (
             ("lengthscale", lengths, lengths > 1e-300, "positive"),

@@ -15,7 +15,6 @@ from ..common import tuning
 from ..common.randomness import private_stream
 from ..matrices.base import TiledMatrix
 from ..ops.block_factor import MEMBERS
-from ..ops.devices import tile_side
 from ..ops.point_tree import PointTree
 
 
@@ -25,7 +24,7 @@ class Correlations:
     def __init__(self, matrix: TiledMatrix, floor: Tensor) -> None:
         self._matrix, self.device = matrix, matrix.device
         self.scales = torch.maximum(matrix.diagonal() - floor.to(self.device), 1e-3 * matrix.diagonal()).rsqrt()
-        self._entries = tile_side(matrix.device, tuning.TILE if matrix.streamed else 2048) ** 2
+        self._entries = matrix.tile**2
 
     def __call__(self, rows: Tensor, columns: Tensor) -> Tensor:
         step = max(self._entries // len(rows), 1) if self._matrix.streamed else len(columns)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..ops.devices import tile_side
 from ..ops.products import apply, mirror, widened
 from ..ops.rounding import apply_roundings
 from .progress import Progress
@@ -95,6 +96,9 @@ class Matrix(ABC):
     def keep_tiles(self, budget: float) -> None:  # noqa: B027
         """Lets the matrix keep entries that cost much to find, within this many bytes."""
 
+    def drop_tiles(self) -> None:  # noqa: B027
+        """Frees those."""
+
     def inspect(self, allowed: Discrepancy | None = ANY_DISCREPANCY) -> None:  # noqa: B027
         """Makes the checks that a log det needs, beyond those for any symmetric matrix.
 
@@ -114,6 +118,7 @@ class TiledMatrix(Matrix):
     Attributes:
         streamed: Whether reading an entry may mean evaluating a kernel.
         entry_cost: Of doing so, in the units of the planner's costs.
+        entry_bytes: About what the work on a tile holds for each of its entries.
         may_factorise: Whether it may be made dense when the caller has not asked for that.
         single: Whether the caller works in float32 or less, and so has no use for a float64 inverse.
     """
@@ -122,7 +127,12 @@ class TiledMatrix(Matrix):
     streamed: bool
     single: bool
     entry_cost: float = 0.0
+    entry_bytes: float = 64
     may_factorise: bool = True
+
+    def fit_tiles(self, budget: float) -> None:
+        """Shrinks the tile, before any is read, so that the work on one takes about half of this many bytes."""
+        self.tile = tile_side(self.device, self.tile, budget / 2 / self.entry_bytes)
 
     @property
     def share_not_kept(self) -> float:

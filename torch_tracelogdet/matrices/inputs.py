@@ -18,9 +18,12 @@ from ..errors import NumericalError, for_item
 from ..kernels.stationary import NativeKernel
 from ..moments.inputs import first_index
 from ..ops import stationary
+from ..ops.arguments import as_float64
+from ..ops.hosting import hosted
 from ..ops.internals import version_of
 from ..ops.rounding import F64, unit_roundoff
 from .base import Matrix
+from .gram import Gram, gram_matrix
 from .graph import leaves_of
 from .kernel import KernelMatrix
 from .kernel_blocks import BLOCK, KernelBlocks, track_kernel
@@ -47,6 +50,7 @@ class Source:
         expected_copies: How many outputs a plan that is remembered should serve. More than that are planned anew.
         gradient_may_be_nan: Whether a NaN is passed on to the caller, as a sampler needs, where it would raise.
         twice_differentiable: Whether it may be made dense for a second derivative.
+        is_gram: Whether the tensors are a `Gram`'s features and noise. That may be a batch too.
         memory: The work done on it so far, if it is to be kept.
     """
 
@@ -63,6 +67,7 @@ class Source:
     copies: int = 1
     expected_copies: int = 1
     gradient_may_be_nan: bool = False
+    is_gram: bool = False
     memory: dict[str, Any] | None = None
 
     def recall(self, name: str) -> Any:
@@ -76,7 +81,7 @@ class Source:
 
     @property
     def batch(self) -> tuple[int, ...]:
-        return () if self.build else self.tensors[0].shape[:-2]
+        return () if self.build and not self.is_gram else self.tensors[0].shape[:-2]
 
     def parameter_count(self) -> int:
         """How many numbers the gradient goes to, or 0 if the matrix is itself the leaf.
@@ -114,6 +119,7 @@ def as_real_tensor(values: Any, name: str) -> Tensor:
             )
         shareable = array.flags.writeable and array.dtype.isnative and min(array.strides, default=0) >= 0
         values = torch.from_numpy(array if shareable else array.astype(array.dtype.newbyteorder("="), order="C"))
+    values = hosted(values)
     if values.is_complex():
         raise TypeError(
             f"{name} is complex, which is not supported. For a Hermitian matrix, log det is half that of the real "
@@ -208,6 +214,23 @@ def _of_operator(A: Operator) -> Source:
     return Source(tracked.parameters, *sizes, build, dense=dense)
 
 
+def _of_gram(A: Gram) -> Source:
+    Z = as_real_tensor(A.Z, "Z")
+    noise, n = as_float64(A.noise, Z.device).expand(A.shape[:-2]), Z.shape[-2]
+
+    def build(Z: Tensor, noise: Tensor, *, jitter: float) -> Matrix:
+        wide = Z.double()
+        source = _of_operator(Operator(lambda v: wide @ (wide.T @ v) + noise * v, n, device=Z.device, batched=True))
+        assert source.build
+        return source.build(*source.tensors, jitter=jitter)
+
+    def diagonal(Z: Tensor, noise: Tensor) -> Tensor:
+        return Z.double().square().sum(-1) + noise[..., None]
+
+    tensors, sizes = [Z.expand(*noise.shape, -1, -1), noise], (n, _result_dtype(Z.dtype), Z.device, unit_roundoff(F64))
+    return Source(tensors, *sizes, build, dense=gram_matrix, diagonal=diagonal, is_gram=True)
+
+
 def as_source(A: Any) -> Source:
     if not isinstance(A, Tensor):
         if isinstance(A, Source):
@@ -215,6 +238,8 @@ def as_source(A: Any) -> Source:
         linear_operator = sys.modules.get("linear_operator")
         if isinstance(A, KernelMatrix):
             return _of_kernel(A)
+        if isinstance(A, Gram):
+            return _of_gram(A)
         if isinstance(A, Operator):
             return _of_operator(A)
         if scipy.sparse.issparse(A):

@@ -1,6 +1,7 @@
 """`KernelMatrix`: a kernel, its inputs and its noise."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,6 +11,7 @@ from ..common import tuning
 from ..errors import NumericalError
 from ..kernels.stationary import is_native_kernel
 from ..ops.arguments import as_float64
+from ..ops.hosting import hosted, lacks_float64
 from .team import Team
 from .tracked import Function
 
@@ -20,6 +22,12 @@ def _require_positive(noise: Tensor) -> None:
             f"The noise is {noise.min().item():g} somewhere, and must be positive and finite. Constrain it, as "
             "softplus(raw) + 1e-6 does."
         )
+
+
+def _at_home(kernel: Callable[[Tensor, Tensor], Any], home: torch.device, left: Tensor, right: Tensor) -> Tensor:
+    """A user's kernel runs where its own tensors are, and in float32, which is all that such a device has."""
+    a, b = ((x.float() if x.is_floating_point() else x).to(home) for x in (left, right))
+    return kernel(a, a if left is right else b).to_dense().cpu()
 
 
 class KernelMatrix:
@@ -51,6 +59,7 @@ class KernelMatrix:
 
     _may_factorise = False  # under method="auto"
     _twice_differentiable = False
+    _home: torch.device | None = None  # where X came from, if that device cannot do the work
     _copies = 1  # how many matrices share the nats that the gradient may lose
     _result_dtype: torch.dtype | None = None  # where it is not the kernel's
 
@@ -62,7 +71,10 @@ class KernelMatrix:
         *,
         group: "torch.distributed.ProcessGroup | None" = None,
     ) -> None:
-        self.kernel, self.X, self.noise, self.group = kernel, torch.as_tensor(X), noise, group
+        if lacks_float64(X):
+            self._home = X.device
+            kernel = kernel if is_native_kernel(kernel) and X.dim() <= 2 else partial(_at_home, kernel, X.device)
+        self.kernel, self.X, self.noise, self.group = kernel, hosted(torch.as_tensor(X)), noise, group
         if self.X.dim() == 0:
             raise ValueError("X is a single number. Pass the n inputs along the first dimension.")
         self._unchecked_noise()

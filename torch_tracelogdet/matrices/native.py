@@ -18,7 +18,7 @@ from ..ops.backends import is_native
 from ..ops.block_factor import summed_rows
 from ..ops.rounding import F64, U32
 from ..ops.stationary import RATES, SCALE
-from .base import ANY_DISCREPANCY, Discrepancy
+from .base import ANY_DISCREPANCY, Discrepancy, TiledMatrix
 from .kernel import KernelMatrix
 from .kernel_blocks import Blocks
 from .kernel_gradients import KernelGradients
@@ -61,7 +61,7 @@ class NativeMatrix(StreamedKernel):
         super().__init__(source, NativeBlocks(table), X, noise, wants_X)
         self._points, self._table = self.X.double().contiguous(), self.kernel.table
         self.single = self.single or X.dtype != F64
-        costs = tuning.COSTS
+        costs, self.entry_bytes = tuning.COSTS, TiledMatrix.entry_bytes
         self.entry_cost = len(table) * (costs.native_entry + costs.native_dimension * X.shape[1])
 
     @property
@@ -83,6 +83,7 @@ class NativeMatrix(StreamedKernel):
 
     def keep_tiles(self, budget: float) -> None:
         """Evaluating an entry again costs about what reading it would, unless there are many dimensions or terms."""
+        self.fit_tiles(budget)
         if self.entry_cost > tuning.KEPT_ENTRY_COST and 5 * self.n**2 < budget / 2 and self.device.type == "cpu":
             super().keep_tiles(budget)
 

@@ -24,8 +24,8 @@ class Operator:
     """A symmetric positive definite matrix, given as its product with a vector. It is accepted wherever A is.
 
     Its log det comes from random probes. With a `floor` and a `risk` that has an interval, and otherwise only a
-    standard
-    error. Gradients reach every tensor that `matvec` uses. SciPy's and linear_operator's operators need no wrapping.
+    standard error. Gradients reach every tensor that `matvec` uses. SciPy's and linear_operator's operators need no
+    wrapping.
 
     Args:
         matvec: Takes a tensor of shape (n,), and returns A times it.

@@ -15,7 +15,6 @@ from torch import Tensor
 from ..common import tuning
 from ..errors import NumericalError
 from ..ops import small_systems
-from ..ops.devices import tile_side
 from ..ops.products import allocate
 from ..ops.rounding import unit_roundoff
 from .base import ANY_DISCREPANCY, Discrepancy, Index, TiledMatrix
@@ -35,7 +34,7 @@ class StreamedKernel(TiledMatrix):
     def __init__(self, source: KernelMatrix, kernel: Blocks, X: Tensor, noise: Tensor, wants_X: bool) -> None:
         self.kernel, self.X, self.noise = kernel, X.detach(), noise.detach()
         self.n, self.device, self.roundoff = len(X), X.device, unit_roundoff(kernel.dtype)
-        self.tile = tile_side(X.device, tuning.TILE)
+        self.tile = tuning.TILE
         self.streamed = self.n > tuning.TILE
         self.entry_cost = tuning.COSTS.torch_entry
         self.team, self.may_factorise = source._team(), source._may_factorise or not self.streamed
@@ -44,11 +43,17 @@ class StreamedKernel(TiledMatrix):
         self._tiles: dict[tuple[int, int], Tensor] = {}
         self._vacant: dict[tuple[int, int], Tensor] = {}  # the room for tiles that are yet to be kept
         self._places = torch.zeros(self.n, dtype=torch.int64, device=X.device)  # a scratch map from rows to columns
+        # A kernel that takes differences holds them for each column, with a graph in the backward pass.
+        self.entry_bytes = 8 * (16 + 4 * min(math.prod(X.shape[1:]), 32))
+        self._sums_are_new = self._defers_checks = False
+        self.fit_tiles(math.inf)
+
+    def fit_tiles(self, budget: float) -> None:
+        super().fit_tiles(budget)
         # Each tile's sum when it was first evaluated, and when it was last.
         sides = -(-self.n // self.tile)
-        self._sums = torch.zeros(2, sides, sides, dtype=torch.float64, device=X.device)
+        self._sums = torch.zeros(2, sides, sides, dtype=torch.float64, device=self.device)
         self._summed: set[tuple[int, int]] = set()
-        self._sums_are_new = self._defers_checks = False
 
     @property
     def _dtype(self) -> torch.dtype:
@@ -83,7 +88,9 @@ class StreamedKernel(TiledMatrix):
 
     def keep_tiles(self, budget: float) -> None:
         """Sets room aside for them, and leaves the rest of the budget to the routes."""
+        self.fit_tiles(budget)
         work = min(40 * self.n * min(self.n // 4, tuning.MOST_RANK), max(budget / 4, 16384 * self.n))
+        work += self.entry_bytes * min(self.tile, self.n) ** 2 * (self.tile != tuning.TILE)
         on_diagonal = 8 * self.n * self.tile / self.team.size
         room = (budget - work - on_diagonal) // self._dtype.itemsize
         if room > 0 and self.streamed:

@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .hosting import hosted
+
 MAX_ORDER = 64
 DTYPES = {"float64": torch.float64, "float32": torch.float32, "float16": torch.float16, "bfloat16": torch.bfloat16}
 HALVES = ("float16", "bfloat16")
@@ -17,7 +19,7 @@ def as_float64(values: Any, device: torch.device) -> Tensor:
     """A number is filled in on the device, since a copy to a GPU would wait for it."""
     if isinstance(values, float | int):
         return torch.full((), values, dtype=torch.float64, device=device)
-    return torch.as_tensor(values, dtype=torch.float64, device=device)
+    return torch.as_tensor(hosted(values), dtype=torch.float64, device=device)
 
 
 def result_dtype(precision: str) -> torch.dtype:

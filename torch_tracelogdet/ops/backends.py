@@ -27,6 +27,9 @@ cpu_module, _cpu_problem = _load("_cpu")
 # The CUDA library implements schemas that the CPU library defines.
 cuda_module, _cuda_problem = _load("_cuda") if cpu_module and torch.version.cuda else (None, "")
 
+# For each major version of CUDA, from NVIDIA's release notes.
+_LEAST_DRIVERS = {12: 525, 13: 580}
+
 _lock = threading.RLock()
 _verdicts: dict[tuple[str, torch.device], bool] = {}
 _chosen = "auto"
@@ -94,6 +97,11 @@ def _built_for(device: torch.device) -> int:
     )
 
 
+def float64_cost(device: torch.device) -> int:
+    """How many times slower than float32 the driver says that it is; or 0 if it cannot be asked."""
+    return cuda_module.float64_cost(device.index or 0) if cuda_module and not why_no_cuda_kernels(device) else 0
+
+
 def missing_precisions(device: torch.device) -> tuple[str, ...]:
     """Those that torch's products serve, though our kernels run on this device."""
     return () if device.type != "cuda" else ("float64", "bfloat16") if _built_for(device) < 800 else ("float64",)
@@ -110,6 +118,13 @@ def why_no_cuda_kernels(device: torch.device) -> str | None:
             f"the native library did not load ({_cpu_problem}). Install a C++ compiler and the CUDA toolkit, and {cure}"
         )
     if cuda_module:
+        (runtime, _), (driver, _) = (divmod(version, 1000) for version in cuda_module.cuda_versions())
+        if driver < runtime:
+            needed = f"driver {_LEAST_DRIVERS[runtime]} or later" if runtime in _LEAST_DRIVERS else "a newer driver"
+            return (
+                f"the kernels were built with CUDA {runtime}, which needs {needed}, and this driver serves CUDA "
+                f"{driver}. Update the driver; or put the nvcc of CUDA {driver} on the path, and {cure}"
+            )
         built = ", ".join(f"sm_{number // 10}" for number in cuda_module.architectures())
         return (
             None

@@ -1,14 +1,16 @@
 """What suits each kind of device. Nothing above `ops` asks which device it is on."""
 
+import math
 from typing import NamedTuple
 
 import torch
 
-from .backends import core_bits, is_native
+from .backends import core_bits, float64_cost, is_native
 from .rounding import has_cpu_kernels, has_gpu_kernels
 
-# GPUs whose float64 runs at about a sixteenth of the rate of their tensor cores, and not at a hundredth.
-_FAST_FLOAT64 = ((8, 0), (9, 0), (10, 0))
+# Without our library to ask the driver: the GPUs whose float64 runs at half the rate of their float32.
+_FAST_FLOAT64 = ((6, 0), (7, 0), (8, 0), (9, 0), (10, 0))
+_GPU_TILE = 4096
 
 
 class Rates(NamedTuple):
@@ -22,7 +24,10 @@ class Rates(NamedTuple):
 
 
 def _has_slow_float64(device: torch.device) -> bool:
-    return device.type == "cuda" and torch.cuda.get_device_capability(device) not in _FAST_FLOAT64
+    if device.type != "cuda":
+        return False
+    cost = float64_cost(device)
+    return cost > 4 if cost else torch.cuda.get_device_capability(device) not in _FAST_FLOAT64
 
 
 def rates(device: torch.device) -> Rates:
@@ -52,9 +57,19 @@ def corner_norm_share(device: torch.device) -> float:
     return 0.45 if has_cpu_kernels(device) else 1.0
 
 
-def tile_side(device: torch.device, for_a_cache: int) -> int:
-    """A GPU needs far more work in each launch than a cache would hold."""
-    return 4096 if device.type == "cuda" else for_a_cache
+def tile_side(device: torch.device, for_a_cache: int, most_entries: float = math.inf) -> int:
+    """A GPU needs far more work in each launch than a cache would hold, and takes as much as the budget allows."""
+    return max(int(min(_GPU_TILE, math.sqrt(most_entries))) // 128, 2) * 128 if device.type == "cuda" else for_a_cache
+
+
+def keeps_tiles_for_backward(device: torch.device) -> bool:
+    """On a GPU the rest of the user's model needs that memory in between, and a tile is soon evaluated again."""
+    return device.type != "cuda"
+
+
+def cells_at_a_time(device: torch.device, for_a_cache: int) -> int:
+    """Of the Vecchia route's pass. A GPU takes all of them in each launch."""
+    return 2**30 if device.type == "cuda" else for_a_cache
 
 
 def cheap_squarings(device: torch.device) -> list[tuple[str, bool]]:

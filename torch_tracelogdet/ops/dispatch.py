@@ -23,6 +23,10 @@ SCHEMAS = {
 registry = torch.library.Library("tracelogdet", "FRAGMENT")
 
 
+def _is_mostly_padding(A: Tensor) -> bool:
+    return A.dim() > 2 and A.shape[-1] <= 24 and A.shape[:-2].numel() >= 1024
+
+
 def _choose(name: str, fallback: Callable[..., Any], keys: Any, *arguments: Any) -> Any:
     tensors = [argument for argument in arguments if isinstance(argument, Tensor)]
     device = tensors[0].device
@@ -31,6 +35,9 @@ def _choose(name: str, fallback: Callable[..., Any], keys: Any, *arguments: Any)
     precision = next((argument for argument in arguments if isinstance(argument, str)), None)
     ordinary = all(tensor.layout == torch.strided and tensor.device == device for tensor in tensors)
     if not ordinary or not backends.is_native(device) or precision in backends.missing_precisions(device):
+        return fallback(*arguments)
+    # The GPU's kernel pads each matrix to a tile of 128 x 128, which a large batch of small ones would feel.
+    if device.type == "cuda" and name in ("square", "trace_powers") and _is_mostly_padding(tensors[0]):
         return fallback(*arguments)
     # Certificates are built on `_product`, and need the rounding that we know.
     if device.type == "cpu" and precision == "bfloat16" and name != "_product" and backends.prefers_amx():

@@ -2,7 +2,8 @@
 
 import sys
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
@@ -47,6 +48,17 @@ def keeps_graph() -> bool:
 
 def below_autograd() -> Any:
     return torch._C._AutoDispatchBelowAutograd()
+
+
+@contextmanager
+def with_autograd(wanted: bool) -> Iterator[None]:
+    """An op's kernel runs below autograd. In here it may use autograd for itself."""
+    keys: Any = torch._C.DispatchKey  # type: ignore[attr-defined]
+    with ExitStack() as stack:
+        for key in (keys.AutogradFunctionality, keys.AutogradOther, keys.ADInplaceOrView) if wanted else ():
+            stack.enter_context(torch._C._SetExcludeDispatchKeyGuard(key, False))
+        stack.enter_context(torch.set_grad_enabled(wanted))
+        yield
 
 
 def backend_keys(device: torch.device) -> Any:

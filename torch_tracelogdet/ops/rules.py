@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from .arguments import Sum, check_matrices, check_order, result_dtype
-from .backends import overload
+from .backends import cpu_module, overload
 from .dispatch import registry
+from .hosting import with_float64
 from .internals import below_autograd, transforms_active
 
 
@@ -42,6 +43,15 @@ def _(
     side = A.shape[-1] if store else 0
     out = A.new_empty((*A.shape[:-2], side, side), dtype=result_dtype(precision))
     return out, A.new_empty((*A.shape[:-2], len(Sum)), dtype=torch.float64)
+
+
+if cpu_module:
+
+    @torch.library.register_fake("tracelogdet::_small_logdet", lib=registry)
+    def _(A: Tensor, floors: Tensor | None, floor: float, tol: float, invert: bool) -> tuple[Tensor, ...]:
+        batch, side = A.shape[:-2], A.shape[-1] if invert else 0
+        inverse = A.new_empty((*batch, side, side), dtype=torch.promote_types(A.dtype, torch.float32))
+        return *(A.new_empty(batch, dtype=torch.float64) for _ in range(3)), inverse
 
 
 def _symmetric(A: Tensor, dtype: torch.dtype) -> Tensor:
@@ -173,6 +183,6 @@ class _TracePowers(_Rule):
 
 
 for _rule in (_Square, _TraceProduct, _TracePowers):
-    registry.impl(_rule.op, _rule.apply, "Autograd")
+    registry.impl(_rule.op, with_float64(_rule.apply), "Autograd")
     # torch.func takes an autograd.Function only from outside its own layers.
     registry.impl(_rule.op, _rule.apply, "FuncTorchDynamicLayerFrontMode")

@@ -1,5 +1,6 @@
 """The check at first use: our kernels against torch's products, on a small and awkward input."""
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -47,14 +48,18 @@ def _tile_ops(A: Tensor, native: Native, on_gpu: bool) -> Iterator[Comparison]:
     yield "_inspect", _flattened(native("_inspect", whole[None])), _flattened(library.inspect(whole[None])), 1e-12
     native("_mirror", mirrored := A.clone(memory_format=torch.contiguous_format), 0.0)
     yield "_mirror", [mirrored], [whole], 0.0
-    vectors = A[:, :8].double().contiguous()
-    native("_apply", out := torch.zeros_like(vectors), A, vectors, 0, 0)
-    yield "_apply", [out], [whole.double() @ vectors], 1e-12
+    for width in (8, 40):  # Each has a kernel of its own.
+        vectors = A[:, :width].double().contiguous()
+        native("_apply", out := torch.zeros_like(vectors), A, vectors, 0, 0)
+        yield "_apply", [out], [whole.double() @ vectors], 1e-12
     native("_update", out := mirrored.double(), left, right, -1.0, False, A, 3.0)
     yield "_update", [out], [3 * A.double() - left @ right.T], 1e-12
     native("_update", out := mirrored.clone(), left, right, 2.0, False, None, 0.0)
     yield "_update", [out], [expected := whole + 2 * left @ right.T], 1e-5
     if on_gpu:
+        long = A[:9].repeat(1, 3)  # Its sum is split.
+        native("_update", out := A.new_zeros(9, 9), long, long, 1.0, False, None, 0.0)
+        yield "_update", [out], [long.double() @ long.double().T], 1e-5
         square, expected = native("_update_symmetric", mirrored, left, right, 2.0), library.mirrored(expected)
         yield "_update_symmetric", [mirrored, square], [expected, expected.square().sum()], 1e-5
 
@@ -96,6 +101,27 @@ def _factor_ops(A: Tensor, native: Native) -> Iterator[Comparison]:
     yield "_add_gram", [gram.tril()], [(2 * U @ U.T).tril()], 1e-9
 
 
+def _small_systems(A: Tensor, native: Native) -> Iterator[Comparison]:
+    """Of 13 rows, with no neighbours."""
+    X, y = (A[:13, start : start + 2].double().contiguous() / 37 for start in (0, 2))
+    table, noise, index = (
+        X.new_tensor([[3, 2, 1, 0.5]]),
+        X.new_full((13,), 0.5),
+        torch.arange(13, device=A.device)[None],
+    )
+    K = library.kernel_entries(X, X, table)
+    L = torch.linalg.cholesky_ex(C := K + torch.diag(noise))[0]
+    inverse, logdet = torch.linalg.inv_ex(C)[0], 2 * L.diagonal().log().sum()
+    x = inverse @ y
+    value, _, _, found = native("_small_logdet", C, None, 0.0, 0.01, True)
+    yield "_small_logdet", [value, found], [logdet, inverse], 1e-11
+    values, _, of_slots = native("_block_likelihood", X, table, noise, y, index, 0, X.new_ones(2), False)
+    expected = [((x * y).sum(0) + logdet + 13 * math.log(2 * math.pi)) / -2, x.square().sum(1) / 2 - inverse.diagonal()]
+    yield "_block_likelihood", [values[0], of_slots[0, :, 0], of_slots[0, :, 1:]], [*expected, -x], 1e-11
+    found = native("_condition_points", X, table, noise, y, X[:1], X.new_empty(1, 0), index)[0]
+    yield "_condition_points", [found[:2], found[2]], [K[0] @ x, K[0] @ inverse @ K[0]], 1e-11
+
+
 def find_coarse_sums(device: torch.device, native: Native, core_bits: int) -> str | None:
     """Adds 1 to 56 terms of 2^-bits, which a tensor core loses if it is coarser than the rounding model allows."""
     A = torch.zeros(64, 64, dtype=torch.float32, device=device)
@@ -111,7 +137,8 @@ def find_disagreement(device: torch.device, native: Native, core_bits: int | Non
     A = (noise.reshape(2, _SIZE, _SIZE + 3)[..., 1:-2] * 37).float().mT
     try:
         on_tiles = _tile_ops(A[0], native, core_bits is not None)
-        for checks in (_products(A, native, core_bits), on_tiles, _kernel_ops(A[0], native), _factor_ops(A[0], native)):
+        others = (checks(A[0], native) for checks in (_kernel_ops, _factor_ops, _small_systems))
+        for checks in (_products(A, native, core_bits), on_tiles, *others):
             for name, computed, expected, share in checks:
                 if not all(
                     (x - y).abs().max() <= share * y.abs().max() for x, y in zip(computed, expected, strict=True)

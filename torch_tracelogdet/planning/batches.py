@@ -95,6 +95,7 @@ def plan_dense(A: Tensor, floor: Floor, roundoff: float, options: Options, targe
                 matrix = DenseMatrix(
                     A[index], roundoff_of_entries(A[index], roundoff), statistics.norm, statistics.asymmetry
                 )
+                matrix.fit_tiles(options.budget(A.device))
                 matrix.progress = Progress(options.progress)
                 with matrix.progress.shown():
                     certificate = plan(

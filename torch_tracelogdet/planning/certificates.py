@@ -56,6 +56,11 @@ class BatchCertificates:
         each = [replace(certificate, quadratic=None) for certificate in self.each]
         return replace(self, each=each, quadratic=None, last_pass=False)
 
+    def drop_tiles(self) -> None:
+        for certificate in self.each:
+            if certificate.inverse:
+                certificate.inverse.system.matrix.drop_tiles()
+
     def solve(self, targets: Tensor, options: Options, roundoff: float) -> None:
         """For float64 targets of shape (*batch, n, columns)."""
         self.nats = options.total_nats

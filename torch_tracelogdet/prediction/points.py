@@ -6,10 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..common import tuning
 from ..errors import NumericalError
 from ..matrices.streamed import StreamedKernel
-from ..ops.devices import tile_side
 
 
 class Marginals(NamedTuple):
@@ -44,7 +42,7 @@ class Marginals(NamedTuple):
 
 def bands(matrix: StreamedKernel, count: int) -> Iterator[slice]:
     """Runs of training rows that make about a tile with so many new points."""
-    step = max(tile_side(matrix.device, tuning.TILE) ** 2 // count, 1)
+    step = max(matrix.tile**2 // count, 1)
     return (slice(start, start + step) for start in range(0, matrix.n, step))
 
 

@@ -17,6 +17,7 @@ from ...matrices.dense import DenseMatrix
 from ...moments.edges import proven_edge
 from ...moments.quadrature import Spectrum
 from ...ops.block_factor import BlockFactor
+from ...ops.devices import cells_at_a_time
 from ...ops.products import add_transpose, allocate, update
 from ...ops.rounding import F64, U32, gamma
 
@@ -53,6 +54,7 @@ def _sums(F: VecchiaFactor, gradient: Tensor | None) -> list[float]:
     """tr (B - I), |B - I|^2, and its largest entry. `gradient` gains a half of U (2I - B) U^T."""
     matrix, starts, (read, renumbered) = F.system.tiled, F.layout.starts, _reader(F)
     n, G, team = matrix.n, F.U.gather(F.L), matrix.team
+    step = cells_at_a_time(matrix.device, tuning.CELLS_IN_CACHE)
     widest = max(starts[group.stop] - starts[group.start] for group in F.layout.groups)
     buffer, sums = allocate(n * widest, dtype=F64, device=G.device), G.new_zeros(2 + team.size)
     if gradient is not None:
@@ -64,7 +66,7 @@ def _sums(F: VecchiaFactor, gradient: Tensor | None) -> list[float]:
         if gradient is not None:
             H = other[: images.numel()].view(n, -1).zero_()
         for blocks in [
-            *(slice(i, min(i + tuning.CELLS_IN_CACHE, own.start)) for i in range(0, own.start, tuning.CELLS_IN_CACHE)),
+            *(slice(i, min(i + step, own.start)) for i in range(0, own.start, step)),
             own,
         ]:
             E = update(

@@ -1,0 +1,111 @@
+"""`torch.ops.tracelogdet.logdet`. docs/guides/training-code.md describes it."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..autograd.dense_derivatives import inverse_of
+from ..autograd.logdet import evaluate
+from ..common.options import Options
+from ..matrices.inputs import as_floor, as_source
+from ..ops.arguments import as_float64, check_matrices
+from ..ops.backends import is_native, overload, run_native
+from ..ops.dispatch import registry
+from ..ops.hosting import with_float64
+from ..ops.internals import below_autograd, forward_mode_active, transforms_active
+from . import graphs
+from .reporting import warn_if_rough
+
+# Up to this size a matrix, its factor and its inverse fit the cache.
+_SMALL = 128
+Ends = tuple[Tensor, Tensor, Tensor]
+
+registry.define("logdet(Tensor A, Any? floor=None, float tol=0.01) -> (Tensor, Tensor, Tensor)")
+
+
+def _ends(A: Tensor, *, floor: Tensor | None, **keywords: Any) -> Tensor:
+    """Of shape (..., 3), and NaN for a bad item."""
+    source = as_source(A)
+    rows, is_bad = as_floor(floor, source), torch.zeros((), dtype=torch.bool, device=A.device)
+    if isinstance(rows, Tensor):
+        is_bad = ~((rows >= 0) & rows.isfinite()).all(-1, True)
+        rows = torch.where(is_bad, 0.0, rows)
+    request, ends, _ = evaluate(source, rows, None, Options(**keywords))
+    warn_if_rough(request)
+    return torch.where(is_bad | ends[..., :1].isnan(), math.nan, ends)
+
+
+class _Small(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, A: Tensor, arguments: tuple[Any, ...]) -> Ends:
+        value, lower, upper, inverse = run_native(overload("_small_logdet"), A, *arguments)
+        ctx.save_for_backward(A, value, inverse)
+        ctx.mark_non_differentiable(lower, upper)
+        ctx.set_materialize_grads(False)
+        return value, lower, upper
+
+    @staticmethod
+    def backward(ctx: Any, weights: Tensor | None, *_: None) -> tuple[Tensor | None, None]:
+        A, value, inverse = ctx.saved_tensors
+        if weights is None:
+            return None, None
+        if torch.is_grad_enabled():
+            inverse = inverse_of(torch.where(value.isnan()[..., None, None], math.nan, A), Options(errors="mark"))
+        return inverse * (weights.to(inverse.dtype)[..., None, None] if weights.dim() else weights), None
+
+
+def _small_arguments(A: Tensor, floor: Any, tol: float) -> tuple[Any, ...] | None:
+    """Those of the native call, if it serves."""
+    if not (0 < A.shape[-1] <= _SMALL and is_native(A.device)):
+        return None
+    if not isinstance(floor, Tensor):
+        return None, floor or 0.0, tol
+    rows = as_floor(floor, as_source(A))
+    assert isinstance(rows, Tensor)
+    return torch.where(rows.isfinite(), rows, math.nan).amin(-1).contiguous(), 0.0, tol
+
+
+def _general(A: Tensor, floor: Any, tol: float) -> Ends:
+    floor = floor.detach() if isinstance(floor, Tensor) else floor if floor is None else as_float64(floor, A.device)
+    if transforms_active() or forward_mode_active():
+        ends = _ends(A, floor=floor, tol=tol, errors="mark")
+    else:
+        ends = overload("_call")("ends", [A], [floor], *graphs.options_with(tol=tol, errors="mark"))
+    return ends[..., 0].clone(), ends.detach()[..., 1].clone(), ends.detach()[..., 2].clone()
+
+
+def _check(A: Tensor, tol: float) -> None:
+    check_matrices(A)
+    if not 0 < tol < math.inf:
+        Options(tol)
+
+
+def _kernel(A: Tensor, floor: Any = None, tol: float = 1e-2) -> Ends:
+    _check(A, tol)
+    small = _small_arguments(A, floor, tol)
+    return run_native(overload("_small_logdet"), A, *small, False)[:3] if small else _general(A, floor, tol)
+
+
+@with_float64
+def _with_gradient(A: Tensor, floor: Any = None, tol: float = 1e-2) -> Ends:
+    is_transformed = transforms_active() or forward_mode_active()
+    if not (is_transformed or (torch.is_grad_enabled() and A.requires_grad)):
+        with below_autograd():
+            return overload("logdet")(A, floor, tol)
+    _check(A, tol)
+    small = None if is_transformed else _small_arguments(A, floor, tol)
+    return _Small.apply(A, (*small, True)) if small else _general(A, floor, tol)
+
+
+@torch.library.register_fake("tracelogdet::logdet", lib=registry)
+def _(A: Tensor, floor: Any = None, tol: float = 1e-2) -> tuple[Tensor, ...]:
+    _check(A, tol)
+    return tuple(A.new_empty(A.shape[:-2], dtype=torch.float64) for _ in range(3))
+
+
+graphs.FUNCTIONS["ends"] = _ends
+registry.impl("logdet", with_float64(_kernel), "CompositeExplicitAutograd")
+registry.impl("logdet", _with_gradient, "Autograd")
+registry.impl("logdet", _with_gradient, "FuncTorchDynamicLayerFrontMode")

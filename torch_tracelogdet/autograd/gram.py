@@ -1,0 +1,194 @@
+"""A `Gram` matrix's log det, quadratic forms and solves, from the dense matrix of its smaller side."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..common import tuning
+from ..common.options import Options
+from ..errors import NotPositiveDefiniteError, NumericalError
+from ..linalg import gram_bounds as bounds
+from ..linalg.inverse import Quadratic
+from ..matrices.gram import gram_matrix, smaller_side
+from ..matrices.inputs import Source, as_source
+from ..ops.internals import forward_mode_active, transforms_active
+from ..ops.products import allocate, mirror, update
+from ..ops.rounding import F64, gamma, update_error
+from ..ops.stationary import gradients_with_graph
+from .logdet import evaluate
+from .request import Request, without_autocast
+from .solve import Solve
+
+_ADVICE = "Rounding is the limit for so little noise beside Z. Add noise, or raise tol."
+# The distortions that are tried in float64, where the noise alone does not show the first.
+_DISTORTIONS = (1e-7, 1e-5, 1e-3, 0.1)
+
+
+class _OneTriangle(torch.autograd.Function):
+    """`gram_matrix` in either dtype, at half the cost in each direction. Its gradient must be symmetric."""
+
+    @staticmethod
+    def forward(ctx: Any, F: Tensor, noise: Tensor, dtype: torch.dtype) -> Tensor:
+        ctx.save_for_backward(F, noise)
+        S, wide = allocate(*F.shape[:-1], F.shape[-2], dtype=dtype, device=F.device).zero_(), _at_least_float32(F)
+        for index in np.ndindex(*noise.shape):
+            mirror(update(S[index], rows := wide[index], rows, lower=True))
+        S.diagonal(0, -2, -1).add_(noise[..., None].to(dtype))
+        return S
+
+    @staticmethod
+    def backward(ctx: Any, G: Tensor) -> tuple[Tensor | None, ...]:
+        (F, noise), wanted = ctx.saved_tensors, ctx.needs_input_grad[:2]
+        if torch.is_grad_enabled() or transforms_active():
+            with torch.enable_grad():
+                return *gradients_with_graph(gram_matrix, (F, noise), wanted, G.double()), None
+        of_F, is_turned = None, F.stride(-1) != 1
+        if wanted[0]:  # It is laid out as F is, so that autograd need not copy it.
+            wide, twice = _at_least_float32(F), G + G.mT
+            out = allocate(*(F.mT if is_turned else F).shape, dtype=G.dtype, device=F.device).zero_()
+            for index in np.ndindex(*noise.shape):
+                update(out[index], *(wide[index].T, twice[index])[:: 1 if is_turned else -1])
+            of_F = (out.mT if is_turned else out).to(F.dtype)
+        return of_F, G.diagonal(0, -2, -1).sum(-1, dtype=F64) if wanted[1] else None, None
+
+
+def _at_least_float32(F: Tensor) -> Tensor:
+    return F if F.element_size() >= 4 else F.float()
+
+
+class _Side(NamedTuple):
+    """The smaller side's matrix S, with its `distortion` b from linalg/gram_bounds.py. The noise has the jitter."""
+
+    Z: Tensor
+    noise: Tensor
+    S: Tensor
+    distortion: Tensor
+
+    @property
+    def is_whole(self) -> bool:
+        return self.S.shape[-1] == self.Z.shape[-2]
+
+
+def _checked(source: Source, options: Options) -> tuple[Tensor, Tensor]:
+    Z, noise = source.tensors[0], source.tensors[1] + options.jitter
+    is_sound = noise.isfinite() & (noise > 0 if Z.shape[-1] < Z.shape[-2] else noise >= 0)
+    if options.errors == "mark":  # A bad item must pass on no NaN to what it shares with the others.
+        is_sound = is_sound & Z.isfinite().all(-1).all(-1)
+        return torch.where(is_sound[..., None, None], Z, 0), torch.where(is_sound, noise, math.nan)
+    if not transforms_active() and not is_sound.all():
+        found = noise[~is_sound].flatten()[0].item()
+        raise (NotPositiveDefiniteError if found <= 0 else NumericalError)(
+            f"The Gram matrix's noise is {found:g}, and must be positive and finite. Constrain it, as exp(raw) does."
+        )
+    return Z, torch.where(is_sound, noise, math.nan)
+
+
+def _in_float32(F: Tensor, noise: Tensor, allowed: float) -> tuple[Tensor, Tensor] | None:
+    S = _OneTriangle.apply(F, noise, torch.float32)
+    with torch.no_grad():
+        error = bounds.error_norm(S, noise, update_error(F.shape[-1], S.dtype, F.device))
+        if not ((error > 1e-25) & (error < 1e25)).all():  # Nothing that matters underflowed, or will overflow.
+            return None
+        distortion = bounds.distortion_by_noise(error, noise)
+        if (distortion <= allowed).all() or bounds.is_distorted_under(S, error, allowed).all():
+            return S, distortion.clamp_max(allowed)
+    return None
+
+
+def _side_of(source: Source, options: Options, may_be_narrow: bool) -> _Side:
+    Z, noise = _checked(source, options)
+    F = smaller_side(Z)
+    m, terms = F.shape[-2:]
+    options.require(24 * noise.numel() * m * m, Z.device, f"A Gram matrix whose smaller side is {m}")
+    is_large = m * m * terms >= tuning.LARGE_GRAM and not (transforms_active() or forward_mode_active())
+    if is_large and may_be_narrow and Z.dtype != F64 and options.precision != "float64":
+        allowed = min(bounds.allowed_distortion(options.tol * source.n / 2, m), tuning.GRAM_DISTORTION * options.tol)
+        if narrow := _in_float32(F, noise, min(allowed, 0.5)):
+            return _Side(Z, noise, *narrow)
+    S = _OneTriangle.apply(F, noise, F64) if is_large else gram_matrix(F, noise)
+    error = bounds.error_norm(S.detach(), noise.detach(), max(gamma(terms + 4), update_error(terms, F64, Z.device)))
+    distortion = bounds.distortion_by_noise(error, noise.detach())
+    for tried in () if transforms_active() or not S.numel() else _DISTORTIONS:
+        if (distortion > tried).any():
+            shown = bounds.is_distorted_under(S.detach(), error, tried)
+            distortion = torch.where(shown, distortion.clamp_max(tried), distortion)
+    return _Side(Z, noise, S, distortion)
+
+
+def _regression(side: _Side, y: Tensor, is_bad: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The ends of each y^T A^-1 y, then A^-1 y, and a bound on its error. The first two have a graph."""
+    if not transforms_active() and not y.isfinite().all():
+        raise NumericalError("y holds a NaN or an infinity. Leave those rows out, of y and of the covariance.")
+    Z, noise = side.Z.double(), torch.where(is_bad, 1.0, side.noise)
+    S = torch.where(is_bad[..., None, None], torch.eye(Z.shape[-1], dtype=F64, device=Z.device), side.S)
+    w = torch.cholesky_solve(Z.mT @ y, torch.linalg.cholesky_ex(S)[0])
+    r = y - Z @ w
+    value = r.square().sum(-2) / noise[..., None] + w.square().sum(-2)
+    rounding, excess, error = bounds.regression_errors(*(x.detach() for x in (Z, noise, y, w, r)))
+    ends = torch.stack([value, (value - rounding - excess).clamp_min(0), value + rounding], -1)
+    ends, x = (torch.where(is_bad[..., None, None], math.nan, part) for part in (ends, r / noise[..., None, None]))
+    return ends, x, torch.where(is_bad[..., None], math.inf, error)
+
+
+def _widened(ends: Tensor, below: Tensor, above: Tensor) -> Tensor:
+    """A marked item's ends stay infinite."""
+    known = ends.detach()
+    lower, upper = (known[..., 1] - below).nan_to_num(-math.inf), (known[..., 2] + above).nan_to_num(math.inf)
+    return torch.stack([ends[..., 0], *(torch.where(x.abs() < 1e308, x, x * math.inf) for x in (lower, upper))], -1)
+
+
+def _on_the_side(side: _Side, options: Options, call: Callable[[Source, Any, Options], Any]) -> Any:
+    """Only a caller who rules a factorisation out gets the other routes, whose gradient by Z is rougher."""
+    floor = side.noise.detach()[..., None].expand(side.S.shape[:-1]).nan_to_num() / 2
+    floor = floor * (side.distortion[..., None] < 0.01) if options.family == "traces" else None
+    return call(as_source(side.S), floor, replace(options, tol=0.45 * options.tol, jitter=0.0))
+
+
+def evaluate_gram(
+    source: Source, targets: Tensor | None, options: Options, by_column: bool
+) -> tuple[Request, Tensor, Tensor]:
+    """As `evaluate`."""
+    with without_autocast(source.device):
+        side = _side_of(source, options, targets is None)
+        m, b, own = side.S.shape[-1], side.distortion, targets if side.is_whole else None
+        inner, logdet, forms = _on_the_side(side, options, lambda S, a, o: evaluate(S, a, own, o, by_column))
+        error = bounds.logdet_error(b, m)
+        if side.is_whole:
+            moved = forms.detach()[..., 2] * (b / (1 - b).clamp_min(0))[..., None]
+            forms = _widened(forms, moved, moved)
+        else:
+            rest = (source.n - m) * side.noise.log()
+            logdet = logdet + rest[..., None]
+            error = error + gamma(4) * (logdet.detach()[..., 0].abs() + rest.detach().abs())
+            forms = forms if targets is None else _regression(side, targets, logdet[..., 0].isnan())[0]
+        logdet = _widened(logdet, error, error)
+    report = replace(inner.certificates, n=source.n)
+    report.each = [replace(one, advice=_ADVICE) for one in report.each]
+    if not transforms_active():
+        report.ends = logdet.detach().cpu().numpy()
+        if targets is not None:
+            value, lower, upper = forms.detach().unbind(-1)
+            report.quadratic = Quadratic(value, lower, upper, value, targets[..., :0])
+    return Request(source, replace(options, gradient=inner.options.gradient), report), logdet, forms
+
+
+def solve_gram(request: Request, columns: Tensor) -> tuple[Tensor, Tensor]:
+    """As `Solve`."""
+    with without_autocast(request.source.device):
+        side = _side_of(request.source, request.options, False)
+        if not side.is_whole:
+            checking = replace(request.options, solve_tol=0.0, columns=0, method="auto")
+            with torch.no_grad():
+                inner, logdet, _ = _on_the_side(side, checking, lambda S, a, o: evaluate(S, a, None, o))
+            request.certificates = inner.certificates
+            return _regression(side, columns, logdet[..., 0].isnan())[1:]
+        inner, floor = _on_the_side(side, request.options, lambda S, a, o: (Request(S, o), a))
+        x, error = Solve.apply(inner, floor, columns, side.S)
+        request.certificates, b = inner.certificates, side.distortion[..., None]
+        length = torch.linalg.vector_norm(x.detach(), dim=-2)
+        return x, (error + b / (1 - b).clamp_min(0) * (length + error)).nan_to_num(math.inf, math.inf)

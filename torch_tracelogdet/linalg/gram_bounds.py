@@ -1,0 +1,66 @@
+"""What rounding does to a Gram matrix S = F F^T + noise I of size m, and to what is computed from it.
+
+Each entry of the product is off by a share of the same entry of |F| |F|^T, whose Frobenius norm is at most the
+product's trace. Call the bound on the error's norm e. If the computed S has no eigenvalue under a, and b = e / a < 1,
+the true S lies between 1 - b and 1 + b times it, and its log det is within sqrt(m) b / (1 - b).
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..ops.factorisation import FactorDiagnostics, Stage, factor
+from ..ops.margins import ROUND_UP
+from ..ops.rounding import cholesky_error, gamma, unit_roundoff
+
+
+def error_norm(S: Tensor, noise: Tensor, share: float) -> Tensor:
+    """e. The trace of the product is known only through that of S."""
+    m, trace = S.shape[-1], S.diagonal(0, -2, -1).sum(-1, dtype=torch.float64)
+    product = (trace * (1 + 4 * unit_roundoff(S.dtype) + gamma(m + 2)) - m * noise).clamp_min(0)
+    return ROUND_UP * share / (1 - share) * (product + math.sqrt(m) * noise) + 1e-300
+
+
+def distortion_by_noise(error: Tensor, noise: Tensor) -> Tensor:
+    """b, or inf. The true S has no eigenvalue under the noise."""
+    return torch.where(noise > 2 * error, error / (noise - error), math.inf)
+
+
+def is_distorted_under(S: Tensor, error: Tensor, distortion: float) -> Tensor:
+    """Whether b is no more than this, as shown by a Cholesky factor of S less a multiple of I."""
+    m, shifted = S.shape[-1], S.clone()
+    diagonal = shifted.diagonal(0, -2, -1)
+    rounding = 2 * (cholesky_error(m, S.device) + unit_roundoff(S.dtype)) * diagonal.sum(-1, dtype=torch.float64)
+    diagonal.sub_((ROUND_UP * (error / distortion + rounding))[..., None].to(S.dtype))
+    failed = factor(shifted, Stage.FACTOR).numbers[..., FactorDiagnostics._fields.index("failed_at")]
+    return (failed == 0) & error.isfinite()
+
+
+def logdet_error(distortion: Tensor, m: int) -> Tensor:
+    return ROUND_UP * math.sqrt(m) * distortion / (1 - distortion).clamp_min(0)
+
+
+def allowed_distortion(nats: float, m: int) -> float:
+    """The b at which that error is so many nats."""
+    return nats / (nats + ROUND_UP * math.sqrt(m))
+
+
+def regression_errors(Z: Tensor, noise: Tensor, y: Tensor, w: Tensor, r: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """For any weights w, with the computed residual r = y - Z w, and A = Z Z^T + noise I. Each has one for a column.
+
+    y^T A^-1 y is the least value of f(w) = |y - Z w|^2 / noise + |w|^2. With g = Z^T r - noise w, f(w) exceeds it by at
+    most |g|^2 / noise^2, and r / noise is within |g| / 2 noise^1.5 of A^-1 y.
+
+    Returns:
+        The rounding of f(w), its excess, and the error of that solution.
+    """
+    (n, k), s = Z.shape[-2:], noise[..., None]
+    size = ROUND_UP * torch.linalg.matrix_norm(Z)[..., None]
+    of_y, of_w, of_r, of_g = (
+        ROUND_UP * torch.linalg.vector_norm(x, dim=-2) for x in (y, w, r, Z.mT @ r - s[..., None] * w)
+    )
+    slip = gamma(k + 2) * (of_y + size * of_w)
+    of_g = of_g + size * (slip + gamma(n + 2) * of_r) + gamma(2) * s * of_w
+    rounding = slip * (2 * of_r + slip) / s + gamma(n + k + 4) * (of_r.square() / s + of_w.square())
+    return rounding, (of_g / s).square(), (slip + gamma(2) * of_r + of_g / s.sqrt() / 2) / s
