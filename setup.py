@@ -17,10 +17,15 @@ from torch.utils import cpp_extension
 
 ARCHITECTURES = (75, 80, 86, 89, 90, 100, 120)
 FAMILIES = {"Turing": (75,), "Ampere": (80, 86), "Ada": (89,), "Hopper": (90,), "Blackwell": (100, 120)}
-NVCC = Path(cpp_extension.CUDA_HOME or "", "bin", "nvcc")
+WINDOWS = sys.platform == "win32"  # No build has been run there.
+NVCC = Path(cpp_extension.CUDA_HOME or "", "bin", "nvcc.exe" if WINDOWS else "nvcc")
 # The stable ABI of torch 2.10, so that one build loads under every later torch.
-CXX_FLAGS = ["-O3", "-std=c++20", "-DTORCH_TARGET_VERSION=0x020a000000000000"]
-CXX_FLAGS += ["-g0", "-fvisibility=hidden", "-ffp-contract=fast", "-fno-math-errno", "-Wno-psabi"]
+CXX_FLAGS = ["-DTORCH_TARGET_VERSION=0x020a000000000000"]
+if WINDOWS:
+    CXX_FLAGS += ["/O2", "/std:c++20", "/Zc:preprocessor", "/DNOMINMAX"]
+else:
+    CXX_FLAGS += ["-O3", "-std=c++20", "-g0", "-fvisibility=hidden", "-ffp-contract=fast", "-fno-math-errno"]
+    CXX_FLAGS += ["-Wno-psabi"]
 
 
 def files(*patterns: str) -> list[str]:
@@ -43,6 +48,8 @@ def extension(name: str, sources: list[str], flags: dict[str, list[str]], link: 
 
 def cuda_link_flags(nvcc: Path) -> list[str]:
     """Only nvcc knows where its libraries are. The runtime is linked in, so it need not match torch's."""
+    if WINDOWS:
+        return [f"/LIBPATH:{nvcc.parents[1] / 'lib' / 'x64'}", "torch_cuda.lib", "cudart_static.lib"]
     plan = subprocess.run([nvcc, "--dryrun", "none.cu"], capture_output=True, text=True, check=False).stderr
     folders = dict.fromkeys(re.findall(r'"(-L[^"]+)"', plan))
     return [*folders, "-ltorch_cuda", "-lcudart_static", "-lrt", "-ldl", "-lpthread"]
@@ -90,11 +97,12 @@ class BuildWhatWeCan(cpp_extension.BuildExtension):
 
     def compile_kernels(self) -> str:
         """torch's builder would refuse an nvcc of another version than its own, which for us need not match."""
-        target = Path(self.build_temp, "launch.o")
+        target = Path(self.build_temp, "launch.obj" if WINDOWS else "launch.o")
         target.parent.mkdir(parents=True, exist_ok=True)
         known = subprocess.run([NVCC, "--list-gpu-code"], capture_output=True, text=True, check=False).stdout.split()
         flags = architecture_flags(known, os.environ.get("TORCH_CUDA_ARCH_LIST", ""))
-        flags += ["-O3", "-std=c++17", "--threads=0", "-Xcompiler=-fPIC,-fvisibility=hidden", "-Icsrc"]
+        flags += ["-O3", "-std=c++17", "--threads=0", "-Icsrc"]
+        flags += ["-Xcompiler=/MD,/Zc:preprocessor" if WINDOWS else "-Xcompiler=-fPIC,-fvisibility=hidden"]
         flags += ["-ccbin", os.environ["CXX"]] if len(os.environ.get("CXX", "").split()) == 1 else []
         done = subprocess.run(
             [NVCC, *flags, "-c", "csrc/cuda/launch.cu", "-o", target], capture_output=True, text=True, check=False

@@ -18,6 +18,8 @@ SUITES = {
     "fused": ("native", "run_fused"),
     "small-steps": ("native", "run_small_steps"),
     "neighbours": ("native", "run_neighbours"),
+    "training-ops": ("training_ops", "run"),
+    "folding": ("logdet", "run_folding"),
     "factor": ("logdet", "run_factor"),
     "accuracy": ("accuracy", "run"),
     "nats": ("accuracy", "run_nats"),
@@ -29,9 +31,9 @@ SUITES = {
     "slow": ("large", "run_slow"),
     "streamed": ("large", "run_streamed"),
     "satellite": ("large", "run_satellite"),
-    "large-step": ("large", "run_step"),
+    "large-step": ("releases", "run_step"),
     "prediction": ("prediction", "run"),
-    "cells": ("prediction", "run_satellite"),
+    "cells": ("releases", "run_cells"),
     "deep-gp": ("deep_models", "run", "deep_gp"),
     "deep-kernel": ("deep_models", "run", "deep_kernel"),
     "fit": ("fits", "run"),
@@ -39,6 +41,7 @@ SUITES = {
     "million": ("fits", "run_million"),
     "counts": ("counts", "run"),
     "native-counts": ("counts", "run", "native"),
+    "projected": ("counts", "run", "projected"),
     "risk": ("risk", "run"),
     "scaling": ("likelihood", "run_scaling"),
     "training": ("training", "run"),
@@ -49,7 +52,7 @@ SUITES = {
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("suites", nargs="*", help=f"any of {', '.join(SUITES)}, or all; by default the first seven")
+    parser.add_argument("suites", nargs="*", help=f"any of {', '.join(SUITES)}, or all; by default the first eight")
     parser.add_argument("--device", default="cpu", help="cpu, cuda or cuda:N")
     parser.add_argument("--quick", action="store_true", help="tiny sizes, for correctness only")
     parser.add_argument("--sizes", nargs="+", type=int, help="in place of the suite's own")
@@ -60,7 +63,7 @@ def main() -> None:
     parser.add_argument("--resume", action="store_true", help="keep the parts of a long suite that --out already has")
     parser.add_argument("--out", type=Path, default=Path("results"))
     given = parser.parse_args()
-    suites = list(SUITES) if given.suites == ["all"] else given.suites or list(SUITES)[:7]
+    suites = list(SUITES) if given.suites == ["all"] else given.suites or list(SUITES)[:8]
     if unknown := set(suites) - set(SUITES):
         parser.error(f"there is no suite called {min(unknown)}")
     device = torch.device(given.device)

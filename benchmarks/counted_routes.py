@@ -87,8 +87,6 @@ def measure(case: Case, n: int, capability: int, forced: str = "", **keywords: A
         "float64 / n³": _total(events, "flops", lambda event: event.unit == "float64") / n**3,
     }
     row |= {"peak bytes / n²": ledger.peak / n**2, "projected ms": 1e3 * projected_seconds(events, capability)}
-    # potrf and potri in float32, at the same share of the peak.
-    row["cuSOLVER ms"] = n**3 / GPUS[capability][2] / _OF_FLOPS / 1e9
     if found.squarings:
         steps = ("steps", "squaring", "lanczos")
         row["waits a squaring"] = (
@@ -110,15 +108,22 @@ def measure(case: Case, n: int, capability: int, forced: str = "", **keywords: A
     return row, events
 
 
-def native_rows(n: int, capability: int) -> list[Row]:
-    """A likelihood with its gradient, and a prediction, for a native kernel on spatial data."""
+def _spatial(n: int) -> tuple[Case, tld.KernelMatrix, torch.Tensor]:
+    assert is_native(torch.device("cuda", 0))
     case = next((case for case in real_cases("large") if case.data == "satellite"), ROUGH_SPATIAL)
     X, y = (x.float().cuda() for x in regression_set(case.data, n))
     lengthscale = X.new_tensor(case.lengthscale).requires_grad_()
-    matrix = tld.KernelMatrix(tld.kernels.Matern(0.5, lengthscale, case.outputscale), X, case.noise)
+    return case, tld.KernelMatrix(tld.kernels.Matern(0.5, lengthscale, case.outputscale), X, case.noise), y
+
+
+def native_rows(n: int, capability: int) -> list[Row]:
+    """A likelihood with its gradient, and a prediction, for a native kernel on spatial data."""
+    case, matrix, y = _spatial(n)
     works: dict[str, Callable[[], Any]] = {
         "step": lambda: tld.gaussian_log_prob(y, matrix, risk=1e-9).backward(),
-        "prediction": torch.no_grad()(lambda: tld.Posterior(matrix, y, accuracy="noisy")(X[: 2 * n // 5] + 0.01)),
+        "prediction": torch.no_grad()(
+            lambda: tld.Posterior(matrix, y, accuracy="noisy")(matrix.X[: 2 * n // 5] + 0.01)
+        ),
     }
     counted = []
     for name, work in works.items():
@@ -128,8 +133,37 @@ def native_rows(n: int, capability: int) -> list[Row]:
         seconds = projected_seconds(events, capability)
         own = projected_seconds([event for event in events if event.name in _NATIVE], capability)
         row: Row = {"gpu": GPUS[capability][0], "asked": name, "case": case.name, "n": len(y), "waits": waits}
-        counted.append(row | {"launches": len(events) - waits, "projected ms": 1e3 * seconds, "ours": own / seconds})
+        counted.append(
+            row
+            | {"launches": len(events) - waits, "projected ms": 1e3 * seconds, "share in our kernels": own / seconds}
+        )
     return counted
+
+
+def projected_rows(n: int, capability: int) -> list[Row]:
+    """Value with gradient. A T4 plans as an RTX 4090 does, so one count serves both.
+
+    cuSOLVER is potrf and potri in float32. KeOps makes the 20 float32 passes with 11 vectors that GPyTorch makes at the
+    least, and a backward pass that costs 4 more.
+    """
+    fast, slow = (
+        gp_cases([name]) or [other] for name, other in zip(("elevators/rbf", "kin40k/rbf"), GENERATED, strict=True)
+    )
+    works = [
+        (f"dense {case.name}", *measure(case, n, capability, risk=1e-9)) for case in fast + slow if 4096 <= n < 20_000
+    ]
+    case, matrix, y = _spatial(n)
+    with recording() as ledger:
+        (found := tld.estimate_log_prob(y, matrix, risk=1e-9)).value.backward()
+    assert found.converged
+    out = []
+    for name, counted, events in [*works, (f"native {case.name}", {"route": found.route}, ledger.events)]:
+        row: Row = {"input": name, "n": n, "route": counted["route"].split(",")[0]}
+        for gpu in (89, 75) if capability == 89 else (capability,):
+            rate, ours = GPUS[gpu][2] * _OF_FLOPS * 1e9, 1e3 * projected_seconds(events, gpu)
+            out.append(row | {"gpu": GPUS[gpu][0], "ours, ms": ours, "cuSOLVER, ms": n**3 / rate})
+            out[-1]["KeOps, ms"] = 24 * n * n * (56 + 22) / rate if name.startswith("native") else None
+    return out
 
 
 def rows(n: int, capability: int) -> list[Row]:
@@ -137,9 +171,7 @@ def rows(n: int, capability: int) -> list[Row]:
     fast = gp_cases(["power/rbf", "elevators/rbf", "naval/rbf", "california/rbf"]) or GENERATED[:1]
     slow = (gp_cases(["kin40k/rbf"]) or GENERATED)[-1]
     runs: list[tuple[str, Case, dict[str, Any]]] = [*(("auto", case, {}) for case in fast), ("auto", slow, {})]
-    if n > 4096:  # The stand-in is slow, so two cases stand for all.
-        runs = [runs[0], runs[-1]]
-    elif capability == 89:
+    if capability == 89:
         torch.backends.cuda.matmul.fp32_precision = "tf32"  # type: ignore[attr-defined]
         runs += [("fold", slow, {"method": "traces"}), ("float64 Cholesky", slow, {"method": "cholesky"})]
         runs += [
@@ -153,5 +185,5 @@ def rows(n: int, capability: int) -> list[Row]:
 
 
 if __name__ == "__main__":
-    count = native_rows if sys.argv[4] == "native" else rows
+    count = {"native": native_rows, "projected": projected_rows, "dense": rows}[sys.argv[4]]
     print(json.dumps(count(int(sys.argv[3]), int(sys.argv[2]))))

@@ -4,25 +4,35 @@ import json
 import subprocess
 import sys
 import tempfile
+from functools import partial
+from itertools import product
 from pathlib import Path
 
 import torch
 
 from devtools import simulated_gpu as standin
+from devtools.tables import Row
 
-from .harness import Settings, report
+from .harness import Settings, remembered, report
+
+ROOT = Path(__file__).parents[1]
 
 
 def run(settings: Settings, kind: str = "dense") -> None:
     if torch.version.cuda:
         print("\n## counts\n\nSkipped: the stand-in needs a torch without CUDA.")
         return
-    (n,), rows = settings.sizes_or([105_569 if kind == "native" else 4096], [1600]), []
+    sizes = {"dense": [4096], "native": [105_569], "projected": [4096, 16_384, 100_000]}[kind]
+    gpus, rows = (75,) if settings.quick else {"dense": (89,), "native": (80,), "projected": (80, 89)}[kind], []
     with tempfile.TemporaryDirectory() as folder:
-        library = standin.build(Path(folder))
-        for capability in (75,) if settings.quick else (80,) if kind == "native" else (89, 80, 75):
-            command = [sys.executable, "-m", "benchmarks.counted_routes", str(library), str(capability), str(n), kind]
-            rows += json.loads(
-                subprocess.run(command, stdout=subprocess.PIPE, check=True, cwd=Path(__file__).parents[1]).stdout
-            )
-    report("native_counts" if kind == "native" else "counts", rows, settings)
+        command = [sys.executable, "-m", "benchmarks.counted_routes", str(standin.build(Path(folder)))]
+
+        def count(*arguments: object) -> list[Row]:
+            whole = [*command, *map(str, arguments)]
+            return json.loads(subprocess.run(whole, stdout=subprocess.PIPE, check=True, cwd=ROOT).stdout)
+
+        for n, gpu in product(settings.sizes_or(sizes, [700]), gpus):
+            rows += remembered(settings, ("counts", kind, n, gpu), partial(count, gpu, n, kind))
+    if kind == "projected":
+        rows.sort(key=lambda row: row["input"])
+    report({"dense": "counts", "native": "native_counts"}.get(kind, kind), rows, settings)

@@ -9,10 +9,9 @@ from torch import Tensor
 
 import torch_tracelogdet as tld
 from devtools.tables import Row
-from torch_tracelogdet.ops import backends
 
 from .harness import Settings, plot, race, report
-from .peers import slsqp_bounds
+from .peers import peak_contender, slsqp_bounds
 
 ops = torch.ops.tracelogdet
 
@@ -37,9 +36,7 @@ def _squarings(A: Tensor, settings: Settings) -> list[Row]:
             contenders["OpenBLAS syrk"] = partial(
                 blas.ssyrk if precision == "float32" else blas.dsyrk, 1.0, operand[0].numpy().T
             )
-        if backends.cpu_module and not A.is_cuda and backends.is_native(A.device):
-            contenders["peak"] = partial(backends.cpu_module.spin, 10**5 if settings.quick else 2 * 10**7)
-        found = race(contenders, settings, rounds=7)
+        found = race(contenders | peak_contender(settings), settings, rounds=7)
         ours, exact = found.pop("ours"), operand[:, :16].double() @ operand.double()
         error = ((ours.result[:, :16] - exact).norm() / exact.norm()).item()
         assert error < 1e-5, f"square in {precision} is off by {error}"

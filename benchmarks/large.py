@@ -2,7 +2,6 @@
 
 import logging
 import time
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -14,7 +13,6 @@ from torch import Tensor
 
 import torch_tracelogdet as tld
 from devtools.cases import GENERATED, ROUGH_SPATIAL, Case, real_cases, regression_set
-from devtools.models import ExactGP, objective
 from devtools.tables import Row, route
 
 from . import approximations, lapack
@@ -66,7 +64,12 @@ def _dense(name: str, cases: list[Case], sizes: list[int], risk: float, settings
             peer, truth = lapack_peer(A, "float32"), lapack.logdet_and_inverse(A.numpy(), "float64", invert=False)[0]
             row |= {"seconds": own.seconds, "MiB": own.mebibytes, "lapack seconds": peer.seconds}
             rows.append(row | {"x ours": peer.seconds / own.seconds} | certificate(own.result, truth, len(A)))
-    mean = {"case": "geometric mean", "x ours": geometric_mean([row["x ours"] for row in rows])}
+            if name == "dense":
+                sure = once(partial(ours, A.to(settings.device), floor=case.noise), settings.device)
+                rows[-1]["route at risk=0"] = certificate(sure.result, truth, len(A))["route"].split(",")[0]
+                rows[-1]["its ratio"] = peer.seconds / sure.seconds
+    ratios = [key for key in ("x ours", "its ratio") if key in rows[0]]
+    mean: Row = {"case": "geometric mean"} | {key: geometric_mean([row[key] for row in rows]) for key in ratios}
     report(name, rows + [mean] * (len(sizes) == 1), settings)
 
 
@@ -178,30 +181,3 @@ def run_satellite(settings: Settings) -> None:
             found.append(own.result)
         assert max(one.lower for one in found) <= min(one.upper for one in found)
     report("satellite", rows, settings)
-
-
-def run_step(settings: Settings) -> None:
-    """One step of a float32 GPyTorch model on all the rows. A step that does not converge warns, and so fails."""
-    rows = []
-    for name, budget in (("satellite", 1.0), ("kin40k_all/matern32", 2.0)):
-        if not (chosen := [case for case in _named(settings, name) if name in case.name or case is ROUGH_SPATIAL]):
-            continue
-        (n,), case = settings.sizes_or([105_569], [300]), chosen[0]
-        X, y = _data(case, n, settings)
-        own = once(partial(_step, ExactGP(X.float(), y.float(), case), budget), settings.device)
-        rows.append(
-            {"case": case.name, "n": len(y), "budget GiB": budget, "seconds": own.seconds, "MiB": own.mebibytes}
-        )
-        if settings.peers != [] and len(y) <= 40_000:  # LAPACK needs the whole matrix.
-            peer = lapack_peer(case.matrix(len(y), torch.float32), "float32").seconds
-            rows[-1] |= {"lapack seconds": peer, "x ours": peer / own.seconds}
-    report("large_step", rows, settings)
-
-
-def _step(model: ExactGP, budget: float) -> None:
-    with objective("ours", model, memory_budget=budget * _GIB) as likelihood, warnings.catch_warnings():
-        warnings.simplefilter("error", tld.ConvergenceWarning)
-        value = likelihood(model(*model.train_inputs), model.train_targets)
-        value.backward()
-    assert value.isfinite()
-    assert all(parameter.grad.isfinite().all() for parameter in model.parameters())

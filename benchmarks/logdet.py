@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 from functools import partial
+from itertools import product
 from typing import Any
 
 import torch
@@ -13,7 +14,15 @@ from devtools.cases import GENERATED, Case, gp_cases, reference_logdet
 from devtools.tables import Row
 
 from .harness import Settings, certificate, geometric_mean, plot, race, report
-from .peers import LARGEST_IN_PROCESS, lapack_value, logdet_peers, torch_cholesky, with_gradient
+from .peers import (
+    LARGEST_IN_PROCESS,
+    lapack_peer,
+    lapack_value,
+    logdet_peers,
+    peak_contender,
+    torch_cholesky,
+    with_gradient,
+)
 
 
 def ours(A: Tensor, **keywords: Any) -> tld.Estimate:
@@ -83,6 +92,30 @@ def run_factor(settings: Settings) -> None:
         row = {"n": n, "seconds": own.seconds} | certificate(own.result, n * math.log(0.5) + math.log(n + 1), n)
         rows.append(row | {f"x {name}": other.seconds / own.seconds for name, other in found.items()})
     report("factor", rows, settings)
+
+
+def run_folding(settings: Settings) -> None:
+    """The folding route with its gradient, on a slow spectrum. The share of the peak counts only the squarings."""
+    case, rows = (gp_cases(["kin40k/matern32"]) or GENERATED)[-1], []
+    for n, precision in product(settings.sizes_or([4096], [200]), ("auto", "float16", "float64")):
+        A = case.matrix(n, torch.float32).to(settings.device)
+        contenders: dict[str, Any] = {
+            "ours": partial(ours, A, floor=case.noise, method="folding", precision=precision),
+            "value": partial(tld.estimate, A, floor=case.noise, method="folding", precision=precision),
+            "Cholesky": partial(with_gradient, torch_cholesky, A) if A.is_cuda else partial(lapack_peer, A, "float32"),
+            "mm": partial(torch.mm, A, A),
+        }
+        found = race(contenders | peak_contender(settings), settings, rounds=1 + A.is_cuda)
+        own, value = found["ours"], found["value"]
+        row: Row = {"n": n, "precision": precision, "seconds": own.seconds, "squarings": own.result.squarings}
+        row["width"] = certificate(own.result, reference_logdet(A), n)["width"]
+        row |= {"x Cholesky": found["Cholesky"].seconds / own.seconds}
+        row["value alone, in torch.mm's"] = value.seconds / found["mm"].seconds
+        if peak := found.get("peak"):
+            flops = value.result.squarings * n**3 * (2 if precision == "float64" else 1)
+            row["its share of peak"] = flops / value.seconds * peak.seconds / peak.result
+        rows.append(row)
+    report("folding", rows, settings)
 
 
 def _kl_row(case: Case, batch: int, n: int, settings: Settings) -> Row:

@@ -12,10 +12,10 @@ from devtools.cases import GENERATED, real_cases, regression_set
 from devtools.tables import Row
 from torch_tracelogdet.linalg.cells import Layout
 from torch_tracelogdet.linalg.neighbour_search import has_tree, ranked_neighbours
-from torch_tracelogdet.ops import backends, stationary
+from torch_tracelogdet.ops import stationary
 
 from .harness import Settings, race, report
-from .peers import installed
+from .peers import installed, peak_contender
 
 _VECTORS = 16
 # Of a root, an exponential and the polynomial, in the CPU's kernels.
@@ -42,9 +42,7 @@ def _fused_rows(n: int, d: int, settings: Settings) -> list[Row]:
         elif installed("pykeops"):
             contenders["KeOps"] = partial(_keops, X.to(dtype), vectors)
             _keops(X[:64].to(dtype), vectors[:64])  # It compiles at first use.
-        if backends.cpu_module and not X.is_cuda and backends.is_native(X.device):
-            contenders["peak"] = partial(backends.cpu_module.spin, 10**5 if settings.quick else 2 * 10**7)
-        timings = race(contenders, settings)
+        timings = race(contenders | peak_contender(settings), settings)
         seconds = timings["ours"].seconds
         row: Row = {"work": "backward" if backward else "pass", "n": n, "d": d, "dtype": str(dtype)[6:]}
         row |= {"seconds": seconds, "ns an entry": 2e9 * seconds / n**2}

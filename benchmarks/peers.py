@@ -6,6 +6,7 @@ import sys
 import tempfile
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ import torch
 from torch import Tensor
 
 from devtools.models import gpytorch_settings
+from torch_tracelogdet.ops import backends
 
 from . import lapack
 from .harness import SelfTimed, Settings
@@ -32,6 +34,13 @@ def with_gradient(function: Callable[[Tensor], Tensor], A: Tensor) -> Tensor:
     value = function(leaf)
     torch.autograd.grad(value.sum(), leaf)
     return value.detach()
+
+
+def peak_contender(settings: Settings) -> dict[str, Any]:
+    """Float32 multiply-adds on registers alone, where our CPU kernels run. Its result is the flops."""
+    if not (backends.cpu_module and settings.device.type == "cpu" and backends.is_native(settings.device)):
+        return {}
+    return {"peak": partial(backends.cpu_module.spin, 10**5 if settings.quick else 2 * 10**7)}
 
 
 def torch_cholesky(A: Tensor) -> Tensor:

@@ -9,7 +9,11 @@ Row = dict[str, Any]
 
 
 def _cell(value: Any) -> str:
-    return "" if value is None or value != value else f"{value:.3g}" if isinstance(value, float) else str(value)
+    if value is None or value != value:
+        return ""
+    if not isinstance(value, float):
+        return str(value)
+    return f"{float(f'{value:.3g}'):.0f}" if 1000 <= abs(value) < 1e7 else f"{value:.3g}"
 
 
 def markdown(rows: Sequence[Row]) -> str:

@@ -65,3 +65,11 @@ def run_python(*arguments: Any, **variables: str) -> subprocess.CompletedProcess
     """In a new process, with the project importable."""
     environment = {**os.environ, "PYTHONPATH": str(ROOT), "MPLBACKEND": "Agg", **variables}
     return run(sys.executable, *arguments, env=environment, cwd=ROOT, timeout=1500)
+
+
+def run_on_two_ranks(script: Path) -> str:
+    """What they print. They meet on this machine's loopback."""
+    options = ["--nproc-per-node=2", "--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
+    return run_python(
+        "-m", "torch.distributed.run", *options, script, GLOO_SOCKET_IFNAME="lo", OMP_NUM_THREADS="1"
+    ).stdout

@@ -12,6 +12,7 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihoo
 
 import torch_tracelogdet as tld
 from devtools.models import STRUCTURES, objective, structured
+from devtools.toolchain import ROOT, run_on_two_ranks
 from examples.deep_gp import HiddenLayer
 from tests.helpers import points, relative_error
 
@@ -202,3 +203,8 @@ def test_misuse():
     with pytest.warns(tld.ApproximationWarning, match="BatchNorm"):
         ours.batches(1)
     assert not model.network.num_batches_tracked
+
+
+@pytest.mark.slow
+def test_two_ranks_share_an_epoch():
+    assert run_on_two_ranks(ROOT / "tests/gpytorch/two_ranks.py").count("agreed;") == 2

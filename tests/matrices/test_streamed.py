@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torch_tracelogdet as tld
-from devtools.toolchain import ROOT, run_python
+from devtools.toolchain import ROOT, run_on_two_ranks
 from tests.helpers import assert_certifies, assert_holds, log_prob, points, rbf, relative_error, slogdet
 from torch_tracelogdet.matrices.inputs import as_source
 
@@ -103,19 +103,6 @@ def test_bad_input(kernel, noise, cause):
 @pytest.mark.slow
 def test_two_ranks():
     """See two_ranks.py. A hang would end in the process group's timeout, which is not the error expected there."""
-    command = (
-        "-m",
-        "torch.distributed.run",
-        "--nproc-per-node=2",
-        "--rdzv-backend=c10d",
-        "--rdzv-endpoint=127.0.0.1:0",
-    )
-    done = run_python(
-        *command,
-        "--local-addr=127.0.0.1",
-        ROOT / "tests/matrices/two_ranks.py",
-        GLOO_SOCKET_IFNAME="lo",
-        OMP_NUM_THREADS="1",
-    )
-    assert done.stdout.count("agreed;") == done.stdout.count("failed together;") == 2
-    assert done.stdout.count("lost its peer;") == 1
+    printed = run_on_two_ranks(ROOT / "tests/matrices/two_ranks.py")
+    assert printed.count("agreed;") == printed.count("failed together;") == 2
+    assert printed.count("lost its peer;") == 1

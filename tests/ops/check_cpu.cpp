@@ -173,6 +173,36 @@ void check_stationary(const Kernels& kernels, int rows, int cols, int d) {
   expect(of_table[kScaleOf], 16 * plain, 16e-14 * plain, "fused gradient", cols);
 }
 
+// All the points coincide, so the matrix is I + 1 1^T, and its inverse is I - 1 1^T / (n + 1).
+void check_small_systems(const Kernels& kernels, int n, int neighbours) {
+  Numbers points(2 * n, 3), numbers{3, 1, 1, 1}, ones(n, 1), of_table(4), of_slots(4 * n), a(n * n), inverse(n * n);
+  std::vector<int64_t> index(n);
+  for (int i = 0; i < n; ++i) index[i] = i;
+  for (int i = 0; i < n * n; ++i) a[i] = 1 + (i / n == i % n);
+  const NoisyKernel kernel{{numbers.data(), 1, 2}, points.data(), ones.data(), n};
+  const auto log_prob = [](double m) { return -(log(m + 1) + m / (m + 1)) / 2 - m * kLogRootTwoPi; };
+  double value = 0, out[2], ends[3];
+  kernels.block_likelihood({kernel, ones.data(), 1, index.data(), 1, n, neighbours, &value, ones.data(), true,
+                            of_table.data(), of_slots.data()});
+  expect(value, log_prob(n) - log_prob(neighbours), 1e-11, "block likelihood", n);
+  expect(of_slots[4 * n - 3], -1.0 / (n + 1), 1e-12, "its gradient", n);
+  kernels.condition_points({kernel, ones.data(), 1, 0, points.data(), ones.data(), index.data(), 1, n, out});
+  expect(out[0] + out[1], 2.0 * n / (n + 1), 1e-12, "conditioning", n);
+  kernels.small_logdet({{a.data(), true, 0, n, 1},
+                        1,
+                        n,
+                        0x1p-53,
+                        nullptr,
+                        0,
+                        0.01,
+                        ends,
+                        ends + 1,
+                        ends + 2,
+                        {inverse.data(), true, 0, n, 1}});
+  expect(ends[0], log(n + 1), 1e-12, "small log det", n);
+  expect(inverse.back(), 1 - 1.0 / (n + 1), 1e-12, "small inverse", n);
+}
+
 // Every cell's neighbours are distinct, and lie in earlier cells.
 void check_tree(int n, int d) {
   Numbers points(n * d), sorted(n * d);
@@ -203,6 +233,7 @@ int main() {
     for (int n : {1, 2, 13, 47, 48, 49, 97, 145, 199, 661}) check(*list[i], n);
     check_factor(*list[i], 1, 1, 1), check_factor(*list[i], 101, 48, 811), check_factor(*list[i], 75, 7, 13);
     check_stationary(*list[i], 1, 1, 1), check_stationary(*list[i], 53, 1601, 5);
+    for (int n : {1, 7, 48, 101}) check_small_systems(*list[i], n, n / 2);
     std::printf("%s\n", list[i]->name);
   }
 }

@@ -1,7 +1,10 @@
 """The CPU kernels outside torch: under sanitizers, and for instruction sets that this machine may lack."""
 
+import importlib
 import os
 import re
+import runpy
+import sys
 
 import pytest
 
@@ -20,6 +23,16 @@ def test_the_native_library_loaded():
     info = tld.build_info()
     assert info["native"]
     assert info["cpu"] == [*info["instruction_sets"], "torch"][0]
+
+
+def test_the_build_has_windows_names_and_flags(monkeypatch):
+    """No build has been run on Windows. This holds what reading its tools' manuals showed."""
+    for module in ("pybind11", "setuptools", "torch.utils.cpp_extension"):
+        importlib.import_module(module)
+    monkeypatch.setattr(sys, "platform", "win32")
+    setup = runpy.run_path(str(ROOT / "setup.py"))
+    assert setup["NVCC"].name == "nvcc.exe" and not any(flag.startswith("-f") for flag in setup["CXX_FLAGS"])
+    assert "cudart_static.lib" in setup["cuda_link_flags"](ROOT / "bin/nvcc.exe")
 
 
 @needs_x86

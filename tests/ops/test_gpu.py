@@ -89,14 +89,23 @@ def test_a_factorisation_keeps_to_its_budget_and_its_flops(ledger, dtype):
 
 def test_two_precisions_where_float64_is_slow(ledger):
     case = replace(GENERATED[1], lengthscale=[1.5] * 6, noise=0.05)
-    A = case.matrix(1700, torch.float32).cuda().requires_grad_()
+    A = case.matrix(1800, torch.float32).cuda().requires_grad_()
     with ledger.recording() as counted:
         found = tld.estimate(A, floor=case.noise)
         (G,) = torch.autograd.grad(found.value, A)
-    on_tensor_cores = sum(event.flops for event in counted.events if "tensor" in event.unit) / 1700**3
+    on_tensor_cores = sum(event.flops for event in counted.events if "tensor" in event.unit) / 1800**3
     assert found.method == "cholesky" and (on_tensor_cores > 0.7) == devices.factorises_in_float32(GPU)
-    assert_certifies(found, slogdet(A), 1700)
+    assert_certifies(found, slogdet(A), 1800)
     assert relative_error(G, A.detach().double().inverse()) < 1e-3
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_auto_takes_no_more_float64_flops_than_a_factorisation(ledger, dtype):
+    case = replace(GENERATED[1], lengthscale=[1.5] * 6)
+    A = case.matrix(1600, dtype).cuda()
+    with ledger.recording() as counted:
+        found = tld.estimate(A, floor=case.noise)
+    assert found.route == "cholesky" and sum(event.flops for event in counted.events) < 0.45 * 1600**3
 
 
 def test_deflation_stays_on_tensor_cores_under_tf32(ledger, request):

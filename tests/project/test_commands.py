@@ -46,6 +46,18 @@ def test_the_demo_and_the_spatial_example(command):
     )
 
 
+@pytest.mark.slow
+def test_training_code_in_a_compiled_step(command):
+    output = command("examples.coding_rate", "--steps", 40)
+    assert float(re.search(r"accuracy ([\d.]+)", output)[1]) > 93
+
+
+def test_every_table_of_the_manual_is_measured_by_one_command():
+    marked = re.findall(r"<!-- table: (\w+) -->\n\n\|", "".join(x.read_text("utf-8") for x in ROOT.glob("docs/*/*.md")))
+    listed = re.search(r"any\s+of\s+(.*?);", run_python("-m", "benchmarks.tables", "--help").stdout, re.DOTALL)[1]
+    assert sorted(marked) == sorted(re.findall(r"\w+", listed))
+
+
 def test_the_report_checks_the_cpu(command, capsys):
     with pytest.raises(SystemExit, match="False"):
         command("torch_tracelogdet", "--size", 200, "--seconds", 0.1)
@@ -87,9 +99,8 @@ def test_the_manual(page, monkeypatch, tmp_path):
 @pytest.mark.slow
 def test_the_pictures_are_drawn(tmp_path):
     run_python("-m", "benchmarks.figures", "--quick", "--out", tmp_path)
-    assert {path.name for path in tmp_path.glob("*.png")} == {
-        path.name for path in (ROOT / "docs/figures").glob("*.png")
-    }
+    drawn = {path.name for path in tmp_path.glob("*.png")} | {"deep_gp.png", "deep_kernel.png"}  # by their benchmarks
+    assert drawn == {path.name for path in (ROOT / "docs/figures").glob("*.png")}
 
 
 @pytest.mark.slow

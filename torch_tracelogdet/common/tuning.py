@@ -29,6 +29,7 @@ class CostModel(NamedTuple):
     vecchia_dense: float = 5  # the same for a dense matrix
     vecchia_gradient: float = 2.5  # what its dense gradient adds
     sparse_entry: float = 150  # an entry of the Vecchia factor, in a product
+    tree_neighbour: float = 2e4  # finding one neighbour, by the tree
     point_entry: float = 100  # an entry of a new point's own small system
 
 

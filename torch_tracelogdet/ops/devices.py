@@ -17,10 +17,11 @@ class Rates(NamedTuple):
     """What work costs on a device, against the same on the benchmark's CPU. A float64 flop costs 1 on both."""
 
     mixed: float = 0.6  # a flop of a route that can work mostly in a lower precision
-    squaring: float = 0.5  # a flop of a fold
+    squaring: float = 0.5  # a flop of a fold, with the float64 work of its whitening
     sparse: float = 1.0  # a flop of a product with a sparse factor
     memory: float = 1.0  # work that is bound by the memory
     call: float = 4e5  # one small operation, in flops
+    host: float = 1.0  # a flop that is left to the CPU
 
 
 def _has_slow_float64(device: torch.device) -> bool:
@@ -35,8 +36,8 @@ def rates(device: torch.device) -> Rates:
     if device.type != "cuda":
         return Rates()
     slow = _has_slow_float64(device)
-    native = Rates(0.15, 0.03, 1.0, 0.2, 4e6) if slow else Rates(0.5, 0.25, 4.0, 2.0, 1e8)
-    return native if is_native(device) else native._replace(mixed=1.0, squaring=0.1 if slow else 1.0)
+    native = Rates(0.15, 0.3, 1.0, 0.2, 4e6, 5.0) if slow else Rates(0.5, 0.5, 4.0, 2.0, 1e8, 70.0)
+    return native if is_native(device) else native._replace(mixed=1.0, squaring=0.4 if slow else 1.0)
 
 
 def pivots_at_a_time(device: torch.device, for_a_cpu: int) -> int:
@@ -77,11 +78,6 @@ def cheap_squarings(device: torch.device) -> list[tuple[str, bool]]:
     return [("float16", False), ("float16", True)] if device.type == "cuda" else [("float32", False)]
 
 
-def folds_before_factorising(device: torch.device) -> bool:
-    """Whether a few squarings on tensor cores cost less than a float64 factorisation, by operation counts."""
-    return _has_slow_float64(device) and is_native(device)
-
-
 def factorises_in_float32(device: torch.device) -> bool:
     """Whether `factor` can invert in float32, and `factor_mixed` can run, and whether that pays."""
-    return has_cpu_kernels(device) or folds_before_factorising(device)
+    return has_cpu_kernels(device) or (_has_slow_float64(device) and is_native(device))

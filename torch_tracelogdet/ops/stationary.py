@@ -95,6 +95,9 @@ def fused_pass(left: Tensor, right: Tensor | None, table: Tensor, vectors: Tenso
     """K(left, right) times vectors, in their dtype. With no `right`, K is that of `left` with itself."""
     count, columns = vectors.shape[1], left if right is None else right
     if is_native(left.device):
+        if vectors.dtype != F64 and len(table) == 1:  # Rates of 1 save a multiplication for each dimension.
+            left, right = (x if x is None else x * table[0, RATES] for x in (left, right))  # type: ignore[assignment]
+            table = torch.cat([table[:, : RATES.start], torch.ones_like(table[:, RATES])], 1)
         wide = torch.nn.functional.pad(vectors, (0, -count % (64 // vectors.element_size()))).contiguous()
         given = (x if x is None else x.contiguous() for x in (left, right, table))
         return run_native(overload("_fused_pass"), *given, wide)[:, :count]

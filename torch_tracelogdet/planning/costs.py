@@ -6,7 +6,7 @@ The coefficients are in `tuning.COSTS`, and `rates` adapts them to other devices
 import math
 
 from ..common import tuning
-from ..ops.devices import rates
+from ..ops.devices import pivots_at_a_time, rates
 from .problem import Problem
 
 
@@ -32,7 +32,10 @@ def _whole(problem: Problem, cubes: float) -> float:
 
 def factorisation(problem: Problem, mixed: bool) -> float:
     cubes = tuning.COSTS.inverse if problem.options.gradient else tuning.COSTS.factor
-    return _whole(problem, cubes * (rates(problem.matrix.device).mixed if mixed else 1))
+    if not mixed:
+        return _whole(problem, cubes)
+    rate = rates(problem.matrix.device)
+    return _whole(problem, cubes * rate.mixed) + (800 + 300 * problem.options.gradient) * rate.call
 
 
 def fold(problem: Problem) -> float:
@@ -55,14 +58,17 @@ def nystrom_rank(problem: Problem, cost: float) -> float:
 
 def pivots(problem: Problem, rank: int) -> float:
     row = problem.matrix.n * (tuning.COSTS.pivot_update * rank + _gathered_entry(problem))
-    return rank * (row + 60 * rates(problem.matrix.device).call)
+    device = problem.matrix.device
+    return rank * (row + 60 * rates(device).call / pivots_at_a_time(device, 1))
 
 
 def vecchia_factor(problem: Problem, rank: int, neighbours: int) -> float:
     """The search and the small solves."""
     n, width, entry = problem.matrix.n, _width(neighbours), _gathered_entry(problem)
-    cell = width**2 * (entry + width / 3 + 1.5 * rank) + n * entry / 2 + 120 * rates(problem.matrix.device).call
-    return n / _width(0) * cell
+    rate, cell = rates(problem.matrix.device), width**2 * (entry + width / 3 + 1.5 * rank)
+    if problem.tiled.coordinates is not None:  # A tree searches, and one call takes all the cells.
+        return n / _width(0) * (cell + tuning.COSTS.tree_neighbour * neighbours * rate.host) + 120 * rate.call
+    return n / _width(0) * (cell + n * entry / 2 + 120 * rate.call)
 
 
 def whitened_pass(problem: Problem, rank: int, neighbours: int, columns: int) -> float:
@@ -88,7 +94,10 @@ def local_prediction(problem: Problem, rank: int, neighbours: int) -> float:
     """For one new point."""
     rate = rates(problem.matrix.device)
     entry = rate.memory * (tuning.COSTS.point_entry + problem.tiled.entry_cost)
-    return neighbours**2 * (entry + neighbours + 3 * rank) + 50 * rate.call
+    search = tuning.COSTS.tree_neighbour * neighbours * rate.host
+    return neighbours**2 * (entry + neighbours + 3 * rank) + (
+        50 * rate.call if problem.tiled.coordinates is None else search
+    )
 
 
 def factored_prediction(problem: Problem, points: int) -> float:

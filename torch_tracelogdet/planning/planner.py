@@ -50,7 +50,7 @@ LOG_DET: tuple[Candidate, ...] = (
     SparseTracesCandidate(),
     SparseLuCandidate(),
     SlqCandidate(),  # anything
-    FoldingCandidate(),  # dense, under method="traces" or on a GPU with slow float64
+    FoldingCandidate(),  # dense, where a factorisation is ruled out
     CholeskyCandidate(),  # dense
 )
 SOLVE: tuple[Candidate, ...] = (

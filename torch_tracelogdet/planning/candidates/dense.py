@@ -9,14 +9,13 @@ from ...linalg.certificate import Certificate, NotDefinite
 from ...matrices.base import TiledMatrix
 from ...matrices.floors import is_violated, usable_floor
 from ...matrices.streamed import swamped_error
-from ...ops.devices import folds_before_factorising
 from ...routes.cholesky.bounds import scaled_floor
 from ...routes.cholesky.float64 import factorise, float32_suffices
 from ...routes.cholesky.two_precisions import factorise_mixed
 from ...routes.folding.attempts import by_folding
 from .. import costs
 from ..problem import Candidate, Declined, Problem
-from .requirements import needs_a_floor, shared_pivots, unit_floor_system
+from .requirements import shared_pivots, unit_floor_system
 
 
 def _scaled_floor(problem: Problem) -> float:
@@ -26,9 +25,8 @@ def _scaled_floor(problem: Problem) -> float:
 
 
 def mixes_precisions(problem: Problem) -> bool:
-    return problem.matrix.n > tuning.SMALL and float32_suffices(
-        problem.tiled, problem.shared(_scaled_floor), problem.options
-    )
+    pays = problem.matrix.n > tuning.SMALL and costs.factorisation(problem, True) < costs.factorisation(problem, False)
+    return pays and float32_suffices(problem.tiled, problem.shared(_scaled_floor), problem.options)
 
 
 class CholeskyCandidate(Candidate):
@@ -79,13 +77,8 @@ class FoldingCandidate(Candidate):
         options = problem.options
         if problem.tiled.streamed and not problem.can_be_whole:
             return "the matrix may not be made dense within the budget"
-        if options.family == "traces" or options.named_routes:
-            return None
-        if not folds_before_factorising(problem.matrix.device):
-            return "it is slower than a factorisation on this device"
-        if mixes_precisions(problem):
-            return "a factorisation in two precisions costs less"
-        return needs_a_floor(problem) or (None if options.tol >= 5e-3 else "tol is too small for half precision")
+        # Even where float64 is slow: its whitening alone takes more float64 flops than a factorisation does.
+        return None if options.family == "traces" or options.named_routes else "a factorisation costs less"
 
     def memory(self, problem: Problem) -> float:
         return 32 * problem.matrix.n**2

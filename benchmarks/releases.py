@@ -1,0 +1,78 @@
+"""The largest steps and predictions, beside an earlier release. TRACELOGDET_RELEASE names a built checkout of that."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from devtools.cases import DATA, ROUGH_SPATIAL, Case, real_cases, regression_set
+from devtools.tables import Row
+
+from .harness import Settings, remembered, report
+
+_GIB, _HERE, _RELEASE = 2**30, Path(__file__).resolve().parent, os.environ.get("TRACELOGDET_RELEASE")
+
+
+def _in_a_process(root: Path, name: str, case: Case, X: Tensor, y: Tensor, *arguments: Any) -> Row:
+    of_model = X, y, 0.5 if case.kernel == "matern12" else 1.5, case.lengthscale, case.outputscale, case.noise
+    with tempfile.TemporaryDirectory() as folder:
+        torch.save([name, of_model, *arguments], file := Path(folder, "call.pt"))
+        environment = os.environ | {"PYTHONPATH": str(root.resolve())}
+        subprocess.run([sys.executable, _HERE / "one_call.py", file], env=environment, check=True)
+        result, seconds, mebibytes = torch.load(file)
+    assert all(part.isfinite().all() for part in result)
+    return {"result": [part.tolist() for part in result], "seconds": seconds, "MiB": mebibytes}
+
+
+def _case(name: str, settings: Settings) -> Case:
+    return next((case for case in real_cases("large") if name in case.name and not settings.quick), ROUGH_SPATIAL)
+
+
+def run_step(settings: Settings) -> None:
+    """One step of a float32 GPyTorch model on all the rows. The release gets four times the memory."""
+    rows = []
+    for name, budget in (("satellite", 1), ("kin40k_all/matern32", 2))[: 1 if settings.quick else None]:
+        case, (n,) = _case(name, settings), settings.sizes_or([105_569], [300])
+        X, y = (part.to(settings.device, torch.float32) for part in regression_set(case.data, n))
+        ours = _in_a_process(_HERE.parent, "step", case, X, y, budget * _GIB)
+        rows.append({"case": case.name, "n": len(y), "GiB allowed": budget} | {k: ours[k] for k in ("seconds", "MiB")})
+        if _RELEASE:
+            work = partial(_in_a_process, Path(_RELEASE), "step", case, X, y, 4 * budget * _GIB)
+            old = remembered(settings, ("release step", case.name, n), work)
+            assert abs(old["result"][0] - ours["result"][0]) < 0.02
+            rows[-1] |= {"x ours": old["seconds"] / ours["seconds"], "the release's MiB": old["MiB"]}
+    report("large_step", rows, settings)
+
+
+def run_cells(settings: Settings) -> None:
+    """Conditions on all of `satellite`, at its case's hyperparameters, and predicts the masked cells in degrees."""
+    if not real_cases("large"):
+        return report("cells", [], settings)
+    case = next(case for case in real_cases("large") if case.data == "satellite")
+    (n,), count, rows = settings.sizes_or([105_569], [700]), 50 if settings.quick else None, list[Row]()
+    with np.load(DATA / "large/satellite.npz") as file:
+        X, y, new, targets = (torch.from_numpy(file[key]).double() for key in ("X", "y", "X_test", "y_test"))
+    given = [((x - X.mean(0)) / X.std(0)).to(settings.device) for x in (X[:n], new[:count])]
+    call = "predict", case, given[0], ((y[:n] - y.mean()) / y.std()).to(settings.device), 3.5 * _GIB, given[1]
+    contenders = {
+        'accuracy="noisy"': (_HERE.parent, {"accuracy": "noisy"}),
+        'method="vecchia"': (_HERE.parent, {"method": "vecchia"}),
+    } | ({"the release": (Path(_RELEASE), {})} if _RELEASE else {})
+    for who, (root, keywords) in list(contenders.items())[: 1 if settings.quick else None]:
+        work = partial(_in_a_process, root, *call, keywords)
+        found = work() if keywords else remembered(settings, ("release cells", n), work)
+        mean, variance = map(torch.tensor, found.pop("result"))
+        errors, reach = mean * y.std() + y.mean() - targets[:count], 1.96 * y.std() * (variance + case.noise).sqrt()
+        rows.append(
+            {"who": who, **found, "RMSE": errors.square().mean().sqrt().item(), "MAE": errors.abs().mean().item()}
+        )
+        rows[-1] |= {"coverage": (errors.abs() <= reach).double().mean().item()}
+        rows[-1] |= {"x the first": found["seconds"] / rows[0]["seconds"]}
+    return report("cells", rows, settings)
