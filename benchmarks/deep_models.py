@@ -29,7 +29,8 @@ from examples.common import Data, scaled_kernel
 from .harness import Settings, remembered, report
 
 _SECONDS, _HIDDEN, _WIDTH, _FEATURES = 30.0, 8, 128, 4
-_OUR_RATES = {"deep_gp": 0.07, "deep_kernel": 0.02}
+# Ours: the rate and the weight decay of what makes the features, and the rate of the last layer's few parameters.
+_OURS = {"deep_gp": (0.08, 0.0, 0.6), "deep_kernel": (0.02, 0.1, 0.05)}
 # The peers' rows and hidden draws in a step. The tutorial's 1024 and 10 take too few steps in this time.
 _BATCH, _DRAWS = 256, 1
 
@@ -98,16 +99,31 @@ def _scores(model: Any, data: Data) -> Row:
     }
 
 
+def _optimiser(kind: str, model: Any, peers_rate: float | None) -> torch.optim.Optimizer:
+    if peers_rate:
+        return torch.optim.Adam(model.parameters(), peers_rate)
+    (rate, decay, last), below = _OURS[kind], list((model.hidden if kind == "deep_gp" else model.features).parameters())
+    rest = [x for x in model.parameters() if not any(x is other for other in below)]
+    return torch.optim.AdamW(
+        [{"params": below, "lr": rate, "weight_decay": decay}, {"params": rest}], last, weight_decay=0
+    )
+
+
 def _train(kind: str, data: Data, is_ours: bool, choice: Choice, seed: int, seconds: float) -> Row:
     """The scores at the end, and on the first seed the test likelihood along the way."""
     model, states = _model(kind, is_ours, data, choice, seed), list[tuple[float, Any]]()
-    optimiser, marks = torch.optim.Adam(model.parameters()), [seconds / k for k in (2, 4, 8) if not seed]
+    optimiser = _optimiser(kind, model, None if is_ours else choice.rate)
+    rates, marks = (
+        [group["lr"] for group in optimiser.param_groups],
+        [seconds / k for k in (2.5, 8) if not seed and seconds == _SECONDS],
+    )
     with gpytorch_settings(), gpytorch.settings.num_likelihood_samples(_DRAWS):
         began, steps = time.perf_counter(), 0
         for loss in _losses(model, data, seed):
             if (spent := time.perf_counter() - began) > seconds:
                 break
-            optimiser.param_groups[0]["lr"] = (_OUR_RATES[kind] if is_ours else choice.rate) * (1 - spent / seconds)
+            for group, rate in zip(optimiser.param_groups, rates, strict=True):
+                group["lr"] = rate * (1 - spent / seconds)
             optimiser.zero_grad()
             loss.backward()
             optimiser.step()

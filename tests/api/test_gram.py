@@ -8,7 +8,7 @@ import torch
 
 import torch_tracelogdet as tld
 from tests.helpers import assert_certifies, assert_holds, log_prob, points, relative_error, slogdet, spd
-from torch_tracelogdet.autograd import gram
+from torch_tracelogdet.autograd import gram_product
 
 
 def dense(Z, noise):
@@ -40,8 +40,8 @@ def test_the_interval_and_the_gradient(device, n, k, dtype, kind):
 
 
 def test_float32_sums_serve_where_they_may_and_are_allowed_for(backend, monkeypatch):
-    used, forward = [], gram._OneTriangle.forward
-    monkeypatch.setattr(gram._OneTriangle, "forward", lambda *given: used.append(given[-1]) or forward(*given))
+    used, product = [], gram_product._product
+    monkeypatch.setattr(gram_product, "_product", lambda *given: used.append(given[-1]) or product(*given))
     Z = points(2000, 64).float()
     found = tld.estimate(tld.Gram(Z, 1e-3))
     assert used == [torch.float32]
@@ -54,6 +54,16 @@ def test_float32_sums_serve_where_they_may_and_are_allowed_for(backend, monkeypa
         assert_certifies(
             found, slogdet(dense(wide.T, 0) + scale**2 * torch.eye(64).double()) + 3872 * math.log(scale), 2000
         )
+
+
+def test_a_float32_batch_with_weights_jitter_and_second_derivatives():
+    def derivatives(make, dtype):
+        t, Z = torch.tensor([1.0, 0.5, 3.0], requires_grad=True), points(800, 80).view(2, 400, 80).float()
+        value = tld.logdet(make((Z * t[0]).to(dtype), t[1:]), jitter=0.25) @ torch.tensor([1.0, -3.0], dtype=dtype)
+        (first,), (again,) = (torch.autograd.grad(value, t, None, True, graph) for graph in (False, True))
+        return torch.cat([value[None], first, torch.autograd.grad(again.sum(), t)[0]]).float()
+
+    assert torch.allclose(derivatives(tld.Gram, torch.float32), derivatives(dense, torch.float64), rtol=1e-4)
 
 
 @pytest.mark.parametrize("noise", [1e-6, 1e-11, 1e-13])

@@ -36,6 +36,9 @@ registry.define(f"_call({_SCHEMA}) -> Tensor", tags=[torch.Tag.cudagraph_unsafe]
 registry.define(f"_call_with_slopes({_SCHEMA}, bool[] wanted) -> Tensor[]", tags=[torch.Tag.cudagraph_unsafe])
 
 
+_CALL = overload("_call")
+
+
 def _run(name: str, inputs: Sequence[Tensor], floors: Sequence[Tensor | None], *options: Any) -> Tensor:
     keywords = dict(zip((*_FLOORS.get(name, ("floor",)), *_KEYWORDS), (*floors, *options), strict=True))
     return FUNCTIONS["logdet"](Gram(*inputs), **keywords) if name == "gram" else FUNCTIONS[name](*inputs, **keywords)
@@ -113,7 +116,7 @@ def _with_gradient(name: str, inputs: Sequence[Tensor], *rest: Any) -> Tensor:
     batch, wanted = _batch_of(name, inputs), [torch.is_grad_enabled() and x.requires_grad for x in inputs]
     if not any(wanted):
         with below_autograd():
-            return overload("_call")(name, inputs, *rest)
+            return _CALL(name, inputs, *rest)
     spread = [x.expand((*batch, *x.shape[x.dim() - rank :])) for x, rank in zip(inputs, _RANKS[name], strict=True)]
     if name == "gaussian_log_prob" and inputs[1].shape[:-2] != batch:
         spread[1], wanted[0] = inputs[1], any(wanted)
@@ -160,7 +163,7 @@ def whole_in_graphs(function: Callable[P, Tensor]) -> Callable[P, Tensor]:
             return outside(*args, **kwargs)
         if name == "gram":
             inputs[1] = inputs[1].to(inputs[0].device)
-        return torch.ops.tracelogdet._call(name, inputs, [x if x is None else x.detach() for x in floors], *options)
+        return _CALL(name, inputs, [x if x is None else x.detach() for x in floors], *options)
 
     return wrapper
 

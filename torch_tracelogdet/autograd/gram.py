@@ -1,25 +1,22 @@
-"""A `Gram` matrix's log det, quadratic forms and solves, from the dense matrix of its smaller side."""
+"""A `Gram` matrix's log det, quadratic forms and solves, from the float64 matrix of its smaller side."""
 
 import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..common import tuning
 from ..common.options import Options
 from ..errors import NotPositiveDefiniteError, NumericalError
 from ..linalg import gram_bounds as bounds
 from ..linalg.inverse import Quadratic
 from ..matrices.gram import gram_matrix, smaller_side
 from ..matrices.inputs import Source, as_source
-from ..ops.internals import forward_mode_active, transforms_active
-from ..ops.products import allocate, mirror, update
+from ..ops.internals import transforms_active
 from ..ops.rounding import F64, gamma, update_error
-from ..ops.stationary import gradients_with_graph
+from .gram_product import InFloat64, logdet_in_float32, suits_our_product
 from .logdet import evaluate
 from .request import Request, without_autocast
 from .solve import Solve
@@ -27,38 +24,6 @@ from .solve import Solve
 _ADVICE = "Rounding is the limit for so little noise beside Z. Add noise, or raise tol."
 # The distortions that are tried in float64, where the noise alone does not show the first.
 _DISTORTIONS = (1e-7, 1e-5, 1e-3, 0.1)
-
-
-class _OneTriangle(torch.autograd.Function):
-    """`gram_matrix` in either dtype, at half the cost in each direction. Its gradient must be symmetric."""
-
-    @staticmethod
-    def forward(ctx: Any, F: Tensor, noise: Tensor, dtype: torch.dtype) -> Tensor:
-        ctx.save_for_backward(F, noise)
-        S, wide = allocate(*F.shape[:-1], F.shape[-2], dtype=dtype, device=F.device).zero_(), _at_least_float32(F)
-        for index in np.ndindex(*noise.shape):
-            mirror(update(S[index], rows := wide[index], rows, lower=True))
-        S.diagonal(0, -2, -1).add_(noise[..., None].to(dtype))
-        return S
-
-    @staticmethod
-    def backward(ctx: Any, G: Tensor) -> tuple[Tensor | None, ...]:
-        (F, noise), wanted = ctx.saved_tensors, ctx.needs_input_grad[:2]
-        if torch.is_grad_enabled() or transforms_active():
-            with torch.enable_grad():
-                return *gradients_with_graph(gram_matrix, (F, noise), wanted, G.double()), None
-        of_F, is_turned = None, F.stride(-1) != 1
-        if wanted[0]:  # It is laid out as F is, so that autograd need not copy it.
-            wide, twice = _at_least_float32(F), G + G.mT
-            out = allocate(*(F.mT if is_turned else F).shape, dtype=G.dtype, device=F.device).zero_()
-            for index in np.ndindex(*noise.shape):
-                update(out[index], *(wide[index].T, twice[index])[:: 1 if is_turned else -1])
-            of_F = (out.mT if is_turned else out).to(F.dtype)
-        return of_F, G.diagonal(0, -2, -1).sum(-1, dtype=F64) if wanted[1] else None, None
-
-
-def _at_least_float32(F: Tensor) -> Tensor:
-    return F if F.element_size() >= 4 else F.float()
 
 
 class _Side(NamedTuple):
@@ -88,34 +53,19 @@ def _checked(source: Source, options: Options) -> tuple[Tensor, Tensor]:
     return Z, torch.where(is_sound, noise, math.nan)
 
 
-def _in_float32(F: Tensor, noise: Tensor, allowed: float) -> tuple[Tensor, Tensor] | None:
-    S = _OneTriangle.apply(F, noise, torch.float32)
-    with torch.no_grad():
-        error = bounds.error_norm(S, noise, update_error(F.shape[-1], S.dtype, F.device))
-        if not ((error > 1e-25) & (error < 1e25)).all():  # Nothing that matters underflowed, or will overflow.
-            return None
-        distortion = bounds.distortion_by_noise(error, noise)
-        if (distortion <= allowed).all() or bounds.is_distorted_under(S, error, allowed).all():
-            return S, distortion.clamp_max(allowed)
-    return None
-
-
-def _side_of(source: Source, options: Options, may_be_narrow: bool) -> _Side:
+def _side_of(source: Source, options: Options) -> _Side:
     Z, noise = _checked(source, options)
     F = smaller_side(Z)
     m, terms = F.shape[-2:]
     options.require(24 * noise.numel() * m * m, Z.device, f"A Gram matrix whose smaller side is {m}")
-    is_large = m * m * terms >= tuning.LARGE_GRAM and not (transforms_active() or forward_mode_active())
-    if is_large and may_be_narrow and Z.dtype != F64 and options.precision != "float64":
-        allowed = min(bounds.allowed_distortion(options.tol * source.n / 2, m), tuning.GRAM_DISTORTION * options.tol)
-        if narrow := _in_float32(F, noise, min(allowed, 0.5)):
-            return _Side(Z, noise, *narrow)
-    S = _OneTriangle.apply(F, noise, F64) if is_large else gram_matrix(F, noise)
-    error = bounds.error_norm(S.detach(), noise.detach(), max(gamma(terms + 4), update_error(terms, F64, Z.device)))
+    is_large = suits_our_product(F)
+    S = InFloat64.apply(F, noise) if is_large else gram_matrix(F, noise)
+    share, trace = max(gamma(terms + 4), update_error(terms, F64, Z.device)), S.detach().diagonal(0, -2, -1).sum(-1)
+    error = bounds.error_norm(trace, noise.detach(), m, share)
     distortion = bounds.distortion_by_noise(error, noise.detach())
     for tried in () if transforms_active() or not S.numel() else _DISTORTIONS:
         if (distortion > tried).any():
-            shown = bounds.is_distorted_under(S.detach(), error, tried)
+            shown = bounds.is_distorted_under(S.detach(), trace, error, tried)
             distortion = torch.where(shown, distortion.clamp_max(tried), distortion)
     return _Side(Z, noise, S, distortion)
 
@@ -154,10 +104,12 @@ def evaluate_gram(
 ) -> tuple[Request, Tensor, Tensor]:
     """As `evaluate`."""
     with without_autocast(source.device):
-        side = _side_of(source, options, targets is None)
+        if targets is None and (narrow := logdet_in_float32(source, options)):
+            return *narrow, narrow[1].new_empty(*source.batch, 0, 3)
+        side = _side_of(source, options)
         m, b, own = side.S.shape[-1], side.distortion, targets if side.is_whole else None
         inner, logdet, forms = _on_the_side(side, options, lambda S, a, o: evaluate(S, a, own, o, by_column))
-        error = bounds.logdet_error(b, m)
+        error = torch.where(b < 1, bounds.logdet_error(b, m), math.inf)
         if side.is_whole:
             moved = forms.detach()[..., 2] * (b / (1 - b).clamp_min(0))[..., None]
             forms = _widened(forms, moved, moved)
@@ -180,7 +132,7 @@ def evaluate_gram(
 def solve_gram(request: Request, columns: Tensor) -> tuple[Tensor, Tensor]:
     """As `Solve`."""
     with without_autocast(request.source.device):
-        side = _side_of(request.source, request.options, False)
+        side = _side_of(request.source, request.options)
         if not side.is_whole:
             checking = replace(request.options, solve_tol=0.0, columns=0, method="auto")
             with torch.no_grad():

@@ -6,6 +6,7 @@ the true S lies between 1 - b and 1 + b times it, and its log det is within sqrt
 """
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,10 +16,9 @@ from ..ops.margins import ROUND_UP
 from ..ops.rounding import cholesky_error, gamma, unit_roundoff
 
 
-def error_norm(S: Tensor, noise: Tensor, share: float) -> Tensor:
-    """e. The trace of the product is known only through that of S."""
-    m, trace = S.shape[-1], S.diagonal(0, -2, -1).sum(-1, dtype=torch.float64)
-    product = (trace * (1 + 4 * unit_roundoff(S.dtype) + gamma(m + 2)) - m * noise).clamp_min(0)
+def error_norm(trace: Any, noise: Any, m: int, share: float) -> Any:
+    """e, from the trace of the computed S. It takes tensors or arrays, as `logdet_error` does."""
+    product = abs(trace * (1 + share + gamma(m + 2)) - m * noise)
     return ROUND_UP * share / (1 - share) * (product + math.sqrt(m) * noise) + 1e-300
 
 
@@ -27,18 +27,17 @@ def distortion_by_noise(error: Tensor, noise: Tensor) -> Tensor:
     return torch.where(noise > 2 * error, error / (noise - error), math.inf)
 
 
-def is_distorted_under(S: Tensor, error: Tensor, distortion: float) -> Tensor:
+def is_distorted_under(S: Tensor, trace: Any, error: Any, distortion: float) -> Tensor:
     """Whether b is no more than this, as shown by a Cholesky factor of S less a multiple of I."""
     m, shifted = S.shape[-1], S.clone()
-    diagonal = shifted.diagonal(0, -2, -1)
-    rounding = 2 * (cholesky_error(m, S.device) + unit_roundoff(S.dtype)) * diagonal.sum(-1, dtype=torch.float64)
-    diagonal.sub_((ROUND_UP * (error / distortion + rounding))[..., None].to(S.dtype))
+    shift = ROUND_UP * (error / distortion + 2 * (cholesky_error(m, S.device) + unit_roundoff(S.dtype)) * trace)
+    shifted.diagonal(0, -2, -1).sub_(torch.as_tensor(shift, dtype=S.dtype, device=S.device)[..., None])
     failed = factor(shifted, Stage.FACTOR).numbers[..., FactorDiagnostics._fields.index("failed_at")]
-    return (failed == 0) & error.isfinite()
+    return failed == 0
 
 
-def logdet_error(distortion: Tensor, m: int) -> Tensor:
-    return ROUND_UP * math.sqrt(m) * distortion / (1 - distortion).clamp_min(0)
+def logdet_error(distortion: Any, m: int) -> Any:
+    return ROUND_UP * math.sqrt(m) * distortion / (1 - distortion)
 
 
 def allowed_distortion(nats: float, m: int) -> float:

@@ -47,7 +47,8 @@ class Gram:
 
     @property
     def shape(self) -> torch.Size:
-        batch = torch.broadcast_shapes(self.Z.shape[:-2], getattr(self.noise, "shape", ()))
+        batch, other = self.Z.shape[:-2], getattr(self.noise, "shape", ())
+        batch = torch.broadcast_shapes(batch, other) if other else batch
         return torch.Size([*batch, self.Z.shape[-2], self.Z.shape[-2]])
 
 

@@ -77,8 +77,8 @@ class Sampler:
     def _first(self) -> Passes[None]:
         B, probes, depth = self._B, self._gaussian(FIRST_BATCH), self._depth()
         energy = tails.least_energy(FIRST_BATCH, self._risk) if self._risk else math.inf
-        # A third of the residual that would only just show B to be definite.
-        run = yield from run_batch(B, probes, min(depth, math.sqrt(energy / FIRST_BATCH / self._n) / 3), PILOTS)
+        # Half of the residual that would only just show B to be definite.
+        run = yield from run_batch(B, probes, min(depth, math.sqrt(energy / FIRST_BATCH / self._n) / 2), PILOTS)
         B.test_floor(float(run.rules.nodes.min()))
         self._line, self._steps = run.pilots.best_line(B.excess is not None), run.rules.nodes.shape[1]
         self._share, self._noise = gradient.best_share(run.rules, B.has_gram)
@@ -145,11 +145,18 @@ class Sampler:
         probes.diagonal(-self._count).fill_(math.sqrt(self._n))
         return probes
 
+    def _pairs_for_gradient(self) -> list[tuple[Tensor, Tensor]]:
+        """Each costs the backward pass. Past a hundred times as many as the gradient needs, they gain nothing."""
+        if self._exact or len(self._pairs) != 1:
+            return self._pairs
+        count = math.ceil(min(max(100 * gradient.probes_for(self._noise, self._options), PILOTS), self._kept))
+        return [(z[:, :count], x[:, :count]) for z, x in self._pairs]
+
     def certificate(self) -> Certificate:
         B, (level, slope) = self._B, self._line
         samples = torch.from_numpy(np.concatenate([rules.gauss(self._line) for rules in self._rules]))
         sampled = Certificate(samples.mean().item(), -math.inf, math.inf, "probes", floor=B.floor, advice="")
-        sampled.inverse = gradient.ProbedInverse(B, self._share, self._pairs)
+        sampled.inverse = gradient.ProbedInverse(B, self._share, self._pairs_for_gradient())
         if self._finished:
             sampled.standard_error = (
                 self._n * self._depth() ** 2 if self._exact else tails.standard_error(samples).item()

@@ -1,0 +1,116 @@
+"""A Gram matrix by our one-triangle product, and its log det from float32 sums. F is the smaller side."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..common import tuning
+from ..common.options import Options
+from ..linalg import gram_bounds as bounds
+from ..matrices.gram import gram_matrix, smaller_side
+from ..matrices.inputs import Source
+from ..ops.internals import forward_mode_active, transforms_active
+from ..ops.products import allocate, mirror, update
+from ..ops.rounding import F64, U32, gamma, update_error
+from ..ops.stationary import gradients_with_graph
+from ..planning.batches import factorise_together
+from ..routes.cholesky.float64 import Factorisation
+from .request import Request
+
+
+def suits_our_product(F: Tensor) -> bool:
+    return F.shape[-2] ** 2 * F.shape[-1] >= tuning.LARGE_GRAM and not (transforms_active() or forward_mode_active())
+
+
+def _at_least_float32(F: Tensor) -> Tensor:
+    return F if F.element_size() >= 4 else F.float()
+
+
+def _product(F: Tensor, noise: Tensor, dtype: torch.dtype) -> Tensor:
+    S, wide = allocate(*F.shape[:-1], F.shape[-2], dtype=dtype, device=F.device).zero_(), _at_least_float32(F)
+    for index in np.ndindex(*noise.shape):
+        mirror(update(S[index], rows := wide[index], rows, lower=True))
+    S.diagonal(0, -2, -1).add_(noise[..., None])
+    return S
+
+
+def _times(G: Tensor, F: Tensor) -> Tensor:
+    """G F for a symmetric G. It is laid out as F is, so that autograd need not copy it."""
+    wide, is_turned = _at_least_float32(F), F.stride(-1) != 1
+    out = allocate(*(F.mT if is_turned else F).shape, dtype=G.dtype, device=F.device).zero_()
+    for index in np.ndindex(*G.shape[:-2]):
+        update(out[index], *(wide[index].T, G[index])[:: 1 if is_turned else -1])
+    return (out.mT if is_turned else out).to(F.dtype)
+
+
+class InFloat64(torch.autograd.Function):
+    """`gram_matrix`, at half the cost in each direction."""
+
+    @staticmethod
+    def forward(ctx: Any, F: Tensor, noise: Tensor) -> Tensor:
+        ctx.save_for_backward(F, noise)
+        return _product(F, noise, F64)
+
+    @staticmethod
+    def backward(ctx: Any, G: Tensor) -> tuple[Tensor | None, ...]:
+        (F, noise), wanted = ctx.saved_tensors, ctx.needs_input_grad
+        if torch.is_grad_enabled():
+            return tuple(gradients_with_graph(gram_matrix, (F, noise), wanted, G))
+        return _times(G + G.mT, F) if wanted[0] else None, G.diagonal(0, -2, -1).sum(-1) if wanted[1] else None
+
+
+class _Attached(torch.autograd.Function):
+    """Gives the ends their gradient. `zeros` is how many eigenvalues the larger side adds."""
+
+    @staticmethod
+    def forward(ctx: Any, F: Tensor, noise: Tensor, ends: np.ndarray, inverse: Tensor, zeros: int) -> Tensor:
+        ctx.save_for_backward(F, noise, inverse)
+        ctx.zeros = zeros
+        return torch.tensor(ends, device=F.device)
+
+    @staticmethod
+    def backward(ctx: Any, of_ends: Tensor) -> tuple[Tensor | None, ...]:
+        (F, noise, inverse), weights, wanted = ctx.saved_tensors, of_ends.sum(-1), ctx.needs_input_grad
+
+        def by_torch(F: Tensor, noise: Tensor) -> Tensor:
+            return torch.logdet(gram_matrix(F, noise)) + ctx.zeros * noise.log()
+
+        if torch.is_grad_enabled():
+            return *gradients_with_graph(by_torch, (F, noise), wanted[:2], weights), None, None, None
+        of_F = _times(inverse * (2 * weights).float()[..., None, None], F) if wanted[0] else None
+        of_noise = weights * (inverse.diagonal(0, -2, -1).sum(-1, dtype=F64) + ctx.zeros / noise) if wanted[1] else None
+        return of_F, of_noise, None, None, None
+
+
+def logdet_in_float32(source: Source, options: Options) -> tuple[Request, Tensor] | None:
+    """The call, and the ends of its interval. None unless every item is sound, and float32 is sure to meet `tol`."""
+    Z, noise = source.tensors
+    F, may_narrow = smaller_side(Z), Z.dtype != F64 and options.precision != "float64" and options.method == "auto"
+    (m, terms), allowed = F.shape[-2:], options.tol * source.n
+    if not (may_narrow and suits_our_product(F) and 0 < 28 * noise.numel() * m * m <= options.budget(Z.device)):
+        return None
+    noise = noise + options.jitter if options.jitter else noise
+    gradient = torch.is_grad_enabled() and (Z.requires_grad or noise.requires_grad)
+    with torch.no_grad():
+        S = _product(F, noise, torch.float32)
+        trace, level = torch.stack([S.diagonal(0, -2, -1).sum(-1, dtype=F64), noise]).cpu().numpy()
+        error = bounds.error_norm(trace, level, m, update_error(terms, S.dtype, Z.device))
+        # In this range, nothing that matters has underflowed, or will overflow.
+        if not np.all((level > 1e-25) & (error > 1e-25) & (error < 1e25)):
+            return None
+        most = min(bounds.allowed_distortion(allowed / 2, m), tuning.GRAM_DISTORTION * options.tol, 0.5)
+        distortion = error / np.maximum(level - error, 1e-100)
+        if np.any(distortion > most) and not bounds.is_distorted_under(S, trace, error, most).all():
+            return None
+        found = factorise_together(S, None, U32, options.asking(gradient, 0, 1))
+    if not found:
+        return None
+    assert isinstance(found.shared, Factorisation)
+    rest = (source.n - m) * np.log(level)
+    reach = bounds.logdet_error(np.minimum(distortion, most), m) + gamma(4) * (abs(rest) + abs(found.ends[..., 0]))
+    report = replace(found, n=source.n)
+    report.ends = found.ends + rest[..., None] + reach[..., None] * np.array([0, -1, 1])
+    return Request(source, options, report), _Attached.apply(F, noise, report.ends, found.shared.inverse, source.n - m)
