@@ -104,9 +104,8 @@ def _optimiser(kind: str, model: Any, peers_rate: float | None) -> torch.optim.O
         return torch.optim.Adam(model.parameters(), peers_rate)
     (rate, decay, last), below = _OURS[kind], list((model.hidden if kind == "deep_gp" else model.features).parameters())
     rest = [x for x in model.parameters() if not any(x is other for other in below)]
-    return torch.optim.AdamW(
-        [{"params": below, "lr": rate, "weight_decay": decay}, {"params": rest}], last, weight_decay=0
-    )
+    groups: list[dict[str, Any]] = [{"params": below, "lr": rate, "weight_decay": decay}, {"params": rest}]
+    return torch.optim.AdamW(groups, last, weight_decay=0)
 
 
 def _train(kind: str, data: Data, is_ours: bool, choice: Choice, seed: int, seconds: float) -> Row:

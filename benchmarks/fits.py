@@ -1,5 +1,6 @@
 """`fit`: beside L-BFGS on a Cholesky factor, beside GPBoost, and on a million rows. Models are float64."""
 
+import math
 import time
 import warnings
 from functools import partial
@@ -11,7 +12,7 @@ from torch import Tensor
 
 import torch_tracelogdet as tld
 from devtools.cases import GENERATED, ROUGH_SPATIAL, Case, real_cases, regression_set
-from devtools.models import ExactGP, by_lbfgs, exact_objective
+from devtools.models import ExactGP, by_cholesky, by_lbfgs, exact_objective
 from devtools.tables import Row
 
 from .harness import Settings, geometric_mean, once, remembered, report, resident
@@ -36,14 +37,23 @@ def _data(name: str, n: int, settings: Settings) -> list[Tensor]:
     return [part.to(settings.device) for part in regression_set(name, n)]
 
 
-def _whole_fit(is_ours: bool, case: Case, n: int, settings: Settings) -> Row:
+def _by_lbfgs(case: Case, n: int, settings: Settings) -> Row:
+    """Its time is projected: the number of its gradients, times one of GPyTorch's.
+
+    The search itself runs on our own float64 Cholesky, which gives the same gradients several times faster.
+    """
     model = _at_the_start(case, *_data(case.data, n, settings))
-    timing = once(
-        partial(tld.gpytorch.fit, model, progress=False) if is_ours else partial(by_lbfgs, model), settings.device
-    )
+    each = once(lambda: by_cholesky(model).backward(), settings.device).seconds
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", tld.ConvergenceWarning)
+        gradients = by_lbfgs(model, "ours")
+    return {"seconds": each * gradients, "exact": exact_objective(model), "gradients": gradients}
+
+
+def _by_fit(case: Case, n: int, settings: Settings) -> Row:
+    model = _at_the_start(case, *_data(case.data, n, settings))
+    timing = once(partial(tld.gpytorch.fit, model, progress=False), settings.device)
     truth, found = exact_objective(model), timing.result
-    if not is_ours:
-        return {"seconds": timing.seconds, "exact": truth, "gradients": found}
     leeway = 1e-6 * n  # GPyTorch's distances are rounded more than ours.
     assert found.certified and found.likelihood.lower - leeway <= truth <= found.likelihood.upper + leeway, found
     return {"seconds": timing.seconds, "exact": truth, "corrections": found.corrections, "said": found.shortfall}
@@ -53,8 +63,8 @@ def run(settings: Settings) -> None:
     (n,), rows = settings.sizes_or([4096], [150]), []
     for case in _cases(settings, ["matern32", "argo"], GENERATED[1]):
         ours, peer = (
-            remembered(settings, ("fit", case.name, n, who), partial(_whole_fit, who == "ours", case, n, settings))
-            for who in ("ours", "peer")
+            remembered(settings, ("fit", case.name, n, who), partial(work, case, n, settings))
+            for who, work in (("ours", _by_fit), ("peer", _by_lbfgs))
         )
         row: Row = {"case": case.name, "seconds": ours["seconds"], "corrections": ours["corrections"]}
         row |= {"nats said to be left": ours["said"], "nats above L-BFGS": ours["exact"] - peer["exact"]}
@@ -89,24 +99,34 @@ def _cheap_fit(is_ours: bool, case: Case, n: int, settings: Settings) -> Row:
         model.kernel.outputscale.item(),
         *model.kernel.base_kernel.lengthscale[0].tolist(),
     ]
-    noise, scale, *lengths = fitted if is_ours else timing.result
-    matrix = tld.KernelMatrix(tld.kernels.Matern(0.5, lengths, scale), X, noise)
+    return {"n": len(y), "seconds": timing.seconds, "fitted": fitted if is_ours else timing.result}
+
+
+def _judged(found: Row, case: Case, settings: Settings) -> Row:
+    """A noise that went to zero is raised to the least that can be certified, for both alike."""
+    (X, y), (noise, scale, *lengths) = _data(case.data, found["n"], settings), found["fitted"]
+    matrix = tld.KernelMatrix(tld.kernels.Matern(0.5, lengths, scale), X, max(noise, 1e-5))
     exact = tld.estimate_log_prob(y, matrix, risk=1e-9)
-    row: Row = {"n": len(y), "seconds": timing.seconds, "exact": exact.value.item(), "fitted": [noise, scale, *lengths]}
-    return row | {"error": 0.0 if exact.standard_error is None else exact.standard_error.item()}
+    return found | {"exact": exact.value.item(), "error": float(exact.standard_error or 0)}
 
 
 def run_spatial(settings: Settings) -> None:
-    """The exact likelihoods come from the same probes, so their difference is surer than their standard error."""
     (n,), rows = settings.sizes_or([105_569], [300]), []
     for case in _cases(settings, ["argo", "satellite"], ROUGH_SPATIAL):
         ours, *peers = (
-            remembered(settings, ("cheap", case.name, n, who), partial(_cheap_fit, who == "ours", case, n, settings))
+            _judged(
+                remembered(
+                    settings, ("cheap", case.name, n, who), partial(_cheap_fit, who == "ours", case, n, settings)
+                ),
+                case,
+                settings,
+            )
             for who in ["ours", *["gpboost"] * installed("gpboost")]
         )
         rows.append({"case": case.name, "n": ours["n"], "seconds": ours["seconds"]})
         for peer in peers:
-            rows[-1] |= {"nats above GPBoost": ours["exact"] - peer["exact"], "standard error of each": ours["error"]}
+            rows[-1] |= {"nats above GPBoost": ours["exact"] - peer["exact"]}
+            rows[-1] |= {"its standard error": math.hypot(ours["error"], peer["error"])}
             rows[-1] |= {"x ours": peer["seconds"] / ours["seconds"]}
     report("spatial_fit", rows, settings)
 

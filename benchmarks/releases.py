@@ -61,7 +61,7 @@ def run_cells(settings: Settings) -> None:
         X, y, new, targets = (torch.from_numpy(file[key]).double() for key in ("X", "y", "X_test", "y_test"))
     given = [((x - X.mean(0)) / X.std(0)).to(settings.device) for x in (X[:n], new[:count])]
     call = "predict", case, given[0], ((y[:n] - y.mean()) / y.std()).to(settings.device), 3.5 * _GIB, given[1]
-    contenders = {
+    contenders: dict[str, tuple[Path, dict[str, str]]] = {
         'accuracy="noisy"': (_HERE.parent, {"accuracy": "noisy"}),
         'method="vecchia"': (_HERE.parent, {"method": "vecchia"}),
     } | ({"the release": (Path(_RELEASE), {})} if _RELEASE else {})

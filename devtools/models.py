@@ -93,26 +93,26 @@ def gpytorch_settings(tuned: bool = False) -> Iterator[None]:
         yield
 
 
-def _by_cholesky(model: Any) -> Tensor:
+def by_cholesky(model: Any, who: str = "cholesky") -> Tensor:
     """For each row, and summed over the batch."""
-    with objective("cholesky", model.train()) as stock:
+    with objective(who, model.train(), method="cholesky") as stock:
         return stock(model(*model.train_inputs), model.train_targets, *model.train_inputs).sum()
 
 
 @torch.no_grad()
 def exact_objective(model: Any) -> float:
     """In nats for all the rows, with the priors."""
-    return _by_cholesky(model).item() * getattr(model.likelihood, "num_tasks", 1) * model.train_inputs[0].shape[-2]
+    return by_cholesky(model).item() * getattr(model.likelihood, "num_tasks", 1) * model.train_inputs[0].shape[-2]
 
 
-def by_lbfgs(model: Any) -> int:
-    """Fits it with SciPy's L-BFGS on the stock objective under Cholesky. Returns the number of gradients."""
+def by_lbfgs(model: Any, who: str = "cholesky") -> int:
+    """Fits it with SciPy's L-BFGS on the stock objective under Cholesky, or on ours. Returns the number of gradients."""
     parameters = list(model.parameters())
 
     def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
         vector_to_parameters(parameters[0].new_tensor(point), parameters)
         try:
-            value = -_by_cholesky(model)
+            value = -by_cholesky(model, who)
         except RuntimeError:  # There is no factor, so the search steps back.
             return 1e10, 0 * point
         gradients = torch.autograd.grad(value, parameters, materialize_grads=True)

@@ -95,8 +95,8 @@ def _widened(ends: Tensor, below: Tensor, above: Tensor) -> Tensor:
 def _on_the_side(side: _Side, options: Options, call: Callable[[Source, Any, Options], Any]) -> Any:
     """Only a caller who rules a factorisation out gets the other routes, whose gradient by Z is rougher."""
     floor = side.noise.detach()[..., None].expand(side.S.shape[:-1]).nan_to_num() / 2
-    floor = floor * (side.distortion[..., None] < 0.01) if options.family == "traces" else None
-    return call(as_source(side.S), floor, replace(options, tol=0.45 * options.tol, jitter=0.0))
+    sure = floor * (side.distortion[..., None] < 0.01) if options.family == "traces" else None
+    return call(as_source(side.S), sure, replace(options, tol=0.45 * options.tol, jitter=0.0))
 
 
 def evaluate_gram(

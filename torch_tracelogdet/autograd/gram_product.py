@@ -42,7 +42,8 @@ def _times(G: Tensor, F: Tensor) -> Tensor:
     wide, is_turned = _at_least_float32(F), F.stride(-1) != 1
     out = allocate(*(F.mT if is_turned else F).shape, dtype=G.dtype, device=F.device).zero_()
     for index in np.ndindex(*G.shape[:-2]):
-        update(out[index], *(wide[index].T, G[index])[:: 1 if is_turned else -1])
+        left, right = (wide[index].T, G[index]) if is_turned else (G[index], wide[index].T)
+        update(out[index], left, right)
     return (out.mT if is_turned else out).to(F.dtype)
 
 

@@ -71,7 +71,7 @@ class Parameters:
     @torch.enable_grad()
     def write(self, point: np.ndarray) -> list[Tensor]:
         """Returns the slope of each raw parameter by its coordinates."""
-        slopes = []
+        slopes: list[Tensor] = []
         for x, one, part in zip(self.tensors, self._coordinates, np.split(point, self._cuts), strict=False):
             free = torch.tensor(part, device=x.device).view(x.shape).requires_grad_()
             raw = one.raw(free)

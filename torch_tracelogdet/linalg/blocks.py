@@ -50,10 +50,10 @@ def stacked(indices: Sequence[Tensor]) -> Tensor:
 
 
 class Selection(NamedTuple):
-    """Some blocks. `index` numbers their rows by their places in `rows`."""
+    """Some blocks. `slots` is their index, which numbers their rows by their places in `rows`."""
 
     rows: Tensor
-    index: Tensor
+    slots: Tensor
 
 
 def selections(

@@ -36,7 +36,7 @@ class Gram:
         self.Z, self.noise = hosted(torch.as_tensor(Z)), hosted(noise)
         if self.Z.dim() < 2:
             raise ValueError(f"Z has shape {tuple(self.Z.shape)}. Pass shape (..., n, k), with a row for each point.")
-        own, other = self.Z.shape[:-2], getattr(noise, "shape", ())
+        own, other = self.Z.shape[:-2], torch.Size(getattr(noise, "shape", ()))
         if any(a != b and 1 not in (a, b) for a, b in zip(own[::-1], other[::-1], strict=False)) or (
             len(other) > len(own) and other[-1] == self.Z.shape[-2] > 1
         ):

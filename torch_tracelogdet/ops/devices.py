@@ -68,9 +68,9 @@ def keeps_tiles_for_backward(device: torch.device) -> bool:
     return device.type != "cuda"
 
 
-def cells_at_a_time(device: torch.device, for_a_cache: int) -> int:
-    """Of the Vecchia route's pass. A GPU takes all of them in each launch."""
-    return 2**30 if device.type == "cuda" else for_a_cache
+def cells_at_a_time(device: torch.device, for_a_cache: int, in_a_tile: int) -> int:
+    """Of the Vecchia route's pass."""
+    return max(in_a_tile, for_a_cache) if device.type == "cuda" else for_a_cache
 
 
 def cheap_squarings(device: torch.device) -> list[tuple[str, bool]]:

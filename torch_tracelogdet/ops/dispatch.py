@@ -37,7 +37,7 @@ def _choose(name: str, fallback: Callable[..., Any], keys: Any, *arguments: Any)
     if not ordinary or not backends.is_native(device) or precision in backends.missing_precisions(device):
         return fallback(*arguments)
     # The GPU's kernel pads each matrix to a tile of 128 x 128, which a large batch of small ones would feel.
-    if device.type == "cuda" and name in ("square", "trace_powers") and _is_mostly_padding(tensors[0]):
+    if device.type == "cuda" and name != "trace_product" and _is_mostly_padding(tensors[0]):
         return fallback(*arguments)
     # Certificates are built on `_product`, and need the rounding that we know.
     if device.type == "cpu" and precision == "bfloat16" and name != "_product" and backends.prefers_amx():

@@ -46,7 +46,8 @@ def with_float64(function: Callable[P, R]) -> Callable[P, R]:
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
         if not WITHOUT_FLOAT64:
             return function(*args, **kwargs)
-        homes = (x.device if lacks_float64(x) else getattr(x, "_home", None) for x in (*args, *kwargs.values()))
+        given: list[Any] = [*args, *kwargs.values()]
+        homes = (x.device if lacks_float64(x) else getattr(x, "_home", None) for x in given)
         home = next(filter(None, homes), None)
         result = function(*map(hosted, args), **{name: hosted(x) for name, x in kwargs.items()})  # type: ignore[arg-type]
         return _returned(result, home) if home else result

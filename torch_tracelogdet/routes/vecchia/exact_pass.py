@@ -54,8 +54,8 @@ def _sums(F: VecchiaFactor, gradient: Tensor | None) -> list[float]:
     """tr (B - I), |B - I|^2, and its largest entry. `gradient` gains a half of U (2I - B) U^T."""
     matrix, starts, (read, renumbered) = F.system.tiled, F.layout.starts, _reader(F)
     n, G, team = matrix.n, F.U.gather(F.L), matrix.team
-    step = cells_at_a_time(matrix.device, tuning.CELLS_IN_CACHE)
     widest = max(starts[group.stop] - starts[group.start] for group in F.layout.groups)
+    step = cells_at_a_time(matrix.device, tuning.CELLS_IN_CACHE, matrix.tile**2 // widest // tuning.CELL)
     buffer, sums = allocate(n * widest, dtype=F64, device=G.device), G.new_zeros(2 + team.size)
     if gradient is not None:
         narrow, other = F.U.to(gradient.dtype), allocate(n * widest, dtype=gradient.dtype, device=G.device)
