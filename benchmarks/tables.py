@@ -34,18 +34,18 @@ TABLES = {
     "large_step": "large-step",
     "cells": "cells",
     "dense": "dense",
-    "streamed": "streamed --sizes 8192",
+    "streamed": "streamed",
     "structured": "structured",
-    "prediction": "prediction --cap 5 --cases power/rbf kin40k/rbf california_2d/matern32 argo",
-    "accuracy_nats": "nats --sizes 2048",
-    "risk": "risk",
+    "prediction": "prediction --cap 10",
+    "accuracy_nats": "nats",
     "counts": "counts",
     "native_counts": "native-counts",
     "projected": "projected",
 }
 # Their steps are too small to gain much from a second thread.
 _ON_ONE_THREAD = ("deep_gp", "deep_kernel")
-_LEFT_OUT = ("lapack seconds", "Cholesky seconds", "abandoned", "TFLOP/s", "bytes a pass", "waits a pass", "note")
+_LEFT_OUT: tuple[str, ...] = ("lapack seconds", "Cholesky seconds", "abandoned", "TFLOP/s", "bytes a pass", "waits a pass", "note")
+_LEFT_OUT += ("waits a squaring", )
 
 
 def _heading(column: str) -> str:

@@ -106,7 +106,7 @@ def exact_objective(model: Any) -> float:
 
 
 def by_lbfgs(model: Any, who: str = "cholesky") -> int:
-    """Fits it with SciPy's L-BFGS on the stock objective under Cholesky, or on ours. Returns the number of gradients."""
+    """Fits it with SciPy's L-BFGS under Cholesky, by the stock objective or ours. Returns the number of gradients."""
     parameters = list(model.parameters())
 
     def loss(point: np.ndarray) -> tuple[float, np.ndarray]:

@@ -63,7 +63,7 @@ struct Multiply::Epilogue {
   // The planes are padded to whole tiles.
   TLD_DEVICE Fetched fetch(int64_t i, int64_t j) const {
     const int64_t stride = job.planes.stride, first = item * job.planes.plane;
-    if (j >= i) return {};
+    if (j >= i || i >= job.product.n) return {};
     const float *left = job.left.entries + first, *right = job.right.entries + first;
     return {load_global(left + i * stride + j), load_global(right + i * stride + j), load_global(left + i * stride + i),
             load_global(right + j * stride + j)};
@@ -73,11 +73,11 @@ struct Multiply::Epilogue {
   TLD_DEVICE void finish(int64_t i, int64_t j, float sum, const Fetched& held) {
     const int64_t n = job.product.n;
     const auto [a, b, down, across] = held;
-    if (i >= n || j >= i) return;
-    const float ab = sum * static_cast<float>(1 / (kLift * kLift)) + (down * b + a * across);
+    const bool wanted = i < n && j < i;  // With a branch here, nvcc makes two copies of the sums for sm_100.
+    const float ab = wanted ? sum * static_cast<float>(1 / (kLift * kLift)) + (down * b + a * across) : 0;
     cross += static_cast<double>(ab) * a;
     square += static_cast<double>(ab) * ab;
-    if (job.product.out) out()[i * n + j] = out()[j * n + i] = of_a.times(a) + of_ab.times(ab);
+    if (wanted && job.product.out) out()[i * n + j] = out()[j * n + i] = of_a.times(a) + of_ab.times(ab);
   }
 
   TLD_DEVICE void finish_diagonal(int64_t i, float sum) {

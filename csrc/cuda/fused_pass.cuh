@@ -8,6 +8,10 @@
 
 namespace tld::gpu {
 
+// A thread's sums join its part after so many patches, which keeps the bound on their rounding small.
+// `fused_roundings` in ops/stationary.py follows this.
+constexpr int kPatchesInRun = 8;
+
 struct Passing {
   FusedPass job;
   int64_t segments;  // of the columns
@@ -27,6 +31,7 @@ void fused_pass_kernel(Passing work) {
   const double* own = job.left + smaller(row, job.rows - 1) * job.table.dimensions;
   const Real* vectors = static_cast<const Real*>(job.vectors);
   Real sums[kWidth] = {};
+  int patches = 0;
   for (int64_t start = segment * kPatch; start < job.cols; start += work.segments * kPatch) {
     sync_block();
     for (int at = thread_index(); at < kPatch * kWidth; at += kThreads) {
@@ -46,12 +51,14 @@ void fused_pass_kernel(Passing work) {
           sums[v] += entries[i] * load_shared<Real>(((j + i) * kWidth + v) * sizeof(Real));
       }
     }
-  }
-  if (row >= job.rows) return;
-  Real* part = static_cast<Real*>(work.parts) + (segment * job.rows + row) * job.count + first;
+    const bool is_last = start + work.segments * kPatch >= job.cols;
+    if (row >= job.rows || (++patches % kPatchesInRun && !is_last)) continue;
+    Real* part = static_cast<Real*>(work.parts) + (segment * job.rows + row) * job.count + first;
 #pragma unroll
-  for (int v = 0; v < kWidth; ++v) {
-    if (first + v < job.count) part[v] = sums[v];
+    for (int v = 0; v < kWidth; ++v) {
+      if (first + v < job.count) part[v] = patches > kPatchesInRun ? part[v] + sums[v] : sums[v];
+      sums[v] = 0;
+    }
   }
 }
 

@@ -127,9 +127,12 @@ def fused_gradients(X: Tensor, table: Tensor, left: Tensor, right: Tensor, by_po
 
 
 def fused_roundings(n: int, device: torch.device) -> float:
-    """Of each sum in a float64 `fused_pass`: runs of 48 terms, the runs of a tile, and the tiles."""
+    """Of each sum in a float64 `fused_pass`. On the CPU: runs of 48 terms, the runs of a tile, and the tiles.
+
+    Torch's path sums a tile, and then the tiles. A GPU's runs and segments are each fewer than a tile's side.
+    """
     if not has_cpu_kernels(device):
-        return n + 8
+        return min(n, _SIDE + 2 * n / _SIDE) + 8
     side = 48 * min(12, -(-n // (32 * 48)))
     return 48 + side / 48 + 2 * n / side + 8
 
