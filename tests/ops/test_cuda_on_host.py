@@ -179,8 +179,10 @@ def test_the_first_use_check_knows_a_coarse_tensor_core(gpu, core, bits, accepte
     assert (check(torch.device("cpu"), partial(run_op, gpu), bits) is None) == accepted
 
 
-@pytest.mark.parametrize("order", [0, 1, 7])
-@pytest.mark.parametrize("sizes", [(1, 1, 1, 1, 8), (3, 50, 70, 2, 16), (1, 300, 530, 13, 56)])
+@pytest.mark.parametrize(
+    ("sizes", "order"),
+    [*itertools.product([(1, 1, 1, 1, 8), (3, 50, 70, 2, 16)], [0, 1, 7]), ((1, 300, 530, 13, 56), 7)],
+)
 def test_the_stationary_kernels(gpu, sizes, order):
     gpu.configure(*OLDER_CORE, order)
     check_stationary(gpu, *sizes)
@@ -306,6 +308,16 @@ pytest.raises(AssertionError, checks.check_small_systems, host_gpu, 40, 9)
 pytest.raises(AssertionError, checks.check_stationary, host_gpu, 1, 70, 70, 2, 16)
 """
     toolchain.run_python("-c", script)
+
+
+def test_a_fused_pass_adds_up_several_runs(built, tmp_path):
+    """With its real length, a second run would need more entries than the host can get through."""
+    kernel = shutil.copytree(ROOT / "csrc", tmp_path / "csrc") / "cuda" / "fused_pass.cuh"
+    assert kernel.read_text().count("kPatchesInRun = 8") == 1
+    kernel.write_text(kernel.read_text().replace("kPatchesInRun = 8", "kPatchesInRun = 2"))
+    build(tmp_path, tmp_path / "csrc", ("-O1",), reuse=built[0])
+    script = f"import sys; sys.path.insert(0, {str(tmp_path)!r}); import host_gpu; from tests.ops import host_checks"
+    toolchain.run_python("-c", f"{script}; host_checks.check_stationary(host_gpu, 1, 5, 290, 2, 8)")
 
 
 def test_clean_under_address_sanitizer(tmp_path):
