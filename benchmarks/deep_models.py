@@ -189,7 +189,7 @@ def run(settings: Settings, kind: str) -> None:
     figure = Figure(figsize=(3.3 * len(groups), 3.2), layout="constrained")
     for axes, rows in zip(figure.subplots(1, len(groups), squeeze=False)[0], groups, strict=True):
         for row in rows:
-            axes.semilogx(*zip(*row.pop("curve"), strict=True), "o-", label=f"{row['who']}, given {row['seconds']:g} s")
+            axes.plot(*zip(*row.pop("curve"), strict=True), "o-", label=f"{row['who']}, given {row['seconds']:g} s")
         axes.set(title=rows[0]["data"], xlabel="seconds of training")
     figure.axes[0].set(ylabel="test log likelihood")
     figure.axes[-1].legend(fontsize="small")

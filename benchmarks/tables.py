@@ -44,8 +44,16 @@ TABLES = {
 }
 # Their steps are too small to gain much from a second thread.
 _ON_ONE_THREAD = ("deep_gp", "deep_kernel")
-_LEFT_OUT: tuple[str, ...] = ("lapack seconds", "Cholesky seconds", "abandoned", "TFLOP/s", "bytes a pass", "waits a pass", "note")
-_LEFT_OUT += ("waits a squaring", )
+_LEFT_OUT: tuple[str, ...] = (
+    "lapack seconds",
+    "Cholesky seconds",
+    "abandoned",
+    "TFLOP/s",
+    "bytes a pass",
+    "waits a pass",
+    "note",
+)
+_LEFT_OUT += ("waits a squaring",)
 
 
 def _heading(column: str) -> str:
