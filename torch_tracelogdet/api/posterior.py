@@ -162,7 +162,7 @@ class Posterior:
         Returns:
             A float64 number.
         """
-        keywords = dict(self._keywords, method="auto", tol=self._keywords["tol"] / 10, accuracy="noisy")
+        keywords: dict[str, Any] = dict(self._keywords, method="auto", tol=self._keywords["tol"] / 10, accuracy="noisy")
         noise = self.covariance._noise().mean() + self._keywords["jitter"]
         exact, found = (
             (mean, variance + noise)

@@ -303,7 +303,7 @@ class Posterior:
         It solves with the whole matrix, to a tenth of `tol`, so it costs what ``method="auto"`` does. The points are as
         for a call, and a few hundred are usually enough. Both sides include the mean noise, and take the same draws.
         """
-        keywords = dict(self._keywords, method="auto", tol=self._keywords["tol"] / 10, accuracy="noisy")
+        keywords: dict[str, Any] = dict(self._keywords, method="auto", tol=self._keywords["tol"] / 10, accuracy="noisy")
         normals = [one.components(*X_new) for one in (Posterior(self.model, group=self._group, **keywords), self)]
         noise = self._refresh().mean_noise() + self._keywords["jitter"]
         exact, found = ((normal.mean, normal.variance + noise) for normal in normals)
