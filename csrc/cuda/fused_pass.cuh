@@ -32,6 +32,7 @@ void fused_pass_kernel(Passing work) {
   const Real* vectors = static_cast<const Real*>(job.vectors);
   Real sums[kWidth] = {};
   int patches = 0;
+  constexpr int kEntries = sizeof(sums) > 256 ? kAbreast / 4 : kAbreast / 2;  // at a time, as the registers allow
   for (int64_t start = segment * kPatch; start < job.cols; start += work.segments * kPatch) {
     sync_block();
     for (int at = thread_index(); at < kPatch * kWidth; at += kThreads) {
@@ -41,11 +42,11 @@ void fused_pass_kernel(Passing work) {
     }
     sync_block();
 #pragma unroll 1
-    for (int j = 0; j < kPatch && start + j < job.cols; j += kAbreast / 2) {
-      Real entries[kAbreast / 2];
+    for (int j = 0; j < kPatch && start + j < job.cols; j += kEntries) {
+      Real entries[kEntries];
       kernel_entries(job.table, own, job.right, start + j, job.cols - 1, entries);
 #pragma unroll
-      for (int i = 0; i < kAbreast / 2; ++i) {
+      for (int i = 0; i < kEntries; ++i) {
 #pragma unroll
         for (int v = 0; v < kWidth; ++v)
           sums[v] += entries[i] * load_shared<Real>(((j + i) * kWidth + v) * sizeof(Real));
