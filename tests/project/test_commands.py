@@ -29,7 +29,7 @@ def command(monkeypatch, capsys, tmp_path):
 
 @pytest.mark.parametrize("name", ["exact_gp", "deep_kernel", "deep_gp", "free_hidden"])
 def test_training_examples(command, tmp_path, name):
-    output = command(f"examples.{name}", "--rows", 120, "--steps", 30, "--method", "traces")
+    output = command(f"examples.{name}", "--rows", 120, "--steps", 25, "--method", "traces")
     assert float(re.search(r"RMSE ([\d.]+\d)", output)[1]) < 0.7
     assert (tmp_path / "results" / f"{name}.png").stat().st_size > 10_000
     x = np.random.default_rng(0).normal(size=80)

@@ -88,8 +88,9 @@ def _regression(side: _Side, y: Tensor, is_bad: Tensor) -> tuple[Tensor, Tensor,
 def _widened(ends: Tensor, below: Tensor, above: Tensor) -> Tensor:
     """A marked item's ends stay infinite."""
     known = ends.detach()
-    lower, upper = (known[..., 1] - below).nan_to_num(-math.inf), (known[..., 2] + above).nan_to_num(math.inf)
-    return torch.stack([ends[..., 0], *(torch.where(x.abs() < 1e308, x, x * math.inf) for x in (lower, upper))], -1)
+    lower = (known[..., 1] - below).nan_to_num(-math.inf, math.inf, -math.inf)
+    upper = (known[..., 2] + above).nan_to_num(math.inf, math.inf, -math.inf)
+    return torch.stack([ends[..., 0], lower, upper], -1)
 
 
 def _on_the_side(side: _Side, options: Options, call: Callable[[Source, Any, Options], Any]) -> Any:

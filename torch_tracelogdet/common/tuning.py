@@ -46,8 +46,8 @@ KEPT_ENTRY_COST = 110  # A native kernel whose entries cost more than this was f
 MOST_ROUGH_ERROR = 0.003  # of the noise, in a float32 pass that only judges the gradient. It changed no rank there.
 CHEAP_SPARSE_FLOPS = 1e9  # about a second, for a factorisation that only proves a floor
 
-LARGE_GRAM = 2**21  # multiply-adds in one Gram product. Under this, torch's float64 product of the batch was faster.
-GRAM_DISTORTION = 25  # times tol. At that worst case, float32 sums left the gradient within a tenth of tol.
+LARGE_GRAM = 2**21  # multiply-adds in one Gram product. Under this, torch takes the batch at once. Not tuned.
+GRAM_DISTORTION = 25  # times tol. It is a worst case. The tests hold the gradient within a tenth of tol.
 
 # Pivots, against the time of the GP cases.
 PIVOT_CANDIDATES = (256, 4)  # so many, and so many more for each pivot. More lower the rank by less than they cost.
@@ -115,9 +115,9 @@ VECCHIA_SHORTFALL_POWER = 0.6  # turns the gradient's shortfall into one of the 
 
 # The block likelihood. The CPU evaluates 48 rows at a time, so neighbours and members add up to a multiple of that.
 BLOCK_NEIGHBOURS, BATCH_BLOCKS = 64, 8  # against the test likelihood of deep kernels in a fixed time
-NEAREST_ROWS = 96  # for a new point
+NEAREST_ROWS = 96  # for a new point. Not tuned.
 
-# `fit`, against its time and the nats that it left on the Matern cases at n = 4096, and on the spatial cases.
+# `fit`. These were chosen, and then checked on the Matern cases at n = 4096 and the spatial cases, with no search.
 FIT_NEIGHBOURS = (112, 208)  # with no corrections, and with some
 FIT_SAMPLE = 160  # blocks, that find the optimum's neighbourhood and its curvature
 FIT_ROUNDS, FIT_ROUND_STEPS = 6, 12  # Each round finds the neighbours and the curvature again.
