@@ -106,6 +106,11 @@ def floor_error(floor: float, eigenvalue: float, index: tuple[int, ...], evidenc
     )
 
 
+def require_finite_targets(y: torch.Tensor) -> None:
+    if not y.isfinite().all():
+        raise NumericalError("y holds a NaN or an infinity. Leave those rows out, of y and of the covariance.")
+
+
 def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
     """Blames the first caller outside this package and torch."""
     level, frame = 1, sys._getframe()

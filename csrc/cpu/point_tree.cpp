@@ -4,25 +4,14 @@
 #include <numeric>
 #include <vector>
 
-#include "cpu/engine.h"
+#include "cpu/neighbour_choice.h"
 
 namespace tld {
 namespace {
 
 // These were tuned on the spatial and the slow cases, against the variance that the search by correlations leaves.
-constexpr int64_t kCandidates = 3;                   // for each neighbour, found from the cell's centre
 constexpr int64_t kScanned = 16, kLeastScan = 6144;  // A search stops after so many points for each, or so many in all.
 constexpr int kDirectionSteps = 3;                   // of the power method, for the direction that a node is cut across
-
-using Near = std::pair<double, int64_t>;  // a squared distance, and whose it is
-
-template <class Task>
-void for_each(int64_t count, const Task& task) {
-  run_tasks(count, [](const void* context, int64_t index) { (*static_cast<const Task*>(context))(index); }, &task);
-}
-
-// Too far counts as the farthest, and so does a NaN, which would otherwise break the ordering.
-inline double comparable(double x) { return x < 1e300 ? x : 1e300; }
 
 inline double squared_distance(const double* a, const double* b, int64_t d) {
   double sum = 0;
@@ -158,7 +147,6 @@ class Search {
   std::vector<double> boxes_;
 };
 
-// The members take turns to choose among the candidates, so that those in a crowd do not take all the places.
 void choose(const PointTree& tree, const Search& search, int64_t cell, int64_t count, int64_t* out) {
   const int64_t d = tree.d, members = tree.starts[cell + 1] - tree.starts[cell];
   const double *own = tree.points + tree.starts[cell] * d, *centre = search.centre({cell, cell + 1});
@@ -186,25 +174,7 @@ void choose(const PointTree& tree, const Search& search, int64_t cell, int64_t c
     }
     for (int64_t c = 0; c < size; ++c) row[c] = comparable(row[c]);
   }
-  // Each member's candidates, as a heap from which it takes its next nearest.
-  std::vector<Near> heaps(members * size), turn(members);
-  for (int64_t m = 0; m < members; ++m) {
-    for (int64_t c = 0; c < size; ++c) heaps[m * size + c] = {-distances[m * size + c], c};
-    std::make_heap(heaps.begin() + m * size, heaps.begin() + (m + 1) * size);
-  }
-  std::vector<bool> taken(size);
-  int64_t chosen = 0;
-  for (int64_t left = size; left > 0 && chosen < count; --left) {
-    for (int64_t m = 0; m < members; ++m) {
-      std::pop_heap(heaps.begin() + m * size, heaps.begin() + m * size + left);
-      turn[m] = {-heaps[m * size + left - 1].first, heaps[m * size + left - 1].second};
-    }
-    std::sort(turn.begin(), turn.end());
-    for (const auto& [distance, c] : turn) {
-      if (chosen < count && !taken[c]) taken[c] = true, out[chosen++] = candidates[c];
-    }
-  }
-  std::fill(out + chosen, out + count, -1);
+  take_turns(distances, members, candidates, count, out);
 }
 
 }  // namespace

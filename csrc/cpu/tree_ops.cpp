@@ -1,4 +1,5 @@
-// The ops of the neighbour search. `PointTree` in point_tree.h describes their first three tensors.
+// The ops of the neighbour search. `PointTree` in point_tree.h describes the first three tensors of a tree.
+#include "cpu/correlations.h"
 #include "cpu/in_use.h"
 #include "cpu/point_tree.h"
 
@@ -57,16 +58,34 @@ Tensor nearest(Tensor points, Tensor starts, Tensor levels, Tensor of, int64_t c
   return out;
 }
 
+Tensor most_correlated(Tensor A, Tensor scales, Tensor order, Tensor starts, Tensor cells, int64_t count,
+                       double out_of_sight) {
+  const View a = matrix_view(A, false);
+  STD_TORCH_CHECK(A.size(0) == A.size(1) && scales.numel() == A.size(0) && count > 0,
+                  "Pass a square matrix with a scale for each row, and ask for at least one neighbour.");
+  require_under(order, A.size(0));
+  const CorrelatedCells rows{a, contiguous_doubles(scales), integers(order), boundaries(starts, order.numel()),
+                             out_of_sight};
+  require_under(cells, starts.numel() - 1);
+  Tensor out = torch::stable::new_empty(starts, {cells.numel(), count});
+  neighbours_by_correlation(rows, integers(cells), cells.numel(), count, static_cast<int64_t*>(out.mutable_data_ptr()));
+  return out;
+}
+
 }  // namespace
 
 STABLE_TORCH_LIBRARY_FRAGMENT(tracelogdet, m) {
   m.def("_sort_into_cells(Tensor(a!) order, Tensor points, Tensor starts, Tensor levels) -> ()");
   m.def("_nearest(Tensor points, Tensor starts, Tensor levels, Tensor of, int count) -> Tensor");
+  m.def(
+      "_most_correlated(Tensor A, Tensor scales, Tensor order, Tensor starts, Tensor cells, int count,"
+      " float out_of_sight) -> Tensor");
 }
 
 STABLE_TORCH_LIBRARY_IMPL(tracelogdet, CPU, m) {
   m.impl("_sort_into_cells", TORCH_BOX(&sort));
   m.impl("_nearest", TORCH_BOX(&nearest));
+  m.impl("_most_correlated", TORCH_BOX(&most_correlated));
 }
 
 }  // namespace tld

@@ -45,6 +45,19 @@ def test_with_every_earlier_row_it_is_exact(backend, device, n, outputs, native)
     assert_same(with_gradients(found, leaves), with_gradients(exact(*at()), leaves))
 
 
+@pytest.mark.parametrize("noise", [1e-2, 1e-6])
+@pytest.mark.parametrize("native", [True, False])
+def test_the_gradient_from_float32_at_a_low_noise(native, noise):
+    X, y, found = points(150, 2).float() + 20, points(150, 1, 1)[:, 0].float() * noise**0.5, []
+    for dtype, log_prob_of in ((torch.float32, tld.Vecchia(X, neighbours=150).log_prob), (torch.float64, exact)):
+        logs = torch.tensor([1.5, 2.0, noise]).log().to(dtype).requires_grad_()
+        scale, variance, own_noise = logs.exp()
+        kernel = tld.kernels.RBF(scale, variance) if native else lambda a, b, s=scale, v=variance: rbf(a, b, s, v)
+        value = log_prob_of(y.to(dtype), tld.KernelMatrix(kernel, X.to(dtype), own_noise))
+        found += torch.autograd.grad(value, logs)
+    assert relative_error(*found) < 1e-3
+
+
 @pytest.mark.parametrize("native", [True, False])
 def test_an_epoch_averages_to_the_whole(device, native):
     leaves, at = problem(2500 if device.type == "cpu" else 300, device, native=native)

@@ -84,6 +84,8 @@ def test_the_fused_passes_are_the_tiles_products(device, backend, n, d, count):
     K = stationary.kernel_entries(leaves[0], *leaves)
     assert relative_error(stationary.fused_pass(X, None, table, a), K @ a) < 1e-13
     assert relative_error(stationary.fused_pass(new, X, table, a), stationary.kernel_entries(new, X, table) @ a) < 1e-13
+    sparse = torch.zeros_like(a).index_put_((torch.tensor(n - 1), torch.tensor(count // 2)), a[0, 0])
+    assert relative_error(stationary.fused_pass(X, None, table, sparse), K @ sparse) < 1e-13
     error = stationary.float32_entry_error((X * table[:, 2:].amax(0)).norm(dim=1).max().item(), d) * 3.5
     columns = stationary.fused_pass(X, None, table, torch.eye(n, 16, device=device))
     assert (columns - K @ torch.eye(n, 16).to(K)).abs().max() <= error

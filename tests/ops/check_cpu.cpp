@@ -5,6 +5,7 @@
 #include <set>
 #include <vector>
 
+#include "cpu/correlations.h"
 #include "cpu/engine.h"
 #include "cpu/point_tree.h"
 
@@ -215,10 +216,15 @@ void check_tree(int n, int d) {
   sort_into_cells({points.data(), n, d, starts.data(), levels, count, count > 1 ? 2 : 1}, order.data());
   for (int i = 0; i < n * d; ++i) sorted[i] = points[order[i / d] * d + i % d];
   const PointTree tree{sorted.data(), n, d, starts.data(), levels, count, count > 1 ? 2 : 1};
-  std::vector<int64_t> near(count * 40), own(n);
+  std::vector<int64_t> near(2 * count * 40), own(n);
+  Numbers matrix(n * n), scales(n, 1);
+  for (int i = 0; i < n * n; ++i) matrix[i] = exp(-30 * fabs(points[i / n * d] - points[i % n * d]));
+  const CorrelatedCells rows{{matrix.data(), true, 0, n, 1}, scales.data(), order.data(), starts.data(), 0.01};
   neighbours_of_cells(tree, cells.data(), count, 40, near.data());
-  for (int64_t cell = 0; cell < count; ++cell) {
-    const std::set<int64_t> distinct(near.begin() + 40 * cell, near.begin() + 40 * cell + smaller(40, starts[cell]));
+  neighbours_by_correlation(rows, cells.data(), count, 40, near.data() + count * 40);
+  for (int64_t at = 0; at < 2 * count; ++at) {
+    const int64_t cell = at % count;
+    const std::set<int64_t> distinct(near.begin() + 40 * at, near.begin() + 40 * at + smaller(40, starts[cell]));
     expect(distinct.size(), smaller(40, starts[cell]), 0, "distinct neighbours", n);
     if (cell) expect(*distinct.begin() >= 0 && *distinct.rbegin() < starts[cell], 1, 0, "earlier neighbours", n);
   }

@@ -38,7 +38,10 @@ def test_the_build_has_windows_names_and_flags(monkeypatch):
 @needs_x86
 def test_every_instruction_set_under_sanitizers(tmp_path):
     """AVX-512's own source and tile shapes run here too, with each wide vector held in two narrow ones."""
-    sources = [CPU / f"{name}.cpp" for name in ("avx512_bf16", "avx512", "avx2", "dispatch", "memory", "point_tree")]
+    sources = [
+        CPU / f"{name}.cpp"
+        for name in ("avx512_bf16", "avx512", "avx2", "dispatch", "memory", "point_tree", "correlations")
+    ]
     flags = ["-O1", "-Wno-psabi", "-DTLD_EMULATE_AVX512", "-I", ROOT / "csrc", *toolchain.SANITIZERS]
     objects = toolchain.compile_objects([*sources, ROOT / "tests/ops/check_cpu.cpp"], tmp_path, *flags)
     run(toolchain.compiler(), *toolchain.SANITIZERS, *objects, "-o", tmp_path / "check")

@@ -52,6 +52,22 @@ def test_gradients_reach_the_new_points(name, method):
         torch.autograd.grad(torch.autograd.grad(found[0].sum(), new, create_graph=True)[0].sum(), new)
 
 
+@pytest.mark.parametrize("tol", [1e-2, 1e-4])
+def test_the_noisy_accuracy_around_a_gap_in_the_data(tol):
+    """Points in the gap need far more than the rest. Asking for a gradient must change no later prediction."""
+    case = CASES["rough"]
+    X, y = regression_set(case.data, 2600)
+    is_new = ((X - 0.3).norm(dim=1) < 0.6) | (torch.arange(len(X)) < 100)
+    X, y, new = X[~is_new], y[~is_new], X[is_new]
+    kernel = tld.kernels.Matern(0.5, torch.tensor(case.lengthscale), case.outputscale)
+    posterior = tld.Posterior(tld.KernelMatrix(kernel, X, case.noise), y, method="traces", accuracy="noisy", tol=tol)
+    found, few = posterior(new), new[:4].clone().requires_grad_()
+    assert divergence(found, exact(case, X, y, new), case.noise) <= tol
+    slopes = (torch.autograd.grad(means.sum(), few)[0] for means, _ in (posterior(few), exact(case, X, y, few)))
+    assert relative_error(*slopes) < tol
+    assert all(map(torch.equal, found, posterior(new)))
+
+
 def test_a_small_budget_several_outputs_and_noise_by_row(caplog):
     case, sizes = CASES["rough"], []
     X, y, new = split(case, 2500, 700)

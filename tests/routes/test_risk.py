@@ -1,5 +1,7 @@
 """Probes with a stated risk: the brackets, the tail bound, and every kind of input."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import torch
@@ -10,6 +12,7 @@ from devtools.forcing import through
 from devtools.risk import SPECTRA, misses
 from tests.helpers import assert_certifies, log_prob, points, slogdet, spd
 from torch_tracelogdet.routes.slq import tails
+from torch_tracelogdet.routes.slq.batch import Batch
 from torch_tracelogdet.routes.slq.quadrature import Line, Rules
 
 SLOW = GENERATED[1]
@@ -43,8 +46,30 @@ def test_brackets_and_edges_hold_without_orthogonality(spectrum, steps, noise, a
         (low, high, square), m = rules.brackets(line, x.min()), line.under_log(x)
         assert (low <= z * z @ m).all() and (z * z @ m <= high).all() and (z * z @ m**2 <= square).all()
         assert (steps, spectrum, noise) != (70, "outliers", 0) or (high - low).max() < 1e-2
-    floor, ceiling = rules.edges(min((z * z).sum(0)[[x.argmin(), x.argmax()]]))
+    floor, ceiling = rules.edges(min((z * z).sum(0)[[x.argmin(), x.argmax()]]), abs(v @ v.T))
     assert floor <= x.min() and x.max() <= ceiling
+
+
+@pytest.mark.parametrize("lowest", [0.6, 1e-2, 1e-5])
+def test_residuals_that_point_apart_show_the_edges_sooner(lowest):
+    """Unless they gather along a low eigenvector. Then the floor must stay under it at every step."""
+    x = torch.linspace(0.6, 1.6, 3000).double().index_fill_(0, torch.tensor(0), lowest)
+    B = SimpleNamespace(size=3000, system=SimpleNamespace(weights=x**0), product_error=lambda *_: 1e-15)
+    B.spread, B.collect = torch.clone, lambda _, images: images
+    probes = points(3000, 15)
+    batch, energy, floors = Batch(B, probes), probes[[0, -1]].square().sum(1).min().item(), []
+    for _ in range(14):
+        passes = batch.until(1.0)
+        with pytest.raises(StopIteration) as stopped:
+            vectors = next(passes)
+            while True:
+                vectors = passes.send(x[:, None] * vectors)
+        rules = stopped.value.value.rules
+        (floor, ceiling), aligned = rules.edges(energy, batch.overlaps()), rules.edges(energy, np.ones((15, 15)))
+        assert aligned[0] <= floor <= lowest and 1.6 <= ceiling <= aligned[1]
+        floors.append((floor, aligned[0]))
+    assert floors[-1][0] > lowest / 2
+    assert lowest < 0.6 or any(floor > aligned for floor, aligned in floors)
 
 
 def test_the_shares_of_the_risk_add_up():

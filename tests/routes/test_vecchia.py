@@ -14,7 +14,10 @@ from devtools import nats
 from devtools.cases import Case
 from devtools.forcing import through
 from tests.helpers import assert_certifies, log_prob, points, relative_error, slogdet, spd
+from torch_tracelogdet.linalg import neighbour_search
 from torch_tracelogdet.linalg import vecchia as factor
+from torch_tracelogdet.linalg.cells import Correlations, Layout
+from torch_tracelogdet.matrices.dense import DenseMatrix
 from torch_tracelogdet.ops.block_factor import MEMBERS, BlockFactor
 from torch_tracelogdet.planning.survey import Survey
 
@@ -134,6 +137,32 @@ def test_a_whitened_product_is_within_its_bound(monkeypatch, case):
     exact = U.T @ (A.numpy() @ (U @ wide) - L @ (L.T @ (U @ wide)))
     bound = F.product_error((F.spread(v) / F.system.weights[:, None]).norm(dim=0).max().item(), 1.0)
     assert F.rank and 1e-6 * bound < np.linalg.norm(F.matmul(v).numpy() - exact, axis=0).max() <= bound
+
+    # The bound on a residual's energy is nearly attained along B's lowest eigenvector.
+    U, w = F.spread(torch.eye(F.size).double()), F.system.weights[:, None]
+    values, vectors = torch.linalg.eigh(F.collect(U, A @ U))
+    residuals = torch.cat([A @ F.lift(vectors[:, :1]), A[:, F.pivots[:2]], points(1600, 2), A @ points(1600, 2)], 1)
+    energies = torch.linalg.solve_triangular(torch.linalg.cholesky(A), residuals, upper=False).square().sum(0)
+    ratios = F.energy_bound(residuals * w, values[0].item())[0] / energies
+    assert (ratios >= 1).all() and (ratios[:3] < 1.2).all()
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("case", [ROUGH, replace(ROUGH, lengthscale=[0.02, 0.02])], ids=["long", "short"])
+def test_the_native_search_by_correlation_agrees_with_torchs(monkeypatch, case, dtype):
+    scales = torch.linspace(1, 30, 700, dtype=dtype) * (-1) ** torch.arange(700)
+    matrix = DenseMatrix((case.matrix(700, dtype) * scales * scales[:, None]).T, 1e-7)
+    layout = Layout.of(Correlations(matrix, torch.zeros(700)), 700, torch.tensor([3, 5]))
+    native = neighbour_search.ranked_neighbours(layout, None, 40)
+    monkeypatch.setattr(neighbour_search, "has_cpu_kernels", lambda _: False)
+    shared = []
+    for ours, other, start in zip(
+        native, neighbour_search.ranked_neighbours(layout, None, 40), layout.starts, strict=False
+    ):
+        chosen = set(ours[ours >= 0].tolist())
+        assert len(chosen) == min(start, 40) and chosen <= set(layout.order[:start].tolist())
+        shared.append(len(set(ours.tolist()) & set(other.tolist())) / len(set(other.tolist())))
+    assert np.mean(shared) > 0.95
 
 
 def test_the_planner_takes_it_only_where_it_pays(caplog):

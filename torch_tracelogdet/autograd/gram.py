@@ -1,15 +1,14 @@
 """A `Gram` matrix's log det, quadratic forms and solves, from the float64 matrix of its smaller side."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..common.options import Options
-from ..errors import NotPositiveDefiniteError, NumericalError
+from ..errors import NotPositiveDefiniteError, NumericalError, require_finite_targets
 from ..linalg import gram_bounds as bounds
 from ..linalg.inverse import Quadratic
 from ..matrices.gram import gram_matrix, smaller_side
@@ -72,8 +71,8 @@ def _side_of(source: Source, options: Options) -> _Side:
 
 def _regression(side: _Side, y: Tensor, is_bad: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The ends of each y^T A^-1 y, then A^-1 y, and a bound on its error. The first two have a graph."""
-    if not transforms_active() and not y.isfinite().all():
-        raise NumericalError("y holds a NaN or an infinity. Leave those rows out, of y and of the covariance.")
+    if not transforms_active():
+        require_finite_targets(y)
     Z, noise = side.Z.double(), torch.where(is_bad, 1.0, side.noise)
     S = torch.where(is_bad[..., None, None], torch.eye(Z.shape[-1], dtype=F64, device=Z.device), side.S)
     w = torch.cholesky_solve(Z.mT @ y, torch.linalg.cholesky_ex(S)[0])
@@ -93,11 +92,14 @@ def _widened(ends: Tensor, below: Tensor, above: Tensor) -> Tensor:
     return torch.stack([ends[..., 0], lower, upper], -1)
 
 
-def _on_the_side(side: _Side, options: Options, call: Callable[[Source, Any, Options], Any]) -> Any:
-    """Only a caller who rules a factorisation out gets the other routes, whose gradient by Z is rougher."""
+def _inner_problem(side: _Side, options: Options) -> tuple[Source, Tensor | None, Options]:
+    """S, its floor and its options.
+
+    Only a caller who rules a factorisation out gets a floor, and so the other routes, whose gradient by Z is rougher.
+    """
     floor = side.noise.detach()[..., None].expand(side.S.shape[:-1]).nan_to_num() / 2
     sure = floor * (side.distortion[..., None] < 0.01) if options.family == "traces" else None
-    return call(as_source(side.S), sure, replace(options, tol=0.45 * options.tol, jitter=0.0))
+    return as_source(side.S), sure, replace(options, tol=0.45 * options.tol, jitter=0.0)
 
 
 def evaluate_gram(
@@ -109,7 +111,8 @@ def evaluate_gram(
             return *narrow, narrow[1].new_empty(*source.batch, 0, 3)
         side = _side_of(source, options)
         m, b, own = side.S.shape[-1], side.distortion, targets if side.is_whole else None
-        inner, logdet, forms = _on_the_side(side, options, lambda S, a, o: evaluate(S, a, own, o, by_column))
+        S, floor, of_side = _inner_problem(side, options)
+        inner, logdet, forms = evaluate(S, floor, own, of_side, by_column)
         error = torch.where(b < 1, bounds.logdet_error(b, m), math.inf)
         if side.is_whole:
             moved = forms.detach()[..., 2] * (b / (1 - b).clamp_min(0))[..., None]
@@ -135,12 +138,13 @@ def solve_gram(request: Request, columns: Tensor) -> tuple[Tensor, Tensor]:
     with without_autocast(request.source.device):
         side = _side_of(request.source, request.options)
         if not side.is_whole:
-            checking = replace(request.options, solve_tol=0.0, columns=0, method="auto")
+            S, floor, of_side = _inner_problem(side, replace(request.options, solve_tol=0.0, columns=0, method="auto"))
             with torch.no_grad():
-                inner, logdet, _ = _on_the_side(side, checking, lambda S, a, o: evaluate(S, a, None, o))
+                inner, logdet, _ = evaluate(S, floor, None, of_side)
             request.certificates = inner.certificates
             return _regression(side, columns, logdet[..., 0].isnan())[1:]
-        inner, floor = _on_the_side(side, request.options, lambda S, a, o: (Request(S, o), a))
+        S, floor, of_side = _inner_problem(side, request.options)
+        inner = Request(S, of_side)
         x, error = Solve.apply(inner, floor, columns, side.S)
         request.certificates, b = inner.certificates, side.distortion[..., None]
         length = torch.linalg.vector_norm(x.detach(), dim=-2)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..common.options import Options
-from ..errors import NumericalError
+from ..errors import require_finite_targets
 from ..matrices.inputs import Floor, Source
 from ..ops.devices import keeps_tiles_for_backward
 from ..ops.internals import derivative_depth, has_nested_forward_mode, keeps_graph, transforms_active
@@ -23,8 +23,8 @@ def _forward(request: Request, floor: Floor, targets: Tensor | None, *tensors: T
     """Value, lower and upper, of shape (..., 3): of log det, and of each column's quadratic form."""
     device = request.source.device
     with without_autocast(device):
-        if targets is not None and not targets.isfinite().all():
-            raise NumericalError("y holds a NaN or an infinity. Leave those rows out, of y and of the covariance.")
+        if targets is not None:
+            require_finite_targets(targets)
         certificates = request.certificates = run(request, floor, targets, tensors)
         logdet = torch.from_numpy(certificates.ends.copy()).to(device)
         if targets is not None:

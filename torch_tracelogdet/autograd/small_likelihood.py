@@ -13,7 +13,7 @@ from ..common.options import Options
 from ..ops import stationary
 from ..ops.factorisation import Stage, factor
 from ..ops.rounding import cholesky_error
-from ..routes.cholesky.bounds import backward_error, inverse_residual, log_error
+from ..routes.cholesky.bounds import backward_error, error_and_floor, inverse_residual
 
 
 def _by_torch(y: Tensor, X: Tensor, table: Tensor, noise: Tensor) -> Tensor:
@@ -53,13 +53,13 @@ def small_log_prob(y: Tensor, X: Tensor, table: Tensor, noise: Tensor, options: 
         (diagnostics,), half = factors.diagnostics(), factors.triangle.triu_()
         whitened = inputs[0].reshape(-1, n) * factors.scales @ half
         forms = whitened.square().sum(1)
-        # The share by which an eigenvalue of the computed inverse may be off, times what it multiplies.
         unit = cholesky_error(n, X.device)
-        share = backward_error(diagnostics, unit) * diagnostics.inverse_norm + 4 * inverse_residual(
-            diagnostics, n, unit
-        )
-        error = 2 * share * (n + forms.max().item()) + log_error(diagnostics, n)
-        if diagnostics.failed_at or not (share < 0.01 and error <= options.tol * n / 10):
+        error, floor = map(float, error_and_floor(diagnostics, n, unit, 0.0, options.tol))
+        if not error < math.inf:
+            return None
+        # The share by which an eigenvalue of the computed inverse may be off. It moves the forms and the gradient.
+        share = backward_error(diagnostics, unit) / floor + 4 * inverse_residual(diagnostics, n, unit)
+        if not (share < 0.01 and error + 2 * share * (n + forms.max().item()) <= options.tol * n / 10):
             return None
         value = (forms.add_(diagnostics.logdet) / -2).view(y.shape[:-1])
         known = value, factors.inverse, whitened @ half.T * factors.scales

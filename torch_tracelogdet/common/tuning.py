@@ -136,7 +136,10 @@ ROUGH_PROBES = 60  # where no interval is to be had from them
 MOST_PROBES, MOST_GRADIENT_PROBES = 4096, 1024  # Past these a call takes hours, and a warning serves the user better.
 PIVOTS_WORTH = 0.45  # v fell as this power of the trace that the pivots leave.
 TAIL_SHARE = 0.85  # of tol, that the quadrature's own gap left for the tail bound
-FIRST_BATCH_DEPTH = 1.5  # times the steps of later batches, since it must show the edges
+FIRST_BATCH_DEPTH = 1.25  # times the steps of later batches, since it must show the edges
+# The first batch looks at its interval each time that its residual has fallen by the first factor. It stops once
+# its bound on the remainder's norm is within the second factor of what it has seen. These two were not tuned.
+LOOK_STRIDE, CLOSE_EDGES = 1.25, 1.25
 
 
 def lanczos_steps(variance: float) -> float:
@@ -157,6 +160,9 @@ def remainder_norm(variance: float) -> float:
 # Prediction, against its time on the GP cases and its errors in the stress search.
 FORECAST_POINTS = 1000  # The choice is made before any new point is seen, so it is made for this many.
 FIRST_RANKED = 256  # Every point's neighbours are ranked this far. The few that need more are searched again.
+SLIGHT_SHORTFALL = (
+    0.5  # A point under this takes half of its share of the KL divergence. 0.35 was slower on `satellite`.
+)
 POINT_STEPS = 6  # of conjugate gradients, for a point that its neighbours do not serve
 POINT_VARIANCE = {"latent": 10.0, "noisy": 1.4}  # Neighbours serve where v is this many times under the share allowed.
 RITZ_CAUTION = 10.0  # for the least Ritz value, which may lie above the least eigenvalue

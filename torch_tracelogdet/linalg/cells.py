@@ -22,13 +22,13 @@ class Correlations:
     """The magnitudes of the correlations, with the floor left out of the variances."""
 
     def __init__(self, matrix: TiledMatrix, floor: Tensor) -> None:
-        self._matrix, self.device = matrix, matrix.device
+        self.matrix, self.device = matrix, matrix.device
         self.scales = torch.maximum(matrix.diagonal() - floor.to(self.device), 1e-3 * matrix.diagonal()).rsqrt()
         self._entries = matrix.tile**2
 
     def __call__(self, rows: Tensor, columns: Tensor) -> Tensor:
-        step = max(self._entries // len(rows), 1) if self._matrix.streamed else len(columns)
-        parts = [self._matrix.rough_block(rows, part) for part in columns.split(step)]
+        step = max(self._entries // len(rows), 1) if self.matrix.streamed else len(columns)
+        parts = [self.matrix.rough_block(rows, part) for part in columns.split(step)]
         block = parts[0] if len(parts) == 1 else torch.cat(parts, 1)
         block = block.to(torch.promote_types(block.dtype, torch.float32))
         return block.abs_().mul_(self.scales[columns].to(block.dtype)).mul_(self.scales[rows, None].to(block.dtype))

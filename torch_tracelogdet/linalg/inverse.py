@@ -80,6 +80,10 @@ class Whitening(Inverse):
     def test_floor(self, ritz_value: float) -> None:
         """Raises, or stops relying on the floor, if B's having an eigenvalue this low contradicts it."""
 
+    def energy_bound(self, residual: Tensor, floor: float) -> Tensor | None:
+        """On r^T A^-1 r for each column, in the units of `system`, given this floor of B; if it has one to give."""
+        return None
+
     def lift(self, vectors: Tensor) -> Tensor:
         """F times vectors."""
         return self.spread(vectors)

@@ -13,8 +13,9 @@ from torch import Tensor
 from ..common import tuning
 from ..matrices.base import TiledMatrix
 from ..ops.block_factor import MEMBERS, BlockFactor
-from ..ops.point_tree import PointTree, has_tree
+from ..ops.point_tree import PointTree, has_tree, most_correlated
 from ..ops.products import allocate
+from ..ops.rounding import has_cpu_kernels
 from .cells import Correlations, Layout
 
 
@@ -61,6 +62,12 @@ def ranked_neighbours(layout: Layout, cells: Sequence[int] | None, count: int) -
     every = range(len(layout.starts) - 1) if cells is None else cells
     if layout.tree:
         return _rows_at(layout, layout.tree.nearest(torch.tensor(every), count))
+    assert isinstance(layout.nearness, Correlations)
+    matrix, scales = layout.nearness.matrix, layout.nearness.scales
+    if not matrix.streamed and has_cpu_kernels(matrix.device) and (A := matrix.dense()).element_size() >= 4:
+        return _rows_at(
+            layout, most_correlated(A, scales, layout.order, layout.starts, [*every], count, tuning.OUT_OF_SIGHT)
+        )
     out = layout.order.new_full((len(every), count), -1)
     ranked = (
         rows for run in (layout.groups if cells is None else [cells]) for rows in _by_correlation(layout, run, count)

@@ -5,6 +5,8 @@ For any x with residual r = y - A x, y^T A^-1 y = x^T (y + r) + r^T A^-1 r. The 
 """
 
 import math
+from collections.abc import Callable
+from itertools import starmap
 
 import torch
 from torch import Tensor
@@ -21,45 +23,55 @@ MAX_ITERATIONS = 2000
 
 
 def quadratic_forms(
-    inverse: Inverse, floor: Tensor | float, targets: Tensor, options: Options, matmul: Apply | None = None
+    inverse: Inverse,
+    floor: Tensor | float,
+    targets: Tensor,
+    options: Options,
+    matmul: Apply | None = None,
+    energy_bound: Callable[[Tensor], Tensor | None] = lambda residual: None,
 ) -> Quadratic:
     """For float64 `targets` of shape (..., n, columns). `floor` is the scaled system's, or 0 if none is known.
 
-    `matmul` stands in for the system's own product.
+    `matmul` stands in for the system's own product. `energy_bound` may know a closer bound on r^T A^-1 r.
     """
     system, n, tol = inverse.system, inverse.system.n, options.tol
     y = targets * system.weights[..., None]
     # In units of each column's largest entry, by a power of two, so that no square overflows.
     unit = torch.exp2(y.abs().amax(-2, keepdim=True).clamp_min(1e-300).log2().round())
     y = y / unit
-    floor, norm = (torch.as_tensor(x, dtype=y.dtype, device=y.device)[..., None, None] for x in (floor, system.norm))
+    heaviest = system.weights.amax(-1, keepdim=True)[..., None] if n else y.new_ones(())
+    spread, on_device = system.weights[..., None] / heaviest, unit
+    # The numbers for each column are worked on by the CPU, which saves a GPU dozens of launches a step.
+    size, unit, heaviest = torch.stack(torch.broadcast_tensors(column_dots(y, y).sqrt(), unit, heaviest)).cpu()
+    floor, norm = (torch.as_tensor(x, dtype=y.dtype, device="cpu")[..., None, None] for x in (floor, system.norm))
     # The error of A^-1 y is about the root of the gap. A streamed product costs too much to polish it further.
     streamed = isinstance(system.matrix, TiledMatrix) and system.matrix.streamed
     relative, absolute = 1e-5 if streamed else 1e-10, 1e-3 * tol * n / unit**2
     nats = options.nats * tuning.SOLVE_NATS_SHARE
     if inverse.rough_solves:
         relative, absolute, nats = 1e-2, 100 * absolute, options.nats * tuning.ROUGH_SOLVE_NATS_SHARE
-    heaviest = system.weights.amax(-1, keepdim=True)[..., None] if n else 1.0
-    spread = system.weights[..., None] / heaviest
-    size = column_dots(y, y).sqrt()
     # How far the residual that is carried along may have drifted from the true one.
     drift, product_error = gamma(4) * size, gamma(system.matrix.matmul_roundings() + 12) * norm
     for iteration, step in enumerate(conjugate_gradients(matmul or system.matmul, inverse.apply, y), 1):
         x, r = step.solution, step.residual
-        length, residual = column_dots(x, x).sqrt(), column_dots(r, r).sqrt()
-        drift = drift + product_error * column_dots(step.move, step.move).sqrt() + gamma(2) * (residual + norm * length)
-        value = column_dots(x, y + r)
-        last_term = residual**2 / floor
+        pairs = [(x, x), (r, r), (step.move, step.move), (x, y + r), (weighed := x * spread, weighed)]
+        known = [
+            step.energy.abs(),
+            torch.full_like(step.energy, math.inf) if (closer := energy_bound(r)) is None else closer,
+        ]
+        energy, closer, *dots = torch.stack([*known, *starmap(column_dots, pairs)]).cpu()
+        length, residual, moved, value = dots[0].sqrt(), dots[1].sqrt(), dots[2].sqrt(), dots[3]
+        drift = drift + product_error * moved + gamma(2) * (residual + norm * length)
+        last_term = torch.minimum(residual**2 / floor, closer)
         if inverse.slack < math.inf:
-            last_term = torch.minimum(last_term, (step.energy.abs() + inverse.slack * residual**2) / floor)
-        gap = torch.where(floor > 0, last_term, 1e4 * step.energy.abs())
+            last_term = torch.minimum(last_term, (energy + inverse.slack * residual**2) / floor)
+        gap = torch.where(floor > 0, last_term, 1e4 * energy)
         # A parameter loses at most the error's energy, times how much larger y is than the model expects.
-        lost = step.energy.abs() * unit**2 * (value * unit**2 / n).clamp_min(1)
+        lost = energy * unit**2 * (value * unit**2 / n).clamp_min(1)
         finished = (gap <= torch.minimum(relative * value, absolute)) & (lost <= nats)
         if aim := options.solve_tol:
-            weighed = torch.linalg.vector_norm(x * spread, dim=-2, keepdim=True)
             close = torch.where(
-                floor > 0, gap <= aim**2 * torch.minimum(value, floor * weighed**2), residual <= aim * size / 1e3
+                floor > 0, gap <= aim**2 * torch.minimum(value, floor * dots[4]), residual <= aim * size / 1e3
             )
             finished = close & (residual <= aim * size)
         finished |= residual <= drift / tuning.DRIFT_PESSIMISM
@@ -82,6 +94,6 @@ def quadratic_forms(
         if discrepancy.spectral:
             error = error + discrepancy.spectral / (1 - discrepancy.spectral) * upper.sqrt()
         lower, upper = lower * max(1 - discrepancy.per_row, 0), upper * (1 + discrepancy.per_row)
-    numbers = ((number * unit * unit)[..., 0, :] for number in (value, lower, upper))
-    error = ((error / floor.sqrt() + gamma(4) * length) * unit * heaviest)[..., 0, :]
-    return Quadratic(*numbers, error, x * unit * system.weights[..., None])  # type: ignore[call-arg]
+    error = (error / floor.sqrt() + gamma(4) * length) * unit * heaviest
+    numbers = torch.stack([*(number * unit * unit for number in (value, lower, upper)), error])[..., 0, :]
+    return Quadratic(*numbers.to(y.device), x * on_device * system.weights[..., None])  # type: ignore[call-arg]

@@ -7,7 +7,7 @@ L and U are held in A's own units.
 
 import math
 from collections.abc import Callable
-from functools import cached_property, reduce
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -16,7 +16,7 @@ from ..matrices.floors import rounding_margin
 from ..matrices.sensitivity import Explicit, Patches, Sensitivity
 from ..ops.block_factor import BlockFactor
 from ..ops.margins import ONE_TERM
-from ..ops.products import allocate, times_transpose, update
+from ..ops.products import allocate, inner_products, times_transpose, update
 from ..ops.rounding import F64, gamma, update_error
 from . import vecchia_bounds as bounds
 from .cells import Layout
@@ -94,8 +94,7 @@ class VecchiaFactor(Whitening):
 
     def _along_pivots(self, vectors: Tensor) -> Tensor:
         """(L^T vectors)^T."""
-        pairs = zip(vectors.split(_ROWS), self.L.split(_ROWS), strict=True)
-        return reduce(Tensor.add_, (times_transpose(part.T, L.T) for part, L in pairs))
+        return inner_products(vectors, self.L, _ROWS)
 
     def collect(self, spread: Tensor, images: Tensor) -> Tensor:
         return self.U.gather(update(images.contiguous(), self.L, self._along_pivots(spread), -1))
@@ -107,11 +106,22 @@ class VecchiaFactor(Whitening):
     def lift(self, vectors: Tensor) -> Tensor:
         return self._with_pivots(self.spread(vectors))
 
-    def apply(self, vectors: Tensor) -> Tensor:
-        w = self.system.weights[:, None]
-        rest = (vectors / w).contiguous()
+    def _eliminated(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
+        """k and s, where vectors of the system are L k + s in A's units, and s is about zero at the pivots."""
+        rest = (vectors / self.system.weights[:, None]).contiguous()
         known = torch.linalg.solve_triangular(self._triangle, rest[self.pivots], upper=False)
-        return self._with_pivots(self.spread(self.U.gather(update(rest, self.L, known.T, -1))), known).div_(w)
+        return known, update(rest, self.L, known.T, -1)
+
+    def apply(self, vectors: Tensor) -> Tensor:
+        known, rest = self._eliminated(vectors)
+        return self._with_pivots(self.spread(self.U.gather(rest)), known).div_(self.system.weights[:, None])
+
+    def energy_bound(self, residual: Tensor, floor: float) -> Tensor:
+        known, rest = self._eliminated(residual)
+        parts = residual, known, self.U.gather(rest), (rest * self.system.weights[:, None])[self.pivots]
+        norms = bounds.ResidualNorms(*(torch.linalg.vector_norm(part, dim=0, keepdim=True) for part in parts))
+        errors = update_error(self.rank, F64, residual.device) + gamma(4), gamma(self._depth) * self._stretch
+        return bounds.energy(norms, *errors, self.rank, self._trace, self.floor, floor)
 
     def product_error(self, spread_norm: float, size: float) -> float:
         system = self.system

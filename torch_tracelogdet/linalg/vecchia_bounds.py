@@ -6,6 +6,9 @@ sqrt(A_ii A_jj), a sum for B_ij with relative errors of g is off by at most g a_
 """
 
 import math
+from typing import NamedTuple
+
+from torch import Tensor
 
 from ..ops.margins import TWO_TERMS
 from ..ops.rounding import gamma
@@ -40,6 +43,29 @@ def floor_of_whitened(floor: float, mass: float, width: int, factor_mass: float)
     """
     residual = gamma(width + 8) * math.sqrt(factor_mass * mass)
     return floor * (1 - residual) ** 2 / mass / TWO_TERMS if residual < 0.5 else 0.0
+
+
+class ResidualNorms(NamedTuple):
+    """Of a vector r, and of what is computed in writing it as L k + s."""
+
+    whole: Tensor
+    known: Tensor  # k
+    whitened: Tensor  # U^T s
+    at_pivots: Tensor  # those entries of s
+
+
+def energy(
+    norms: ResidualNorms, of_update: float, of_gather: float, rank: int, trace: float, floor: float, floor_of_B: float
+) -> Tensor:
+    """Bounds r^T A^-1 r. For A + D, and an s that is zero at the pivots, it would be |k|^2 + |U^T s|^2 in B^-1's norm.
+
+    What that leaves of r is charged by the floor. `of_update` is the relative error of forming s, and `of_gather` that
+    of U^T s for a unit s. Last, A + D lies under A (1 + |D| / floor).
+    """
+    size = norms.whole + math.sqrt(trace) * norms.known
+    inside = norms.known.hypot((norms.whitened + of_gather * size) / math.sqrt(floor_of_B))
+    outside = (norms.at_pivots + of_update * size) / math.sqrt(floor)
+    return TWO_TERMS * (1 + elimination_error(rank, trace) / floor) * (inside + outside).square()
 
 
 def factor_error(depth: int, stretch: float, core_trace: float, whitened_trace: float) -> float:

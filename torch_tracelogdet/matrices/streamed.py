@@ -15,6 +15,7 @@ from torch import Tensor
 from ..common import tuning
 from ..errors import NumericalError
 from ..ops import small_systems
+from ..ops.devices import tiles_take_budget
 from ..ops.products import allocate
 from ..ops.rounding import unit_roundoff
 from .base import ANY_DISCREPANCY, Discrepancy, Index, TiledMatrix
@@ -90,7 +91,7 @@ class StreamedKernel(TiledMatrix):
         """Sets room aside for them, and leaves the rest of the budget to the routes."""
         self.fit_tiles(budget)
         work = min(40 * self.n * min(self.n // 4, tuning.MOST_RANK), max(budget / 4, 16384 * self.n))
-        work += self.entry_bytes * min(self.tile, self.n) ** 2 * (self.tile != tuning.TILE)
+        work += self.entry_bytes * min(self.tile, self.n) ** 2 * tiles_take_budget(self.device)
         on_diagonal = 8 * self.n * self.tile / self.team.size
         room = (budget - work - on_diagonal) // self._dtype.itemsize
         if room > 0 and self.streamed:

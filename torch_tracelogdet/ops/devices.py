@@ -63,6 +63,11 @@ def tile_side(device: torch.device, for_a_cache: int, most_entries: float = math
     return max(int(min(_GPU_TILE, math.sqrt(most_entries))) // 128, 2) * 128 if device.type == "cuda" else for_a_cache
 
 
+def tiles_take_budget(device: torch.device) -> bool:
+    """Whether a tile's temporaries count. Those that fit a cache are too small to."""
+    return device.type == "cuda"
+
+
 def keeps_tiles_for_backward(device: torch.device) -> bool:
     """On a GPU the rest of the user's model needs that memory in between, and a tile is soon evaluated again."""
     return device.type != "cuda"

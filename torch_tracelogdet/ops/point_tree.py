@@ -1,4 +1,4 @@
-"""The tree of the neighbour search, which runs on the CPU. csrc/cpu/point_tree.h describes it."""
+"""The native neighbour searches, which run on the CPU. csrc/cpu/point_tree.h and correlations.h describe them."""
 
 from dataclasses import dataclass
 
@@ -10,6 +10,14 @@ from .backends import cpu_module, overload, run_native
 
 def has_tree() -> bool:
     return cpu_module is not None
+
+
+def most_correlated(
+    A: Tensor, scales: Tensor, order: Tensor, starts: list[int], cells: list[int], count: int, out_of_sight: float
+) -> Tensor:
+    """As `PointTree.nearest` for a list of cells, but by the entries of a float32 or float64 matrix."""
+    lists = (torch.tensor(numbers, dtype=torch.int64, device="cpu") for numbers in (starts, cells))
+    return run_native(overload("_most_correlated"), A, scales.contiguous(), order, *lists, count, out_of_sight)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """The products that the routes are built from, on whichever backend serves the device. None is differentiable."""
 
 import math
+from functools import reduce
 from typing import NamedTuple
 
 import torch
@@ -102,6 +103,18 @@ def times_transpose(A: Tensor, B: Tensor, dtype: torch.dtype = torch.float64) ->
     if dtype == A.dtype == B.dtype == torch.float64 and not has_cpu_kernels(A.device):
         return A @ B.T
     return update(allocate(len(A), len(B), dtype=dtype, device=A.device).zero_(), A, B)
+
+
+def inner_products(A: Tensor, B: Tensor, run: int) -> Tensor:
+    """A^T B in float64. Each run of so many rows is within `update_error`, and then the runs are added up."""
+    whole = 0 if has_cpu_kernels(A.device) else len(A) // run * run
+    pairs = zip(A[whole:].split(run), B[whole:].split(run), strict=True)
+    parts = (times_transpose(left.T, right.T) for left, right in pairs)
+    out = reduce(Tensor.add_, parts)
+    if whole:  # One launch, where there would be one for each run.
+        left, right = (x[:whole].unflatten(0, (-1, run)) for x in (A, B))
+        out += (left.mT @ right).sum(0)
+    return out
 
 
 def mirror(A: Tensor) -> Tensor:

@@ -38,6 +38,15 @@ class Accuracy:
         of_divergence = 2 * math.sqrt(_KL_SHARE * self.tol)
         return min(5 * self.tol, of_divergence, 0.5) if self.of == "latent" else min(of_divergence, 0.5)
 
+    @property
+    def solve_error(self) -> float:
+        """The energy e that the error of the mean's solve may have.
+
+        Where a variance is too large by the share s, the mean adds at most e s / 2 to the KL divergence. Under "noisy",
+        the mean of s is under sqrt(tol).
+        """
+        return max(2 * (1 - _KL_SHARE) * math.sqrt(self.tol), self.tol) if self.of == "noisy" else self.tol
+
     def shortfall(self, variance: Tensor, excess: Tensor, noise: float, rounding: Tensor) -> Tensor:
         """How many times too large each excess is. `variance` includes it, and is known only to `rounding`."""
         whole = variance.clamp_min(0) + (noise if self.of == "noisy" else 0.0)
@@ -52,6 +61,11 @@ class Accuracy:
         return torch.empty_like(order, dtype=torch.bool).scatter_(0, order, squares.cumsum(0) > len(order) / 2) & ~(
             shortfall <= 0.7
         )
+
+    def worth_improving(self, shortfall: Tensor) -> Tensor:
+        """Those that fail. For a mean, if any does, also those that take more than a little of what is allowed."""
+        failing = self.failing(shortfall)
+        return failing if self.of == "latent" else failing.any() & ~(shortfall <= tuning.SLIGHT_SHORTFALL)
 
 
 def warn_if_unheld(method: str) -> None:

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..autograd.forms import as_vectors
 from ..autograd.request import without_autocast
 from ..common.options import Options
-from ..errors import NumericalError
+from ..errors import require_finite_targets
 from ..linalg.certificate import worded
 from ..matrices.bindings import Fingerprint
 from ..matrices.inputs import as_source
@@ -42,8 +42,7 @@ class Conditioned:
         accuracy: Accuracy,
         dtype: torch.dtype,
     ) -> None:
-        if not y.isfinite().all():
-            raise NumericalError("y holds a NaN or an infinity. Leave those rows out, of y and of the covariance.")
+        require_finite_targets(y)
         self._matrix, self._options, self._state, self._outputs = matrix, options, Fingerprint(state), y.shape[:-1]
         self._dtype = dtype
         self._condition(y.reshape(-1, matrix.n).T, accuracy)

@@ -8,8 +8,10 @@ of x and v.
 """
 
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from itertools import islice
 
+import numpy as np
 import scipy.linalg
 import torch
 from torch import Tensor
@@ -17,7 +19,7 @@ from torch import Tensor
 from ..common import tuning
 from ..common.randomness import private_stream, random_normals, random_signs
 from ..errors import warn
-from ..linalg.conjugate_gradients import Step, column_dots, conjugate_gradients
+from ..linalg.conjugate_gradients import Apply, Step, column_dots, conjugate_gradients
 from ..linalg.lanczos import jacobi_matrix
 from ..linalg.quadratic_forms import MAX_ITERATIONS
 from ..linalg.vecchia import VecchiaFactor
@@ -27,8 +29,15 @@ from .factored import FactoredPredictor
 from .local import Neighbourhoods
 from .points import Marginals, cross_covariance, prior_variance, variance_slopes
 
-# The mean square of so many probes is under 1 / 2.5 of its expectation with a chance of 3e-4.
-_SKETCH, _SKETCH_CAUTION = 40, 2.5
+# How many probes, and the caution for their mean square. It is under 1 / 2.5 of its expectation with a chance of 3e-4
+# for 40. The KL divergence has a factor of 2 to spare in the excess, and for 20 the chance of 1 / 2.9 is 3e-3.
+_SKETCHES = {"latent": (40, 2.5), "noisy": (20, 1.45)}
+
+
+def _least_ritz_value(history: list[list[np.ndarray]]) -> float:
+    """`history` has each step's lengths and turns, by column."""
+    jacobi = (jacobi_matrix(*column) for column in np.array(history).T)
+    return min((scipy.linalg.eigvalsh_tridiagonal(a, b[:-1])[0] for a, b in jacobi if len(a)), default=1.0)
 
 
 class IterativePredictor:
@@ -53,6 +62,7 @@ class IterativePredictor:
         self._factored: FactoredPredictor | None = None
         self._w, self._noise = F.system.weights[:, None], matrix.noise.min().item()
         self.step = int(min(max(room / (128 * matrix.n), 1), 512))
+        self._least = 1.0  # about the least eigenvalue of F^T A F, and at most 1
         self._solve(targets)
 
     def _precondition(self, vectors: Tensor) -> Tensor:
@@ -62,56 +72,66 @@ class IterativePredictor:
         """A bound on r^T A^-1 r, by the floor."""
         return (residual * self._w).square().sum(0) / self._F.floor
 
+    def _solved(self, matmul: Apply, targets: Tensor, count: int, allowed: float) -> tuple[Step, float]:
+        """The step at which the first `count` errors have at most this energy, and the least Ritz value by then."""
+        history = []
+        for step in islice(conjugate_gradients(matmul, self._precondition, targets), MAX_ITERATIONS):
+            numbers = [self._worst_energy(step.residual)[None], step.energy.abs(), step.length, step.turn]
+            worst, energy, *entries = torch.cat(numbers).cpu().numpy()
+            history.append(entries)
+            # The first bounds the energy of the error, and the second is about that energy.
+            worst, likely = worst[:count].max(), energy[:count].max() * tuning.RITZ_CAUTION
+            if len(history) > 1 and likely <= allowed:
+                least = min(_least_ritz_value(history), self._least)
+                if min(worst, likely / least) <= allowed:
+                    return step, least
+        warn(f"The solve for the mean did not converge in {MAX_ITERATIONS} steps. Add noise, or use float64.")
+        return step, min(_least_ritz_value(history), self._least)
+
     def _solve(self, targets: Tensor) -> None:
         """The sketch shares the first pass. A few probes go along, to show how far F can understate an energy."""
-        matrix, count, history, tol = self._matrix, targets.shape[1], [], self._accuracy.tol
+        matrix, count = self._matrix, targets.shape[1]
         random, images = private_stream("prediction"), list[Tensor]()
         probes = matrix.diagonal().sqrt()[:, None] * random_signs(matrix.n, 3, random, targets.device)
-        sketch = self._F.lift(random_normals(self._F.size, _SKETCH, random, targets.device))
+        sketch = self._F.lift(random_normals(self._F.size, _SKETCHES[self._accuracy.of][0], random, targets.device))
 
         def matmul(vectors: Tensor) -> Tensor:
             if images:
                 return matrix.matmul(vectors)
-            own, of_sketch = matrix.matmul(torch.cat([vectors, sketch], 1)).split([vectors.shape[1], _SKETCH], 1)
+            own, of_sketch = matrix.matmul(torch.cat([vectors, sketch], 1)).tensor_split([vectors.shape[1]], 1)
             images.append(of_sketch)
             return own
 
-        for step in islice(
-            conjugate_gradients(matmul, self._precondition, torch.cat([targets, probes], 1)), MAX_ITERATIONS
-        ):
-            history.append(torch.cat([step.length, step.turn]))
-            # The first bounds the energy of the error of x, and the second is about that energy.
-            worst = self._worst_energy(step.residual[:, :count]).max()
-            if len(history) > 1 and worst <= tol and step.energy[0, :count].max() <= tol / 100:
-                break
-        else:
-            warn(f"The solve for the mean did not converge in {MAX_ITERATIONS} steps. Add noise, or use float64.")
-        self.solution = step.solution[:, :count].contiguous()
-        self._vectors = torch.cat([self.solution, sketch], 1)
+        step, self._least = self._solved(matmul, torch.cat([targets, probes], 1), count, self._accuracy.solve_error)
+        self._outputs, self._vectors = count, torch.cat([step.solution[:, :count], sketch], 1)
         self._corrections = torch.cat([step.residual[:, :count], -images[0]], 1)
-        self._least = 1.0
-        for column in zip(*torch.stack(history, -1).cpu().numpy(), strict=True):
-            diagonal, beside = jacobi_matrix(*column)
-            if len(diagonal):
-                self._least = min(scipy.linalg.eigvalsh_tridiagonal(diagonal, beside[:-1])[0], self._least)
+
+    @cached_property
+    def solution(self) -> Tensor:
+        """For the mean's gradient. That has no weights to correct it, so the solve goes further."""
+        x, residual = (part[:, : self._outputs] for part in (self._vectors, self._corrections))
+        allowed, energy = self._accuracy.tol / 10, column_dots(residual, self._precondition(residual))[0].abs()
+        if (torch.minimum(self._worst_energy(residual), energy * tuning.RITZ_CAUTION / self._least) <= allowed).all():
+            return x
+        return x + self._solved(self._matrix.matmul, residual, self._outputs, allowed)[0].solution
 
     def _shortfall(self, variance: Tensor, excess: Tensor, prior: Tensor) -> Tensor:
         return self._accuracy.shortfall(variance, excess, self._noise, self._matrix.roundoff * prior)
 
-    def _by_neighbours(self, new: Tensor, counts: list[int], out: Marginals) -> Tensor:
-        """Fills `out`, and returns the shortfall of each point that failed, or else 0."""
-        near = Neighbourhoods(self._matrix, self._F, new, counts[-1], self._vectors, self._corrections, self.step)
-        caution = (_SKETCH_CAUTION if self._accuracy.of == "latent" else 1.0) / self._least
-        shortfall, pending = torch.empty_like(near.prior), torch.arange(len(new), device=new.device)
+    def _by_neighbours(self, new: Tensor, part: Tensor, counts: list[int], out: Marginals, shortfall: Tensor) -> None:
+        """Fills `out` and `shortfall` for this part of the points, trying these numbers of neighbours in turn."""
+        near = Neighbourhoods(self._matrix, self._F, new[part], counts[-1], self._vectors, self._corrections, self.step)
+        caution, pending = _SKETCHES[self._accuracy.of][1] / self._least, torch.arange(len(part), device=new.device)
         for count in counts:
-            out.variance[pending], products = near.condition(pending, count)
-            out.mean[pending], sketched = products.split([out.mean.shape[1], _SKETCH], 1)
-            excess = caution * sketched.square().mean(1)
-            shortfall[pending] = self._shortfall(out.variance[pending], excess, near.prior[pending])
-            failing = self._accuracy.failing(shortfall)
-            if not len(pending := (failing & self._has_hope(shortfall, count)).nonzero()[:, 0]):
+            points, (variance, products) = part[pending], near.condition(pending, count)
+            out.variance[points] = variance
+            out.mean[points], sketched = products.tensor_split([out.mean.shape[1]], 1)
+            shortfall[points] = self._shortfall(variance, caution * sketched.square().mean(1), near.prior[pending])
+            # While it is cheap, points are improved beyond need. That leaves more error to spare for the hardest.
+            own, is_cheap = shortfall[part], counts[-1] <= tuning.FIRST_RANKED
+            wanting = self._accuracy.worth_improving(own) if is_cheap else self._accuracy.failing(shortfall)[part]
+            if count == counts[-1] or not len(pending := (wanting & self._has_hope(own, count)).nonzero()[:, 0]):
                 break
-        return shortfall.nan_to_num(torch.inf).masked_fill_(~failing, 0)
 
     def _has_hope(self, shortfall: Tensor, count: int) -> Tensor:
         """At best, the excess falls about as the cube of the neighbours."""
@@ -119,18 +139,14 @@ class IterativePredictor:
 
     def _locally(self, new: Tensor, out: Marginals) -> Tensor:
         """Fills `out`, and returns the points that their neighbours did not serve."""
-        shortfall = torch.ones_like(out.variance)
-        points = torch.arange(len(new), device=new.device)
+        shortfall, points = torch.full_like(out.variance, torch.inf), torch.arange(len(new), device=new.device)
         for counts in ([c for c in self._counts if (c <= tuning.FIRST_RANKED) == first] for first in (True, False)):
-            if not (counts and len(points)):
-                break
-            run = int(min(max(self._room / (64 * (counts[-1] + self._F.rank)), self.step), 65536))
-            for part in points.split(run):
-                some = Marginals(out.mean[part], out.variance[part])
-                shortfall[part] = self._by_neighbours(new[part], counts, some)
-                out.mean[part], out.variance[part] = some.mean, some.variance
-            points = ((shortfall > 0) & self._has_hope(shortfall, counts[-1])).nonzero()[:, 0]
-        return shortfall.nonzero()[:, 0]
+            if counts and len(points):
+                run = int(min(max(self._room / (64 * (counts[-1] + self._F.rank)), self.step), 65536))
+                for part in points.split(run):
+                    self._by_neighbours(new, part, counts, out, shortfall)
+                points = (self._accuracy.failing(shortfall) & self._has_hope(shortfall, counts[-1])).nonzero()[:, 0]
+        return self._accuracy.failing(shortfall).nonzero()[:, 0]
 
     def _converged_steps(self, cross: Tensor, prior: Tensor, caution: float) -> Iterator[tuple[Step, Tensor]]:
         """Conjugate gradients for the weights: the steps at which the variances are close enough, and those."""
@@ -166,8 +182,8 @@ class IterativePredictor:
                     break
         else:
             slopes = variance_slopes(self._matrix, new, step.solution) if with_slopes else None
-        count = self.solution.shape[1]
-        return Marginals(cross.T @ self.solution + step.solution.T @ self._corrections[:, :count], variance, slopes)
+        x, residual = (part[:, : self._outputs] for part in (self._vectors, self._corrections))
+        return Marginals(cross.T @ x + step.solution.T @ residual, variance, slopes)
 
     def _factor_for(self, points: int) -> FactoredPredictor | None:
         self._factored = self._factored or (self._factorise(points) if points else None)
@@ -181,7 +197,7 @@ class IterativePredictor:
         return step.solution, step.residual
 
     def marginals(self, new: Tensor, with_slopes: bool) -> Marginals:
-        outputs = self.solution.shape[1]
+        outputs = self._outputs
         if factored := self._factor_for(len(new) * with_slopes):
             return factored.marginals(new, with_slopes)
         if with_slopes:

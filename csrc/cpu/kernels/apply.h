@@ -1,25 +1,25 @@
 // A matrix times a few vectors, in float64 and with no packing. The vectors lie side by side, so each entry of the
 // matrix is broadcast, and a block serves whichever way round it is stored.
 
-// Adds kKernelRows rows of a block, times kVectors vectors' worth of columns. Only `rows` of them are written.
-template <int kVectors, bool kTurned, class Real>
+// Adds kRows rows of a block, times kVectors vectors' worth of columns. Only `rows` of them are written.
+template <int kVectors, bool kTurned, int kRows = kKernelRows, class Real>
 inline void add_products(const Real* block, const Real* vectors, int64_t terms, int64_t rows, int64_t stride,
                          Real* out) {
   constexpr int lanes = kLanes<Real>;
-  Vector<Real> sums[kKernelRows][kVectors] = {};
+  Vector<Real> sums[kRows][kVectors] = {};
   for (int64_t k = 0; k < terms; ++k) {
     Vector<Real> right[kVectors];
 #pragma GCC unroll 3
     for (int v = 0; v < kVectors; ++v) right[v] = load<Vector<Real>>(vectors + k * stride + v * lanes);
 #pragma GCC unroll 8
-    for (int r = 0; r < kKernelRows; ++r) {
+    for (int r = 0; r < kRows; ++r) {
       const Real left = block[kTurned ? k * kBlock + r : r * kBlock + k];
 #pragma GCC unroll 3
       for (int v = 0; v < kVectors; ++v) sums[r][v] += left * right[v];
     }
   }
 #pragma GCC unroll 8
-  for (int r = 0; r < kKernelRows; ++r) {
+  for (int r = 0; r < kRows; ++r) {
     if (r >= rows) break;
 #pragma GCC unroll 3
     for (int v = 0; v < kVectors; ++v) {
@@ -38,13 +38,14 @@ __attribute__((noinline)) void add_block(const Real* block, const Real* vectors,
   for (int64_t v = 0, width; v < count; v += width * lanes) {
     const int64_t left = divide_up(count - v, lanes);
     width = left == 4 ? 2 : smaller(3, left);
-    for (int64_t r = 0; r < rows; r += kKernelRows) {
+    // Fewer than eight sums would wait for each other.
+    for (int64_t r = 0; r < rows; r += width == 1 ? 8 : kKernelRows) {
       fetch();
       const Real* entries = block + (kTurned ? r : r * kBlock);
       Real* sums = out + r * stride + v;
       if (width == 3) add_products<3, kTurned>(entries, vectors + v, terms, rows - r, stride, sums);
       if (width == 2) add_products<2, kTurned>(entries, vectors + v, terms, rows - r, stride, sums);
-      if (width == 1) add_products<1, kTurned>(entries, vectors + v, terms, rows - r, stride, sums);
+      if (width == 1) add_products<1, kTurned, 8>(entries, vectors + v, terms, rows - r, stride, sums);
     }
   }
 }

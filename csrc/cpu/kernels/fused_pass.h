@@ -37,6 +37,10 @@ void fused_pass_in(const FusedPass& job) {
   const PackedPoints<Real> left(job.left, job.rows, d), right(job.right, symmetric ? 0 : job.cols, d);
   const Real* vectors = static_cast<const Real*>(job.vectors);
   Real* out = static_cast<Real*>(job.out);
+  int64_t used = 1;  // The columns after these are all zero, as padding is, and need no work.
+  for (int64_t row = 0; row < job.cols; ++row) {
+    for (int64_t v = used; v < count; ++v) used = vectors[row * count + v] != 0 ? v + 1 : used;
+  }
   const auto tile = [&](int64_t top, int64_t first, int64_t side) {
     const int64_t height = smaller(side, job.rows - top), width = smaller(side, job.cols - first);
     const size_t bytes = (height + width) * count * sizeof(Real);
@@ -47,9 +51,9 @@ void fused_pass_in(const FusedPass& job) {
       for (int64_t col = first; col < first + width && (!symmetric || col <= row); col += kBlock) {
         const int64_t rows = smaller(kBlock, job.rows - row), cols = smaller(kBlock, job.cols - col);
         kernel_block(job.table, left.at(row), (symmetric ? left : right).at(col), rows, block.at);
-        add_block<false>(block.at, vectors + col * count, cols, rows, count, count, down + (row - top) * count, [] {});
+        add_block<false>(block.at, vectors + col * count, cols, rows, used, count, down + (row - top) * count, [] {});
         if (!symmetric || col == row) continue;
-        add_block<true>(block.at, vectors + row * count, rows, cols, count, count, across + (col - first) * count,
+        add_block<true>(block.at, vectors + row * count, rows, cols, used, count, across + (col - first) * count,
                         [] {});
       }
     }

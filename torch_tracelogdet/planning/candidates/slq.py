@@ -126,7 +126,7 @@ class SlqCandidate(Candidate):
         sampler = Sampler(B, options, not certified, problem.room, consent)
         passes, quadratic = SharedPasses(B.system, sampler.run()), None
         if problem.targets is not None and (B.has_gram or options.risk):
-            quadratic = quadratic_forms(B, B.floor, problem.targets, options, passes.matmul)
+            quadratic = quadratic_forms(B, B.floor, problem.targets, options, passes.matmul, sampler.energy_bound)
         passes.finish()
         sampled = replace(sampler.certificate(), quadratic=quadratic, rank=sure.rank, neighbours=sure.neighbours)
         if certified:
@@ -141,7 +141,7 @@ class SlqCandidate(Candidate):
         if max(sampled.lower, sure.lower) > min(sampled.upper, sure.upper):
             sampled.lower, sampled.upper = sure.lower, sure.upper
         sampled.lower, sampled.upper = max(sampled.lower, sure.lower), min(sampled.upper, sure.upper)
-        sampled.risk *= (sampled.lower, sampled.upper) != (sure.lower, sure.upper)
+        sampled.risk *= (sampled.lower, sampled.upper) != (sure.lower, sure.upper) or bool(quadratic and B.has_gram)
         sampled.advice = _advice(problem, sampled)
         sampled = sampled.settled(options.tol * problem.matrix.n)
         short = sampled.gradient_advice or not sampled.meets(options.tol * problem.matrix.n)

@@ -1,14 +1,18 @@
 """One batch of probes, by Lanczos. It asks for its products, so that others can share the passes."""
 
+import math
 from collections.abc import Generator
 from typing import NamedTuple, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ...linalg.certificate import NotDefinite
 from ...linalg.inverse import Whitening
 from ...linalg.lanczos import Lanczos
+from ...ops.products import times_transpose
+from ...ops.rounding import gamma
 from .quadrature import Rules
 
 T = TypeVar("T")
@@ -19,45 +23,65 @@ MAX_STEPS = 1000
 
 
 class Run(NamedTuple):
-    """What one batch of probes gave.
+    """What one batch of probes has given so far.
 
     Attributes:
         pilots: The rules of the first few probes, at a step that the others had no say in.
         solutions: About B^-1 times the probes.
+        residual: Of those solutions, as a share of the probes, in the mean square.
     """
 
     rules: Rules
     pilots: Rules
     solutions: Tensor
+    residual: float
     finished: bool
 
 
-def run_batch(B: Whitening, probes: Tensor, residual: float, pilots: int = 1) -> Passes[Run]:
-    """Runs until the residual of B x = z is this share of z, in the mean square."""
-    lanczos = Lanczos(probes)
-    norms, solution, direction = lanczos.norms, torch.zeros_like(probes), torch.zeros_like(probes)
-    # T = L D L^T gives the solution by short recurrences: `ratio` is L's last entry, and `left` the residual's share.
-    ratio, left = torch.zeros_like(norms), torch.ones_like(norms)
-    history, pilot_steps, finished = list[Tensor](), 0, False
-    while not finished and len(history) < MAX_STEPS:
+class Batch:
+    """Lanczos on some probes, which can be taken further after a look at what it has found."""
+
+    def __init__(self, B: Whitening, probes: Tensor, pilots: int = 1) -> None:
+        self._B, self._lanczos, self._pilots = B, Lanczos(probes), pilots
+        self._solution, self._direction = torch.zeros_like(probes), torch.zeros_like(probes)
+        # T = L D L^T gives the solution by short recurrences, from L's last entry and the residual's share.
+        self._ratio, self._left = torch.zeros_like(self._lanczos.norms), torch.ones_like(self._lanczos.norms)
+        self._history, self._pilot_steps = list[np.ndarray](), 0
+
+    def _step(self) -> Passes[np.ndarray]:
+        """Returns each probe's squared residual."""
+        B, lanczos = self._B, self._lanczos
         vector, before, spread = lanczos.vector, lanczos.beta, B.spread(lanczos.vector)
         alpha, beta = lanczos.advance(B.collect(spread, (yield spread))), lanczos.beta
-        pivot = alpha - ratio * before
-        solution.addcmul_(direction.mul_(-ratio).add_(vector), left / pivot)
-        ratio = beta / pivot
-        left = -left * ratio
+        pivot = torch.addcmul(alpha, self._ratio, before, value=-1)
+        self._direction = torch.addcmul(vector, self._direction, self._ratio, value=-1, out=self._direction)
+        self._solution.addcmul_(self._direction, self._left / pivot)
+        self._ratio = beta / pivot
+        self._left = -self._left * self._ratio
         spread_norm = torch.linalg.vector_norm(spread / B.system.weights[:, None], dim=0)
-        history.append(torch.stack([alpha, beta, spread_norm, pivot, left]).cpu())
-        if not (history[-1][3] > 0).all():
+        numbers = torch.stack([alpha, beta, spread_norm, lanczos.norms, pivot, self._left]).cpu().numpy()
+        if not (numbers[4] > 0).all():
             B.test_floor(0.0)
             raise NotDefinite("Lanczos met a direction of negative curvature")
-        squares = history[-1][4].square()
-        pilot_steps = pilot_steps or len(history) * bool(squares[:pilots].mean() <= max(residual**2, 1e-4))
-        finished = bool(pilot_steps and squares.mean() <= residual**2)
-    alphas, betas, spread_norms = torch.stack(history, -1)[:3].numpy()
-    error = B.product_error(float(spread_norms.max()), float((abs(alphas) + 2 * betas).max()))
-    energies, early = norms.square().cpu().numpy(), (slice(pilots), slice(pilot_steps or None))
-    rules = Rules.of(alphas, betas, energies, B.size, error)
-    return Run(
-        rules, Rules.of(alphas[early], betas[early], energies[:pilots], B.size, error), solution * norms, finished
-    )
+        self._history.append(numbers[:4])
+        return numbers[5] ** 2
+
+    def until(self, residual: float) -> Passes[Run]:
+        """Takes one step or more, until the residual of B x = z is this share of z, in the mean square."""
+        while True:
+            squares, steps = (yield from self._step()), len(self._history)
+            if not self._pilot_steps and squares[: self._pilots].mean() <= max(residual**2, 1e-4):
+                self._pilot_steps = steps
+            if (finished := bool(self._pilot_steps and squares.mean() <= residual**2)) or steps >= MAX_STEPS:
+                break
+        alphas, betas, spread_norms, norms = np.stack(self._history, -1)
+        error = self._B.product_error(float(spread_norms.max()), float((abs(alphas) + 2 * betas).max()))
+        energies, early = norms[:, 0] ** 2, (slice(self._pilots), slice(self._pilot_steps or None))
+        rules = Rules.of(alphas, betas, energies, self._B.size, error)
+        pilots = Rules.of(alphas[early], betas[early], energies[: self._pilots], self._B.size, error)
+        return Run(rules, pilots, self._solution * self._lanczos.norms, math.sqrt(squares.mean()), finished)
+
+    def overlaps(self) -> np.ndarray:
+        """Bounds the magnitudes of the inner products between the directions of the probes' residuals."""
+        directions = self._lanczos.vector.T
+        return abs(times_transpose(directions, directions).cpu().numpy()) + gamma(2 * self._B.size + 8)

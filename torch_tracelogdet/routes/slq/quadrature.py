@@ -100,9 +100,10 @@ class Rules:
         )
         return Line(self.mean_of(logs - slope * x), max(slope, 0.0))
 
-    def _residuals(self, shifts: np.ndarray) -> np.ndarray:
-        """Bounds |r| at each t, for each probe. It falls as -t moves away from the nodes.
+    def _residuals(self, shifts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Bounds two parts of r at each t, for each probe: that along Lanczos's next vector, and that of rounding.
 
+        Both fall as -t moves away from the nodes.
         |y|^2 is the sum of weight / distance^2. The weights' roots are a row of T's eigenvectors, good to `summing`.
         """
         logs, squares = np.zeros((2, len(self), len(shifts)))
@@ -115,17 +116,24 @@ class Rules:
             np.exp(np.minimum(self.log_product[:, None] - logs, 100)),
             np.sqrt(squares) + self.summing / nearest,
         )
-        return ONE_TERM * (exact + math.sqrt(self.nodes.shape[1]) * self.error * norm)
+        return ONE_TERM * exact, ONE_TERM * math.sqrt(self.nodes.shape[1]) * self.error * norm
 
-    def edges(self, least_energy: float) -> tuple[float, float]:
-        """A floor (or 0) and a ceiling, given that the probes have this much energy along B's extreme eigenvectors.
+    def _most_energy(self, eigenvalues: np.ndarray, overlaps: np.ndarray) -> np.ndarray:
+        """That the probes can have along one eigenvector, for each of these eigenvalues outside the nodes.
 
-        The part of a unit z along an eigenvector whose eigenvalue lies outside the nodes is at most |r|, at minus that.
+        Along it, z has as much as r at minus that eigenvalue. Residuals that point different ways cannot all lie along
+        it, so the greatest eigenvalue of their Gram matrix bounds their energy. Its trace and its row sums bound that.
         """
+        exact, rounding = (np.sqrt(self.energies)[:, None] * part for part in self._residuals(-eigenvalues))
+        gram = np.minimum((exact**2).sum(0), (exact * np.einsum("ij,jt->it", overlaps, exact)).max(0))
+        return (np.sqrt(gram) + np.linalg.norm(rounding, axis=0)) ** 2
+
+    def edges(self, least_energy: float, overlaps: np.ndarray) -> tuple[float, float]:
+        """A floor (or 0) and a ceiling, given that the probes have this much energy along B's extreme eigenvectors."""
         shares = np.exp2(-np.arange(1, 41) / 4)
         below = self.nodes.min() * np.append(shares, 1 - shares)
         above = self.nodes.max() * (1 + np.exp2(np.arange(-20, 100) / 2))
-        empty = [x[(self.energies[:, None] * self._residuals(-x) ** 2).sum(0) < least_energy] for x in (below, above)]
+        empty = [x[self._most_energy(x, overlaps) < least_energy] for x in (below, above)]
         return float(empty[0].max(initial=0.0)), float(empty[1].min(initial=math.inf))
 
     def _gaps(self, floor: float, level: float) -> tuple[np.ndarray, np.ndarray]:
@@ -133,7 +141,7 @@ class Rules:
         top = _REACH * max(self.size, 1.0, math.exp(level))
         grid = np.geomspace(floor / 256, top, int(3 * math.log2(top * 256 / floor)) + 2)
         starts = np.append(0, grid[:-1])
-        pieces = self._residuals(starts) ** 2 * np.log1p((grid - starts) / (floor + starts))
+        pieces = np.add(*self._residuals(starts)) ** 2 * np.log1p((grid - starts) / (floor + starts))
         weights = 2 * np.maximum(level - np.log(np.append(grid[0] / math.e, grid[:-1])), 0) + 2 * (starts == 0)
         beyond = ((self.size + math.sqrt(self.nodes.shape[1]) * self.error) / top) ** 2
         return pieces.sum(1) + beyond, ONE_TERM * (pieces * weights).sum(1)

@@ -1,7 +1,7 @@
 """Draws probes until the interval and the gradient are good enough.
 
-The first batch runs deep enough to show the edges of B's spectrum. Its first few probes only choose the line that is
-taken from log B. Later batches run only as deep as `tol` needs.
+The first batch runs until it has shown the edges of B's spectrum closely enough. Its first few probes only choose the
+line that is taken from log B. Later batches run only as deep as `tol` needs.
 """
 
 import math
@@ -17,7 +17,7 @@ from ...common.randomness import private_stream, random_normals
 from ...linalg.certificate import Certificate
 from ...linalg.inverse import Whitening
 from . import gradient, tails
-from .batch import MAX_STEPS, Passes, Run, run_batch
+from .batch import MAX_STEPS, Batch, Passes, Run
 from .quadrature import Rules
 
 PILOTS = 3
@@ -77,19 +77,37 @@ class Sampler:
     def _first(self) -> Passes[None]:
         B, probes, depth = self._B, self._gaussian(FIRST_BATCH), self._depth()
         energy = tails.least_energy(FIRST_BATCH, self._risk) if self._risk else math.inf
-        # Half of the residual that would only just show B to be definite.
-        run = yield from run_batch(B, probes, min(depth, math.sqrt(energy / FIRST_BATCH / self._n) / 2), PILOTS)
-        B.test_floor(float(run.rules.nodes.min()))
-        self._line, self._steps = run.pilots.best_line(B.excess is not None), run.rules.nodes.shape[1]
-        self._share, self._noise = gradient.best_share(run.rules, B.has_gram)
+        # Residuals at right angles would only just show B to be definite at the first. Any show it well at the second.
+        target = min(depth, math.sqrt(energy / self._n))
+        deepest = min(depth, math.sqrt(energy / self._n / FIRST_BATCH) / 2)
+        batch = Batch(B, probes, PILOTS)
+        while True:
+            run = yield from batch.until(target)
+            B.test_floor(float(run.rules.nodes.min()))
+            floor, ceiling = run.rules.edges(energy, batch.overlaps()) if self._risk else (0.0, math.inf)
+            if is_last := run.residual <= deepest or not run.finished or run.rules.nodes.shape[1] >= MAX_STEPS:
+                floor = max(floor, B.proven_floor()) if self._risk and not (floor and B.has_gram) else floor
+            self._start_from(probes, run, floor, ceiling)
+            at_best = self._line.largest(float(run.rules.nodes.min()), float(run.rules.nodes.max()))
+            if is_last or self._largest <= tuning.CLOSE_EDGES * at_best:
+                return
+            if self._largest < math.inf and not self._wanted_for_value():
+                return
+            target = max(run.residual / tuning.LOOK_STRIDE, deepest)
+
+    def _start_from(self, probes: Tensor, run: Run, floor: float, ceiling: float) -> None:
+        """Takes all that later batches need from the first, as it now stands."""
+        self._line, self._steps = run.pilots.best_line(self._B.excess is not None), run.rules.nodes.shape[1]
+        self._share, self._noise = gradient.best_share(run.rules, self._B.has_gram)
         self._variance = run.rules.mean_of(self._line.under_log(run.rules.nodes) ** 2)
         self.rounding = run.rules.error / float(run.rules.nodes.min())
-        if self._risk:
-            floor, ceiling = run.rules.edges(energy)
-            self._floor = floor if floor and B.has_gram else max(floor, B.proven_floor())
-            if self._floor and ceiling < math.inf:
-                self._largest = self._line.largest(self._floor, ceiling)
+        self._floor, self._rules, self._pairs, self._brackets = floor, [], [], []
+        self._largest = self._line.largest(floor, ceiling) if floor and ceiling < math.inf else math.inf
         self._record(probes, run, PILOTS)
+
+    def energy_bound(self, residual: Tensor) -> Tensor | None:
+        """On r^T A^-1 r, once the probes have shown B a floor. It fails only where their interval may."""
+        return self._B.energy_bound(residual, self._floor) if self._floor else None
 
     def _means(self) -> tuple[float, float, float]:
         low, high, square = (math.fsum(row) / self._count for row in np.concatenate(self._brackets, 1))
@@ -135,7 +153,7 @@ class Sampler:
                 self._rules, self._pairs, self._brackets = [], [], []
             while self._count < (self._n if self._exact else wanted):
                 probes = self._next(self._n - self._count if self._exact else 8 * math.ceil((wanted - self._count) / 8))
-                self._record(probes, (yield from run_batch(self._B, probes, self._depth())))
+                self._record(probes, (yield from Batch(self._B, probes).until(self._depth())))
 
     def _next(self, count: int) -> Tensor:
         count = min(count, self._widest)
