@@ -30,7 +30,7 @@ _NATIVE: tuple[str, ...] = (
     "add_gram",
     "reduce",
 )
-_NATIVE += ("small systems", "residual", "product", "apply")
+_NATIVE += ("small systems", "residual", "product", "apply", "by columns")
 # Of a launch, and of a wait for the device.
 _LAUNCH_SECONDS, _WAIT_SECONDS = 5e-6, 2e-5
 # TFLOP/s in float64, float32 and float16, and GB/s, as NVIDIA publishes them.

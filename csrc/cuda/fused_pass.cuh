@@ -14,6 +14,7 @@ constexpr int kPatchesInRun = 8;
 
 struct Passing {
   FusedPass job;
+  ByColumns left;
   int64_t segments;  // of the columns
   void* parts;       // segment, row, vector
 };
@@ -28,7 +29,7 @@ void fused_pass_kernel(Passing work) {
   const int64_t chunks = divide_up(job.count, kWidth), first = block_index() % chunks * kWidth;
   const int64_t segment = block_index() / chunks % work.segments;
   const int64_t row = block_index() / chunks / work.segments * kThreads + thread_index();
-  const double* own = job.left + smaller(row, job.rows - 1) * job.table.dimensions;
+  const OwnRow own = work.left.row(smaller(row, job.rows - 1));
   const Real* vectors = static_cast<const Real*>(job.vectors);
   Real sums[kWidth] = {};
   int patches = 0;

@@ -13,11 +13,10 @@ constexpr int kGradientBytes = kThreads * sizeof(double);
 
 struct Differentiating {
   KernelTiles job;
-  const double *left, *right;  // If given, the weights are left right^T + right left^T.
-  int64_t rank;
-  double* of_points;  // may be null
-  double gain;        // on what is added to those
-  double* parts;      // the table's entry, and the block of rows
+  ByColumns points, left, right;  // If given, the weights are left right^T + right left^T, for these points.
+  double* of_points;              // may be null
+  double gain;                    // on what is added to those
+  double* parts;                  // the table's entry, and the block of rows
 };
 
 template <bool kLowRank>
@@ -27,12 +26,13 @@ TLD_DEVICE void read_weights(const Differentiating& work, int64_t item, int64_t 
 #pragma unroll
   for (int j = 0; j < kAbreast; ++j)
     weights[j] = kLowRank ? 0 : Matrix{job.tiles, item, job.rows, job.cols}.at(row, first + j);
-  for (int64_t k = 0; kLowRank && row < job.rows && k < work.rank; ++k) {
-    const double a = load_global(work.left + row * work.rank + k), b = load_global(work.right + row * work.rank + k);
+  for (int64_t k = 0; kLowRank && row < job.rows && k < work.left.cols; ++k) {
+    const double a = work.left.row(row)[k], b = work.right.row(row)[k];
 #pragma unroll
     for (int j = 0; j < kAbreast; ++j) {
-      const int64_t at = (first + j) * work.rank + k;
-      if (first + j < job.cols) weights[j] += a * load_global(work.right + at) + b * load_global(work.left + at);
+      const int64_t at = (first + j) * work.left.cols + k;
+      if (first + j < job.cols)
+        weights[j] += a * load_global(work.right.source + at) + b * load_global(work.left.source + at);
     }
   }
 }
@@ -45,7 +45,8 @@ void gradients_kernel(Differentiating work) {
   const int64_t first = block_index() % chunks * kDimensions, block = block_index() / chunks, item = block / bands;
   const int64_t row = block % bands * kThreads + thread_index(),
                 at = (item * job.rows + smaller(row, job.rows - 1)) * d;
-  const double *own = job.left + at, *points = job.right + item * job.cols * d;
+  const OwnRow own = kLowRank ? work.points.row(at / d) : OwnRow{job.left + at};
+  const double* points = job.right + item * job.cols * d;
   for (int64_t t = 0; t < job.table.terms; ++t) {
     const double *term = job.table.term(t), scale = load_global(term + kScaleOf);
     const int smoothness = load_global(term + kSmoothnessOf);
@@ -63,7 +64,7 @@ void gradients_kernel(Differentiating work) {
 #pragma unroll
       for (int k = 0; k < kDimensions; ++k) {
         if (first + k >= d) continue;
-        const double x = load_global(own + first + k);
+        const double x = own[first + k];
 #pragma unroll
         for (int j = 0; j < kAbreast; ++j) {
           const double gap = x - load_global(points + smaller(col + j, job.cols - 1) * d + first + k);

@@ -283,6 +283,16 @@ void launch_gradients(const Differentiating& work, double* of_table, void* strea
   launch(reduce_kernel<false>, job.table.size(), kReduceBytes, stream, Reduce{work.parts, blocks, 1, of_table, 1});
 }
 
+int64_t copy_size(int64_t rows, int64_t cols) { return ByColumns{nullptr, rows, cols, nullptr}.size(); }
+
+// The copy takes the start of the workspace, and moves that on.
+ByColumns by_columns(const double* source, int64_t rows, int64_t cols, void** workspace, void* stream) {
+  const ByColumns job{source, rows, cols, static_cast<double*>(*workspace)};
+  launch(by_columns_kernel, divide_up(rows * cols, kThreads), 0, stream, job);
+  *workspace = job.copy + job.size();
+  return job;
+}
+
 // Enough segments of the columns to fill a GPU, where the rows alone would not.
 int64_t pass_segments(const FusedPass& job) {
   return smaller(divide_up(job.cols, 8 * kPatch), divide_up(512, divide_up(job.rows, kThreads)));
@@ -307,31 +317,37 @@ int64_t tile_gradients_workspace(const KernelTiles& job) {
 
 void launch_tile_gradients(const KernelTiles& job, const KernelGradients& out, void* workspace, void* stream) {
   double* parts = static_cast<double*>(workspace);
-  launch_gradients<false>({job, nullptr, nullptr, 0, out.of_left, 1, parts}, out.of_table, stream);
+  launch_gradients<false>({job, {}, {}, {}, out.of_left, 1, parts}, out.of_table, stream);
   if (!out.of_right) return;
   const KernelTiles turned{job.table, job.right, job.left, job.batch, job.cols, job.rows, transposed(job.tiles)};
-  launch_gradients<false>({turned, nullptr, nullptr, 0, out.of_right, 1, parts}, nullptr, stream);
+  launch_gradients<false>({turned, {}, {}, {}, out.of_right, 1, parts}, nullptr, stream);
 }
 
 int64_t fused_pass_workspace(const FusedPass& job) {
-  return pass_segments(job) * job.rows * job.count * (job.is_double ? 8 : 4);
+  return copy_size(job.rows, job.table.dimensions) * sizeof(double) +
+         pass_segments(job) * job.rows * job.count * (job.is_double ? 8 : 4);
 }
 
 void launch_fused_pass(const FusedPass& job, void* workspace, void* stream) {
-  Passing work{job, pass_segments(job), workspace};
+  const ByColumns left = by_columns(job.left, job.rows, job.table.dimensions, &workspace, stream);
+  Passing work{job, left, pass_segments(job), workspace};
   if (!job.right) work.job.right = job.left;
   job.is_double ? launch_pass<double>(work, stream) : launch_pass<float>(work, stream);
 }
 
 int64_t fused_gradients_workspace(const FusedGradients& job) {
-  return gradient_blocks(1, job.n) * job.table.size() * sizeof(double);
+  return (copy_size(job.n, job.table.dimensions + 2 * job.rank) + gradient_blocks(1, job.n) * job.table.size()) *
+         sizeof(double);
 }
 
 void launch_fused_gradients(const FusedGradients& job, void* workspace, void* stream) {
   // The weights are symmetric, so a point gains as much as a column as it does as a row.
   const KernelTiles whole{job.table, job.points, job.points, 1, job.n, job.n, {}};
-  launch_gradients<true>({whole, job.left, job.right, job.rank, job.of_points, 2, static_cast<double*>(workspace)},
-                         job.of_table, stream);
+  const ByColumns points = by_columns(job.points, job.n, job.table.dimensions, &workspace, stream);
+  const ByColumns left = by_columns(job.left, job.n, job.rank, &workspace, stream);
+  const ByColumns right = by_columns(job.right, job.n, job.rank, &workspace, stream);
+  launch_gradients<true>({whole, points, left, right, job.of_points, 2, static_cast<double*>(workspace)}, job.of_table,
+                         stream);
 }
 
 int64_t condition_workspace(const Condition& job) {

@@ -48,7 +48,7 @@ struct SmallTriangle {
 
 TLD_DEVICE double entry_between(const NoisyKernel& kernel, const double* point, int64_t row) {
   double entry[1];
-  kernel_entries(kernel.table, point, kernel.points, row, row, entry);
+  kernel_entries(kernel.table, {point}, kernel.points, row, row, entry);
   return entry[0];
 }
 
@@ -116,7 +116,7 @@ TLD_DEVICE void pull_back_entries(const BlockLikelihood& job, const int64_t* ind
     for (int64_t at = thread_index(); at < int64_t{w} * w; at += kThreads) {
       const int i = at / w, j = at % w;
       double square[1];
-      squared_distances(term, d, kernel.points + row_of(i) * d, kernel.points, row_of(j), row_of(j), square);
+      squared_distances(term, d, {kernel.points + row_of(i) * d}, kernel.points, row_of(j), row_of(j), square);
       const Profile<double> profile(load_global(term + kSmoothnessOf), square[0]);
       plain += r.at(i, j) * profile.value, r.at(i, slopes + j) = r.at(i, j) * profile.slope;
     }

@@ -22,14 +22,36 @@ struct Profile {
   }
 };
 
+// One row of a matrix, whose entries lie `stride` apart.
+struct OwnRow {
+  const double* first;
+  int64_t stride = 1;
+  TLD_DEVICE double operator[](int64_t k) const { return load_global(first + k * stride); }
+};
+
+// A copy of a matrix by columns. Where each thread keeps reading a row of its own, a warp's loads then lie together.
+struct ByColumns {
+  const double* source;
+  int64_t rows, cols;
+  double* copy;
+  TLD_MEMBER int64_t pitch() const { return divide_up(rows, 32) * 32; }
+  TLD_MEMBER int64_t size() const { return pitch() * cols; }
+  TLD_DEVICE OwnRow row(int64_t i) const { return {copy + i, pitch()}; }
+};
+
+static TLD_KERNEL(kThreads) void by_columns_kernel(ByColumns job) {
+  const int64_t at = block_index() * kThreads + thread_index();
+  if (at < job.rows * job.cols) job.copy[at % job.cols * job.pitch() + at / job.cols] = load_global(job.source + at);
+}
+
 // From one point to kCount of `points`, from `first` on. Those past `last` repeat it.
 template <class Real, int kCount>
-TLD_DEVICE void squared_distances(const double* term, int64_t d, const double* own, const double* points, int64_t first,
+TLD_DEVICE void squared_distances(const double* term, int64_t d, OwnRow own, const double* points, int64_t first,
                                   int64_t last, Real (&squares)[kCount]) {
 #pragma unroll
   for (int j = 0; j < kCount; ++j) squares[j] = 0;
   for (int64_t k = 0; k < d; ++k) {
-    const Real x = load_global(own + k), rate = load_global(term + kRates + k);
+    const Real x = own[k], rate = load_global(term + kRates + k);
 #pragma unroll
     for (int j = 0; j < kCount; ++j) {
       const Real z = (x - Real(load_global(points + smaller(first + j, last) * d + k))) * rate;
@@ -40,8 +62,8 @@ TLD_DEVICE void squared_distances(const double* term, int64_t d, const double* o
 
 // Every kernel finds an entry by these same steps, so its bits do not depend on the kernel or on the tile.
 template <class Real, int kCount>
-TLD_DEVICE void kernel_entries(const KernelTable& table, const double* own, const double* points, int64_t first,
-                               int64_t last, Real (&entries)[kCount]) {
+TLD_DEVICE void kernel_entries(const KernelTable& table, OwnRow own, const double* points, int64_t first, int64_t last,
+                               Real (&entries)[kCount]) {
 #pragma unroll
   for (int j = 0; j < kCount; ++j) entries[j] = 0;
   for (int64_t t = 0; t < table.terms; ++t) {
@@ -59,7 +81,7 @@ static TLD_KERNEL(kThreads) void kernel_tiles_kernel(KernelTiles job) {
   if (at >= job.batch * job.rows * job.cols) return;
   const int64_t row = at / job.cols, col = at % job.cols;
   double entry[1];
-  kernel_entries(job.table, job.left + row * d, job.right + row / job.rows * job.cols * d, col, col, entry);
+  kernel_entries(job.table, {job.left + row * d}, job.right + row / job.rows * job.cols * d, col, col, entry);
   write_entry({job.tiles.data, job.tiles.is_double, 0, 0, 1}, 0, at, entry[0]);
 }
 

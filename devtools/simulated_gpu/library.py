@@ -83,6 +83,8 @@ def _count_kernel_work(name: str, *arguments: Any) -> None:
     if name == "_kernel_tiles":
         ledger.note("launch", "kernel tiles", moved, arguments[0].numel() * entry, "float64")
         return
+    for place in {"_fused_pass": (0,), "_fused_gradients": (0, 2, 3)}.get(name, ()):
+        ledger.note("launch", "by columns", 2 * bytes_of(arguments[place]))
     if name == "_fused_pass":
         (n, count), width = arguments[3].shape, 16 if arguments[3].shape[1] <= 16 else 48
         flops = len(arguments[0]) * n * -(-count // width) * (entry + 2 * width)

@@ -58,6 +58,24 @@ def test_the_gradient_from_float32_at_a_low_noise(native, noise):
     assert relative_error(*found) < 1e-3
 
 
+def test_many_blocks_are_widened_in_the_backward_pass_too():
+    X, found = points(2200, 2).float(), []
+    y, blocks = X[:, 0].sin(), tld.Vecchia(X, neighbours=16)
+    for dtype in (torch.float32, torch.float64):
+        scales = torch.tensor([1.5, 2.0], dtype=dtype, requires_grad=True)
+        covariance = tld.KernelMatrix(lambda a, b, s=scales: rbf(a, b, *s), X.to(dtype), 2.0**-22)
+        found += torch.autograd.grad(blocks.log_prob(y.to(dtype), covariance), scales)
+    assert relative_error(*found) < 1e-3
+
+
+def test_a_kernel_that_needs_float32_warns_at_a_low_noise():
+    X, mixing = points(150, 2).float(), torch.eye(2)
+    kernel, blocks = (lambda a, b: rbf(a @ mixing, b @ mixing, 0.5, 1.0)), tld.Vecchia(X)
+    blocks.log_prob(X[:, 0], tld.KernelMatrix(kernel, X, 1e-3))
+    with pytest.warns(tld.ConvergenceWarning, match="Make the kernel float64"):
+        blocks.log_prob(X[:, 0], tld.KernelMatrix(kernel, X, 5e-6))
+
+
 @pytest.mark.parametrize("native", [True, False])
 def test_an_epoch_averages_to_the_whole(device, native):
     leaves, at = problem(2500 if device.type == "cpu" else 300, device, native=native)

@@ -34,6 +34,21 @@ class Model(gpytorch.models.ExactGP):
         return MultitaskMultivariateNormal.from_batch_mvn(normal) if self.tasks else normal
 
 
+@pytest.mark.parametrize("make", [gpytorch.kernels.RQKernel, lambda: gpytorch.kernels.LinearKernel() + RBFKernel()])
+def test_a_float32_model_keeps_its_gradient_at_a_low_noise(make):
+    X = points(200, 2).float() + 10
+    likelihood = GaussianLikelihood(noise_constraint=gpytorch.constraints.Positive()).initialize(noise=1e-6)
+    narrow = Model(X, X.sum(1).sin(), likelihood, make())
+    wide = copy.deepcopy(narrow).double()
+    stock = gpytorch.mlls.ExactMarginalLogLikelihood(wide.likelihood, wide)
+    values = Objective(narrow.likelihood, narrow, neighbours=200)(), stock(wide(*wide.train_inputs), wide.train_targets)
+    found, exact = (
+        torch.cat([x.flatten().double() for x in torch.autograd.grad(value, list(model.parameters()))])
+        for value, model in zip(values, (narrow, wide), strict=True)
+    )
+    assert relative_error(found, exact) < 1e-4
+
+
 def model_of(kind, n, device="cpu"):
     torch.manual_seed(0)
     X = points(n, 3).to(device)

@@ -218,13 +218,19 @@ def test_few_output_tiles_split_their_sum(gpu):
 
 
 def test_the_native_kernels_have_no_bank_conflict(gpu):
-    """The counter pairs a warp's accesses by their number, so it cannot judge a kernel whose lanes skip some.
-
-    That leaves out the small systems, which use shared memory only for `reduce_block` and to hand one word to all.
-    """
     check_stationary(gpu, 1, 256, 128, 2, 16)
     check_factor(gpu, 32, 48, 33)
+    check_small_systems(gpu, 40, 9)
     assert gpu.take_counts()["plain_conflicts"] == 0
+
+
+@pytest.mark.parametrize("d", [2, 9])
+def test_the_fused_passes_have_no_uncoalesced_load(gpu, d):
+    X, a, b = (torch.rand(128, count, dtype=torch.float64).numpy() for count in (d, 16, 16))
+    table = np.array([[3, 2, *[0.5] * d]])
+    gpu.fused_pass(X, None, table, a, np.zeros_like(a))
+    gpu.fused_gradients(X, table, a, b, np.zeros_like(X), np.zeros_like(table))
+    assert gpu.take_counts()["plain_uncoalesced"] == 0
 
 
 def test_no_bank_conflict_and_no_uncoalesced_load(gpu):

@@ -120,6 +120,7 @@ class Vecchia:
         Args:
             y: Of shape (..., n). The outputs share the work on the covariance.
             covariance: With any kernel, and one noise or one for each row. A native kernel takes one fused call.
+                Any other is called with float64 inputs. If it cannot take them, a low noise brings a warning.
 
         Returns:
             A tensor of shape (...). Gradients reach y, the inputs, the noise, and every tensor that the kernel uses.

@@ -8,18 +8,21 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from ..errors import NotPositiveDefiniteError, NumericalError
+from ..errors import NotPositiveDefiniteError, NumericalError, warn
 from ..kernels.stationary import NativeKernel
 from ..matrices.inputs import as_source
 from ..matrices.kernel import KernelMatrix
 from ..matrices.kernel_blocks import entries_of, require_finite
 from ..ops import small_systems
 from ..ops.internals import forward_mode_active, transforms_active
+from ..ops.rounding import unit_roundoff
 from ..ops.stationary import gradients_with_graph
 from .request import without_autocast
 
 # Past so many blocks, a user's kernel is evaluated again in the backward pass, and its graph is not kept.
 _MOST_KEPT = 64
+# That a kernel's rounding may cost a fit. It is what the exact likelihood allows at the default tol.
+_MOST_NATS = 0.2
 
 
 class _Fused(torch.autograd.Function):
@@ -54,13 +57,41 @@ def _of_native_kernel(
     return _Fused.apply(index.contiguous(), neighbours, torch.is_grad_enabled(), X, table, noise, targets)
 
 
+def _in_float64(covariance: KernelMatrix) -> Tensor | None:
+    """The inputs, widened, if the kernel then gives float64. In float32, a low noise would be lost in its rounding."""
+    X = covariance.X.double() if covariance.X.is_floating_point() else covariance.X
+    try:
+        with torch.no_grad():
+            return X if entries_of(covariance.kernel, few := X[:2], few).dtype == torch.float64 else None
+    except (RuntimeError, TypeError, ValueError):  # It multiplies by a float32 matrix of its own.
+        return None
+
+
+def _warn_if_rounded(covariance: KernelMatrix, noise: Tensor, index: Tensor) -> None:
+    """Each entry's rounding moves the gradient by the log of the noise by about their ratio, with a random sign.
+
+    A parameter with a Fisher information of 1/2 loses the square of their sum.
+    """
+    with torch.no_grad():
+        few = covariance.X[:: max(len(covariance.X) // 32, 1)]
+        block = entries_of(covariance.kernel, few, few)
+        ratio = unit_roundoff(block.dtype) * (block.diagonal().max() / noise.min()).item()
+    if ratio > 0 and ratio * ratio * len(noise) * index.shape[1] > _MOST_NATS:
+        warn(
+            f"The kernel does not give float64 from float64 inputs, and the noise is too low for {block.dtype}. The "
+            "gradient may mislead a fit. Make the kernel float64, or apply its network to X beforehand."
+        )
+
+
 def _of_any_kernel(covariance: KernelMatrix, noise: Tensor, targets: Tensor, index: Tensor, neighbours: int) -> Tensor:
     def of_run(kernel: Callable[[Tensor], Tensor], part: Tensor, X: Tensor, noise: Tensor, targets: Tensor) -> Tensor:
         rows = small_systems.filled(part)
         C = torch.stack([kernel(points) for points in X[rows]]).double() + torch.diag_embed(noise[rows])
         return small_systems.likelihood_of_blocks(C, targets, part, neighbours)
 
-    runs, tensors = index.split(_MOST_KEPT), (covariance.X, noise, targets)
+    if (wide := _in_float64(covariance)) is None and not transforms_active():
+        _warn_if_rounded(covariance, noise, index)
+    runs, tensors = index.split(_MOST_KEPT), (covariance.X if wide is None else wide, noise, targets)
     if len(runs) == 1 or not torch.is_grad_enabled() or transforms_active() or forward_mode_active():
         values = [of_run(lambda x: entries_of(covariance.kernel, x, x), part, *tensors) for part in runs]
         return torch.stack(values).sum(0)
@@ -76,7 +107,10 @@ def _of_any_kernel(covariance: KernelMatrix, noise: Tensor, targets: Tensor, ind
 
 
 def block_log_prob(targets: Tensor, covariance: KernelMatrix, index: Tensor, neighbours: int) -> Tensor:
-    """For float64 targets of shape (n, outputs). It never waits for a GPU, and is NaN if anything is wrong."""
+    """For float64 targets of shape (n, outputs). It is NaN if anything is wrong.
+
+    It waits for a GPU only where the kernel cannot work in float64.
+    """
     noise, kernel = covariance._unchecked_noise(), covariance.kernel
     with without_autocast(noise.device):
         is_sound = noise.detach().min() > 0

@@ -7,7 +7,7 @@ cancels too. With little noise, or inputs far from their mean, float32 loses eit
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import gpytorch
 import torch
@@ -213,6 +213,23 @@ class ForwardKernel(PointKernel):
         if is_interleaved(prior):
             return whole.reshape(count, tasks, count, tasks)[rows, :, columns].flatten(2).flatten(0, 1)
         return whole.reshape(tasks, count, tasks, count).permute(1, 0, 3, 2)[rows, :, columns].flatten(2).flatten(0, 1)
+
+
+Kernel = TypeVar("Kernel", bound=PointKernel)
+
+
+def widest(make: Callable[[bool], Kernel], points: Any) -> Kernel:
+    """`make(True)`, which is in float64, unless the kernel cannot work in that."""
+    kernel = make(True)
+    if kernel.native:
+        return kernel
+    try:
+        with torch.no_grad():
+            rows = kernel.rows(points)
+            kernel(rows[:2], rows[:3])
+    except RuntimeError:
+        return make(False)
+    return kernel
 
 
 def by_task(prior: Any, values: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import gpytorch
@@ -21,7 +22,7 @@ from ..linalg.blocks import block_index, dealt, selections, stacked
 from ..matrices.kernel import KernelMatrix
 from ..ops.hosting import lacks_float64
 from . import hidden
-from .evaluation import BoundKernel
+from .evaluation import BoundKernel, widest
 from .features import Features, items_of, lazy_kernel, noise_by_row
 from .internals import with_priors_and_added_losses
 
@@ -194,7 +195,7 @@ class VecchiaMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         shape = torch.broadcast_shapes(shape, residual.shape[:-1]) if shape else shape
         every, values, calls = batch._index.movedim(0, -2), [], []
         for item in items_of(shape):
-            kernel = BoundKernel(lazy, shape, item, False)
+            kernel = widest(partial(BoundKernel, lazy, shape, item), lazy.x1)
             X, index = kernel.rows(lazy.x1), every.expand(*shape, -1, -1)[item]
             covariance = KernelMatrix(kernel.native or kernel, X, noise.expand(*shape, -1)[item])
             targets = (residual.expand(*shape, -1)[item] if shape else residual).reshape(-1, len(X)).T

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..matrices.bindings import Fingerprint
 from ..matrices.kernel import KernelMatrix
 from . import structure
-from .evaluation import BoundKernel, ForwardKernel, PointKernel, by_task, independent_outputs, prior_of
+from .evaluation import BoundKernel, ForwardKernel, PointKernel, by_task, independent_outputs, prior_of, widest
 from .hidden import by_marginals, prior_at_the_mean
 from .internals import is_interleaved
 
@@ -104,18 +104,11 @@ class ModelParts:
         )
 
     def _kernel(self, index: tuple[int, ...], tasks: slice) -> PointKernel:
-        """In float64, unless it cannot work in that."""
         place = self._place(index, tasks)
         make: Any = partial(BoundKernel, self._lazy, *place)
         if self._lazy is None:
             make = partial(ForwardKernel, self._model, *place, 1 if self._apart else self.tasks or 1, self._apart)
-        kernel = make(wide=True)
-        try:
-            rows = kernel.rows(self._points(self._prior, self._inputs))
-            kernel(rows[:2], rows[:3])
-        except RuntimeError:
-            return make(wide=False)
-        return kernel
+        return widest(make, self._points(self._prior, self._inputs))
 
     def _points(self, prior: Any, inputs: tuple[Tensor, ...]) -> Any:
         return inputs if self._lazy is None else self._kernel_of(prior).x1

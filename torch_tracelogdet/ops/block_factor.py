@@ -80,8 +80,10 @@ class BlockFactor:
     @cached_property
     def _columns(self) -> Tensor:
         """Where each column lies among the blocks' `MEMBERS` places."""
-        used = torch.arange(MEMBERS) < self.spans[:, 1:] - self.neighbours
-        return used.flatten().nonzero()[:, 0].to(self.index.device)
+        sizes, columns = self._spans[:, 1] - self.neighbours, torch.arange(self.starts[-1], device=self.index.device)
+        ends = sizes.cumsum(0)
+        blocks = torch.searchsorted(ends, columns, right=True)
+        return columns + blocks * MEMBERS - (ends - sizes)[blocks]
 
     def by_column(self, values: Tensor) -> Tensor:
         """From shape (blocks, MEMBERS, ...) to (columns, ...)."""

@@ -162,19 +162,24 @@ int uncoalesced(const std::vector<Access>& warp) {
   return units(first, last, 32).size() - (units(first, last, 4).size() + 7) / 8;
 }
 
+// Of those since the last barrier. A warp's lanes are paired by how many accesses they have made since then.
 void count_accesses() {
   int64_t* totals[kKinds] = {&counts.pipeline_conflicts, &counts.pipeline_uncoalesced, &counts.plain_conflicts,
                              &counts.plain_uncoalesced};
   for (size_t first = 0; settings.counting && first < fibres.size(); first += 32) {
     for (int kind = 0; kind < kKinds; ++kind) {
-      for (size_t step = 0; step < fibres[first].accesses[kind].size(); ++step) {
+      for (size_t step = 0;; ++step) {
         std::vector<Access> warp;
         for (size_t lane = first; lane < first + 32; ++lane) {
           if (step < fibres[lane].accesses[kind].size()) warp.push_back(fibres[lane].accesses[kind][step]);
         }
+        if (warp.empty()) break;
         *totals[kind] += kind == kCopyTarget || kind == kShared ? conflicts(warp) : uncoalesced(warp);
       }
     }
+  }
+  for (Fibre& fibre : fibres) {
+    for (auto& accesses : fibre.accesses) accesses.clear();
   }
 }
 
@@ -211,7 +216,8 @@ void run_block(std::mt19937& random) {
         }
       }
     }
-    if (all(kDone)) return count_accesses();
+    count_accesses();
+    if (all(kDone)) return;
     if (!all(kAtBlock)) throw std::runtime_error("deadlock: not every thread reached the barrier");
     for (Fibre& fibre : fibres) fibre.state = kReady;
   }
