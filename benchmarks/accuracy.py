@@ -1,6 +1,7 @@
 """The certificate and the gradient on every real case, under every setting. It stops at the first miss."""
 
 from dataclasses import replace
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -12,7 +13,7 @@ from devtools.cases import GENERATED, gp_cases, reference_logdet, sparse_matrice
 from devtools.losses import deep_kernel_losses, losses
 from devtools.tables import Row
 
-from .harness import Settings, certificate, report
+from .harness import Settings, certificate, remembered, report
 
 
 class _Reference:
@@ -33,15 +34,24 @@ def run_nats(settings: Settings) -> None:
     cases, sizes = gp_cases(settings.cases)[: 1 if settings.quick else None], settings.sizes_or([2048, 8192], [600])
     smooth = (gp_cases(["power/rbf"]) or GENERATED)[0]
     quiet = [replace(smooth, noise=smooth.outputscale / ratio) for ratio in (1e4, 1e6, 1e8)[-1 * settings.quick :]]
-    rows = []
+    rows, by_case = [], dict[str, Row]()
     for n, case in product(sizes, cases + ([] if settings.cases else quiet)):
-        for row in losses(case, n, settings.device, (1e-2, 1e-3) if n == sizes[0] else (1e-2,)):
+        asked = ((1e-2, 1e-3), (0.0,)) if n == sizes[0] else ((1e-2,), (0.0, 1e-9))
+        work = partial(lambda *given: list(losses(*given)), case, n, settings.device, *asked)
+        for row in remembered(settings, ("nats", case.name, case.noise, n), work):
             assert all(lost <= 20 * row["tol"] for key, lost in row.items() if key.startswith("nats")), row
             rows.append(row)
+            name = case.name + f", signal to noise {row['signal to noise']:.0e}" * (case in quiet)
+            heading = f"n = {n}" + f", tol={row['tol']:g}" * (row["tol"] != 1e-2) + ", risk=1e-9" * bool(row["risk"])
+            dense = max(lost for key, lost in row.items() if key.startswith("nats, dense"))
+            by_case.setdefault(name, {"case": name})[heading] = f"{dense:.2g}; {row['nats, streamed']:.2g}"
     report("accuracy_nats", rows, settings)
     deep = deep_kernel_losses(sizes[0], settings.device, 2 if settings.quick else 12)
     assert max(deep["nats, dense"], deep["nats, streamed"]) <= 0.2, deep
     report("accuracy_deep_kernel", [deep], settings)
+    losses_of_deep = f"{deep['nats, dense']:.2g}; {deep['nats, streamed']:.2g}"
+    of_deep: Row = {"case": f"a deep kernel of {deep['weights']} parameters", f"n = {sizes[0]}": losses_of_deep}
+    report("nats", [*by_case.values(), of_deep], settings)
 
 
 def run(settings: Settings) -> None:

@@ -1,6 +1,7 @@
 """Measures the nats that our gradient loses, on a case or on a deep kernel."""
 
 from collections.abc import Iterator, Sequence
+from itertools import product
 from typing import Any
 
 import torch
@@ -13,7 +14,9 @@ from .cases import Case, regression_set
 from .tables import Row, route
 
 
-def losses(case: Case, n: int, device: torch.device, tols: Sequence[float], **keywords: Any) -> Iterator[Row]:
+def losses(
+    case: Case, n: int, device: torch.device, tols: Sequence[float], risks: Sequence[float] = (0.0,), **keywords: Any
+) -> Iterator[Row]:
     """The nats that the likelihood's gradient loses: dense in both dtypes, and streamed in float64."""
     X, y = (part.to(device) for part in regression_set(case.data, n))
     fisher = nats.stationary(X / X.new_tensor(case.lengthscale), case.kernel, case.outputscale, case.noise)
@@ -21,19 +24,20 @@ def losses(case: Case, n: int, device: torch.device, tols: Sequence[float], **ke
         y = fisher.factor @ torch.randn(len(y), dtype=torch.float64, generator=torch.Generator().manual_seed(0)).to(y)
     exact, A = fisher.exact(y), case.matrix(n).to(device)
     dtypes = ("float64", "float32") if case.noise > 1e-4 * case.outputscale else ("float64",)
-    for tol in tols:
+    for tol, risk in product(tols, risks):
         row: Row = {"case": case.name, "n": len(y), "signal to noise": case.outputscale / case.noise, "tol": tol}
+        row["risk"] = risk
         gradients: list[Tensor] = []
         for dtype in dtypes:
             leaf = A.detach().to(getattr(torch, dtype)).requires_grad_()
-            found = tld.estimate_log_prob(y, leaf, floor=case.noise, tol=tol, **keywords)
+            found = tld.estimate_log_prob(y, leaf, floor=case.noise, tol=tol, risk=risk, **keywords)
             gradients += torch.autograd.grad(found.value, leaf)
         row |= {"route, dense": route(found)}
         for dtype, gradient in zip(dtypes, fisher.by_parameters(*gradients), strict=True):
             row[f"nats, dense {dtype}"] = fisher.lost(gradient - exact)
         del gradients, leaf
         logs = case.logs()
-        found = tld.estimate_log_prob(y, case.streamed(X, logs), tol=tol, **keywords)
+        found = tld.estimate_log_prob(y, case.streamed(X, logs), tol=tol, risk=risk, **keywords)
         lost = fisher.lost(torch.autograd.grad(found.value, logs)[0].to(device) - exact)
         yield row | {"route, streamed": route(found), "nats, streamed": lost}
 

@@ -50,7 +50,7 @@ def test_a_floor_that_the_rounding_of_distances_broke(method, start, lengthscale
     assert_certifies(tld.estimate(A, floor=0.1, method=method), slogdet(A.tril() + A.tril(-1).T), 1800)
 
 
-@pytest.mark.parametrize(("span", "lengthscale", "noise"), itertools.product((30, 100), (10, 30), (1e-3, 1e-2)))
+@pytest.mark.parametrize(("span", "lengthscale", "noise"), [*itertools.product((30, 100), (10, 30), (1e-3, 1e-2))])
 def test_a_streamed_kernel_that_rounds_its_triangles_differently(span, lengthscale, noise):
     X, kernel = torch.linspace(0, span, 1600)[:, None], by_cdist(lengthscale)
     K = kernel(X, X).double()

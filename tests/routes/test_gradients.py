@@ -4,6 +4,7 @@ from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
 import pytest
 import torch
 
@@ -14,6 +15,9 @@ from devtools.losses import deep_kernel_losses, losses
 from devtools.stress.kernels import run_case
 from tests.helpers import METHODS, log_prob, needs_data, rbf, relative_error
 from torch_tracelogdet.matrices.sensitivity import LowRank, Sensitivity
+from torch_tracelogdet.planning import design
+from torch_tracelogdet.routes.slq import gradient
+from torch_tracelogdet.routes.slq.quadrature import Rules
 
 N = 1600
 
@@ -61,6 +65,31 @@ def test_every_route(case, n):
     for method in METHODS if n < N else ["auto"]:
         for row in losses(case, n, torch.device("cpu"), (1e-2, 1e-3), method=method):
             assert max(value for key, value in row.items() if key.startswith("nats")) <= 20 * row["tol"], row
+
+
+@pytest.mark.parametrize(("outlier", "signal", "times"), [(8.0, 0.1, 10), (8.0, 3.0, 1), (1.3, 0.1, 1)])
+def test_the_probes_noise_is_crowded_only_by_outliers_in_little_signal(outlier, signal, times):
+    nodes, weights = np.array([[0.7, 1.3, outlier]]), np.array([[0.5, 0.499, 0.001]])
+    rules = Rules(nodes, weights, np.ones(1), np.zeros(1), outlier, 0.0, 0.0)
+    share, noise = gradient.best_share(rules, True)
+    given = signal - rules.mean_of(np.log(nodes) - nodes + 1)
+    assert gradient.noise_met(rules, share, noise, given) == pytest.approx(times * noise)
+
+
+@needs_data
+def test_probes_allow_for_outliers_that_the_lengthscales_meet(monkeypatch):
+    """With few pivots for a smooth kernel, the spectrum's mean noise is several times too small a guide."""
+    monkeypatch.setattr(design, "best_design", lambda *_: design.Design(0, 48, 64))
+    case = next(case for case in real_cases() if case.name == "elevators/rbf")
+    X, y = regression_set(case.data, N)
+    fisher, lost = nats.stationary(X / X.new_tensor(case.lengthscale), "rbf", case.outputscale, case.noise), []
+    for seed in range(3):
+        scales = (logs := case.logs()).exp()
+        matrix = tld.KernelMatrix(tld.kernels.RBF(scales[:-2], scales[-2]), X, scales[-1])
+        value = tld.gaussian_log_prob(y, matrix, method="slq", risk=1e-9, seed=seed)
+        lost.append(fisher.lost(torch.autograd.grad(value, logs)[0] - fisher.exact(y)))
+    # A third of the promise in the mean leaves room for an unlucky seed.
+    assert sum(lost) / 3 <= 0.2 / 3
 
 
 @needs_data

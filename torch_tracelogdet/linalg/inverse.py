@@ -54,6 +54,7 @@ class Whitening(Inverse):
         excess: tr (B - I) and a bound on its error, where it is known.
         floor: Of `system`, for solves; or 0.
         has_gram: Whether the matrix can take F F^T as a gradient.
+        signal: The mean log of a row's variance given its neighbours, over the least such variance; if that is known.
     """
 
     size: int
@@ -61,6 +62,7 @@ class Whitening(Inverse):
     excess: tuple[float, float] | None
     floor: float
     has_gram = False
+    signal = math.inf
 
     @abstractmethod
     def spread(self, vectors: Tensor) -> Tensor: ...

@@ -59,13 +59,14 @@ class VecchiaFactor(Whitening):
         moved = bounds.elimination_error(self.rank, self._trace)
         self.floor = 1 - rounding_margin(system) - moved
         # These are variances given other rows, and none can lie under the floor.
-        if not (self.floor > 0.25 and (system.weights[U.order] / U.diagonal()).square().min() > self.floor):
-            raise FloorSuspect
+        variances = (system.weights[U.order] / U.diagonal()).square()
         logs = 2 * torch.cat([self._triangle.diagonal().log(), -U.diagonal().log()])
-        error = (
-            bounds.logdet_error(self.rank, moved, self.floor + moved) + gamma(system.n + 8) * logs.abs().sum().item()
-        )
-        self.known = logs.sum().item(), error
+        numbers = torch.stack([variances.min(), variances.log().mean(), logs.sum(), logs.abs().sum()])
+        least, self._mean_log, total, mass = numbers.tolist()
+        if not (self.floor > 0.25 and least > self.floor):
+            raise FloorSuspect
+        self.signal = self._mean_log - math.log(least)
+        self.known = total, bounds.logdet_error(self.rank, moved, self.floor + moved) + gamma(system.n + 8) * mass
         self._measure()
         self.excess = 0.0, self.entries_error
         system.matrix.team.require_same(len(U), self.known[0])
@@ -146,8 +147,7 @@ class VecchiaFactor(Whitening):
 
     def without_a_pass(self) -> Certificate:
         """The interval that needs none: B's trace gives the upper end, and the floor of C the lower."""
-        least = 2 * (self.U.diagonal() / self.system.weights[self.U.order]).log().sum().item()
-        lower = least + self.size * math.log(self.floor / ONE_TERM)
+        lower = self.size * (math.log(self.floor / ONE_TERM) - self._mean_log)
         whitened = Certificate(
             0.0, lower, self.entries_error, rank=self.rank, neighbours=self.U.neighbours, floor=self.floor
         )

@@ -19,8 +19,8 @@ class Design(NamedTuple):
     neighbours: int
 
 
-def cost_of(problem: Problem, rank: int, neighbours: int, variance: float) -> float:
-    """Where |B - I|^2 / n is `variance`."""
+def cost_of(problem: Problem, rank: int, neighbours: int, variance: float, signal: float = math.inf) -> float:
+    """Where |B - I|^2 / n is `variance`. `signal` is the survey's."""
     n, options, count = (
         problem.matrix.n,
         problem.options,
@@ -33,7 +33,7 @@ def cost_of(problem: Problem, rank: int, neighbours: int, variance: float) -> fl
     if options.risk:
         mean_square, largest = n * tuning.remainder_mean_square(variance), tuning.remainder_norm(variance)
         count = min(tails.count_for(mean_square, largest, tuning.TAIL_SHARE * options.tol * n, options.risk, n), n)
-    count = max(count, gradient.probes_for(variance, options) if options.gradient else 0)
+    count = max(count, gradient.probes_for(variance * gradient.crowding(signal), options) if options.gradient else 0)
     later, steps = max(min(count, n) - FIRST_BATCH, 0), tuning.lanczos_steps(variance)
     batches = math.ceil(later / 128)
     passes = (
@@ -60,9 +60,8 @@ def best_design(problem: Problem, surveyed: Survey) -> Design:
         left = max(trace * (rank / k) ** power if k else trace, n / 2) / max(surveyed.remaining, n / 2)
         for count in tuning.NEIGHBOURS[::2]:
             if (k, count) == (rank, tuning.NEIGHBOURS[0]) or _bytes(problem, k, count) <= problem.room:
-                designs.append(
-                    Design(cost_of(problem, k, count, surveyed.variance(count) * left**tuning.PIVOTS_WORTH), k, count)
-                )
+                variance = surveyed.variance(count) * left**tuning.PIVOTS_WORTH
+                designs.append(Design(cost_of(problem, k, count, variance, surveyed.signal), k, count))
     return min(designs)
 
 

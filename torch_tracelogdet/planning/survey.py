@@ -37,6 +37,7 @@ class Survey:
 
     Attributes:
         gaps: What the mean log variance has left to fall, at 32, 64, 128, 256 and 512 neighbours.
+        signal: What it would fall to, in units of the floor.
         remaining: The trace that the pivots left when that was measured.
         factor: The last that was built.
     """
@@ -44,6 +45,7 @@ class Survey:
     pivots: PivotedCholesky
     layout: Layout
     gaps: list[float]
+    signal: float
     remaining: float
     factor: VecchiaFactor | None = None
     _ranked: Tensor | None = None
@@ -91,9 +93,10 @@ def survey(problem: Problem) -> Survey:
     ranked, logs = ranked_neighbours(layout, cells, 256), []
     for count in (32, 64, 128, 256):
         U = conditioned(pivots, L, empty_factor(layout, cells, ranked, count))
-        by_cell = U.diagonal().log().tensor_split(U.starts[1:-1])
+        by_cell = (U.diagonal() / system.weights[U.order]).log().tensor_split(U.starts[1:-1])
         logs.append(2 * torch.stack([part.mean() for part in by_cell]).mean().item())
     gains = [max(b - a, 1e-12) for a, b in pairwise(logs)]
     share = min(max(gains[2] / gains[1], tuning.DOUBLING_GAIN[0]), tuning.DOUBLING_GAIN[1])
     rest = gains[2] * share / (1 - share)
-    return Survey(pivots, layout, [*(rest + sum(gains[i:]) for i in range(4)), rest * share], pivots.traces[-1][1])
+    gaps = [*(rest + sum(gains[i:]) for i in range(4)), rest * share]
+    return Survey(pivots, layout, gaps, -logs[-1] - rest, pivots.traces[-1][1])

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...common import tuning
 from ...common.options import Options
 from ...linalg.inverse import Inverse, Whitening
 from ...matrices.sensitivity import LowRank, Sensitivity
@@ -23,6 +24,23 @@ def best_share(rules: Rules, allowed: bool) -> tuple[float, float]:
         mixing = (rules.mean_of(x) * rules.mean_of(left**2 / x) + rules.mean_of(left) ** 2) / 2
         choices.append((max(rules.mean_of(left**2), mixing), float(share)))
     return min(choices)[::-1]
+
+
+def crowding(signal: float) -> float:
+    """How many times the noise that a kernel's parameters meet, where A lies so many nats a row above its noise.
+
+    They act only along the directions that hold signal, and B's outliers lie there too. That share of the directions is
+    about `signal`, so the noise of the whole spectrum is crowded into it.
+    """
+    return 1 / min(max(signal, tuning.LEAST_SIGNAL), 1.0)
+
+
+def noise_met(rules: Rules, share: float, noise: float, signal: float) -> float:
+    """`signal` is that of the whitening. Only a spectrum with heavier tails than a normal one is crowded."""
+    x = rules.nodes
+    squares, signal = (1 - share * x) ** 2, signal + rules.mean_of(np.log(x) - x + 1)
+    by_tails = rules.mean_of(squares**2) / max(3 * rules.mean_of(squares), 1e-300)
+    return max(noise, min(noise * crowding(signal), by_tails))
 
 
 def probes_for(noise: float, options: Options) -> float:

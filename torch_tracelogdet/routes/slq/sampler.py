@@ -98,7 +98,8 @@ class Sampler:
     def _start_from(self, probes: Tensor, run: Run, floor: float, ceiling: float) -> None:
         """Takes all that later batches need from the first, as it now stands."""
         self._line, self._steps = run.pilots.best_line(self._B.excess is not None), run.rules.nodes.shape[1]
-        self._share, self._noise = gradient.best_share(run.rules, self._B.has_gram)
+        self._share, noise = gradient.best_share(run.rules, self._B.has_gram)
+        self._noise = gradient.noise_met(run.rules, self._share, noise, self._B.signal)
         self._variance = run.rules.mean_of(self._line.under_log(run.rules.nodes) ** 2)
         self.rounding = run.rules.error / float(run.rules.nodes.min())
         self._floor, self._rules, self._pairs, self._brackets = floor, [], [], []
@@ -164,10 +165,10 @@ class Sampler:
         return probes
 
     def _pairs_for_gradient(self) -> list[tuple[Tensor, Tensor]]:
-        """Each costs the backward pass. Past a hundred times as many as the gradient needs, they gain nothing."""
+        """Each costs the backward pass. Past twenty times as many as the gradient needs, they gain nothing."""
         if self._exact or len(self._pairs) != 1:
             return self._pairs
-        count = math.ceil(min(max(100 * gradient.probes_for(self._noise, self._options), PILOTS), self._kept))
+        count = math.ceil(min(max(20 * gradient.probes_for(self._noise, self._options), PILOTS), self._kept))
         return [(z[:, :count], x[:, :count]) for z, x in self._pairs]
 
     def certificate(self) -> Certificate:
