@@ -123,6 +123,7 @@ def evaluate_gram(
             error = error + gamma(4) * (logdet.detach()[..., 0].abs() + rest.detach().abs())
             forms = forms if targets is None else _regression(side, targets, logdet[..., 0].isnan())[0]
         logdet = _widened(logdet, error, error)
+    assert inner.certificates
     report = replace(inner.certificates, n=source.n)
     report.each = [replace(one, advice=_ADVICE) for one in report.each]
     if not transforms_active():
