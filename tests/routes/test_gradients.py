@@ -67,13 +67,16 @@ def test_every_route(case, n):
             assert max(value for key, value in row.items() if key.startswith("nats")) <= 20 * row["tol"], row
 
 
-@pytest.mark.parametrize(("outlier", "signal", "times"), [(8.0, 0.1, 10), (8.0, 3.0, 1), (1.3, 0.1, 1)])
-def test_the_probes_noise_is_crowded_only_by_outliers_in_little_signal(outlier, signal, times):
+@pytest.mark.parametrize(
+    ("outlier", "signal", "n", "times"),
+    [(8.0, 0.1, 500, 10), (8.0, 3.0, 500, 1), (8.0, 3.0, 8000, 10), (1.3, 0.1, 8000, 1)],
+)
+def test_the_probes_noise_is_crowded_only_by_outliers(outlier, signal, n, times):
     nodes, weights = np.array([[0.7, 1.3, outlier]]), np.array([[0.5, 0.499, 0.001]])
     rules = Rules(nodes, weights, np.ones(1), np.zeros(1), outlier, 0.0, 0.0)
     share, noise = gradient.best_share(rules, True)
     given = signal - rules.mean_of(np.log(nodes) - nodes + 1)
-    assert gradient.noise_met(rules, share, noise, given) == pytest.approx(times * noise)
+    assert gradient.noise_met(rules, share, noise, given, n) == pytest.approx(times * noise)
 
 
 @needs_data

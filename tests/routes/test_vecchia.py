@@ -154,7 +154,7 @@ def test_the_native_search_by_correlation_agrees_with_torchs(monkeypatch, case, 
     matrix = DenseMatrix((case.matrix(700, dtype) * scales * scales[:, None]).T, 1e-7)
     layout = Layout.of(Correlations(matrix, torch.zeros(700)), 700, torch.tensor([3, 5]))
     native = neighbour_search.ranked_neighbours(layout, None, 40)
-    monkeypatch.setattr(neighbour_search, "has_cpu_kernels", lambda _: False)
+    monkeypatch.setattr(neighbour_search, "can_search", lambda _: False)
     shared = []
     for ours, other, start in zip(
         native, neighbour_search.ranked_neighbours(layout, None, 40), layout.starts, strict=False

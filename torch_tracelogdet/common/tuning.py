@@ -134,9 +134,9 @@ KINDEST_VARIANCE = 1e-4  # about the least v that was seen
 ROUGH_VARIANCE = 0.01  # Under this v, the first batch gave a small enough standard error.
 ROUGH_PROBES = 60  # where no interval is to be had from them
 MOST_PROBES, MOST_GRADIENT_PROBES = 4096, 1024  # Past these a call takes hours, and a warning serves the user better.
-LEAST_SIGNAL = (
-    0.03  # nats a row. On the GP cases down to this, `crowding` foretold the large losses to a factor of 1.6.
-)
+# With these two, no large loss on the GP cases at n = 2048 and 8192 was over 1.4 times what `crowding` foretold.
+LEAST_SIGNAL, FEWEST_DIRECTIONS = 0.03, 800
+EVEN_SIGNAL = 3.0  # nats a row. The one data set with this much had no outliers, so none is forecast there.
 PIVOTS_WORTH = 0.45  # v fell as this power of the trace that the pivots leave.
 TAIL_SHARE = 0.85  # of tol, that the quadrature's own gap left for the tail bound
 FIRST_BATCH_DEPTH = 1.25  # times the steps of later batches, since it must show the edges

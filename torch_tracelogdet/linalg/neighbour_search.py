@@ -13,9 +13,8 @@ from torch import Tensor
 from ..common import tuning
 from ..matrices.base import TiledMatrix
 from ..ops.block_factor import MEMBERS, BlockFactor
-from ..ops.point_tree import PointTree, has_tree, most_correlated
+from ..ops.point_tree import PointTree, can_search, has_tree, most_correlated
 from ..ops.products import allocate
-from ..ops.rounding import has_cpu_kernels
 from .cells import Correlations, Layout
 
 
@@ -64,7 +63,7 @@ def ranked_neighbours(layout: Layout, cells: Sequence[int] | None, count: int) -
         return _rows_at(layout, layout.tree.nearest(torch.tensor(every), count))
     assert isinstance(layout.nearness, Correlations)
     matrix, scales = layout.nearness.matrix, layout.nearness.scales
-    if not matrix.streamed and has_cpu_kernels(matrix.device) and (A := matrix.dense()).element_size() >= 4:
+    if not matrix.streamed and can_search(A := matrix.dense()):
         return _rows_at(
             layout, most_correlated(A, scales, layout.order, layout.starts, [*every], count, tuning.OUT_OF_SIGHT)
         )

@@ -6,16 +6,22 @@ import torch
 from torch import Tensor
 
 from .backends import cpu_module, overload, run_native
+from .rounding import has_cpu_kernels
 
 
 def has_tree() -> bool:
     return cpu_module is not None
 
 
+def can_search(A: Tensor) -> bool:
+    """Whether `most_correlated` takes this matrix."""
+    return has_cpu_kernels(A.device) and A.element_size() >= 4
+
+
 def most_correlated(
     A: Tensor, scales: Tensor, order: Tensor, starts: list[int], cells: list[int], count: int, out_of_sight: float
 ) -> Tensor:
-    """As `PointTree.nearest` for a list of cells, but by the entries of a float32 or float64 matrix."""
+    """As `PointTree.nearest` for a list of cells, but by the entries of a matrix."""
     lists = (torch.tensor(numbers, dtype=torch.int64, device="cpu") for numbers in (starts, cells))
     return run_native(overload("_most_correlated"), A, scales.contiguous(), order, *lists, count, out_of_sight)
 

@@ -33,7 +33,8 @@ def cost_of(problem: Problem, rank: int, neighbours: int, variance: float, signa
     if options.risk:
         mean_square, largest = n * tuning.remainder_mean_square(variance), tuning.remainder_norm(variance)
         count = min(tails.count_for(mean_square, largest, tuning.TAIL_SHARE * options.tol * n, options.risk, n), n)
-    count = max(count, gradient.probes_for(variance * gradient.crowding(signal), options) if options.gradient else 0)
+    crowded = min(gradient.crowding(signal, n), max(tuning.EVEN_SIGNAL / max(signal, tuning.LEAST_SIGNAL), 1))
+    count = max(count, gradient.probes_for(variance * crowded, options) if options.gradient else 0)
     later, steps = max(min(count, n) - FIRST_BATCH, 0), tuning.lanczos_steps(variance)
     batches = math.ceil(later / 128)
     passes = (

@@ -26,21 +26,21 @@ def best_share(rules: Rules, allowed: bool) -> tuple[float, float]:
     return min(choices)[::-1]
 
 
-def crowding(signal: float) -> float:
-    """How many times the noise that a kernel's parameters meet, where A lies so many nats a row above its noise.
+def crowding(signal: float, n: int) -> float:
+    """How many times the mean noise a parameter may meet, where A lies so many nats a row above its floor.
 
-    They act only along the directions that hold signal, and B's outliers lie there too. That share of the directions is
-    about `signal`, so the noise of the whole spectrum is crowded into it.
+    It acts along only some directions, and B's outliers lie there too. Those that hold signal are about that share of
+    them all. A long lengthscale acts along a few hundred, whatever n is.
     """
-    return 1 / min(max(signal, tuning.LEAST_SIGNAL), 1.0)
+    return max(1 / max(signal, tuning.LEAST_SIGNAL), n / tuning.FEWEST_DIRECTIONS, 1.0)
 
 
-def noise_met(rules: Rules, share: float, noise: float, signal: float) -> float:
+def noise_met(rules: Rules, share: float, noise: float, signal: float, n: int) -> float:
     """`signal` is that of the whitening. Only a spectrum with heavier tails than a normal one is crowded."""
     x = rules.nodes
     squares, signal = (1 - share * x) ** 2, signal + rules.mean_of(np.log(x) - x + 1)
     by_tails = rules.mean_of(squares**2) / max(3 * rules.mean_of(squares), 1e-300)
-    return max(noise, min(noise * crowding(signal), by_tails))
+    return max(noise, min(noise * crowding(signal, n), by_tails))
 
 
 def probes_for(noise: float, options: Options) -> float:

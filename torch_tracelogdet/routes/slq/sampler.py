@@ -99,7 +99,7 @@ class Sampler:
         """Takes all that later batches need from the first, as it now stands."""
         self._line, self._steps = run.pilots.best_line(self._B.excess is not None), run.rules.nodes.shape[1]
         self._share, noise = gradient.best_share(run.rules, self._B.has_gram)
-        self._noise = gradient.noise_met(run.rules, self._share, noise, self._B.signal)
+        self._noise = gradient.noise_met(run.rules, self._share, noise, self._B.signal, self._n)
         self._variance = run.rules.mean_of(self._line.under_log(run.rules.nodes) ** 2)
         self.rounding = run.rules.error / float(run.rules.nodes.min())
         self._floor, self._rules, self._pairs, self._brackets = floor, [], [], []
