@@ -54,7 +54,13 @@ _LEFT_OUT: tuple[str, ...] = (
     "waits a pass",
     "note",
 )
-_LEFT_OUT += ("waits a squaring",)
+_LEFT_OUT += (
+    "waits a squaring",
+    "gpytorch: RMSE, %",
+    "gpytorch: KL",
+    "gpytorch fast: RMSE, %",
+    "least variance / exact",
+)
 
 
 def _heading(column: str) -> str:
