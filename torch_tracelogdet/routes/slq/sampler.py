@@ -107,8 +107,8 @@ class Sampler:
         self._record(probes, run, PILOTS)
 
     def energy_bound(self, residual: Tensor) -> Tensor | None:
-        """On r^T A^-1 r, once the probes have shown B a floor. It fails only where their interval may."""
-        return self._B.energy_bound(residual, self._floor) if self._floor else None
+        """On r^T A^-1 r, once the probes have shown both of B's edges. Only then is their risk reported."""
+        return self._B.energy_bound(residual, self._floor) if self._largest < math.inf else None
 
     def _means(self) -> tuple[float, float, float]:
         low, high, square = (math.fsum(row) / self._count for row in np.concatenate(self._brackets, 1))
