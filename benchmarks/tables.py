@@ -45,22 +45,9 @@ TABLES = {
 }
 # Their steps are too small to gain much from a second thread.
 _ON_ONE_THREAD = ("deep_gp", "deep_kernel")
-_LEFT_OUT: tuple[str, ...] = (
-    "lapack seconds",
-    "Cholesky seconds",
-    "abandoned",
-    "TFLOP/s",
-    "bytes a pass",
-    "waits a pass",
-    "note",
-)
-_LEFT_OUT += (
-    "waits a squaring",
-    "gpytorch: RMSE, %",
-    "gpytorch: KL",
-    "gpytorch fast: RMSE, %",
-    "least variance / exact",
-)
+_LEFT_OUT = {"lapack seconds", "Cholesky seconds", "abandoned", "TFLOP/s", "note", "least variance / exact"}
+_LEFT_OUT |= {"bytes a pass", "waits a pass", "waits a squaring"}
+_LEFT_OUT |= {"gpytorch: RMSE, %", "gpytorch: KL", "gpytorch fast: RMSE, %"}
 
 
 def _heading(column: str) -> str:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from ..common.options import Options
 from ..errors import NotPositiveDefiniteError, NumericalError, warn
 from ..kernels.stationary import NativeKernel
 from ..matrices.inputs import as_source
@@ -21,8 +22,6 @@ from .request import without_autocast
 
 # Past so many blocks, a user's kernel is evaluated again in the backward pass, and its graph is not kept.
 _MOST_KEPT = 64
-# That a kernel's rounding may cost a fit. It is what the exact likelihood allows at the default tol.
-_MOST_NATS = 0.2
 
 
 class _Fused(torch.autograd.Function):
@@ -70,13 +69,13 @@ def _in_float64(covariance: KernelMatrix) -> Tensor | None:
 def _warn_if_rounded(covariance: KernelMatrix, noise: Tensor, index: Tensor) -> None:
     """Each entry's rounding moves the gradient by the log of the noise by about their ratio, with a random sign.
 
-    A parameter with a Fisher information of 1/2 loses the square of their sum.
+    A parameter with a Fisher information of 1/2 loses the square of their sum. That is held to the default `tol`.
     """
     with torch.no_grad():
         few = covariance.X[:: max(len(covariance.X) // 32, 1)]
         block = entries_of(covariance.kernel, few, few)
         ratio = unit_roundoff(block.dtype) * (block.diagonal().max() / noise.min()).item()
-    if ratio > 0 and ratio * ratio * len(noise) * index.shape[1] > _MOST_NATS:
+    if ratio > 0 and ratio * ratio * len(noise) * index.shape[1] > Options().nats:
         warn(
             f"The kernel does not give float64 from float64 inputs, and the noise is too low for {block.dtype}. The "
             "gradient may mislead a fit. Make the kernel float64, or apply its network to X beforehand."

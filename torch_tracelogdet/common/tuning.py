@@ -163,9 +163,7 @@ def remainder_norm(variance: float) -> float:
 # Prediction, against its time on the GP cases and its errors in the stress search.
 FORECAST_POINTS = 1000  # The choice is made before any new point is seen, so it is made for this many.
 FIRST_RANKED = 256  # Every point's neighbours are ranked this far. The few that need more are searched again.
-SLIGHT_SHORTFALL = (
-    0.5  # A point under this takes half of its share of the KL divergence. 0.35 was slower on `satellite`.
-)
+SLIGHT_SHORTFALL = 0.5  # A point under this takes half its share of the KL divergence. 0.35 was slower on `satellite`.
 POINT_STEPS = 6  # of conjugate gradients, for a point that its neighbours do not serve
 POINT_VARIANCE = {"latent": 10.0, "noisy": 1.4}  # Neighbours serve where v is this many times under the share allowed.
 RITZ_CAUTION = 10.0  # for the least Ritz value, which may lie above the least eigenvalue
