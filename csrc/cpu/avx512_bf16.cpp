@@ -35,7 +35,8 @@ struct PairedBFloat16 {
     sum += (Vector<float>)(a & 0xffff0000u) * (Vector<float>)(b & 0xffff0000u);
     return sum + (Vector<float>)(a << 16) * (Vector<float>)(b << 16);
 #else
-    return (Vector<float>)_mm512_dpbf16_ps((__m512)sum, (__m512bh)a, (__m512bh)b);
+    asm volatile("vdpbf16ps %2, %1, %0" : "+v"(sum) : "v"(a), "v"(b));  // named, as in `Plain`
+    return sum;
 #endif
   }
 };

@@ -18,6 +18,8 @@ struct alignas(64) Block {
   double at[kBlock * kBlock];
 };
 
+inline int64_t round_up(int64_t count, int64_t unit) { return divide_up(count, unit) * unit; }
+
 template <class V, class T>
 inline V load(const T* from) {
   V value;

@@ -2,6 +2,7 @@
 
 // Terms packed at a time: enough that updating C costs little, and few enough that working memory is O(m + n).
 constexpr int64_t kChunk = 8 * kRun;
+constexpr int64_t kLeastShared = 1 << 20;  // multiply-adds. Under this, a second thread costs what it saves.
 
 template <class Real>
 inline void pack_rows(View a, int64_t rows, int64_t terms, Real* panels) {
@@ -28,9 +29,19 @@ inline void write_from_source(const Gemm& job, int64_t row, int64_t col, int64_t
   copy_block(values, count, 1, 1, count, static_cast<float*>(target), count);
 }
 
+// Whole tiles would share a small product unevenly among the threads. No sum depends on the side.
+template <class Real>
+inline int64_t task_side(const Gemm& job) {
+  const int64_t threads = job.m * job.n * job.k < kLeastShared ? 1 : thread_count();
+  int64_t side = kTile<Real>;
+  while (threads > 1 && side > kBlock && job.m * job.n < 4 * threads * side * side << job.lower) side -= kBlock;
+  return side;
+}
+
 template <class Real>
 void gemm_in(const Gemm& job) {
   constexpr int tile = kTile<Real>, width = kPanel<Real>;
+  const int64_t side = task_side<Real>(job);
   const bool shared = job.a.data == job.b.data && job.m == job.n && job.a.is_double == job.b.is_double &&
                       job.a.row_stride == job.b.row_stride && job.a.col_stride == job.b.col_stride;
   const int64_t chunk =
@@ -44,17 +55,17 @@ void gemm_in(const Gemm& job) {
   for (int64_t k = 0; k < job.k || k == 0; k += chunk) {
     const int64_t terms = smaller(chunk, job.k - k);
     const int64_t m = job.upper_a ? smaller(job.m, k + terms) : job.m, n = job.lower ? smaller(job.n, m) : job.n;
-    const int64_t down = divide_up(m, tile), across = divide_up(n, tile);
-    parallel(shared ? divide_up(m > n ? m : n, tile) : down + across, [&](int64_t index) {
+    const int64_t down = divide_up(m, side), across = divide_up(n, side);
+    parallel(shared ? divide_up(m > n ? m : n, side) : down + across, [&](int64_t index) {
       const bool left = shared || index < down;
-      const int64_t row = (left ? index : index - down) * tile;
-      const int64_t rows = smaller(tile, (shared ? (m > n ? m : n) : left ? m : n) - row);
+      const int64_t row = (left ? index : index - down) * side;
+      const int64_t rows = smaller(side, (shared ? (m > n ? m : n) : left ? m : n) - row);
       pack_rows(from(left ? job.a : job.b, row, k), rows, terms, (left ? a : b) + row * terms);
     });
     parallel(down * across, [&](int64_t index) {
-      const int64_t row = index / across * tile, col = index % across * tile;
+      const int64_t row = index / across * side, col = index % across * side;
       if (job.lower && col > row) return;
-      const int64_t rows = smaller(tile, m - row), cols = smaller(tile, n - col);
+      const int64_t rows = smaller(side, m - row), cols = smaller(side, n - col);
       const bool diagonal = job.lower && row == col;
       alignas(64) Real sums[tile * tile];
       multiply_tile<Plain<Real>>(

@@ -10,7 +10,16 @@ struct Plain {
   using Real = T;
   static constexpr int kTerms = 1;
   static inline void store(Word* word, int, double value) { *word = static_cast<T>(value); }
-  static inline Vector<T> accumulate(Vector<T> sum, Vector<T> a, Vector<T> b) { return sum + a * b; }
+  static inline Vector<T> accumulate(Vector<T> sum, Vector<T> a, Vector<T> b) {
+#ifdef TLD_EMULATE_AVX512
+    return sum + a * b;
+#else
+    // Named, so that the sums stay in their registers. Left alone, the compiler shuffles and spills them.
+    if constexpr (sizeof(T) == 4) asm volatile("vfmadd231ps %2, %1, %0" : "+v"(sum) : "v"(a), "v"(b));
+    if constexpr (sizeof(T) == 8) asm volatile("vfmadd231pd %2, %1, %0" : "+v"(sum) : "v"(a), "v"(b));
+    return sum;
+#endif
+  }
 };
 
 template <class Real>
@@ -42,14 +51,11 @@ inline __attribute__((always_inline)) void microkernel(const Word* a, const Word
       const Vector<Word> left = a[k * width + r] - Vector<Word>{};
 #pragma GCC unroll 3
       for (int v = 0; v < 3; ++v) run[r][v] = Mode::accumulate(run[r][v], left, right[v]);
-#ifndef TLD_EMULATE_AVX512
-      // Pins the sums to their registers. Left alone, the compiler shuffles them and loads operands again.
-      asm volatile(""
-                   : "+v"(run[r][0]), "+v"(run[r][1]), "+v"(run[r][2])
-                   : "v"(right[0]), "v"(right[1]), "v"(right[2]), "v"(left));
-#endif
     }
   };
+  for (int r = 0; r < kKernelRows; ++r) {
+    for (int j = 0; j < width; j += 64 / sizeof(Real)) __builtin_prefetch(sums + r * kTile<Real> + j);
+  }
   for (; steps >= 4; steps -= 4, a += 4 * width, b += 4 * width, ahead += 4 * kKernelRows) {
     for (unsigned word = 0; word < 4 * kKernelRows; word += 64 / sizeof(Word)) __builtin_prefetch(ahead + word);
     step(0), step(1), step(2), step(3);
@@ -80,7 +86,9 @@ template <class Mode, class Word = typename Mode::Word, class Real = typename Mo
 __attribute__((noinline)) void multiply_tile(const TileOperands<Word>& in, Real* sums) {
   constexpr int width = kPanel<Real>, run = kRun / Mode::kTerms;
   const FlushSubnormals flush;
-  memset(sums, 0, smaller(kTile<Real>, divide_up(in.rows, kBlock) * kBlock) * kTile<Real> * sizeof(Real));
+  for (int64_t i = 0; i < round_up(in.rows, kBlock); ++i) {
+    memset(sums + i * kTile<Real>, 0, round_up(in.cols, kBlock) * sizeof(Real));
+  }
   for (int64_t k = 0; k < in.steps; k += run) {
     const int64_t end = smaller(k + run, in.steps);
     const int64_t rows = smaller(in.rows, end - in.first_row);

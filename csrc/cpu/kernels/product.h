@@ -58,6 +58,8 @@ void multiply_one(const Product& job, int64_t item) {
     CarefulSum cross, square;
     for (int i = 0; i < rows; i += kBlock) {
       for (int j = 0; j < cols && col + j <= row + i; j += kBlock) {
+        prefetch_block(item_of(job.a, item), n, row + i, col + j + kBlock);
+        prefetch_block(item_of(job.a, item), n, col + j + kBlock, row + i);
         finish_block(job, item, left, right, products + i * tile + j, row + i, col + j, &cross, &square);
       }
     }

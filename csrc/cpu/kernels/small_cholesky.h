@@ -4,7 +4,6 @@
 // of kStep, and rows are padded to whole vectors. What lies under the diagonal is not defined.
 
 constexpr int kStep = 4;
-inline int64_t round_up(int64_t count, int64_t unit) { return divide_up(count, unit) * unit; }
 
 // Entry (term k, row r) is at[k * by_term + r * by_row].
 struct Coefficients {
