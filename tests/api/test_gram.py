@@ -56,6 +56,24 @@ def test_float32_sums_serve_where_they_may_and_are_allowed_for(backend, monkeypa
         )
 
 
+@pytest.mark.parametrize("shape", [(1500, 96), (96, 1500)])
+@pytest.mark.parametrize(("fall", "expected"), [(300, torch.float32), (1e5, torch.float64)])
+def test_the_gradient_stays_in_float32_where_only_the_value_cannot(device, monkeypatch, shape, fall, expected):
+    used, product, times = [], gram_product._product, gram_product._times
+    monkeypatch.setattr(gram_product, "_product", lambda *given: used.append(given[-1]) or product(*given))
+    monkeypatch.setattr(gram_product, "_times", lambda G, F: used.append(G.dtype) or times(G, F))
+    left, _, right = torch.linalg.svd(points(*shape), full_matrices=False)
+    Z = ((left * fall ** -torch.linspace(0, 1, 96)) @ right).to(device, torch.float32).requires_grad_()
+    noise, wide = 3 / fall**2, Z.detach().double().requires_grad_()
+    found = tld.estimate(tld.Gram(Z, noise))
+    truth = (torch.linalg.svdvals(wide).square() + noise).log().sum() + (len(Z) - 96) * math.log(noise)
+    own, exact = torch.autograd.grad(found.value + truth, (Z, wide))
+    assert used[:2] == [torch.float32, torch.float64] and used[-1] == expected
+    assert_certifies(found, truth, len(Z))
+    assert relative_error(own, exact) < 1e-4
+    assert relative_error((own * wide).sum(), (exact * wide).sum()) < 1e-4  # by the features' scale
+
+
 def test_a_float32_batch_with_weights_jitter_and_second_derivatives():
     def derivatives(make, dtype):
         t, Z = torch.tensor([1.0, 0.5, 3.0], requires_grad=True), points(800, 80).view(2, 400, 80).float()

@@ -15,7 +15,7 @@ from ..matrices.gram import gram_matrix, smaller_side
 from ..matrices.inputs import Source, as_source
 from ..ops.internals import transforms_active
 from ..ops.rounding import F64, gamma, update_error
-from .gram_product import InFloat64, logdet_in_float32, suits_our_product
+from .gram_product import InFloat64, narrow_logdet, suits_our_product
 from .logdet import evaluate
 from .request import Request, without_autocast
 from .solve import Solve
@@ -107,7 +107,7 @@ def evaluate_gram(
 ) -> tuple[Request, Tensor, Tensor]:
     """As `evaluate`."""
     with without_autocast(source.device):
-        if targets is None and (narrow := logdet_in_float32(source, options)):
+        if targets is None and (narrow := narrow_logdet(source, options)):
             return *narrow, narrow[1].new_empty(*source.batch, 0, 3)
         side = _side_of(source, options)
         m, b, own = side.S.shape[-1], side.distortion, targets if side.is_whole else None

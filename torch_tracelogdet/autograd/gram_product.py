@@ -1,4 +1,4 @@
-"""A Gram matrix by our one-triangle product, and its log det from float32 sums. F is the smaller side."""
+"""A Gram matrix by our one-triangle product, and its log det in mixed precision. F is the smaller side."""
 
 from dataclasses import replace
 from typing import Any
@@ -14,9 +14,10 @@ from ..matrices.gram import gram_matrix, smaller_side
 from ..matrices.inputs import Source
 from ..ops.internals import forward_mode_active, transforms_active
 from ..ops.products import allocate, mirror, update
-from ..ops.rounding import F64, U32, gamma, update_error
+from ..ops.rounding import F64, U32, gamma, unit_roundoff, update_error
 from ..ops.stationary import gradients_with_graph
 from ..planning.batches import factorise_together
+from ..planning.certificates import BatchCertificates
 from ..routes.cholesky.float64 import Factorisation
 from .request import Request
 
@@ -81,37 +82,56 @@ class _Attached(torch.autograd.Function):
 
         if torch.is_grad_enabled():
             return *gradients_with_graph(by_torch, (F, noise), wanted[:2], weights), None, None, None
-        of_F = _times(inverse * (2 * weights).float()[..., None, None], F) if wanted[0] else None
+        of_F = _times(inverse * (2 * weights).to(inverse.dtype)[..., None, None], F) if wanted[0] else None
         of_noise = weights * (inverse.diagonal(0, -2, -1).sum(-1, dtype=F64) + ctx.zeros / noise) if wanted[1] else None
         return of_F, of_noise, None, None, None
 
 
-def logdet_in_float32(source: Source, options: Options) -> tuple[Request, Tensor] | None:
-    """The call, and the ends of its interval. None unless every item is sound, and float32 is sure to meet `tol`."""
-    Z, noise = source.tensors
-    F, may_narrow = smaller_side(Z), Z.dtype != F64 and options.precision != "float64" and options.method == "auto"
-    (m, terms), allowed = F.shape[-2:], options.tol * source.n
-    if not (may_narrow and suits_our_product(F) and 0 < 28 * noise.numel() * m * m <= options.budget(Z.device)):
+def _attempt(
+    F: Tensor, noise: Tensor, dtype: torch.dtype, options: Options, n: int
+) -> tuple[BatchCertificates, Tensor] | None:
+    """With the product summed in this dtype: the report, and the inverse in the dtype that the gradient needs."""
+    (m, terms), allowed = F.shape[-2:], options.tol * n
+    if 7 * dtype.itemsize * noise.numel() * m * m > options.budget(F.device):
         return None
-    noise = noise + options.jitter if options.jitter else noise
-    gradient = torch.is_grad_enabled() and (Z.requires_grad or noise.requires_grad)
-    with torch.no_grad():
-        S = _product(F, noise, torch.float32)
-        trace, level = torch.stack([S.diagonal(0, -2, -1).sum(-1, dtype=F64), noise]).cpu().numpy()
-        error = bounds.error_norm(trace, level, m, update_error(terms, S.dtype, Z.device))
-        # In this range, nothing that matters has underflowed, or will overflow.
-        if not np.all((level > 1e-25) & (error > 1e-25) & (error < 1e25)):
-            return None
-        most = min(bounds.allowed_distortion(allowed / 2, m), tuning.GRAM_DISTORTION * options.tol, 0.5)
-        distortion = error / np.maximum(level - error, 1e-100)
-        if np.any(distortion > most) and not bounds.is_distorted_under(S, trace, error, most).all():
-            return None
-        found = factorise_together(S, None, U32, options.asking(gradient, 0, 1))
-    if not found:
+    S = _product(F, noise, dtype)
+    trace, level = torch.stack([S.diagonal(0, -2, -1).sum(-1, dtype=F64), noise]).cpu().numpy()
+    # In this range, nothing that matters underflows or overflows in float32.
+    if not np.all((level > 1e-25) & (trace > 1e-19) & (trace < 1e30)):
+        return None
+    error = bounds.error_norm(trace, level, m, update_error(terms, dtype, F.device))
+    most = 1e-5 if dtype == F64 else min(tuning.GRAM_DISTORTION * options.tol, 0.5)
+    most, distortion = min(most, bounds.allowed_distortion(allowed / 2, m)), error / np.maximum(level - error, 1e-100)
+    if np.any(distortion > most) and not bounds.is_distorted_under(S, trace, error, most).all():
+        return None
+    if not (found := factorise_together(S, None, unit_roundoff(dtype), options)):
         return None
     assert isinstance(found.shared, Factorisation)
-    rest = (source.n - m) * np.log(level)
+    rest, inverse = (n - m) * np.log(level), found.shared.inverse
     reach = bounds.logdet_error(np.minimum(distortion, most), m) + gamma(4) * (abs(rest) + abs(found.ends[..., 0]))
-    report = replace(found, n=source.n)
+    report = replace(found, n=n)
     report.ends = found.ends + rest[..., None] + reach[..., None] * np.array([0, -1, 1])
-    return Request(source, options, report), _Attached.apply(F, noise, report.ends, found.shared.inverse, source.n - m)
+    if dtype == F64 and options.gradient:
+        share = update_error(m, torch.float32, F.device) + 3 * U32
+        if (share * bounds.gradient_condition(S, inverse, noise) <= options.tol).all():
+            return report, inverse.float()
+    return report, inverse
+
+
+def narrow_logdet(source: Source, options: Options) -> tuple[Request, Tensor] | None:
+    """The call, and the ends of its interval, with each product in float32 where that is sure to meet `tol`.
+
+    None unless every item is sound, and Z is no wider than float32.
+    """
+    Z, noise = source.tensors
+    F, may_narrow = smaller_side(Z), Z.dtype != F64 and options.precision != "float64" and options.method == "auto"
+    if not (may_narrow and suits_our_product(F) and noise.numel()):
+        return None
+    noise = noise + options.jitter if options.jitter else noise
+    asked = options.asking(torch.is_grad_enabled() and (Z.requires_grad or noise.requires_grad), 0, 1)
+    with torch.no_grad():
+        found = _attempt(F, noise, torch.float32, asked, source.n) or _attempt(F, noise, F64, asked, source.n)
+    if not found:
+        return None
+    report, inverse = found
+    return Request(source, options, report), _Attached.apply(F, noise, report.ends, inverse, source.n - F.shape[-2])

@@ -45,6 +45,14 @@ def allowed_distortion(nats: float, m: int) -> float:
     return nats / (nats + ROUND_UP * math.sqrt(m))
 
 
+def gradient_condition(S: Tensor, inverse: Tensor, noise: Tensor) -> Tensor:
+    """|S^-1| |F| / |S^-1 F| in Frobenius norms, or inf. Rounding's share of that product grows by this factor."""
+    size = torch.linalg.matrix_norm(inverse).square()
+    of_F = S.diagonal(0, -2, -1).sum(-1) - S.shape[-1] * noise
+    of_both = inverse.diagonal(0, -2, -1).sum(-1) - ROUND_UP * noise * size
+    return torch.where((of_both > 0) & (of_F > 0), (size * of_F / of_both).sqrt(), math.inf)
+
+
 def regression_errors(Z: Tensor, noise: Tensor, y: Tensor, w: Tensor, r: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """For any weights w, with the computed residual r = y - Z w, and A = Z Z^T + noise I. Each has one for a column.
 
