@@ -6,6 +6,7 @@ import torch
 import torch_tracelogdet as tld
 from tests.helpers import relative_error, spd
 from torch_tracelogdet.ops import backends, library, products, selfcheck
+from torch_tracelogdet.ops.factorisation import Stage, factor
 
 ops = torch.ops.tracelogdet
 ACCURACY = {"float64": 1e-14, "float32": 1e-6, "float16": 1e-3, "bfloat16": 8e-3}
@@ -115,7 +116,11 @@ def test_the_bits_do_not_depend_on_the_threads():
     A, threads, results = symmetric(500).float(), torch.get_num_threads(), []
     for count in (1, 3):
         torch.set_num_threads(count)
-        results.append((ops.square(A, "float32"), ops.trace_product(A, A), ops.trace_powers(A, 7, "bfloat16")))
+        results.append([ops.square(A, "float32"), ops.trace_product(A, A), ops.trace_powers(A, 7, "bfloat16")])
+        for m in (101, 250, 500):  # Small products are cut by the number of threads.
+            Z = A[:m]
+            results[-1] += [products.update(Z.new_zeros(m, m), Z, Z, lower=lower) for lower in (False, True)]
+            results[-1].append(factor(results[-1][-2] + torch.eye(m), Stage.INVERSE).inverse)
     torch.set_num_threads(threads)
     assert all(map(torch.equal, *results))
 
