@@ -31,6 +31,7 @@ struct View {
   void* data;
   bool is_double;
   int64_t item_stride, row_stride, col_stride;
+  bool is_bfloat16 = false;  // only for the operands of the CPU's product
 };
 
 // What a product reports for each matrix. With a = A / scale_a and b = B / scale_b:

@@ -31,13 +31,14 @@ inline ScalarType result_type(Precision precision) {
   return precision == Precision::kFloat64 ? ScalarType::Double : ScalarType::Float;
 }
 
-// A checked (..., n, n) argument, flattened to (batch, n, n). Half-precision entries are widened, which is exact.
+// A checked (..., n, n) argument, flattened to (batch, n, n). Half-precision entries are widened, which is exact,
+// unless they are bfloat16 and the kernel reads that.
 struct Matrices {
   Tensor tensor;
   std::vector<int64_t> batch_shape;
   int64_t batch = 1, n = 0;
 
-  explicit Matrices(const Tensor& given) : tensor(given) {
+  explicit Matrices(const Tensor& given, bool reads_bfloat16 = false) : tensor(given) {
     const int64_t dim = given.dim();
     STD_TORCH_CHECK(dim >= 2, "Got a tensor with ", dim, " dimensions. Pass square matrices, of shape (..., n, n).");
     n = given.size(dim - 1);
@@ -51,13 +52,18 @@ struct Matrices {
       batch_shape.push_back(given.size(d));
       batch *= given.size(d);
     }
-    if (half) tensor = torch::stable::to(tensor, ScalarType::Float);
+    if (half && !(reads_bfloat16 && type == ScalarType::BFloat16))
+      tensor = torch::stable::to(tensor, ScalarType::Float);
     if (dim != 3) tensor = torch::stable::reshape(tensor, {batch, n, n});
   }
 
   View view() const {
-    return {const_cast<void*>(tensor.const_data_ptr()), tensor.scalar_type() == ScalarType::Double, tensor.stride(0),
-            tensor.stride(1), tensor.stride(2)};
+    return {const_cast<void*>(tensor.const_data_ptr()),
+            tensor.scalar_type() == ScalarType::Double,
+            tensor.stride(0),
+            tensor.stride(1),
+            tensor.stride(2),
+            tensor.scalar_type() == ScalarType::BFloat16};
   }
 
   // A new contiguous tensor of shape (..., *trailing).
@@ -80,13 +86,13 @@ struct Matrices {
 inline double* doubles(const Tensor& tensor) { return static_cast<double*>(tensor.mutable_data_ptr()); }
 
 // A Backend is built from a tensor on its device, and has `product`, `trace_product` and `record`.
-template <class Backend>
+template <class Backend, bool kProductReadsBFloat16 = false>
 struct Ops {
   static std::tuple<Tensor, Tensor> product(Tensor A, std::optional<Tensor> B, std::string precision, bool split,
                                             double alpha, double beta, bool store) {
-    const Matrices a(A);
+    const Matrices a(A, kProductReadsBFloat16);
     std::optional<Matrices> b;
-    if (B) a.require_match(b.emplace(*B));
+    if (B) a.require_match(b.emplace(*B, kProductReadsBFloat16));
     const Precision parsed = parse_precision(precision);
     const int64_t side = store ? a.n : 0;
     Tensor out = a.allocate({side, side}, result_type(parsed));
@@ -112,7 +118,7 @@ struct Ops {
 
   static Tensor trace_powers(Tensor A, int64_t order, std::string precision) {
     STD_TORCH_CHECK(order >= 1 && order <= kMaxOrder, "order is ", order, ". Pass 1 to ", kMaxOrder, ".");
-    const Matrices a(A);
+    const Matrices a(A, kProductReadsBFloat16);
     const Precision parsed = parse_precision(precision);
     Tensor traces = a.allocate({order}, ScalarType::Double, true);
     if (a.empty()) return traces;

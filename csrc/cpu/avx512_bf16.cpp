@@ -30,6 +30,8 @@ struct PairedBFloat16 {
     *word = term ? *word | bits : bits >> 16;
   }
 
+  static inline double load(Word word, int term) { return float_of(term ? word & 0xffff0000u : word << 16); }
+
   static inline Vector<float> accumulate(Vector<float> sum, Vector<Word> a, Vector<Word> b) {
 #ifdef TLD_EMULATE_AVX512
     sum += (Vector<float>)(a & 0xffff0000u) * (Vector<float>)(b & 0xffff0000u);

@@ -86,7 +86,7 @@ STABLE_TORCH_LIBRARY(tracelogdet, m) {
 }
 
 STABLE_TORCH_LIBRARY_IMPL(tracelogdet, CPU, m) {
-  Ops<Cpu>::implement(m);
+  Ops<Cpu, true>::implement(m);
   TileOps<Cpu>::implement(m);
   m.impl("_factor", TORCH_BOX(&factor));
   m.impl("_factor_mixed", TORCH_BOX(&factor_mixed));

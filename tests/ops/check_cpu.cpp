@@ -13,7 +13,7 @@ namespace tld {
 void run_tasks(int64_t count, void (*task)(const void*, int64_t), const void* context) {
   while (count > 0) task(context, --count);
 }
-int64_t thread_count() { return 1; }
+int64_t thread_count() { return 2; }
 }  // namespace tld
 
 using namespace tld;
@@ -61,6 +61,25 @@ static void check(const Kernels& kernels, int n) {
     if (variant >= 2) square.assign(out.begin(), out.end());
     expect_same(times(square.data(), v), twice, variant < 2 ? 1e-13 : 1e-6, "product");
     expect(sums[kNorm] * sums[kScaleA] * sums[kScaleA], norm, 1e-13 * norm, "norm", n);
+  }
+  if (n <= 256) {  // Bfloat16 holds the diagonal too.
+    std::vector<uint16_t> halves(n * n);
+    for (int i = 0; i < n * n; ++i) memcpy(&halves[i], reinterpret_cast<const char*>(&narrow[i]) + 2, 2);
+    std::vector<float> out(n * n);
+    double sums[kSums];
+    kernels.product({{halves.data(), false, 0, n, 1, true},
+                     {},
+                     1,
+                     n,
+                     Precision::kBFloat16,
+                     false,
+                     true,
+                     false,
+                     0,
+                     1,
+                     out.data(),
+                     sums});
+    expect_same(times(Numbers(out.begin(), out.end()).data(), v), twice, 1e-6, "product of bfloat16");
   }
   double trace, findings[kFindings], reports[kReports] = {};
   kernels.trace_product(a, b, 1, n, &trace);

@@ -75,6 +75,26 @@ def test_the_stated_rounding_bound_holds(backend, device, kind, precision, split
     )
 
 
+@pytest.mark.parametrize("scale", [1e-39, 1.0, 1e15])
+def test_bfloat16_entries_give_the_bits_of_their_float32_copy(scale):
+    A = (torch.randn(2, 301, 301) * scale).bfloat16()
+    for view in (A, A + A.mT, A.mT[:, 1:150, 2:151], A[:, ::2, ::2]):
+        for op, *arguments in ((ops.square, "float64"), (ops.square, "float32"), (ops.trace_powers, 7, "float32")):
+            assert torch.equal(op(view, *arguments), op(view.float(), *arguments))
+
+
+@pytest.mark.parametrize("precision", ["float32", "float16", "bfloat16"])
+@pytest.mark.parametrize("entry", [1 + 2.0**-30, 2.0**-140])
+@pytest.mark.parametrize("place", [(60, 3), (599, 598), (300, 200)])
+def test_one_entry_that_the_precision_cannot_hold_is_not_missed(backend, place, entry, precision):
+    """In tr A^3, the diagonal's share has the entries as they were, and the product has them rounded."""
+    A = torch.eye(600, dtype=torch.float64)
+    A[place] = A[place[::-1]] = entry
+    result = products.product(A, None, precision, alpha=2.0**40, beta=0.0)
+    assert result.matrix[place].item() == pytest.approx(2.0**40 * entry, rel=1e-7, abs=0)
+    assert result.cross - 600 == pytest.approx(4 * entry**2 + 2 * round(entry), rel=1e-10)
+
+
 def test_the_epilogue(backend, device):
     A = symmetric(100, device=device)
     result = products.product(A, None, "float64", alpha=3.0, beta=-0.5)

@@ -32,6 +32,21 @@ inline void store(T* to, V value) {
   memcpy(to, &value, sizeof value);
 }
 
+inline float float_of(uint32_t bits) { return load<float>(&bits); }
+
+struct BFloat16 {
+  uint16_t bits;
+  inline operator float() const { return float_of(uint32_t{bits} << 16); }
+};
+
+template <class T>
+inline Four<T> load_four(const T* from) {
+  return load<Four<T>>(from);
+}
+inline Four<float> load_four(const BFloat16* from) {
+  return (Four<float>)_mm_unpacklo_epi16(_mm_setzero_si128(), _mm_loadl_epi64(reinterpret_cast<const __m128i*>(from)));
+}
+
 template <class T>
 inline T total(Vector<T> vector) {
   T sum = 0;
@@ -78,19 +93,30 @@ void for_each_matrix(int64_t batch, int64_t n, const Task& task) {
   for (int64_t item = 0; item < batch; ++item) task(item);
 }
 
+inline int64_t entry_bytes(View view) { return view.is_double ? 8 : view.is_bfloat16 ? 2 : 4; }
+
+// Calls visit with a pointer of the view's own type.
+template <class Visit>
+inline auto with_entries(View view, const Visit& visit) {
+  if (view.is_double) return visit(static_cast<const double*>(view.data));
+  if (view.is_bfloat16) return visit(static_cast<const BFloat16*>(view.data));
+  return visit(static_cast<const float*>(view.data));
+}
+
 inline View moved(View view, int64_t elements) {
-  view.data = static_cast<char*>(view.data) + elements * (view.is_double ? 8 : 4);
+  view.data = static_cast<char*>(view.data) + elements * entry_bytes(view);
   return view;
 }
 inline View item_of(View view, int64_t item) { return moved(view, item * view.item_stride); }
 inline View from(View view, int64_t row, int64_t col) {
   return moved(view, row * view.row_stride + col * view.col_stride);
 }
-inline View transposed(View view) { return {view.data, view.is_double, 0, view.col_stride, view.row_stride}; }
+inline View transposed(View view) {
+  return {view.data, view.is_double, 0, view.col_stride, view.row_stride, view.is_bfloat16};
+}
 inline View view_of(double* data, int64_t stride) { return {data, true, 0, stride, 1}; }
 inline double entry(View view, int64_t row, int64_t col) {
-  const void* at = from(view, row, col).data;
-  return view.is_double ? *static_cast<const double*>(at) : *static_cast<const float*>(at);
+  return with_entries(from(view, row, col), [](const auto* at) -> double { return *at; });
 }
 
 #if defined(__clang__) || __GNUC__ >= 12
@@ -101,10 +127,10 @@ inline double entry(View view, int64_t row, int64_t col) {
 
 template <class From, class To>
 inline void transpose_four(const From* source, int64_t source_stride, To* target, int64_t target_stride) {
-  Four<From> r[4];
-  for (int i = 0; i < 4; ++i) r[i] = load<Four<From>>(source + i * source_stride);
-  const Four<From> a = TLD_SHUFFLE(r[0], r[1], 0, 4, 2, 6), b = TLD_SHUFFLE(r[0], r[1], 1, 5, 3, 7);
-  const Four<From> c = TLD_SHUFFLE(r[2], r[3], 0, 4, 2, 6), d = TLD_SHUFFLE(r[2], r[3], 1, 5, 3, 7);
+  decltype(load_four(source)) r[4];
+  for (int i = 0; i < 4; ++i) r[i] = load_four(source + i * source_stride);
+  const auto a = TLD_SHUFFLE(r[0], r[1], 0, 4, 2, 6), b = TLD_SHUFFLE(r[0], r[1], 1, 5, 3, 7);
+  const auto c = TLD_SHUFFLE(r[2], r[3], 0, 4, 2, 6), d = TLD_SHUFFLE(r[2], r[3], 1, 5, 3, 7);
   r[0] = TLD_SHUFFLE(a, c, 0, 1, 4, 5), r[1] = TLD_SHUFFLE(b, d, 0, 1, 4, 5);
   r[2] = TLD_SHUFFLE(a, c, 2, 3, 6, 7), r[3] = TLD_SHUFFLE(b, d, 2, 3, 6, 7);
   for (int i = 0; i < 4; ++i) store(target + i * target_stride, __builtin_convertvector(r[i], Four<To>));
@@ -119,7 +145,7 @@ void copy_block(const From* source, int64_t down, int64_t across, int64_t rows, 
   if (across == 1) {
     for (int64_t i = 0; i < rows; ++i) {
       for (int64_t j = 0; j < whole_cols; j += 4) {
-        store(target + i * stride + j, __builtin_convertvector(load<Four<From>>(source + i * down + j), Four<To>));
+        store(target + i * stride + j, __builtin_convertvector(load_four(source + i * down + j), Four<To>));
       }
     }
   } else if (across > stride) {  // Walk along whichever side has the distant rows.
@@ -144,15 +170,13 @@ void copy_block(const From* source, int64_t down, int64_t across, int64_t rows, 
 
 template <class To>
 inline void copy_view(View view, int64_t rows, int64_t cols, To* target, int64_t stride) {
-  if (view.is_double) {
-    copy_block(static_cast<const double*>(view.data), view.row_stride, view.col_stride, rows, cols, target, stride);
-  } else {
-    copy_block(static_cast<const float*>(view.data), view.row_stride, view.col_stride, rows, cols, target, stride);
-  }
+  with_entries(view, [&](const auto* source) {
+    copy_block(source, view.row_stride, view.col_stride, rows, cols, target, stride);
+  });
 }
 
 inline void prefetch_row(View row, int64_t count) {
-  for (int64_t byte = 0; row.col_stride == 1 && byte < count * (row.is_double ? 8 : 4) + 63; byte += 64) {
+  for (int64_t byte = 0; row.col_stride == 1 && byte < count * entry_bytes(row) + 63; byte += 64) {
     __builtin_prefetch(static_cast<const char*>(row.data) + byte, 0, 2);
   }
 }
@@ -160,7 +184,7 @@ inline void prefetch_row(View row, int64_t count) {
 // A block's rows are too short for the processor to see a stream in them.
 inline void prefetch_block(View view, int64_t n, int64_t row, int64_t col) {
   if (row + kBlock > n || col + kBlock > n || (view.row_stride != 1 && view.col_stride != 1)) return;
-  const int64_t size = view.is_double ? 8 : 4;
+  const int64_t size = entry_bytes(view);
   const int64_t step = size * (view.col_stride == 1 ? view.row_stride : view.col_stride);
   const char* first = static_cast<const char*>(from(view, row, col).data);
   for (int i = 0; i < kBlock; ++i) {

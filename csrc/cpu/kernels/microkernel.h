@@ -10,6 +10,7 @@ struct Plain {
   using Real = T;
   static constexpr int kTerms = 1;
   static inline void store(Word* word, int, double value) { *word = static_cast<T>(value); }
+  static inline double load(Word word, int) { return word; }
   static inline Vector<T> accumulate(Vector<T> sum, Vector<T> a, Vector<T> b) {
 #ifdef TLD_EMULATE_AVX512
     return sum + a * b;

@@ -1,9 +1,33 @@
 // Scales, rounds and packs a symmetric operand, and measures what the rounding lost.
 
-// Rounds numbers of magnitude below 1 to half precision. Float16 is taken as scaled by 2^15, to use its range.
+// A precision under float64, for numbers of magnitude below 1. Float16 is taken as scaled by 2^15, to use its range.
+struct Format {
+  int bits;
+  double least_normal;
+};
+
+inline Format format_of(Precision precision) {
+  if (precision == Precision::kFloat32) return {24, 0x1p-126};
+  return precision == Precision::kFloat16 ? Format{11, 0x1p-29} : Format{8, 0x1p-100};
+}
+
+// Whether the precision holds every entry as it is.
+inline bool fits(const Block& block, Precision precision) {
+  if (precision == Precision::kFloat64) return true;
+  const auto [bits, least_normal] = format_of(precision);
+  Vector<int64_t> lost = {};
+  for (int i = 0; i < kBlock * kBlock; i += kLanes<double>) {
+    const Vector<int64_t> word = load<Vector<int64_t>>(block.at + i) & INT64_MAX;
+    const Vector<double> size = (Vector<double>)word;
+    lost |= size >= least_normal && size <= 1 ? word & ((int64_t{1} << (53 - bits)) - 1) : word;
+  }
+  int64_t any = 0;
+  for (int lane = 0; lane < kLanes<double>; ++lane) any |= lost[lane];
+  return !any;
+}
+
 inline void round_block(const Block& exact, Precision precision, Block* rounded) {
-  const int bits = precision == Precision::kFloat16 ? 11 : 8;
-  const double least_normal = precision == Precision::kFloat16 ? 0x1p-29 : 0x1p-100;
+  const auto [bits, least_normal] = format_of(precision);
   const double shift = ldexp(1.5, 53 - bits);
   for (int i = 0; i < kBlock * kBlock; i += kLanes<double>) {
     const Vector<double> x = load<Vector<double>>(exact.at + i);
@@ -35,6 +59,7 @@ struct PackedOperand {
   const int64_t n, steps;
   const Buffer words, numbers;
   double scale = 1;
+  bool is_exact = false;  // whether packing lost nothing
 
   inline PackedOperand(int64_t size, bool stored)
       : n(size),
@@ -58,40 +83,58 @@ struct PackedOperand {
     }
   }
 
+  // A block of the scaled operand before its rounding. The words cost far less to read than `a` and its transpose.
+  inline void read(View a, int64_t row, int64_t col, Block* block) const {
+    if (!is_exact || row == col || row + kBlock > n) return read_symmetric(a, n, row, col, 1 / scale, block);
+    for (int j = 0; j < kBlock; j += kWidth) {
+      const Word* panel = rows_from(col + j) + row / Mode::kTerms * kWidth;
+      for (int k = 0; k < kBlock; ++k) {
+        for (int lane = 0; lane < kWidth; ++lane) {
+          block->at[k * kBlock + j + lane] = Mode::load(panel[k / Mode::kTerms * kWidth + lane], k % Mode::kTerms);
+        }
+      }
+    }
+  }
+
   // Packs the part off the diagonal, and fills `sums` from kTrace to kTailError.
   void fill(View a, const Product& job, double* sums) {
     scale = scale_above(largest_entry(a, n));
-    const int64_t strips = divide_up(n, kBlock);
-    const Buffer buffer(3 * strips * sizeof(double));
+    const int64_t bands = band_count(n);
+    const Buffer buffer(4 * bands * sizeof(double));
     double* partial = static_cast<double*>(buffer.data());
-    parallel(strips, [&](int64_t index) {
-      const int64_t row = (strips - 1 - index) * kBlock;
+    parallel(bands, [&](int64_t band) {
       CarefulSum norm, head, tail;
-      for (int64_t col = 0; col <= row; col += kBlock) {
+      double rounded = 0;
+      walk_band(n, band, true, [&](Place here, Place next) {
+        const auto [row, col] = here;
         Block block, turned;
         read_symmetric(a, n, row, col, 1 / scale, &block);
-        prefetch_block(a, n, row, col + kBlock);
-        prefetch_block(a, n, col + kBlock, row);
+        prefetch_block(a, n, next.row, next.col);
+        prefetch_block(a, n, next.col, next.row);
         const double weight = row == col ? 1 : 2;
         norm.add(weight * dot(block, block));
         for (int i = 0; row == col && i < kBlock; ++i) {
           diagonal()[row + i] = block.at[i * kBlock + i];
           block.at[i * kBlock + i] = 0;
         }
-        if (!job.multiply) continue;
-        if (job.precision == Precision::kFloat16 || job.precision == Precision::kBFloat16) {
+        if (!job.multiply) return;
+        const bool is_rounded = !fits(block, job.precision);
+        rounded += is_rounded;
+        if (is_rounded && job.precision != Precision::kFloat32) {
           double head_error, tail_error;
           narrow_block(&block, job.precision, job.split, &head_error, &tail_error);
           head.add(weight * head_error), tail.add(weight * tail_error);
         }
         put(block, row, col);
-        if (row == col) continue;
+        if (row == col) return;
         copy_block(block.at, 1, kBlock, kBlock, kBlock, turned.at, kBlock);
         put(turned, col, row);
-      }
-      partial[3 * index] = norm.value(), partial[3 * index + 1] = head.value(), partial[3 * index + 2] = tail.value();
+      });
+      const double found[] = {norm.value(), head.value(), tail.value(), rounded};
+      memcpy(partial + 4 * band, found, sizeof found);
     });
     sums[kTrace] = sum_strided(diagonal(), n, 1);
-    for (int i = 0; i < 3; ++i) sums[kNorm + i] = sum_strided(partial + i, strips, 3);
+    for (int i = 0; i < 3; ++i) sums[kNorm + i] = sum_strided(partial + i, bands, 4);
+    is_exact = sum_strided(partial + 3, bands, 4) == 0;
   }
 };

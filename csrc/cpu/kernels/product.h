@@ -7,8 +7,8 @@ inline void finish_block(const Product& job, int64_t item, const PackedOperand<M
                          CarefulSum* cross, CarefulSum* square) {
   const int64_t n = job.n;
   Block a, other, ab;
-  read_symmetric(item_of(job.a, item), n, row, col, 1 / left.scale, &a);
-  if (job.b.data) read_symmetric(item_of(job.b, item), n, row, col, 1 / right.scale, &other);
+  left.read(item_of(job.a, item), row, col, &a);
+  if (job.b.data) right.read(item_of(job.b, item), row, col, &other);
   const Block& b = job.b.data ? other : a;
   const double *down = left.diagonal() + row, *across = right.diagonal() + col;
   for (int i = 0; i < kBlock; ++i) {
@@ -58,8 +58,6 @@ void multiply_one(const Product& job, int64_t item) {
     CarefulSum cross, square;
     for (int i = 0; i < rows; i += kBlock) {
       for (int j = 0; j < cols && col + j <= row + i; j += kBlock) {
-        prefetch_block(item_of(job.a, item), n, row + i, col + j + kBlock);
-        prefetch_block(item_of(job.a, item), n, col + j + kBlock, row + i);
         finish_block(job, item, left, right, products + i * tile + j, row + i, col + j, &cross, &square);
       }
     }

@@ -39,6 +39,16 @@ inline double largest_in(const T* values, int64_t count, int64_t stride) {
   return largest;
 }
 
+inline double largest_in(const BFloat16* values, int64_t count, int64_t stride) {
+  constexpr int16_t infinity = 0x7f80;
+  int16_t largest = 0;
+  for (int64_t i = 0; i < count; ++i) {
+    const int16_t size = values[i * stride].bits & 0x7fff, known = size > infinity ? 0 : size;
+    largest = known > largest ? known : largest;
+  }
+  return BFloat16{static_cast<uint16_t>(largest)};
+}
+
 inline double largest_entry(View a, int64_t n) {
   if (a.row_stride == 1) a = transposed(a);
   const int64_t strips = divide_up(n, kBlock);
@@ -48,9 +58,8 @@ inline double largest_entry(View a, int64_t n) {
     double rows[kBlock];
     const int64_t count = smaller(kBlock, n - strip * kBlock);
     for (int64_t i = 0; i < count; ++i) {
-      const void* row = from(a, strip * kBlock + i, 0).data;
-      rows[i] = a.is_double ? largest_in(static_cast<const double*>(row), n, a.col_stride)
-                            : largest_in(static_cast<const float*>(row), n, a.col_stride);
+      rows[i] = with_entries(from(a, strip * kBlock + i, 0),
+                             [&](const auto* row) { return largest_in(row, n, a.col_stride); });
     }
     partial[strip] = largest_in(rows, count, 1);
   });
