@@ -52,8 +52,8 @@ struct Matrices {
       batch_shape.push_back(given.size(d));
       batch *= given.size(d);
     }
-    if (half && !(reads_bfloat16 && type == ScalarType::BFloat16))
-      tensor = torch::stable::to(tensor, ScalarType::Float);
+    const bool is_read = reads_bfloat16 && type == ScalarType::BFloat16;
+    if (half && !is_read) tensor = torch::stable::to(tensor, ScalarType::Float);
     if (dim != 3) tensor = torch::stable::reshape(tensor, {batch, n, n});
   }
 

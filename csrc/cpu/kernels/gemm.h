@@ -2,7 +2,7 @@
 
 // Terms packed at a time: enough that updating C costs little, and few enough that working memory is O(m + n).
 constexpr int64_t kChunk = 8 * kRun;
-constexpr int64_t kLeastShared = 1 << 20;  // multiply-adds. Under this, a second thread costs what it saves.
+constexpr int64_t kLeastShared = 1 << 20;  // multiply-adds: some tens of microseconds on one core. Not tuned.
 
 template <class Real>
 inline void pack_rows(View a, int64_t rows, int64_t terms, Real* panels) {
@@ -34,7 +34,8 @@ template <class Real>
 inline int64_t task_side(const Gemm& job) {
   const int64_t threads = job.m * job.n * job.k < kLeastShared ? 1 : thread_count();
   int64_t side = kTile<Real>;
-  while (threads > 1 && side > kBlock && job.m * job.n < 4 * threads * side * side << job.lower) side -= kBlock;
+  const int64_t area = job.m * job.n / (job.lower ? 2 : 1);
+  while (threads > 1 && side > kBlock && area < 4 * threads * side * side) side -= kBlock;
   return side;
 }
 

@@ -99,25 +99,25 @@ struct PackedOperand {
   // Packs the part off the diagonal, and fills `sums` from kTrace to kTailError.
   void fill(View a, const Product& job, double* sums) {
     scale = scale_above(largest_entry(a, n));
-    const int64_t bands = band_count(n);
-    const Buffer buffer(4 * bands * sizeof(double));
+    const int64_t strips = divide_up(n, kBlock);
+    const Buffer buffer(4 * strips * sizeof(double));
     double* partial = static_cast<double*>(buffer.data());
-    parallel(bands, [&](int64_t band) {
+    parallel(strips, [&](int64_t index) {
+      const int64_t row = (strips - 1 - index) * kBlock;
       CarefulSum norm, head, tail;
       double rounded = 0;
-      walk_band(n, band, true, [&](Place here, Place next) {
-        const auto [row, col] = here;
+      for (int64_t col = 0; col <= row; col += kBlock) {
         Block block, turned;
         read_symmetric(a, n, row, col, 1 / scale, &block);
-        prefetch_block(a, n, next.row, next.col);
-        prefetch_block(a, n, next.col, next.row);
+        prefetch_block(a, n, row, col + kBlock);
+        prefetch_block(a, n, col + kBlock, row);
         const double weight = row == col ? 1 : 2;
         norm.add(weight * dot(block, block));
         for (int i = 0; row == col && i < kBlock; ++i) {
           diagonal()[row + i] = block.at[i * kBlock + i];
           block.at[i * kBlock + i] = 0;
         }
-        if (!job.multiply) return;
+        if (!job.multiply) continue;
         const bool is_rounded = !fits(block, job.precision);
         rounded += is_rounded;
         if (is_rounded && job.precision != Precision::kFloat32) {
@@ -126,15 +126,15 @@ struct PackedOperand {
           head.add(weight * head_error), tail.add(weight * tail_error);
         }
         put(block, row, col);
-        if (row == col) return;
+        if (row == col) continue;
         copy_block(block.at, 1, kBlock, kBlock, kBlock, turned.at, kBlock);
         put(turned, col, row);
-      });
+      }
       const double found[] = {norm.value(), head.value(), tail.value(), rounded};
-      memcpy(partial + 4 * band, found, sizeof found);
+      memcpy(partial + 4 * index, found, sizeof found);
     });
     sums[kTrace] = sum_strided(diagonal(), n, 1);
-    for (int i = 0; i < 3; ++i) sums[kNorm + i] = sum_strided(partial + i, bands, 4);
-    is_exact = sum_strided(partial + 3, bands, 4) == 0;
+    for (int i = 0; i < 3; ++i) sums[kNorm + i] = sum_strided(partial + i, strips, 4);
+    is_exact = sum_strided(partial + 3, strips, 4) == 0;
   }
 };
