@@ -4,6 +4,7 @@ import importlib
 import os
 import re
 import runpy
+import shutil
 import sys
 
 import pytest
@@ -46,6 +47,14 @@ def test_every_instruction_set_under_sanitizers(tmp_path):
     objects = toolchain.compile_objects([*sources, ROOT / "tests/ops/check_cpu.cpp"], tmp_path, *flags)
     run(toolchain.compiler(), *toolchain.SANITIZERS, *objects, "-o", tmp_path / "check")
     assert run(tmp_path / "check").stdout.split() == ["avx512_bf16", "avx512", "avx2"]
+
+
+@needs_x86
+@pytest.mark.parametrize("name", ["avx2", "avx512_bf16"])
+def test_clang_compiles_the_kernels(tmp_path, name):
+    clang, target = toolchain.need(shutil.which("clang++"), "clang++"), tmp_path / "kernels.o"
+    run(clang, "-std=c++20", "-O1", "-Wno-psabi", "-I", ROOT / "csrc", "-c", CPU / f"{name}.cpp", "-o", target)
+    assert "vfmadd231ps" in run("objdump", "-d", target).stdout
 
 
 @needs_x86

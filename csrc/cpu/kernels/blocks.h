@@ -39,10 +39,8 @@ struct BFloat16 {
   inline operator float() const { return float_of(uint32_t{bits} << 16); }
 };
 
-template <class T>
-inline Four<T> load_four(const T* from) {
-  return load<Four<T>>(from);
-}
+inline Four<double> load_four(const double* from) { return load<Four<double>>(from); }
+inline Four<float> load_four(const float* from) { return load<Four<float>>(from); }
 inline Four<float> load_four(const BFloat16* from) {
   return (Four<float>)_mm_unpacklo_epi16(_mm_setzero_si128(), _mm_loadl_epi64(reinterpret_cast<const __m128i*>(from)));
 }
