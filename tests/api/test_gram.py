@@ -74,6 +74,19 @@ def test_the_gradient_stays_in_float32_where_only_the_value_cannot(device, monke
     assert relative_error((own * wide).sum(), (exact * wide).sum()) < 1e-4  # by the features' scale
 
 
+@pytest.mark.parametrize("least", [0.7, 0.1, 0.03, 0.01, 1e-3])
+def test_one_weak_direction_in_a_flat_spectrum(device, least):
+    """The gradient's inverse may stand in for the second factorisation, but must not change the interval."""
+    left, _, right = torch.linalg.svd(points(100, 300), full_matrices=False)
+    Z = ((left * torch.tensor([least] + [1.0] * 99)) @ right).to(device, torch.float32)
+    plain, found = tld.estimate(tld.Gram(Z, 1e-7)), tld.estimate(tld.Gram(Z.requires_grad_(), 1e-7))
+    truth = slogdet(dense(Z.detach(), 1e-7))
+    assert_certifies(found, truth, 100)
+    assert (plain.lower, plain.upper) == (found.lower, found.upper)
+    expected = 2 * torch.linalg.solve(dense(Z, 1e-7), Z.double())
+    assert relative_error(torch.autograd.grad(found.value, Z)[0], expected) < 1e-4
+
+
 def test_a_float32_batch_with_weights_jitter_and_second_derivatives():
     def derivatives(make, dtype):
         t, Z = torch.tensor([1.0, 0.5, 3.0], requires_grad=True), points(800, 80).view(2, 400, 80).float()

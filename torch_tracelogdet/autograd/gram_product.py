@@ -87,6 +87,32 @@ class _Attached(torch.autograd.Function):
         return of_F, of_noise, None, None, None
 
 
+def _is_small_and_flat(S: Tensor, trace: np.ndarray) -> bool:
+    """Flat is where the eigenvalues' standard deviation is under their mean."""
+    m = S.shape[-1]
+    return m <= bounds.MOST_ROWS and bool((torch.linalg.matrix_norm(S).cpu().numpy() < (2 / m) ** 0.5 * trace).all())
+
+
+def _factorised(
+    S: Tensor, trace: np.ndarray, error: np.ndarray, to_show: float | None, options: Options
+) -> tuple[BatchCertificates, Tensor] | None:
+    """The report and the inverse, if the distortion can be shown to be at most `to_show`.
+
+    That takes a second factorisation, unless the spectrum is flat enough for the gradient's inverse to show it.
+    """
+    if to_show and not (options.gradient and S.dtype != F64 and _is_small_and_flat(S, trace)):
+        if not bounds.is_distorted_under(S, trace, error, to_show).all():
+            return None
+        to_show = None
+    if not (found := factorise_together(S, None, unit_roundoff(S.dtype), options)):
+        return None
+    assert isinstance(found.shared, Factorisation)
+    inverse = found.shared.inverse
+    if to_show and not bounds.inverse_shows_as_much(S, inverse, trace, error, to_show):
+        return (found, inverse) if bounds.is_distorted_under(S, trace, error, to_show).all() else None
+    return found, inverse
+
+
 def _attempt(
     F: Tensor, noise: Tensor, dtype: torch.dtype, options: Options, n: int
 ) -> tuple[BatchCertificates, Tensor] | None:
@@ -102,12 +128,9 @@ def _attempt(
     error = bounds.error_norm(trace, level, m, update_error(terms, dtype, F.device))
     most = 1e-5 if dtype == F64 else min(tuning.GRAM_DISTORTION * options.tol, 0.5)
     most, distortion = min(most, bounds.allowed_distortion(allowed / 2, m)), error / np.maximum(level - error, 1e-100)
-    if np.any(distortion > most) and not bounds.is_distorted_under(S, trace, error, most).all():
+    if not (factored := _factorised(S, trace, error, most if np.any(distortion > most) else None, options)):
         return None
-    if not (found := factorise_together(S, None, unit_roundoff(dtype), options)):
-        return None
-    assert isinstance(found.shared, Factorisation)
-    rest, inverse = (n - m) * np.log(level), found.shared.inverse
+    (found, inverse), rest = factored, (n - m) * np.log(level)
     reach = bounds.logdet_error(np.minimum(distortion, most), m) + gamma(4) * (abs(rest) + abs(found.ends[..., 0]))
     report = replace(found, n=n)
     report.ends = found.ends + rest[..., None] + reach[..., None] * np.array([0, -1, 1])

@@ -13,7 +13,9 @@ from torch import Tensor
 
 from ..ops.factorisation import FactorDiagnostics, Stage, factor
 from ..ops.margins import ROUND_UP
-from ..ops.rounding import cholesky_error, gamma, unit_roundoff
+from ..ops.rounding import F64, cholesky_error, gamma, unit_roundoff
+
+MOST_ROWS = 1024  # for `inverse_shows_as_much`
 
 
 def error_norm(trace: Any, noise: Any, m: int, share: float) -> Any:
@@ -27,13 +29,27 @@ def distortion_by_noise(error: Tensor, noise: Tensor) -> Tensor:
     return torch.where(noise > 2 * error, error / (noise - error), math.inf)
 
 
+def _shift(S: Tensor, trace: Any, error: Any, distortion: float) -> Any:
+    """The a that gives this b, with room for the rounding of a Cholesky factor of S - aI."""
+    share = cholesky_error(S.shape[-1], S.device) + unit_roundoff(S.dtype)
+    return ROUND_UP * (error / distortion + 2 * share * trace)
+
+
 def is_distorted_under(S: Tensor, trace: Any, error: Any, distortion: float) -> Tensor:
     """Whether b is no more than this, as shown by a Cholesky factor of S less a multiple of I."""
-    m, shifted = S.shape[-1], S.clone()
-    shift = ROUND_UP * (error / distortion + 2 * (cholesky_error(m, S.device) + unit_roundoff(S.dtype)) * trace)
+    shifted, shift = S.clone(), _shift(S, trace, error, distortion)
     shifted.diagonal(0, -2, -1).sub_(torch.as_tensor(shift, dtype=S.dtype, device=S.device)[..., None])
     failed = factor(shifted, Stage.FACTOR).numbers[..., FactorDiagnostics._fields.index("failed_at")]
     return failed == 0
+
+
+def inverse_shows_as_much(S: Tensor, inverse: Tensor, trace: Any, error: Any, distortion: float) -> bool:
+    """Whether `is_distorted_under` would hold throughout. No eigenvalue is under 1 / |S^-1|.
+
+    It is for a float32 S of at most `MOST_ROWS`, inverted in float64. An inverse that passes is then good to 1%.
+    """
+    size = torch.linalg.matrix_norm(inverse, dtype=F64).cpu().numpy()
+    return bool((1.1 * size * _shift(S, trace, error, distortion) <= 1).all())
 
 
 def logdet_error(distortion: Any, m: int) -> Any:
