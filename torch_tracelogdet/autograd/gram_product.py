@@ -100,16 +100,19 @@ def _factorised(
 
     That takes a second factorisation, unless the spectrum is flat enough for the gradient's inverse to show it.
     """
-    if to_show and not (options.gradient and S.dtype != F64 and _is_small_and_flat(S, trace)):
-        if not bounds.is_distorted_under(S, trace, error, to_show).all():
-            return None
-        to_show = None
+    by_inverse = to_show is not None and options.gradient and S.dtype != F64 and _is_small_and_flat(S, trace)
+
+    def is_shown() -> bool:
+        return to_show is None or bool(bounds.is_distorted_under(S, trace, error, to_show).all())
+
+    if not (by_inverse or is_shown()):
+        return None
     if not (found := factorise_together(S, None, unit_roundoff(S.dtype), options)):
         return None
     assert isinstance(found.shared, Factorisation)
     inverse = found.shared.inverse
-    if to_show and not bounds.inverse_shows_as_much(S, inverse, trace, error, to_show):
-        return (found, inverse) if bounds.is_distorted_under(S, trace, error, to_show).all() else None
+    if by_inverse and not ((to_show and bounds.inverse_shows_as_much(S, inverse, trace, error, to_show)) or is_shown()):
+        return None
     return found, inverse
 
 
@@ -122,10 +125,11 @@ def _attempt(
         return None
     S = _product(F, noise, dtype)
     trace, level = torch.stack([S.diagonal(0, -2, -1).sum(-1, dtype=F64), noise]).cpu().numpy()
-    # In this range, nothing that matters underflows or overflows in float32.
-    if not np.all((level > 1e-25) & (trace > 1e-19) & (trace < 1e30)):
-        return None
     error = bounds.error_norm(trace, level, m, update_error(terms, dtype, F.device))
+    # In this range, nothing that matters underflows or overflows in float32.
+    in_float32 = error * (U32 / unit_roundoff(dtype))
+    if not np.all((level > 1e-25) & (in_float32 > 1e-25) & (in_float32 < 1e25)):
+        return None
     most = 1e-5 if dtype == F64 else min(tuning.GRAM_DISTORTION * options.tol, 0.5)
     most, distortion = min(most, bounds.allowed_distortion(allowed / 2, m)), error / np.maximum(level - error, 1e-100)
     if not (factored := _factorised(S, trace, error, most if np.any(distortion > most) else None, options)):
