@@ -73,7 +73,40 @@ def test_what_the_second_release_added(stored):
     assert stored["distribution"].log_prob(X[:, 1]).item() == pytest.approx(log_prob(X[:, 1] - X[:, 0], A).item())
     assert isinstance(stored["traces"], tld.ProbedTraces) and isinstance(stored["error"], tld.FloorError)
     assert stored["functions"][:4] == [tld.logdet, tld.solve, tld.gaussian_log_prob, tld.trace_powers]
-    assert stored["estimate"].route == "" and "23.66" in str(stored["diagnosis"])
+    assert stored["estimate"].route == ("cholesky" if "vecchia" in stored else "")
+    assert "23.66" in str(stored["diagnosis"])
+
+
+def test_what_the_third_release_added(stored):
+    if "vecchia" not in stored:
+        pytest.skip("the earlier releases had none of these")
+    K, y, new = rbf(X, X) + 0.1 * EYE, X[:, 0], points(3, 2, 1)
+    assert_certifies(tld.estimate(stored["native matrix"]), slogdet(K), 12)
+    assert_certifies(tld.estimate(stored["gram"]), slogdet(X @ X.T + EYE / 2), 12)
+    for blocks in (stored["vecchia"], *stored["batches"], *stored["vecchia"].batches()):
+        assert blocks.log_prob(y, stored["native matrix"]).item() == pytest.approx(log_prob(y, K).item())
+    assert torch.allclose(stored["nearest posterior"](new)[0], rbf(new, X) @ torch.linalg.solve(K, y))
+    assert stored["fit"].certified and "corrections" in repr(stored["fit"])
+    assert stored["fit function"] is tld.gpytorch.fit
+    objective = stored["block objective"]
+    objective.load_state_dict(stored["block objective state"])
+    model = objective.model
+    expected = log_prob(model.train_targets, model.likelihood(model(X)).covariance_matrix).item() / 12
+    for batch in (None, *stored["block objective batches"], *objective.batches()):
+        assert objective(batch).item() == pytest.approx(expected)
+
+
+def test_a_module_that_was_saved_with_kernels_that_were_not_modules(stored):
+    if "kernel owner" not in stored:
+        pytest.skip("the earlier releases had no kernels")
+    old, fresh = stored["kernel owner"], torch.nn.Module()
+    fresh.lengthscale = torch.nn.Parameter(torch.ones(2, dtype=torch.float64))
+    fresh.kernel = tld.kernels.RBF(fresh.lengthscale) + tld.kernels.Matern(1.5, 0.5, torch.nn.Parameter(3 * EYE[0, 0]))
+    fresh.load_state_dict(stored["kernel owner state"])
+    t = 3**0.5 * torch.cdist(X, X) / 0.5
+    for owner in (old, fresh):
+        assert torch.allclose(owner.kernel(X, X), rbf(X, X, torch.tensor([1, 2])) + 3 * (1 + t) * (-t).exp())
+        assert torch.autograd.grad(owner.kernel(X, X).sum(), owner.lengthscale)[0].all()
 
 
 def test_the_released_names_and_arguments_still_work():

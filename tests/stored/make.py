@@ -1,6 +1,13 @@
-"""Saves one of each public object. Run it under a release to make that release's file: python make.py FILE.pt"""
+"""Saves one of each public object, and adds the public signatures to signatures.json.
 
+Run it under a release to make that release's file: python make.py FILE.pt
+"""
+
+import inspect
+import json
+import operator
 import sys
+from pathlib import Path
 
 import scipy.sparse
 import torch
@@ -16,6 +23,10 @@ modules = torch.nn.ModuleList(
     [tld.nn.LogDet(floor=torch.tensor(1.0), jitter=2.0), tld.nn.GaussianLogProb(method="traces"), tld.nn.GaussianKL()]
 )
 W = scipy.sparse.diags_array([0.5, 0.5], offsets=[-1, 1], shape=(12, 12))
+owner = torch.nn.Module()
+owner.lengthscale = torch.nn.Parameter(torch.tensor([1.0, 2.0], dtype=torch.float64))
+owner.kernel = tld.kernels.RBF(owner.lengthscale) + tld.kernels.Matern(1.5, 0.5, torch.nn.Parameter(X.new_tensor(3.0)))
+blocks = tld.gpytorch.VecchiaMarginalLogLikelihood(model.likelihood, model, neighbours=12)
 objects = {
     "modules": modules,
     "module state": modules.state_dict(),
@@ -32,5 +43,39 @@ objects = {
     "functions": [tld.logdet, tld.solve, tld.gaussian_log_prob, tld.trace_powers, tld.build_info, tld.from_traces],
     "error": tld.FloorError("too high"),
     "diagnosis": tld.moments.diagnose(tld.trace_powers(spd(12), 4), 12),
+    "kernel owner": owner,
+    "kernel owner state": owner.state_dict(),
+    "native matrix": tld.KernelMatrix(tld.kernels.RBF(), X, 0.1),
+    "gram": tld.Gram(X, 0.5),
+    "vecchia": tld.Vecchia(X),
+    "batches": tld.Vecchia(X).batches(),
+    "block objective": blocks,
+    "block objective batches": blocks.batches(),
+    "block objective state": blocks.state_dict(),
+    "nearest posterior": tld.Posterior(tld.KernelMatrix(tld.kernels.RBF(), X, 0.1), X[:, 0], method="vecchia"),
+    "fit": tld.gpytorch.fit(ExactGP(X, X.sum(1).sin()), progress=False),
+    "fit function": tld.gpytorch.fit,
 }
 torch.save(objects, sys.argv[1])
+
+
+def public_names():
+    for prefix in ("", "kernels.", "moments.", "nn.", "distributions.", "gpytorch."):
+        module = operator.attrgetter(prefix[:-1])(tld) if prefix else tld
+        for name in module.__all__:
+            value = getattr(module, name)
+            if not callable(value) or (inspect.isclass(value) and issubclass(value, BaseException)):
+                continue
+            yield prefix + name
+            for member, function in vars(value).items() if inspect.isclass(value) else ():
+                if inspect.isfunction(function) and not member.startswith("_"):
+                    yield f"{prefix}{name}.{member}"
+
+
+listing = Path(__file__).with_name("signatures.json")
+signatures = json.loads(listing.read_text())
+for name in public_names():
+    parameters = inspect.signature(operator.attrgetter(name)(tld)).parameters.values()
+    signatures[name] = [[one.name, one.kind.name, repr(one.default)] for one in parameters]
+lines = (f"{json.dumps(name)}: {json.dumps(signatures[name])}" for name in sorted(signatures))
+listing.write_text("{\n" + ",\n".join(lines) + "\n}\n")
