@@ -10,8 +10,8 @@ from torch import Tensor
 import torch_tracelogdet as tld
 from devtools.cases import GENERATED, real_cases, regression_set
 from devtools.tables import Row
-from torch_tracelogdet.linalg.cells import Layout
-from torch_tracelogdet.linalg.neighbour_search import has_tree, ranked_neighbours
+from torch_tracelogdet.neighbours.cells import Layout
+from torch_tracelogdet.neighbours.search import has_tree, ranked_neighbours
 from torch_tracelogdet.ops import stationary
 
 from .harness import Settings, race, report

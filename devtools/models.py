@@ -9,6 +9,8 @@ import gpytorch
 import numpy as np
 import scipy.optimize
 import torch
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.models.deep_gps import DeepGPLayer
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
@@ -36,6 +38,31 @@ class ExactGP(gpytorch.models.ExactGP):
 
     def forward(self, X: Tensor) -> Any:
         return gpytorch.distributions.MultivariateNormal(X.new_zeros(len(X)), self.kernel(X))
+
+
+def scaled_kernel(name: str, dimensions: int, batch: tuple[int, ...] = ()) -> Any:
+    """An RBF or a Matern 3/2 kernel, with a lengthscale for each dimension."""
+    kernels, shapes = gpytorch.kernels, {"ard_num_dims": dimensions, "batch_shape": torch.Size(batch)}
+    base = kernels.RBFKernel(**shapes) if name == "rbf" else kernels.MaternKernel(1.5, **shapes)
+    return kernels.ScaleKernel(base, batch_shape=torch.Size(batch))
+
+
+class HiddenLayer(DeepGPLayer):
+    """A variational GP for each output, about a linear mean. With `outputs=None`, it is a last layer."""
+
+    def __init__(self, inputs: int, outputs: int | None, inducing: int = 128, kernel: str = "rbf") -> None:
+        batch = torch.Size([outputs] if outputs else [])
+        posterior = gpytorch.variational.CholeskyVariationalDistribution(inducing, batch)
+        strategy = gpytorch.variational.VariationalStrategy(self, torch.randn(*batch, inducing, inputs), posterior)
+        super().__init__(strategy, inputs, outputs)
+        self.mean = gpytorch.means.LinearMean(inputs, batch) if outputs else gpytorch.means.ConstantMean()
+        self.kernel = scaled_kernel(kernel, inputs, batch)
+        if outputs:  # It starts near a linear map that keeps the inputs' scale.
+            self.mean.weights.data /= inputs**0.5
+            self.kernel.outputscale, self.kernel.base_kernel.lengthscale = 0.05, inputs**0.5
+
+    def forward(self, X: Tensor) -> Any:
+        return MultivariateNormal(self.mean(X), self.kernel(X))
 
 
 STRUCTURES = ("inducing points", "random features", "grid interpolation", "linear", "multitask")

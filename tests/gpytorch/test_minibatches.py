@@ -11,9 +11,8 @@ from gpytorch.kernels import MaternKernel, PeriodicKernel, RBFKernel, ScaleKerne
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood, MultitaskGaussianLikelihood
 
 import torch_tracelogdet as tld
-from devtools.models import STRUCTURES, objective, structured
+from devtools.models import STRUCTURES, HiddenLayer, objective, structured
 from devtools.toolchain import ROOT, run_on_two_ranks
-from examples.deep_gp import HiddenLayer
 from tests.helpers import points, relative_error
 
 Objective = tld.gpytorch.VecchiaMarginalLogLikelihood

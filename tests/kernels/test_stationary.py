@@ -10,18 +10,36 @@ import torch
 import torch_tracelogdet as tld
 from devtools import nats
 from devtools.toolchain import run_python
-from tests.helpers import assert_certifies, log_prob, points, relative_error
+from tests.helpers import assert_certifies, log_prob, points, relative_error, slogdet
 from torch_tracelogdet.kernels import RBF, Matern
-from torch_tracelogdet.linalg.cells import Layout
-from torch_tracelogdet.linalg.neighbour_search import neighbours_by_position, ranked_neighbours
+from torch_tracelogdet.neighbours.cells import Layout
+from torch_tracelogdet.neighbours.search import neighbours_by_position, ranked_neighbours
 from torch_tracelogdet.ops import stationary
 
 gpytorch = pytest.importorskip("gpytorch")
-evaluation = pytest.importorskip("torch_tracelogdet.gpytorch.evaluation")
+evaluation = pytest.importorskip("torch_tracelogdet.gpytorch.reading.kernels")
 models = pytest.importorskip("devtools.models")
 kernels = gpytorch.kernels
 
 NUS = [0.5, 1.5, 2.5, math.inf]
+
+
+def test_a_kernel_is_a_module():
+    owner, X = torch.nn.Module(), points(30, 2)
+    owner.kernel = Matern(1.5, torch.nn.Parameter(torch.ones(2))) + RBF(2.0, torch.nn.Parameter(torch.tensor(0.5)))
+    assert list(owner.double().state_dict()) == ["kernel.parts.0.lengthscale", "kernel.parts.1.outputscale"]
+    tld.logdet(tld.KernelMatrix(owner.kernel, X, 0.1)).backward()
+    assert all(x.grad.dtype == torch.float64 and x.grad.all() for x in owner.parameters())
+    state = owner.state_dict()
+    del state["kernel.parts.0.lengthscale"]
+    with pytest.raises(RuntimeError, match="Missing key"):
+        owner.load_state_dict(state)
+    owner.kernel.parts[0].lengthscale = 3.0
+    owner.kernel.register_forward_hook(lambda _, __, K: 2 * K)
+    expected = slogdet(2 * (Matern(1.5, 3.0) + RBF(2.0, 0.5))(X, X) + 0.1 * torch.eye(30))
+    assert tld.logdet(tld.KernelMatrix(owner.kernel, X, 0.1), tol=1e-6).item() == pytest.approx(
+        expected.item(), abs=1e-3
+    )
 
 
 def ours(nu, *arguments):

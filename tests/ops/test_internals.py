@@ -64,9 +64,10 @@ def test_gpytorchs_private_names():
         assert internals.is_interleaved(tasks) is False
         assert internals.observed_entries(torch.tensor([1, torch.nan]), torch.Size([2])).tolist() == [True, False]
         model = ExactGP(torch.zeros(2, 1), torch.zeros(2))
-        model.likelihood.register_prior("prior", gpytorch.priors.NormalPrior(0.0, 1.0), "noise")
-        stock = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
-        assert internals.with_priors_and_added_losses(stock, torch.zeros(()), ()) < 0
+        model.eval()(torch.ones(1, 1))
+        assert model.prediction_strategy
+        internals.drop_caches(model)
+        assert model.prediction_strategy is None
 
 
 def test_botorch_still_holds_its_loader_where_we_look():
@@ -84,6 +85,6 @@ def test_no_other_file_uses_one_and_no_route_asks_for_its_device():
     for path in (ROOT / "torch_tracelogdet").rglob("*.py"):
         text = path.read_text(encoding="utf-8")
         assert path.name == "internals.py" or not re.search(r"\bg?(py)?torch(\.\w+)*\._[A-Za-z]", text), path
-        assert not {"routes", "planning", "linalg"} & set(path.parts) or not re.search(
+        assert not {"routes", "planning", "linalg", "neighbours"} & set(path.parts) or not re.search(
             r"cuda|device\.type|has_cpu_kernels", text
         ), path

@@ -6,7 +6,8 @@ import graphlib
 from devtools.toolchain import ROOT
 
 PACKAGE = "torch_tracelogdet"
-LAYERS = "errors ops common moments kernels matrices linalg routes planning autograd prediction api nn "
+LAYERS = "errors ops common moments kernels matrices linalg neighbours blocks routes planning autograd prediction "
+LAYERS += "fitting api nn "
 LAYERS += "distributions gpytorch"
 
 

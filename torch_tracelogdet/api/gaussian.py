@@ -8,12 +8,12 @@ from torch import Tensor
 from ..autograd.forms import as_vectors, combine, with_forms
 from ..autograd.kl import divergence
 from ..autograd.request import Request
+from ..common.eager import eager
 from ..common.options import Options
 from ..errors import warn
 from ..matrices.inputs import as_source
 from ..moments.result import Estimate
 from ..ops.internals import transforms_active
-from .eager import eager
 from .float32_warning import warn_if_rounded
 from .graphs import whole_in_graphs
 from .reporting import to_estimate, warn_if_short

@@ -12,12 +12,12 @@ from typing import Any, ParamSpec
 import torch
 from torch import Tensor
 
+from ..common.eager import eager
 from ..matrices.gram import Gram
 from ..ops.backends import overload
 from ..ops.dispatch import registry
 from ..ops.internals import below_autograd, forward_mode_active, transforms_active, with_autograd
 from ..ops.stationary import gradients_with_graph
-from .eager import eager
 
 P = ParamSpec("P")
 

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from ..common import tuning
+from ..common.eager import eager
 from ..common.options import Options
 from ..matrices.kernel import KernelMatrix
 from ..prediction.accuracy import Accuracy, divergence, warn_if_unheld
 from ..prediction.conditioned import Conditioned
-from .eager import eager
 
 
 def check_new_points(new: Any, X: Tensor) -> Tensor:

@@ -11,12 +11,12 @@ from ..autograd.forms import Columns, as_vectors
 from ..autograd.gram import solve_gram
 from ..autograd.request import Request
 from ..autograd.solve import Solve
+from ..common.eager import eager
 from ..common.options import Options
 from ..errors import warn
 from ..matrices.inputs import as_floor, as_real_tensor, as_source
 from ..moments.result import Estimate
 from ..ops.internals import has_nested_forward_mode, transforms_active
-from .eager import eager
 from .reporting import joined_names
 
 # The iteration aims this far under `tol`, which leaves the rest for the worst case of rounding.

@@ -1,72 +1,18 @@
 """`Vecchia`: the block likelihood, whole or by minibatches."""
 
-import math
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from ..autograd.block_likelihood import block_log_prob, explain_failure
+from ..blocks.batch import Batch, Blocks, Rank
+from ..blocks.index import block_index, checked_neighbours
+from ..blocks.likelihood import checked_log_prob
 from ..common import tuning
+from ..common.eager import eager
 from ..common.randomness import private_stream
 from ..errors import NumericalError
-from ..linalg.blocks import block_index, dealt, selections
 from ..matrices.inputs import as_real_tensor
 from ..matrices.kernel import KernelMatrix
-from ..ops.internals import transforms_active
-from .eager import eager
-
-
-def checked_neighbours(neighbours: int, n: int, least: int = 0) -> int:
-    """No more than there are."""
-    if not (neighbours >= least and neighbours == int(neighbours)):
-        raise ValueError(f"neighbours is {neighbours}. Pass a whole number, {least} or more.")
-    return min(int(neighbours), n)
-
-
-def _log_prob(y: Any, covariance: Any, index: Tensor, neighbours: int, n: int, hint: str) -> Tensor:
-    if not isinstance(covariance, KernelMatrix):
-        raise TypeError(
-            f"Got a {type(covariance).__name__}. The blocks need the kernel: pass KernelMatrix(kernel, X, noise)."
-        )
-    values, X = as_real_tensor(y, "y"), covariance.X
-    if len(X) != n or values.shape[-1:] != (n,):
-        raise ValueError(
-            f"y has shape {tuple(values.shape)}, and the covariance {len(X)} rows. Pass (..., {n}) and {n} rows{hint}."
-        )
-    if isinstance(y, Tensor) and y.device != X.device:
-        raise ValueError(f"y is on {y.device}, and the covariance on {X.device}. Move them to one device.")
-    targets, index = values.to(X.device, torch.float64).reshape(-1, n).T, index.to(X.device)
-    value = block_log_prob(targets, covariance, index, neighbours)
-    if not transforms_active() and not value.isfinite().all():
-        explain_failure(targets, covariance, index)
-    is_narrow = X.is_floating_point() and torch.promote_types(X.dtype, values.dtype) != torch.float64
-    return value.view(values.shape[:-1]).to(torch.float32 if is_narrow else torch.float64)
-
-
-class Batch:
-    """Some of the blocks of a `Vecchia`. Its `batches` makes these.
-
-    Attributes:
-        rows: The rows that these blocks touch, in increasing order.
-    """
-
-    def __init__(self, rows: Tensor, index: Tensor, neighbours: int, weight: float) -> None:
-        self.rows, self._index, self._neighbours, self._weight = rows, index, neighbours, weight
-
-    @eager
-    def log_prob(self, y: Any, covariance: KernelMatrix) -> Tensor:
-        """An unbiased estimate of `Vecchia.log_prob` on all the rows, from these rows alone.
-
-        Args:
-            y: Of shape (..., len(rows)), as ``y[..., batch.rows]`` is.
-            covariance: Of those rows, in that order. Noise by row is ``noise[batch.rows]``.
-
-        Returns:
-            A differentiable tensor of shape (...).
-        """
-        hint = ", by indexing both with batch.rows"
-        return self._weight * _log_prob(y, covariance, self._index, self._neighbours, len(self.rows), hint)
 
 
 class Vecchia:
@@ -129,7 +75,7 @@ class Vecchia:
             NotPositiveDefiniteError: A block's covariance is indefinite, or numerically singular.
             ValueError: A shape is wrong, or something holds a NaN. The message says which.
         """
-        return _log_prob(y, covariance, self._index, self.neighbours, self._n, "")
+        return checked_log_prob(y, covariance, self._index, self.neighbours, self._n)
 
     def batches(self, blocks: int = tuning.BATCH_BLOCKS) -> list[Batch]:
         """One epoch, in a new order at each call. Each block is in one batch, so their values average to the whole.
@@ -140,9 +86,7 @@ class Vecchia:
         Returns:
             The batches. Each has `rows`, and a `log_prob` for those rows.
         """
-        groups = dealt(
-            len(self._index), math.floor(blocks), private_stream(f"batches of epoch {self.epoch}", self.seed)
-        )
+        random = private_stream(f"batches of epoch {self.epoch}", self.seed)
+        batches = Blocks(self._index.cpu(), self.neighbours, self._n, self._index.device).epoch(blocks, random, Rank())
         self.epoch += 1
-        chosen = selections(self._index.cpu(), groups, (), self._index.device)
-        return [Batch(rows, index, self.neighbours, len(groups)) for rows, index in chosen]
+        return batches

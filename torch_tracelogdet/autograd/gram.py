@@ -13,11 +13,12 @@ from ..linalg import gram_bounds as bounds
 from ..linalg.inverse import Quadratic
 from ..matrices.gram import gram_matrix, smaller_side
 from ..matrices.inputs import Source, as_source
+from ..ops.devices import without_autocast
 from ..ops.internals import transforms_active
 from ..ops.rounding import F64, gamma, update_error
 from .gram_product import InFloat64, narrow_logdet, suits_our_product
 from .logdet import evaluate
-from .request import Request, without_autocast
+from .request import Request
 from .solve import Solve
 
 _ADVICE = "Rounding is the limit for so little noise beside Z. Add noise, or raise tol."

@@ -12,6 +12,7 @@ from torch import Tensor
 from ..common.options import Options
 from ..matrices.inputs import Source, as_floor, as_source
 from ..ops.backends import warn_if_float64_is_emulated
+from ..ops.devices import without_autocast
 from ..ops.factorisation import Stage
 from ..ops.internals import forward_mode_active, transforms_active
 from ..ops.margins import TWO_TERMS
@@ -22,7 +23,7 @@ from ..routes.cholesky.bounds import backward_error, inverse_residual
 from ..routes.cholesky.float64 import Factorisation
 from .dense_derivatives import inverse_of, symmetric
 from .forms import as_vectors, combine, terms_of, with_forms
-from .request import Request, jittered_floor, without_autocast
+from .request import Request, jittered_floor
 
 
 def _widened(A: Tensor, jitter: float) -> Tensor:

@@ -1,7 +1,6 @@
 """One call of a public function: its input and options, and the planner's work on them."""
 
 import math
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -67,11 +66,6 @@ def _plan(request: Request, floor: Floor, targets: Tensor | None, tensors: tuple
         matrix.team.require_same(options.seed, options.risk, 0.0 if targets is None else targets.abs().sum().item())
         matrix.keep_tiles(options.budget(source.device))
         return BatchCertificates((), n, [plan(matrix, floor, options, (), targets)])
-
-
-def without_autocast(device: torch.device) -> Any:
-    enabled = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
-    return torch.autocast(device.type, enabled=False) if enabled else nullcontext()
 
 
 def with_parameter_count(options: Options, source: Source) -> Options:

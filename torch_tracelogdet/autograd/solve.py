@@ -8,7 +8,8 @@ from torch import Tensor
 
 from ..matrices.inputs import Floor
 from ..matrices.sensitivity import LowRank, Sensitivity
-from .request import Request, leading, refusal, run, without_autocast
+from ..ops.devices import without_autocast
+from .request import Request, leading, refusal, run
 
 
 class Solve(torch.autograd.Function):

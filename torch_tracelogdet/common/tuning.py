@@ -119,13 +119,9 @@ NEAREST_ROWS = 96  # for a new point. Not tuned.
 
 # `fit`. These were chosen, and then checked on the Matern cases at n = 4096 and the spatial cases, with no search.
 FIT_NEIGHBOURS = (112, 208)  # with no corrections, and with some
-FIT_SAMPLE = 160  # blocks, that find the optimum's neighbourhood and its curvature
-FIT_ROUNDS, FIT_ROUND_STEPS = 6, 12  # Each round finds the neighbours and the curvature again.
-FIT_SETTLED = 1.0  # A round that moves no log parameter by this much is the last.
 FIT_ENOUGH = 0.3  # nats. The estimate of what is left was mostly within a factor of 3.
 FIT_MOST_SIGNAL = 1e10  # the kernel's variance over the noise. A block's pivots fail from 1e12.
 FIT_CERTIFIABLE = 1e13  # Cholesky certified that ratio up to about twice this, times tol, over n.
-FIT_MOST_STEPS, FIT_MOST_CORRECTIONS = 60, 25
 FIT_MOST_PARAMETERS = 100  # Past this, a Hessian by differences costs more than Adam on minibatches, which takes...
 FIT_EPOCHS, FIT_LEAST_BATCHES, FIT_RATE = 20, 1000, 0.02  # ...so long, at a rate that falls from this to zero.
 

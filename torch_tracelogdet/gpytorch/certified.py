@@ -9,8 +9,15 @@ from torch import Tensor
 
 from ..api.gaussian import estimate_log_prob
 from ..api.reporting import joined_names
+from ..common import tuning
+from ..common.options import Options
 from ..moments.result import Estimate
-from .objective import TraceMarginalLogLikelihood
+from .evaluation import ModelMatrix, least_budget
+from .reading.description import Process
+from .reading.reader import Reader
+
+# For each entry of a matrix that is factorised and inverted.
+_SMALL_BYTES = 48
 
 
 @dataclass(frozen=True, repr=False)
@@ -20,8 +27,9 @@ class Fit:
     Attributes:
         likelihood: The exact log marginal likelihood at the fitted parameters, with its interval. It is summed over
             the model's batch. It is None if nothing was certified.
-        shortfall: An estimate of the nats that the exact objective, priors included, could still gain near here. It
-            is not a bound. It is None if nothing was certified, or if the model has too many parameters to tell.
+        shortfall: An estimate of the nats that the exact objective, priors included, could still gain near here.
+            **It is local**, and is not a bound: it says nothing of a better optimum elsewhere. It is None if
+            nothing was certified, or if the model has too many parameters to tell.
         approximate: The block likelihood at those parameters, priors included. It has no interval.
         corrections: How many steps were tried by exact gradients.
 
@@ -48,29 +56,41 @@ class Fit:
         return f"Fit({self.likelihood}, {short} nats short after {self.corrections} corrections)"
 
 
-class Certifying(TraceMarginalLogLikelihood):
-    """Keeps the intervals that the objective drops."""
+class Certifying:
+    """A model's exact objective, which keeps the intervals of its likelihood.
 
-    estimates: list[Estimate]
+    Attributes:
+        processes: Those of the last call.
+    """
 
-    def _in_one_step(self, *_: Any) -> None:
-        return None
+    def __init__(self, reader: Reader, options: Options) -> None:
+        self._reader, self._options = reader, options
+        self.likelihood = reader.likelihood
+        self.processes: list[Process] = []
+        self._estimates: list[Estimate] = []
 
-    def _evaluate(self, residual: Tensor, covariance: Any, **keywords: Any) -> Tensor:
-        estimate = estimate_log_prob(residual, covariance, **({"method": self.method, **self._options} | keywords))
-        self.estimates.append(replace(estimate, value=estimate.value.detach()))
-        return estimate.value
+    def _estimate(self, process: Process, count: int) -> Estimate:
+        """`count` processes share the memory, the risk, and the nats that the gradient may lose."""
+        options, n = self._options, len(process.X)
+        budget = max(options.budget(process.X.device) / count, least_budget(n))
+        matrix = ModelMatrix(process.kernel, process.X, process.noise, None, torch.float64, False, count)
+        method = "cholesky" if n <= tuning.SMALL and _SMALL_BYTES * n * n <= budget else "auto"
+        keywords: dict[str, Any] = {"tol": options.tol, "risk": options.risk / count, "seed": options.seed}
+        return estimate_log_prob(process.residual, matrix, method=method, memory_budget=budget, **keywords)
 
     def total(self) -> Tensor:
-        model, self.estimates = self.model, []
-        inputs, y = model.train_inputs, model.train_targets
-        prior = model(*inputs)
-        params = map(model.transform_inputs, inputs) if hasattr(model, "transform_inputs") else inputs
-        return self(prior, y, *params).double().sum() * prior.event_shape.numel()
+        """In nats for all the rows together, with the penalties."""
+        read = self._reader.read()
+        self.processes = [one.at(read.observed(read.batch, one.item, one.tasks)) for one in read.processes(read.batch)]
+        self.processes = [one for one in self.processes if len(one.X)]
+        estimates = [self._estimate(one, len(self.processes)) for one in self.processes]
+        self._estimates = [replace(one, value=one.value.detach()) for one in estimates]
+        penalties = self._reader.penalised(read.residual.new_zeros(read.whole_batch), read)
+        return sum((one.value.sum() for one in estimates), penalties.sum())
 
     def likelihood_found(self) -> Estimate:
         """Of the last call."""
-        each = self.estimates
+        each = self._estimates
         value, lower, upper = (
             torch.cat([getattr(one, end).flatten() for one in each]) for end in ("value", "lower", "upper")
         )

@@ -4,198 +4,30 @@ import importlib.util
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
-from torch import Tensor
 
-from ..api.eager import eager
+from ..blocks.index import checked_neighbours
 from ..common import tuning
+from ..common.eager import eager
 from ..common.options import Options
-from ..common.randomness import private_stream
-from ..errors import NumericalError, warn
-from ..linalg.ascent import Climber, Function, climb, curvature
+from ..errors import ApproximationWarning, warn
+from ..fitting.adam import by_minibatches
+from ..fitting.corrections import corrected
+from ..fitting.search import best_summit
+from ..matrices.bindings import Fingerprint
 from .certified import Certifying, Fit
-from .features import Features, lazy_kernel, noise_by_row
-from .minibatches import Blocks, ModelBatch, VecchiaMarginalLogLikelihood, require_exact_gp
-from .parameters import Parameters
-
-
-class _Fitting:
-    """One call's work. `tick` is told of each evaluation: its stage, and its value."""
-
-    def __init__(
-        self, model: Any, neighbours: int, seed: int, most_signal: float, tick: Callable[[str, float], None]
-    ) -> None:
-        self.model, self.parameters, self.tick, self.seed = model, Parameters(model), tick, seed
-        self.cheap = VecchiaMarginalLogLikelihood(model.likelihood, model, neighbours=neighbours, seed=seed)
-        self.best: np.ndarray | None = None  # where to leave the model, if the fit is stopped
-        # What is not a log, such as a constant mean, is measured against the targets.
-        spread = model.train_targets.double().std(correction=0).item()
-        self.units = np.where(self.parameters.is_log, 1.0, max(spread, 1.0))
-        self._limit = math.log(most_signal)
-        if at_the_start := self.excess().item():  # A model that starts past the limit keeps some room.
-            self._limit += at_the_start + math.log(10)
-
-    def excess(self) -> Tensor:
-        """The log of the kernel's variance over the noise, less its limit; or 0.
-
-        On smooth data with little noise, the likelihood goes on rising with that ratio until rounding decides it.
-        """
-        inputs = self.model.train_inputs
-        prior = self.cheap._prior([x[..., :8, :] for x in inputs])
-        tasks = prior.event_shape[1] if len(prior.event_shape) == 2 else None
-        signal, noise = lazy_kernel(prior).diagonal().amax(-1), noise_by_row(self.model.likelihood, inputs, tasks, None)
-        return ((signal.double() / noise.amin(-1)).max().clamp_min(1).log() - self._limit).clamp_min(0)
-
-    def penalty(self) -> Tensor:
-        """Without noise, the likelihood gains at most a half for each row as that log grows by 1."""
-        return self.model.train_targets.numel() * self.excess().square()
-
-    def approximate_at(self, point: np.ndarray, penalised: float) -> float:
-        self.parameters.write(point)
-        return penalised + self.penalty().item()
-
-    def function(self, stage: str, total: Callable[[], Tensor], forgives: bool = True) -> Function:
-        def evaluate(point: np.ndarray) -> tuple[float, np.ndarray]:
-            try:
-                value, gradient = self.parameters.evaluate(lambda: total() - self.penalty(), point)
-                if not np.isfinite(gradient).all():
-                    raise NumericalError("The gradient holds a NaN or an infinity. Check the kernel and the priors.")
-            except NumericalError:
-                if not forgives or np.array_equal(point, self.best if self.best is not None else point):
-                    raise
-                return -math.inf, np.zeros_like(point)
-            self.tick(stage, value)
-            return value, gradient
-
-        return evaluate
-
-    def of_batch(self, stage: str, batch: ModelBatch) -> Function:
-        return self.function(stage, lambda: self.cheap._total(batch).sum())
-
-    def blocks_at(self, point: np.ndarray, neighbours: int) -> Blocks:
-        self.parameters.write(point)
-        self.best = point
-        return Blocks(self.model, neighbours, self.seed)
-
-    def sample_of(self, blocks: Blocks) -> tuple[ModelBatch, float]:
-        """Enough blocks to find the optimum's neighbourhood, and how many times as many there are in all."""
-        if len(blocks) <= tuning.FIT_SAMPLE:
-            return blocks.whole(), 1.0
-        chosen = private_stream("sample of a fit", self.seed).permutation(len(blocks))[: tuning.FIT_SAMPLE]
-        return blocks.some([chosen], weight := len(blocks) / len(chosen))[0], weight
-
-    def together(self, point: np.ndarray, neighbours: int) -> np.ndarray:
-        """Moves all the lengthscales of a kernel by one factor.
-
-        While they are far from their common scale, one that moves alone can shrink until it splits the rows into
-        groups, and the fit does not come back from there.
-        """
-        families, reach = self.parameters.families, self.parameters.reach
-        leaders = np.unique(families, return_index=True)[1]
-        if len(leaders) == len(point):
-            return point
-        sample, weight = self.sample_of(self.blocks_at(point, neighbours))
-        whole, zero, units = self.of_batch("approaching", sample), np.zeros(len(leaders)), self.units[leaders]
-
-        def function(moves: np.ndarray) -> tuple[float, np.ndarray]:
-            value, gradient = whole((point + moves[families]).clip(-reach, reach))
-            return value, np.bincount(families, gradient)
-
-        climber = Climber(zero, zero, curvature(function, zero, units**-2.0), reach[leaders], units)
-        moves = climb(function, climber, weight, tuning.FIT_ROUND_STEPS).point
-        return (point + moves[families]).clip(-reach, reach)
-
-    def approach(self) -> Climber:
-        """Climbs a sample of the blocks, and finds the neighbours again while the lengthscales move."""
-        point, least = self.parameters.read(), self.units**-2.0
-        neighbours = min(self.cheap.neighbours, tuning.BLOCK_NEIGHBOURS)
-        point = self.together(point, neighbours)
-        for _ in range(tuning.FIT_ROUNDS):
-            sample, weight = self.sample_of(self.blocks_at(point, neighbours))
-            function = self.of_batch("approaching", sample)
-            climber = Climber(point, 0 * point, curvature(function, point, least), self.parameters.reach, self.units)
-            climber = climb(function, climber, tuning.FIT_ENOUGH * weight, tuning.FIT_ROUND_STEPS)
-            moved, point = abs((climber.point - point) / self.units).max(initial=0), climber.point
-            if moved < tuning.FIT_SETTLED:
-                break
-        return climber
-
-    def on_all_blocks(self) -> tuple[Climber, Function]:
-        climber = self.approach()
-        function = self.of_batch("all blocks", self.blocks_at(climber.point, self.cheap.neighbours).whole())
-        climber = climb(function, climber, tuning.FIT_ENOUGH / 4, tuning.FIT_MOST_STEPS)
-        self.best = climber.point
-        return climber, function
-
-    def corrected(self, climber: Climber, cheap: Function, exact: Certifying, corrections: int | None) -> Fit:
-        """The exact value's interval is wider than a step's gain. So a step is judged by the cheap values, which are
-        exact, and by the trapezium rule on the difference of the gradients, which is smooth."""
-        function, (approximate, slope) = self.function("exact", exact.total), cheap(climber.point)
-        (value, gradient), best = function(climber.point), exact.likelihood_found()
-        climber, count = climber._replace(gradient=gradient, cap=1.0), 0
-        proven = value + (best.lower - best.value).item(), value + (best.upper - best.value).item()
-        enough, most = (tuning.FIT_ENOUGH, tuning.FIT_MOST_CORRECTIONS) if corrections is None else (0.01, corrections)
-        while count < most and climber.still_to_gain() > enough and climber.cap > 1e-4:
-            point, count = climber.proposal(), count + 1
-            new, new_slope = cheap(point)
-            value, gradient = function(point) if np.isfinite(new) else (new, new_slope)
-            if not np.isfinite(value):
-                climber = climber.after(point, None, False)
-                continue
-            found = exact.likelihood_found()
-            low, high = (value + (end - found.value).item() for end in (found.lower, found.upper))
-            gain = new - approximate + (climber.gradient - slope + gradient - new_slope) @ (point - climber.point) / 2
-            # Where the intervals part, they decide. The margin is for the objective's rounding to the model's dtype.
-            margin = 4 * torch.finfo(self.model.train_targets.dtype).eps * abs(value)
-            is_better = low > proven[1] + margin or (gain > 0 and high >= proven[0] - margin)
-            climber = climber.after(point, gradient, is_better)
-            if is_better:
-                self.best, best, approximate, slope, proven = point, found, new, new_slope, (max(low, proven[0]), high)
-        approximate = self.approximate_at(climber.point, approximate)
-        held_back = 2 * self.model.train_targets.numel() * self.excess().item()  # the slope at the limit
-        shortfall = climber.still_to_gain() + held_back
-        if held_back > 1:
-            warn(
-                f"The fit stopped about {shortfall:.2g} nats short, or more: float64 can certify no less noise beside "
-                "the kernel's variance. The data are nearly free of noise, so predictions will hardly change."
-            )
-        elif corrections is None and shortfall > 1:
-            warn(f"The fit stopped about {shortfall:.2g} nats short. Call fit again, or pass more neighbours.")
-        return Fit(best, shortfall, approximate, count)
-
-    def by_minibatches(self) -> float:
-        """For a model with too many parameters for a Hessian. Returns the whole objective."""
-        cheap = VecchiaMarginalLogLikelihood(
-            self.model.likelihood,
-            self.model,
-            seed=self.seed,
-            neighbours=min(self.cheap.neighbours, tuning.BLOCK_NEIGHBOURS),
-        )
-        start, random = self.parameters.read(), private_stream("batches of a fit", self.seed)
-        # Adam runs in the free coordinates, since BoTorch's constraints hold only where an optimiser keeps to them.
-        point, steps, taken = torch.from_numpy(start), 0, 0
-        optimiser = torch.optim.Adam([point], maximize=True)
-        while not steps or taken < steps:
-            blocks = self.blocks_at(start.copy(), cheap.neighbours)
-            groups = np.array_split(random.permutation(len(blocks)), math.ceil(len(blocks) / tuning.BATCH_BLOCKS))
-            steps = max(tuning.FIT_LEAST_BATCHES, tuning.FIT_EPOCHS * len(groups))
-            for batch in blocks.some(groups, len(groups))[: steps - taken]:
-                point.grad = torch.from_numpy(
-                    self.function("minibatches", partial(_summed, cheap, batch), False)(start)[1]
-                )
-                optimiser.param_groups[0]["lr"], taken = tuning.FIT_RATE * (1 - taken / steps), taken + 1
-                optimiser.step()
-                start.clip(-self.parameters.reach, self.parameters.reach, out=start)
-        with torch.no_grad():
-            return _summed(self.cheap, self.blocks_at(start, self.cheap.neighbours).whole()).item()
-
-
-def _summed(objective: VecchiaMarginalLogLikelihood, batch: ModelBatch) -> Tensor:
-    return objective._total(batch).sum()
+from .collapse import warn_if_nothing_is_explained
+from .landscape import ModelLandscape
+from .modes import hand_back, learn_statistics, predicting_twin, training_twin, without_dropout
+from .reading import hidden
+from .reading.probing import learners_of, numbers_of, repeats, some_rows
+from .reading.reader import require_exact_gp
+from .reading.survey import Survey
+from .starts import restore, values_of
 
 
 @contextmanager
@@ -225,7 +57,11 @@ def fit(
     seed: int = 0,
     progress: bool = True,
 ) -> Fit:
-    """Fits an exact GP's parameters in place, from their present values, and certifies its likelihood.
+    """Fits an exact GP's parameters in place, and certifies the likelihood of the model that will predict.
+
+    It starts from the parameters' present values, and also from values that are scaled to the data, and keeps the best
+    optimum that it reaches. So the data may be in any units. Each module stays in its mode. Dropout is off when it
+    certifies, and a layer that learns statistics in train mode ends with those of all the rows.
 
     It climbs the block likelihood of `Vecchia`, which costs O(n). It then corrects that optimum by a few gradients of
     the exact likelihood, each of which makes passes over the n^2 entries. A correction is kept only if it gains.
@@ -246,10 +82,12 @@ def fit(
 
     Raises:
         TypeError: The model is not an `ExactGP` with data.
-        ValueError: It has a structured covariance or hidden layers that sample, or its data hold a NaN.
+        ValueError: It has a structured covariance or hidden layers that sample, or its data hold a NaN, or it is called
+            under `torch.inference_mode`.
 
     Warns:
         ConvergenceWarning: The corrections stopped over a nat short, or the likelihood's interval did not meet `tol`.
+        UserWarning: The fitted model explains the targets no better than independent noise does.
 
     Example:
         >>> import gpytorch, torch, torch_tracelogdet as tld
@@ -266,42 +104,117 @@ def fit(
         (True, True)
     """
     require_exact_gp(model)
-    Options(tol, memory_budget=memory_budget, seed=seed, risk=risk)
+    options = Options(tol, memory_budget=memory_budget, seed=seed, risk=risk)
     if corrections is not None and not (corrections >= 0 and corrections == int(corrections)):
         raise ValueError(f"corrections is {corrections}. Pass a whole number, 0 or more, or None.")
-    if Features.of(model).samples:
-        raise ValueError(
-            "The model's forward draws, so it has no exact likelihood to fit. Train it on the batches of "
-            "tld.gpytorch.VecchiaMarginalLogLikelihood."
-        )
+    if torch.is_inference_mode_enabled() or any(x.is_inference() for x in model.parameters()):
+        raise ValueError("fit needs gradients. Build the model, and call fit, outside torch.inference_mode().")
     neighbours = tuning.FIT_NEIGHBOURS[corrections != 0] if neighbours is None else neighbours
-    exact = Certifying(model.likelihood, model, tol=tol, risk=risk, memory_budget=memory_budget, seed=seed)
-    was_training = model.training
+    checked_neighbours(neighbours, 0)
+    twins = _Twins(model)
+    original = values_of(model)
+    most_signal = tuning.FIT_CERTIFIABLE * max(tol, 1e-2) / twins.steady.n if corrections != 0 else math.inf
+    landscape = None
     with _bar(progress) as tick:
-        certifiable = (
-            tuning.FIT_CERTIFIABLE * max(tol, 1e-2) / model.train_inputs[0].shape[-2] if corrections != 0 else math.inf
-        )
-        work = _Fitting(model.train(), neighbours, seed, min(certifiable, tuning.FIT_MOST_SIGNAL), tick)
         try:
-            result = _fitted(work, exact, corrections)
+            learn_statistics(twins.steady, twins.learners)
+            landscape = ModelLandscape(twins.steady, neighbours, seed, min(most_signal, tuning.FIT_MOST_SIGNAL), tick)
+            result = _fitted(landscape, twins, options, corrections)
         finally:
-            if work.best is not None:
-                work.parameters.write(work.best)
-            model.train(was_training)
+            if landscape and landscape.best is not None:
+                landscape.parameters.write(landscape.best)
+                learn_statistics(twins.steady, twins.learners)
+                hand_back(twins.steady, twins.learners, model)
+            else:
+                restore(model, original)
+    if corrections != 0 and not twins.is_random:
+        result = _of_the_predicting_model(result, twins, options)
+    warn_if_nothing_is_explained(twins.steady, result, landscape.parameters.size)
     if result.likelihood is not None and not result.certified:
         warn(f"tol={tol:g} was not certified at the fitted parameters: {result.likelihood}. Keep the noise higher.")
     return result
 
 
-def _fitted(work: _Fitting, exact: Certifying, corrections: int | None) -> Fit:
-    if work.parameters.size <= tuning.FIT_MOST_PARAMETERS:
-        climber, cheap = work.on_all_blocks()
-        if corrections == 0:
-            return Fit(None, None, work.approximate_at(climber.point, cheap(climber.point)[0]), 0)
-        return work.corrected(climber, cheap, exact, corrections)
-    approximate = work.by_minibatches()
+class _Twins:
+    """Of the user's model, whose parameters they share.
+
+    Attributes:
+        training: In the user's own modes, with any dropout.
+        steady: The same with no draws, but for those that the model also makes when it predicts.
+        learners: The names of the modules that learn statistics.
+        is_random: Whether it does make such draws.
+    """
+
+    def __init__(self, model: Any) -> None:
+        training = training_twin(model)
+        habits = Survey.of(training).reader.habits
+        self.training = training.knowing(**habits._asdict())
+        self.learners = learners_of(self.training)
+        predicting = predicting_twin(self.training)
+        with torch.no_grad(), predicting.at_the_mean() as draws:
+            predicting.read(some_rows(predicting))
+        if draws.shapes:
+            raise ValueError(
+                "The model's forward draws, so it has no exact likelihood to fit. Train it on the batches of "
+                "tld.gpytorch.VecchiaMarginalLogLikelihood."
+            )
+        self.is_random = draws.drew or not repeats(predicting)
+        if self.is_random:
+            warn(
+                "The model draws even in eval mode, so it has no exact likelihood. It is trained on minibatches, and "
+                "nothing is certified.",
+                ApproximationWarning,
+            )
+        hidden.initialise(self.training.model, 0)
+        self.learners |= _initialised(self.training.model, model)
+        with torch.no_grad(), self.training.at_the_mean() as draws:
+            self.training.twin().read(some_rows(self.training))
+        self.steady = without_dropout(self.training, self.learners) if draws.drew else self.training
+
+
+def _initialised(twin: Any, model: Any) -> set[str]:
+    """The names of the variational strategies that have had their first call in the twin alone."""
+    flag = "variational_params_initialized"
+    names = (name for name, part in model.named_modules() if not getattr(part, flag, True))
+    return {name for name in names if getattr(twin.get_submodule(name), flag)}
+
+
+def _fitted(landscape: ModelLandscape, twins: _Twins, options: Options, corrections: int | None) -> Fit:
+    if twins.is_random or landscape.parameters.size > tuning.FIT_MOST_PARAMETERS:
+        start = landscape.best_of(landscape.starts)
+        point = by_minibatches(partial(landscape.epoch_near, twins.training), start, landscape.low, landscape.high)
+        landscape.keep(point)
+        learn_statistics(twins.steady, twins.learners)
+        return Fit(None, None, landscape.value_at(point), 0)
+    climber, approximate, cheap = best_summit(landscape, landscape.starts)
+    landscape.keep(climber.point)
     if corrections == 0:
-        return Fit(None, None, approximate, 0)
-    with torch.no_grad():
-        work.tick("exact", exact.total().item())
-    return Fit(exact.likelihood_found(), None, approximate, 0)
+        return Fit(None, None, approximate + landscape.penalty(), 0)
+    exact_at = partial(landscape.exact_at, Certifying(twins.steady, options))
+    rounding = 4 * torch.finfo(twins.steady.model.train_targets.dtype).eps
+    found = corrected(climber, cheap, exact_at, corrections, rounding, landscape.keep)
+    landscape.keep(found.climber.point)
+    held_back = landscape.held_back()
+    shortfall = found.climber.still_to_gain() + held_back
+    if held_back > 1:
+        warn(
+            f"The fit stopped about {shortfall:.2g} nats short, or more: float64 can certify no less noise beside "
+            "the kernel's variance. The data are nearly free of noise, so predictions will hardly change."
+        )
+    elif corrections is None and shortfall > 1:
+        warn(f"The fit stopped about {shortfall:.2g} nats short. Call fit again, or pass more neighbours.")
+    return Fit(found.exact.estimate, shortfall, found.approximate + landscape.penalty(), found.count)
+
+
+@torch.no_grad()
+def _of_the_predicting_model(result: Fit, twins: _Twins, options: Options) -> Fit:
+    """Certifies the model in eval mode, unless that is the very function which the corrections certified."""
+    predicting = predicting_twin(twins.steady)
+    if result.likelihood is not None:
+        reads = predicting.read(), twins.steady.twin().read()
+        numbers = [[*numbers_of(read.prior), read.noise.variances] for read in reads]
+        if reads[0].prior.terms and Fingerprint(numbers[0]).matches(numbers[1]):
+            return result
+    exact = Certifying(predicting, options)
+    exact.total()
+    return replace(result, likelihood=exact.likelihood_found())

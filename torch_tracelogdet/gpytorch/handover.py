@@ -1,6 +1,7 @@
 """Lets GPyTorch's own algebra take a structured covariance, and notices if that turns to an iteration."""
 
 import logging
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -19,11 +20,15 @@ class WouldIterate(Exception):
 
 @contextmanager
 def without_iterations() -> Iterator[None]:
-    """Which algorithm runs depends on the operator's type and size, and on global settings. Only its log tells."""
+    """Which algorithm runs depends on the operator's type and size, and on global settings. Only its log tells.
+
+    The log is shared by all threads, so hold `LOCK`. What other threads write to it meanwhile is passed on as before.
+    """
+    thread = threading.get_ident()
     logger, is_shown = settings.verbose_linalg.logger, settings.verbose_linalg.on()
 
     def watch(record: logging.LogRecord) -> bool:
-        if announces_iteration(record):
+        if threading.get_ident() == thread and announces_iteration(record):
             raise WouldIterate
         return is_shown
 

@@ -18,8 +18,11 @@ def observed_entries(targets: Tensor, event_shape: Any) -> Tensor:
     return gpytorch.settings.observation_nan_policy._get_observed(targets, event_shape)
 
 
-def with_priors_and_added_losses(objective: Any, value: Tensor, params: tuple[Any, ...]) -> Tensor:
-    return objective._add_other_terms(value.clone(), params)
+def drop_caches(model: Any) -> None:
+    """Those that GPyTorch keeps in eval mode, which go stale when a parameter changes."""
+    for module in model.modules():
+        if isinstance(module, gpytorch.Module):
+            module._clear_cache()
 
 
 def announces_iteration(record: LogRecord) -> bool:

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import sys
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from dataclasses import replace
@@ -12,29 +11,35 @@ from typing import Any
 import gpytorch
 import torch
 from gpytorch.distributions import MultivariateNormal
-from linear_operator.operators import DiagLinearOperator
+from linear_operator.operators import DenseLinearOperator, DiagLinearOperator
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
-from ..api.eager import eager
 from ..api.gaussian import estimate_log_prob, gaussian_log_prob
 from ..autograd.small_likelihood import small_log_prob
+from ..common.eager import eager
 from ..common.options import Options
 from ..errors import ApproximationWarning, FloorError, NotPositiveDefiniteError, NumericalError, warn
 from ..matrices.inputs import as_source
 from ..ops.hosting import hosted, lacks_float64
 from ..ops.internals import forward_mode_active, transforms_active
-from . import handover, internals, structure
+from . import handover, internals
+from .botorch import CustomLoss, default_loss
 from .evaluation import (
-    BoundKernel,
     ModelMatrix,
-    by_task,
-    independent_outputs,
+    least_budget,
     needs_float64,
     plus_diagonal,
     whole_kernel,
 )
-from .native import native_kernel
+from .reading import structure
+from .reading.kernels import BoundKernel
+from .reading.lock import LOCK
+from .reading.native import native_kernel
+from .reading.noise import noise_operator, require_sound_noise
+from .reading.outputs import by_task, independent_outputs
+from .reading.penalties import modules_with_divergence, penalised
+from .reading.terms import is_kernel
 
 # Under this size, GPyTorch's overhead for each tile costs more than tiles save.
 _LEAST_TILED = 1500
@@ -48,17 +53,6 @@ _in_line_search = ContextVar("in_line_search", default=False)
 
 class _NotPositiveDefinite(NotPositiveDefiniteError, NotPSDError):
     """Also linear_operator's error, on which BoTorch starts the fit again."""
-
-
-class _BotorchLoss:
-    """The method `compute_custom_loss`, which also picks up the data loader that BoTorch has when it asks for it."""
-
-    def __get__(self, objective: Any, owner: Any = None) -> Callable[..., Tensor]:
-        if objective is None:
-            return lambda objective, **kwargs: objective.compute_custom_loss(**kwargs)
-        loader = internals.data_loader_of(sys._getframe(1))
-        batches = None if loader is None else itertools.chain.from_iterable(map(iter, itertools.repeat(loader)))
-        return partial(objective._botorch_loss, batches)
 
 
 class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
@@ -79,6 +73,8 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         group: A process group to split a streamed kernel over.
         precision, jitter, errors, seed, progress: As for `estimate`.
         risk: The same, but 1e-9 unless you say, so that probes may serve a spectrum that decays slowly.
+        kl: Whether to take off the KL terms of hidden layers, and of any module with a ``kl_divergence()``. GPyTorch's
+            own objective does not. So unless you say, this one leaves them out too, and warns.
 
     Raises:
         NotPositiveDefiniteError: It is also linear_operator's `NotPSDError`, on which BoTorch starts a fit again.
@@ -102,6 +98,8 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         >>> (-objective(model(X), model.train_targets)).backward()
     """
 
+    _kl: bool | None = None  # for objects that were saved without it
+
     def __init__(
         self,
         likelihood: Any,
@@ -117,34 +115,28 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         seed: int = 0,
         risk: float = _RISK,
         progress: bool = False,
+        kl: bool | None = None,
     ) -> None:
         super().__init__(likelihood, model)
         Options(tol, method, precision, jitter, errors, memory_budget, seed, risk, progress)
         self.tol, self.method, self.memory_budget = tol, method, memory_budget
         self._group = group
+        self._kl = kl
         # An objective that was saved before a keyword existed lacks it here, and so gets the default.
         self._options: dict[str, Any] = {"precision": precision, "jitter": jitter, "errors": errors, "seed": seed}
         self._options |= {"risk": risk, "progress": progress}
 
-    compute_custom_loss = _BotorchLoss()
+    compute_custom_loss = CustomLoss()
 
     def _botorch_loss(self, batches: Iterator[Any] | None, **kwargs: Any) -> Tensor:
-        """The loss that BoTorch would have made: the model's own, or of the loader's next batch, or of all the data.
+        """The loss that BoTorch would have made.
 
         Its L-BFGS rejects a fit whose line search fails, and a value that moves by `tol` when the route changes makes
         it fail. So this uses a far smaller tol.
         """
-        model, token = self.model, _in_line_search.set(True)
+        token = _in_line_search.set(True)
         try:
-            if hasattr(model, "compute_custom_loss"):
-                return model.compute_custom_loss(mll=self, **kwargs)
-            inputs = model.train_inputs
-            if batches:
-                batch = next(batches)
-                return -self(model(*batch[: len(inputs)]), *batch[len(inputs) :], **kwargs)
-            output = model(*inputs)
-            params = map(model.transform_inputs, inputs) if hasattr(model, "transform_inputs") else inputs
-            return -self(output, model.train_targets, *params, **kwargs)
+            return default_loss(self, batches, **kwargs)
         finally:
             _in_line_search.reset(token)
 
@@ -161,6 +153,8 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         if target.shape[-len(event) :] != event:
             raise ValueError(f"The targets have shape {tuple(target.shape)}. Pass a shape that ends in {tuple(event)}.")
 
+        if not event.numel():
+            raise ValueError("The training data have no rows. Pass at least one.")
         if lacks_float64(prior.loc):  # The model builds its covariance where it is, and the rest is done on the CPU.
             return self._on_the_cpu(prior, target, params, kwargs)
 
@@ -180,19 +174,34 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
                 value = self._by_gpytorch(residual, lazy, partial(self.likelihood, prior, *params, **kwargs), observed)
             if value is None:
                 try:
-                    noise = structure.noise_of(self.likelihood, prior, params, kwargs)
+                    noise = noise_operator(self.likelihood, prior, params, kwargs)
                     value = self._by_outputs(residual, prior, noise, observed)
                 except NumericalError as error:
                     is_matrix = isinstance(error, NotPositiveDefiniteError)
                     raise _NotPositiveDefinite(str(error)) if is_matrix else error from None
-        return internals.with_priors_and_added_losses(self, value.to(residual.dtype), params) / event.numel()
+        return self._per_row(value.to(residual.dtype), target, event, params)
+
+    def _layers_to_count(self) -> list[Any]:
+        layers = [] if self._kl is False else modules_with_divergence(self.model)
+        if self._kl is None and layers:
+            warn(
+                f"The model holds a {type(layers[0]).__name__}, whose KL term this objective leaves out, as GPyTorch's "
+                "own does. Pass kl=True to take it off, as the minibatch objective does, or kl=False if your loop "
+                "does.",
+                UserWarning,
+            )
+        return layers if self._kl else []
+
+    def _per_row(self, value: Tensor, target: Tensor, event: torch.Size, params: Any) -> Tensor:
+        copies = target.shape[: -len(event)].numel()
+        return penalised(value, self.model, params, self._layers_to_count(), copies) / event.numel()
 
     def _on_the_cpu(self, prior: Any, target: Tensor, params: Any, kwargs: Any) -> Tensor:
         marginal, event = self.likelihood(prior, *params, **kwargs), prior.event_shape
         y = target if len(event) == 1 else (target if internals.is_interleaved(prior) else target.mT).flatten(-2)
         keywords = {"tol": self.tol, "memory_budget": self.memory_budget}
         value = self._evaluate(y - hosted(marginal.loc), marginal.covariance_matrix, **keywords)
-        return internals.with_priors_and_added_losses(self, value, params) / event.numel()
+        return self._per_row(value, target, event, params)
 
     def _by_gpytorch(
         self, residual: Tensor, lazy: Any, marginal: Callable[[], Any], observed: Tensor | None
@@ -200,7 +209,7 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         """The value of a structured covariance, or None where GPyTorch would iterate and we can do better."""
         jitter = self._options.get("jitter", 0.0)
         try:
-            with handover.without_iterations():
+            with LOCK, handover.without_iterations():
                 return handover.log_prob(residual, marginal(), observed, jitter)
         except handover.WouldIterate:
             can_take = self._fits(lazy, _DENSE_COPIES / 2) or (structure.is_pairwise(lazy) and observed is not None)
@@ -211,7 +220,8 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
             'with no interval. To certify them, pass method="traces" or "cholesky", with room for the dense matrix.',
             ApproximationWarning,
         )
-        return handover.log_prob(residual, marginal(), observed, jitter)
+        with LOCK:
+            return handover.log_prob(residual, marginal(), observed, jitter)
 
     def _by_outputs(self, residual: Tensor, prior: Any, noise: Any, observed: Tensor | None) -> Tensor:
         """Takes independent outputs as a batch."""
@@ -223,13 +233,27 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
             return self._log_prob(by_task(prior, residual).mT, each, DiagLinearOperator(variances), None).sum(-1)
         whole = residual.new_zeros(*residual.shape[:-1], len(observed))
         whole[..., observed] = residual
-        tasks = zip(by_task(prior, whole).unbind(-1), variances.unbind(-2), by_task(prior, observed).T, strict=True)
-        values = [
-            self._log_prob(y[..., kept], each[..., task, :, :], DiagLinearOperator(own), kept, prior.event_shape[1])
-            for task, (y, own, kept) in enumerate(tasks)
-            if kept.any()
-        ]
+        # Indexing a lazy kernel by task would cut its parameters from the graph.
+        is_tiled = structure.is_pairwise(each) and not (transforms_active() or forward_mode_active())
+        dense = None if is_tiled else whole_kernel(each, wide=True)
+        values, count = [], prior.event_shape[1]
+        for task, kept in enumerate(by_task(prior, observed).T):
+            if not kept.any():
+                continue
+            y, own = by_task(prior, whole)[..., kept, task], variances[..., task, :]
+            if dense is None:
+                require_sound_noise(own[..., kept])
+                values.append(self._in_tiles(self._tol_for(each), y, each, own, kept, count, task))
+            else:
+                K = DenseLinearOperator(dense[..., task, :, :])
+                values.append(self._log_prob(y, K, DiagLinearOperator(own), kept, count))
         return torch.stack(values).sum(0)
+
+    def _streams(self, lazy: Any) -> bool:
+        return self._group is not None or not self._fits(lazy, _DENSE_COPIES)
+
+    def _tol_for(self, lazy: Any) -> float:
+        return min(self.tol, _LINE_SEARCH_TOL) if _in_line_search.get() and not self._streams(lazy) else self.tol
 
     def _evaluate(self, residual: Tensor, covariance: Any, **keywords: Any) -> Tensor:
         keywords = {"method": self.method, "risk": _RISK, **self._options} | keywords
@@ -245,14 +269,9 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         """`copies` is how many such calls share the risk, and the nats that the gradient may lose."""
         kept = slice(None) if observed is None else observed.nonzero()[:, 0]
         variances, is_diagonal = noise.diagonal(), isinstance(noise, DiagLinearOperator)
-        if not (variances[..., kept] > 0).all():
-            raise NumericalError(
-                f"The likelihood's noise is {variances[..., kept].min().item():g}, and must be positive. Give it a "
-                "constraint, or lower the learning rate."
-            )
+        require_sound_noise(variances[..., kept])
         batch, n = torch.broadcast_shapes(lazy.batch_shape, noise.batch_shape), lazy.shape[-1]
-        streams = self._group is not None or not self._fits(lazy, _DENSE_COPIES)
-        tol = min(self.tol, _LINE_SEARCH_TOL) if _in_line_search.get() and not streams else self.tol
+        streams, tol = self._streams(lazy), self._tol_for(lazy)
         if is_diagonal and n < _LEAST_TILED and not (batch or streams) and observed is None:
             value = self._in_one_step(tol, residual, lazy, variances)
             if value is not None:
@@ -296,7 +315,7 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
 
     def _in_one_step(self, tol: float, residual: Tensor, lazy: Any, variances: Tensor) -> Tensor | None:
         """For a small model, if its kernel is one of ours."""
-        is_plain = self.method in ("auto", "cholesky") and residual.numel() and structure.is_kernel(lazy)
+        is_plain = self.method in ("auto", "cholesky") and residual.numel() and is_kernel(lazy)
         if not is_plain or transforms_active() or forward_mode_active():
             return None
         if not (kernel := native_kernel(lazy, lambda tensor, _: tensor)):
@@ -307,19 +326,34 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         except NumericalError:  # The general path words it, or marks it.
             return None
 
-    def _in_tiles(self, tol: float, residual: Tensor, lazy: Any, variances: Tensor, kept: Any, copies: int) -> Tensor:
-        batch, n = torch.broadcast_shapes(lazy.batch_shape, variances.shape[:-1], residual.shape[:-1]), lazy.shape[-1]
+    def _in_tiles(
+        self,
+        tol: float,
+        residual: Tensor,
+        lazy: Any,
+        variances: Tensor,
+        kept: Any,
+        copies: int,
+        task: int | None = None,
+    ) -> Tensor:
+        """With a `task`, the last dimension of the kernel's batch runs over tasks, and that one is taken."""
+        n = lazy.shape[-1]
+        own = lazy.batch_shape
+        tasks: tuple[int, ...] = ()
+        last: tuple[int, ...] = ()
+        if task is not None:
+            own, tasks, last = own[:-1], own[-1:], (task,)
+        batch = torch.broadcast_shapes(own, variances.shape[:-1], residual.shape[:-1])
         # Outputs that share a covariance share the work on it.
-        batch = batch if lazy.batch_shape or variances.dim() > 1 else torch.Size()
-        is_native = BoundKernel(lazy, batch, (0,) * len(batch), False).native
+        batch = batch if own or variances.dim() > 1 else torch.Size()
+        is_native = BoundKernel(lazy, batch + tasks, (0,) * len(batch) + last, False).native
         wide = not is_native and needs_float64(lazy, variances[..., kept].min().item(), Options(tol=tol).nats)
-        # However small the budget, leave room for a preconditioner of rank 128, and for a tile.
-        budget = self.memory_budget and max(self.memory_budget / math.prod(batch), 5120 * n, 2**24)
+        budget = self.memory_budget and max(self.memory_budget / math.prod(batch), least_budget(n))
         budget = budget or Options().budget(lazy.device) / math.prod(batch)
-        fits = self._group is None and self._fits(lazy, _DENSE_COPIES)
+        fits = not self._streams(lazy)
         values, risk = [], self._options.get("risk", _RISK) / (copies := copies * math.prod(batch))
         for index in itertools.product(*map(range, batch)):
-            kernel, noise = BoundKernel(lazy, batch, index, wide), variances.expand(*batch, n)[index]
+            kernel, noise = BoundKernel(lazy, batch + tasks, index + last, wide), variances.expand(*batch, n)[index]
             matrix = ModelMatrix(kernel, kernel.rows(lazy.x1)[kept], noise[kept], self._group, lazy.dtype, fits, copies)
             y = residual.expand(*batch, -1)[index] if batch else residual
             values.append(self._evaluate(y, matrix, tol=tol, memory_budget=budget, risk=risk))

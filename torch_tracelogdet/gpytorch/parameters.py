@@ -1,91 +1,138 @@
-"""A model's parameters as one vector with no constraints, in which a scale is its log."""
+"""A model's parameters as one vector of coordinates, with the limits that its constraints and priors set."""
 
-import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-# No log or logit goes past this, so that nothing overflows, and no parameter rounds onto its bound.
-_REACH = 30.0
+from ..matrices.graph import leaves_of
+from .charts import Bounded, Chart, Linear
+
+# A log stays within this of the starts. Further out nothing changes, and the way back would be long.
+_LOG_REACH = 25.0
+# For the edge of a prior's support: the halvings of the search, and how far it looks where there is no other limit.
+_HALVINGS = 80
+_FARTHEST = 1e12
 
 
-class _Coordinates:
-    """Of one parameter. GPyTorch's own softplus is linear for a long lengthscale, which makes a fit crawl there."""
+class Support(NamedTuple):
+    """Of a prior that is bounded, and whose value comes from one parameter, entry by entry."""
 
-    def __init__(self, parameter: Tensor, constraint: Any) -> None:
-        bounds = (-math.inf, math.inf) if constraint is None else (constraint.lower_bound, constraint.upper_bound)
-        self._low, self._high = (torch.as_tensor(x).to(parameter.device, torch.float64) for x in bounds)
-        self._has_low, self._has_high = (bool(x.isfinite().all()) for x in (self._low, self._high))
-        self._constraint = constraint if constraint is not None and constraint.enforced else None
-        # A transform onto an interval is a logit already. One of the user's own may have no inverse.
-        if self._constraint and (self._has_low == self._has_high or not has_inverse(constraint, parameter)):
-            self._constraint, self._has_low, self._has_high = None, False, False
-        self.is_bounded = self._has_low or self._has_high
-
-    def free(self, raw: Tensor) -> Tensor:
-        value = self._constraint.transform(raw.double()) if self._constraint else raw.double()
-        gaps = (value - self._low, self._has_low), (self._high - value, self._has_high)
-        low, high = (gap.clamp_min(1e-9).log() if is_there else 0.0 for gap, is_there in gaps)
-        return torch.as_tensor(low - high) if self.is_bounded else value
-
-    def raw(self, free: Tensor) -> Tensor:
-        if self._has_low and self._has_high:
-            return self._low + (self._high - self._low) * free.sigmoid()
-        if not self.is_bounded:
-            return free
-        value = self._low + free.exp() if self._has_low else self._high - (-free).exp()
-        return self._constraint.inverse_transform(value) if self._constraint else value
+    parameter: Tensor
+    value: Callable[[], Tensor]
+    low: Any
+    high: Any
 
 
-def has_inverse(constraint: Any, parameter: Tensor) -> bool:
-    value = constraint.transform(parameter.detach().double())
-    try:
-        return torch.allclose(constraint.transform(constraint.inverse_transform(value)), value)
-    except (RuntimeError, TypeError):
-        return False
+@torch.enable_grad()
+def supports_of(model: Any) -> Iterator[Support]:
+    for _, module, prior, closure, _ in model.named_priors():
+        try:
+            support = getattr(prior.support, "base_constraint", prior.support)
+        except NotImplementedError:
+            continue
+        bounds = getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
+        value = closure(module)
+        leaves = [value] if value.is_leaf and value.requires_grad else leaves_of(value)
+        is_bounded = hasattr(support, "lower_bound") or hasattr(support, "upper_bound")
+        if is_bounded and len(leaves) == 1 and leaves[0].numel() == value.numel():
+            yield Support(leaves[0], lambda closure=closure, module=module: closure(module), *bounds)  # type: ignore[misc]
+
+
+def write(chart: Chart, coordinates: Tensor) -> list[Tensor]:
+    """Sets the chart's parameters, and returns their float64 values with a graph."""
+    values = chart.raw(coordinates.to(chart.tensors[0].device))
+    for parameter, value in zip(chart.tensors, values, strict=True):
+        parameter.detach().copy_(value.detach())
+    return values
+
+
+@torch.no_grad()
+def _within_support(chart: Chart, support: Support, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+    """Narrows the limits by bisection, taking the prior's value to rise or fall with each coordinate."""
+
+    def side(coordinates: Tensor) -> Tensor:
+        write(chart, coordinates)
+        value = support.value()
+        return ((value >= support.high).int() - (value <= support.low).int()).flatten().cpu()
+
+    ends = low.clamp_min(-_FARTHEST), high.clamp_max(_FARTHEST)
+    first, last = map(side, ends)
+    if not (first.any() or last.any()):
+        return low, high
+
+    def edge(outside: Tensor, inside: Tensor, wrong: Tensor) -> Tensor:
+        for _ in range(_HALVINGS):
+            middle = (outside + inside) / 2
+            is_outside = side(middle) == wrong
+            outside, inside = torch.where(is_outside, middle, outside), torch.where(is_outside, inside, middle)
+        return inside
+
+    # A search that stops on the very edge could be rounded over it.
+    least = torch.where(first != 0, edge(*ends, first), low)
+    most = torch.where(last != 0, edge(*ends[::-1], last), high)
+    margin = 1e-6 * (most - least).clamp(0, 1)
+    return least + margin, most - margin
 
 
 class Parameters:
-    """Those that need a gradient."""
+    """Those that need a gradient.
 
-    def __init__(self, model: Any) -> None:
-        found = [(x, constraint) for _, x, constraint in model.named_parameters_and_constraints() if x.requires_grad]
-        self.tensors, self._coordinates = [x for x, _ in found], [_Coordinates(*pair) for pair in found]
-        sizes = [x.numel() for x in self.tensors]
-        self.size, self._cuts = sum(sizes), np.cumsum(sizes)[:-1]
-        self.is_log = np.repeat(np.array([one.is_bounded for one in self._coordinates], bool), sizes)
-        self.reach = np.where(self.is_log, _REACH, math.inf)
-        # The logs of one tensor share a number. Anything else has its own.
-        first = np.isin(np.arange(self.size), self._cuts) | (np.arange(self.size) == 0)
-        self.families = np.cumsum(first | ~self.is_log) - 1
+    Args:
+        special: Charts for some of them. The others get a log if they are bounded, and are otherwise left as they are.
+
+    Attributes:
+        families: A number for each coordinate. The logs of one tensor share one.
+    """
+
+    def __init__(self, model: Any, special: Sequence[Chart] = ()) -> None:
+        self._charts = list(special)
+        covered = {x for chart in special for x in chart.tensors}
+        for _, parameter, constraint in model.named_parameters_and_constraints():
+            if parameter.requires_grad and parameter.numel() and parameter not in covered:
+                covered.add(parameter)
+                self._charts.append(Bounded.of(parameter, constraint) or Linear([parameter]))
+        self.tensors = [x for chart in self._charts for x in chart.tensors]
+        self._sizes = [sum(x.numel() for x in chart.tensors) for chart in self._charts]
+        self.size = sum(self._sizes)
+        self._is_log = np.repeat(np.array([chart.is_log for chart in self._charts], bool), self._sizes)
+        is_first = np.isin(np.arange(self.size), np.cumsum([0, *self._sizes]))
+        self.families = np.cumsum(is_first | ~self._is_log) - 1
+        self._supports = list(supports_of(model))
+
+    def limits(self, starts: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the greatest of each coordinate. It leaves the parameters anywhere."""
+        reach = np.where(self._is_log, _LOG_REACH, np.inf)
+        low, high = torch.from_numpy(np.min(starts, 0) - reach), torch.from_numpy(np.max(starts, 0) + reach)
+        for chart, least, most in zip(self._charts, low.split(self._sizes), high.split(self._sizes), strict=True):
+            own_least, own_most = (torch.as_tensor(x, dtype=torch.float64, device="cpu") for x in chart.limits())
+            least.clamp_(min=own_least)
+            most.clamp_(max=own_most)
+            for support in self._supports:
+                if len(chart.tensors) == 1 and support.parameter is chart.tensors[0]:
+                    least[:], most[:] = _within_support(chart, support, least, most)
+        return low.numpy(), high.numpy()
 
     def read(self) -> np.ndarray:
-        parts = [
-            one.free(x.detach()).cpu().numpy().ravel() for x, one in zip(self.tensors, self._coordinates, strict=True)
-        ]
-        return np.concatenate([np.zeros(0), *parts]).clip(-self.reach, self.reach)
+        return np.concatenate([np.zeros(0), *(chart.read().cpu().numpy() for chart in self._charts)])
 
-    @torch.enable_grad()
-    def write(self, point: np.ndarray) -> list[Tensor]:
-        """Returns the slope of each raw parameter by its coordinates."""
-        slopes: list[Tensor] = []
-        for x, one, part in zip(self.tensors, self._coordinates, np.split(point, self._cuts), strict=False):
-            free = torch.tensor(part, device=x.device).view(x.shape).requires_grad_()
-            raw = one.raw(free)
-            slopes += torch.autograd.grad(raw.sum(), free)
-            x.detach().copy_(raw.detach())
-        return slopes
+    def _write(self, point: Tensor) -> list[Tensor]:
+        parts = zip(self._charts, point.split(self._sizes), strict=True)
+        return [value for chart, part in parts for value in write(chart, part)]
+
+    def write(self, point: np.ndarray) -> None:
+        self._write(torch.from_numpy(point))
 
     @torch.enable_grad()
     def evaluate(self, function: Callable[[], Tensor], point: np.ndarray) -> tuple[float, np.ndarray]:
         """A function of the model, and its gradient, at this point. No `grad` is touched."""
-        slopes, value = self.write(point), function()
+        coordinates = torch.tensor(point, device="cpu", requires_grad=True)
+        written = self._write(coordinates)
+        value = function()
         if not value.requires_grad or not self.tensors:
             return value.item(), np.zeros(self.size)
         gradients = torch.autograd.grad(value, self.tensors, materialize_grads=True)
-        return value.item(), torch.cat(
-            [(a * b).flatten() for a, b in zip(gradients, slopes, strict=True)]
-        ).cpu().numpy()
+        (gradient,) = torch.autograd.grad(written, coordinates, [x.double() for x in gradients])
+        return value.item(), gradient.numpy()

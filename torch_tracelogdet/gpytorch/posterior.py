@@ -1,154 +1,28 @@
 """Prediction for a GPyTorch or BoTorch model."""
 
-import math
 from collections.abc import Callable
-from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
-from gpytorch import settings
-from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
-from linear_operator.operators import DiagLinearOperator
+from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
-from ..api.eager import eager
-from ..api.posterior import check_new_points
 from ..common import tuning
+from ..common.eager import eager
 from ..common.options import Options
 from ..errors import warn
-from ..ops.hosting import hosted
-from ..ops.internals import module_with
 from ..prediction.accuracy import Accuracy, divergence, warn_if_unheld
-from ..prediction.conditioned import Conditioned
-from .deferred import DeferredCovariance
-from .evaluation import copy_of
-from .hidden import hidden_layers, initialise, seeded
-from .mixture import moments_of, stacked
-from .process import ModelParts, Process
-from .transforms import has_transformed_inputs
+from .botorch import has_transformed_inputs, posterior_of
+from .new_points import Inconsistent
+from .reading.lock import one_at_a_time
+from .reading.reader import Reader
+from .reading.watch import Watch
+from .solved import Solved
+
+T = TypeVar("T")
 
 # What BoTorch's acquisition functions read from a model.
 _MODEL_ATTRIBUTES = ("batch_shape", "likelihood", "outcome_transform", "_is_ensemble", "_is_fully_bayesian")
-
-
-class _Groups:
-    """Sorts a batch of sets of new points by the item of the model's batch that each set meets."""
-
-    def __init__(self, of_points: torch.Size, of_model: torch.Size) -> None:
-        try:
-            self.shape = torch.broadcast_shapes(of_points, of_model)
-        except RuntimeError:
-            raise ValueError(
-                f"The new points have the batch shape {tuple(of_points)}, and the model {tuple(of_model)}. "
-                "Pass shapes that broadcast."
-            ) from None
-        padded = (1,) * (len(self.shape) - len(of_model)) + tuple(of_model)
-        self._free = [dim for dim, size in enumerate(padded) if size == 1]
-        self._last, self._of_model = list(range(len(padded) - len(self._free), len(padded))), of_model
-        self.count = math.prod(self.shape[dim] for dim in self._free)
-
-    def merged(self, X: Tensor) -> Tensor:
-        """From shape (..., m, d) to (*model's batch, count * m, d), or with no batch if all items meet the same."""
-        if math.prod(X.shape[:-2]) == self.count and all(
-            size == 1 or dim in self._free for dim, size in enumerate(X.shape[:-2], len(self.shape) + 2 - X.dim())
-        ):
-            return X.flatten(0, -2)
-        moved = X.expand(*self.shape, *X.shape[-2:]).movedim(self._free, self._last)
-        return moved.reshape(*self._of_model, -1, X.shape[-1])
-
-    def restored(self, values: Tensor) -> Tensor:
-        """From shape (*model's batch, count, p, q) to (..., p, q)."""
-        fixed = [size for dim, size in enumerate(self.shape) if dim not in self._free]
-        shape = [*fixed, *(self.shape[dim] for dim in self._free), *values.shape[-2:]]
-        return values.reshape(shape).movedim(self._last, self._free)
-
-
-class _Solved:
-    """A copy of a model in eval mode, cut from the graph, with a solve for each of its processes."""
-
-    def __init__(self, model: Any, parts: ModelParts, solves: list[tuple[Process, Conditioned]], seed: int) -> None:
-        self.model, self._parts, self.solves, self._seed = model, parts, solves, seed
-
-    def __call__(self, *inputs: Tensor) -> MultivariateNormal:
-        """For inputs that have been transformed."""
-        return moments_of(self.components(*inputs)) if self._parts.samples else self._given(inputs, self._parts.at)
-
-    def mean_noise(self) -> Tensor:
-        """Over the rows, in a shape that broadcasts against a prediction's."""
-        noise = self._parts.variances.mean(-2, keepdim=True)
-        return noise if self._parts.tasks else noise[..., 0]
-
-    def components(self, *inputs: Tensor) -> MultivariateNormal:
-        """With a first dimension of draws."""
-        parts, y = self._parts, self.model.train_targets
-        if not parts.samples:
-            return stacked([self(*inputs)], False)
-        parts.at(
-            tuple(
-                x.flatten(0, -2)[:8].expand(*X.shape[:-2], -1, -1)
-                for x, X in zip(inputs, self.model.train_inputs, strict=True)
-            )
-        )
-        with seeded(self._seed, y.device):
-            draws = [self._given(inputs, parts.drawn_at) for _ in range(settings.num_likelihood_samples.value())]
-        # A `DeepGPLayer` puts a dimension of its own in front, which here has one draw.
-        own = max(y.dim() - 1 - bool(parts.tasks), *(x.dim() - 2 for x in inputs))
-        return stacked(draws, len(draws[0].batch_shape) > own and draws[0].batch_shape[0] == 1)
-
-    def _given(self, inputs: tuple[Tensor, ...], prior_at: Callable[[Any], tuple[Tensor, Any]]) -> MultivariateNormal:
-        parts, train = self._parts, self.model.train_inputs
-        for x, X in zip(inputs, train, strict=True):
-            check_new_points(x.flatten(0, -2), X.flatten(0, -2))
-        groups = _Groups(torch.broadcast_shapes(*(x.shape[:-2] for x in inputs)), parts.batch)
-        m, tasks, like = inputs[0].shape[-2], parts.tasks or 1, self.model.train_targets
-        shape = (*parts.batch, groups.count, m, tasks)
-        mean, variance, rows = like.new_zeros((*parts.outputs, *shape)), like.new_zeros(shape), []
-        if variance.numel():
-            prior_mean, points = prior_at(tuple(map(groups.merged, inputs)))
-            mean, variance = mean.to(prior_mean.dtype), variance.to(prior_mean.dtype)
-            for process, solve in self.solves:
-                rows.append(process.kernel.rows(points, are_new=True))
-                of_mean, of_variance = solve.marginals(rows[-1])
-                mean[process.item][..., process.tasks] = of_mean.view(*parts.outputs, groups.count, m, -1)
-                variance[process.item][..., process.tasks] = of_variance.view(groups.count, m, -1)
-            mean = mean + prior_mean.unflatten(-2, (groups.count, m))
-        if parts.outputs:  # Targets that share the covariance meet the batch of points as items of the model would.
-            every = mean.reshape(math.prod(parts.outputs), groups.count, m, tasks)
-            output = torch.arange(len(every), device=mean.device).view(parts.outputs)
-            mean = every[output, torch.arange(groups.count, device=mean.device).view(groups.shape)]
-        else:
-            mean = groups.restored(mean)
-        tracked = torch.is_grad_enabled()
-
-        def entries() -> Tensor:
-            with torch.set_grad_enabled(tracked):
-                out = variance.new_zeros(*shape, m, tasks)
-                for (process, solve), new in zip(self.solves, rows, strict=True):
-                    joint = solve.covariance(new.unflatten(0, (groups.count, -1)))
-                    joint = _with_diagonal(joint, variance[process.item][..., process.tasks].flatten(-2))
-                    place = out[process.item][:, :, process.tasks, :, process.tasks]
-                    place.copy_(joint.view(place.shape))
-                whole = groups.restored(out.view(*shape[:-2], m * tasks, m * tasks))
-                return whole.expand(*mean.shape[:-2], -1, -1)
-
-        diagonal = groups.restored(variance).expand(mean.shape).flatten(-2)
-        covariance = DeferredCovariance(diagonal, entries=entries) if rows else DiagLinearOperator(diagonal)
-        return (
-            MultitaskMultivariateNormal(mean, covariance)
-            if parts.tasks
-            else MultivariateNormal(mean[..., 0], covariance)
-        )
-
-
-def _with_diagonal(joint: Tensor, variance: Tensor) -> Tensor:
-    """The two were found apart, each within `tol`. One distribution should have one variance."""
-    scales = (variance.detach() / joint.detach().diagonal(0, -2, -1)).nan_to_num(1.0).clamp(0.5, 2).sqrt()
-    return joint * scales[..., None] * scales[..., None, :]
-
-
-@cache
-def _predicting_by_attribute(kind: type) -> type:
-    return type(kind.__name__, (kind,), {"__call__": lambda self, *inputs: self.tracelogdet_predict(*inputs)})
 
 
 class Posterior:
@@ -159,7 +33,11 @@ class Posterior:
     depend on two points alone.
 
     If the model has hidden layers that sample, the training rows take those layers' means, and each new point takes
-    ``gpytorch.settings.num_likelihood_samples`` draws. The prediction is the mixture over those draws.
+    ``gpytorch.settings.num_likelihood_samples`` draws. The prediction is the mixture over those draws. Every point
+    gets the same standard normal numbers, so its result does not depend on the others or on its place in the call.
+
+    A call compares the model's parameters, buffers and attributes with those that were solved with. Data of over
+    131,072 numbers are compared by torch's count of changes and by a sample, which a change through `.data` may evade.
 
     Args:
         model: An exact GP with a Gaussian likelihood.
@@ -190,6 +68,7 @@ class Posterior:
 
     # Defaults for objects that were saved before these existed.
     _accuracy, _has_warned, _neighbours = "latent", False, tuning.NEAREST_ROWS
+    _watch: Watch | None = None
     _transformed: Tensor | None = None  # the model's training inputs, when last they were known to be transformed
 
     def __init__(
@@ -218,12 +97,12 @@ class Posterior:
         self.model, self._group, self._accuracy, self._neighbours = model, group, accuracy, neighbours
         self._keywords: dict[str, Any] = {"tol": tol, "method": method, "jitter": jitter}
         self._keywords |= {"memory_budget": memory_budget, "seed": seed, "risk": risk, "progress": progress}
-        self._solved: _Solved | None = None
+        self._solved: Solved | None = None
         self._refresh()
         warn_if_unheld(method)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_solved": None}
+        return vars(self) | {"_solved": None, "_watch": None}
 
     def __getattr__(self, name: str) -> Any:
         if name in _MODEL_ATTRIBUTES:
@@ -235,47 +114,48 @@ class Posterior:
         """How many outputs `posterior` gives, as for a BoTorch model."""
         return getattr(self.model, "num_outputs", None) or getattr(self.model.likelihood, "num_tasks", 1)
 
-    def _copy_in_eval_mode(self) -> Any:
-        model, held = (
-            module_with(self.model, lambda tensor: hosted(tensor.detach().clone())),
-            self.model.train_inputs[0],
-        )
-        for layer in hidden_layers(model):
-            layer.train()  # This drops the caches, which the copy would share.
-        initialise(model, 0)
-        if held is self._transformed or has_transformed_inputs(model):
+    def _twin_in_eval_mode(self) -> Reader:
+        twin = Reader(self.model, self.model.likelihood).twin()
+        held = self.model.train_inputs[0]
+        if held is self._transformed or has_transformed_inputs(twin.model):
             self._transformed = held
-            model.train()  # BoTorch goes back to the original inputs, and so transforms them anew.
-        return model.eval()
+            twin.model.train()  # BoTorch goes back to the original inputs, and so transforms them anew.
+        twin.model.eval()
+        return twin
 
+    @one_at_a_time
+    @torch.inference_mode(False)  # The solve is kept, and a later call may want a gradient.
     @torch.no_grad()
-    def _refresh(self) -> _Solved:
-        options, model = Options(**self._keywords), self._copy_in_eval_mode()
-        accuracy, parts = Accuracy(self._accuracy, options.tol, self._neighbours), ModelParts(model)
-        processes = list(parts.processes(self._group))
-        options = options.with_share_of_budget(1 / len(processes), model.train_targets.device)
-        earlier, self._solved = [solve for _, solve in reversed(self._solved.solves)] if self._solved else [], None
-        solves = [(one, Conditioned.of(one.covariance, one.y, options, accuracy, earlier)) for one in processes]
-        self._solved = _Solved(model, parts, solves, options.seed)
+    def _refresh(self) -> Solved:
+        options = Options(**self._keywords)
+        accuracy = Accuracy(self._accuracy, options.tol, self._neighbours)
+        earlier = [solve for _, solve in reversed(self._solved.solves)] if self._solved else []
+        self._solved = None
+        self._watch = Watch(self.model)
+        with self._watch.starting():
+            self._solved = Solved(self._twin_in_eval_mode(), options, accuracy, self._group, earlier)
         return self._solved
 
-    def _transformed_inputs(self, model: Any, inputs: tuple[Tensor, ...]) -> list[Tensor]:
-        if len(inputs) != len(model.train_inputs):
-            raise ValueError(f"The model takes {len(model.train_inputs)} inputs, and got {len(inputs)}.")
-        given = [x[:, None] if x.dim() == 1 else x for x in map(torch.as_tensor, inputs)]
-        return list(map(model.transform_inputs, given)) if hasattr(model, "transform_inputs") else given
+    @one_at_a_time
+    def _served(self, predict: Callable[[Solved], T]) -> T:
+        """From the solve that was kept, unless the model has changed since. The prediction itself may show that."""
+        if self._solved and self._watch and self._watch.is_unchanged():
+            try:
+                return predict(self._solved)
+            except Inconsistent:
+                pass
+        return predict(self._refresh())
 
     @eager
     def __call__(self, *X_new: Tensor) -> MultivariateNormal:
         """The latent function at the new points, as the model itself gives it in eval mode.
 
-        The points have shape (..., m, d), and there is one such tensor for each of the model's inputs. The mean and the
-        variance are computed at once, and the joint covariance when it is first needed, as by sampling. A BoTorch
-        model's input transform is applied, and its outcome transform is not undone: `posterior` does that.
+        The points have shape (..., m, *the shape of a row), with one such tensor for each of the model's inputs. The
+        mean and the variance are computed at once, and the joint covariance when it is first needed, as by sampling. A
+        BoTorch model's input transform is applied, and its outcome transform is not undone: `posterior` does that.
 
         With hidden layers that sample, this has the mean and the covariance of the mixture that `components` gives.
         """
-        solved = self._refresh()
         if getattr(self.model, "outcome_transform", None) is not None and not self._has_warned:
             self._has_warned = True
             warn(
@@ -283,7 +163,7 @@ class Posterior:
                 "units of the data, call .posterior(X).",
                 UserWarning,
             )
-        return solved(*self._transformed_inputs(solved.model, X_new))
+        return self._served(lambda solved: solved(*solved.transformed(X_new)))
 
     @eager
     def components(self, *X_new: Tensor) -> MultivariateNormal:
@@ -292,8 +172,7 @@ class Posterior:
         There is one for each draw of the hidden layers, or just one if the model draws nothing. The points are as for
         a call. For the density of held-out targets, pass this to the likelihood, and average the densities.
         """
-        solved = self._refresh()
-        return solved.components(*self._transformed_inputs(solved.model, X_new))
+        return self._served(lambda solved: solved.components(*solved.transformed(X_new)))
 
     @eager
     @torch.no_grad()
@@ -305,7 +184,7 @@ class Posterior:
         """
         keywords: dict[str, Any] = dict(self._keywords, method="auto", tol=self._keywords["tol"] / 10, accuracy="noisy")
         normals = [one.components(*X_new) for one in (Posterior(self.model, group=self._group, **keywords), self)]
-        noise = self._refresh().mean_noise() + self._keywords["jitter"]
+        noise = self._served(Solved.mean_noise) + self._keywords["jitter"]
         exact, found = ((normal.mean, normal.variance + noise) for normal in normals)
         return divergence(exact, found).mean()
 
@@ -327,23 +206,10 @@ class Posterior:
         Returns:
             A BoTorch posterior over shape (..., q, outputs), with any outcome transform undone.
         """
-        from botorch.models.model import Model
-        from botorch.posteriors import GPyTorchPosterior
 
-        solved = self._refresh()
-        keywords |= {"observation_noise": observation_noise, "posterior_transform": posterior_transform}
-        if isinstance(solved.model, Model):
-            # The model's own method runs, with its own transforms, on a copy whose call is ours.
-            model = copy_of(solved.model, lambda tensor: tensor)
-            model.__class__, model.tracelogdet_predict = _predicting_by_attribute(model.__class__), solved
-            return model.posterior(
-                X, **keywords, **({} if output_indices is None else {"output_indices": output_indices})
-            )
-        normal = solved(*self._transformed_inputs(solved.model, (X,)))
-        if isinstance(observation_noise, Tensor):
-            noise = observation_noise.expand(*normal.batch_shape, X.shape[-2], self.num_outputs).flatten(-2)
-            normal = type(normal)(normal.mean, normal.lazy_covariance_matrix + DiagLinearOperator(noise))
-        elif observation_noise:
-            normal = solved.model.likelihood(normal, X)
-        posterior = GPyTorchPosterior(normal if output_indices is None else normal[..., torch.tensor(output_indices)])
-        return posterior if posterior_transform is None else posterior_transform(posterior=posterior, X=X)
+        def predict(solved: Solved) -> Any:
+            given = output_indices, observation_noise, posterior_transform
+            with solved.steady_noise():
+                return posterior_of(solved.model, solved, X[:, None] if X.dim() == 1 else X, *given, **keywords)
+
+        return self._served(predict)

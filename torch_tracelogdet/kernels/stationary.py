@@ -11,12 +11,41 @@ from torch import Tensor
 from ..errors import NumericalError
 from ..ops.arguments import as_float64
 from ..ops.hosting import hosted, with_float64
-from ..ops.internals import transforms_active
+from ..ops.internals import has_forward_hooks, transforms_active
 from ..ops.stationary import entries
 
 
-class NativeKernel(ABC):
+class NativeKernel(torch.nn.Module, ABC):
     """A sum of stationary terms. It reads its tensors when it is called, so it follows an optimiser's steps."""
+
+    _version = 2  # A `state_dict` records this. Under the first, kernels were plain objects and added nothing to one.
+
+    def __new__(cls, *arguments: Any, **keywords: Any) -> Any:
+        # Here, so that it also serves a pickle of a plain object, and a subclass that calls `__init__` late or never.
+        kernel = super().__new__(cls)
+        torch.nn.Module.__init__(kernel)
+        return kernel
+
+    def __init__(self) -> None:
+        pass
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_parameters" in state:
+            super().__setstate__(state)
+            return
+        for name, value in state.items():
+            setattr(self, name, torch.nn.ModuleList(value) if name == "parts" else value)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in self._parameters and not isinstance(value, torch.nn.Parameter):
+            delattr(self, name)  # A number or a computed tensor may take a parameter's place.
+        super().__setattr__(name, value)
+
+    def _load_from_state_dict(self, state: Any, prefix: str, metadata: dict[str, Any], *others: Any) -> None:
+        if metadata.get("version", 1) < 2:
+            for name, value in self.state_dict(keep_vars=True).items():
+                state.setdefault(prefix + name, value)
+        super()._load_from_state_dict(state, prefix, metadata, *others)
 
     @abstractmethod
     def terms(self) -> Iterator["_Term"]: ...
@@ -32,7 +61,7 @@ class NativeKernel(ABC):
         return table
 
     @with_float64
-    def __call__(self, left: Tensor, right: Tensor) -> Tensor:
+    def forward(self, left: Tensor, right: Tensor) -> Tensor:
         """The covariances between points of shapes (..., p, d) and (..., q, d), of shape (..., p, q).
 
         They are computed in float64, and rounded once to the points' dtype. Points of shape (p,) have one dimension.
@@ -51,13 +80,15 @@ class NativeKernel(ABC):
 
 
 def is_native_kernel(kernel: Any) -> bool:
-    """A subclass with a call of its own is another function."""
-    return isinstance(kernel, NativeKernel) and type(kernel).__call__ is NativeKernel.__call__
+    """A kernel with a call of its own, or with a hook on its call, is another function."""
+    if not isinstance(kernel, NativeKernel) or "forward" in vars(kernel) or has_forward_hooks(kernel):
+        return False
+    return type(kernel).__call__ is NativeKernel.__call__ and type(kernel).forward is NativeKernel.forward
 
 
 class Sum(NativeKernel):
     def __init__(self, *parts: NativeKernel) -> None:
-        self.parts = parts
+        self.parts: Any = torch.nn.ModuleList(parts)
 
     def terms(self) -> Iterator["_Term"]:
         return (term for part in self.parts for term in part.terms())
@@ -115,6 +146,7 @@ class RBF(_Term):
     """The kernel outputscale * exp(-r^2 / 2), where r is the distance in units of the lengthscales.
 
     Call it as ``kernel(left, right)``, or pass it to a `KernelMatrix`. Sums of these kernels stay native.
+    It is a module, so a `Parameter` that it is given is trained, saved and moved with the kernel's owner.
 
     Args:
         lengthscale: A positive number or tensor: one for all the dimensions, or one for each. A dimension with an
@@ -138,6 +170,7 @@ class Matern(_Term):
     """The Matern kernel. With t = sqrt(2 nu) r, it is outputscale * exp(-t) times 1, 1 + t, or 1 + t + t^2 / 3.
 
     Call it as ``kernel(left, right)``, or pass it to a `KernelMatrix`. Sums of these kernels stay native.
+    It is a module, so a `Parameter` that it is given is trained, saved and moved with the kernel's owner.
 
     Args:
         nu: The smoothness: 0.5, 1.5 or 2.5. At 0.5, the gradient by two points that coincide is taken as zero.

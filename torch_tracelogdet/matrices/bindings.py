@@ -13,7 +13,7 @@ import types
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from functools import cache, partial
+from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -26,6 +26,8 @@ _MOST_PLACES, _MOST_ITEMS = 8192, 1024
 _PLAIN = (bool, int, float, complex, str, bytes, type(None), np.generic, torch.dtype, slice, range)
 _MODULE_MACHINERY = set(vars(torch.nn.Module())) - {"_parameters", "_buffers", "_modules", "training"}
 _ABSENT = object()
+_LIBRARIES = {*sys.stdlib_module_names, __name__.partition(".")[0], "torch", "numpy", "scipy", "pandas", "sklearn"}
+_LIBRARIES |= {"gpytorch", "linear_operator", "botorch", "pyro", "pykeops", "matplotlib", "tqdm"}
 
 
 class _Place(NamedTuple):
@@ -61,12 +63,9 @@ class _Place(NamedTuple):
         return now is value or (type(now) is type(value) and isinstance(now, int | float | str) and now == value)
 
 
-@cache
 def _is_library(module: str | None) -> bool:
-    """Whether its code was installed. Such code's globals and classes hold no hyperparameters of the user's."""
-    root = (module or "").partition(".")[0]
-    file = getattr(sys.modules.get(root), "__file__", None) or ""
-    return root in sys.stdlib_module_names or root == __name__.partition(".")[0] or "-packages" in file
+    """Whether its globals and classes are known to hold no hyperparameters. Where it is installed says nothing."""
+    return (module or "").partition(".")[0] in _LIBRARIES
 
 
 def _names_in(code: types.CodeType) -> Iterator[str]:

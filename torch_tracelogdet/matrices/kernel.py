@@ -17,9 +17,9 @@ from .tracked import Function
 
 
 def _require_positive(noise: Tensor) -> None:
-    if not (noise.isfinite() & (noise > 0)).all():
+    if not (is_sound := noise.isfinite() & (noise > 0)).all():
         raise NumericalError(
-            f"The noise is {noise.min().item():g} somewhere, and must be positive and finite. Constrain it, as "
+            f"The noise is {noise[~is_sound][0].item():g} somewhere, and must be positive and finite. Constrain it, as "
             "softplus(raw) + 1e-6 does."
         )
 

@@ -25,6 +25,17 @@ from .kernel_gradients import KernelGradients
 from .sensitivity import Patches, Sensitivity
 from .streamed import StreamedKernel
 
+_CENTRE_ROWS = 64
+
+
+def centre_of(points: Tensor) -> Tensor:
+    """Each column's median over a sample of the rows, as an origin that a few wild rows cannot move.
+
+    It sorts, since `median` along a dimension has no deterministic form on a GPU.
+    """
+    sample = points.detach()[:: max(len(points) // _CENTRE_ROWS, 1)].double()
+    return sample.sort(dim=0).values[(len(sample) - 1) // 2]
+
 
 class NativeBlocks(Blocks):
     dtype = F64
@@ -94,12 +105,16 @@ class NativeMatrix(StreamedKernel):
         return block
 
     @cached_property
+    def _origin(self) -> Tensor:
+        return centre_of(self._points)
+
+    @cached_property
     def coordinates(self) -> Tensor:
         return self.coordinates_of(self._points)
 
     def coordinates_of(self, points: Tensor) -> Tensor:
         """Each dimension is scaled by the shortest lengthscale that any term gives it."""
-        return ((points.double() - self._points[0]) * self._table[:, RATES].amax(0)).nan_to_num()
+        return ((points.double() - self._origin) * self._table[:, RATES].amax(0)).nan_to_num()
 
     def blocks(self, index: Tensor, spans: Tensor | None = None) -> Tensor:
         points = self._points[index]

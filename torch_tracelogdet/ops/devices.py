@@ -1,7 +1,8 @@
 """What suits each kind of device. Nothing above `ops` asks which device it is on."""
 
 import math
-from typing import NamedTuple
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, NamedTuple
 
 import torch
 
@@ -22,6 +23,11 @@ class Rates(NamedTuple):
     memory: float = 1.0  # work that is bound by the memory
     call: float = 4e5  # one small operation, in flops
     host: float = 1.0  # a flop that is left to the CPU
+
+
+def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
+    enabled = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+    return torch.autocast(device.type, enabled=False) if enabled else nullcontext()
 
 
 def _has_slow_float64(device: torch.device) -> bool:

@@ -1,13 +1,21 @@
 """Everything that we use of torch and that it does not promise. tests/ops/test_internals.py watches it."""
 
+import copy
+import random
 import sys
 from collections import OrderedDict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from functools import reduce
+from types import MethodType
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+
+_GENERATORS = (torch.Generator, np.random.Generator, np.random.RandomState, random.Random)
 
 
 def transforms_active() -> bool:
@@ -39,6 +47,10 @@ def version_of(tensor: Tensor) -> int:
 def has_hooks(tensor: Tensor) -> bool:
     """Whether `register_hook` was called on it."""
     return bool(tensor._backward_hooks)
+
+
+def has_forward_hooks(module: torch.nn.Module) -> bool:
+    return bool(module._forward_hooks or module._forward_pre_hooks)
 
 
 def keeps_graph() -> bool:
@@ -84,29 +96,77 @@ def has_amx() -> bool:
     return getattr(torch.cpu, "_is_amx_tile_supported", lambda: False)()
 
 
+class OpWatcher(TorchDispatchMode):
+    """In its `with` block, every op of this thread goes through `run`, even from TorchScript."""
+
+    def run(self, op: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        raise NotImplementedError
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # That would load the compiler, which takes seconds.
+
+    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return self.run(op, args, kwargs or {})
+
+
+def takes_generator(op: Any) -> bool:
+    """Whether some overload of this op does."""
+    return any(one.name == "generator" for schema in op.overloadpacket._schemas.values() for one in schema.arguments)
+
+
+def through_wrapper(wrapper: Any, inputs: Sequence[Tensor], call: Callable[[], Tensor]) -> Tensor:
+    """Makes a call as a `DistributedDataParallel` makes that of its module, so that the gradients are averaged."""
+    wrapper._pre_forward(*inputs)
+    return wrapper._post_forward(call())
+
+
+def children_of(module: torch.nn.Module) -> dict[str, Any]:
+    return vars(module)["_modules"]
+
+
+def is_batch_norm(module: torch.nn.Module) -> bool:
+    """Of any number of dimensions, or an instance norm."""
+    return isinstance(module, torch.nn.modules.batchnorm._NormBase)
+
+
 def module_with(module: Any, convert: Callable[[Tensor], Tensor], done: dict[int, Any] | None = None) -> Any:
-    """A shallow copy of a module and its children, with each tensor converted. What was shared stays shared."""
+    """A copy of a module and its children, with each tensor converted. What was shared stays shared.
+
+    Containers and random generators are copied too, so running the copy changes none of the module's own.
+    """
     done = {} if done is None else done
 
-    def swapped(value: Any) -> Any:
-        if isinstance(value, Tensor | torch.nn.Module) and id(value) not in done:
-            done[id(value)] = convert(value) if isinstance(value, Tensor) else module_with(value, convert, done)
-        elif type(value) in (list, tuple, dict, OrderedDict) and holds_any(value):
-            items = (
-                ((key, swapped(item)) for key, item in value.items())
-                if isinstance(value, dict)
-                else map(swapped, value)
-            )
-            return type(value)(items)
+    def copied(value: Any) -> Any:
+        kind = type(value)
+        if kind in (dict, OrderedDict):
+            return kind((key, copied(item)) for key, item in value.items()) if value else kind()
+        if kind in (list, tuple, set):
+            return kind(map(copied, value))
+        if kind is MethodType and isinstance(value.__self__, torch.nn.Module):
+            return MethodType(value.__func__, copied(value.__self__))
+        if id(value) not in done:
+            if isinstance(value, Tensor):
+                done[id(value)] = convert(value)
+            elif isinstance(value, torch.nn.Module):
+                module_with(value, convert, done)
+            elif kind in _GENERATORS:
+                done[id(value)] = copy.deepcopy(value)
         return done.get(id(value), value)
 
-    def holds_any(value: Any) -> bool:
-        if type(value) in (list, tuple, dict, OrderedDict):
-            return any(map(holds_any, value.values() if isinstance(value, dict) else value))
-        return isinstance(value, Tensor | torch.nn.Module)
-
-    copy = done[id(module)] = object.__new__(type(module))
-    for name, value in vars(module).items():
-        registry = name in ("_parameters", "_buffers", "_modules")
-        vars(copy)[name] = {key: swapped(item) for key, item in value.items()} if registry else swapped(value)
-    return copy
+    if isinstance(module, torch.jit.ScriptModule):  # Its state lives in C++.
+        other = done[id(module)] = copy.deepcopy(module)
+        for name, tensor in (
+            *module.named_parameters(remove_duplicate=False),
+            *module.named_buffers(remove_duplicate=False),
+        ):
+            *path, last = name.split(".")
+            setattr(reduce(getattr, path, other), last, copied(tensor))
+        return other
+    other = done[id(module)] = object.__new__(type(module))
+    vars(other).update({name: copied(value) for name, value in vars(module).items()})
+    # What was compiled is bound to the original.
+    vars(other).pop("_compiled_call_impl", None)
+    if "_orig_mod" in children_of(other):
+        vars(other)["forward"] = other._orig_mod.__call__
+    return other

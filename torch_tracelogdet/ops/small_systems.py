@@ -41,7 +41,7 @@ def likelihood_of_blocks(C: Tensor, targets: Tensor, index: Tensor, neighbours: 
     """By torch, with a graph: the sum over the blocks, for each output. C holds their covariances, with the noise."""
     used, identity = index >= 0, torch.eye(index.shape[1], dtype=torch.float64, device=C.device)
     L = factors_of(torch.where(used[:, :, None] & used[:, None], C, identity))
-    z = torch.linalg.solve_triangular(L, targets[filled(index)] * used[..., None], upper=False)
+    z = torch.linalg.solve_triangular(L, torch.where(used[..., None], targets[filled(index)], 0.0), upper=False)
     terms = z.square() / 2 + (L.diagonal(0, 1, 2).log() + math.log(2 * math.pi) / 2)[..., None]
     return -(terms * used[..., None])[:, neighbours:].sum((0, 1))
 

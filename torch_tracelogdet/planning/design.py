@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from ..common import tuning
-from ..linalg.vecchia import VecchiaFactor
+from ..neighbours.factor import VecchiaFactor
 from ..ops.block_factor import MEMBERS
 from ..routes.slq import gradient, tails
 from ..routes.slq.sampler import FIRST_BATCH

@@ -12,13 +12,13 @@ import torch
 from torch import Tensor
 
 from ..common import tuning
-from ..linalg.cells import Layout
 from ..linalg.certificate import FloorSuspect
-from ..linalg.neighbour_search import empty_factor, nearness_of, ranked_neighbours
 from ..linalg.pivoted_cholesky import PivotedCholesky
-from ..linalg.vecchia import VecchiaFactor, conditioned, low_rank_of
 from ..matrices.floors import with_unit_floor
 from ..matrices.scaled import Scaled
+from ..neighbours.cells import Layout
+from ..neighbours.factor import VecchiaFactor, conditioned, low_rank_of
+from ..neighbours.search import empty_factor, nearness_of, ranked_neighbours
 from .problem import Problem
 
 

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from ..autograd.forms import as_vectors
-from ..autograd.request import without_autocast
 from ..common.options import Options
 from ..errors import require_finite_targets
 from ..linalg.certificate import worded
@@ -19,6 +18,7 @@ from ..matrices.inputs import as_source
 from ..matrices.kernel import KernelMatrix
 from ..matrices.progress import Progress
 from ..matrices.streamed import StreamedKernel
+from ..ops.devices import without_autocast
 from .accuracy import Accuracy
 from .nearest import NearestRows
 from .points import WithGradient, bands, cross_covariance, weighted_slopes

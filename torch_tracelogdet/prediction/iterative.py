@@ -22,8 +22,8 @@ from ..errors import warn
 from ..linalg.conjugate_gradients import Apply, Step, column_dots, conjugate_gradients
 from ..linalg.lanczos import jacobi_matrix
 from ..linalg.quadratic_forms import MAX_ITERATIONS
-from ..linalg.vecchia import VecchiaFactor
 from ..matrices.streamed import StreamedKernel
+from ..neighbours.factor import VecchiaFactor
 from .accuracy import Accuracy
 from .factored import FactoredPredictor
 from .local import Neighbourhoods

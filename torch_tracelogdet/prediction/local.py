@@ -6,11 +6,11 @@ That is the exact posterior given some of the data, so its variance is never too
 import torch
 from torch import Tensor
 
-from ..linalg.neighbour_search import neighbours_by_covariance, neighbours_by_position
-from ..linalg.vecchia import VecchiaFactor
 from ..matrices.dense import indefinite_error
 from ..matrices.native import NativeMatrix
 from ..matrices.streamed import StreamedKernel
+from ..neighbours.factor import VecchiaFactor
+from ..neighbours.search import neighbours_by_covariance, neighbours_by_position
 from ..ops.products import times_transpose
 from .points import cross_covariance, prior_variance
 

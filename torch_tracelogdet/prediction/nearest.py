@@ -7,12 +7,12 @@ from scipy.spatial import cKDTree
 from torch import Tensor
 
 from ..common.options import Options
-from ..linalg.cells import Layout
-from ..linalg.coordinates import probed_rates, scaled
-from ..linalg.neighbour_search import neighbours_by_position
 from ..matrices.dense import indefinite_error
-from ..matrices.native import NativeMatrix
+from ..matrices.native import NativeMatrix, centre_of
 from ..matrices.streamed import StreamedKernel
+from ..neighbours.cells import Layout
+from ..neighbours.coordinates import probed_rates, scaled
+from ..neighbours.search import neighbours_by_position
 from ..ops import small_systems
 from ..ops.point_tree import has_tree
 from ..ops.stationary import RATES
@@ -27,6 +27,7 @@ class NearestRows:
     def __init__(self, matrix: StreamedKernel, targets: Tensor, neighbours: int, options: Options) -> None:
         self._matrix, self._targets, self._count, self._options = matrix, targets.contiguous(), neighbours, options
         matrix.inspect()
+        self._origin = centre_of(matrix.X)
         is_native = isinstance(matrix, NativeMatrix)
         self._rates = (
             matrix.kernel.values[0].detach()[:, RATES].amax(0) if is_native else probed_rates(matrix.kernel, matrix.X)
@@ -35,7 +36,7 @@ class NearestRows:
         self._search = Layout.of(points, matrix.n, nothing) if has_tree() else cKDTree(points.numpy())
 
     def _coordinates(self, points: Tensor) -> Tensor:
-        return scaled(points, self._matrix.X[0], self._rates).cpu()
+        return scaled(points, self._origin, self._rates).cpu()
 
     def _rows_near(self, new: Tensor) -> Tensor:
         points = self._coordinates(new)

@@ -9,9 +9,9 @@ from ..common import tuning
 from ..common.options import Options
 from ..linalg.certificate import worded
 from ..linalg.inverse import Inverse
-from ..linalg.vecchia import VecchiaFactor
 from ..matrices.base import Discrepancy
 from ..matrices.streamed import StreamedKernel
+from ..neighbours.factor import VecchiaFactor
 from ..planning.candidates.prediction import is_worth_factorising, neighbour_counts
 from ..planning.planner import plan
 from ..routes.cholesky.float64 import Factorisation

@@ -6,8 +6,8 @@ from dataclasses import replace
 from ...common import tuning
 from ...common.randomness import private_stream, random_signs
 from ...linalg.certificate import Certificate
-from ...linalg.vecchia import VecchiaFactor
 from ...matrices.base import TiledMatrix
+from ...neighbours.factor import VecchiaFactor
 from ...ops.block_factor import MEMBERS
 from ...routes.vecchia.exact_pass import by_two_traces, interval_width
 from .. import costs

@@ -12,10 +12,10 @@ from torch import Tensor
 from ...common import tuning
 from ...common.options import Options
 from ...linalg.certificate import Certificate, FloorSuspect
-from ...linalg.vecchia import VecchiaFactor
 from ...matrices.dense import DenseMatrix
 from ...moments.edges import proven_edge
 from ...moments.quadrature import Spectrum
+from ...neighbours.factor import VecchiaFactor
 from ...ops.block_factor import BlockFactor
 from ...ops.devices import cells_at_a_time
 from ...ops.products import add_transpose, allocate, update

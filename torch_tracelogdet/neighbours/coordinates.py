@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..common.randomness import private_stream
+from ..matrices.native import centre_of
 
 _ANCHORS, _RUNGS, _POOL = 5, 16, 4096
 # Minus the log of the correlation at which the columns are compared: about that of a typical neighbour.
@@ -39,7 +40,7 @@ def probed_rates(kernel: Callable[[Tensor, Tensor], Tensor], X: Tensor) -> Tenso
         lost = lost.cummax(0).values
         best = (lost / _COMPARED_AT).log().abs().nan_to_num(posinf=1e300).argmin(0, keepdim=True)
         rates.append((lost.gather(0, best).sqrt() / gaps.gather(0, best))[0].nan_to_num(0.0, 0.0))
-    return torch.stack(rates).median(0).values
+    return centre_of(torch.stack(rates))
 
 
 def scaled(points: Tensor, origin: Tensor, rates: Tensor) -> Tensor:

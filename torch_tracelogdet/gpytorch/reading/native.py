@@ -8,7 +8,8 @@ import torch
 from gpytorch import kernels
 from torch import Tensor
 
-from ..kernels.stationary import RBF, Matern, NativeKernel, Sum
+from ...kernels.stationary import RBF, Matern, NativeKernel, Sum
+from .terms import TermsKernel
 
 
 def _terms(kernel: Any, columns: list[int], d: int, scale: Any, pick: Callable[[Tensor, int], Tensor]) -> Any:
@@ -25,6 +26,14 @@ def _terms(kernel: Any, columns: list[int], d: int, scale: Any, pick: Callable[[
         ]
         parts = [_terms(part, own, d, scale, pick) for part, own in zip(kernel.kernels, active, strict=True)]
         return None if None in parts or not parts else Sum(*parts)
+    if type(kernel) is TermsKernel:
+        if any(len(factors) > 1 or factors[0].params for factors in kernel.products):
+            return None
+        parts = [
+            _terms(kernel.parts[factor.part], columns[factor.columns], d, pick(gain, 2)[0, 0].double(), pick)
+            for (factor,), gain in zip(kernel.products, kernel.gains, strict=True)
+        ]
+        return None if None in parts else Sum(*parts)
     if type(kernel) not in (kernels.RBFKernel, kernels.MaternKernel) or len(set(columns)) < len(columns):
         return None
     lengths = kernel.lengthscale

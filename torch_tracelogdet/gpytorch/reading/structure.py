@@ -4,12 +4,12 @@ from typing import Any
 
 import torch
 from gpytorch import kernels
-from gpytorch.distributions import MultitaskMultivariateNormal
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator import operators
 
-from .evaluation import copy_of, evaluate
-from .internals import is_interleaved
+from .kernels import copy_of, evaluate
+from .lock import one_at_a_time
+from .terms import TermsKernel, is_kernel
 
 # Kernels whose entries each depend on one pair of points alone. Others may fit a grid to the inputs, add a loss term
 # or draw random numbers, and a subclass may do anything.
@@ -27,17 +27,11 @@ def _is_one_of(part: Any, names: set[str]) -> bool:
     return name.removesuffix("Kernel") in names and type(part) is getattr(kernels, name, None)
 
 
-def is_kernel(lazy: Any) -> bool:
-    """Whether it is one kernel, of one set of points with themselves."""
-    plain = isinstance(lazy, LazyEvaluatedKernelTensor) and not lazy.last_dim_is_batch
-    return plain and (lazy.x1 is lazy.x2 or torch.equal(lazy.x1, lazy.x2))
-
-
 def _is_declared(module: Any) -> bool:
     declared = getattr(module, "pairwise", None)
     if isinstance(declared, bool):
         return declared
-    known = _is_one_of(module, _PAIRWISE) or not isinstance(module, kernels.Kernel)
+    known = _is_one_of(module, _PAIRWISE) or isinstance(module, TermsKernel) or not isinstance(module, kernels.Kernel)
     return known and all(map(_is_declared, module.children()))
 
 
@@ -82,6 +76,7 @@ def _is_dense(operator: Any) -> bool:
     return isinstance(operator, operators.DenseLinearOperator) or products > 1 or any(map(_is_dense, parts))
 
 
+@one_at_a_time
 def iterates_by_design(operator: Any) -> bool:
     """Whether it was chosen for its cheap products, as a grid's or KeOps's is. Its entries would cost far more."""
     if isinstance(operator, LazyEvaluatedKernelTensor):
@@ -94,10 +89,13 @@ def iterates_by_design(operator: Any) -> bool:
     return is_foreign or isinstance(operator, operators.ToeplitzLinearOperator | operators.KernelLinearOperator)
 
 
+@one_at_a_time
 def is_structured(lazy: Any, fits: bool) -> bool:
     """Whether GPyTorch holds the covariance as something cheaper than its entries. `fits` is whether those fit."""
     if not isinstance(lazy, LazyEvaluatedKernelTensor):
         return not _is_dense(lazy)
+    if isinstance(lazy.kernel, TermsKernel):
+        return False
     parts = _parts(lazy)
     if all(_is_one_of(part, _DENSE | _COMBINING) for part in parts):
         return False
@@ -108,10 +106,3 @@ def is_structured(lazy: Any, fits: bool) -> bool:
         X, kernel = lazy.x1[..., :8, :], copy_of(lazy.kernel, torch.Tensor.detach)
         sample = LazyEvaluatedKernelTensor(X, X, kernel, lazy.last_dim_is_batch, **lazy.params)
         return not _is_dense(sample.evaluate_kernel())
-
-
-def noise_of(likelihood: Any, prior: Any, params: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-    """What the likelihood adds, found by giving it a covariance of zero."""
-    layout = {"interleaved": is_interleaved(prior)} if isinstance(prior, MultitaskMultivariateNormal) else {}
-    zero = type(prior)(prior.mean, operators.DiagLinearOperator(torch.zeros_like(prior.loc)), **layout)
-    return likelihood(zero, *params, **kwargs).lazy_covariance_matrix

@@ -1,4 +1,7 @@
-"""Maximises a function of a few parameters whose gradients are dear, from a cheap model of its curvature."""
+"""Maximises a function of a few parameters whose gradients are dear, from a cheap model of its curvature.
+
+The coordinates must be such that a step of 1 in any of them is moderate, as it is in the log of a scale.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,15 +15,15 @@ Function = Callable[[np.ndarray], tuple[float, np.ndarray]]
 _DIFFERENCE = 0.01
 
 
-def curvature(function: Function, point: np.ndarray, least: np.ndarray) -> np.ndarray:
-    """Minus the Hessian, made definite: the magnitudes of its eigenvalues, plus `least` on the diagonal."""
+def curvature(function: Function, point: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Minus the Hessian, made definite: the magnitudes of its eigenvalues, plus 1. No step goes past `high`."""
     gradient, columns = function(point)[1], []
-    for step in np.diag(_DIFFERENCE / np.sqrt(least)):
+    for step in np.diag(np.where(point + _DIFFERENCE <= high, _DIFFERENCE, -_DIFFERENCE)):
         value, moved = function(point + step)
         columns.append((gradient - moved) / step.sum() if np.isfinite(value) else 0 * step)
-    hessian = np.array(columns).reshape(len(point), len(point)) / np.sqrt(np.outer(least, least))
-    values, vectors = np.linalg.eigh(hessian + hessian.T)
-    return (vectors * (abs(values) / 2 + 1) @ vectors.T) * np.sqrt(np.outer(least, least))
+    hessian = np.array(columns).reshape(len(point), len(point))
+    values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+    return vectors * (abs(values) + 1) @ vectors.T
 
 
 def damped_update(H: np.ndarray, step: np.ndarray, fall: np.ndarray) -> np.ndarray:
@@ -47,26 +50,28 @@ class Climber(NamedTuple):
     """A point, with the gradient there and a model H of minus the Hessian.
 
     Attributes:
-        reach: No coordinate's magnitude may exceed its entry here.
-        units: A step is at most `cap` times these.
+        low, high: The coordinates' limits.
+        cap: The most that a step may move any of them.
     """
 
     point: np.ndarray
     gradient: np.ndarray
     H: np.ndarray
-    reach: np.ndarray
-    units: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
     cap: float = 1.0
 
+    @classmethod
+    def at(cls, function: Function, point: np.ndarray, low: np.ndarray, high: np.ndarray) -> "Climber":
+        """With the curvature there. `climb` finds the gradient."""
+        return cls(point, 0 * point, curvature(function, point, high), low, high)
+
     def _step(self, cap: float) -> np.ndarray:
-        low, high = (
-            np.maximum(-cap * self.units, -self.reach - self.point),
-            np.minimum(cap * self.units, self.reach - self.point),
-        )
-        return step_within(self.H, self.gradient, low, high)
+        least = np.maximum(-cap, self.low - self.point)
+        return step_within(self.H, self.gradient, least, np.clip(self.high - self.point, least + 1e-12, cap))
 
     def proposal(self) -> np.ndarray:
-        return self.point + self._step(self.cap)
+        return (self.point + self._step(self.cap)).clip(self.low, self.high)
 
     def still_to_gain(self) -> float:
         """By the model: g^T H^-1 g / 2, unless a coordinate is at its limit."""
@@ -79,11 +84,14 @@ class Climber(NamedTuple):
         H = self.H if gradient is None else damped_update(self.H, step, self.gradient - gradient)
         if is_better and gradient is not None:
             return self._replace(point=point, gradient=gradient, H=H, cap=min(2 * self.cap, 1.0))
-        return self._replace(H=H, cap=float(abs(step / self.units).max()) / 2)
+        return self._replace(H=H, cap=float(abs(step).max()) / 2)
 
 
-def climb(function: Function, climber: Climber, enough: float, most: int) -> Climber:
-    """For a function with exact values: until the model has `enough` or less to gain, or for `most` steps."""
+def climb(function: Function, climber: Climber, enough: float, most: int) -> tuple[Climber, float]:
+    """For a function with exact values: until the model has `enough` or less to gain, or for `most` steps.
+
+    Returns where it stopped, and the value there.
+    """
     value, gradient = function(climber.point)
     climber = climber._replace(gradient=gradient, cap=1.0)
     for _ in range(most):
@@ -91,4 +99,4 @@ def climb(function: Function, climber: Climber, enough: float, most: int) -> Cli
             break
         new, gradient = function(point := climber.proposal())
         climber, value = climber.after(point, gradient if np.isfinite(new) else None, new > value), max(new, value)
-    return climber
+    return climber, value

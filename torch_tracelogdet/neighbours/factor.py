@@ -12,18 +12,18 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ..linalg.certificate import Certificate, FloorSuspect
+from ..linalg.inverse import Whitening
+from ..linalg.pivoted_cholesky import PivotedCholesky
 from ..matrices.floors import rounding_margin
 from ..matrices.sensitivity import Explicit, Patches, Sensitivity
 from ..ops.block_factor import BlockFactor
 from ..ops.margins import ONE_TERM
 from ..ops.products import allocate, inner_products, times_transpose, update
 from ..ops.rounding import F64, gamma, update_error
-from . import vecchia_bounds as bounds
+from . import factor_bounds as bounds
 from .cells import Layout
-from .certificate import Certificate, FloorSuspect
-from .inverse import Whitening
-from .neighbour_search import empty_factor
-from .pivoted_cholesky import PivotedCholesky
+from .search import empty_factor
 
 # Sums over all the rows are taken this many at a time, so that their rounding hardly grows with n.
 _ROWS = 4096

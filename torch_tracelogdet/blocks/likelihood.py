@@ -11,14 +11,14 @@ from torch.utils.checkpoint import checkpoint
 from ..common.options import Options
 from ..errors import NotPositiveDefiniteError, NumericalError, warn
 from ..kernels.stationary import NativeKernel
-from ..matrices.inputs import as_source
+from ..matrices.inputs import as_real_tensor, as_source
 from ..matrices.kernel import KernelMatrix
 from ..matrices.kernel_blocks import entries_of, require_finite
 from ..ops import small_systems
+from ..ops.devices import without_autocast
 from ..ops.internals import forward_mode_active, transforms_active
 from ..ops.rounding import unit_roundoff
 from ..ops.stationary import gradients_with_graph
-from .request import without_autocast
 
 # Past so many blocks, a user's kernel is evaluated again in the backward pass, and its graph is not kept.
 _MOST_KEPT = 64
@@ -127,6 +127,7 @@ def block_log_prob(targets: Tensor, covariance: KernelMatrix, index: Tensor, nei
 @torch.no_grad()
 def explain_failure(targets: Tensor, covariance: KernelMatrix, index: Tensor) -> NoReturn:
     """Raises the cause of a value that is not finite."""
+    targets = targets[index[index >= 0]]  # A row that is in no block may be missing.
     for name, values in (
         ("kernel's inputs", covariance.X),
         ("targets, or the mean that was taken from them,", targets),
@@ -146,3 +147,24 @@ def explain_failure(targets: Tensor, covariance: KernelMatrix, index: Tensor) ->
         "A block's covariance is not positive definite, or is numerically singular. Check the kernel, and keep the "
         "noise above 1e-6 of its variance in float32, or 1e-11 in float64."
     )
+
+
+def checked_log_prob(y: Any, covariance: Any, index: Tensor, neighbours: int, n: int, hint: str = "") -> Tensor:
+    """`block_log_prob` for a user's arguments, which should have n rows. `hint` ends the message if they do not."""
+    if not isinstance(covariance, KernelMatrix):
+        raise TypeError(
+            f"Got a {type(covariance).__name__}. The blocks need the kernel: pass KernelMatrix(kernel, X, noise)."
+        )
+    values, X = as_real_tensor(y, "y"), covariance.X
+    if len(X) != n or values.shape[-1:] != (n,):
+        raise ValueError(
+            f"y has shape {tuple(values.shape)}, and the covariance {len(X)} rows. Pass (..., {n}) and {n} rows{hint}."
+        )
+    if isinstance(y, Tensor) and y.device != X.device:
+        raise ValueError(f"y is on {y.device}, and the covariance on {X.device}. Move them to one device.")
+    targets, index = values.to(X.device, torch.float64).reshape(-1, n).T, index.to(X.device)
+    value = block_log_prob(targets, covariance, index, neighbours)
+    if not transforms_active() and not value.isfinite().all():
+        explain_failure(targets, covariance, index)
+    is_narrow = X.is_floating_point() and torch.promote_types(X.dtype, values.dtype) != torch.float64
+    return value.view(values.shape[:-1]).to(torch.float32 if is_narrow else torch.float64)

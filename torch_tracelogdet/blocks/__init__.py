@@ -1,0 +1,1 @@
+"""The block likelihood, and its minibatches."""

@@ -1,0 +1,1 @@
+"""The ascent and its corrections by exact gradients. They know no model."""

@@ -1,0 +1,27 @@
+"""Adam on minibatches, for a function with too many parameters for a Hessian."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+
+from ..common import tuning
+from .ascent import Function
+
+
+def by_minibatches(
+    epoch_at: Callable[[np.ndarray], Sequence[Function]], start: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> np.ndarray:
+    """`epoch_at` builds one epoch's functions at a point. The rate falls to zero."""
+    point = start.copy()
+    shared = torch.from_numpy(point)
+    optimiser = torch.optim.Adam([shared], maximize=True)
+    epoch = list(epoch_at(point.copy()))
+    steps = max(tuning.FIT_LEAST_BATCHES, tuning.FIT_EPOCHS * len(epoch))
+    for step in range(steps):
+        epoch = epoch or list(epoch_at(point.copy()))
+        shared.grad = torch.from_numpy(epoch.pop()(point)[1])
+        optimiser.param_groups[0]["lr"] = tuning.FIT_RATE * (1 - step / steps)
+        optimiser.step()
+        point.clip(low, high, out=point)
+    return point

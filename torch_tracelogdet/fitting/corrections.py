@@ -1,0 +1,87 @@
+"""Moves the optimum of a cheap approximation to that of the exact function, by a few exact gradients."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..common import tuning
+from ..moments.result import Estimate
+from .ascent import Climber, Function
+
+_MOST_CORRECTIONS = 25
+
+
+class Exact(NamedTuple):
+    """The exact function at a point. Its value is known only within the width of `estimate`, which is a part of it."""
+
+    value: float
+    gradient: np.ndarray
+    estimate: Estimate
+
+    @property
+    def lower(self) -> float:
+        return self.value + (self.estimate.lower - self.estimate.value).item()
+
+    @property
+    def upper(self) -> float:
+        return self.value + (self.estimate.upper - self.estimate.value).item()
+
+
+class Corrected(NamedTuple):
+    """
+    Attributes:
+        approximate: The cheap function where the climber ended.
+        count: How many steps were tried.
+    """
+
+    climber: Climber
+    exact: Exact
+    approximate: float
+    count: int
+
+
+def corrected(
+    climber: Climber,
+    cheap: Function,
+    exact_at: Callable[[np.ndarray], Exact | None],
+    corrections: int | None,
+    rounding: float,
+    keep: Callable[[np.ndarray], None],
+) -> Corrected:
+    """The exact value's interval is wider than a step's gain. So a step is judged by the cheap values, which are
+    exact, and by the trapezium rule on the difference of the gradients, which is smooth.
+
+    Args:
+        exact_at: Gives None where the function cannot be had. At the climber's own point, it must raise instead.
+        corrections: The most steps, or None to go on while there is enough to gain.
+        rounding: The share by which the values' other parts may be off.
+        keep: Is told of each better point.
+    """
+    approximate, slope = cheap(climber.point)
+    best = exact_at(climber.point)
+    assert best
+    climber = climber._replace(gradient=best.gradient, cap=1.0)
+    proven = best.lower
+    enough = tuning.FIT_ENOUGH if corrections is None else 0.01
+    count = 0
+    while count < (corrections or _MOST_CORRECTIONS) and climber.still_to_gain() > enough and climber.cap > 1e-4:
+        count += 1
+        point = climber.proposal()
+        new, new_slope = cheap(point)
+        found = exact_at(point) if np.isfinite(new) else None
+        if not found:
+            climber = climber.after(point, None, False)
+            continue
+        mean_difference = (climber.gradient - slope + found.gradient - new_slope) / 2
+        gain = new - approximate + mean_difference @ (point - climber.point)
+        # Where the intervals part, they decide.
+        margin = rounding * abs(found.value)
+        is_better = found.lower > best.upper + margin or (gain > 0 and found.upper >= proven - margin)
+        climber = climber.after(point, found.gradient, is_better)
+        if is_better:
+            keep(point)
+            best = found
+            approximate, slope = new, new_slope
+            proven = max(found.lower, proven)
+    return Corrected(climber, best, approximate, count)

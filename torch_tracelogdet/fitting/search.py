@@ -1,0 +1,93 @@
+"""Finds the optimum of a cheap approximation, such as the block likelihood, from several starts."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from ..common import tuning
+from .ascent import Climber, Function, climb
+
+# These were chosen, and then checked on the Matern cases at n = 4096 and the spatial cases, with no search.
+_ROUNDS = 6  # Each finds the neighbours and the curvature again.
+_STEPS_IN_A_ROUND = 12
+_SETTLED = 1.0  # A round that moves no coordinate by this much is the last. Points this near lie on one hill.
+_MOST_STEPS = 60
+
+
+class Landscape(Protocol):
+    """A function whose cheap forms are built at a point, and serve near it.
+
+    Attributes:
+        low, high: The coordinates' limits.
+        families: A number for each coordinate. Those that share one, such as a kernel's lengthscales, first move as
+            one.
+    """
+
+    low: np.ndarray
+    high: np.ndarray
+    families: np.ndarray
+
+    def sample_near(self, point: np.ndarray) -> tuple[Function, float]:
+        """An estimate from some of the data, and how many times as much there is in all."""
+
+    def whole_near(self, point: np.ndarray) -> Function: ...
+
+
+class Summit(NamedTuple):
+    climber: Climber
+    value: float
+    function: Function
+
+
+def _together(landscape: Landscape, point: np.ndarray) -> np.ndarray:
+    """Moves each family by one amount.
+
+    While lengthscales are far from their common scale, one that moves alone can shrink until it splits the rows into
+    groups, and the fit does not come back from there.
+    """
+    families, low, high = landscape.families, landscape.low, landscape.high
+    count = len(np.unique(families))
+    sample, weight = landscape.sample_near(point)
+
+    def function(moves: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = sample((point + moves[families]).clip(low, high))
+        return value, np.bincount(families, gradient, count)
+
+    least = np.array([(low - point)[families == family].min() for family in range(count)])
+    most = np.array([(high - point)[families == family].max() for family in range(count)])
+    moves = climb(function, Climber.at(function, np.zeros(count), least, most), weight, _STEPS_IN_A_ROUND)[0].point
+    return (point + moves[families]).clip(low, high)
+
+
+def _approach(landscape: Landscape, point: np.ndarray) -> Climber:
+    """Climbs a sample, and builds it again while the point moves."""
+    for _ in range(_ROUNDS):
+        sample, weight = landscape.sample_near(point)
+        climber = Climber.at(sample, point, landscape.low, landscape.high)
+        climber, _ = climb(sample, climber, tuning.FIT_ENOUGH * weight, _STEPS_IN_A_ROUND)
+        if _are_near(climber.point, point):
+            break
+        point = climber.point
+    return climber
+
+
+def _are_near(a: np.ndarray, b: np.ndarray, reach: float = _SETTLED) -> bool:
+    return bool(abs(a - b).max(initial=0) < reach)
+
+
+def _distinct(points: Sequence[np.ndarray], reach: float = _SETTLED) -> list[int]:
+    """The places of those that are near no earlier one."""
+    return [i for i, point in enumerate(points) if not any(_are_near(point, other, reach) for other in points[:i])]
+
+
+def best_summit(landscape: Landscape, starts: Sequence[np.ndarray]) -> Summit:
+    """Starts that meet on the way are followed as one."""
+    points = [_together(landscape, starts[i]) for i in _distinct(starts, _SETTLED / 4)]
+    climbers = [_approach(landscape, points[i]) for i in _distinct(points)]
+    summits = []
+    for i in _distinct([climber.point for climber in climbers]):
+        function = landscape.whole_near(climbers[i].point)
+        summits.append(Summit(climbers[i], function(climbers[i].point)[0] if climbers[1:] else 0.0, function))
+    climber, _, function = max(summits, key=lambda summit: summit.value)
+    return Summit(*climb(function, climber, tuning.FIT_ENOUGH / 4, _MOST_STEPS), function)
