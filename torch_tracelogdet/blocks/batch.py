@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,7 +49,7 @@ class Rank(NamedTuple):
     """This process's place among those that share an epoch."""
 
     number: int = 0
-    count: int = 1
+    world: int = 1
 
     @classmethod
     def within(cls, group: Any) -> "Rank":
@@ -70,7 +71,8 @@ def shuffled_groups(blocks: int, size: float, random: np.random.Generator, ranks
     return [groups[i] for i in random.permutation(count)]
 
 
-class Blocks(NamedTuple):
+@dataclass(frozen=True)
+class Blocks:
     """All the blocks of n rows.
 
     Attributes:
@@ -106,5 +108,5 @@ class Blocks(NamedTuple):
 
     def epoch(self, size: float, random: np.random.Generator, rank: Rank) -> list[Batch]:
         """This rank's batches of at most `size` blocks. Those of all the ranks average to the whole."""
-        groups = shuffled_groups(len(self.index), size, random, rank.count)
-        return self.batches(groups[rank.number :: rank.count], len(groups))
+        groups = shuffled_groups(len(self.index), size, random, rank.world)
+        return self.batches(groups[rank.number :: rank.world], len(groups))

@@ -32,13 +32,13 @@ class Corrected(NamedTuple):
     """
     Attributes:
         approximate: The cheap function where the climber ended.
-        count: How many steps were tried.
+        steps: How many steps were tried.
     """
 
     climber: Climber
     exact: Exact
     approximate: float
-    count: int
+    steps: int
 
 
 def corrected(

@@ -90,7 +90,7 @@ def posterior_of(
     if isinstance(model, Model):
         # The model's own method runs, with its own transforms, on a copy whose call is ours.
         copy = module_with(model, lambda tensor: tensor)
-        copy.__class__ = _predicting_by_attribute(type(copy))
+        copy.__class__ = _predicting_by_attribute(copy.__class__)
         copy.tracelogdet_predict = predict
         keywords |= {} if output_indices is None else {"output_indices": output_indices}
         return copy.posterior(

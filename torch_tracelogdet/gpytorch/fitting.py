@@ -203,7 +203,7 @@ def _fitted(landscape: ModelLandscape, twins: _Twins, options: Options, correcti
         )
     elif corrections is None and shortfall > 1:
         warn(f"The fit stopped about {shortfall:.2g} nats short. Call fit again, or pass more neighbours.")
-    return Fit(found.exact.estimate, shortfall, found.approximate + landscape.penalty(), found.count)
+    return Fit(found.exact.estimate, shortfall, found.approximate + landscape.penalty(), found.steps)
 
 
 @torch.no_grad()

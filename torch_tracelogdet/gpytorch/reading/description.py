@@ -70,7 +70,7 @@ class Prior:
         """What `forward` adds to the kernel's diagonal, of shape (..., rows, tasks)."""
         if not self.terms or (diagonal := self.terms.diagonal) is None:
             return None
-        return diagonal.expand(*self.covariance_batch, self.tasks, -1).mT if self.is_apart else diagonal[..., None]
+        return diagonal.expand(*self.covariance_batch, self.tasks or 1, -1).mT if self.is_apart else diagonal[..., None]
 
     @property
     def covariance_batch(self) -> torch.Size:

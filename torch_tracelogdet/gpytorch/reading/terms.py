@@ -180,7 +180,8 @@ def terms_of(covariance: Any) -> Terms | None:
     """None if it is made in some other way than by adding and multiplying kernels, gains and diagonals."""
     if is_plain_kernel(covariance):
         return Terms(_stock(covariance), None)
-    products, diagonals = [], []
+    products = []
+    diagonals: list[Any] = []
     for factors in _multiplied_out(covariance):
         for factor in factors:
             has_a_row_for_each_point = is_plain_kernel(factor) and factor.shape[-1] == factor.x1.shape[-2]
@@ -190,4 +191,6 @@ def terms_of(covariance: Any) -> Terms | None:
             diagonals.append(math.prod(x[..., 0] if torch.is_tensor(x) else x.diagonal() for x in factors))
         else:
             products.append(factors)
-    return Terms(_as_one_kernel(products), sum(diagonals) if diagonals else None) if products else None
+    return (
+        Terms(_as_one_kernel(products), sum(diagonals[1:], diagonals[0]) if diagonals else None) if products else None
+    )

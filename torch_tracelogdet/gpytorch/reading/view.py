@@ -6,7 +6,7 @@ state, and whatever it updates is updated in the module, yet the user's own obje
 
 from collections.abc import Callable, Sequence
 from functools import cache
-from typing import Any
+from typing import Any, cast
 
 import gpytorch
 import torch
@@ -22,7 +22,7 @@ from .terms import SymbolicKernel
 
 
 def _alias(module: Any, kind: type) -> Any:
-    other = object.__new__(kind)
+    other: Any = object.__new__(kind)
     object.__setattr__(other, "__dict__", vars(module))
     return other
 
@@ -61,7 +61,11 @@ def _child_view(child: Any) -> Any:
     if not isinstance(child, torch.nn.Module):
         return child
     wanted = DeepGPLayer if isinstance(child, gpytorch.models.GP) else DeepGPLayer | Kernel
-    return _alias(child, _view_kind(type(child))) if any(isinstance(x, wanted) for x in child.modules()) else child
+    return (
+        _alias(child, _view_kind(cast(type, type(child))))
+        if any(isinstance(x, wanted) for x in child.modules())
+        else child
+    )
 
 
 @one_at_a_time
@@ -74,7 +78,7 @@ def run_forward(
         samples: How many draws a `DeepGPLayer` makes.
         transform: Takes the place of a BoTorch model's `transform_inputs`.
     """
-    view = _alias(model, _view_kind(type(model)))
+    view = _alias(model, _view_kind(model.__class__))
     if transform:
         view = object.__new__(type(view))
         vars(view).update(vars(model), transform_inputs=transform)
