@@ -23,6 +23,7 @@ SUITES = {
     "factor": ("logdet", "run_factor"),
     "accuracy": ("accuracy", "run"),
     "nats": ("accuracy", "run_nats"),
+    "nats-composite": ("accuracy", "run_composites"),
     "likelihood": ("likelihood", "run"),
     "step": ("likelihood", "run_step"),
     "structured": ("likelihood", "run_structured"),

@@ -5,11 +5,13 @@ from functools import partial
 from itertools import product
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 import torch_tracelogdet as tld
 from devtools.cases import GENERATED, gp_cases, reference_logdet, sparse_matrices
+from devtools.composite import COMPOSITES, Trial
 from devtools.losses import deep_kernel_losses, losses
 from devtools.tables import Row
 
@@ -52,6 +54,22 @@ def run_nats(settings: Settings) -> None:
     losses_of_deep = f"{deep['nats, dense']:.2g}; {deep['nats, streamed']:.2g}"
     of_deep: Row = {"case": f"a deep kernel of {deep['weights']} parameters", f"n = {sizes[0]}": losses_of_deep}
     report("nats", [*by_case.values(), of_deep], settings)
+    run_composites(settings)
+
+
+def run_composites(settings: Settings) -> None:
+    """Over many seeds, since the loss is random. It stops unless the mean is under 0.1 nats, and the worst under
+    0.5."""
+    n, seeds, rows = settings.sizes_or([2000], [700])[0], range(1 if settings.quick else 20), []
+    for composite in COMPOSITES[: 1 if settings.quick else None]:
+        trial = Trial(composite, n, np.random.default_rng(0))
+        row: Row = {"kernel": composite.name, "parameters": len(composite.logs())}
+        for name, is_dense in (("streamed", False), ("dense", True)):
+            lost = [trial.lost(seed, is_dense, "slq" if is_dense else "auto") for seed in seeds]
+            assert np.mean(lost) <= 0.1 and max(lost) <= 0.5, (composite.name, lost)
+            row |= {f"{name}: mean": float(np.mean(lost)), f"{name}: worst": max(lost)}
+        rows.append(row)
+    report("nats_composite", rows, settings)
 
 
 def run(settings: Settings) -> None:

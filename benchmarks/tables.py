@@ -38,6 +38,7 @@ TABLES = {
     "structured": "structured",
     "prediction": "prediction --cap 10",
     "nats": "nats",
+    "nats_composite": "nats-composite",
     "risk": "risk",
     "counts": "counts",
     "native_counts": "native-counts",

@@ -1,6 +1,7 @@
 // The checks and the interval of `SmallLogdet`, for every backend.
 //
-// These are the rules of matrices/dense.py, matrices/floors.py and routes/cholesky/bounds.py, which derives them. They
+// These are the rules of matrices/dense.py, matrices/floors.py and routes/cholesky/bounds.py and planning/asymmetry.py, which
+// derive them. They
 // are repeated here so that a GPU need not be waited for. tests/api/test_logdet_op.py holds the two together.
 #pragma once
 
@@ -8,9 +9,11 @@
 
 namespace tld {
 
-// Of one matrix. All but the first two are in units of the greatest diagonal entry.
+// Of one matrix. All but the first two are in units of the greatest diagonal entry, but for the last two: those
+// are the norm and the greatest entry of A - A^T, once A is scaled to a unit diagonal.
 struct SmallFindings {
   double least_diagonal, greatest_diagonal, largest, norm, asymmetry, largest_asymmetry;
+  double relative_asymmetry, largest_relative;
 };
 
 // Of the factor L of H + shift I, where H is the lower triangle, scaled by powers of two to a diagonal in [1/2, 2).
@@ -23,7 +26,8 @@ struct SmallFactor {
 TLD_ANYWHERE bool is_sound(const SmallFindings& a, double roundoff) {
   const double limit = roundoff < 1e-5 ? fmax(sqrt(roundoff), 3e-7) : 4 * roundoff;
   return a.least_diagonal > 0 && a.largest <= 2 && a.norm * a.greatest_diagonal < INFINITY &&
-         a.asymmetry <= limit * a.norm && a.largest_asymmetry <= (roundoff > 1e-5 ? 1 : 3) * limit * a.largest;
+         a.asymmetry <= limit * a.norm && a.largest_asymmetry <= (roundoff > 1e-5 ? 1 : 3) * limit * a.largest &&
+         a.largest_relative <= fmax(3 * limit, 0.01);
 }
 
 // Writes the item's three numbers, and says whether it was good. `factorise(shift)` gives a `SmallFactor`.
@@ -52,8 +56,13 @@ TLD_WORKER bool certify(const SmallLogdet& job, int64_t item, const SmallFinding
     break;
   }
   const bool good = lower <= upper;
-  const double worst = 4 * sqrt(n) * a.asymmetry / (floor * (a.least_diagonal / a.greatest_diagonal));
-  const double cover = a.asymmetry > 0 ? fmin(worst, 0.05 * job.tol * n) : 0;
+  // H's diagonal is under 2, so half its floor is one for a unit diagonal. No warning can be given, so where the
+  // asymmetry is too great to bound, the interval is the whole line.
+  const double by_promise = a.asymmetry * a.greatest_diagonal / fmax(1.5 * promised - 2 * leeway, 0.0);
+  const double distortion = round_up * fmin(floor > 0 ? a.relative_asymmetry / floor : INFINITY, by_promise);
+  const double share_of_floor = distortion / (1 - distortion);
+  const double bounded = sqrt(n) * share_of_floor + share_of_floor * share_of_floor / 2;
+  const double cover = a.asymmetry > 0 ? (distortion < 1 ? bounded : INFINITY) : 0;
   if (writes) {
     job.values[item] = good ? value : NAN;
     job.lowers[item] = good ? lower - cover : NAN, job.uppers[item] = good ? upper + cover : NAN;

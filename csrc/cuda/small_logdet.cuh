@@ -17,16 +17,21 @@ TLD_DEVICE double share_block(double value) {
 TLD_DEVICE SmallFindings inspect_small(const Matrix& a) {
   const int n = a.rows;
   double least = INFINITY, greatest = 0, largest = 0, norm = 0, asymmetry = 0, worst = 0;
+  double relative = 0, worst_relative = 0;
   for (int i = thread_index(); i < n; i += kThreads)
     least = fmin(least, a.at(i, i)), greatest = fmax(greatest, a.at(i, i));
   least = -share_block<true>(-least), greatest = share_block<true>(greatest);
   for (int at = thread_index(); at < n * n; at += kThreads) {
     const double entry = a.at(at / n, at % n), x = entry / greatest, gap = (entry - a.at(at % n, at / n)) / greatest;
     norm += x * x, asymmetry += gap * gap, largest = fmax(largest, fabs(x)), worst = fmax(worst, gap);
+    if (gap == 0) continue;
+    const double scaled = gap * greatest / sqrt(a.at(at / n, at / n)) / sqrt(a.at(at % n, at % n));
+    relative += scaled * scaled, worst_relative = fmax(worst_relative, scaled);
   }
   largest = share_block<true>(largest), worst = share_block<true>(worst);
   norm = share_block(norm), asymmetry = share_block(asymmetry);
-  return {least, greatest, largest, sqrt(norm), sqrt(asymmetry), worst};
+  relative = share_block(relative), worst_relative = share_block<true>(worst_relative);
+  return {least, greatest, largest, sqrt(norm), sqrt(asymmetry), worst, sqrt(relative), worst_relative};
 }
 
 // Each row holds R, and then L^-1. After the rows come the scales.

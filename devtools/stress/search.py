@@ -2,7 +2,7 @@
 
 Each seed gives a matrix, as stored in some dtype, and each case is its log det or a log-likelihood, with its own
 route, precision, floor and tol. The reference is an 80-bit Cholesky, or mpmath's where that is too close to call.
-`--kernels` adds large cases, from kernels.py, and `--users` those of users.py.
+`--kernels` adds large cases, from kernels.py, `--users` those of users.py, and `--promises` those of promises.py.
 """
 
 import argparse
@@ -31,6 +31,7 @@ from torch_tracelogdet.matrices.dense import DenseMatrix
 
 from ..forcing import through
 from .kernels import run_case
+from .promises import run_promise_case
 from .users import run_user_case
 
 CASES_PER_MATRIX = 10
@@ -201,6 +202,7 @@ def main() -> None:
     parser.add_argument("--cases", type=int, default=100_000)
     parser.add_argument("--kernels", type=int, default=1000, help="how many large cases")
     parser.add_argument("--users", type=int, default=600, help="how many awkward kernels, outputs and predictions")
+    parser.add_argument("--promises", type=int, default=200, help="how many trained, composite and lopsided matrices")
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--processes", type=int)
     parser.add_argument("--without-allowance", action="store_true", help="ignore rounding, which should cause misses")
@@ -209,6 +211,7 @@ def main() -> None:
         (run_matrix, given.cases // CASES_PER_MATRIX),
         (run_case, given.kernels),
         (run_user_case, given.users),
+        (run_promise_case, given.promises),
     )
     tasks = [
         (search, given.first_seed + i, given.without_allowance)

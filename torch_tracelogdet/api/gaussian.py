@@ -66,7 +66,9 @@ def estimate_log_prob(
         >>> bool(tld.estimate_log_prob(X[:, 0].sin(), A).converged)
         True
     """
-    options = Options(tol, method, precision, jitter, errors, memory_budget, seed, risk, progress)
+    options = Options(
+        tol, method, precision, jitter, errors, memory_budget, seed, risk, progress, reports_interval=True
+    )
     request, ends = _log_prob(y, covariance, floor, options)
     return to_estimate(ends, [request], [0.5])
 
@@ -158,7 +160,9 @@ def estimate_kl(
         >>> bool(result.lower <= 1 <= result.upper)
         True
     """
-    options = Options(tol, method, precision, jitter, errors, memory_budget, seed, risk, progress)
+    options = Options(
+        tol, method, precision, jitter, errors, memory_budget, seed, risk, progress, reports_interval=True
+    )
     requests, ends = divergence(mean_q, covariance_q, mean_p, covariance_p, (floor_q, floor_p), options)
     return to_estimate(ends, requests, [0.5, 0.5])
 

@@ -68,7 +68,9 @@ def estimate(
         >>> bool(result.lower <= torch.logdet(A.double()) <= result.upper), result.route
         (True, 'cholesky')
     """
-    options = Options(tol, method, precision, jitter, errors, memory_budget, seed, risk, progress)
+    options = Options(
+        tol, method, precision, jitter, errors, memory_budget, seed, risk, progress, reports_interval=True
+    )
     source = as_source(A)
     request, ends, _ = terms_of(source, floor, None, options)
     warn_if_rounded(request)

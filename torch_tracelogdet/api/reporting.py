@@ -90,6 +90,8 @@ def warn_if_short(request: Request) -> bool:
             f"tol={tol:g} was not certified: rounding leaves the solve for y^T A^-1 y uncertain by "
             f"{(forms.upper - forms.lower).max().item() / certificates.n:.2g} per row. "
             "Raise tol, add noise, or rescale y."
+            + " If the matrix is not quite symmetric, pass (A + A.mT) / 2."
+            * any(one.floor_of_symmetric is not None for one in certificates.each)
         )
     if message:
         warn(message)

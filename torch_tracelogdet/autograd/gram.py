@@ -123,6 +123,10 @@ def evaluate_gram(
             logdet = logdet + rest[..., None]
             error = error + gamma(4) * (logdet.detach()[..., 0].abs() + rest.detach().abs())
             forms = forms if targets is None else _regression(side, targets, logdet[..., 0].isnan())[0]
+        if options.jitter:  # The sum of the noise and the jitter was rounded.
+            error = error + gamma(2) * source.n
+            moved = gamma(2) * forms.detach()[..., 2]
+            forms = _widened(forms, moved, moved)
         logdet = _widened(logdet, error, error)
     assert inner.certificates
     report = replace(inner.certificates, n=source.n)

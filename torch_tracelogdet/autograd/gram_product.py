@@ -161,4 +161,6 @@ def narrow_logdet(source: Source, options: Options) -> tuple[Request, Tensor] | 
     if not found:
         return None
     report, inverse = found
+    if options.jitter:  # The sum of the noise and the jitter was rounded.
+        report.ends = report.ends + gamma(2) * (source.n + abs(report.ends)) * np.array([0, -1, 1])
     return Request(source, options, report), _Attached.apply(F, noise, report.ends, inverse, source.n - F.shape[-2])

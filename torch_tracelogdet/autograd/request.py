@@ -72,7 +72,9 @@ def with_parameter_count(options: Options, source: Source) -> Options:
     """A small matrix is factorised whatever the count is, and would feel the time that counting takes."""
     if not options.gradient or (source.n <= tuning.SMALL and not source.build and options.family != "traces"):
         return options
-    return replace(options, parameters=source.parameter_count() or options.parameters)
+    count = source.parameter_count()
+    is_flexible = not count or source.free_numbers() > tuning.FEW_PARAMETERS
+    return replace(options, parameters=count or options.parameters, is_flexible=is_flexible)
 
 
 def run(request: Request, floor: Floor, targets: Tensor | None, tensors: tuple[Tensor, ...]) -> BatchCertificates:

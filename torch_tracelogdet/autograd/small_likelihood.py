@@ -12,7 +12,7 @@ from torch import Tensor
 from ..common.options import Options
 from ..ops import stationary
 from ..ops.factorisation import Stage, factor
-from ..ops.rounding import cholesky_error
+from ..ops.rounding import U64, cholesky_error
 from ..routes.cholesky.bounds import backward_error, error_and_floor, inverse_residual
 
 
@@ -55,10 +55,11 @@ def small_log_prob(y: Tensor, X: Tensor, table: Tensor, noise: Tensor, options: 
         forms = whitened.square().sum(1)
         unit = cholesky_error(n, X.device)
         error, floor = map(float, error_and_floor(diagnostics, n, unit, 0.0, options.tol))
-        if not error < math.inf:
+        if not (error < math.inf and diagnostics.least_pivot > stationary.FLUSHED / U64):
             return None
         # The share by which an eigenvalue of the computed inverse may be off. It moves the forms and the gradient.
-        share = backward_error(diagnostics, unit) / floor + 4 * inverse_residual(diagnostics, n, unit)
+        entries = 16 * n * stationary.entry_roundoff(X.shape[1])
+        share = (backward_error(diagnostics, unit) + entries) / floor + 4 * inverse_residual(diagnostics, n, unit)
         if not (share < 0.01 and error + 2 * share * (n + forms.max().item()) <= options.tol * n / 10):
             return None
         value = (forms.add_(diagnostics.logdet) / -2).view(y.shape[:-1])

@@ -46,6 +46,8 @@ class Options:
     columns: int = 0  # how many vectors will be solved for
     solve_tol: float = 0.0  # where only a solve is wanted, the relative error that it aims for
     parameters: int = 20  # about how many numbers the gradient goes to
+    is_flexible: bool = False  # whether those are enough for a fit to learn fixed probes
+    reports_interval: bool = False  # whether the caller will see the interval, and not only the value
     allowed_variance: float = 0.0  # for a prediction: that of the whitened spectrum, for neighbours to serve a point
     copies: int = 1  # how many times a log det counts, over the batch and the outputs
 
@@ -85,6 +87,16 @@ class Options:
     def family(self) -> str:
         """ "traces" if it must not factorise, "cholesky" if it must, or else "auto"."""
         return _FAMILIES.get(self.method) or ("auto" if self.named_routes & {"cholesky", "sparse_lu"} else "traces")
+
+    @property
+    def needs_fresh_probes(self) -> bool:
+        """Whether the probes are keyed by the matrix, so that no earlier call can have turned it towards them.
+
+        Otherwise they are fixed, which keeps the value smooth for a line search over a few parameters.
+        """
+        if self.gradient and self.is_flexible:
+            return True
+        return bool(self.risk) and (self.reports_interval or not self.gradient)
 
     @property
     def solves(self) -> bool:

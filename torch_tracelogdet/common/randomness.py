@@ -1,9 +1,11 @@
 """Random numbers that are independent of the user's.
 
 A bound that rests on probes holds for a matrix that was chosen without looking at them. Users draw their data from
-`default_rng(0)`, so the probes must not come from there. No global generator is touched.
+`default_rng(0)`, so the probes must not come from there. An optimiser that follows the probes' gradient turns the
+matrix towards them, so they can also be keyed by the matrix itself. No global generator is touched.
 """
 
+import hashlib
 import zlib
 
 import numpy as np
@@ -12,11 +14,26 @@ from torch import Tensor
 
 # Arbitrary. `SeedSequence.spawn` numbers its children from 0, so no user's stream has this key by accident.
 _PRIVATE_KEY = 0x9E3779B97F4A7C15F39CC0605CEDC834
+_INTEGERS = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
 
 
-def private_stream(purpose: str, seed: int = 0) -> np.random.Generator:
-    """The same numbers for the same purpose and seed, and independent ones for any other."""
-    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_PRIVATE_KEY, zlib.crc32(purpose.encode()))))
+def private_stream(purpose: str, seed: int = 0, key: int | None = None) -> np.random.Generator:
+    """The same numbers for the same purpose, seed and key, and independent ones for any other."""
+    names = _PRIVATE_KEY, zlib.crc32(purpose.encode()), *([] if key is None else [key])
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=names))
+
+
+def key_of(*tensors: Tensor) -> int:
+    """A hash of their bits, which is the same on every device and for any number of threads.
+
+    A matrix is first summed along its rows as integers, which is exact, and takes one fast pass.
+    """
+    digest = hashlib.blake2b(digest_size=16)
+    for tensor in tensors:
+        bits = tensor.detach().view(_INTEGERS[tensor.element_size()])
+        sums = bits.sum(-1, dtype=bits.dtype) if bits.dim() > 1 else bits
+        digest.update(sums.cpu().numpy().tobytes())
+    return int.from_bytes(digest.digest(), "little")
 
 
 def random_signs(n: int, count: int, random: np.random.Generator, device: torch.device) -> Tensor:

@@ -162,6 +162,5 @@ FIRST_RANKED = 256  # Every point's neighbours are ranked this far. The few that
 SLIGHT_SHORTFALL = 0.5  # A point under this takes half its share of the KL divergence. 0.35 was slower on `satellite`.
 POINT_STEPS = 6  # of conjugate gradients, for a point that its neighbours do not serve
 POINT_VARIANCE = {"latent": 10.0, "noisy": 1.4}  # Neighbours serve where v is this many times under the share allowed.
-RITZ_CAUTION = 10.0  # for the least Ritz value, which may lie above the least eigenvalue
 JOINT_CAUTION = 1e4  # A joint covariance is also read along differences of near points, which have far less variance.
 GRADIENT_STRIDE = 30.0  # The gradient is found again each time that the error's energy has fallen this many times.

@@ -9,7 +9,7 @@ from ..common import tuning
 from ..moments.result import Estimate
 from .ascent import Climber, Function
 
-_MOST_CORRECTIONS = 25
+MOST_CORRECTIONS = 25
 
 
 class Exact(NamedTuple):
@@ -65,7 +65,7 @@ def corrected(
     proven = best.lower
     enough = tuning.FIT_ENOUGH if corrections is None else 0.01
     count = 0
-    while count < (corrections or _MOST_CORRECTIONS) and climber.still_to_gain() > enough and climber.cap > 1e-4:
+    while count < (corrections or MOST_CORRECTIONS) and climber.still_to_gain() > enough and climber.cap > 1e-4:
         count += 1
         point = climber.proposal()
         new, new_slope = cheap(point)

@@ -16,7 +16,7 @@ from ..common.eager import eager
 from ..common.options import Options
 from ..errors import ApproximationWarning, warn
 from ..fitting.adam import by_minibatches
-from ..fitting.corrections import corrected
+from ..fitting.corrections import MOST_CORRECTIONS, corrected
 from ..fitting.search import best_summit
 from ..matrices.bindings import Fingerprint
 from .certified import Certifying, Fit
@@ -111,6 +111,8 @@ def fit(
         raise ValueError("fit needs gradients. Build the model, and call fit, outside torch.inference_mode().")
     neighbours = tuning.FIT_NEIGHBOURS[corrections != 0] if neighbours is None else neighbours
     checked_neighbours(neighbours, 0)
+    # The fit chooses among its exact evaluations, so all their intervals must hold at once.
+    options = replace(options, risk=risk / ((corrections or MOST_CORRECTIONS) + 2))
     twins = _Twins(model)
     original = values_of(model)
     most_signal = tuning.FIT_CERTIFIABLE * max(tol, 1e-2) / twins.steady.n if corrections != 0 else math.inf
@@ -129,6 +131,8 @@ def fit(
                 restore(model, original)
     if corrections != 0 and not twins.is_random:
         result = _of_the_predicting_model(result, twins, options)
+        assert result.likelihood is not None
+        result = replace(result, likelihood=replace(result.likelihood, risk=risk if result.likelihood.risk else 0.0))
     warn_if_nothing_is_explained(twins.steady, result, landscape.parameters.size)
     if result.likelihood is not None and not result.certified:
         warn(f"tol={tol:g} was not certified at the fitted parameters: {result.likelihood}. Keep the noise higher.")

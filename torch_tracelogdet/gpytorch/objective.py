@@ -44,6 +44,8 @@ from .reading.terms import is_kernel
 # Under this size, GPyTorch's overhead for each tile costs more than tiles save.
 _LEAST_TILED = 1500
 _RISK = 1e-9
+# The share of it that tiles take. The rest is for a second try, on the whole matrix.
+_FIRST_TRY = 0.9
 # The n x n tensors that a typical kernel, its graph and our factorisation hold at once.
 _DENSE_COPIES = 12
 # At this tol the value and gradient agree closely enough for a line search, whichever route each step takes.
@@ -282,6 +284,7 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
             and lazy.dtype.itemsize >= 4
             and not (transforms_active() or forward_mode_active())
         )
+        risk_left = 1.0
         tiles = is_diagonal and (large or streams) and structure.is_pairwise(lazy)
         if tiles or (is_diagonal and streams and structure.seems_pairwise(lazy)):
             try:
@@ -289,6 +292,7 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
             except FloorError:
                 if streams:
                     raise
+                risk_left = 1 - _FIRST_TRY
 
         Options(memory_budget=self.memory_budget).require(
             math.prod(batch) * n * n * lazy.dtype.itemsize, lazy.device, "This covariance cannot be streamed, and"
@@ -306,12 +310,15 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
                 floor = self.likelihood.noise.expand(*batch, n)
         if observed is not None:
             covariance, floor = covariance[..., kept, :][..., kept], floor[..., kept]
-        source, risk = replace(as_source(covariance), copies=copies), self._options.get("risk", _RISK) / copies
+        source, risk = (
+            replace(as_source(covariance), copies=copies),
+            risk_left * self._options.get("risk", _RISK) / copies,
+        )
         try:
             return self._evaluate(residual, source, floor=floor, tol=tol, risk=risk)
         except FloorError:
             # The floor was our inference and not the user's promise: some kernels are only nearly semidefinite.
-            return self._evaluate(residual, source, tol=tol, risk=risk)
+            return self._evaluate(residual, source, tol=tol, risk=0.0)
 
     def _in_one_step(self, tol: float, residual: Tensor, lazy: Any, variances: Tensor) -> Tensor | None:
         """For a small model, if its kernel is one of ours."""
@@ -351,7 +358,7 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         budget = self.memory_budget and max(self.memory_budget / math.prod(batch), least_budget(n))
         budget = budget or Options().budget(lazy.device) / math.prod(batch)
         fits = not self._streams(lazy)
-        values, risk = [], self._options.get("risk", _RISK) / (copies := copies * math.prod(batch))
+        values, risk = [], _FIRST_TRY * self._options.get("risk", _RISK) / (copies := copies * math.prod(batch))
         for index in itertools.product(*map(range, batch)):
             kernel, noise = BoundKernel(lazy, batch + tasks, index + last, wide), variances.expand(*batch, n)[index]
             matrix = ModelMatrix(kernel, kernel.rows(lazy.x1)[kept], noise[kept], self._group, lazy.dtype, fits, copies)

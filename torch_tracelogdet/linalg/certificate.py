@@ -17,6 +17,7 @@ class Certificate:
     Attributes:
         method, route: As in `Estimate`. The planner sets the route.
         floor: A proven floor for the system of `inverse`, or 0.
+        floor_of_symmetric: Where the matrix is not symmetric, a floor of its symmetric part, in its own units; or 0.
         advice: What would help, if `tol` was not reached.
         gradient_advice: Set where the gradient may lose more nats than `tol` allows.
         risk: The chance that the interval misses.
@@ -36,6 +37,7 @@ class Certificate:
     risk: float = 0.0
     standard_error: float | None = None
     floor: float = 0.0
+    floor_of_symmetric: float | None = None
     advice: str = "Rounding is the limit at this condition number. Raise tol."
     gradient_advice: str = ""
     norm: float = 0.0

@@ -45,9 +45,11 @@ class Matrix(ABC):
         roundoff: The unit roundoff of the dtype that the entries came in.
         norm: A bound on the Frobenius norm, or on the 2-norm of the magnitudes.
         asymmetry: |A - A^T| in the Frobenius norm. The lower triangle is what the routes read.
+        relative_asymmetry: The same, for A scaled to a unit diagonal.
         many_parameters: Whether the gradient is known to go to more than a kernel's few hyperparameters.
         gradient_may_be_nan: Whether a NaN in the gradient is passed on, where it would raise.
         most_rounding: The nats per row that may be set aside to cover a float32 copy of it too.
+        probe_runs: How often probes have been drawn for it in this call.
         held: The bytes of the budget that it has taken for itself.
     """
 
@@ -56,10 +58,12 @@ class Matrix(ABC):
     roundoff: float
     norm: float
     asymmetry: float = 0.0
+    relative_asymmetry: float = math.inf
     discrepancy: Discrepancy = Discrepancy()
     many_parameters: bool = False
     gradient_may_be_nan: bool = False
     most_rounding: float = 0.0
+    probe_runs: int = 0
     held: float = 0.0
     team: Team = Team()
     progress: Progress = Progress()
@@ -71,6 +75,10 @@ class Matrix(ABC):
     @abstractmethod
     def pull_back(self, sensitivity: Sensitivity) -> Sequence[Tensor | None]:
         """The gradients of the tensors that the matrix was made from."""
+
+    @abstractmethod
+    def key(self) -> int:
+        """A hash that any step of an optimiser changes."""
 
     @property
     def workplace(self) -> torch.device:

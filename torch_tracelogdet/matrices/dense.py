@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..common.randomness import key_of
 from ..errors import NotPositiveDefiniteError, NumericalError, for_item
 from ..ops.devices import tile_side
 from ..ops.factorisation import EntryStatistics
@@ -15,6 +16,8 @@ from ..ops.products import allocate, mirror
 from ..ops.rounding import U32
 from .base import Index, TiledMatrix
 from .sensitivity import Explicit, Patches, Sensitivity
+
+_BAND = 512
 
 
 def asymmetry_limit(roundoff: float) -> float:
@@ -35,6 +38,52 @@ def check_asymmetry(of_norm: float, of_entry: float, roundoff: float, index: tup
             "size, which is beyond rounding. If it is a covariance, check how it was built, or build it in float64. "
             "For I - rho W with row-standardised weights W, use Pencil(W).logdet(1, -rho)."
         )
+
+
+def relative_limit(roundoff: float) -> float:
+    """How far two entries may differ beside the diagonal entries of their own row and column.
+
+    It is lenient, since what it lets through is covered by the interval.
+    """
+    return max(3 * asymmetry_limit(roundoff), 0.01)
+
+
+def relative_asymmetry(A: Tensor, statistics: EntryStatistics, roundoff: float) -> tuple[Any, Any]:
+    """A bound on |A - A^T| once A is scaled to a unit diagonal, and whether each entry of that is within the limit.
+
+    They are numbers or arrays, as the statistics are. It takes a pass only where the diagonal is uneven.
+    """
+    norm, largest = (x / statistics.least_diagonal for x in (statistics.asymmetry, statistics.largest_asymmetry))
+    is_even = statistics.greatest_diagonal <= 4 * statistics.least_diagonal
+    if not np.all((largest == 0) | (is_even & (largest <= relative_limit(roundoff)))):
+        scales = A.diagonal(0, -2, -1).double().rsqrt()
+        squares = greatest = scales.new_zeros(A.shape[:-2])
+        for start in range(0, A.shape[-1], _BAND):
+            rows, columns = slice(start, start + _BAND), slice(start + _BAND)
+            gaps = (A[..., rows, columns].double() - A[..., columns, rows].mT).tril_(start)
+            gaps.mul_(scales[..., rows, None]).mul_(scales[..., None, columns])
+            squares = squares + 2 * gaps.square().sum((-2, -1))
+            greatest = torch.maximum(greatest, gaps.abs().amax((-2, -1)))
+        norm, largest = torch.stack([squares.sqrt(), greatest]).cpu().numpy().reshape(2, *np.shape(norm))
+    return norm, largest <= relative_limit(roundoff)
+
+
+def lopsided_error(index: tuple[int, ...]) -> NumericalError:
+    return NumericalError(
+        f"The matrix is not symmetric{for_item(index)}: an entry and its mirror image differ by far more than "
+        "rounding, beside the diagonal entries of their own row and column. If it is a covariance, check how it was "
+        "built."
+    )
+
+
+def checked_relative_asymmetry(
+    A: Tensor, statistics: EntryStatistics, roundoff: float, index: tuple[int, ...]
+) -> float:
+    """The same bound for A[index], whose diagonal is positive. It raises if an entry is beyond the limit."""
+    norm, is_symmetric = relative_asymmetry(A[index], statistics, roundoff)
+    if not is_symmetric:
+        raise lopsided_error(index)
+    return float(norm)
 
 
 def non_finite_error(has_nan: bool, index: tuple[int, ...]) -> NumericalError:
@@ -126,6 +175,9 @@ class DenseMatrix(TiledMatrix):
         self.roundoff, self.norm, self.asymmetry, self.single = roundoff, norm, asymmetry, A.element_size() <= 4
         # Larger tiles of a large matrix, so that the threads wait for each other less often.
         self.tile = tile_side(A.device, self.tile * (2 if self.n > 8 * self.tile else 1))
+
+    def key(self) -> int:
+        return key_of(self.tensor)
 
     def diagonal(self) -> Tensor:
         return self.tensor.diagonal(0, -2, -1).double()

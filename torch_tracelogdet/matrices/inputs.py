@@ -83,6 +83,12 @@ class Source:
     def batch(self) -> tuple[int, ...]:
         return () if self.build and not self.is_gram else self.tensors[0].shape[:-2]
 
+    def free_numbers(self) -> int:
+        """How many an optimiser can move the matrix by."""
+        tracked = [tensor for tensor in self.tensors if tensor.requires_grad]
+        leaves = {leaf for tensor in tracked for leaf in leaves_of(tensor) or [tensor]}
+        return min(sum(leaf.numel() for leaf in leaves), sum(tensor.numel() for tensor in tracked))
+
     def parameter_count(self) -> int:
         """How many numbers the gradient goes to, or 0 if the matrix is itself the leaf.
 

@@ -12,11 +12,13 @@ import torch
 from torch import Tensor
 
 from ..common import tuning
+from ..common.randomness import key_of
 from ..errors import NumericalError
 from ..ops import small_systems, stationary
 from ..ops.backends import is_native
 from ..ops.block_factor import summed_rows
-from ..ops.rounding import F64, U32
+from ..ops.margins import ONE_TERM
+from ..ops.rounding import F64, U32, U64
 from ..ops.stationary import RATES, SCALE
 from .base import ANY_DISCREPANCY, Discrepancy, TiledMatrix
 from .kernel import KernelMatrix
@@ -71,6 +73,7 @@ class NativeMatrix(StreamedKernel):
     def __init__(self, source: KernelMatrix, X: Tensor, noise: Tensor, table: Tensor, wants_X: bool) -> None:
         super().__init__(source, NativeBlocks(table), X, noise, wants_X)
         self._points, self._table = self.X.double().contiguous(), self.kernel.table
+        self.roundoff = stationary.entry_roundoff(X.shape[1])
         self.single = self.single or X.dtype != F64
         costs, self.entry_bytes = tuning.COSTS, TiledMatrix.entry_bytes
         self.entry_cost = len(table) * (costs.native_entry + costs.native_dimension * X.shape[1])
@@ -80,17 +83,28 @@ class NativeMatrix(StreamedKernel):
         return self.team.size == 1 and not self._tiles and not self._vacant
 
     def inspect(self, allowed: Discrepancy | None = ANY_DISCREPANCY) -> None:
-        variance = self._table[:, SCALE].sum()
-        self._diagonal = variance + self.noise
-        numbers = [self._diagonal.sum(), variance / self.noise.min(), self._points.abs().max()]
-        self.norm, self._signal, largest = torch.stack(numbers).tolist()
+        self._diagonal = self._table[:, SCALE].sum() + self.noise
+        numbers = [self._diagonal.sum(), self._table[:, SCALE].sum(), self.noise.min(), self._points.abs().max()]
+        self.norm, variance, noise, largest = torch.stack(numbers).tolist()
+        self._signal = variance / noise
         if not math.isfinite(largest + self.norm):
             raise NumericalError("X holds a NaN or an infinity, or the variances overflow. Check what made them.")
         self._sampled_norm, self._lopsided = self.norm, False
+        # An error of d in every entry, in units of the noise, moves the log det by at most sqrt(n) d for each row.
+        beyond_slack = (
+            8 * (self.roundoff - U64) * self._signal + stationary.FLUSHED * (len(self._table) + variance) / noise
+        )
+        per_row = math.sqrt(self.n) * beyond_slack if beyond_slack > U64 else 0.0
         if self.X.dtype != F64:
             # So that the interval also holds for the float32 matrix that calling the kernel gives.
-            self.discrepancy = Discrepancy(min(tuning.INVERSE_ROW_SUM * U32 * self._signal, self.most_rounding), 0.0)
+            per_row += min(tuning.INVERSE_ROW_SUM * U32 * self._signal, self.most_rounding)
+        if self.n * beyond_slack > 0.25 and stationary.FLUSHED / noise > U64:
+            raise NumericalError(f"The noise is {noise:g}, where the kernel's entries underflow. Rescale the targets.")
+        self.discrepancy = Discrepancy(ONE_TERM * per_row, 0.0)
         self.team.require_same(self.norm, self._points.sum().item() if self.team.size > 1 else 0.0)
+
+    def key(self) -> int:
+        return key_of(self._points, self._table, self.noise)
 
     def keep_tiles(self, budget: float) -> None:
         """Evaluating an entry again costs about what reading it would, unless there are many dimensions or terms."""

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..common.randomness import private_stream, random_normals
+from ..common.randomness import key_of, private_stream, random_normals
 from ..errors import NumericalError
 from ..ops.rounding import unit_roundoff
 from .base import Matrix
@@ -106,6 +106,9 @@ class ProductMatrix(Matrix):
                 f"The operator is not symmetric: u.Av and v.Au differ by {share:.2g} of its norm. "
                 "Pass a symmetric positive definite operator."
             )
+
+    def key(self) -> int:
+        return key_of(self._first_products[1])
 
     def matmul(self, vectors: Tensor) -> Tensor:
         out = self._times(vectors) + self._jitter * vectors

@@ -6,9 +6,10 @@ import torch
 from scipy.sparse import csr_array as Csr
 from torch import Tensor
 
+from ..common.randomness import key_of
 from ..ops.rounding import gamma
 from .base import ANY_DISCREPANCY, Discrepancy, Matrix
-from .dense import check_asymmetry, indefinite_error, non_finite_error
+from .dense import check_asymmetry, indefinite_error, lopsided_error, non_finite_error, relative_limit
 from .sensitivity import Explicit, Sensitivity
 
 
@@ -63,6 +64,10 @@ class SparseMatrix(Matrix):
     def workplace(self) -> torch.device:
         return torch.device("cpu")
 
+    @property
+    def host_diagonal(self) -> Tensor:
+        return torch.from_numpy(self.csr.diagonal())
+
     def inspect(self, allowed: Discrepancy | None = ANY_DISCREPANCY) -> None:
         if (least := self.csr.diagonal().min()) <= 0:
             raise indefinite_error(f"its diagonal holds {least:.3g}", ())
@@ -82,7 +87,16 @@ class SparseMatrix(Matrix):
                 "logs of its diagonal."
             )
         check_asymmetry(share, np.abs(difference.data).max() / unit, self.roundoff, ())
+        if (diagonal := A.diagonal()).min() > 0:
+            scales = scipy.sparse.diags_array(diagonal**-0.5)
+            gaps = Csr(scales @ difference @ scales).data
+            self.relative_asymmetry = float(np.linalg.norm(gaps))
+            if np.abs(gaps).max(initial=0) > relative_limit(self.roundoff):
+                raise lopsided_error(())
         return Csr(scipy.sparse.tril(A) + below.T)
+
+    def key(self) -> int:
+        return key_of(torch.from_numpy(self.csr.data))
 
     def pattern(self) -> Csr:
         """True wherever the matrix or its gradient has an entry, on the diagonal too."""

@@ -13,13 +13,14 @@ import torch
 from torch import Tensor
 
 from ..common import tuning
+from ..common.randomness import key_of
 from ..errors import NumericalError
 from ..ops import small_systems
 from ..ops.devices import tiles_take_budget
 from ..ops.products import allocate
 from ..ops.rounding import unit_roundoff
 from .base import ANY_DISCREPANCY, Discrepancy, Index, TiledMatrix
-from .dense import check_asymmetry, indefinite_error
+from .dense import check_asymmetry, indefinite_error, lopsided_error, relative_limit
 from .kernel import KernelMatrix
 from .kernel_blocks import BLOCK, Blocks, KernelBlocks, require_finite
 from .kernel_gradients import KernelGradients
@@ -27,6 +28,7 @@ from .sensitivity import Patches, Residual, Sensitivity
 
 # Past this share of the noise, the blocks are not pieces of one matrix in any useful sense.
 _MOST_DISCREPANCY = 0.25
+_KEYED_ROWS = 8
 
 
 class StreamedKernel(TiledMatrix):
@@ -117,21 +119,33 @@ class StreamedKernel(TiledMatrix):
         if allowed:
             self._settle_precision(allowed)
         self._diagonal, asymmetry, size = torch.empty(self.n, dtype=torch.float64, device=self.device), 0.0, 0.0
+        is_lopsided = self._diagonal.new_zeros((), dtype=torch.bool)
         for start in range(0, self.n, side := BLOCK if self.streamed else self.n):
             rows = slice(start, start + side)
             points = self.X[rows]
             block = require_finite(self.kernel(points, points)).to(torch.float64, copy=True)
             self._diagonal[rows] = block.diagonal().add_(self.noise[rows])
             asymmetry, size = math.hypot(asymmetry, (block - block.T).norm()), math.hypot(size, block.norm())
+            roots = block.diagonal().abs().sqrt()
+            is_lopsided |= (block - block.T).abs().div_(roots).div_(roots[:, None]).max() > relative_limit(
+                self.roundoff
+            )
         check_asymmetry(asymmetry / (size or 1.0), 0.0, self.roundoff, ())
         if self._diagonal.min() <= 0:
             raise indefinite_error(f"its diagonal holds {self._diagonal.min().item():.3g}", ())
+        if is_lopsided:
+            raise lopsided_error(())
         self.norm, self._lopsided = self._diagonal.sum().item(), asymmetry > 0 and self.roundoff > 1e-10
         # A kernel may round an entry differently in a tile of another shape, so low precision always counts.
         rounding = self.roundoff * self.norm if self.roundoff > 1e-10 else 0.0
         self.asymmetry = max(asymmetry * math.sqrt(max(self.n / side, 1)), rounding / 8)
         self._sampled_norm = size * math.sqrt(max(self.n / side, 1))
         self.team.require_same(self.norm, size)
+
+    def key(self) -> int:
+        """From the diagonal and some whole rows, since the kernel's own tensors need not be all that it reads."""
+        rows = self.kernel(self.X[:: -(-self.n // _KEYED_ROWS)], self.X)
+        return key_of(self._diagonal, rows.T)
 
     def likely_norm(self) -> float:
         return min(self.norm, self._sampled_norm)

@@ -15,9 +15,11 @@ from .backends import is_native, overload, run_native
 from .internals import forward_mode_active, transforms_active
 from .library import kernel_entries
 from .products import allocate
-from .rounding import F64, U32, has_cpu_kernels
+from .rounding import F64, U32, U64, has_cpu_kernels
 
 SCALE, RATES = 1, slice(2, None)
+# The kernels flush anything smaller to zero.
+FLUSHED = 2.0**-1020
 # The side of a tile on torch's path.
 _SIDE = 1024
 
@@ -135,6 +137,15 @@ def fused_roundings(n: int, device: torch.device) -> float:
         return min(n, _SIDE + 2 * n / _SIDE) + 8
     side = 48 * min(12, -(-n // (32 * 48)))
     return 48 + side / 48 + 2 * n / side + 8
+
+
+def entry_roundoff(dimensions: int) -> float:
+    """An eighth of a bound on a float64 entry's error, as a share of the kernel's variance; and at least one rounding.
+
+    The sum over the dimensions moves the distance t by (dimensions / 2 + 2) u t, and t times a profile's slope is under
+    0.74. The exponential and the polynomial take about four roundings more.
+    """
+    return U64 * max((0.37 * dimensions + 5.5) / 8, 1.0)
 
 
 def float32_entry_error(reach: float, dimensions: int) -> float:

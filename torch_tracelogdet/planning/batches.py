@@ -12,7 +12,14 @@ from ..common import tuning
 from ..common.options import Options
 from ..errors import BudgetError
 from ..linalg.certificate import Certificate
-from ..matrices.dense import DenseMatrix, all_are_sound, check_entries, roundoff_of_entries
+from ..matrices.dense import (
+    DenseMatrix,
+    all_are_sound,
+    check_entries,
+    checked_relative_asymmetry,
+    relative_asymmetry,
+    roundoff_of_entries,
+)
 from ..matrices.floors import is_violated
 from ..matrices.inputs import Floor
 from ..matrices.progress import Progress
@@ -20,8 +27,9 @@ from ..ops.factorisation import Stage, factor, inspect, inspect_batch
 from ..ops.rounding import cholesky_error
 from ..routes.cholesky.bounds import error_and_floor, scaled_floor
 from ..routes.cholesky.float64 import Factorisation, first_stage
+from .asymmetry import Cover
 from .certificates import BatchCertificates, Item
-from .planner import cover_asymmetry, plan
+from .planner import plan
 from .problem import logger
 
 
@@ -31,6 +39,9 @@ def factorise_together(
     """One call for the whole batch, with no loop over its items. It gives up if any of them needs more care."""
     n, share, statistics = A.shape[-1], cholesky_error(A.shape[-1], A.device), inspect_batch(A)
     if not all_are_sound(statistics, roundoff):
+        return None
+    relative, is_symmetric = relative_asymmetry(A, statistics, roundoff)
+    if not np.all(is_symmetric):
         return None
     least: Any = floor.amin(-1).reshape(-1).cpu().numpy() if isinstance(floor, Tensor) else floor or 0.0
     rounding, promised = (roundoff, statistics.norm, statistics.asymmetry), np.count_nonzero(least)
@@ -49,9 +60,12 @@ def factorise_together(
     certificate = Certificate(
         value, value - error, value + error, "cholesky", "cholesky", floor=proven, norm=statistics.norm
     )
-    certificate = cover_asymmetry(
-        certificate, statistics.asymmetry, proven * statistics.least_diagonal / 2, n, options.tol
-    )
+    if np.count_nonzero(statistics.asymmetry):
+        # The factorisation's own scaling leaves a diagonal of under 2.
+        cover = Cover.of(statistics.asymmetry, proven * statistics.least_diagonal / 2, relative, proven / 2)
+        if not np.all(error + cover.error(n) <= options.tol * n / 2):
+            return None
+        certificate = cover.widened(certificate, n)
     if not options.solves:
         factors.release_factor()
     logger.debug("cholesky: served a batch of %d at once, at n=%d", error.size, n)
@@ -95,6 +109,7 @@ def plan_dense(A: Tensor, floor: Floor, roundoff: float, options: Options, targe
                 matrix = DenseMatrix(
                     A[index], roundoff_of_entries(A[index], roundoff), statistics.norm, statistics.asymmetry
                 )
+                matrix.relative_asymmetry = checked_relative_asymmetry(A, statistics, roundoff, index)
                 matrix.fit_tiles(options.budget(A.device))
                 matrix.progress = Progress(options.progress)
                 with matrix.progress.shown():

@@ -14,10 +14,21 @@ from ..common.options import Options
 from ..linalg.certificate import Certificate, worded
 from ..linalg.inverse import Inverse, Quadratic
 from ..linalg.quadratic_forms import quadratic_forms
+from ..matrices.dense import DenseMatrix
 from ..ops.rounding import U32
 from ..routes.cholesky.float64 import Factorisation
+from .asymmetry import covered_forms
 
 Item = tuple[int, ...]
+
+
+def _of_the_matrix_itself(forms: Quadratic, inverse: Inverse, certificate: Certificate) -> Quadratic:
+    """From those of its lower triangle, mirrored."""
+    matrix = inverse.system.matrix
+    if certificate.floor_of_symmetric is None or not isinstance(matrix, DenseMatrix):
+        return forms
+    floor = torch.as_tensor(certificate.floor_of_symmetric, dtype=torch.float64).reshape(matrix.tensor.shape[:-2])
+    return covered_forms(forms, matrix.tensor.detach(), floor.to(matrix.device))
 
 
 @dataclass
@@ -68,6 +79,7 @@ class BatchCertificates:
             floors = torch.from_numpy(self.numbers("floor"))[..., 0].to(targets.device)
             with worded(roundoff, ()):
                 self.quadratic = quadratic_forms(self.shared, floors, targets, options)
+            self.quadratic = _of_the_matrix_itself(self.quadratic, self.shared, self.each[0])
             return
         numbers = targets.new_zeros(4, *self.batch, targets.shape[-1])
         self.quadratic = Quadratic(numbers[0], numbers[1], numbers[2], numbers[3], torch.zeros_like(targets))
@@ -78,6 +90,7 @@ class BatchCertificates:
                     forms = certificate.quadratic or quadratic_forms(
                         certificate.inverse, certificate.floor, targets[index], options
                     )
+                forms = _of_the_matrix_itself(forms, certificate.inverse, certificate)
                 for whole, part in zip(self.quadratic, forms, strict=True):
                     whole[index] = part
 

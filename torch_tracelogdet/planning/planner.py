@@ -17,11 +17,8 @@ Every choice follows from the matrix, the options and the kind of device, and no
 level DEBUG, to the logger ``torch_tracelogdet``. The planner's own state lives in the `Problem` that it makes.
 """
 
-import math
 from dataclasses import replace
-from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -35,6 +32,7 @@ from ..matrices.inputs import Floor
 from ..matrices.operator import ProductMatrix
 from ..matrices.streamed import swamped_error
 from ..ops.margins import ONE_TERM
+from . import asymmetry
 from .candidates.dense import CholeskyCandidate, FoldingCandidate
 from .candidates.nystrom import NystromCandidate
 from .candidates.prediction import FactoredPrediction, IterativePrediction
@@ -62,8 +60,6 @@ SOLVE: tuple[Candidate, ...] = (
 )
 PREDICTION: tuple[Candidate, ...] = (IterativePrediction(), FactoredPrediction())
 
-# The share of `tol` that is set aside to cover the triangle that was not read.
-_ASYMMETRY_SHARE = 0.05
 _COARSE = (
     "it seems to have an eigenvalue under half the noise, so the kernel is not semidefinite, or is coarsely rounded"
 )
@@ -165,18 +161,6 @@ def _doubting_the_floor(problem: Problem) -> Certificate:
     return certificate
 
 
-def cover_asymmetry(certificate: Certificate, asymmetry: Any, least: Any, n: int, tol: float) -> Certificate:
-    """Widens the interval so that it also holds the log det of A's other triangle, or of its symmetric part.
-
-    The worst case is far too gloomy here, by about n times, so it is capped at the share set aside for it.
-    """
-    if not np.count_nonzero(asymmetry):
-        return certificate
-    with np.errstate(over="ignore"):
-        worst = 2 * math.sqrt(n) * asymmetry / np.maximum(least, 5e-324)
-    return certificate.shifted(0.0, np.minimum(worst, _ASYMMETRY_SHARE * tol * n))
-
-
 def plan(
     matrix: Matrix,
     floor: Floor,
@@ -197,16 +181,19 @@ def plan(
         )
     tol = options.tol
     if matrix.asymmetry:
-        options = replace(options, tol=tol * (1 - ONE_TERM * _ASYMMETRY_SHARE))
+        cover = asymmetry.promised_cover(matrix, floor)
+        share = float(cover.error(matrix.n)) / (tol * matrix.n)
+        share = share if asymmetry.CHEAP_SHARE < share <= asymmetry.MOST_SHARE else asymmetry.CHEAP_SHARE
+        options = replace(options, tol=tol * (1 - ONE_TERM * share))
     if uncertain := matrix.discrepancy.per_row:
         options = replace(options, tol=options.tol - (ONE_TERM * uncertain if uncertain < options.tol / 2 else 0.0))
+    problem = Problem(matrix, floor, options, index, targets)
     with worded(matrix.roundoff, index):
-        certificate = _doubting_the_floor(Problem(matrix, floor, options, index, targets))
+        certificate = _doubting_the_floor(problem)
         if certificate.lower > certificate.upper:
             raise NotDefinite("its bounds contradict each other")
-    least = 0.0 if floor is None else floor.min().item() / 2
-    if certificate.method == "cholesky" and certificate.inverse:
-        least = max(least, certificate.floor / certificate.inverse.system.host_weights.max().item() ** 2)
+    if matrix.asymmetry:
+        certificate = asymmetry.covered(certificate, problem, cover, (tol - uncertain) * matrix.n)
     certificate.norm = matrix.likely_norm()
     if not (options.gradient or options.solves):
         certificate.inverse = None
@@ -216,4 +203,4 @@ def plan(
         certificate.advice = (
             "The kernel rounds an entry differently from block to block. Use float64, and turn TF32 off."
         )
-    return cover_asymmetry(certificate, matrix.asymmetry, least, matrix.n, tol).settled(tol * matrix.n)
+    return certificate.settled(tol * matrix.n)

@@ -11,19 +11,19 @@ from collections.abc import Callable, Iterator
 from functools import cached_property
 from itertools import islice
 
-import numpy as np
-import scipy.linalg
 import torch
 from torch import Tensor
 
 from ..common import tuning
-from ..common.randomness import private_stream, random_normals, random_signs
+from ..common.randomness import private_stream, random_normals
 from ..errors import warn
 from ..linalg.conjugate_gradients import Apply, Step, column_dots, conjugate_gradients
-from ..linalg.lanczos import jacobi_matrix
 from ..linalg.quadratic_forms import MAX_ITERATIONS
 from ..matrices.streamed import StreamedKernel
 from ..neighbours.factor import VecchiaFactor
+from ..routes.slq.batch import Passes
+from ..routes.slq.edge import least_eigenvalue
+from ..routes.slq.shared_passes import SharedPasses
 from .accuracy import Accuracy
 from .factored import FactoredPredictor
 from .local import Neighbourhoods
@@ -32,12 +32,6 @@ from .points import Marginals, cross_covariance, prior_variance, variance_slopes
 # How many probes, and the caution for their mean square. It is under 1 / 2.5 of its expectation with a chance of 3e-4
 # for 40. The KL divergence has a factor of 2 to spare in the excess, and for 20 the chance of 1 / 2.9 is 3e-3.
 _SKETCHES = {"latent": (40, 2.5), "noisy": (20, 1.45)}
-
-
-def _least_ritz_value(history: list[list[np.ndarray]]) -> float:
-    """`history` has each step's lengths and turns, by column."""
-    jacobi = (jacobi_matrix(*column) for column in np.array(history).T)
-    return min((scipy.linalg.eigvalsh_tridiagonal(a, b[:-1])[0] for a, b in jacobi if len(a)), default=1.0)
 
 
 class IterativePredictor:
@@ -62,7 +56,7 @@ class IterativePredictor:
         self._factored: FactoredPredictor | None = None
         self._w, self._noise = F.system.weights[:, None], matrix.noise.min().item()
         self.step = int(min(max(room / (128 * matrix.n), 1), 512))
-        self._least = 1.0  # about the least eigenvalue of F^T A F, and at most 1
+        self._least = 1e-300  # a floor of F^T A F, which is at most 1
         self._solve(targets)
 
     def _precondition(self, vectors: Tensor) -> Tensor:
@@ -72,48 +66,48 @@ class IterativePredictor:
         """A bound on r^T A^-1 r, by the floor."""
         return (residual * self._w).square().sum(0) / self._F.floor
 
-    def _solved(self, matmul: Apply, targets: Tensor, count: int, allowed: float) -> tuple[Step, float]:
-        """The step at which the first `count` errors have at most this energy, and the least Ritz value by then."""
-        history = []
+    def _energy(self, residual: Tensor, preconditioned_energy: Tensor) -> Tensor:
+        """The better of two bounds on r^T A^-1 r."""
+        return torch.minimum(self._worst_energy(residual), preconditioned_energy.abs() / self._least)
+
+    def _solved(self, matmul: Apply, targets: Tensor, allowed: float, is_ready: Callable[[], bool]) -> Step:
+        """The step at which every error has at most this energy. `is_ready` says whether `_least` is known yet."""
         for step in islice(conjugate_gradients(matmul, self._precondition, targets), MAX_ITERATIONS):
-            numbers = [self._worst_energy(step.residual)[None], step.energy.abs(), step.length, step.turn]
-            worst, energy, *entries = torch.cat(numbers).cpu().numpy()
-            history.append(entries)
-            # The first bounds the energy of the error, and the second is about that energy.
-            worst, likely = worst[:count].max(), energy[:count].max() * tuning.RITZ_CAUTION
-            if len(history) > 1 and likely <= allowed:
-                least = min(_least_ritz_value(history), self._least)
-                if min(worst, likely / least) <= allowed:
-                    return step, least
+            if is_ready() and self._energy(step.residual, step.energy[0]).max() <= allowed:
+                return step
         warn(f"The solve for the mean did not converge in {MAX_ITERATIONS} steps. Add noise, or use float64.")
-        return step, min(_least_ritz_value(history), self._least)
+        return step
+
+    def _find_least(self) -> Passes[None]:
+        self._least = min((yield from least_eigenvalue(self._F, private_stream("edge of a prediction"))), 1.0)
 
     def _solve(self, targets: Tensor) -> None:
-        """The sketch shares the first pass. A few probes go along, to show how far F can understate an energy."""
-        matrix, count = self._matrix, targets.shape[1]
-        random, images = private_stream("prediction"), list[Tensor]()
-        probes = matrix.diagonal().sqrt()[:, None] * random_signs(matrix.n, 3, random, targets.device)
-        sketch = self._F.lift(random_normals(self._F.size, _SKETCHES[self._accuracy.of][0], random, targets.device))
+        """The sketch shares the first pass, and the search for B's least eigenvalue shares them all."""
+        count = _SKETCHES[self._accuracy.of][0]
+        sketch = self._F.lift(random_normals(self._F.size, count, private_stream("prediction"), targets.device))
+        passes, images = SharedPasses(self._F.system, self._find_least()), list[Tensor]()
 
         def matmul(vectors: Tensor) -> Tensor:
             if images:
-                return matrix.matmul(vectors)
-            own, of_sketch = matrix.matmul(torch.cat([vectors, sketch], 1)).tensor_split([vectors.shape[1]], 1)
+                return passes.times_matrix(vectors)
+            own, of_sketch = passes.times_matrix(torch.cat([vectors, sketch], 1)).tensor_split([vectors.shape[1]], 1)
             images.append(of_sketch)
             return own
 
-        step, self._least = self._solved(matmul, torch.cat([targets, probes], 1), count, self._accuracy.solve_error)
-        self._outputs, self._vectors = count, torch.cat([step.solution[:, :count], sketch], 1)
-        self._corrections = torch.cat([step.residual[:, :count], -images[0]], 1)
+        step = self._solved(matmul, targets, self._accuracy.solve_error, lambda: passes.is_finished)
+        passes.finish()
+        self._outputs = targets.shape[1]
+        self._vectors = torch.cat([step.solution, sketch], 1)
+        self._corrections = torch.cat([step.residual, -images[0]], 1)
 
     @cached_property
     def solution(self) -> Tensor:
         """For the mean's gradient. That has no weights to correct it, so the solve goes further."""
         x, residual = (part[:, : self._outputs] for part in (self._vectors, self._corrections))
-        allowed, energy = self._accuracy.tol / 10, column_dots(residual, self._precondition(residual))[0].abs()
-        if (torch.minimum(self._worst_energy(residual), energy * tuning.RITZ_CAUTION / self._least) <= allowed).all():
+        allowed = self._accuracy.tol / 100
+        if (self._energy(residual, column_dots(residual, self._precondition(residual))[0]) <= allowed).all():
             return x
-        return x + self._solved(self._matrix.matmul, residual, self._outputs, allowed)[0].solution
+        return x + self._solved(self._matrix.matmul, residual, allowed, lambda: True).solution
 
     def _shortfall(self, variance: Tensor, excess: Tensor, prior: Tensor) -> Tensor:
         return self._accuracy.shortfall(variance, excess, self._noise, self._matrix.roundoff * prior)
@@ -152,9 +146,7 @@ class IterativePredictor:
         """Conjugate gradients for the weights: the steps at which the variances are close enough, and those."""
         for step in islice(conjugate_gradients(self._matrix.matmul, self._precondition, cross), MAX_ITERATIONS):
             variance = prior - column_dots(step.solution, cross + step.residual)[0]
-            excess = torch.minimum(
-                self._worst_energy(step.residual), step.energy[0].abs() * tuning.RITZ_CAUTION / self._least
-            )
+            excess = self._energy(step.residual, step.energy[0])
             if (self._shortfall(variance, caution * excess, prior) <= 1).all():
                 yield step, variance
         warn(f"The variances did not converge in {MAX_ITERATIONS} steps, so they are too large. Add noise.")

@@ -1,8 +1,8 @@
 // The log det of small matrices, with their checks, their intervals and their inverses, in one visit to each.
 
-// For A and its transpose, whose rows are padded with zeros to whole vectors.
-inline SmallFindings inspect_small(const double* a, const double* turned, int64_t n, int64_t stride) {
-  SmallFindings found{INFINITY, 0, 0, 0, 0, 0};
+// For A and its transpose, whose rows are padded with zeros to whole vectors. `scales` is room for n numbers.
+inline SmallFindings inspect_small(const double* a, const double* turned, int64_t n, int64_t stride, double* scales) {
+  SmallFindings found{INFINITY, 0, 0, 0, 0, 0, 0, 0};
   for (int64_t i = 0; i < n; ++i) {
     const double x = a[i * stride + i];
     found.least_diagonal = x < found.least_diagonal ? x : found.least_diagonal;
@@ -24,6 +24,18 @@ inline SmallFindings inspect_small(const double* a, const double* turned, int64_
   }
   found.largest = sqrt(found.largest);
   found.norm = sqrt(total<double>(norm)), found.asymmetry = sqrt(total<double>(asymmetry));
+  if (found.asymmetry > 0) {
+    double squares = 0;
+    for (int64_t i = 0; i < n; ++i) scales[i] = 1 / sqrt(a[i * stride + i]);
+    for (int64_t i = 0; i < n; ++i) {
+      for (int64_t j = 0; j < i; ++j) {
+        const double gap = fabs(a[i * stride + j] - turned[i * stride + j]) * scales[i] * scales[j];
+        squares += 2 * gap * gap;
+        found.largest_relative = gap > found.largest_relative ? gap : found.largest_relative;
+      }
+    }
+    found.relative_asymmetry = sqrt(squares);
+  }
   return found;
 }
 
@@ -53,8 +65,9 @@ void small_logdet(const SmallLogdet& job) {
       const View a = item_of(job.a, item), out = item_of(job.inverse, item);
       memset(turned, 0, 2 * area * sizeof(double));
       copy_view(transposed(a), n, n, turned, stride), copy_view(a, n, n, r.r, stride);
+      const SmallFindings findings = inspect_small(r.r, turned, n, stride, scales);
       for (int64_t i = 0; i < n; ++i) scales[i] = unit_scale(*r.at(i, i));
-      const bool good = certify(job, item, inspect_small(r.r, turned, n, stride), true, [&](double shift) {
+      const bool good = certify(job, item, findings, true, [&](double shift) {
         SmallFactor f{false, 0, 0, INFINITY, 0, 0};
         for (int64_t i = 0; i < n; ++i) {
           for (int64_t j = i; j < n; ++j) *r.at(i, j) = turned[i * stride + j] * scales[i] * scales[j];

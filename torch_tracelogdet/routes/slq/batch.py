@@ -13,6 +13,7 @@ from ...linalg.inverse import Whitening
 from ...linalg.lanczos import Lanczos
 from ...ops.products import times_transpose
 from ...ops.rounding import gamma
+from .outliers import Krylov
 from .quadrature import Rules
 
 T = TypeVar("T")
@@ -41,8 +42,11 @@ class Run(NamedTuple):
 class Batch:
     """Lanczos on some probes, which can be taken further after a look at what it has found."""
 
-    def __init__(self, B: Whitening, probes: Tensor, pilots: int = 1) -> None:
+    def __init__(self, B: Whitening, probes: Tensor, pilots: int = 1, kept_steps: int = 0) -> None:
+        """It keeps the Lanczos vectors of the first `kept_steps`."""
         self._B, self._lanczos, self._pilots = B, Lanczos(probes), pilots
+        self._kept_steps = kept_steps
+        self._vectors = [self._lanczos.vector.clone()] if kept_steps else []
         self._solution, self._direction = torch.zeros_like(probes), torch.zeros_like(probes)
         # T = L D L^T gives the solution by short recurrences, from L's last entry and the residual's share.
         self._ratio, self._left = torch.zeros_like(self._lanczos.norms), torch.ones_like(self._lanczos.norms)
@@ -64,6 +68,8 @@ class Batch:
             B.test_floor(0.0)
             raise NotDefinite("Lanczos met a direction of negative curvature")
         self._history.append(numbers[:4])
+        if len(self._history) <= self._kept_steps:
+            self._vectors.append(lanczos.vector.clone())
         return numbers[5] ** 2
 
     def until(self, residual: float) -> Passes[Run]:
@@ -80,6 +86,10 @@ class Batch:
         rules = Rules.of(alphas, betas, energies, self._B.size, error)
         pilots = Rules.of(alphas[early], betas[early], energies[: self._pilots], self._B.size, error)
         return Run(rules, pilots, self._solution * self._lanczos.norms, math.sqrt(squares.mean()), finished)
+
+    def krylov(self) -> Krylov:
+        alphas, betas = np.stack(self._history, -1)[:2, :, : self._kept_steps]
+        return Krylov(self._vectors, alphas, betas)
 
     def overlaps(self) -> np.ndarray:
         """Bounds the magnitudes of the inner products between the directions of the probes' residuals."""

@@ -4,6 +4,7 @@ It is unbiased, so with p probes and d parameters a fit loses about d noise / 2p
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -13,6 +14,7 @@ from ...common import tuning
 from ...common.options import Options
 from ...linalg.inverse import Inverse, Whitening
 from ...matrices.sensitivity import LowRank, Sensitivity
+from .outliers import ControlVariate
 from .quadrature import Rules
 
 
@@ -48,6 +50,16 @@ def probes_for(noise: float, options: Options) -> float:
     return (options.parameters + 2.5 * math.sqrt(2 * options.parameters)) * noise / (1.5 * options.nats)
 
 
+def probes_for_outliers(noise: float, options: Options) -> float:
+    """So many that a parameter which meets this noise loses half the nats, in the mean."""
+    return noise / options.nats
+
+
+def harmless_noise(probes: float, options: Options) -> float:
+    """That at which a parameter loses an eighth of the nats, in the mean."""
+    return probes * options.nats / 4
+
+
 def residual_for(n: int, options: Options) -> float:
     """Stopping Lanczos at this residual r loses at most n r^2 / 4 nats. But the error is orthogonal to every
     polynomial in B of a lower degree, and on the benchmark a fit met under a hundredth of it."""
@@ -55,8 +67,11 @@ def residual_for(n: int, options: Options) -> float:
 
 
 class ProbedInverse(Inverse):
-    def __init__(self, B: Whitening, share: float, pairs: list[tuple[Tensor, Tensor]]) -> None:
-        """`pairs` holds batches of z and B^-1 z."""
+    def __init__(
+        self, B: Whitening, share: float, pairs: list[tuple[Tensor, Tensor]], variates: Sequence[ControlVariate] = ()
+    ) -> None:
+        """`pairs` holds batches of z and B^-1 z. The probes take the control variates in turn."""
+        self._variates = variates
         self.system, self.rough_solves, self._B, self._share, self._pairs = B.system, B.rough_solves, B, share, pairs
 
     def apply(self, vectors: Tensor) -> Tensor:
@@ -64,6 +79,15 @@ class ProbedInverse(Inverse):
 
     def sensitivity(self) -> Sensitivity:
         count = sum(z.shape[1] for z, _ in self._pairs)
-        left = torch.cat([self._B.lift(z) for z, _ in self._pairs], 1)
-        right = torch.cat([self._B.lift((x - self._share * z) / (2 * count)) for z, x in self._pairs], 1)
-        return Sensitivity(self._B.gram(self._share), LowRank(left, right))
+        left = [z for z, _ in self._pairs]
+        right = [(x - self._share * z) / (2 * count) for z, x in self._pairs]
+        for turn, variate in enumerate(self._variates):
+            own, served = slice(turn, None, len(self._variates)), 0
+            for (z, _), rest in zip(self._pairs, right, strict=False):
+                rest[:, own] -= variate.times(z[:, own]) / (2 * count)
+                served += z[:, own].shape[1]
+            if len(variate.gains):
+                left.append(variate.basis)
+                right.append(variate.basis * variate.gains * served / (2 * count))
+        lifted = (torch.cat([self._B.lift(part) for part in side], 1) for side in (left, right))
+        return Sensitivity(self._B.gram(self._share), LowRank(*lifted))  # type: ignore[call-arg]

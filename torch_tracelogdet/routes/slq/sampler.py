@@ -16,7 +16,7 @@ from ...common.options import Options
 from ...common.randomness import private_stream, random_normals
 from ...linalg.certificate import Certificate
 from ...linalg.inverse import Whitening
-from . import gradient, tails
+from . import gradient, outliers, tails
 from .batch import MAX_STEPS, Batch, Passes, Run
 from .quadrature import Rules
 
@@ -25,6 +25,7 @@ PILOTS = 3
 FIRST_BATCH = PILOTS + tails.LEAST_COUNT
 # Lanczos holds about this many float64 vectors for each probe.
 _VECTORS = 14
+_MOST_KEPT_STEPS = 20
 
 
 class Sampler:
@@ -40,8 +41,18 @@ class Sampler:
         self, B: Whitening, options: Options, for_value: bool, room: float, consent: Callable[[float], None]
     ) -> None:
         self._B, self._options, self._for_value, self._consent = B, options, for_value, consent
-        self._random, self._n = private_stream("probes", options.seed), B.size
-        self._risk, self._allowed = options.risk if for_value else 0.0, 0.94 * options.tol * B.system.n
+        matrix = B.system.matrix
+        self._random = private_stream("probes", options.seed, matrix.key() if options.needs_fresh_probes else None)
+        self._n = B.size
+        self._risk = options.risk * tails.share_of_run(matrix.probe_runs) if for_value else 0.0
+        matrix.probe_runs += for_value
+        self._allowed = 0.94 * options.tol * B.system.n
+        # The Lanczos vectors that are kept, to find B's outliers by.
+        self._kept_steps = int(min(room / (64 * FIRST_BATCH * self._n), _MOST_KEPT_STEPS)) * (
+            options.gradient and B.has_gram
+        )
+        self._variates: tuple[outliers.ControlVariate, ...] = ()
+        self._outlier_noise = 0.0
         self._widest = int(min(max(room / 2 / (8 * _VECTORS * B.system.n) // 8, 1), 16)) * 8
         self._most_kept = min(max(room / (64 * B.system.n), 64), tuning.MOST_GRADIENT_PROBES) * options.gradient
         self._rules: list[Rules] = []
@@ -75,12 +86,26 @@ class Sampler:
         return sum(z.shape[1] for z, _ in self._pairs)
 
     def _first(self) -> Passes[None]:
-        B, probes, depth = self._B, self._gaussian(FIRST_BATCH), self._depth()
+        probes = self._gaussian(FIRST_BATCH)
+        batch = Batch(self._B, probes, PILOTS, self._kept_steps)
+        run = yield from self._until_edges(batch, probes)
+        if self._options.gradient and self._B.has_gram:
+            self._deflate(batch.krylov(), float(run.rules.nodes.max()))
+
+    def _deflate(self, krylov: outliers.Krylov, greatest: float) -> None:
+        """Only where the probes that are due anyway would leave too much noise along B's greatest eigenvalue."""
+        count = PILOTS + max(self._count, self._wanted_for_value(), self._wanted_for_gradient())
+        harmless = gradient.harmless_noise(count, self._options)
+        self._outlier_noise = max(self._share * greatest - 1, 0.0) ** 2
+        if self._outlier_noise > harmless and len(krylov.vectors) > 2:
+            self._variates, self._outlier_noise = outliers.deflate(krylov, self._share, harmless)
+
+    def _until_edges(self, batch: Batch, probes: Tensor) -> Passes[Run]:
+        B, depth = self._B, self._depth()
         energy = tails.least_energy(FIRST_BATCH, self._risk) if self._risk else math.inf
         # Residuals at right angles would only just show B to be definite at the first. Any show it well at the second.
         target = min(depth, math.sqrt(energy / self._n))
         deepest = min(depth, math.sqrt(energy / self._n / FIRST_BATCH) / 2)
-        batch = Batch(B, probes, PILOTS)
         while True:
             run = yield from batch.until(target)
             B.test_floor(float(run.rules.nodes.min()))
@@ -90,9 +115,9 @@ class Sampler:
             self._start_from(probes, run, floor, ceiling)
             at_best = self._line.largest(float(run.rules.nodes.min()), float(run.rules.nodes.max()))
             if is_last or self._largest <= tuning.CLOSE_EDGES * at_best:
-                return
+                return run
             if self._largest < math.inf and not self._wanted_for_value():
-                return
+                return run
             target = max(run.residual / tuning.LOOK_STRIDE, deepest)
 
     def _start_from(self, probes: Tensor, run: Run, floor: float, ceiling: float) -> None:
@@ -134,8 +159,12 @@ class Sampler:
             else tuning.ROUGH_PROBES
         )
 
+    def _probes_for_gradient(self) -> float:
+        for_outliers = gradient.probes_for_outliers(self._outlier_noise, self._options)
+        return max(gradient.probes_for(self._noise, self._options), for_outliers)
+
     def _wanted_for_gradient(self) -> float:
-        return gradient.probes_for(self._noise, self._options) - PILOTS if self._options.gradient else 0.0
+        return self._probes_for_gradient() - PILOTS if self._options.gradient else 0.0
 
     def run(self) -> Passes[None]:
         yield from self._first()
@@ -168,14 +197,16 @@ class Sampler:
         """Each costs the backward pass. Past twenty times as many as the gradient needs, they gain nothing."""
         if self._exact or len(self._pairs) != 1:
             return self._pairs
-        count = math.ceil(min(max(20 * gradient.probes_for(self._noise, self._options), PILOTS), self._kept))
+        count = math.ceil(min(max(20 * self._probes_for_gradient(), PILOTS), self._kept))
         return [(z[:, :count], x[:, :count]) for z, x in self._pairs]
 
     def certificate(self) -> Certificate:
         B, (level, slope) = self._B, self._line
         samples = torch.from_numpy(np.concatenate([rules.gauss(self._line) for rules in self._rules]))
         sampled = Certificate(samples.mean().item(), -math.inf, math.inf, "probes", floor=B.floor, advice="")
-        sampled.inverse = gradient.ProbedInverse(B, self._share, self._pairs_for_gradient())
+        sampled.inverse = gradient.ProbedInverse(
+            B, self._share, self._pairs_for_gradient(), () if self._exact else self._variates
+        )
         if self._finished:
             sampled.standard_error = (
                 self._n * self._depth() ** 2 if self._exact else tails.standard_error(samples).item()
@@ -185,7 +216,7 @@ class Sampler:
         if self._floor and self._largest < math.inf:
             low, high, square = self._means()
             half = 0.0 if self._exact else tails.half_width(square, self._largest, self._count, self._risk, self._n)
-            sampled.lower, sampled.upper, sampled.risk = low - half, high + half, self._risk
+            sampled.lower, sampled.upper, sampled.risk = low - half, high + half, self._options.risk
             limit = (
                 "Rounding is the limit"
                 if high - low > self._allowed

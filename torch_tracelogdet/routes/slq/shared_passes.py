@@ -20,13 +20,22 @@ class SharedPasses:
         except StopIteration:
             self._waiting = None
 
-    def matmul(self, vectors: Tensor) -> Tensor:
+    @property
+    def is_finished(self) -> bool:
+        return self._waiting is None
+
+    def times_matrix(self, vectors: Tensor) -> Tensor:
+        """A times the vectors, in A's own units."""
         if self._waiting is None:
-            return self._system.matmul(vectors)
-        w, count = self._system.weights[:, None], vectors.shape[1]
-        images = self._system.matrix.matmul(torch.cat([vectors * w, self._waiting], 1))
-        self._send(images[:, count:])
-        return images[:, :count] * w
+            return self._system.matrix.matmul(vectors)
+        images = self._system.matrix.matmul(torch.cat([vectors, self._waiting], 1))
+        self._send(images[:, vectors.shape[1] :])
+        return images[:, : vectors.shape[1]]
+
+    def matmul(self, vectors: Tensor) -> Tensor:
+        """The same for the scaled system."""
+        weights = self._system.weights[:, None]
+        return self.times_matrix(vectors * weights) * weights
 
     def finish(self) -> None:
         while self._waiting is not None:

@@ -12,6 +12,11 @@ from torch import Tensor
 LEAST_COUNT, COUNT_STEP = 12, 4
 
 
+def share_of_run(earlier_runs: int) -> float:
+    """Of the risk, where the planner has already tried probes on this matrix so often. The shares add up to 1."""
+    return 0.1 / 2**earlier_runs if earlier_runs else 0.9
+
+
 def least_energy(count: int, risk: float) -> float:
     """The energy that so many probes have along one fixed unit vector, but for a chance of risk / 8: chi-squared."""
     return 2 * float(scipy.special.gammaincinv(count / 2, risk / 8)) * (1 - 1e-9)
