@@ -1,7 +1,7 @@
 """GPyTorch's variational deep models, as peers: `DeepGP`, DSPP, and a deep kernel for classes.
 
-Each trains by Adam for a given time, at a rate that falls to zero. It holds some training rows out, and those choose its
-settings and its best checkpoint.
+Each trains by Adam for a given time, at a rate that falls to zero. It holds some training rows out, and those choose
+its settings and its best checkpoint.
 """
 
 import copy
@@ -56,7 +56,9 @@ class _TwoLayers:
     def build(self: Any, hidden: Any, last: Any, task: Task) -> None:
         self.hidden, self.last = hidden, last
         likelihoods, outputs = gpytorch.likelihoods, last.output_dims
-        self.likelihood = likelihoods.MultitaskGaussianLikelihood(outputs) if outputs else likelihoods.GaussianLikelihood()
+        self.likelihood = (
+            likelihoods.MultitaskGaussianLikelihood(outputs) if outputs else likelihoods.GaussianLikelihood()
+        )
         rows = task.X[torch.randperm(len(task.X))[:_INDUCING]]
         hidden.variational_strategy.inducing_points.data[:, : len(rows)] = rows
 
@@ -106,7 +108,9 @@ class DeepKernel(gpytorch.models.ApproximateGP):
         dense = nn.Sequential(nn.Linear(width, 128), nn.ReLU(), nn.Linear(128, 128), nn.ReLU(), nn.Linear(128, 16))
         network = small_cnn() if task.X.dim() > 2 else dense
         points = network(task.X[:64].cpu()).detach()
-        each = variational.VariationalStrategy(self, points, variational.CholeskyVariationalDistribution(len(points), batch))
+        each = variational.VariationalStrategy(
+            self, points, variational.CholeskyVariationalDistribution(len(points), batch)
+        )
         super().__init__(variational.IndependentMultitaskVariationalStrategy(each, task.classes))
         self.network, self.kernel = network, scaled_kernel(choice.kernel, 16)
         self.likelihood = gpytorch.likelihoods.SoftmaxLikelihood(num_classes=task.classes, mixing_weights=False)
@@ -169,16 +173,24 @@ def trained(peer: str, task: Task, choice: Choice, seed: int, seconds: float, ch
                     best, state = likelihood, copy.deepcopy(model.state_dict())
         model.train().load_state_dict(state or model.state_dict())
         with torch.no_grad():
-            return model.eval().scores(task.X_test, task.y_test) | {"seconds": spent, "steps": steps, "validation": best}
+            return model.eval().scores(task.X_test, task.y_test) | {
+                "seconds": spent,
+                "steps": steps,
+                "validation": best,
+            }
 
 
-def best_of(peer: str, name: str, task: Task, seeds: int, seconds: float, settings: Settings) -> tuple[Choice, list[Row]]:
+def best_of(
+    peer: str, name: str, task: Task, seeds: int, seconds: float, settings: Settings
+) -> tuple[Choice, list[Row]]:
     """Tunes it by runs of a fifteenth of the time, and then trains it once for each seed."""
 
     def score(choice: Choice) -> float:
         def trial() -> float:
             try:
-                return trained(peer, task._replace(X_test=task.X[:9], y_test=task.y[:9]), choice, 0, seconds / 15, 1)["validation"]
+                return trained(peer, task._replace(X_test=task.X[:9], y_test=task.y[:9]), choice, 0, seconds / 15, 1)[
+                    "validation"
+                ]
             except RuntimeError:  # It diverged.
                 return -math.inf
 
@@ -189,5 +201,8 @@ def best_of(peer: str, name: str, task: Task, seeds: int, seconds: float, settin
     for change in [] if settings.quick else ALTERNATIVES:
         scores[choice._replace(**change)] = score(choice._replace(**change))
         choice = max(scores, key=scores.__getitem__)
-    runs = (partial(trained, peer, task, choice, seed, seconds, 1 if settings.quick else _CHECKPOINTS) for seed in range(seeds))
+    runs = (
+        partial(trained, peer, task, choice, seed, seconds, 1 if settings.quick else _CHECKPOINTS)
+        for seed in range(seeds)
+    )
     return choice, [remembered(settings, ("peer", name, peer, seed), run) for seed, run in enumerate(runs)]

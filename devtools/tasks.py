@@ -56,7 +56,9 @@ def task(name: str, rows: int | None = None, split: int | None = None) -> Task:
     classes = int(y.max()) + 1 if y.dtype.kind in "iu" and y.max() < 100 and y.min() == 0 else None
     X = X.reshape(-1, 1, 28, 28) if name == "mnist5k" else X
     inputs = torch.from_numpy(X[order]).float()
-    targets = torch.from_numpy(y[order]).long() if classes else torch.from_numpy((y[order] - y.mean(0)) / y.std(0)).float()
+    targets = (
+        torch.from_numpy(y[order]).long() if classes else torch.from_numpy((y[order] - y.mean(0)) / y.std(0)).float()
+    )
     cut = rows or int(_TRAINING_SHARE * len(y))
     return Task(inputs[:cut], targets[:cut], inputs[cut:][:10_000], targets[cut:][:10_000], classes)
 

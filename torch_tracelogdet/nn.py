@@ -1,4 +1,4 @@
-"""The functions as modules. They have no parameters or buffers, so they add nothing to a `state_dict`."""
+"""Modules: a deep GP with its layer, and the functions. The functions add nothing to a `state_dict`."""
 
 from typing import Any
 
@@ -8,8 +8,10 @@ from torch import Tensor
 from .api.gaussian import gaussian_kl, gaussian_log_prob
 from .api.logdet import logdet
 from .common.options import Options
+from .deep.layer import GPLayer
+from .deep.model import DeepGP
 
-__all__ = ["GaussianKL", "GaussianLogProb", "LogDet"]
+__all__ = ["DeepGP", "GPLayer", "GaussianKL", "GaussianLogProb", "LogDet"]
 
 
 class _Configured(torch.nn.Module):

@@ -7,7 +7,7 @@ from devtools.toolchain import ROOT
 
 PACKAGE = "torch_tracelogdet"
 LAYERS = "errors ops common moments kernels matrices linalg neighbours blocks routes planning autograd prediction "
-LAYERS += "fitting api nn "
+LAYERS += "fitting api deep nn "
 LAYERS += "distributions gpytorch"
 
 

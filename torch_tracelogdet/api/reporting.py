@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -96,3 +97,22 @@ def warn_if_short(request: Request) -> bool:
     if message:
         warn(message)
     return bool(message)
+
+
+def summed(each: Sequence[Estimate]) -> Estimate:
+    """Of all their items, as one number."""
+    value, lower, upper = (
+        torch.cat([getattr(one, end).flatten() for one in each]) for end in ("value", "lower", "upper")
+    )
+    rounding = 2.0**-52 * (len(value) - 1) * (lower.abs() + upper.abs()).sum().nan_to_num(posinf=0.0)
+    return replace(
+        each[0],
+        value=value.sum(),
+        lower=lower.sum() - rounding,
+        upper=upper.sum() + rounding,
+        converged=torch.stack([one.converged.all() for one in each]).all(),
+        standard_error=each[0].standard_error if value.numel() == 1 else None,
+        risk=math.fsum(one.risk for one in each),
+        method=joined_names(name for one in each for name in one.method.split("+")),
+        route=joined_names(name for one in each for name in one.route.split("+")),
+    )

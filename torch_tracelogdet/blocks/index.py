@@ -4,11 +4,13 @@ A *block* is a cell of near rows, its *members*, with the earlier rows that it i
 index has a row for each block: the neighbours, and then the members, with -1 in any slot that is not used.
 """
 
+import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+from ..common.randomness import private_stream
 from ..kernels.stationary import Matern
 from ..matrices.inputs import as_source
 from ..matrices.kernel import KernelMatrix
@@ -38,14 +40,21 @@ def _nearness(points: Tensor) -> Correlations | Tensor:
     return Correlations(matrix, matrix.noise)
 
 
-def block_index(points: Tensor, neighbours: int, seed: int) -> Tensor:
-    """For finite points of shape (n, d). It is on the CPU, and has `neighbours` slots before the members'."""
+def block_index(points: Tensor, neighbours: int, seed: int, most: float = math.inf) -> Tensor:
+    """For finite points of shape (n, d). It is on the CPU, and has `neighbours` slots before the members'.
+
+    If there are over `most` blocks, it holds a random sample of so many.
+    """
     points = points.detach().to("cpu", torch.float64)
     layout = Layout.of(_nearness(points), len(points), torch.zeros(0, dtype=torch.long, device="cpu"), seed)
     starts = torch.tensor(layout.starts, device="cpu")
     places = starts[:-1, None] + torch.arange(int(starts.diff().max()), device="cpu")
     members = torch.where(places < starts[1:, None], layout.order[places.clamp_max(len(points) - 1)], -1)
-    return torch.cat([ranked_neighbours(layout, None, neighbours), members], 1) if neighbours else members
+    chosen = None
+    if len(members) > most and layout.tree:
+        chosen = sorted(private_stream("sample of the blocks", seed).permutation(len(members))[: int(most)].tolist())
+        members = members[chosen]
+    return torch.cat([ranked_neighbours(layout, chosen, neighbours), members], 1) if neighbours else members
 
 
 def stacked(indices: Sequence[Tensor]) -> Tensor:

@@ -48,10 +48,9 @@ class _Fused(torch.autograd.Function):
         return None, None, None, *small_systems.block_likelihood(inputs, index, ctx.neighbours, weights, wanted[0])[1]
 
 
-def _of_native_kernel(
-    X: Tensor, table: Tensor, noise: Tensor, targets: Tensor, index: Tensor, neighbours: int
-) -> Tensor:
-    if transforms_active() or forward_mode_active():
+def native_log_prob(X: Tensor, table: Tensor, noise: Tensor, targets: Tensor, index: Tensor, neighbours: int) -> Tensor:
+    """For each output, from float64 tensors and a native kernel's table. It checks nothing, and never waits."""
+    if torch.compiler.is_compiling() or transforms_active() or forward_mode_active():
         return small_systems.likelihood_by_torch(X, table, noise, targets, index=index, neighbours=neighbours)
     return _Fused.apply(index.contiguous(), neighbours, torch.is_grad_enabled(), X, table, noise, targets)
 
@@ -118,7 +117,7 @@ def block_log_prob(targets: Tensor, covariance: KernelMatrix, index: Tensor, nei
             X = covariance.X.double().reshape(len(noise), -1)
             table = kernel.table(X, checked=False)
             is_sound = is_sound & (table.detach().min() >= 0)
-            value = _of_native_kernel(X, table, noise, targets, index, neighbours)
+            value = native_log_prob(X, table, noise, targets, index, neighbours)
         else:
             value = _of_any_kernel(covariance, noise, targets, index, neighbours)
     return torch.where(is_sound, value, torch.nan)

@@ -7,6 +7,8 @@ matrix towards them, so they can also be keyed by the matrix itself. No global g
 
 import hashlib
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 import torch
@@ -21,6 +23,18 @@ def private_stream(purpose: str, seed: int = 0, key: int | None = None) -> np.ra
     """The same numbers for the same purpose, seed and key, and independent ones for any other."""
     names = _PRIVATE_KEY, zlib.crc32(purpose.encode()), *([] if key is None else [key])
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=names))
+
+
+@contextmanager
+def seeded(seed: int, device: torch.device) -> Iterator[None]:
+    """For a user's code, which draws from the global generators. In here they start from this seed, and afterwards they
+    go on as if nothing had been drawn."""
+    with torch.random.fork_rng([device] if device.type == "cuda" else []):
+        start = int(private_stream("global generators", seed).integers(2**62))
+        torch.default_generator.manual_seed(start)
+        if device.type == "cuda" and torch.cuda.default_generators:
+            torch.cuda.default_generators[device.index].manual_seed(start)
+        yield
 
 
 def key_of(*tensors: Tensor) -> int:

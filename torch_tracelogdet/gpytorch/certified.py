@@ -1,6 +1,5 @@
 """What a fit reports, and the objective that certifies it."""
 
-import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..api.gaussian import estimate_log_prob
-from ..api.reporting import joined_names
+from ..api.reporting import summed
 from ..common import tuning
 from ..common.options import Options
 from ..moments.result import Estimate
@@ -90,19 +89,4 @@ class Certifying:
 
     def likelihood_found(self) -> Estimate:
         """Of the last call."""
-        each = self._estimates
-        value, lower, upper = (
-            torch.cat([getattr(one, end).flatten() for one in each]) for end in ("value", "lower", "upper")
-        )
-        rounding = 2.0**-52 * (len(value) - 1) * (lower.abs() + upper.abs()).sum().nan_to_num(posinf=0.0)
-        return replace(
-            each[0],
-            value=value.sum(),
-            lower=lower.sum() - rounding,
-            upper=upper.sum() + rounding,
-            converged=torch.stack([one.converged.all() for one in each]).all(),
-            standard_error=each[0].standard_error if value.numel() == 1 else None,
-            risk=math.fsum(one.risk for one in each),
-            method=joined_names(name for one in each for name in one.method.split("+")),
-            route=joined_names(name for one in each for name in one.route.split("+")),
-        )
+        return summed(self._estimates)

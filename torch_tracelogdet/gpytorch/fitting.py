@@ -1,9 +1,6 @@
 """`fit`: the block likelihood first, and then a few exact gradients."""
 
-import importlib.util
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -17,6 +14,7 @@ from ..common.options import Options
 from ..errors import ApproximationWarning, warn
 from ..fitting.adam import by_minibatches
 from ..fitting.corrections import MOST_CORRECTIONS, corrected
+from ..fitting.progress import bar
 from ..fitting.search import best_summit
 from ..matrices.bindings import Fingerprint
 from .certified import Certifying, Fit
@@ -28,21 +26,6 @@ from .reading.probing import learners_of, numbers_of, repeats, some_rows
 from .reading.reader import require_exact_gp
 from .reading.survey import Survey
 from .starts import restore, values_of
-
-
-@contextmanager
-def _bar(wanted: bool) -> Iterator[Callable[[str, float], None]]:
-    if not (wanted and importlib.util.find_spec("tqdm")):
-        yield lambda stage, value: None
-        return
-    from tqdm.auto import tqdm
-
-    def tick(stage: str, value: float) -> None:
-        bar.set_postfix_str(f"{stage}: {value:.1f} nats", refresh=False)
-        bar.update()
-
-    with tqdm(desc="fit", unit=" gradients") as bar:
-        yield tick
 
 
 @eager
@@ -117,7 +100,7 @@ def fit(
     original = values_of(model)
     most_signal = tuning.FIT_CERTIFIABLE * max(tol, 1e-2) / twins.steady.n if corrections != 0 else math.inf
     landscape = None
-    with _bar(progress) as tick:
+    with bar(progress, " gradients") as tick:
         try:
             learn_statistics(twins.steady, twins.learners)
             landscape = ModelLandscape(twins.steady, neighbours, seed, min(most_signal, tuning.FIT_MOST_SIGNAL), tick)

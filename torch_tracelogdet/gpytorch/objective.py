@@ -19,6 +19,7 @@ from ..api.gaussian import estimate_log_prob, gaussian_log_prob
 from ..autograd.small_likelihood import small_log_prob
 from ..common.eager import eager
 from ..common.options import Options
+from ..deep.layer import GPLayer
 from ..errors import ApproximationWarning, FloorError, NotPositiveDefiniteError, NumericalError, warn
 from ..matrices.inputs import as_source
 from ..ops.hosting import hosted, lacks_float64
@@ -76,7 +77,8 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         precision, jitter, errors, seed, progress: As for `estimate`.
         risk: The same, but 1e-9 unless you say, so that probes may serve a spectrum that decays slowly.
         kl: Whether to take off the KL terms of hidden layers, and of any module with a ``kl_divergence()``. GPyTorch's
-            own objective does not. So unless you say, this one leaves them out too, and warns.
+            own objective does not. So unless you say, this one leaves them out too, and warns. Only a `GPLayer`'s is
+            counted.
 
     Raises:
         NotPositiveDefiniteError: It is also linear_operator's `NotPSDError`, on which BoTorch starts a fit again.
@@ -184,15 +186,17 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         return self._per_row(value.to(residual.dtype), target, event, params)
 
     def _layers_to_count(self) -> list[Any]:
+        """A `GPLayer` is no part of GPyTorch, so there is no other objective to agree with."""
         layers = [] if self._kl is False else modules_with_divergence(self.model)
-        if self._kl is None and layers:
+        others = [] if self._kl else [layer for layer in layers if not isinstance(layer, GPLayer)]
+        if others:
             warn(
-                f"The model holds a {type(layers[0]).__name__}, whose KL term this objective leaves out, as GPyTorch's "
+                f"The model holds a {type(others[0]).__name__}, whose KL term this objective leaves out, as GPyTorch's "
                 "own does. Pass kl=True to take it off, as the minibatch objective does, or kl=False if your loop "
                 "does.",
                 UserWarning,
             )
-        return layers if self._kl else []
+        return [layer for layer in layers if layer not in others]
 
     def _per_row(self, value: Tensor, target: Tensor, event: torch.Size, params: Any) -> Tensor:
         copies = target.shape[: -len(event)].numel()

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..common import tuning
 from ..matrices.graph import leaves_of
+from ..neighbours.coordinates import centre_and_spread
 from .charts import Bounded, Chart, InputLayer, Linear, flattened
 from .parameters import supports_of, write
 from .reading.description import Description
@@ -43,16 +44,6 @@ _AS_IF_STANDARDISED = _Recipe(lambda _: _DEFAULT, _DEFAULT, _DEFAULT)
 _SMOOTH = _Recipe(math.sqrt, 1.0, 0.1)
 
 
-def _centre_and_spread(X: Tensor) -> tuple[Tensor, Tensor]:
-    """Of each column, with wild values pulled in. Both have shape (..., 1, columns). A constant column has spread 0."""
-    X = X.detach().double()
-    median = X.sort(-2).values[..., X.shape[-2] // 2, None, :]
-    typical = (X - median).abs().sort(-2).values[..., int(0.95 * (X.shape[-2] - 1)), None, :]
-    reach = torch.where(typical > 0, 10 * typical, math.inf)
-    deviations = (X - median).clamp(-reach, reach)
-    return median + deviations.mean(-2, keepdim=True), deviations.std(-2, correction=0, keepdim=True)
-
-
 def _or_one(scale: Tensor) -> Tensor:
     return torch.where((scale > 0) & scale.isfinite(), scale, 1.0)
 
@@ -73,7 +64,7 @@ def _assign(module: Any, name: str, value: Any) -> None:
 
 
 def _scale_lengths(kernel: Any, X: Tensor, factor: float) -> None:
-    spread = _centre_and_spread(X)[1]
+    spread = centre_and_spread(X)[1]
     if (kernel.ard_num_dims or 1) == 1:
         spread = spread.square().mean(-1, keepdim=True).sqrt()
     spread = _or_one(spread)
@@ -174,7 +165,7 @@ def _input_layers(reader: Reader, rows: Tensor) -> list[InputLayer]:
     charts = []
     for layer, X in given.items():
         if not X.requires_grad and X.dim() > 1:
-            centre, spread = (x[0] for x in _centre_and_spread(X.flatten(0, -2)))
+            centre, spread = (x[0] for x in centre_and_spread(X.flatten(0, -2)))
             charts.append(InputLayer(layer, centre, _or_one(spread)))
     return charts
 

@@ -12,7 +12,7 @@ from ..errors import NumericalError
 from ..ops.arguments import as_float64
 from ..ops.hosting import hosted, with_float64
 from ..ops.internals import has_forward_hooks, transforms_active
-from ..ops.stationary import entries
+from ..ops.stationary import RATES, SCALE, entries
 
 
 class NativeKernel(torch.nn.Module, ABC):
@@ -193,3 +193,9 @@ class Matern(_Term):
             raise ValueError(f"nu is {nu}. Pass 0.5, 1.5 or 2.5, or use RBF for the limit.")
         self.nu = float(nu)
         super().__init__(lengthscale, outputscale)
+
+
+def kernel_of_table(term: Tensor) -> NativeKernel:
+    """The kernel that one row of a table describes."""
+    smoothness, scale, rates = round(term[0].item()), term[SCALE], term[RATES]
+    return Matern(smoothness / 2, math.sqrt(smoothness) / rates, scale) if smoothness else RBF(1 / rates, scale)

@@ -1,5 +1,6 @@
 """Coordinates for any kernel's inputs, in which near rows are the strongly correlated ones."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -46,3 +47,13 @@ def probed_rates(kernel: Callable[[Tensor, Tensor], Tensor], X: Tensor) -> Tenso
 def scaled(points: Tensor, origin: Tensor, rates: Tensor) -> Tensor:
     """In float64, of shape (points, columns)."""
     return ((points.detach().double() - origin.detach()).reshape(len(points), len(rates)) * rates).nan_to_num()
+
+
+def centre_and_spread(X: Tensor) -> tuple[Tensor, Tensor]:
+    """Of each column, with wild values pulled in. Both have shape (..., 1, columns). A constant column has spread 0."""
+    X = X.detach().double()
+    median = X.sort(-2).values[..., X.shape[-2] // 2, None, :]
+    typical = (X - median).abs().sort(-2).values[..., int(0.95 * (X.shape[-2] - 1)), None, :]
+    reach = torch.where(typical > 0, 10 * typical, math.inf)
+    deviations = (X - median).clamp(-reach, reach)
+    return median + deviations.mean(-2, keepdim=True), deviations.std(-2, correction=0, keepdim=True)

@@ -26,6 +26,8 @@ class Rates(NamedTuple):
 
 
 def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
+    if torch.compiler.is_compiling():
+        return torch.autocast(device.type, enabled=False)
     enabled = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
     return torch.autocast(device.type, enabled=False) if enabled else nullcontext()
 
@@ -82,6 +84,11 @@ def keeps_tiles_for_backward(device: torch.device) -> bool:
 def cells_at_a_time(device: torch.device, for_a_cache: int, in_a_tile: int) -> int:
     """Of the Vecchia route's pass."""
     return max(in_a_tile, for_a_cache) if device.type == "cuda" else for_a_cache
+
+
+def blocks_in_a_batch(device: torch.device, for_a_cpu: int) -> int:
+    """A GPU takes about as long over a block for each of its multiprocessors as over one."""
+    return max(for_a_cpu, 96) if device.type == "cuda" else for_a_cpu
 
 
 def cheap_squarings(device: torch.device) -> list[tuple[str, bool]]:

@@ -57,7 +57,8 @@ class Cover(NamedTuple):
         return math.sqrt(n) * share + share * share / 2
 
     def widened(self, certificate: Certificate, n: int) -> Certificate:
-        error = self.error(n) if np.ndim(certificate.value) else float(self.error(n))
+        error = self.error(n)
+        error = error if np.ndim(error) else float(error)
         with np.errstate(all="ignore"):
             return replace(
                 certificate.shifted(0.0, error), floor_of_symmetric=self.floor * (1 - self.distortion).clip(0)

@@ -38,11 +38,12 @@ class NearestRows:
     def _coordinates(self, points: Tensor) -> Tensor:
         return scaled(points, self._origin, self._rates).cpu()
 
-    def _rows_near(self, new: Tensor) -> Tensor:
-        points = self._coordinates(new)
+    def rows_near(self, new: Tensor, count: int | None = None) -> Tensor:
+        """For each point, the nearest first."""
+        points, count = self._coordinates(new), count or self._count
         if isinstance(self._search, Layout):
-            return neighbours_by_position(self._search, points, self._count)
-        rows = self._search.query(points.numpy(), self._count)[1].reshape(len(new), -1)
+            return neighbours_by_position(self._search, points, count)
+        rows = self._search.query(points.numpy(), count)[1].reshape(len(new), count)
         return torch.from_numpy(rows).to(new.device)
 
     def _between(self, left: Tensor, right: Tensor) -> Tensor:
@@ -60,7 +61,7 @@ class NearestRows:
         return weights, explained
 
     def _marginals(self, new: Tensor) -> Tensor:
-        matrix, index = self._matrix, self._rows_near(new)
+        matrix, index = self._matrix, self.rows_near(new)
         if new.requires_grad:
             weights, explained = self._weights(new, index)
             prior = torch.cat([self._between(part, part).diagonal() for part in new.split(128)])
@@ -77,7 +78,7 @@ class NearestRows:
 
     def covariance(self, new: Tensor) -> Tensor:
         """Of the errors of those means: K** - K*^T V - V^T K* + V^T A V, where V holds each point's weights."""
-        matrix, index = self._matrix, self._rows_near(new)
+        matrix, index = self._matrix, self.rows_near(new)
         rows, places = index.unique(return_inverse=True)
         held = len(rows) * (len(new) + len(rows) * new.requires_grad) + len(new) ** 2
         self._options.require(32 * held, new.device, f"The joint covariance of {len(new)} points")

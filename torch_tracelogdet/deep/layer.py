@@ -1,0 +1,158 @@
+"""`GPLayer`: a hidden layer of a deep GP."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..neighbours.coordinates import centre_and_spread
+from ..ops import stationary
+from ..ops.devices import without_autocast
+
+# The layer starts as its linear map alone, with little doubt about that, so that the last layer can learn first.
+_FIRST_SCALE = 0.3
+_FIRST_LOG_DEVIATION = -3.0
+# It is added to the inducing points' correlations, so that two of them may coincide.
+_JITTER = 1e-5
+# Rows at a time, which keeps the work in the cache.
+_RUN = 4096
+
+
+class GPLayer(torch.nn.Module):
+    """A hidden layer h(x) = x W + g(x), where each output of g is a sparse variational Gaussian process.
+
+    It is the layer of Salimbeni and Deisenroth (2017). All outputs share the inducing points and one Matern 3/2 kernel,
+    so a call takes one small factorisation. The posterior over the inducing values is whitened and diagonal.
+
+    Call it with points of shape (..., inputs). In train mode it draws each row from its marginal, independently. In
+    eval mode it gives the mean. A loss must add its `kl_divergence()`: `DeepGP` and our GPyTorch objectives do.
+
+    Args:
+        inputs, outputs: The widths.
+        inducing: How many inducing points it has. They start as standard normal draws, which suits standardised
+            inputs. `start_from` puts them on rows of the data.
+
+    Raises:
+        ValueError: A size is not positive, or the points have another width.
+
+    Example:
+        >>> import torch, torch_tracelogdet as tld
+        >>> layer = tld.nn.GPLayer(5, 2)
+        >>> layer(torch.randn(100, 5)).shape, layer.kl_divergence().shape
+        (torch.Size([100, 2]), torch.Size([]))
+    """
+
+    def __init__(self, inputs: int, outputs: int, inducing: int = 128) -> None:
+        super().__init__()
+        if not min(inputs, outputs, inducing) >= 1:
+            raise ValueError(f"Got inputs={inputs}, outputs={outputs} and inducing={inducing}. Pass 1 or more of each.")
+        self.weight = torch.nn.Parameter(torch.eye(inputs, outputs))
+        if outputs < inputs:  # The identity would drop the last columns.
+            torch.nn.init.orthogonal_(self.weight)
+        self.inducing_points = torch.nn.Parameter(torch.randn(inducing, inputs))
+        self.log_lengthscale = torch.nn.Parameter(torch.full((inputs,), math.log(inputs) / 2))
+        self.log_scale = torch.nn.Parameter(torch.full((outputs,), math.log(_FIRST_SCALE)))
+        self.mean = torch.nn.Parameter(torch.zeros(inducing, outputs))
+        self.log_deviation = torch.nn.Parameter(torch.full((inducing, outputs), _FIRST_LOG_DEVIATION))
+
+    def extra_repr(self) -> str:
+        if torch.nn.parameter.is_lazy(self.weight):
+            return "its shape will follow the data"
+        return "inputs={}, outputs={}, inducing={}".format(*self.weight.shape, len(self.mean))
+
+    @torch.no_grad()
+    def start_from(self, X: Tensor) -> None:
+        """Puts the inducing points on some of these rows, and scales the lengthscales to them.
+
+        If the layer narrows, W becomes their principal components. `DeepGP` calls this for a layer that is untrained.
+
+        Args:
+            X: Of shape (n, inputs). The rows are taken at even steps, so they may be sorted.
+
+        Example:
+            >>> import torch, torch_tracelogdet as tld
+            >>> tld.nn.GPLayer(5, 2).start_from(torch.rand(1000, 5))
+        """
+        X = self._checked(X).reshape(-1, X.shape[-1]).double()
+        (inputs, outputs), count = self.weight.shape, min(len(self.mean), len(X))
+        centre, spread = centre_and_spread(X)
+        # The prior's draws stay for any points that are left over, and part the copies of a repeated row.
+        self.inducing_points.copy_(centre + spread * self.inducing_points)
+        rows = X[torch.arange(count, device=X.device) * len(X) // count]
+        self.inducing_points[:count] = rows + (self.inducing_points[:count] - centre) / 100
+        self.log_lengthscale.fill_(math.log(spread.norm().item() or 1.0))
+        if outputs < inputs:
+            components = torch.linalg.eigh((X - centre).T @ (X - centre))[1]
+            self.weight.copy_(components.flip(1)[:, :outputs])
+
+    def _checked(self, X: Tensor) -> Tensor:
+        if X.shape[-1:] != self.weight.shape[:1]:
+            raise ValueError(f"The layer takes {len(self.weight)} inputs, and got shape {tuple(X.shape)}.")
+        return X
+
+    def _factor(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The inducing points, the kernel's table, and the Cholesky factor of their correlations."""
+        points = self.inducing_points.double()
+        rates = torch.exp(math.log(3) / 2 - self.log_lengthscale.double())
+        table = torch.nn.functional.pad(torch.nn.functional.pad(rates, (1, 0), value=1.0), (1, 0), value=3.0)[None]
+        identity = torch.eye(len(points), dtype=torch.float64, device=points.device)
+        correlations = torch.add(stationary.entries(points, points, table), identity, alpha=_JITTER)
+        return points, table, torch.linalg.cholesky_ex(correlations)[0]
+
+    def _rows(self, X: Tensor) -> Tensor:
+        return self._checked(X).reshape(-1, X.shape[-1]).double()
+
+    def _shaped(self, values: Tensor, X: Tensor) -> Tensor:
+        return values.to(torch.promote_types(X.dtype, self.weight.dtype)).view(*X.shape[:-1], values.shape[1])
+
+    def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and the variance of each output at each point, in either mode.
+
+        Args:
+            X: Of shape (..., inputs).
+
+        Returns:
+            Two tensors of shape (..., outputs).
+
+        Example:
+            >>> import torch, torch_tracelogdet as tld
+            >>> mean, variance = tld.nn.GPLayer(3, 3).marginals(torch.ones(3))
+            >>> mean.tolist(), bool((variance > 0).all())
+            ([1.0, 1.0, 1.0], True)
+        """
+        with without_autocast(X.device):
+            points, table, factor = self._factor()
+            rows, scale = self._rows(X), self.log_scale.double().exp()
+            whitened = torch.linalg.solve_triangular(factor, stationary.entries(points, rows, table), upper=False).T
+            mean = torch.addcmul(rows @ self.weight.double(), whitened @ self.mean.double(), scale)
+            # The prior's variance, 1, less what the inducing values explain, plus the doubt about those.
+            variance = (whitened * whitened) @ torch.expm1(2 * self.log_deviation.double()) + (1 + _JITTER)
+            return self._shaped(mean, X), self._shaped(variance * (scale * scale), X)
+
+    def _mean(self, X: Tensor) -> Tensor:
+        """It needs no solve for each row."""
+        with without_autocast(X.device):
+            points, table, factor = self._factor()
+            weights = torch.linalg.solve_triangular(factor.T, self.mean.double() * self.log_scale.exp(), upper=True)
+            linear = self.weight.double()
+            runs = self._rows(X).split(_RUN)
+            return self._shaped(
+                torch.cat([run @ linear + stationary.entries(run, points, table) @ weights for run in runs]), X
+            )
+
+    def forward(self, X: Tensor) -> Tensor:
+        if not self.training:
+            return self._mean(X)
+        mean, variance = self.marginals(X)
+        return torch.addcmul(mean, variance.sqrt(), torch.randn_like(mean))
+
+    def kl_divergence(self) -> Tensor:
+        """Of the posterior from the prior, in nats, for all the outputs together.
+
+        Example:
+            >>> import torch_tracelogdet as tld
+            >>> bool(tld.nn.GPLayer(3, 2).kl_divergence() > 0)
+            True
+        """
+        doubled = 2 * self.log_deviation
+        return (torch.addcmul(torch.expm1(doubled), self.mean, self.mean) - doubled).sum() / 2

@@ -1,0 +1,272 @@
+"""`DeepGP`."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..api.gaussian import estimate_log_prob
+from ..api.reporting import summed
+from ..blocks.batch import Rank
+from ..common.eager import eager
+from ..moments.result import Estimate
+from ..ops.devices import without_autocast
+from . import calibration
+from .epochs import NEIGHBOURS
+from .fitting import fit_model
+from .last_layer import Batch
+from .predictive import StudentT
+from .predictor import as_features, features_of
+from .state import State, all_or_nothing
+
+
+class DeepGP(State):
+    """A deep Gaussian process, for regression or for classes, that fits in one call.
+
+    The *layers* turn each row into features. The last layer is a Gaussian process on the features of all the rows. It
+    is trained on minibatches of the block likelihood (see `Vecchia`). A new point is conditioned on its 64 nearest
+    rows, or on all the rows if there are at most 2,000. **Both are approximations**: `certify` gives the exact
+    likelihood. An eighth of the rows is held out of the gradient steps, to calibrate the predictions.
+
+    Data may be tensors, arrays or data frames of numbers, in any units and any order. The model standardises them, so
+    the layers see standardised inputs, unless they hold an `Embedding`. A NaN in y is a missing value.
+
+    Call it with new points, of shape (m, ...), for a torch distribution. For regression that is Student's t in y's own
+    units, with `cdf` and `icdf`. For classes it is a `Categorical`. It is differentiable by the new points alone, and
+    the same in train and eval mode.
+
+    Args:
+        layers: Any modules, applied in turn, such as `GPLayer` or a network. With none, it makes one `GPLayer`, and on
+            few rows `fit` keeps that only if it beats a plain GP on the held-out rows.
+        classes: How many there are, if y holds labels from 0.
+
+    Attributes:
+        history: The loss at each step of the last `fit`, in nats for each target.
+
+    Raises:
+        ValueError: X holds a NaN, a shape is wrong, or a label is out of range. The model is left as it was.
+        RuntimeError: It is asked to predict before it has any rows.
+
+    Example:
+        >>> import torch, torch_tracelogdet as tld
+        >>> X = 100 * torch.rand(300, 2)
+        >>> y = (X[:, 0] / 20).sin() + 0.1 * torch.randn(300)
+        >>> predictive = tld.nn.DeepGP().fit(X, y, steps=20, progress=False)(X[:5])
+        >>> predictive.mean.shape, bool((predictive.icdf(0.975) > predictive.mean).all())
+        (torch.Size([5]), True)
+    """
+
+    def __init__(self, *layers: torch.nn.Module, classes: int | None = None) -> None:
+        if classes is not None and not (classes >= 2 and classes == int(classes)):
+            raise ValueError(f"classes is {classes}. Pass a whole number, 2 or more, or None for regression.")
+        super().__init__(layers, classes and int(classes))
+
+    @eager
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        steps: int | None = None,
+        seconds: float | None = None,
+        seed: int = 0,
+        progress: bool = True,
+    ) -> "DeepGP":
+        """Trains the model, calibrates it, and conditions it on these rows. Layers that you gave go on from their
+        weights.
+
+        Ctrl-C ends the training early. The model is then calibrated and usable, and the `KeyboardInterrupt` is passed
+        on.
+
+        Args:
+            X: Of shape (n, ...).
+            y: Of shape (n,) or (n, outputs); or with classes, n labels.
+            steps: Of the optimiser. By default 1,500, or fewer on few rows.
+            seconds: A limit on the time, in place of `steps` or beside it. The result then depends on the clock.
+            seed: For the held-out rows, the batches and the draws. No global generator is moved.
+            progress: Whether to show a bar, if tqdm is installed.
+
+        Returns:
+            The model itself.
+
+        Example:
+            >>> import torch, torch_tracelogdet as tld
+            >>> X = torch.randn(200, 3)
+            >>> model = tld.nn.DeepGP(classes=2).fit(X, X[:, 0] > 0, steps=30, progress=False)
+            >>> model(torch.tensor([[2.0, 0.0, 0.0]])).probs.argmax(1), len(model.history)
+            (tensor([1]), 30)
+        """
+        if steps is not None and not (steps >= 0 and steps == int(steps)):
+            raise ValueError(f"steps is {steps}. Pass a whole number, 0 or more.")
+        if seconds is not None and not 0 < seconds < math.inf:
+            raise ValueError(f"seconds is {seconds}. Pass a positive number.")
+        if torch.is_inference_mode_enabled():
+            raise ValueError("fit needs gradients. Call it outside torch.inference_mode().")
+        fit_model(self, X, y, steps and int(steps), seconds, seed, progress)
+        return self
+
+    @eager
+    def batches(self, X: Any, y: Any) -> Sequence[Batch]:
+        """One epoch for a loop of your own, with the neighbours found anew in the present features.
+
+        The first call gives the parameters their shapes, and fixes the units. The model keeps these rows to predict
+        from, and holds some of them out of the batches. Its next prediction calibrates on those. Under
+        `torch.distributed`, every rank passes the same data and gets its own share.
+
+        Args:
+            X, y: As for `fit`.
+
+        Returns:
+            The batches, for `loss`. Each is a tuple of tensors, and they all have the same shapes.
+
+        Example:
+            >>> import torch, torch_tracelogdet as tld
+            >>> X, y, model = torch.randn(500, 3), torch.randn(500), tld.nn.DeepGP()
+            >>> optimiser = torch.optim.Adam(model.parameters(), lr=0.03)
+            >>> for batch in model.batches(X, y):
+            ...     optimiser.zero_grad()
+            ...     model.loss(batch).backward()
+            ...     optimiser.step()
+            >>> model(X[:2]).variance.shape
+            torch.Size([2])
+        """
+        with all_or_nothing(self):
+            self._take_rows(X, y, holds_out=True)
+            return self._epoch(Rank.within(None))
+
+    def loss(self, batch: Batch) -> Tensor:
+        """Minus the block likelihood, or with classes the cross entropy, plus the layers' KL terms, for each target.
+
+        It never waits for a GPU, and it compiles with ``fullgraph=True``. Calling the model with a batch gives the
+        same, which is how to use `DistributedDataParallel`.
+
+        Args:
+            batch: One of `batches`.
+
+        Returns:
+            A float64 number.
+
+        Example:
+            >>> import torch, torch_tracelogdet as tld
+            >>> model = tld.nn.DeepGP()
+            >>> model.loss(model.batches(torch.randn(100, 3), torch.randn(100))[0]).shape
+            torch.Size([])
+        """
+        if not isinstance(batch, Batch):
+            raise TypeError(f"Got a {type(batch).__name__}. Pass one of model.batches(X, y).")
+        features = as_features(self.layers(batch.inputs))
+        with without_autocast(features.device):
+            if self.classes:
+                misfit = self.last.cross_entropy(features, batch, NEIGHBOURS)
+            else:
+                misfit = -self.last.log_prob(features, batch, NEIGHBOURS)
+            loss = misfit * batch.weights[0]
+            for layer in self._penalised_layers():
+                loss = torch.addcmul(loss, layer.kl_divergence().sum(), batch.weights[1])
+            return loss
+
+    @eager
+    def condition(self, X: Any, y: Any, add: bool = False) -> "DeepGP":
+        """Sets the rows to predict from, with no training. The units and the calibration stay as they are.
+
+        Args:
+            X, y: As for `fit`.
+            add: Whether to keep the rows that it has, too.
+
+        Returns:
+            The model itself.
+
+        Example:
+            >>> import torch, torch_tracelogdet as tld
+            >>> X = torch.rand(60, 1)
+            >>> model = tld.nn.DeepGP().fit(X, (6 * X[:, 0]).sin(), steps=10, progress=False)
+            >>> far = torch.tensor([[3.0]])
+            >>> before = model(far).variance
+            >>> bool(model.condition(far, torch.zeros(1), add=True)(far).variance < before)
+            True
+        """
+        if len(self.inputs):
+            self._predictor()  # The held-out rows may be about to go.
+        with all_or_nothing(self):
+            self._take_rows(X, y, holds_out=not len(self.inputs), adds=add)
+        return self
+
+    def forward(self, X: Any) -> Any:
+        return self.loss(X) if isinstance(X, Batch) else self._predict(X)
+
+    def _features_at(self, X: Any) -> Tensor:
+        predictor = self._predictor()
+        return features_of(predictor.layers, self._scaled(self.input_scaling.checked_inputs(X)))
+
+    def _in_units(self, values: Tensor) -> Tensor:
+        """From shape (..., outputs), without the centre."""
+        return values.reshape(*values.shape[:-1], *self.target_scaling.spread.shape) * self.target_scaling.spread
+
+    @eager
+    def _predict(self, X: Any) -> torch.distributions.Distribution:
+        predictor, dtype = self._predictor(), self.targets.dtype
+        moments = predictor.moments(self._features_at(X))
+        if self.classes:
+            logits = calibration.logits(moments[0], self.calibration[0].double())
+            return torch.distributions.Categorical(logits=logits.to(self.last.logs.dtype), validate_args=False)
+        freedom, mean, scale = predictor.student(moments, self.calibration.double())
+        freedom = freedom.view(self.target_scaling.spread.shape)
+        mean = self._in_units(mean) + self.target_scaling.centre
+        return StudentT(freedom.to(dtype), mean.to(dtype), self._in_units(scale).to(dtype), validate_args=False)
+
+    @eager
+    @torch.no_grad()
+    def sample(self, X: Any, count: int) -> Tensor:
+        """Draws the function at these points together, without the noise, from torch's global generator.
+
+        The draws are those of the last layer, at the hidden means, with the calibration's scale. They cost O(m^3).
+
+        Args:
+            X: Of shape (m, ...).
+            count: How many draws.
+
+        Returns:
+            Shape (count, m), or (count, m, outputs), in y's units. With classes, their logits: (count, m, classes).
+
+        Example:
+            >>> import torch, torch_tracelogdet as tld
+            >>> X = torch.rand(60, 1)
+            >>> model = tld.nn.DeepGP().fit(X, (6 * X[:, 0]).sin(), steps=10, progress=False)
+            >>> model.sample(torch.linspace(0, 2, 50), 3).shape
+            torch.Size([3, 50])
+        """
+        if not (count >= 1 and count == int(count)):
+            raise ValueError(f"count is {count}. Pass a whole number, 1 or more.")
+        draws = self._predictor().sample(self._features_at(X), int(count), self.calibration.double())
+        if self.classes:
+            return draws.to(self.last.logs.dtype)
+        return (self._in_units(draws) + self.target_scaling.centre).to(self.targets.dtype)
+
+    @eager
+    @torch.no_grad()
+    def certify(self, *, tol: float = 1e-2, risk: float = 1e-9) -> Estimate:
+        """The last layer's exact log likelihood of all the rows, with the hidden layers at their means.
+
+        It is in y's own units, summed over the outputs, and before calibration. With classes, it is that of the
+        regression on the centred one-hot labels. It makes passes over all n^2 entries.
+
+        Args:
+            tol, risk: As for `estimate`.
+
+        Returns:
+            An `Estimate`, whose interval holds the true value.
+
+        Example:
+            >>> import torch, torch_tracelogdet as tld
+            >>> X = torch.rand(60, 1)
+            >>> bool(tld.nn.DeepGP().fit(X, X[:, 0] + torch.randn(60) / 9, steps=10,
+            progress=False).certify().converged) True
+        """
+        predictor = self._predictor()
+        spreads = [1.0] if self.classes else self.target_scaling.spread.flatten().tolist()
+        each = [
+            estimate_log_prob(spread * targets.T, regression.matrix(spread), tol=tol, risk=risk / len(spreads))
+            for regression, targets, spread in zip(predictor.regressions, predictor.targets, spreads, strict=True)
+        ]
+        return summed(each)
