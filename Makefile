@@ -13,7 +13,7 @@ export TRACELOGDET_REQUIRE_NATIVE := 1
 
 demo: build .venv/.examples
 	$(BIN)/python -m examples.demo
-	$(BIN)/python -m examples.deep_gp --rows 3000 --steps 300
+	$(BIN)/python -m examples.deep_gp
 
 test: build .venv/.tools
 	$(PYTEST) -m 'not (slow or toolchain)' $(ARGS)

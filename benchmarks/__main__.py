@@ -11,6 +11,7 @@ from .harness import Settings, machine
 
 # A suite's module, function and arguments. A module is imported only if it runs, since some need GPyTorch.
 SUITES = {
+    "deep-speed": ("deep_speed", "run"),
     "kernels": ("kernels", "run"),
     "logdet": ("logdet", "run"),
     "traces": ("logdet", "run", "traces"),
@@ -35,8 +36,11 @@ SUITES = {
     "large-step": ("releases", "run_step"),
     "prediction": ("prediction", "run"),
     "cells": ("releases", "run_cells"),
-    "deep-gp": ("deep_models", "run", "deep_gp"),
-    "deep-kernel": ("deep_models", "run", "deep_kernel"),
+    "deep-gp": ("deep_quality", "run_regression"),
+    "deep-classes": ("deep_quality", "run_classes"),
+    "deep-small": ("deep_quality", "run_small"),
+    "deep-outputs": ("deep_quality", "run_outputs"),
+    "deep-million": ("deep_quality", "run_million"),
     "fit": ("fits", "run"),
     "spatial-fit": ("fits", "run_spatial"),
     "million": ("fits", "run_million"),
@@ -49,11 +53,13 @@ SUITES = {
     "deep": ("training", "run_deep"),
     "sparse": ("sparse", "run"),
 }
+# Other names for suites.
+ALIASES = {"deep-kernel": "deep-classes"}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("suites", nargs="*", help=f"any of {', '.join(SUITES)}, or all; by default the first eight")
+    parser.add_argument("suites", nargs="*", help=f"any of {', '.join(SUITES)}, or all; by default the first nine")
     parser.add_argument("--device", default="cpu", help="cpu, cuda or cuda:N")
     parser.add_argument("--quick", action="store_true", help="tiny sizes, for correctness only")
     parser.add_argument("--sizes", nargs="+", type=int, help="in place of the suite's own")
@@ -64,7 +70,8 @@ def main() -> None:
     parser.add_argument("--resume", action="store_true", help="keep the parts of a long suite that --out already has")
     parser.add_argument("--out", type=Path, default=Path("results"))
     given = parser.parse_args()
-    suites = list(SUITES) if given.suites == ["all"] else given.suites or list(SUITES)[:8]
+    suites = list(SUITES) if given.suites == ["all"] else given.suites or list(SUITES)[:9]
+    suites = [ALIASES.get(suite, suite) for suite in suites]
     if unknown := set(suites) - set(SUITES):
         parser.error(f"there is no suite called {min(unknown)}")
     device = torch.device(given.device)

@@ -18,8 +18,12 @@ from devtools.tables import markdown
 _DOCS = Path(__file__).resolve().parents[1] / "docs"
 # A table's name, which is also its file's, and the arguments of the benchmark that makes it.
 TABLES = {
-    "deep_gp": "deep-gp",
-    "deep_kernel": "deep-kernel",
+    "deep_gp": "deep-gp --rounds 1",
+    "deep_classes": "deep-classes --rounds 1",
+    "deep_small": "deep-small",
+    "deep_outputs": "deep-outputs",
+    "deep_speed": "deep-speed",
+    "deep_million": "deep-million",
     "fit": "fit",
     "spatial_fit": "spatial-fit",
     "million": "million",
@@ -45,7 +49,7 @@ TABLES = {
     "projected": "projected",
 }
 # Their steps are too small to gain much from a second thread.
-_ON_ONE_THREAD = ("deep_gp", "deep_kernel")
+_ON_ONE_THREAD = [name for name in TABLES if name.startswith("deep_")]
 _LEFT_OUT = {"lapack seconds", "Cholesky seconds", "abandoned", "TFLOP/s", "note", "least variance / exact"}
 _LEFT_OUT |= {"bytes a pass", "waits a pass", "waits a squaring"}
 _LEFT_OUT |= {"gpytorch: RMSE, %", "gpytorch: KL", "gpytorch fast: RMSE, %"}

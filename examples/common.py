@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import gpytorch
 import numpy as np
 import torch
 from matplotlib.figure import Figure
@@ -61,13 +60,6 @@ def load(path: Path | None, rows: int) -> Data:
     X, y = ((a - a.mean(0)) / np.where(a.std(0) > 1e-12, a.std(0), 1) for a in (X, y))
     rows = min(rows, len(y) * 4 // 5)
     return Data(*(torch.from_numpy(a[part]) for part in (slice(rows), slice(rows, rows + 1000)) for a in (X, y)))
-
-
-def scaled_kernel(name: str, dimensions: int, batch: tuple[int, ...] = ()) -> Any:
-    """An RBF or a Matern 3/2 kernel, with a lengthscale for each dimension."""
-    kernels, shapes = gpytorch.kernels, {"ard_num_dims": dimensions, "batch_shape": torch.Size(batch)}
-    base = kernels.RBFKernel(**shapes) if name == "rbf" else kernels.MaternKernel(1.5, **shapes)
-    return kernels.ScaleKernel(base, batch_shape=torch.Size(batch))
 
 
 def minimise(loss: Callable[[], Tensor], parameters: Iterable[Tensor], steps: int, rate: float) -> list[float]:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 import torch_tracelogdet as tld
 
-from .common import Data, Fit, arguments, load, scaled_kernel, show
+from .common import Data, Fit, arguments, load, show
 
 
 class GP(gpytorch.models.ExactGP):
@@ -16,7 +16,9 @@ class GP(gpytorch.models.ExactGP):
         super().__init__(data.X, data.y, gpytorch.likelihoods.GaussianLikelihood())
         self.features = (features or torch.nn.Identity()).to(data.X)
         self.mean = gpytorch.means.ConstantMean()
-        self.kernel = scaled_kernel(kernel, self.features(data.X[:1]).shape[1])
+        kernels, width = gpytorch.kernels, self.features(data.X[:1]).shape[1]
+        base = kernels.RBFKernel(width) if kernel == "rbf" else kernels.MaternKernel(1.5, ard_num_dims=width)
+        self.kernel = kernels.ScaleKernel(base)
         self.to(data.X)
 
     def forward(self, X: Tensor) -> Any:

@@ -173,6 +173,20 @@ def test_a_minibatch_step_waits_once(ledger):
     assert [event.name for event in counted.events].count("small systems") == 1
 
 
+@pytest.mark.parametrize(("classes", "outputs"), [(None, 1), (None, 7), (3, 1)])
+def test_a_step_of_the_deep_gp_fits_in_a_cuda_graph(ledger, classes, outputs):
+    X = torch.randn(70, 3)
+    y = (X[:, :1] > 0).float().expand(-1, outputs)
+    model, on_cpu = tld.nn.DeepGP(classes=classes), tld.nn.DeepGP(classes=classes)
+    batch = model.batches(X.cuda(), y.cuda())[0]
+    with ledger.recording() as counted:
+        model.loss(batch).backward()
+    assert not waits(counted) and len(counted.events) <= 150, len(counted.events)
+    on_cpu.load_state_dict(model.state_dict())
+    found, expected = (x.mean if not classes else x.probs for x in (model(X[:4]), on_cpu(X[:4])))
+    assert found.is_cuda and relative_error(found.cpu(), expected) < 1e-4
+
+
 def test_a_large_batch_of_small_squares_is_not_padded(ledger):
     A = spd(8).float().expand(2000, 8, 8).contiguous().cuda()
     with ledger.recording() as counted:

@@ -99,7 +99,7 @@ def test_the_manual(page, monkeypatch, tmp_path):
 @pytest.mark.slow
 def test_the_pictures_are_drawn(tmp_path):
     run_python("-m", "benchmarks.figures", "--quick", "--out", tmp_path)
-    drawn = {path.name for path in tmp_path.glob("*.png")} | {"deep_gp.png", "deep_kernel.png"}  # by their benchmarks
+    drawn = {path.name for path in tmp_path.glob("*.png")} | {"deep_gp.png"}  # by its benchmark
     assert drawn == {path.name for path in (ROOT / "docs/figures").glob("*.png")}
 
 

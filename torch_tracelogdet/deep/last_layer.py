@@ -13,6 +13,8 @@ from ..ops import small_systems, stationary
 # The noise is kept above this share of the kernel's variance, where float64 factorises safely, and of the targets'.
 _LEAST_NOISE = 1e-8
 _FIRST_NOISE = 0.1
+# Twice the Matern kernel's nu.
+_SMOOTHNESS = 5.0
 # The first logits are this many times the regression's means.
 _FIRST_SHARPNESS = 8.0
 
@@ -70,7 +72,7 @@ class LastLayer(torch.nn.Module):
         set_values(self.logs, logs.repeat(processes, 1).to(dtype))
         if self.log_sharpness is not None:
             set_values(self.log_sharpness, self.logs.new_full((), math.log(_FIRST_SHARPNESS)))
-        self.smoothness = self.logs.new_full((processes, 1), 3.0)
+        self.smoothness = self.logs.new_full((processes, 1), _SMOOTHNESS)
 
     def hyperparameters(self) -> Hyperparameters:
         return hyperparameters_of(self.logs, self.smoothness)

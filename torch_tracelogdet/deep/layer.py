@@ -1,6 +1,7 @@
 """`GPLayer`: a hidden layer of a deep GP."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,7 +16,28 @@ _FIRST_LOG_DEVIATION = -3.0
 # It is added to the inducing points' correlations, so that two of them may coincide.
 _JITTER = 1e-5
 # Rows at a time, which keeps the work in the cache.
-_RUN = 4096
+_RUN = 1024
+
+
+class _InverseFactor(torch.autograd.Function):
+    """L^-1 for K = L L^T. Its gradient takes three products, where torch's own takes three solves besides."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(K: Tensor) -> Tensor:
+        identity = torch.eye(len(K), dtype=K.dtype, device=K.device)
+        return torch.linalg.solve_triangular(torch.linalg.cholesky_ex(K)[0], identity, upper=False)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:
+        ctx.save_for_backward(output)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+        (inverse,) = ctx.saved_tensors
+        inner = gradient @ inverse.T
+        return inverse.T @ ((inner.tril() + inner.tril(-1).T) / -2) @ inverse
 
 
 class GPLayer(torch.nn.Module):
@@ -90,17 +112,20 @@ class GPLayer(torch.nn.Module):
             raise ValueError(f"The layer takes {len(self.weight)} inputs, and got shape {tuple(X.shape)}.")
         return X
 
-    def _factor(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The inducing points, the kernel's table, and the Cholesky factor of their correlations."""
+    def _prior(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The inducing points, the kernel's table, and the inverse Cholesky factor of their correlations."""
         points = self.inducing_points.double()
         rates = torch.exp(math.log(3) / 2 - self.log_lengthscale.double())
         table = torch.nn.functional.pad(torch.nn.functional.pad(rates, (1, 0), value=1.0), (1, 0), value=3.0)[None]
         identity = torch.eye(len(points), dtype=torch.float64, device=points.device)
         correlations = torch.add(stationary.entries(points, points, table), identity, alpha=_JITTER)
-        return points, table, torch.linalg.cholesky_ex(correlations)[0]
+        return points, table, _InverseFactor.apply(correlations)
 
     def _rows(self, X: Tensor) -> Tensor:
-        return self._checked(X).reshape(-1, X.shape[-1]).double()
+        return self._checked(X).reshape(-1, X.shape[-1]).to(self._dtype_for(X))
+
+    def _dtype_for(self, X: Tensor) -> torch.dtype:
+        return torch.float64 if torch.float64 in (X.dtype, self.weight.dtype) else torch.float32
 
     def _shaped(self, values: Tensor, X: Tensor) -> Tensor:
         return values.to(torch.promote_types(X.dtype, self.weight.dtype)).view(*X.shape[:-1], values.shape[1])
@@ -121,21 +146,23 @@ class GPLayer(torch.nn.Module):
             ([1.0, 1.0, 1.0], True)
         """
         with without_autocast(X.device):
-            points, table, factor = self._factor()
-            rows, scale = self._rows(X), self.log_scale.double().exp()
-            whitened = torch.linalg.solve_triangular(factor, stationary.entries(points, rows, table), upper=False).T
-            mean = torch.addcmul(rows @ self.weight.double(), whitened @ self.mean.double(), scale)
+            points, table, whitener = self._prior()
+            rows = self._rows(X)
+            dtype = rows.dtype
+            whitened = stationary.entries(rows, points, table, dtype) @ whitener.to(dtype).T
+            scale = self.log_scale.to(dtype).exp()
+            mean = torch.addcmul(rows @ self.weight.to(dtype), whitened @ self.mean.to(dtype), scale)
             # The prior's variance, 1, less what the inducing values explain, plus the doubt about those.
-            variance = (whitened * whitened) @ torch.expm1(2 * self.log_deviation.double()) + (1 + _JITTER)
-            return self._shaped(mean, X), self._shaped(variance * (scale * scale), X)
+            variance = (whitened * whitened) @ torch.expm1(2 * self.log_deviation.to(dtype)) + (1 + _JITTER)
+            return self._shaped(mean, X), self._shaped(variance.clamp_min(_JITTER) * (scale * scale), X)
 
     def _mean(self, X: Tensor) -> Tensor:
         """It needs no solve for each row."""
         with without_autocast(X.device):
-            points, table, factor = self._factor()
-            weights = torch.linalg.solve_triangular(factor.T, self.mean.double() * self.log_scale.exp(), upper=True)
+            points, table, whitener = self._prior()
+            weights = whitener.T @ (self.mean.double() * self.log_scale.exp())
             linear = self.weight.double()
-            runs = self._rows(X).split(_RUN)
+            runs = self._rows(X).double().split(_RUN)
             return self._shaped(
                 torch.cat([run @ linear + stationary.entries(run, points, table) @ weights for run in runs]), X
             )

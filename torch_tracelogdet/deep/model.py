@@ -260,8 +260,9 @@ class DeepGP(State):
         Example:
             >>> import torch, torch_tracelogdet as tld
             >>> X = torch.rand(60, 1)
-            >>> bool(tld.nn.DeepGP().fit(X, X[:, 0] + torch.randn(60) / 9, steps=10,
-            progress=False).certify().converged) True
+            >>> model = tld.nn.DeepGP().fit(X, X[:, 0] + torch.randn(60) / 9, steps=10, progress=False)
+            >>> bool(model.certify().converged)
+            True
         """
         predictor = self._predictor()
         spreads = [1.0] if self.classes else self.target_scaling.spread.flatten().tolist()

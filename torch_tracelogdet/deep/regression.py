@@ -46,7 +46,6 @@ class Regression:
         assert source.build
         native = source.build(*source.tensors, jitter=0.0)
         assert isinstance(native, NativeMatrix)
-        self._native = native
         self._nearest = NearestRows(native, targets, min(_NEAREST, len(features)), Options())
         self._inverse_factor = None
         if len(features) <= MOST_EXACT:
@@ -70,8 +69,11 @@ class Regression:
 
     def _from_nearest(self, new: Tensor, index: Tensor) -> Moments:
         """With the rows in order of distance, the residual of each given the nearer ones comes free with the solve."""
-        factors = small_systems.factors_of(self._native.blocks(index))
-        right = torch.cat([self._native.cross_blocks(new, index)[..., None], self._targets[index]], 2)
+        rows = self._features[index]
+        covariances = self._kernel(rows, rows)
+        covariances.diagonal(dim1=1, dim2=2).add_(self._noise)
+        factors = small_systems.factors_of(covariances)
+        right = torch.cat([self._kernel(new[:, None], rows).mT, self._targets[index]], 2)
         whitened = torch.linalg.solve_triangular(factors, right, upper=False)
         cross, residuals = whitened[..., 0], whitened[..., 1:]
         squares = residuals.detach().square().mean(2)

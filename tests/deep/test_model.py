@@ -1,0 +1,280 @@
+"""`DeepGP`, as its users meet it."""
+
+import copy
+import io
+import math
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.stats
+import torch
+
+from devtools.tasks import regression_scores
+from devtools.toolchain import ROOT, run_on_two_ranks, run_python
+from tests.helpers import relative_error
+from torch_tracelogdet.nn import DeepGP, GPLayer
+
+
+def data(n, seed=0):
+    """A step whose noise grows along the second column."""
+    generator = torch.Generator().manual_seed(seed)
+    X = 4 * torch.rand(n, 2, dtype=torch.float64, generator=generator) - 2
+    signal = torch.tanh(5 * X[:, 0] + torch.sin(2 * X[:, 1]))
+    noise = 0.03 + 0.08 * (X[:, 1] + 2)
+    return X, signal + noise * torch.randn(n, dtype=torch.float64, generator=generator), signal, noise
+
+
+def fitted(X, y, *layers, steps=15, **keywords):
+    return DeepGP(*layers, **keywords).fit(X, y, steps=steps, progress=False)
+
+
+def state_of(model):
+    return copy.deepcopy(model.state_dict())
+
+
+def same_states(left, right):
+    return left.keys() == right.keys() and all(left[k].numpy().tobytes() == right[k].numpy().tobytes() for k in left)
+
+
+@pytest.fixture(scope="module")
+def model():
+    X, y, *_ = data(3000)
+    order = X[:, 0].argsort()
+    return fitted(X[order], y[order], steps=150)
+
+
+def test_it_beats_the_true_mean_with_one_noise_and_is_calibrated(model):
+    X, y, signal, noise = data(3000, 1)
+    scores = regression_scores(model(X), y)
+    with_one_noise = torch.distributions.Normal(signal, noise.square().mean().sqrt())
+    assert scores["likelihood"] > with_one_noise.log_prob(y).mean() + 0.1
+    assert 0.93 < scores["95% covers"] < 0.97 and 0.45 < scores["50% covers"] < 0.55
+    assert len(model.history) == 150 and np.mean(model.history[-20:]) < np.mean(model.history[:20])
+
+
+def test_the_units_do_not_matter():
+    (X, y, *_), new = data(400), data(50, 1)[0]
+    scale, shift = torch.tensor([1e-6, 3600.0]), torch.tensor([0.0, 1.7e9]).double()
+    plain = fitted(X, y, GPLayer(2, 2, 16).double(), steps=5)(new)
+    torch.manual_seed(0)
+    raw = fitted((X * scale + shift).numpy(), (1e5 * y - 3e7).numpy(), GPLayer(2, 2, 16).double(), steps=5)
+    found = raw(new * scale + shift)
+    assert relative_error((found.mean + 3e7) / 1e5, plain.mean) < 1e-3
+    assert relative_error(found.stddev / 1e5, plain.stddev) < 1e-2
+
+
+def test_predictions_are_repeatable_independent_and_differentiable(model):
+    new = data(300, 1)[0]
+    whole = model(new)
+    assert torch.equal(whole.mean, model(new).mean)
+    for part in (model(new[7:8]), model(torch.cat([new[7:8], 1e6 * new[:3]]))):
+        assert abs(part.mean[0] - whole.mean[7]) < 1e-9 and abs(part.stddev[0] - whole.stddev[7]) < 1e-9
+    assert torch.autograd.gradcheck(lambda x: (model(x).mean, model(x).stddev), new[:2].requires_grad_(), eps=1e-7)
+    assert model(new[:0]).mean.shape == (0,)
+
+
+def test_the_distribution_is_scipys(model):
+    found = model(data(5, 1)[0])
+    theirs = scipy.stats.t(*(x.detach().numpy() for x in (found.df, found.loc, found.scale)))
+    assert np.allclose(found.icdf(0.9), theirs.ppf(0.9)) and np.allclose(found.cdf(0.3), theirs.cdf(0.3))
+    assert found.log_prob(torch.zeros(5, 1)).shape == (5,)
+
+
+def test_samples_are_coherent_functions(model):
+    line = torch.stack([torch.linspace(2.5, 2.6, 30), torch.zeros(30)], 1)
+    draws = model.sample(line, 2000)
+    assert draws.diff(dim=1).std() < 0.3 * draws.std(0).mean()
+    assert ((draws.mean(0) - model(line).mean).abs() < 0.15 * draws.std(0)).all()
+    assert (draws.std(0) < model(line).stddev).all()
+
+
+def test_certify_holds_the_exact_likelihood():
+    X, y, *_ = data(300)
+    model = fitted(X, 50 * y + 7, torch.nn.Identity())
+    table, noise = (x[0].detach() for x in model.last.hyperparameters())
+    r = torch.cdist(*[model.inputs.double() * table[2:]] * 2, compute_mode="donot_use_mm_for_euclid_dist")
+    shape = {3: 1 + r, 5: 1 + r + r * r / 3}[int(table[0])]
+    covariance = (table[1] * shape * (-r).exp() + noise * torch.eye(300).double()) * (50 * y).var(correction=0)
+    truth = scipy.stats.multivariate_normal(np.full(300, 50 * y.mean() + 7), covariance).logpdf(50 * y + 7)
+    found = model.certify()
+    assert found.converged and found.lower - 1e-6 <= truth <= found.upper + 1e-6
+
+
+def test_condition_adds_and_replaces_rows_without_training(model):
+    model, (X, y, *_) = copy.deepcopy(model), data(500, 2)
+    weights = copy.deepcopy(list(model.parameters()))
+    assert (model.condition(X, -y)(X).mean + y).abs().mean() < 0.25
+    assert len(model.condition(X[:9], y[:9], add=True).inputs) == 509
+    assert all(map(torch.equal, weights, model.parameters()))
+
+
+def test_several_outputs_with_missing_values():
+    X, y, signal, _ = data(500)
+    Y = torch.stack([y, 1000 * X[:, 1]], 1)
+    Y[::2, 0] = Y[::3, 1] = math.nan
+    model = fitted(X, Y, GPLayer(2, 2, 16), steps=40)
+    errors = model(X).mean - torch.stack([signal, 1000 * X[:, 1]], 1)
+    assert errors[:, 0].abs().mean() < 0.1 and errors[:, 1].abs().mean() < 30
+    assert model.sample(X[:4], 3).shape == (3, 4, 2) and model.certify().converged
+
+
+def test_classes_with_a_rare_one_and_an_absent_one():
+    X, _, signal, _ = data(900)
+    labels = (signal > 0).double()
+    labels[0], labels[1] = 2, math.nan
+    model = fitted(X[:600], labels[:600], classes=4, steps=40)
+    found = model(X[600:])
+    assert found.probs.shape == (300, 4) and found.log_prob(labels[600:]).mean() > -0.15
+    assert model.sample(X[:5], 2).shape == (2, 5, 4) and model.certify().converged
+
+
+def test_a_cnn_on_images_of_bytes():
+    labels = torch.arange(400) % 2
+    images = torch.randint(0, 150, (400, 1, 8, 8), dtype=torch.uint8)
+    images[labels == 1, :, 2] += 100
+    cnn = torch.nn.Sequential(
+        torch.nn.Conv2d(1, 2, 3), torch.nn.BatchNorm2d(2), torch.nn.Flatten(), torch.nn.Linear(72, 3)
+    )
+    model = fitted(images[:300], labels[:300], cnn, classes=2, steps=40)
+    before = state_of(model)
+    assert (model(images[300:]).probs.argmax(1) == labels[300:]).float().mean() > 0.95
+    assert cnn.training and same_states(before, state_of(model))
+
+
+def test_a_data_frame_is_read_by_its_columns_names():
+    X, y, *_ = data(100)
+    frame = pd.DataFrame({"a": X[:, 0], "b": X[:, 1], "flag": X[:, 0] > 0, "count": np.arange(100)})
+    model = fitted(frame, pd.Series(y))
+    assert torch.equal(model(frame).mean, model(frame[["count", "b", "flag", "a"]]).mean)
+    with pytest.raises(ValueError, match="other columns"):
+        model(frame.rename(columns={"a": "c"}))
+
+
+@pytest.mark.parametrize("kind", ["constant column", "repeated rows", "wild input", "wild target", "ten rows"])
+@pytest.mark.parametrize("has_layer", [False, True])
+@pytest.mark.filterwarnings("ignore:1 of the targets")
+def test_awkward_data(kind, has_layer):
+    X = torch.rand(10 if kind == "ten rows" else 200, 2)
+    X = X[:20].repeat(10, 1) if kind == "repeated rows" else X
+    signal = 3 * X[:, 0].clone()
+    y = signal + 0.05 * torch.randn(len(X))
+    X[:, 1] *= kind != "constant column"
+    X[0, 1] += 1e30 * (kind == "wild input")
+    y[0] += 1e12 * (kind == "wild target")
+    found = fitted(X, y, *[GPLayer(2, 2, 16)] * has_layer, steps=60)(X[1:])
+    assert (found.mean - signal[1:]).abs().mean() < 0.1 and 0.01 < found.stddev.median() < 0.6
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda model, X, y: model.fit(X.where(X < 1, math.nan), y), "NaN"),
+        (lambda model, X, y: model.fit(X, y[1:]), "y has shape"),
+        (lambda model, X, y: model.fit(X, y + 2), "out of range"),
+        (lambda model, X, y: model.fit(X, y / 2), "out of range"),
+        (lambda model, X, y: model.fit(X[:, :1], y), "takes 2 inputs"),
+        (lambda model, X, y: model.condition(X[:, :1], y), "X has shape"),
+        (lambda model, X, y: model.batches(X, y - 1), "out of range"),
+        (lambda model, X, y: model(X[0]), "X has shape"),
+    ],
+)
+def test_an_error_names_its_cause_and_changes_nothing(call, words):
+    X = data(60)[0]
+    y = (X[:, 0] > 0).long()
+    model = fitted(X, y, GPLayer(2, 2, 8), classes=2, steps=2)
+    before = state_of(model)
+    with pytest.raises(ValueError, match=words):
+        call(model, X, y)
+    assert same_states(before, state_of(model)) and len(model.history) == 2
+
+
+def test_prediction_before_fit():
+    with pytest.raises(RuntimeError, match="Call fit"):
+        DeepGP()(torch.zeros(1, 2))
+
+
+def test_a_fit_is_repeatable_and_moves_no_generator():
+    (X, y, *_), before = data(2100), torch.get_rng_state()
+    assert same_states(state_of(fitted(X, y, steps=3)), state_of(fitted(X, y, steps=3)))
+    assert torch.equal(before, torch.get_rng_state())
+
+
+class Interrupting(torch.nn.Module):
+    calls = 0
+
+    def forward(self, X):
+        self.calls += self.training
+        if self.training and self.calls == 30:
+            raise KeyboardInterrupt
+        return X
+
+
+def test_ctrl_c_leaves_a_usable_model():
+    (X, y, signal, _), model = data(500), DeepGP(Interrupting())
+    with pytest.raises(KeyboardInterrupt):
+        model.fit(X, y, progress=False)
+    assert len(model.history) == 29 and (model(X).mean - signal).abs().mean() < 0.15
+
+
+def own_loop(model, X, y, loss, epochs=6):
+    optimiser = torch.optim.Adam(model.parameters(), 0.05)
+    for _ in range(epochs):
+        for batch in model.batches(X, y):
+            optimiser.zero_grad()
+            with torch.autocast("cpu"):
+                value = loss(batch)
+            value.backward()
+            optimiser.step()
+
+
+def test_a_loop_of_ones_own_under_autocast_is_calibrated():
+    (X, y, *_), model = (x.float() for x in data(2500)), DeepGP()
+    own_loop(model, X[:1500], y[:1500], model.loss)
+    scores = regression_scores(model(X[1500:]), y[1500:])
+    assert scores["likelihood"] > 0.1 and 0.92 < scores["95% covers"] < 0.98
+
+
+@pytest.mark.parametrize("classes", [None, 2])
+def test_the_loss_compiles_whole_and_once(classes):
+    X, y, *_ = data(700)
+    model = DeepGP(classes=classes).eval()
+    batches = [*model.batches(X, y > 0), *model.batches(X, y > 0)]
+    compiled = torch.compile(model.loss, fullgraph=True, backend="aot_eager")
+    torch.compiler.reset()
+    with torch._dynamo.config.patch(error_on_recompile=True):
+        for batch in (batches[0], batches[-1]):
+            values = compiled(batch), model.loss(batch)
+            found, expected = (torch.autograd.grad(x, [model.last.logs, model.layers[0].mean]) for x in values)
+            assert relative_error(*values) < 1e-9 and max(map(relative_error, found, expected)) < 1e-7
+
+
+def test_copies_and_a_new_process_predict_the_same_bits(model, tmp_path):
+    new = data(20, 1)[0]
+    expected, loaded, file = model(new), DeepGP(), io.BytesIO()
+    loaded.load_state_dict(model.state_dict())
+    torch.save(model, file)
+    for other in (loaded, copy.deepcopy(model), torch.load(io.BytesIO(file.getvalue()), weights_only=False)):
+        assert torch.equal(other(new).mean, expected.mean) and torch.equal(other(new).scale, expected.scale)
+    assert relative_error(copy.deepcopy(model).float()(new).mean, expected.mean) < 1e-3
+    torch.save((model.state_dict(), new, expected.mean, expected.scale), tmp_path / "saved.pt")
+    program = f"""import torch, torch_tracelogdet as tld
+state, new, mean, scale = torch.load({str(tmp_path / "saved.pt")!r})
+model = tld.nn.DeepGP()
+model.load_state_dict(state)
+assert torch.equal(model(new).mean, mean) and torch.equal(model(new).scale, scale)"""
+    run_python("-c", program)
+
+
+def test_on_few_rows_it_is_no_worse_than_a_plain_gp():
+    X = torch.rand(600, 3, dtype=torch.float64)
+    y = (3 * X[:, 0]).sin() + X[:, 1] + 0.1 * torch.randn(600)
+    model = fitted(X[:200], y[:200], steps=None)
+    loaded = DeepGP()
+    loaded.load_state_dict(model.state_dict())
+    assert loaded(X[200:]).log_prob(y[200:]).mean() > 0.75  # The truth gets 0.88.
+
+
+@pytest.mark.slow
+def test_two_ranks_train_one_model():
+    assert run_on_two_ranks(ROOT / "tests/deep/two_ranks.py").count("agreed;") == 2
