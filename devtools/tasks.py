@@ -12,7 +12,7 @@ from .tables import Row
 
 _TRAINING_SHARE = 0.75
 # The quantiles that a CRPS is summed over, where it has no closed form.
-_LEVELS = 200
+_LEVELS = 64
 
 
 class Task(NamedTuple):

@@ -19,6 +19,30 @@ using torch::stable::Tensor;
 
 constexpr int64_t kMaxOrder = 64;
 
+// Wraps an op, so that no kernel is handed a pointer from another device.
+template <auto kOp>
+struct OnOneDevice;
+
+template <class Result, class... Rest, Result (*kOp)(Tensor, Rest...)>
+struct OnOneDevice<kOp> {
+  static void check(const Tensor& first, const Tensor& other) {
+    STD_TORCH_CHECK(first.is_cpu() == other.is_cpu() && first.is_cuda() == other.is_cuda() &&
+                        (first.is_cpu() || first.get_device_index() == other.get_device_index()),
+                    "The tensors are on different devices. Move them to one.");
+  }
+  static void check(const Tensor& first, const std::optional<Tensor>& other) {
+    if (other) check(first, *other);
+  }
+  template <class NotATensor>
+  static void check(const Tensor&, const NotATensor&) {}
+
+  static Result call(Tensor first, Rest... rest) {
+    (check(first, rest), ...);
+    return kOp(std::move(first), std::move(rest)...);
+  }
+};
+#define TLD_BOX(op) TORCH_BOX(&OnOneDevice<&op>::call)
+
 inline Precision parse_precision(const std::string& name) {
   if (name == "float64") return Precision::kFloat64;
   if (name == "float32") return Precision::kFloat32;
@@ -75,9 +99,6 @@ struct Matrices {
 
   void require_match(const Matrices& other) const {
     STD_TORCH_CHECK(n == other.n && batch_shape == other.batch_shape, "A and B differ in shape. Pass equal shapes.");
-    STD_TORCH_CHECK(tensor.is_cpu() == other.tensor.is_cpu() &&
-                        (tensor.is_cpu() || tensor.get_device_index() == other.tensor.get_device_index()),
-                    "A and B are on different devices. Move them to one.");
   }
 
   bool empty() const { return batch == 0 || n == 0; }
@@ -139,10 +160,10 @@ struct Ops {
 
   template <class Library>
   static void implement(Library& library) {
-    library.impl("square", TORCH_BOX(&square));
-    library.impl("trace_product", TORCH_BOX(&trace_product));
-    library.impl("trace_powers", TORCH_BOX(&trace_powers));
-    library.impl("_product", TORCH_BOX(&product));
+    library.impl("square", TLD_BOX(square));
+    library.impl("trace_product", TLD_BOX(trace_product));
+    library.impl("trace_powers", TLD_BOX(trace_powers));
+    library.impl("_product", TLD_BOX(product));
   }
 };
 

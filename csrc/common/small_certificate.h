@@ -1,8 +1,8 @@
 // The checks and the interval of `SmallLogdet`, for every backend.
 //
-// These are the rules of matrices/dense.py, matrices/floors.py and routes/cholesky/bounds.py and planning/asymmetry.py, which
-// derive them. They
-// are repeated here so that a GPU need not be waited for. tests/api/test_logdet_op.py holds the two together.
+// These are the rules of matrices/dense.py, matrices/floors.py, routes/cholesky/bounds.py and planning/asymmetry.py,
+// which derive them. They are repeated here so that a GPU need not be waited for. tests/api/test_logdet_op.py holds the
+// two together.
 #pragma once
 
 #include "common/small_systems.h"
@@ -23,6 +23,11 @@ struct SmallFactor {
   double norm, inverse_norm;             // the squared Frobenius norms of L and, for no shift, of its inverse
 };
 
+// Of M = X U X^T, where X is the inverse factor that was last formed, and U is the scaled matrix less H.
+struct SmallAsymmetry {
+  double trace, norm;
+};
+
 TLD_ANYWHERE bool is_sound(const SmallFindings& a, double roundoff) {
   const double limit = roundoff < 1e-5 ? fmax(sqrt(roundoff), 3e-7) : 4 * roundoff;
   return a.least_diagonal > 0 && a.largest <= 2 && a.norm * a.greatest_diagonal < INFINITY &&
@@ -30,14 +35,16 @@ TLD_ANYWHERE bool is_sound(const SmallFindings& a, double roundoff) {
          a.largest_relative <= fmax(3 * limit, 0.01);
 }
 
-// Writes the item's three numbers, and says whether it was good. `factorise(shift)` gives a `SmallFactor`.
-template <class Factorise>
+// Writes the item's three numbers, and says whether it was good. `factorise(shift)` gives a `SmallFactor`,
+// and `measure()` a `SmallAsymmetry`.
+template <class Factorise, class Measure>
 TLD_WORKER bool certify(const SmallLogdet& job, int64_t item, const SmallFindings& a, bool writes,
-                        const Factorise& factorise) {
+                        const Factorise& factorise, const Measure& measure) {
   constexpr double unit = 0x1p-53, round_up = 1.001;
   const double n = job.n, share = (n + 10) * unit * round_up, promised = job.floors ? job.floors[item] : job.floor;
   const double leeway = (64 * job.roundoff * a.norm + a.asymmetry) * a.greatest_diagonal;
   double value = NAN, lower = NAN, upper = NAN, floor = 0, shift = 0;
+  double moved = INFINITY, doubt = 0;  // how far the factor's rounding moves H, as a share; and a bound on M's error
   // After the matrix itself, and only where its inverse bounds nothing, come two shifted ones that bracket it.
   for (int turn = 0; turn < 3 && is_sound(a, job.roundoff) && promised >= 0; ++turn) {
     const SmallFactor f = factorise(turn == 2 ? -shift : shift);
@@ -48,9 +55,10 @@ TLD_WORKER bool certify(const SmallLogdet& job, int64_t item, const SmallFinding
     if (turn) continue;
     if (f.least_pivot < promised * (job.roundoff > 1e-10 ? 0.75 : 1 - 1e-6) - leeway) break;
     const double residual = share * sqrt(f.norm * f.inverse_norm);
-    const double trace = f.inverse_norm / ((1 - residual) * (1 - residual)) * round_up, moved = backward * trace;
+    const double trace = f.inverse_norm / ((1 - residual) * (1 - residual)) * round_up;
     value = f.logdet, shift = 1.5 * backward;
-    if (!(residual < 0.5 && moved < 0.5)) continue;
+    if (!(residual < 0.5 && backward * trace < 0.5)) continue;
+    moved = backward * trace, doubt = 8 * residual * trace * a.relative_asymmetry;
     lower = value - moved / (1 - moved) - logs, upper = value + moved / (1 - moved) + logs;
     floor = 1 / trace - backward;
     break;
@@ -63,9 +71,17 @@ TLD_WORKER bool certify(const SmallLogdet& job, int64_t item, const SmallFinding
   const double share_of_floor = distortion / (1 - distortion);
   const double bounded = sqrt(n) * share_of_floor + share_of_floor * share_of_floor / 2;
   const double cover = a.asymmetry > 0 ? (distortion < 1 ? bounded : INFINITY) : 0;
+  double below = cover, above = cover;
+  // Where that is wide, log det (I + M) is bounded by its first term: |log(1 + z) - z| <= |z|^2 / (2 (1 - |z|)).
+  if (good && moved < 1 && cover > job.tol * n / 32) {
+    const SmallAsymmetry m = measure();
+    const double norm = round_up * (m.norm + doubt) / (1 - moved);
+    const double error = round_up * (sqrt(n) * (doubt + moved * norm) + norm * norm / (2 * (1 - norm)));
+    if (norm < 1) below = fmin(cover, fmax(error - m.trace, 0.0)), above = fmin(cover, fmax(error + m.trace, 0.0));
+  }
   if (writes) {
     job.values[item] = good ? value : NAN;
-    job.lowers[item] = good ? lower - cover : NAN, job.uppers[item] = good ? upper + cover : NAN;
+    job.lowers[item] = good ? lower - below : NAN, job.uppers[item] = good ? upper + above : NAN;
   }
   return good;
 }

@@ -81,9 +81,9 @@ struct SmallSystemOps {
 
   template <class Library>
   static void implement(Library& m) {
-    m.impl("_block_likelihood", TORCH_BOX(&block_likelihood));
-    m.impl("_condition_points", TORCH_BOX(&condition_points));
-    m.impl("_small_logdet", TORCH_BOX(&small_logdet));
+    m.impl("_block_likelihood", TLD_BOX(block_likelihood));
+    m.impl("_condition_points", TLD_BOX(condition_points));
+    m.impl("_small_logdet", TLD_BOX(small_logdet));
   }
 };
 

@@ -91,10 +91,10 @@ struct StationaryOps {
 
   template <class Library>
   static void implement(Library& m) {
-    m.impl("_kernel_tiles", TORCH_BOX(&tiles));
-    m.impl("_kernel_tile_gradients", TORCH_BOX(&tile_gradients));
-    m.impl("_fused_pass", TORCH_BOX(&fused_pass));
-    m.impl("_fused_gradients", TORCH_BOX(&fused_gradients));
+    m.impl("_kernel_tiles", TLD_BOX(tiles));
+    m.impl("_kernel_tile_gradients", TLD_BOX(tile_gradients));
+    m.impl("_fused_pass", TLD_BOX(fused_pass));
+    m.impl("_fused_gradients", TLD_BOX(fused_gradients));
   }
 };
 

@@ -76,10 +76,10 @@ struct TileOps {
 
   template <class Library>
   static void implement(Library& library) {
-    library.impl("_inspect", TORCH_BOX(&inspect));
-    library.impl("_update", TORCH_BOX(&update));
-    library.impl("_apply", TORCH_BOX(&apply));
-    library.impl("_mirror", TORCH_BOX(&mirror));
+    library.impl("_inspect", TLD_BOX(inspect));
+    library.impl("_update", TLD_BOX(update));
+    library.impl("_apply", TLD_BOX(apply));
+    library.impl("_mirror", TLD_BOX(mirror));
   }
 };
 

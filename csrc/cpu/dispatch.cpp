@@ -21,6 +21,8 @@ int supported_kernels([[maybe_unused]] const Kernels** list) {
   if (bf16) list[count++] = &kAvx512Bf16;
   if (avx512) list[count++] = &kAvx512;
   if (avx2) list[count++] = &kAvx2;
+#elif defined(TLD_NEON)
+  list[count++] = &kNeon;
 #endif
   return count;
 }

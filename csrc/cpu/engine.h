@@ -5,6 +5,7 @@
 #include <string.h>
 
 #include <type_traits>
+#include <utility>
 
 #include "common/arguments.h"
 #include "common/block_factor.h"
@@ -13,6 +14,9 @@
 #if defined(__x86_64__) && defined(__GNUC__)
 #define TLD_X86 1
 #include <immintrin.h>
+#elif defined(__aarch64__) && defined(__GNUC__)
+#define TLD_NEON 1
+#include <arm_neon.h>
 #endif
 
 namespace tld {
@@ -73,7 +77,7 @@ struct Kernels {
   void (*small_logdet)(const SmallLogdet&);
 };
 
-extern const Kernels kAvx2, kAvx512, kAvx512Bf16;
+extern const Kernels kAvx2, kAvx512, kAvx512Bf16, kNeon;
 
 // The table in use, or null where this processor has none. Defined in dispatch.cpp.
 const Kernels* active_kernels();

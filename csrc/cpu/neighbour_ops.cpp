@@ -81,10 +81,10 @@ STABLE_TORCH_LIBRARY_FRAGMENT(tracelogdet, m) {
 }
 
 STABLE_TORCH_LIBRARY_IMPL(tracelogdet, CPU, m) {
-  m.impl("_condition", TORCH_BOX(&condition));
-  m.impl("_factor_product", TORCH_BOX(&factor_product));
-  m.impl("_inverse_mass", TORCH_BOX(&inverse_mass));
-  m.impl("_add_gram", TORCH_BOX(&add_gram));
+  m.impl("_condition", TLD_BOX(condition));
+  m.impl("_factor_product", TLD_BOX(factor_product));
+  m.impl("_inverse_mass", TLD_BOX(inverse_mass));
+  m.impl("_add_gram", TLD_BOX(add_gram));
 }
 
 }  // namespace tld

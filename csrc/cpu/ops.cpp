@@ -88,9 +88,9 @@ STABLE_TORCH_LIBRARY(tracelogdet, m) {
 STABLE_TORCH_LIBRARY_IMPL(tracelogdet, CPU, m) {
   Ops<Cpu, true>::implement(m);
   TileOps<Cpu>::implement(m);
-  m.impl("_factor", TORCH_BOX(&factor));
-  m.impl("_factor_mixed", TORCH_BOX(&factor_mixed));
-  m.impl("_prefer_huge_pages", TORCH_BOX(&advise));
+  m.impl("_factor", TLD_BOX(factor));
+  m.impl("_factor_mixed", TLD_BOX(factor_mixed));
+  m.impl("_prefer_huge_pages", TLD_BOX(advise));
 }
 
 }  // namespace tld

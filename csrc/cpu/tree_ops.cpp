@@ -83,9 +83,9 @@ STABLE_TORCH_LIBRARY_FRAGMENT(tracelogdet, m) {
 }
 
 STABLE_TORCH_LIBRARY_IMPL(tracelogdet, CPU, m) {
-  m.impl("_sort_into_cells", TORCH_BOX(&sort));
-  m.impl("_nearest", TORCH_BOX(&nearest));
-  m.impl("_most_correlated", TORCH_BOX(&most_correlated));
+  m.impl("_sort_into_cells", TLD_BOX(sort));
+  m.impl("_nearest", TLD_BOX(nearest));
+  m.impl("_most_correlated", TLD_BOX(most_correlated));
 }
 
 }  // namespace tld

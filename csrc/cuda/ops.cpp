@@ -151,10 +151,10 @@ STABLE_TORCH_LIBRARY_IMPL(tracelogdet, CUDA, m) {
   TileOps<Cuda>::implement(m);
   StationaryOps<Cuda>::implement(m);
   SmallSystemOps<Cuda>::implement(m);
-  m.impl("_condition", TORCH_BOX(&condition));
-  m.impl("_factor_product", TORCH_BOX(&factor_product));
-  m.impl("_add_gram", TORCH_BOX(&add_gram));
-  m.impl("_update_symmetric", TORCH_BOX(&update_symmetric));
+  m.impl("_condition", TLD_BOX(condition));
+  m.impl("_factor_product", TLD_BOX(factor_product));
+  m.impl("_add_gram", TLD_BOX(add_gram));
+  m.impl("_update_symmetric", TLD_BOX(update_symmetric));
 }
 
 }  // namespace tld

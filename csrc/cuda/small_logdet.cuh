@@ -37,6 +37,29 @@ TLD_DEVICE SmallFindings inspect_small(const Matrix& a) {
 // Each row holds R, and then L^-1. After the rows come the scales.
 TLD_ANYWHERE int64_t logdet_size(const SmallLogdet& job) { return job.n * (2 * job.n + 1); }
 
+// X U takes the place of R.
+TLD_DEVICE SmallAsymmetry measure_asymmetry(const Matrix& a, const SmallTriangle& r, const double* scales) {
+  const int n = a.rows;
+  sync_block();
+  for (int at = thread_index(); at < n * n; at += kThreads) {
+    const int i = at / n, j = at % n;
+    double sum = 0;
+    for (int k = 0; k <= i && k < j; ++k) sum += r.at(i, n + k) * ((a.at(k, j) - a.at(j, k)) * scales[k] * scales[j]);
+    r.at(i, j) = sum;
+  }
+  sync_block();
+  double trace = 0, squares = 0;
+  for (int at = thread_index(); at < n * n; at += kThreads) {
+    const int i = at / n, j = at % n;
+    double sum = 0;
+    for (int k = 0; k <= j; ++k) sum += r.at(i, k) * r.at(j, n + k);
+    squares += sum * sum;
+    if (i == j) trace += sum;
+  }
+  trace = share_block(trace);
+  return {trace, sqrt(share_block(squares))};
+}
+
 static TLD_KERNEL(kThreads) void small_logdet_kernel(SmallWork<SmallLogdet> work) {
   const SmallLogdet& job = work.job;
   const int n = job.n;
@@ -50,7 +73,7 @@ static TLD_KERNEL(kThreads) void small_logdet_kernel(SmallWork<SmallLogdet> work
       frexp(a.at(i, i), &exponent);
       scales[i] = ldexp(1.0, -(exponent >> 1));
     }
-    const bool good = certify(job, item, findings, thread_index() == 0, [&](double shift) {
+    const auto factorise = [&](double shift) {
       SmallFactor f{false, 0, 0, INFINITY, 0, 0};
       sync_block();
       for (int at = thread_index(); at < n * n; at += kThreads) {
@@ -68,7 +91,9 @@ static TLD_KERNEL(kThreads) void small_logdet_kernel(SmallWork<SmallLogdet> work
       f.logdet = share_block(f.logdet), f.log_mass = share_block(f.log_mass), f.norm = share_block(f.norm);
       f.least_pivot = -share_block<true>(-f.least_pivot), f.inverse_norm = share_block(f.inverse_norm);
       return f;
-    });
+    };
+    const auto measure = [&] { return measure_asymmetry(a, r, scales); };
+    const bool good = certify(job, item, findings, thread_index() == 0, factorise, measure);
     for (int at = thread_index(); job.inverse.data && at < n * n; at += kThreads) {
       const int i = at / n, j = at % n, low = i < j ? i : j, high = i + j - low;
       double sum = 0;

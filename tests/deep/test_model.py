@@ -3,6 +3,7 @@
 import copy
 import io
 import math
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ import torch
 from devtools.tasks import regression_scores
 from devtools.toolchain import ROOT, run_on_two_ranks, run_python
 from tests.helpers import relative_error
+from torch_tracelogdet.deep.predictive import Mixture
 from torch_tracelogdet.nn import DeepGP, GPLayer
 
 
@@ -74,11 +76,34 @@ def test_predictions_are_repeatable_independent_and_differentiable(model):
     assert model(new[:0]).mean.shape == (0,)
 
 
-def test_the_distribution_is_scipys(model):
-    found = model(data(5, 1)[0])
-    theirs = scipy.stats.t(*(x.detach().numpy() for x in (found.df, found.loc, found.scale)))
-    assert np.allclose(found.icdf(0.9), theirs.ppf(0.9)) and np.allclose(found.cdf(0.3), theirs.cdf(0.3))
+def test_the_distribution_is_scipys():
+    log_weights, locations, scales = torch.randn(3, 5, 4, dtype=torch.float64).requires_grad_()
+    found = Mixture(log_weights.log_softmax(1), locations, scales.exp(), torch.float64)
+    kinds = [scipy.stats.norm] * 3 + [partial(scipy.stats.t, 4)]
+    weights, *numbers = (x.detach().numpy().T for x in (found.log_weights.exp(), found.locations, found.scales))
+    parts = [kind(*own) for kind, *own in zip(kinds, *numbers, strict=True)]
+
+    def average(function):
+        return sum(weight * function(part) for weight, part in zip(weights, parts, strict=True))
+
+    assert np.allclose(found.log_prob(0.3).detach().exp(), average(lambda part: part.pdf(0.3)))
+    assert np.allclose(found.cdf(0.3).detach(), average(lambda part: part.cdf(0.3)))
+    assert np.allclose((found.variance + found.mean**2).detach(), average(lambda part: part.moment(2)))
+    levels = torch.tensor([[1e-9], [0.01], [0.5], [0.9], [1 - 1e-6]], dtype=torch.float64)
+    assert torch.allclose(found.cdf(found.icdf(levels)), levels, rtol=1e-9, atol=0)
+    assert found.icdf(torch.tensor([[0.0], [1.0]]))[:, 0].tolist() == [-math.inf, math.inf]
+    assert torch.allclose(torch.autograd.grad(found.icdf(0.9).sum(), locations)[0].sum(1), torch.ones(5).double())
+    assert scipy.stats.kstest(found.cdf(found.sample((2000,))).detach().flatten(), "uniform").pvalue > 0.01
     assert found.log_prob(torch.zeros(5, 1)).shape == (5,)
+
+
+def test_a_noise_that_is_skewed_is_learnt():
+    X = torch.rand(6000, 2)
+    noise = torch.distributions.Exponential(5.0)
+    errors = noise.sample((6000,))
+    model = fitted(X[:4500], (X[:, 0] + errors)[:4500], steps=40)
+    found = model(X[4500:]).log_prob((X[:, 0] + errors)[4500:]).mean()
+    assert found > noise.log_prob(errors).mean() - 0.2  # The best normal falls 0.42 short.
 
 
 def test_samples_are_coherent_functions(model):
@@ -255,14 +280,14 @@ def test_copies_and_a_new_process_predict_the_same_bits(model, tmp_path):
     loaded.load_state_dict(model.state_dict())
     torch.save(model, file)
     for other in (loaded, copy.deepcopy(model), torch.load(io.BytesIO(file.getvalue()), weights_only=False)):
-        assert torch.equal(other(new).mean, expected.mean) and torch.equal(other(new).scale, expected.scale)
+        assert torch.equal(other(new).mean, expected.mean) and torch.equal(other(new).stddev, expected.stddev)
     assert relative_error(copy.deepcopy(model).float()(new).mean, expected.mean) < 1e-3
-    torch.save((model.state_dict(), new, expected.mean, expected.scale), tmp_path / "saved.pt")
+    torch.save((model.state_dict(), new, expected.mean, expected.stddev), tmp_path / "saved.pt")
     program = f"""import torch, torch_tracelogdet as tld
 state, new, mean, scale = torch.load({str(tmp_path / "saved.pt")!r})
 model = tld.nn.DeepGP()
 model.load_state_dict(state)
-assert torch.equal(model(new).mean, mean) and torch.equal(model(new).scale, scale)"""
+assert torch.equal(model(new).mean, mean) and torch.equal(model(new).stddev, scale)"""
     run_python("-c", program)
 
 

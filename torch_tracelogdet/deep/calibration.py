@@ -1,65 +1,125 @@
 """Turns a process's moments into a calibrated prediction, by a few numbers that are fitted on held-out rows.
 
-For a regression, the prediction is Student's t about the process's mean. The log of its squared scale is linear in the
-process's log variance, and in the logs of how surprising the nearest rows are. For classes, the logits are the
-process's means, with a sharpness that is linear in those same logs, and with a bias for each class.
+The *signs* say how hard a point is: the process's log variance, the logs of how surprising the nearest rows are, and
+the mean and its square. For a regression, the log of the prediction's variance is linear in them. With enough rows, a
+network that trains on the others' errors gives its shape, and the held-out rows decide how far to trust that. For
+classes, the logits are the process's means, with a log sharpness that is linear in the signs, and a bias for each
+class.
 """
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import scipy.optimize
 import torch
 from torch import Tensor
 
+from . import error_shape
+from .predictive import log_density
 from .regression import Moments
 
 # Where most rows repeat, the nearest may agree exactly, and the scale would run away.
 _SURPRISE_RANGE = (0.01, 100.0)
 _MOST_LOG_CHANGE = 5.0
-# With fewer degrees of freedom there is no variance.
-_LEAST_FREEDOM = 2.2
-_FIRST_FREEDOM = 12.0
-# The prior's deviation for each number, about its start. It matters only with a few dozen rows.
+# In deviations of the targets. A parabola must not be followed far past the data.
+_FARTHEST_LEVEL = 4.0
+_SIGNS = 7
+# The prior's deviation for each number, about 0. It matters only with a few dozen rows.
 _PRIOR_DEVIATION = 0.4
-_SIZE = 6
+_FIRST_TAIL_LOGIT = -1.5
 
 
-def _signs(moments: Moments, typical_log_variance: Tensor) -> Tensor:
-    """Of shape (points, 5): a constant, and what says that a point is harder than most."""
-    relative = moments.variance.log() - typical_log_variance
+class Components(NamedTuple):
+    """Of a `Mixture`, in the units of the scaled targets."""
+
+    log_weights: Tensor
+    locations: Tensor
+    scales: Tensor
+
+
+class Numbers(NamedTuple):
+    """The parts of the one vector that a process keeps.
+
+    Attributes:
+        typical: The mean log variance.
+        of_signs: A weight for each.
+        others: For a regression: the tail's logit and log scale, and the trust in the network. For classes: a weight
+            for the logs of the means, and each class's bias.
+        network: Its weights, which are 0 if it was not trained. Classes have none.
+    """
+
+    typical: Tensor
+    of_signs: Tensor
+    others: Tensor
+    network: Tensor
+
+    @classmethod
+    def of(cls, vector: Tensor, classes: int | None) -> "Numbers":
+        return cls(*vector.tensor_split([1, 1 + _SIGNS, 1 + _free_count(classes)]))
+
+
+def _free_count(classes: int | None) -> int:
+    return _SIGNS + (1 + classes if classes else 3)
+
+
+def _signs(moments: Moments, typical: Tensor) -> Tensor:
+    """Of shape (points, _SIGNS). The first is a constant."""
+    relative = (moments.variance.log() - typical)[:, None]
     logs = moments.surprise.clamp(*_SURPRISE_RANGE).log()
-    return torch.cat([torch.ones_like(relative)[:, None], relative[:, None], logs], 1)
+    level = _FARTHEST_LEVEL * torch.tanh(moments.mean.amax(1, keepdim=True) / _FARTHEST_LEVEL)
+    return torch.cat([torch.ones_like(relative), relative, logs, level / 2, level * level / 2], 1)
 
 
-def student_parameters(moments: Moments, numbers: Tensor) -> tuple[Tensor, Tensor]:
-    """The degrees of freedom, and each point's scale. `numbers` holds the typical log variance, and then six others."""
-    change = _signs(moments, numbers[0]) @ numbers[1:-1]
-    bounded = _MOST_LOG_CHANGE * torch.tanh(change / _MOST_LOG_CHANGE)
-    return _LEAST_FREEDOM + (_FIRST_FREEDOM - _LEAST_FREEDOM) * numbers[-1].exp(), (
-        moments.variance * bounded.exp()
-    ).sqrt()
+def _log_change(moments: Moments, numbers: Numbers) -> Tensor:
+    change = _signs(moments, numbers.typical) @ numbers.of_signs
+    return _MOST_LOG_CHANGE * torch.tanh(change / _MOST_LOG_CHANGE)[:, None]
 
 
-def logits(moments: Moments, numbers: Tensor) -> Tensor:
-    """`numbers` holds the typical log variance, then six others, and then a bias for each class."""
+def _network_inputs(moments: Moments, context: Tensor) -> Tensor:
+    return torch.cat([_signs(moments, context.new_zeros(1))[:, 1:], context], 1)
+
+
+def train_network(moments: Moments, context: Tensor, targets: Tensor) -> Tensor:
+    """On rows that were each predicted from the others. The context is what else the network sees of a point."""
+    errors = (targets - moments.mean)[:, 0] / moments.variance.sqrt()
+    return error_shape.trained(_network_inputs(moments, context).cpu(), errors.cpu()).to(targets.device)
+
+
+def untrained_network(context: Tensor, classes: int | None) -> Tensor:
+    return context.new_zeros(0 if classes else error_shape.size_for(_SIGNS - 1 + context.shape[1]))
+
+
+def _components(moments: Moments, shape: Tensor, numbers: Numbers) -> Components:
+    tail_logit, tail_log_scale, trust = numbers.others
+    logits, shifts, log_scales = (shape * torch.tanh(3 * trust).clamp_min(-0.1)).unbind(1)
+    log_weights = logits.log_softmax(1)
+    # The tail lies about the others, and widens with them.
+    tail_shift, tail_scale = ((log_weights.exp() * x).sum(1, keepdim=True) for x in (shifts, log_scales.exp()))
+    tail_odds = (_FIRST_TAIL_LOGIT + 4 * tail_logit).expand(len(shape), 1)
+    log_weights = torch.cat([log_weights, tail_odds], 1).log_softmax(1)
+    deviation = moments.variance.sqrt()[:, None]
+    locations = moments.mean + deviation * torch.cat([shifts, tail_shift], 1)
+    scales = torch.cat([log_scales.exp(), tail_scale * tail_log_scale.exp()], 1)
+    return Components(log_weights, locations, scales * deviation * (_log_change(moments, numbers) / 2).exp())
+
+
+def components(moments: Moments, context: Tensor, vector: Tensor) -> Components:
+    numbers = Numbers.of(vector, None)
+    return _components(moments, error_shape.components(numbers.network, _network_inputs(moments, context)), numbers)
+
+
+def logits(moments: Moments, vector: Tensor) -> Tensor:
     classes = moments.mean.shape[1]
-    sharpness = (_signs(moments, numbers[0]) @ numbers[1:_SIZE]).clamp(-_MOST_LOG_CHANGE, _MOST_LOG_CHANGE).exp()
+    numbers = Numbers.of(vector, classes)
     # A mean is about its class's chance, less the average. Its log tells the small chances apart.
     log_chances = torch.nn.functional.softplus(moments.mean + 1 / classes, beta=20.0).log()
-    return sharpness[:, None] * (moments.mean * 4 + log_chances * numbers[_SIZE]) + numbers[_SIZE + 1 :]
+    unsharp = 4 * moments.mean + numbers.others[0] * log_chances
+    return _log_change(moments, numbers).exp() * unsharp + numbers.others[1:]
 
 
-def first_numbers(classes: int | None, like: Tensor) -> Tensor:
-    """Those for no held-out rows at all."""
-    return like.new_zeros(1 + _SIZE + (classes or 0), dtype=torch.float64)
-
-
-def _log_likelihoods(moments: Moments, targets: Tensor, numbers: Tensor, has_classes: bool) -> Tensor:
-    if has_classes:
-        return logits(moments, numbers).log_softmax(1)[targets > 0]
-    freedom, scale = student_parameters(moments, numbers)
-    return torch.distributions.StudentT(freedom, moments.mean[:, 0], scale, validate_args=False).log_prob(targets[:, 0])
+def uncalibrated(network: Tensor, classes: int | None) -> Tensor:
+    return torch.cat([network.new_zeros(1 + _free_count(classes)), network])
 
 
 @torch.enable_grad()
@@ -73,15 +133,24 @@ def _maximum(function: Callable[[Tensor], Tensor], size: int) -> Tensor:
     return torch.from_numpy(found.x)
 
 
-def calibrate(moments: Moments, targets: Tensor, classes: int | None) -> tuple[Tensor, Tensor]:
-    """The numbers for these held-out rows, and each row's log likelihood under them."""
-    device = targets.device
-    moments, targets = Moments(*(x.detach().cpu() for x in moments)), targets.cpu()
+def calibrate(
+    moments: Moments, context: Tensor, targets: Tensor, network: Tensor, classes: int | None
+) -> tuple[Tensor, Tensor]:
+    """The vector for these held-out rows, and each row's log likelihood under it."""
+    shape = None if classes else error_shape.components(network, _network_inputs(moments, context)).cpu()
+    moments = Moments(*(x.detach().cpu() for x in moments))
+    targets = targets.cpu()
     typical = moments.variance.log().mean()[None]
 
-    def log_posterior(free: Tensor) -> Tensor:
-        likelihood = _log_likelihoods(moments, targets, torch.cat([typical, free]), bool(classes)).sum()
-        return (likelihood - free.square().sum() / (2 * _PRIOR_DEVIATION**2)) / math.sqrt(len(targets))
+    def log_likelihoods(free: Tensor) -> Tensor:
+        vector = torch.cat([typical, free])
+        if shape is None:
+            return logits(moments, vector).log_softmax(1)[targets > 0]
+        return log_density(*_components(moments, shape, Numbers.of(vector, None)), targets[:, 0])
 
-    numbers = torch.cat([typical, _maximum(log_posterior, _SIZE + (classes or 0))])
-    return numbers.to(device), _log_likelihoods(moments, targets, numbers, bool(classes))
+    def log_posterior(free: Tensor) -> Tensor:
+        log_prior = -free.square().sum() / (2 * _PRIOR_DEVIATION**2)
+        return (log_likelihoods(free).sum() + log_prior) / math.sqrt(len(targets))
+
+    free = _maximum(log_posterior, _free_count(classes))
+    return torch.cat([torch.cat([typical, free]).to(network.device), network]), log_likelihoods(free)

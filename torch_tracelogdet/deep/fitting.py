@@ -22,7 +22,10 @@ from .regression import MOST_EXACT
 from .state import Snapshot, State, all_or_nothing
 from .training import Schedule, train
 
-_MOST_STEPS, _LEAST_STEPS, _ROWS_FOR_A_STEP = 1500, 200, 4
+_MOST_STEPS = 1500
+_MOST_CLASS_STEPS = 1000
+_LEAST_STEPS = 200
+_ROWS_FOR_A_STEP = 4
 # Up to so many rows a model may overfit, so it is scored whenever the neighbours are found again.
 _MOST_WATCHED = 8000
 # A checkpoint replaces the last, and a hidden layer a plain GP, only if it wins by so many standard errors.
@@ -37,11 +40,10 @@ class _Candidate(NamedTuple):
 
     @classmethod
     @torch.no_grad()
-    def of(cls, model: State, features: Tensor | None = None) -> "_Candidate":
-        predictor = Predictor(
-            steady_copy(model.layers), model.last.hyperparameters(), model._rows(), model.classes, features
-        )
-        return cls(Snapshot(model), predictor.calibrate(model.held_out)[1])
+    def of(cls, model: State, features: Tensor | None = None, most_exact: int = MOST_EXACT) -> "_Candidate":
+        layers, last = steady_copy(model.layers), model.last.hyperparameters()
+        predictor = Predictor(layers, last, model._rows(), model.classes, features, most_exact)
+        return cls(Snapshot(model), predictor.calibrate(model.held_out, with_network=False)[1])
 
     def beats(self, other: "_Candidate", margin: float) -> bool:
         gains = self.likelihoods - other.likelihoods
@@ -73,13 +75,13 @@ def _train_and_choose(model: Any, schedule: Schedule, tick: Callable[[str, float
     def batches(most: int) -> Sequence[Batch]:
         features = features_of(steady_copy(model.layers), model.inputs)
         if schedule.step and len(features) <= _MOST_WATCHED:
-            found = [*checkpoints, _Candidate.of(model, features)]
+            found = [*checkpoints, _Candidate.of(model, features, most_exact=0)]
             checkpoints[:] = [max(found, key=lambda one: one.likelihoods.sum().item())]
         return model._epoch(Rank(), most, features)
 
     with _in_train_mode(model):
         train(model, schedule, batches, tick)
-    if checkpoints and checkpoints[0].beats(_Candidate.of(model), _CHECKPOINT_MARGIN):
+    if checkpoints and checkpoints[0].beats(_Candidate.of(model, most_exact=0), _CHECKPOINT_MARGIN):
         _go_back(model, checkpoints[0])
 
 
@@ -93,7 +95,7 @@ def _go_back(model: State, candidate: _Candidate) -> None:
 
 @torch.no_grad()
 def _plain_candidate(model: State, seed: int) -> _Candidate:
-    """Its few parameters cannot overfit, so it trains on all the rows, and all of them calibrate it."""
+    """Its few parameters cannot overfit, so it trains on all the rows, and more of them calibrate it."""
     deep = Snapshot(model)
     try:
         X, dtype = as_features(model.inputs), model.last.logs.dtype
@@ -101,7 +103,7 @@ def _plain_candidate(model: State, seed: int) -> _Candidate:
         model.last.start(centre_and_spread(X)[1][0], len(model.last.logs), dtype)
         fit_plain(model.last, X, model._rows().targets, seed)
         likelihoods = _Candidate.of(model).likelihoods
-        model.held_out = torch.ones_like(model.held_out)
+        model.held_out = model.held_out | (torch.arange(len(X), device=X.device) % math.ceil(len(X) / 1000) == 0)
         return _Candidate(Snapshot(model), likelihoods)
     finally:
         deep.restore()
@@ -117,7 +119,9 @@ def fit_model(
         model._take_rows(X, y, holds_out=True, restarts=True)
         n, device = len(model.inputs), model.inputs.device
         if steps is None and seconds is None:
-            steps = min(max(n // _ROWS_FOR_A_STEP, _LEAST_STEPS), _MOST_STEPS)
+            # Each output adds to what a step learns from a row.
+            by_rows = int(n / _ROWS_FOR_A_STEP / math.sqrt(len(model.last.logs)))
+            steps = min(max(by_rows, _LEAST_STEPS), _MOST_CLASS_STEPS if model.classes else _MOST_STEPS)
         is_small = n <= MOST_EXACT and model.inputs[0].numel() + 2 <= tuning.FIT_MOST_PARAMETERS
         try:
             with without_autocast(device):

@@ -13,12 +13,11 @@ from ..blocks.batch import Rank
 from ..common.eager import eager
 from ..moments.result import Estimate
 from ..ops.devices import without_autocast
-from . import calibration
 from .epochs import NEIGHBOURS
 from .fitting import fit_model
 from .last_layer import Batch
-from .predictive import StudentT
-from .predictor import as_features, features_of
+from .predictive import Mixture
+from .predictor import as_features
 from .state import State, all_or_nothing
 
 
@@ -27,15 +26,15 @@ class DeepGP(State):
 
     The *layers* turn each row into features. The last layer is a Gaussian process on the features of all the rows. It
     is trained on minibatches of the block likelihood (see `Vecchia`). A new point is conditioned on its 64 nearest
-    rows, or on all the rows if there are at most 2,000. **Both are approximations**: `certify` gives the exact
+    rows, or on all the rows if there are at most 4,096. **Both are approximations**: `certify` gives the exact
     likelihood. An eighth of the rows is held out of the gradient steps, to calibrate the predictions.
 
     Data may be tensors, arrays or data frames of numbers, in any units and any order. The model standardises them, so
     the layers see standardised inputs, unless they hold an `Embedding`. A NaN in y is a missing value.
 
-    Call it with new points, of shape (m, ...), for a torch distribution. For regression that is Student's t in y's own
-    units, with `cdf` and `icdf`. For classes it is a `Categorical`. It is differentiable by the new points alone, and
-    the same in train and eval mode.
+    Call it with new points, of shape (m, ...), for a torch distribution. For regression that is a small mixture in y's
+    own units, with `cdf` and `icdf`. For classes it is a `Categorical`. It is differentiable by the new points alone,
+    and the same in train and eval mode.
 
     Args:
         layers: Any modules, applied in turn, such as `GPLayer` or a network. With none, it makes one `GPLayer`, and on
@@ -82,7 +81,7 @@ class DeepGP(State):
         Args:
             X: Of shape (n, ...).
             y: Of shape (n,) or (n, outputs); or with classes, n labels.
-            steps: Of the optimiser. By default 1,500, or fewer on few rows.
+            steps: Of the optimiser. By default 1,500, or 1,000 with classes, and fewer on few rows.
             seconds: A limit on the time, in place of `steps` or beside it. The result then depends on the clock.
             seed: For the held-out rows, the batches and the draws. No global generator is moved.
             progress: Whether to show a bar, if tqdm is installed.
@@ -195,25 +194,21 @@ class DeepGP(State):
     def forward(self, X: Any) -> Any:
         return self.loss(X) if isinstance(X, Batch) else self._predict(X)
 
-    def _features_at(self, X: Any) -> Tensor:
-        predictor = self._predictor()
-        return features_of(predictor.layers, self._scaled(self.input_scaling.checked_inputs(X)))
-
-    def _in_units(self, values: Tensor) -> Tensor:
-        """From shape (..., outputs), without the centre."""
-        return values.reshape(*values.shape[:-1], *self.target_scaling.spread.shape) * self.target_scaling.spread
+    def _new_inputs(self, X: Any) -> Tensor:
+        return self._scaled(self.input_scaling.checked_inputs(X))
 
     @eager
     def _predict(self, X: Any) -> torch.distributions.Distribution:
-        predictor, dtype = self._predictor(), self.targets.dtype
-        moments = predictor.moments(self._features_at(X))
-        if self.classes:
-            logits = calibration.logits(moments[0], self.calibration[0].double())
-            return torch.distributions.Categorical(logits=logits.to(self.last.logs.dtype), validate_args=False)
-        freedom, mean, scale = predictor.student(moments, self.calibration.double())
-        freedom = freedom.view(self.target_scaling.spread.shape)
-        mean = self._in_units(mean) + self.target_scaling.centre
-        return StudentT(freedom.to(dtype), mean.to(dtype), self._in_units(scale).to(dtype), validate_args=False)
+        predictor = self._predictor()
+        inputs = self._new_inputs(X)
+        with without_autocast(inputs.device):
+            if self.classes:
+                logits = predictor.logits(inputs, self.calibration.double())
+                return torch.distributions.Categorical(logits=logits.to(self.last.logs.dtype), validate_args=False)
+            components = predictor.components(inputs, self.calibration.double())
+        centre, spread = self.target_scaling.centre[..., None], self.target_scaling.spread[..., None]
+        log_weights, locations, scales = (x if centre.dim() > 1 else x[:, 0] for x in components)
+        return Mixture(log_weights, centre + spread * locations, spread * scales, self.targets.dtype)
 
     @eager
     @torch.no_grad()
@@ -238,10 +233,11 @@ class DeepGP(State):
         """
         if not (count >= 1 and count == int(count)):
             raise ValueError(f"count is {count}. Pass a whole number, 1 or more.")
-        draws = self._predictor().sample(self._features_at(X), int(count), self.calibration.double())
+        draws = self._predictor().sample(self._new_inputs(X), int(count), self.calibration.double())
         if self.classes:
             return draws.to(self.last.logs.dtype)
-        return (self._in_units(draws) + self.target_scaling.centre).to(self.targets.dtype)
+        centre, spread = self.target_scaling.centre, self.target_scaling.spread
+        return (centre + spread * draws.view(*draws.shape[:2], *centre.shape)).to(self.targets.dtype)
 
     @eager
     @torch.no_grad()

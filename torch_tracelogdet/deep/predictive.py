@@ -1,49 +1,122 @@
 """The distribution that a regression predicts."""
 
-from typing import Any
+import math
+from typing import Any, ClassVar
 
-import scipy.special
 import torch
 from torch import Tensor
 
 from .scaling import as_numbers
 
+# A quantile is bracketed by so many halvings, and then found by steps of Newton's method.
+_HALVINGS = 14
+_NEWTON_STEPS = 4
 
-class StudentT(torch.distributions.StudentT):
-    """Torch's own, with the `cdf` and `icdf` that it lacks. They are differentiable in the location and the scale."""
 
-    def expand(self, batch_shape: Any, _instance: Any = None) -> "StudentT":
-        return StudentT(*(x.expand(batch_shape) for x in (self.df, self.loc, self.scale)), validate_args=False)
+def log_density(log_weights: Tensor, locations: Tensor, scales: Tensor, value: Tensor) -> Tensor:
+    """Of a `Mixture` with these components."""
+    squares = ((value[..., None] - locations) / scales).square()
+    normal = -(squares[..., :-1] + math.log(2 * math.pi)) / 2
+    student = math.log(3 / 8) - 2.5 * torch.log1p(squares[..., -1:] / 4)
+    return (torch.cat([normal, student], -1) + log_weights - scales.log()).logsumexp(-1)
+
+
+class Mixture(torch.distributions.Distribution):
+    """Of some normals and, for the tails, one Student's t with 4 degrees of freedom, which comes last.
+
+    The components lie along the last dimension. They are held in float64, and results come in `dtype`.
+    """
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
+    support = torch.distributions.constraints.real
+    has_rsample = True
+
+    def __init__(self, log_weights: Tensor, locations: Tensor, scales: Tensor, dtype: torch.dtype) -> None:
+        self.log_weights = log_weights
+        self.locations = locations
+        self.scales = scales
+        self.dtype = dtype
+        super().__init__(locations.shape[:-1], validate_args=False)
+
+    def __repr__(self) -> str:
+        return f"Mixture(batch_shape={tuple(self.batch_shape)})"
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> "Mixture":
+        log_weights, locations, scales = (
+            x.expand(*batch_shape, -1) for x in (self.log_weights, self.locations, self.scales)
+        )
+        return Mixture(log_weights, locations, scales, self.dtype)
+
+    def _average(self, values: Tensor) -> Tensor:
+        return (self.log_weights.exp() * values).sum(-1)
+
+    @property
+    def mean(self) -> Tensor:
+        return self._average(self.locations).to(self.dtype)
+
+    @property
+    def variance(self) -> Tensor:
+        gaps = self.locations - self._average(self.locations)[..., None]
+        of_tails = (self.log_weights.exp() * self.scales.square())[..., -1]  # The t has twice a normal's variance.
+        return (self._average(gaps.square() + self.scales.square()) + of_tails).to(self.dtype)
 
     def _as_tensor(self, value: Any) -> Tensor:
         if isinstance(value, float | int):
-            return self.loc.new_tensor(value, dtype=torch.float64)
-        return (value if isinstance(value, Tensor) else as_numbers(value, "The value")).to(self.loc.device)
+            return self.scales.new_tensor(value)
+        return (value if isinstance(value, Tensor) else as_numbers(value, "The value")).to(self.scales)
 
     def _as_targets(self, value: Any) -> Tensor:
         """A column against a row would broadcast to a table, in silence."""
         value = self._as_tensor(value)
         points = self.batch_shape[0] if self.batch_shape else 1
         if points > 1 and {value.shape, self.batch_shape} == {(points,), (points, 1)}:
-            return value.view(self.batch_shape)
+            return value.reshape(self.batch_shape)
         return value
 
-    def _special(self, function: Any, values: Tensor) -> Tensor:
-        freedom = self.df[:1] if len(self.df.shape) and self.df.stride(0) == 0 else self.df
-        arrays = (x.detach().double().cpu().numpy() for x in (freedom, values))
-        return torch.as_tensor(function(*arrays), dtype=self.loc.dtype, device=self.loc.device)
-
     def log_prob(self, value: Any) -> Tensor:
-        return super().log_prob(self._as_targets(value))
+        return log_density(self.log_weights, self.locations, self.scales, self._as_targets(value)).to(self.dtype)
+
+    def _cdf(self, value: Tensor) -> Tensor:
+        z = ((value[..., None] - self.locations) / self.scales).clamp(-1e100, 1e100)
+        sine = z[..., -1:] * (4 + z[..., -1:].square()).rsqrt()
+        student = (1 + sine).square() * (2 - sine) / 4
+        return self._average(torch.cat([torch.special.erfc(z[..., :-1] * -math.sqrt(0.5)) / 2, student], -1))
 
     def cdf(self, value: Any) -> Tensor:
-        t = (self._as_targets(value) - self.loc) / self.scale
-        found = self._special(scipy.special.stdtr, t)
-        if not t.requires_grad:
-            return found
-        finite = t.nan_to_num(0.0, 1e30, -1e30)
-        density = torch.distributions.StudentT(self.df, validate_args=False).log_prob(finite.detach()).exp()
-        return found + density * (finite - finite.detach())
+        return self._cdf(self._as_targets(value)).clamp_max(1).to(self.dtype)
+
+    @torch.no_grad()
+    def _bracket(self, level: Tensor) -> tuple[Tensor, Tensor]:
+        """A quantile lies between the least and the greatest of the components' own."""
+        root = (4 * level * (1 - level)).sqrt()
+        student = (2 * level - 1).sign() * 2 * ((root.acos() / 3).cos() / root - 1).clamp_min(0).sqrt()
+        standard = torch.stack([torch.special.ndtri(level)] * (self.scales.shape[-1] - 1) + [student], -1)
+        low, high = torch.aminmax(self.locations + self.scales * standard, dim=-1)
+        for _ in range(_HALVINGS):
+            middle = (low + high) / 2
+            is_under = self._cdf(middle) < level
+            low = torch.where(is_under, middle, low)
+            high = torch.where(is_under, high, middle)
+        return low, high
+
+    def _newton_step(self, point: Tensor, level: Tensor) -> Tensor:
+        density = log_density(self.log_weights, self.locations, self.scales, point).detach().exp()
+        return (level - self._cdf(point)) / density.clamp_min(1e-300)
 
     def icdf(self, value: Any) -> Tensor:
-        return self.loc + self.scale * self._special(scipy.special.stdtrit, self._as_tensor(value))
+        given = self._as_tensor(value)
+        is_inside = (given > 0) & (given < 1)
+        level = given.where(is_inside, 0.5)
+        low, high = self._bracket(level)
+        point = (low + high) / 2
+        with torch.no_grad():
+            for _ in range(_NEWTON_STEPS):
+                point = (point + self._newton_step(point, level)).clamp(low, high)
+        if torch.is_grad_enabled() and (level.requires_grad or self.scales.requires_grad):
+            step = self._newton_step(point, level)
+            point = point + (step - step.detach())  # the implicit function's gradient
+        return point.where(is_inside, torch.special.ndtri(given.detach())).to(self.dtype)
+
+    def rsample(self, sample_shape: Any = ()) -> Tensor:
+        shape = self._extended_shape(torch.Size(sample_shape))
+        return self.icdf(torch.rand(shape, dtype=torch.float64, device=self.scales.device).clamp_min(1e-16))

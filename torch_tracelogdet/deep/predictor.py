@@ -1,7 +1,5 @@
 """A model as it stands, given its rows: everything that predictions share."""
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
@@ -9,12 +7,18 @@ from ..errors import NumericalError
 from ..ops.devices import without_autocast
 from ..ops.internals import module_with
 from . import calibration
+from .calibration import Components
 from .epochs import Rows
 from .last_layer import Hyperparameters
-from .regression import Moments, Regression
+from .predictive import Mixture
+from .regression import MOST_EXACT, Regression
 
 # Numbers of input at a time, which bounds what a network holds for them.
 _RUN = 2**18
+# The rows that the calibration's network trains on, and the most inputs or features that it sees.
+_LEAST_FOR_NETWORK = 2500
+_MOST_FOR_NETWORK = 8000
+_WIDEST_CONTEXT = 64
 
 
 def as_features(values: Tensor) -> Tensor:
@@ -39,11 +43,18 @@ def features_of(layers: torch.nn.Module, inputs: Tensor) -> Tensor:
     return features
 
 
+def _context(inputs: Tensor, features: Tensor) -> Tensor:
+    """What the calibration's network sees of each point, besides the process's moments."""
+    parts = [as_features(x) for x in (inputs, features) if x.shape[1:].numel() <= _WIDEST_CONTEXT]
+    return torch.cat([features[:, :0], *parts], 1)
+
+
 class Predictor:
     """
     Args:
         layers: A steady copy.
         features: What those give for the rows, if that is known.
+        most_exact: As for `Regression`.
 
     Attributes:
         regressions: One for each process, on the rows that have its targets.
@@ -56,37 +67,60 @@ class Predictor:
         rows: Rows,
         classes: int | None,
         features: Tensor | None = None,
+        most_exact: int = MOST_EXACT,
     ) -> None:
         self.layers, self._classes = layers, classes
         features = features_of(layers, rows.inputs) if features is None else features
         columns = [rows.targets] if classes else rows.targets.split(1, 1)
         self._known = [~targets[:, 0].isnan() for targets in columns]
         self.targets = [targets[known] for targets, known in zip(columns, self._known, strict=True)]
+        context = _context(rows.inputs, features)
+        self._contexts = [context if known.all() else context[known] for known in self._known]
         self.regressions = [
-            Regression(features[known], *given)
+            Regression(features[known], *given, most_exact)
             for known, *given in zip(self._known, self.targets, last.tables.detach(), last.noises.detach(), strict=True)
         ]
 
-    def calibrate(self, held_out: Tensor) -> tuple[Tensor, Tensor]:
-        """The numbers for each process, and the log likelihood of each held-out target, given all the other rows."""
-        numbers, likelihoods = [], [torch.zeros(0, dtype=torch.float64, device="cpu")]
-        for regression, known, targets in zip(self.regressions, self._known, self.targets, strict=True):
+    def _network(self, process: int, held_out: Tensor, is_wanted: bool) -> Tensor:
+        context = self._contexts[process]
+        rows = (~held_out).nonzero()[:, 0]
+        if self._classes or not is_wanted or len(rows) < _LEAST_FOR_NETWORK or not held_out.any():
+            return calibration.untrained_network(context, self._classes)
+        count = min(len(rows), _MOST_FOR_NETWORK)
+        rows = rows[torch.arange(count, device=rows.device) * len(rows) // count]
+        moments = self.regressions[process].leaving_out(rows)
+        return calibration.train_network(moments, context[rows], self.targets[process][rows])
+
+    def calibrate(self, held_out: Tensor, with_network: bool = True) -> tuple[Tensor, Tensor]:
+        """A vector for each process, and the log likelihood of each held-out target, given all the other rows."""
+        vectors = []
+        likelihoods = [torch.zeros(0, dtype=torch.float64, device="cpu")]
+        for process, (known, targets) in enumerate(zip(self._known, self.targets, strict=True)):
+            network = self._network(process, held_out[known], with_network)
             rows = held_out[known].nonzero()[:, 0]
-            if len(rows) and len(targets) > 1:
-                own, likelihood = calibration.calibrate(regression.leaving_out(rows), targets[rows], self._classes)
-                likelihoods.append(likelihood)
-            else:
-                own = calibration.first_numbers(self._classes, targets)
-            numbers.append(own)
-        return torch.stack(numbers), torch.cat(likelihoods)
+            if not len(rows) or len(targets) < 2:
+                vectors.append(calibration.uncalibrated(network, self._classes))
+                continue
+            moments = self.regressions[process].leaving_out(rows)
+            context = self._contexts[process][rows]
+            vector, likelihood = calibration.calibrate(moments, context, targets[rows], network, self._classes)
+            vectors.append(vector)
+            likelihoods.append(likelihood)
+        return torch.stack(vectors), torch.cat(likelihoods)
 
-    def moments(self, features: Tensor) -> list[Moments]:
-        return [regression.at(features) for regression in self.regressions]
+    def logits(self, inputs: Tensor, vectors: Tensor) -> Tensor:
+        return calibration.logits(self.regressions[0].at(features_of(self.layers, inputs)), vectors[0])
 
-    def student(self, moments: Sequence[Moments], numbers: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The degrees of freedom of each output, and the locations and scales, of shape (points, outputs)."""
-        freedoms, scales = zip(*map(calibration.student_parameters, moments, numbers), strict=True)
-        return torch.stack(freedoms), torch.cat([one.mean for one in moments], 1), torch.stack(scales, 1)
+    def _components(self, inputs: Tensor, features: Tensor, vectors: Tensor) -> tuple[Components, Tensor]:
+        moments = [regression.at(features) for regression in self.regressions]
+        context = _context(inputs, features)
+        each = [calibration.components(one, context, vector) for one, vector in zip(moments, vectors, strict=True)]
+        variances = torch.stack([one.variance for one in moments], 1)
+        return Components(*(torch.stack(parts, 1) for parts in zip(*each, strict=True))), variances
+
+    def components(self, inputs: Tensor, vectors: Tensor) -> Components:
+        """Each is of shape (points, outputs, components)."""
+        return self._components(inputs, features_of(self.layers, inputs), vectors)[0]
 
     def _deviations(self, regression: Regression, features: Tensor, count: int, outputs: int) -> Tensor:
         """Joint draws of one process about its mean, of shape (count, points, outputs)."""
@@ -94,15 +128,16 @@ class Predictor:
         normal = torch.randn(count, len(values), outputs, dtype=torch.float64, device=values.device)
         return vectors * values.clamp_min(0).sqrt() @ normal
 
-    def sample(self, features: Tensor, count: int, numbers: Tensor) -> Tensor:
+    def sample(self, inputs: Tensor, count: int, vectors: Tensor) -> Tensor:
         """Of shape (count, points, outputs): the function, or the classes' logits."""
-        features, places = features.unique(dim=0, return_inverse=True)  # Copies of a point get the very same draw.
-        moments = self.moments(features)
+        inputs, places = inputs.unique(dim=0, return_inverse=True)  # Copies of a point get the very same draw.
+        features = features_of(self.layers, inputs)
         if self._classes:
-            (own,), deviations = moments, self._deviations(self.regressions[0], features, count, self._classes)
-            draws = [calibration.logits(own._replace(mean=own.mean + one), numbers[0]) for one in deviations]
+            moments = self.regressions[0].at(features)
+            deviations = self._deviations(self.regressions[0], features, count, self._classes)
+            draws = [calibration.logits(moments._replace(mean=moments.mean + one), vectors[0]) for one in deviations]
             return torch.stack(draws)[:, places]
-        _, means, scales = self.student(moments, numbers)
+        components, variances = self._components(inputs, features, vectors)
+        predictive = Mixture(*components, torch.float64)
         deviations = torch.cat([self._deviations(one, features, count, 1) for one in self.regressions], 2)
-        stretch = scales / torch.stack([one.variance for one in moments], 1).sqrt()
-        return (means + stretch * deviations)[:, places]
+        return (predictive.mean + (predictive.variance / variances).sqrt() * deviations)[:, places]

@@ -6,15 +6,17 @@ import torch
 from torch import Tensor
 
 from ..common.options import Options
+from ..errors import NumericalError
 from ..kernels.stationary import kernel_of_table
 from ..matrices.inputs import as_source
 from ..matrices.kernel import KernelMatrix
 from ..matrices.native import NativeMatrix
 from ..ops import small_systems, stationary
+from ..ops.factorisation import Stage, factor
 from ..prediction.nearest import NearestRows
 
 # Up to so many rows, a point is conditioned on them all.
-MOST_EXACT = 2000
+MOST_EXACT = 4096
 _NEAREST = 64
 # The numbers of nearest rows whose residuals show the local noise.
 _LOCAL = (4, 12, _NEAREST)
@@ -38,21 +40,27 @@ class Moments(NamedTuple):
 
 
 class Regression:
-    """For features of shape (n, width), targets of shape (n, outputs), and one row of a kernel's table."""
+    """For features of shape (n, width), targets of shape (n, outputs), and one row of a kernel's table.
 
-    def __init__(self, features: Tensor, targets: Tensor, table: Tensor, noise: Tensor) -> None:
+    With over `most_exact` rows, a point is conditioned on its nearest rows alone.
+    """
+
+    def __init__(self, features: Tensor, targets: Tensor, table: Tensor, noise: Tensor, most_exact: int) -> None:
         self._features, self._targets, self._table, self._noise = features, targets, table[None], noise
         source = as_source(self.matrix())
         assert source.build
         native = source.build(*source.tensors, jitter=0.0)
         assert isinstance(native, NativeMatrix)
         self._nearest = NearestRows(native, targets, min(_NEAREST, len(features)), Options())
-        self._inverse_factor = None
-        if len(features) <= MOST_EXACT:
-            identity = torch.eye(len(features), dtype=torch.float64, device=features.device)
-            factor = torch.linalg.cholesky(self._kernel(features, features) + noise * identity)
-            self._inverse_factor = torch.linalg.solve_triangular(factor, identity, upper=False)
-            self._whitened_targets = self._inverse_factor @ targets
+        self._whitener = None  # W, where W W^T is the inverse of the covariance
+        if len(features) <= most_exact:
+            covariance = self._kernel(features, features)
+            covariance.diagonal().add_(noise)
+            found = factor(covariance, Stage.INVERSE_FACTOR)
+            if found.diagnostics()[0].failed_at:
+                raise NumericalError("The last layer's covariance is not positive definite. Check its parameters.")
+            self._whitener = found.triangle.triu_().mul_(found.scales[:, None])
+            self._whitened_targets = self._whitener.T @ targets
 
     def matrix(self, unit: float = 1.0) -> KernelMatrix:
         """The covariance of the targets times this unit."""
@@ -88,9 +96,9 @@ class Regression:
     def at(self, new: Tensor) -> Moments:
         """It is differentiable by the points."""
         moments = self._local(new, self._nearest.rows_near(new))
-        if self._inverse_factor is None:
+        if self._whitener is None:
             return moments
-        halves = [self._kernel(run, self._features) @ self._inverse_factor.T for run in new.split(8 * _RUN)]
+        halves = [self._kernel(run, self._features) @ self._whitener for run in new.split(8 * _RUN)]
         mean = torch.cat([half @ self._whitened_targets for half in halves])
         variance = self._prior_variance - torch.cat([half.square().sum(1) for half in halves])
         return Moments(mean, variance.clamp_min(self._noise), moments.surprise)
@@ -101,17 +109,16 @@ class Regression:
         # Among many copies of a row, the row itself may not be listed. Then the last is dropped.
         others = (index == rows[:, None]).int().argsort(dim=1, stable=True)[:, :-1]
         moments = self._local(self._features[rows], index.gather(1, others))
-        if self._inverse_factor is None:
+        if self._whitener is None:
             return moments
-        columns = self._inverse_factor[:, rows]
-        variance = 1 / columns.square().sum(0)
-        return Moments(
-            self._targets[rows] - columns.T @ self._whitened_targets * variance[:, None], variance, moments.surprise
-        )
+        own = self._whitener[rows]
+        variance = 1 / own.square().sum(1)
+        errors = own @ self._whitened_targets * variance[:, None]
+        return Moments(self._targets[rows] - errors, variance, moments.surprise)
 
     def covariance(self, new: Tensor) -> Tensor:
         """Of the function at these points together, without the noise."""
-        if self._inverse_factor is None:
+        if self._whitener is None:
             return self._nearest.covariance(new)
-        half = self._kernel(new, self._features) @ self._inverse_factor.T
+        half = self._kernel(new, self._features) @ self._whitener
         return self._kernel(new, new) - half @ half.T

@@ -13,6 +13,7 @@ from torch.nn.parameter import UninitializedParameter, is_lazy
 from ..blocks.batch import Rank
 from ..common.randomness import key_of, private_stream, seeded
 from ..neighbours.coordinates import centre_and_spread
+from ..ops.devices import without_autocast
 from ..ops.internals import version_of
 from ..ops.stationary import RATES
 from .epochs import Epoch, Rows
@@ -199,7 +200,8 @@ class State(torch.nn.Module):
             self._cache = None
             predictor = Predictor(steady_copy(self.layers), self.last.hyperparameters(), self._rows(), self.classes)
             if key != self.calibrated_for and (self.held_out.any() or not len(self.calibration)):
-                self.calibration = predictor.calibrate(self.held_out)[0]
+                with without_autocast(torch.device("cpu")):
+                    self.calibration = predictor.calibrate(self.held_out)[0]
                 self.calibrated_for = torch.full_like(self.calibrated_for, key)
             cache = self._cache = marks, predictor
         return cache[1]

@@ -12,6 +12,9 @@ from .arguments import HALVES
 
 # Past one tile of every kernel, and a multiple of nothing.
 _SIZE = 197
+# Past the patch of rows that one block or task of the fused pass takes, on every backend.
+_PASS_SIZE = 1100
+_STEP = 1e-6
 
 Native = Callable[..., Any]
 # An op, what it gave, what it should have given, and the share by which they may differ.
@@ -25,6 +28,23 @@ def _flattened(result: Tensor | tuple[Tensor, Tensor]) -> list[Tensor]:
     out, sums = result
     # The two may round a near tie differently, which shows in the tail's tiny error alone.
     return [out, sums[..., :4], sums[..., 4:6], sums[..., 6], sums[..., 7]]
+
+
+def _slope(function: Callable[[Tensor], Tensor], x: Tensor, direction: Tensor) -> Tensor:
+    """By central differences.
+
+    Autograd must not run here. This thread is waited for, perhaps by one of autograd's own, and a process that has
+    started those cannot call `backward` in a forked child.
+    """
+    return (function(x + _STEP * direction) - function(x - _STEP * direction)) / (2 * _STEP)
+
+
+def _gradient(name: str, found: Tensor, function: Callable[[Tensor], Tensor], x: Tensor, first: int = 0) -> Comparison:
+    """Compares it along two directions, which move the columns of x from `first` on."""
+    ramp = torch.arange(2 * x.numel(), dtype=x.dtype, device=x.device).view(2, *x.shape)
+    directions = ramp.square().cos() * (torch.arange(x.shape[-1], device=x.device) >= first)
+    expected = torch.stack([_slope(function, x, direction) for direction in directions])
+    return name, [(found * directions).flatten(1).sum(1)], [expected], 1e-5
 
 
 def _products(A: Tensor, native: Native, core_bits: int | None) -> Iterator[Comparison]:
@@ -68,14 +88,25 @@ def _kernel_ops(A: Tensor, native: Native) -> Iterator[Comparison]:
     X, vectors = A[:53, :3].double().contiguous() / 37, A[:53, 3:27].double().contiguous()
     table = X.new_tensor([[0, 1, 1, 2, 0], [1, 2, 0.5, 1, 1], [3, 1, 1, 0, 2], [5, 3, 2, 1, 1]])
     left, right = vectors[:, :5].contiguous(), vectors[:, 5:10].contiguous()
-    weights, leaves = left @ right.T + right @ left.T, [x.clone().requires_grad_() for x in (X, X, table)]
-    expected = torch.autograd.grad(K := library.kernel_entries(*leaves), leaves, weights)
+    weights, K = left @ right.T + right @ left.T, library.kernel_entries(X, X, table)
+
+    def total(down: Tensor, across: Tensor, terms: Tensor) -> Tensor:
+        return (weights * library.kernel_entries(down, across, terms)).sum()
+
     native("_kernel_tiles", tile := X.new_empty(1, 53, 53), X[None], X[None], table)
-    yield "_kernel_tiles", [tile[0]], [K := K.detach()], 1e-13
-    gradients = native("_kernel_tile_gradients", weights[None], X[None], X[None], table, True)
-    yield "_kernel_tile_gradients", [gradients[0][0], gradients[1][0], gradients[2]], list(expected), 1e-11
+    yield "_kernel_tiles", [tile[0]], [K], 1e-13
+    others = X.flip(0) + 0.25
+    of_down, of_across, of_table = native("_kernel_tile_gradients", weights[None], X[None], others[None], table, True)
+    yield _gradient("_kernel_tile_gradients", of_down[0], lambda x: total(x, others, table), X)
+    yield _gradient("_kernel_tile_gradients", of_across[0], lambda x: total(X, x, table), others)
+    yield _gradient("_kernel_tile_gradients", of_table, lambda x: total(X, others, x), table, first=1)
+    of_down, of_across, of_table = native("_kernel_tile_gradients", weights[None], X[None], X[None], table, True)
     gradients = native("_fused_gradients", X, table, left, right, True)
-    yield "_fused_gradients", list(gradients), [expected[0] + expected[1], expected[2]], 1e-11
+    yield "_fused_gradients", list(gradients), [of_down[0] + of_across[0], of_table], 1e-11
+    many = A[:, :12].double().reshape(-1, 2)[:_PASS_SIZE].contiguous() / 37
+    some, term = many.repeat(1, 4), table[2:3, :4].contiguous()
+    native("_kernel_tiles", whole := X.new_empty(1, len(many), len(many)), many[None], many[None], term)
+    yield "_fused_pass", [native("_fused_pass", many, None, term, some)], [whole[0] @ some], 1e-12
     for width, dtype in ((16, torch.float64), (24, torch.float64), (16, torch.float32), (32, torch.float32)):
         some = vectors.repeat(1, 2)[:, :width].to(dtype).contiguous()
         yield (
@@ -102,7 +133,7 @@ def _factor_ops(A: Tensor, native: Native) -> Iterator[Comparison]:
 
 
 def _small_systems(A: Tensor, native: Native) -> Iterator[Comparison]:
-    """Of 13 rows, with no neighbours."""
+    """Of 13 rows."""
     X, y = (A[:13, start : start + 2].double().contiguous() / 37 for start in (0, 2))
     table, noise, index = (
         X.new_tensor([[3, 2, 1, 0.5]]),
@@ -118,6 +149,16 @@ def _small_systems(A: Tensor, native: Native) -> Iterator[Comparison]:
     values, _, of_slots = native("_block_likelihood", X, table, noise, y, index, 0, X.new_ones(2), False)
     expected = [((x * y).sum(0) + logdet + 13 * math.log(2 * math.pi)) / -2, x.square().sum(1) / 2 - inverse.diagonal()]
     yield "_block_likelihood", [values[0], of_slots[0, :, 0], of_slots[0, :, 1:]], [*expected, -x], 1e-11
+
+    def given_neighbours(points: Tensor, terms: Tensor) -> Tensor:
+        """Of the last 8 rows given the first 5, less its constant."""
+        factor = torch.linalg.cholesky_ex(library.kernel_entries(points, points, terms) + torch.diag(noise))[0]
+        whitened = torch.linalg.solve_triangular(factor, y, upper=False)
+        return -(whitened.square() / 2 + factor.diagonal().log()[:, None])[5:].sum()
+
+    _, of_table, of_slots = native("_block_likelihood", X, table, noise, y, index, 5, X.new_ones(2), True)
+    yield _gradient("_block_likelihood", of_slots[0, :, 3:], lambda points: given_neighbours(points, table), X)
+    yield _gradient("_block_likelihood", of_table[0], lambda terms: given_neighbours(X, terms), table, first=1)
     found = native("_condition_points", X, table, noise, y, X[:1], X.new_empty(1, 0), index)[0]
     yield "_condition_points", [found[:2], found[2]], [K[0] @ x, K[0] @ inverse @ K[0]], 1e-11
 

@@ -1,6 +1,7 @@
 // The kernels, written once. Each instruction set includes them in a namespace of its own, after it has defined
 // kVectorBytes and kKernelRows. Each file uses those before it.
 // clang-format off
+#include "cpu/kernels/vectors.h"
 #include "cpu/kernels/blocks.h"
 #include "cpu/kernels/microkernel.h"
 #include "cpu/kernels/traces.h"

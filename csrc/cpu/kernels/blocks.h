@@ -1,15 +1,4 @@
-// Vectors, and copies of small blocks between any strides and dtypes.
-
-template <class T, int kBytes>
-struct VectorOf {
-  typedef T Type __attribute__((vector_size(kBytes)));
-};
-template <class T>
-using Vector = typename VectorOf<T, kVectorBytes>::Type;
-template <class T>
-using Four = typename VectorOf<T, 4 * sizeof(T)>::Type;
-template <class T>
-constexpr int kLanes = kVectorBytes / sizeof(T);
+// Copies of small blocks between any strides and dtypes, and sums over them.
 
 // The side of the blocks that element-wise passes work on. Two of float64 fit the first-level cache or nearly so,
 // and it is a multiple of every panel's width.
@@ -19,38 +8,6 @@ struct alignas(64) Block {
 };
 
 inline int64_t round_up(int64_t count, int64_t unit) { return divide_up(count, unit) * unit; }
-
-template <class V, class T>
-inline V load(const T* from) {
-  V value;
-  memcpy(&value, from, sizeof value);
-  return value;
-}
-
-template <class V, class T>
-inline void store(T* to, V value) {
-  memcpy(to, &value, sizeof value);
-}
-
-inline float float_of(uint32_t bits) { return load<float>(&bits); }
-
-struct BFloat16 {
-  uint16_t bits;
-  inline operator float() const { return float_of(uint32_t{bits} << 16); }
-};
-
-inline Four<double> load_four(const double* from) { return load<Four<double>>(from); }
-inline Four<float> load_four(const float* from) { return load<Four<float>>(from); }
-inline Four<float> load_four(const BFloat16* from) {
-  return (Four<float>)_mm_unpacklo_epi16(_mm_setzero_si128(), _mm_loadl_epi64(reinterpret_cast<const __m128i*>(from)));
-}
-
-template <class T>
-inline T total(Vector<T> vector) {
-  T sum = 0;
-  for (int lane = 0; lane < kLanes<T>; ++lane) sum += vector[lane];
-  return sum;
-}
 
 // Neumaier's sum: its error does not grow with the number of terms.
 struct CarefulSum {
@@ -117,53 +74,52 @@ inline double entry(View view, int64_t row, int64_t col) {
   return with_entries(from(view, row, col), [](const auto* at) -> double { return *at; });
 }
 
-#if defined(__clang__) || __GNUC__ >= 12
-#define TLD_SHUFFLE(a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)
-#else
-#define TLD_SHUFFLE(a, b, ...) __builtin_shuffle(a, b, decltype(a == b){__VA_ARGS__})
-#endif
-
-template <class From, class To>
-inline void transpose_four(const From* source, int64_t source_stride, To* target, int64_t target_stride) {
-  decltype(load_four(source)) r[4];
-  for (int i = 0; i < 4; ++i) r[i] = load_four(source + i * source_stride);
-  const auto a = TLD_SHUFFLE(r[0], r[1], 0, 4, 2, 6), b = TLD_SHUFFLE(r[0], r[1], 1, 5, 3, 7);
-  const auto c = TLD_SHUFFLE(r[2], r[3], 0, 4, 2, 6), d = TLD_SHUFFLE(r[2], r[3], 1, 5, 3, 7);
-  r[0] = TLD_SHUFFLE(a, c, 0, 1, 4, 5), r[1] = TLD_SHUFFLE(b, d, 0, 1, 4, 5);
-  r[2] = TLD_SHUFFLE(a, c, 2, 3, 6, 7), r[3] = TLD_SHUFFLE(b, d, 2, 3, 6, 7);
-  for (int i = 0; i < 4; ++i) store(target + i * target_stride, __builtin_convertvector(r[i], Four<To>));
+template <int kSide, class From, class To>
+inline void copy_turned_square(const From* source, int64_t source_stride, To* target, int64_t target_stride) {
+  Vector<To, kSide> rows[kSide];
+#pragma GCC unroll 16
+  for (int i = 0; i < kSide; ++i) rows[i] = load_as<To, kSide>(source + i * source_stride);
+  transpose<kSide / 2>(rows, std::make_integer_sequence<int, kSide>{});
+#pragma GCC unroll 16
+  for (int i = 0; i < kSide; ++i) store(target + i * target_stride, rows[i]);
 }
 
-// target[i * stride + j] = source[i * down + j * across]
-template <class From, class To>
+// target[i * stride + j] = source[i * down + j * across]. It goes by vectors of kWidth, and the edges by narrower ones.
+template <class From, class To, int kWidth = kLanes<To>>
 void copy_block(const From* source, int64_t down, int64_t across, int64_t rows, int64_t cols, To* target,
                 int64_t stride) {
-  const bool fast = across == 1 || down == 1;
-  const int64_t whole_cols = fast ? cols & ~3 : 0, whole_rows = across == 1 ? rows : rows & ~3;
+  const int64_t whole_cols = across == 1 || down == 1 ? cols / kWidth * kWidth : 0;
+  const int64_t whole_rows = across == 1 ? rows : rows / kWidth * kWidth;
+  const auto turn = [&](int64_t i, int64_t j) {
+    copy_turned_square<kWidth>(source + i + j * across, across, target + i * stride + j, stride);
+  };
   if (across == 1) {
     for (int64_t i = 0; i < rows; ++i) {
-      for (int64_t j = 0; j < whole_cols; j += 4) {
-        store(target + i * stride + j, __builtin_convertvector(load_four(source + i * down + j), Four<To>));
+      for (int64_t j = 0; j < whole_cols; j += kWidth) {
+        store(target + i * stride + j, load_as<To, kWidth>(source + i * down + j));
       }
     }
   } else if (across > stride) {  // Walk along whichever side has the distant rows.
-    for (int64_t j = 0; j < whole_cols; j += 4) {
-      for (int64_t i = 0; i < whole_rows; i += 4) {
-        transpose_four(source + i + j * across, across, target + i * stride + j, stride);
-      }
+    for (int64_t j = 0; j < whole_cols; j += kWidth) {
+      for (int64_t i = 0; i < whole_rows; i += kWidth) turn(i, j);
     }
   } else {
-    for (int64_t i = 0; i < whole_rows; i += 4) {
-      for (int64_t j = 0; j < whole_cols; j += 4) {
-        transpose_four(source + i + j * across, across, target + i * stride + j, stride);
+    for (int64_t i = 0; i < whole_rows; i += kWidth) {
+      for (int64_t j = 0; j < whole_cols; j += kWidth) turn(i, j);
+    }
+  }
+  const auto copy_edge = [&](int64_t row, int64_t end, int64_t col) {
+    if constexpr (kWidth > 4) {
+      copy_block<From, To, 4>(source + row * down + col * across, down, across, end - row, cols - col,
+                              target + row * stride + col, stride);
+    } else {
+      for (int64_t i = row; i < end; ++i) {
+        for (int64_t j = col; j < cols; ++j) target[i * stride + j] = static_cast<To>(source[i * down + j * across]);
       }
     }
-  }
-  for (int64_t i = whole_cols == cols ? whole_rows : 0; i < rows; ++i) {
-    for (int64_t j = i < whole_rows ? whole_cols : 0; j < cols; ++j) {
-      target[i * stride + j] = static_cast<To>(source[i * down + j * across]);
-    }
-  }
+  };
+  if (whole_cols < cols) copy_edge(0, whole_rows, whole_cols);
+  if (whole_rows < rows) copy_edge(whole_rows, rows, 0);
 }
 
 template <class To>
@@ -224,16 +180,42 @@ inline void write_mirrored(Block* block, View out, int64_t n, int64_t row, int64
   if (row != col) write(transposed(view_of(block->at, kBlock)), col, row);
 }
 
-// Four chains hide the latency of the additions, and keep each chain short.
-inline double dot(const Block& a, const Block& b) {
-  constexpr int lanes = kLanes<double>;
-  Vector<double> sums[4] = {};
-  for (int i = 0; i < kBlock * kBlock; i += 4 * lanes) {
-    for (int v = 0; v < 4; ++v) {
-      sums[v] += load<Vector<double>>(a.at + i + v * lanes) * load<Vector<double>>(b.at + i + v * lanes);
+// A sum of up to kBlock^2 products. Several chains hide the latency of the additions. They also keep each chain to 144
+// terms, which `sum_error` in ops/rounding.py relies on.
+struct Chains {
+  static constexpr int kCount = kLanes<double> < 4 ? 8 : 4, kWidth = kCount * kLanes<double>;
+  Vector<double> sums[kCount] = {};
+  double rest = 0;
+
+  template <class Left, class Right>
+  inline __attribute__((always_inline)) void add(const Left* a, const Right* b, int64_t count) {
+    constexpr int lanes = kLanes<double>;
+    int64_t i = 0;
+    for (; i + kWidth <= count; i += kWidth) {
+#pragma GCC unroll 8
+      for (int v = 0; v < kCount; ++v)
+        sums[v] += load_as<double>(a + i + v * lanes) * load_as<double>(b + i + v * lanes);
     }
+#pragma GCC unroll 8
+    for (int v = 0; v < kCount - 1; ++v) {
+      if (i + lanes > count) break;
+      sums[v] += load_as<double>(a + i) * load_as<double>(b + i);
+      i += lanes;
+    }
+    for (; i < count; ++i) rest += static_cast<double>(a[i]) * b[i];
   }
-  return total<double>((sums[0] + sums[1]) + (sums[2] + sums[3]));
+
+  inline double value() const {
+    Vector<double> sum = {};
+    for (int v = 0; v < kCount; v += 4) sum += (sums[v] + sums[v + 1]) + (sums[v + 2] + sums[v + 3]);
+    return total<double>(sum) + rest;
+  }
+};
+
+inline double dot(const Block& a, const Block& b) {
+  Chains sum;
+  sum.add(a.at, b.at, kBlock * kBlock);
+  return sum.value();
 }
 
 // The rows that one task of a pass takes. Every row of a large matrix is on a page of its own, and finding a page

@@ -11,16 +11,7 @@ struct Plain {
   static constexpr int kTerms = 1;
   static inline void store(Word* word, int, double value) { *word = static_cast<T>(value); }
   static inline double load(Word word, int) { return word; }
-  static inline Vector<T> accumulate(Vector<T> sum, Vector<T> a, Vector<T> b) {
-#ifdef TLD_EMULATE_AVX512
-    return sum + a * b;
-#else
-    // Named, so that the sums stay in their registers. Left alone, the compiler shuffles and spills them.
-    if constexpr (sizeof(T) == 4) asm volatile("vfmadd231ps %2, %1, %0" : "+v"(sum) : "v"(a), "v"(b));
-    if constexpr (sizeof(T) == 8) asm volatile("vfmadd231pd %2, %1, %0" : "+v"(sum) : "v"(a), "v"(b));
-    return sum;
-#endif
-  }
+  static inline Vector<T> accumulate(Vector<T> sum, Vector<T> a, Vector<T> b) { return multiply_add<T>(sum, a, b); }
 };
 
 template <class Real>
@@ -29,13 +20,6 @@ constexpr int kPanel = 3 * kLanes<Real>;
 // A tile of sums and its operands' current runs share a 512 KiB second-level cache.
 template <class Real>
 constexpr int kTile = sizeof(Real) == 4 ? 192 : 144;
-
-// Subnormal operands slow some processors a hundredfold. What flushing them loses is allowed for in ops/rounding.py.
-struct FlushSubnormals {
-  const unsigned saved = _mm_getcsr();
-  inline FlushSubnormals() { _mm_setcsr(saved | 0x8040); }
-  inline ~FlushSubnormals() { _mm_setcsr(saved); }
-};
 
 // Adds one run to kKernelRows x kPanel sums, and fetches its share of the panel at `ahead`.
 template <class Mode, class Word = typename Mode::Word, class Real = typename Mode::Real>

@@ -26,10 +26,10 @@ inline int64_t factorise_head(View a, double square, int64_t n, double limit, in
 // With M = |T| |T|^T and d the norms of T's rows, M_ij <= d_i d_j. So |M|^2 <= d^T M d, which takes one pass.
 inline void report_on_tail(View tail, int64_t n, double square, double* work, double* report) {
   const auto norm = [](const auto* values, int64_t count) {
-    Four<double> sums = {};
+    Vector<double, 4> sums = {};
     int64_t j = 0;
     for (; j + 4 <= count; j += 4) {
-      const Four<double> x = {values[j], values[j + 1], values[j + 2], values[j + 3]};
+      const Vector<double, 4> x = {values[j], values[j + 1], values[j + 2], values[j + 3]};
       sums += x * x;
     }
     for (; j < count; ++j) sums[0] += static_cast<double>(values[j]) * values[j];

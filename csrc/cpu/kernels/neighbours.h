@@ -149,7 +149,7 @@ void scatter_product(const FactorProduct& job) {
         const int64_t terms = smaller(kMembers / 2, slots.terms - k);
         const Real* weights = slots.weights + k * kMembers;
         // The product reads whole groups of rows, which at the end would lie past the block.
-        if (terms % kKernelRows) weights = static_cast<Real*>(memcpy(last, weights, terms * sizeof(Real[kMembers])));
+        if (terms < kMembers / 2) weights = static_cast<Real*>(memcpy(last, weights, terms * sizeof(Real[kMembers])));
         for (int64_t col = 0; col < width; col += strip) {
           const int64_t cols = smaller(strip, width - col);
           int64_t fetched = 0;

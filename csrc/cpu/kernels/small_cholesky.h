@@ -4,6 +4,8 @@
 // of kStep, and rows are padded to whole vectors. What lies under the diagonal is not defined.
 
 constexpr int kStep = 4;
+// The fewest whole vectors that hold kStep columns.
+constexpr int kSpan = kLanes<double> < kStep ? kStep : kLanes<double>;
 
 // Entry (term k, row r) is at[k * by_term + r * by_row].
 struct Coefficients {
@@ -83,13 +85,13 @@ struct SmallTriangle {
   // In place. Columns past `size` are multiplied by L^-1. The `known` rows before the first are taken as earlier rows
   // of the factor, which subtracts a low-rank part. False if a squared pivot is not above `least` times its entry.
   inline bool factorise(int64_t columns, double least, int64_t known = 0) const {
-    constexpr int lanes = kLanes<double>;
     for (int64_t i = 0; i < size; i += kStep) {
-      const int64_t first = i / lanes * lanes;
+      const int64_t first = i / kSpan * kSpan;
       const Coefficients above{at(-known, i), stride, 1};
-      alignas(64) double head[kStep][lanes];
+      alignas(64) double head[kStep][kSpan];
       for (int k = 0; k < kStep; ++k) memcpy(head[k], at(i + k, first), sizeof head[k]);
-      eliminate_vectors<Finish::kNone, 1>(head[0], lanes, above, at(-known, first), stride, known + i, nullptr);
+      eliminate_vectors<Finish::kNone, kSpan / kLanes<double>>(head[0], kSpan, above, at(-known, first), stride,
+                                                               known + i, nullptr);
       Corner c = {};
       for (int k = 0; k < kStep; ++k) {
         for (int j = k; j < kStep; ++j) {
@@ -100,7 +102,7 @@ struct SmallTriangle {
           if (j == k) c.reciprocals[k] = 1 / c.at[k][k];
         }
       }
-      const int64_t next = (i + kStep) / lanes * lanes;
+      const int64_t next = (i + kStep) / kSpan * kSpan;
       eliminate<Finish::kForwards>(at(i, next), stride, columns - next, above, at(-known, next), stride, known + i, &c);
       for (int k = 0; k < kStep; ++k) memcpy(at(i + k, i), c.at[k], sizeof c.at[k]);
     }
@@ -118,7 +120,7 @@ struct SmallTriangle {
 
   // x = L^-1, with the same stride. The zeros above its diagonal cost nothing.
   inline void invert(double* x) const {
-    constexpr int64_t width = 3 * kLanes<double>;
+    constexpr int64_t width = 3 * kSpan;
     memset(x, 0, size * stride * sizeof(double));
     for (int64_t i = 0; i < size; i += kStep) {
       const Corner c = corner(i);

@@ -39,6 +39,33 @@ inline SmallFindings inspect_small(const double* a, const double* turned, int64_
   return found;
 }
 
+// `u` is room for n rows. `turned` holds the transpose of A, and `x` the inverse factor.
+inline SmallAsymmetry measure_asymmetry(const double* turned, const double* x, const double* scales, int64_t n,
+                                        int64_t stride, double* u) {
+  for (int64_t k = 0; k < n; ++k) {
+    for (int64_t j = k + 1; j < n; ++j) {
+      u[k * stride + j] = (turned[j * stride + k] - turned[k * stride + j]) * scales[k] * scales[j];
+    }
+  }
+  SmallAsymmetry m{0, 0};
+  double* row = u + (n - 1) * stride;  // of X U. The last row of U is zero, so its room is free.
+  for (int64_t i = 0; i < n; ++i) {
+    memset(row, 0, n * sizeof(double));
+    for (int64_t k = 0; k <= i; ++k) {
+      for (int64_t j = k + 1; j < n; ++j) row[j] += x[i * stride + k] * u[k * stride + j];
+    }
+    for (int64_t j = 0; j < n; ++j) {
+      Chains sum;
+      sum.add(row, x + j * stride, j + 1);
+      const double entry = sum.value();
+      m.norm += entry * entry;
+      if (i == j) m.trace += entry;
+    }
+  }
+  m.norm = sqrt(m.norm);
+  return m;
+}
+
 // out = S X^T X S. The triangle's memory is used up.
 inline void write_small_inverse(const SmallTriangle& work, const double* x, const double* scales, int64_t n, View out) {
   memset(work.r, 0, work.size * work.stride * sizeof(double));
@@ -67,7 +94,7 @@ void small_logdet(const SmallLogdet& job) {
       copy_view(transposed(a), n, n, turned, stride), copy_view(a, n, n, r.r, stride);
       const SmallFindings findings = inspect_small(r.r, turned, n, stride, scales);
       for (int64_t i = 0; i < n; ++i) scales[i] = unit_scale(*r.at(i, i));
-      const bool good = certify(job, item, findings, true, [&](double shift) {
+      const auto factorise = [&](double shift) {
         SmallFactor f{false, 0, 0, INFINITY, 0, 0};
         for (int64_t i = 0; i < n; ++i) {
           for (int64_t j = i; j < n; ++j) *r.at(i, j) = turned[i * stride + j] * scales[i] * scales[j];
@@ -86,7 +113,9 @@ void small_logdet(const SmallLogdet& job) {
           if (!shift) f.inverse_norm += absolute_dot(x + i * stride, x + i * stride, i + 1);
         }
         return f;
-      });
+      };
+      const auto measure = [&] { return measure_asymmetry(turned, x, scales, n, stride, r.r); };
+      const bool good = certify(job, item, findings, true, factorise, measure);
       if (!job.inverse.data) continue;
       if (good) write_small_inverse(r, x, scales, n, out);
       if (!good) memset(out.data, 0, n * n * (out.is_double ? 8 : 4));

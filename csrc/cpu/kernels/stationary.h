@@ -38,27 +38,6 @@ inline void squared_distances(const Real* down, const Real* across, const double
   }
 }
 
-template <class V>
-inline V root(V x) {
-  constexpr bool wide = sizeof(x[0]) == 8;
-  if constexpr (sizeof(V) == 32 && wide) {
-    return (V)_mm256_sqrt_pd((__m256d)x);
-  } else if constexpr (sizeof(V) == 32) {
-    return (V)_mm256_sqrt_ps((__m256)x);
-  } else {
-#ifdef TLD_EMULATE_AVX512
-    for (unsigned lane = 0; lane < sizeof(V) / sizeof(x[0]); ++lane) x[lane] = sqrt(x[lane]);
-    return x;
-#else
-    if constexpr (wide) {
-      return (V)_mm512_sqrt_pd((__m512d)x);
-    } else {
-      return (V)_mm512_sqrt_ps((__m512)x);
-    }
-#endif
-  }
-}
-
 // Where the power of two in exp(-t) has an exponent field of 0, so that the result is exactly 0.
 template <class Real>
 constexpr Real kFar = sizeof(Real) == 8 ? 709.09 : 88.03;

@@ -1,24 +1,76 @@
 // Single passes over a matrix, summed in float64 and in an order that does not depend on the threads.
 
+// The side of the tiles of `trace_product`. One fits the second-level cache, and its rows are long enough to stream.
+constexpr int64_t kTraceTile = 256;
+
+// A tile with contiguous rows: where it lies if it has them, and otherwise a copy.
+template <class T>
+struct RowMajorTile {
+  const T* at;
+  int64_t stride;
+
+  inline RowMajorTile(const T* source, View view, int64_t rows, int64_t cols, void* room)
+      : at(source), stride(view.row_stride) {
+    if (view.col_stride == 1) return;
+    // The padding keeps a column's entries in different sets of the cache.
+    constexpr int64_t line = 64 / sizeof(T);
+    T* copy = static_cast<T*>(room);
+    at = copy, stride = round_up(cols, 2 * line) + line;
+    for (int64_t col = 0; col < cols; col += line) {
+      const int64_t width = smaller(line, cols - col);
+      for (int64_t row = 0; row < rows; row += 4 * line) {
+        const int64_t height = smaller(4 * line, rows - row);
+        for (int64_t j = col + line; j < smaller(col + 2 * line, cols); ++j) {
+          for (int64_t i = row; i < row + height; i += line) {
+            __builtin_prefetch(source + i * view.row_stride + j * view.col_stride, 0, 2);
+          }
+        }
+        copy_block(source + row * view.row_stride + col * view.col_stride, view.row_stride, view.col_stride, height,
+                   width, copy + row * stride + col, stride);
+      }
+    }
+  }
+};
+
+// The sum of a_ij b_ij over one tile. Its order does not depend on the strides.
+template <class Left, class Right>
+double tile_dot(View a, View b, int64_t rows, int64_t cols) {
+  constexpr int64_t together = kBlock * kBlock / kTraceTile, ahead = 4;
+  const int64_t room = rows * (cols + 48) * sizeof(double), both = round_up(room, 64);
+  const Buffer buffer(a.col_stride == 1 ? room : both + room);
+  char* copies = static_cast<char*>(buffer.data());
+  const RowMajorTile<Right> right(static_cast<const Right*>(b.data), b, rows, cols, copies);
+  const RowMajorTile<Left> left(static_cast<const Left*>(a.data), a, rows, cols, copies + (a.col_stride != 1) * both);
+  CarefulSum sum;
+  for (int64_t first = 0; first < rows; first += together) {
+    Chains chains;
+    for (int64_t i = first; i < smaller(first + together, rows); ++i) {
+      if (i + ahead < rows) prefetch_row(from(a, i + ahead, 0), cols);
+      chains.add(left.at + i * left.stride, right.at + i * right.stride, cols);
+    }
+    sum.add(chains.value());
+  }
+  return sum.value();
+}
+
 void trace_product(View a, View b, int64_t batch, int64_t n, double* out) {
-  const int64_t bands = band_count(n);
+  const auto of_tile = a.is_double ? (b.is_double ? tile_dot<double, double> : tile_dot<double, float>)
+                                   : (b.is_double ? tile_dot<float, double> : tile_dot<float, float>);
+  const int64_t side = divide_up(n, kTraceTile);
   for_each_matrix(batch, n, [&](int64_t item) {
     const View left = item_of(a, item), right = transposed(item_of(b, item));
-    const Buffer buffer(bands * sizeof(double));
+    if (side == 1) {
+      out[item] = of_tile(left, right, n, n);
+      return;
+    }
+    const Buffer buffer(side * side * sizeof(double));
     double* partial = static_cast<double*>(buffer.data());
-    parallel(bands, [&](int64_t band) {
-      CarefulSum sum;
-      walk_band(n, band, false, [&](Place here, Place next) {
-        Block x, y;
-        read_block(left, n, here.row, here.col, &x);
-        prefetch_block(left, n, next.row, next.col);
-        read_block(right, n, here.row, here.col, &y);
-        prefetch_block(right, n, next.row, next.col);
-        sum.add(dot(x, y));
-      });
-      partial[band] = sum.value();
+    parallel(side * side, [&](int64_t tile) {
+      const int64_t row = tile / side * kTraceTile, col = tile % side * kTraceTile;
+      partial[tile] = of_tile(from(left, row, col), from(right, row, col), smaller(kTraceTile, n - row),
+                              smaller(kTraceTile, n - col));
     });
-    out[item] = sum_strided(partial, bands, 1);
+    out[item] = sum_strided(partial, side * side, 1);
   });
 }
 
