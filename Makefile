@@ -64,7 +64,12 @@ clean:
 
 .venv/.ready: WANTED = $(TORCH)
 .venv-cuda/.ready: WANTED = $(CUDA_TORCH)
+# The newest torch is for CUDA 13, which an older driver cannot run.
+DRIVER := $(shell nvidia-smi --query-gpu=driver_version --format=csv,noheader 2>/dev/null | head -n 1 | cut -d . -f 1)
 %/.ready:
+	@if [ "$(DRIVER)" -lt 580 ] 2>/dev/null; then echo "The newest torch needs driver 580 or later, and yours is $(DRIVER)." \
+	  "Update the driver; or put the nvcc of CUDA 12 on the path, delete $*, and run make again with" \
+	  "PIP_EXTRA_INDEX_URL set to PyTorch's index for CUDA 12.8, which pytorch.org names."; fi
 	$(PYTHON) -m venv $*
 	$*/bin/pip install --quiet '$(WANTED)' numpy scipy 'setuptools>=77' wheel ninja pybind11
 	touch $@

@@ -3,11 +3,12 @@
 import argparse
 import importlib
 import sys
+import traceback
 from pathlib import Path
 
 import torch
 
-from .harness import Settings, machine
+from .harness import Settings, machine, why_no_gpu
 
 # A suite's module, function and arguments. A module is imported only if it runs, since some need GPyTorch.
 SUITES = {
@@ -57,6 +58,17 @@ SUITES = {
 ALIASES = {"deep-kernel": "deep-classes"}
 
 
+def _run(suite: str, settings: Settings) -> bool:
+    """Whether it succeeded. A failure, such as running out of memory, is printed, and stops no other suite."""
+    module, function, *arguments = SUITES[suite]
+    try:
+        getattr(importlib.import_module(f"benchmarks.{module}"), function)(settings, *arguments)
+    except Exception:
+        traceback.print_exc()
+        return False
+    return True
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("suites", nargs="*", help=f"any of {', '.join(SUITES)}, or all; by default the first nine")
@@ -77,16 +89,16 @@ def main() -> None:
     device = torch.device(given.device)
     if device.type == "cuda":
         if (device.index or 0) >= torch.cuda.device_count():
-            sys.exit(f"CUDA was asked for, but torch {torch.__version__} finds no such GPU. Run with --device cpu.")
+            sys.exit(why_no_gpu())
         torch.cuda.set_device(device.index or 0)
     given.out.mkdir(parents=True, exist_ok=True)
     settings = Settings(
         device, given.quick, given.out, given.sizes, given.cases, given.peers, given.cap, given.rounds, given.resume
     )
     print(machine(device) + (". Quick mode: the times mean nothing." if given.quick else ""))
-    for suite in suites:
-        module, function, *arguments = SUITES[suite]
-        getattr(importlib.import_module(f"benchmarks.{module}"), function)(settings, *arguments)
+    failed = [suite for suite in suites if not _run(suite, settings)]
+    if failed:
+        sys.exit(f"These suites failed, for the reasons above: {', '.join(failed)}.")
 
 
 main()

@@ -21,6 +21,7 @@ from devtools.tables import Row, route
 from torch_tracelogdet.ops.backends import is_native
 
 _PRODUCTS = ("product", "apply", "mm", "addmm", "addmm_", "bmm", "mv", "linalg_solve_triangular", "linalg_cholesky_ex")
+_BY_CUBLAS = ("mm", "addmm", "addmm_", "bmm", "baddbmm", "baddbmm_")
 _NATIVE: tuple[str, ...] = (
     "kernel tiles",
     "fused pass",
@@ -33,8 +34,9 @@ _NATIVE: tuple[str, ...] = (
 _NATIVE += ("small systems", "residual", "product", "apply", "by columns")
 # Of a launch, and of a wait for the device.
 _LAUNCH_SECONDS, _WAIT_SECONDS = 5e-6, 2e-5
-# TFLOP/s in float64, float32 and float16, and GB/s, as NVIDIA publishes them.
-GPUS = {80: ("A100", 19.5, 19.5, 312, 1555), 89: ("RTX 4090", 1.3, 83, 165, 1008), 75: ("T4", 0.25, 8.1, 65, 320)}
+# TFLOP/s in float64, float32 and float16, and GB/s, as NVIDIA publishes them. An A100's tensor cores double its
+# float64 rate, for cuBLAS alone.
+GPUS = {80: ("A100", 9.7, 19.5, 312, 1555), 89: ("RTX 4090", 1.3, 83, 165, 1008), 75: ("T4", 0.25, 8.1, 65, 320)}
 # The shares of those rates that work is taken to reach.
 _OF_FLOPS, _OF_TENSOR_CORES, _OF_BANDWIDTH = 0.7, 0.5, 0.7
 
@@ -47,16 +49,14 @@ def projected_seconds(events: Iterable[Event], capability: int) -> float:
         "tensor": half * _OF_TENSOR_CORES,
         "tensor, split": half * _OF_TENSOR_CORES / 3,
     }
-    return sum(
-        _WAIT_SECONDS
-        if event.kind == "wait"
-        else max(
-            event.flops / rates.get(event.unit, narrow * _OF_FLOPS) / 1e12,
-            event.bytes / bandwidth / _OF_BANDWIDTH / 1e9,
-            _LAUNCH_SECONDS,
-        )
-        for event in events
-    )
+
+    def seconds(event: Event) -> float:
+        rate = rates.get(event.unit, narrow * _OF_FLOPS)
+        if capability == 80 and event.unit == "float64" and event.name in _BY_CUBLAS:
+            rate *= 2
+        return max(event.flops / rate / 1e12, event.bytes / bandwidth / _OF_BANDWIDTH / 1e9, _LAUNCH_SECONDS)
+
+    return sum(_WAIT_SECONDS if event.kind == "wait" else seconds(event) for event in events)
 
 
 def _total(events: list[Event], field: str, wanted: Callable[[Event], bool] = lambda _: True) -> float:

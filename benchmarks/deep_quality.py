@@ -153,7 +153,7 @@ def run_outputs(settings: Settings) -> None:
 def run_million(settings: Settings) -> None:
     """The memory is the whole process's peak, so the peer runs last."""
     (name,) = _names(settings, ["elevation"], "generated")
-    (n,) = settings.sizes_or([1_000_000 if name == "elevation" else 6000], [500])
+    n = settings.size_or(1_000_000 if name == "elevation" else 6000, 500)
     rows = []
     for size in (n // 10, n):
         data = task(name, size, split=0).to(settings.device)

@@ -32,7 +32,8 @@ def interval(axes: Any, _: Settings) -> None:
 
 
 def routes(axes: Any, settings: Settings) -> None:
-    (n,), dimensions = settings.sizes_or([8192], [200]), (1, 2, 4, 8, 16)
+    n = settings.size_or(8192, 200)
+    dimensions = (1, 2, 4, 8, 16)
     kernels = {
         "RBF, long": ("rbf", 3.0),
         "RBF, short": ("rbf", 0.7),

@@ -60,7 +60,8 @@ def _by_fit(case: Case, n: int, settings: Settings) -> Row:
 
 
 def run(settings: Settings) -> None:
-    (n,), rows = settings.sizes_or([4096], [150]), []
+    n = settings.size_or(4096, 150)
+    rows = []
     for case in _cases(settings, ["matern32", "argo"], GENERATED[1]):
         ours, peer = (
             remembered(settings, ("fit", case.name, n, who), partial(work, case, n, settings))
@@ -111,7 +112,8 @@ def _judged(found: Row, case: Case, settings: Settings) -> Row:
 
 
 def run_spatial(settings: Settings) -> None:
-    (n,), rows = settings.sizes_or([105_569], [300]), []
+    n = settings.size_or(105_569, 300)
+    rows = []
     for case in _cases(settings, ["argo", "satellite"], ROUGH_SPATIAL):
         ours, *peers = (
             _judged(
@@ -147,7 +149,8 @@ def _large_fit(X: Tensor, y: Tensor, new: Tensor, targets: Tensor) -> Row:
 
 def run_million(settings: Settings) -> None:
     """Shuffled rows of `elevation` under a Matern 1/2 kernel. The memory is the whole process's peak."""
-    (n,), rows = settings.sizes_or([1_000_000], [2000]), list[Row]()
+    n = settings.size_or(1_000_000, 2000)
+    rows = list[Row]()
     X, y = _data("elevation" if real_cases("large") and not settings.quick else "generated2", n * 7 // 6, settings)
     order = torch.randperm(len(y), generator=torch.Generator().manual_seed(0))
     for share in (10, 1):

@@ -17,6 +17,7 @@ import torch
 
 import torch_tracelogdet as tld
 from devtools.tables import Row, markdown, route
+from torch_tracelogdet.ops.backends import is_native
 
 
 @dataclass
@@ -33,6 +34,10 @@ class Settings:
 
     def sizes_or(self, full: list[int], quick: list[int]) -> list[int]:
         return self.sizes or (quick if self.quick else full)
+
+    def size_or(self, full: int, quick: int) -> int:
+        """For a suite of one size. Of several that were asked for, it takes the largest."""
+        return max(self.sizes_or([full], [quick]))
 
 
 @dataclass
@@ -138,12 +143,34 @@ def remembered(settings: Settings, key: Sequence[Any], work: Callable[[], Any]) 
     return json.loads(file.read_text())
 
 
-def machine(device: torch.device) -> str:
-    name = torch.cuda.get_device_name(device) if device.type == "cuda" else platform.machine()
+def _processor() -> str:
     with suppress(OSError, StopIteration):
         lines = Path("/proc/cpuinfo").read_text().splitlines()
-        name = name if device.type == "cuda" else next(line.split(": ")[1] for line in lines if "model name" in line)
-    return f"{name}, {torch.get_num_threads()} threads, torch {torch.__version__}, kernels {tld.build_info()['cpu']}"
+        return next(line.split(": ")[1] for line in lines if "model name" in line)
+    return platform.machine()
+
+
+def machine(device: torch.device) -> str:
+    """It says whose kernels ran on this device."""
+    if device.type == "cuda":
+        name, kernels = torch.cuda.get_device_name(device), "ours, for CUDA" if is_native(device) else "torch"
+    else:
+        name, kernels = _processor(), tld.build_info()["cpu"]
+    return f"{name}, {torch.get_num_threads()} threads, torch {torch.__version__}, kernels {kernels}"
+
+
+def why_no_gpu() -> str:
+    """For a torch that finds none."""
+    found = f"CUDA was asked for, but torch {torch.__version__} finds no such GPU."
+    if not torch.version.cuda:
+        return f"{found} Install a torch that has CUDA, or run with --device cpu."
+    if torch.version.cuda.startswith("12"):
+        return f"{found} Check the driver with nvidia-smi, or run with --device cpu."
+    return (
+        f"{found} It needs driver 580 or later; nvidia-smi shows yours. Update the driver; or delete .venv, put the "
+        "nvcc of CUDA 12 on the path, and run make with PIP_EXTRA_INDEX_URL set to PyTorch's index for CUDA 12.8, "
+        "which pytorch.org names."
+    )
 
 
 def report(name: str, rows: Sequence[Row], settings: Settings) -> None:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 import torch_tracelogdet as tld
 from devtools.tables import Row
+from torch_tracelogdet.ops.memory import free_memory
 
 from .harness import Settings, plot, race, report
 from .peers import peak_contender, slsqp_bounds
@@ -101,7 +102,9 @@ def _bounds(settings: Settings) -> Row:
 
 def run(settings: Settings) -> None:
     rows = []
-    sizes = settings.sizes_or([1024, 2048, 4096, *([8192, 16384] if settings.device.type == "cuda" else [])], [96, 200])
+    # The references and the contenders together hold about 100 bytes for each entry.
+    on_gpu = [n for n in (8192, 16384) if settings.device.type == "cuda" and 100 * n * n < free_memory(settings.device)]
+    sizes = settings.sizes_or([1024, 2048, 4096, *on_gpu], [96, 200])
     for batch, n in [(1, n) for n in sizes] + [(3, 40) if settings.quick else (32, 256)]:
         A = torch.randn(batch, n, n, generator=torch.Generator().manual_seed(0)).to(settings.device)
         A = (A + A.mT).contiguous()

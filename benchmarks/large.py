@@ -124,7 +124,8 @@ def _data(case: Case, n: int, settings: Settings) -> tuple[Tensor, Tensor]:
 
 def run_streamed(settings: Settings) -> None:
     """Beside a float64 Cholesky factor of a matrix that is already built, and two approximations."""
-    (n,), rows = settings.sizes_or([16384], [700]), []
+    n = settings.size_or(16384, 700)
+    rows = []
     for case in _named(settings, "argo", "california_2d/matern32", "kin40k/matern32"):
         X, y = _data(case, n, settings)
         truth, seconds = exact_log_prob(case.matrix(n), y.cpu())

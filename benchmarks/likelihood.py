@@ -48,7 +48,8 @@ def _default_error(case: Case, X: Tensor, y: Tensor, truth: float, settings: Set
 
 
 def run(settings: Settings) -> None:
-    (n,), rows = settings.sizes_or([4096], [300]), []
+    n = settings.size_or(4096, 300)
+    rows = []
     for case in gp_cases(settings.cases)[: 2 if settings.quick else None]:
         A, (X, y) = case.matrix(n, torch.float32).to(settings.device), _data(case, n, settings)
         truth = exact_log_prob(A, y)[0]
@@ -60,7 +61,7 @@ def run(settings: Settings) -> None:
 
 def run_step(settings: Settings) -> None:
     """Kernel, value and backward pass, in float32. Errors are against float64, so they hold the kernel's rounding."""
-    (n,) = settings.sizes_or([8192], [300])
+    n = settings.size_or(8192, 300)
     rows: list[Row] = []
     for case in gp_cases(settings.cases)[: 2 if settings.quick else None]:
         X, y = _data(case, n, settings)

@@ -89,16 +89,21 @@ def run_small_steps(settings: Settings) -> None:
     return report("small_steps", rows, settings)
 
 
-def run_neighbours(settings: Settings) -> None:
-    """The ordering, the cells and 32 neighbours for each, beside SciPy's tree asked for 32 a row."""
-    if not has_tree():
-        return print("\n## neighbours\n\nSkipped: it needs the native library.")
-    (n,), name = settings.sizes_or([1_154_471], [2000]), "elevation" if real_cases("large") else "generated2"
+def _search_row(name: str, n: int, settings: Settings) -> Row:
     X, _ = regression_set(name, n)
     contenders = {
         "ours": lambda: ranked_neighbours(Layout.of(X, len(X), torch.zeros(0, dtype=torch.long)), None, 32),
         "scipy": lambda: cKDTree(X.numpy()).query(X.numpy(), 32, workers=torch.get_num_threads()),
     }
     ours, scipy = race(contenders, settings).values()
-    row = {"data": name, "n": len(X), "seconds": ours.seconds, "x ours": scipy.seconds / ours.seconds}
-    return report("neighbours", [row], settings)
+    return {"data": name, "n": len(X), "seconds": ours.seconds, "x ours": scipy.seconds / ours.seconds}
+
+
+def run_neighbours(settings: Settings) -> None:
+    """The ordering, the cells and 32 neighbours for each, beside SciPy's tree asked for 32 a row."""
+    if not has_tree():
+        return print("\n## neighbours\n\nSkipped: it needs the native library.")
+    name = "elevation" if real_cases("large") else "generated2"
+    return report(
+        "neighbours", [_search_row(name, n, settings) for n in settings.sizes_or([1_154_471], [2000])], settings
+    )

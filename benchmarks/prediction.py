@@ -52,7 +52,7 @@ def run(settings: Settings) -> None:
         if not settings.cases or any(part in case.name for part in settings.cases)
     ]
     cases = [case for case in cases if case.data != "kin40k_all"][: 1 if settings.quick else None]
-    (n,) = settings.sizes_or([8192], [300])
+    n = settings.size_or(8192, 300)
     rows = [_row(case, n, 40 if settings.quick else 1000, settings) for case in cases]
     report(
         "prediction",

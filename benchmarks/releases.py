@@ -56,7 +56,9 @@ def run_cells(settings: Settings) -> None:
     if not real_cases("large"):
         return report("cells", [], settings)
     case = next(case for case in real_cases("large") if case.data == "satellite")
-    (n,), count, rows = settings.sizes_or([105_569], [700]), 50 if settings.quick else None, list[Row]()
+    n = settings.size_or(105_569, 700)
+    count = 50 if settings.quick else None
+    rows = list[Row]()
     with np.load(DATA / "large/satellite.npz") as file:
         X, y, new, targets = (torch.from_numpy(file[key]).double() for key in ("X", "y", "X_test", "y_test"))
     given = [((x - X.mean(0)) / X.std(0)).to(settings.device) for x in (X[:n], new[:count])]

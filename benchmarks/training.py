@@ -51,7 +51,8 @@ def _compared(rows: list[Row]) -> list[Row]:
 
 
 def run(settings: Settings) -> None:
-    (n,), rows = settings.sizes_or([3000], [120]), []
+    n = settings.size_or(3000, 120)
+    rows = []
     for name in (settings.cases or ["power", "elevators", "kin40k"])[: 1 if settings.quick else None]:
         data = _data(name, n, settings)
         for who in CONTENDERS:

@@ -75,11 +75,14 @@ def _count_update(
 
 
 def _count_kernel_work(name: str, *arguments: Any) -> None:
-    """An entry's exponential and root count as 50 flops, and its distance as 3 for each dimension."""
+    """Every instruction takes as long as a multiply-add, so it counts as 2 flops.
+
+    In the machine code, an entry's exponential and root take about 34, and its distance 3 for each dimension.
+    """
     moved = sum(bytes_of(x) for x in arguments if isinstance(x, Tensor))
     table = arguments[{"_fused_gradients": 1, "_fused_pass": 2}.get(name, 3)]
     d = table.shape[1] - 2
-    entry = len(table) * (50 + 3 * d)
+    entry = len(table) * 2 * (34 + 3 * d)
     if name == "_kernel_tiles":
         ledger.note("launch", "kernel tiles", moved, arguments[0].numel() * entry, "float64")
         return
@@ -164,7 +167,8 @@ def _on_the_cpu(name: str, *arguments: Any) -> Any:
 
 
 def _run(name: str, *arguments: Any) -> Any:
-    assert all(isinstance(x, tensors.OnDevice) for x in arguments if isinstance(x, Tensor)), f"{name} mixes devices"
+    if not all(isinstance(x, tensors.OnDevice) for x in arguments if isinstance(x, Tensor)):
+        raise RuntimeError(f"The tensors of {name} are on different devices.")  # as `OnOneDevice` in csrc does
     assert not {x for x in arguments if isinstance(x, str)} & set(backends.missing_precisions(tensors.DEVICE))
     plain = [held(argument) for argument in arguments]
     count(name, *plain)

@@ -186,6 +186,7 @@ def take_over(capability: tuple[int, int]) -> None:
     answers: dict[str, Any] = {"is_available": True, "device_count": 1, "current_device": 0, "is_bf16_supported": True}
     answers |= {"get_device_capability": capability, "get_device_name": name, "get_device_properties": properties}
     answers |= {"is_current_stream_capturing": False, "get_rng_state": torch.zeros(1)}
+    answers |= {"mem_get_info": (properties.total_memory,) * 2, "memory_reserved": 0, "memory_allocated": 0}
     answers |= dict.fromkeys(("_lazy_init", "synchronize", "manual_seed_all", "set_rng_state", "set_device"))
     for function, answer in answers.items():
         setattr(torch.cuda, function, partial(lambda answer, *_, **__: answer, answer))

@@ -81,9 +81,14 @@ static void check(const Kernels& kernels, int n) {
                      sums});
     expect_same(times(Numbers(out.begin(), out.end()).data(), v), twice, 1e-6, "product of bfloat16");
   }
+  const View transposed_a{narrow.data(), false, 0, 1, n};
   double trace, findings[kFindings], reports[kReports] = {};
   kernels.trace_product(a, b, 1, n, &trace);
   expect(trace, norm, 1e-13 * norm, "trace_product", n);
+  for (const View other : {a, transposed_a}) {
+    kernels.trace_product(transposed_a, other, 1, n, &trace);
+    expect(trace, norm, 1e-13 * norm, "trace_product by columns", n);
+  }
   kernels.inspect(a, 1, n, findings);
   expect(findings[kFrobenius] + findings[kAsymmetry], sqrt(norm), 1e-13 * norm, "inspect", n);
   Numbers applied(n), factor(n * n), scales(n), inverse(n * n);
@@ -223,6 +228,30 @@ void check_small_systems(const Kernels& kernels, int n, int neighbours) {
   expect(inverse.back(), 1 - 1.0 / (n + 1), 1e-12, "small inverse", n);
 }
 
+// What ops/rounding.py and ops/stationary.py assume of the processor.
+void check_rounding_model(const Kernels& kernels) {
+  const auto product = [&](Numbers left, Numbers right) {
+    double out = 0;
+    kernels.gemm({{&out, true, 0, 1, 1}, {left.data(), true, 0, 2, 1}, {right.data(), true, 0, 2, 1}, 1, 1, 2, 1});
+    return out;
+  };
+#ifndef TLD_EMULATE_AVX512
+  expect(product({-1 - 0x1p-29, 1 + 0x1p-30}, {1, 1 + 0x1p-30}), 0x1p-60, 0, "a fused multiply-add", 2);
+#endif
+  expect(product({0x1p-520, 0}, {0x1p-520, 0}), 0, 0, "a subnormal result is flushed", 2);
+  expect(product({0x1p-511, 0}, {0x1p-511, 0}), 0x1p-1022, 0, "the least normal result is kept", 2);
+  volatile double least = 0x1p-1022;
+  expect(least / 4 > 0, 1, 0, "the caller's subnormals are restored", 2);
+
+  // These distances, their squares and their roots are all exact.
+  constexpr int count = 44'800;
+  Numbers origin{0}, points(count), tile(count), numbers{1, 1, 1};
+  for (int i = 0; i < count; ++i) points[i] = i / 64.0;
+  kernels.kernel_tiles(
+      {{numbers.data(), 1, 1}, origin.data(), points.data(), 1, 1, count, {tile.data(), true, 0, count, 1}});
+  for (int i = 0; i < count; ++i) expect(tile[i] * expl(points[i]) - 1, 0, 3 * 0x1p-53, "the exponential", i);
+}
+
 // Every cell's neighbours are distinct, and lie in earlier cells.
 void check_tree(int n, int d) {
   Numbers points(n * d), sorted(n * d);
@@ -259,6 +288,7 @@ int main() {
     check_factor(*list[i], 1, 1, 1), check_factor(*list[i], 101, 48, 811), check_factor(*list[i], 75, 7, 13);
     check_stationary(*list[i], 1, 1, 1), check_stationary(*list[i], 53, 1601, 5);
     for (int n : {1, 7, 48, 101}) check_small_systems(*list[i], n, n / 2);
+    check_rounding_model(*list[i]);
     std::printf("%s\n", list[i]->name);
   }
 }

@@ -15,7 +15,7 @@ from devtools.toolchain import ROOT, run
 
 pytestmark = pytest.mark.toolchain
 CPU = ROOT / "csrc" / "cpu"
-needs_x86 = pytest.mark.skipif(not tld.build_info()["instruction_sets"], reason="this machine has no AVX2")
+needs_x86 = pytest.mark.skipif("avx2" not in tld.build_info()["instruction_sets"], reason="this machine has no AVX2")
 
 
 def test_the_native_library_loaded():
@@ -47,6 +47,26 @@ def test_every_instruction_set_under_sanitizers(tmp_path):
     objects = toolchain.compile_objects([*sources, ROOT / "tests/ops/check_cpu.cpp"], tmp_path, *flags)
     run(toolchain.compiler(), *toolchain.SANITIZERS, *objects, "-o", tmp_path / "check")
     assert run(tmp_path / "check").stdout.split() == ["avx512_bf16", "avx512", "avx2"]
+
+
+@needs_x86
+def test_the_neon_kernels_under_emulation(tmp_path):
+    """They are built as an install builds them, and run against their references and the rounding model."""
+    compiler, qemu = (toolchain.need(shutil.which(name), name) for name in ("aarch64-linux-gnu-g++", "qemu-aarch64"))
+    sources = [CPU / f"{name}.cpp" for name in ("neon", "dispatch", "memory", "point_tree", "correlations")]
+    flags = runpy.run_path(str(ROOT / "setup.py"))["CXX_FLAGS"]
+    check = tmp_path / "check"
+    run(compiler, *flags, "-static", "-I", ROOT / "csrc", *sources, ROOT / "tests/ops/check_cpu.cpp", "-o", check)
+    assert run(qemu, check).stdout.split() == ["neon"]
+    assert len(re.findall(r"fmla\s+v\d+\.4s", run("aarch64-linux-gnu-objdump", "-d", check).stdout)) >= 4 * 18
+
+
+@needs_x86
+def test_clang_compiles_the_neon_kernels():
+    """It is the compiler of a Mac."""
+    clang = toolchain.need(shutil.which("clang++"), "clang++")
+    toolchain.need(shutil.which("aarch64-linux-gnu-g++"), "aarch64-linux-gnu-g++")
+    run(clang, "--target=aarch64-linux-gnu", "-std=c++20", "-fsyntax-only", "-I", ROOT / "csrc", CPU / "neon.cpp")
 
 
 @needs_x86

@@ -216,6 +216,39 @@ def test_a_kernel_keeps_to_its_budget(ledger, native):
         assert counted.peak <= (budget or math.inf)
 
 
+def test_a_kernel_keeps_to_the_free_memory_and_survives_running_out(ledger, monkeypatch):
+    (X, y), case = (x.cuda() for x in regression_set("generated4", 2600)), GENERATED[0]
+    matrix = case.streamed(X, case.logs())
+    with monkeypatch.context() as patch, ledger.recording() as counted:
+        patch.setattr(torch.cuda, "mem_get_info", lambda _: (2**27, 2**34))
+        expected = tld.estimate_log_prob(y, matrix, risk=1e-9)
+    assert counted.peak <= 2**27
+    kernel, sides = matrix.kernel, []
+
+    def short_of_memory(left, right):
+        sides.append(min(len(left), len(right)))
+        if sides[-1] > 1500:
+            raise torch.OutOfMemoryError("CUDA out of memory")
+        return kernel(left, right)
+
+    found = tld.estimate_log_prob(y, tld.KernelMatrix(short_of_memory, X, matrix.noise), risk=1e-9)
+    assert max(sides) > 1500 and found.converged and found.lower <= expected.upper and expected.lower <= found.upper
+
+
+def test_tensors_on_two_devices_are_refused():
+    X = torch.randn(5, 2)
+    with pytest.raises(RuntimeError, match="device"):
+        tld.kernels.RBF()(X.cuda(), X)
+
+
+def test_the_search_takes_no_median_along_a_dimension(ledger):
+    """On CUDA that raises under `use_deterministic_algorithms`."""
+    matrix = GENERATED[0].streamed(regression_set("generated4", 300)[0].cuda(), GENERATED[0].logs())
+    with ledger.recording() as counted, pytest.warns(tld.ApproximationWarning):
+        tld.Posterior(matrix, matrix.X[:, 0], method="vecchia")(matrix.X[:3])
+    assert counted.events and not [event for event in counted.events if "median" in event.name]
+
+
 def test_a_device_without_float64(ledger, monkeypatch):
     A, y, (X, targets) = spd(9).float(), torch.ones(9), (x.float() for x in regression_set("generated2", 40))
 

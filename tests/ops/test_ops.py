@@ -4,6 +4,7 @@ import pytest
 import torch
 
 import torch_tracelogdet as tld
+from devtools.toolchain import run_python
 from tests.helpers import relative_error, spd
 from torch_tracelogdet.ops import backends, library, products, selfcheck
 from torch_tracelogdet.ops.factorisation import Stage, factor
@@ -245,3 +246,60 @@ def test_a_cuda_graph_captures_the_ops():
     A.mul_(2)
     graph.replay()
     assert torch.equal(out, ops.trace_powers(A, 6, "float16"))
+
+
+def test_every_native_op_refuses_tensors_on_two_devices():
+    """The CPU's kernels are called directly, with each later tensor in turn on the meta device."""
+    if not tld.build_info()["native"]:
+        pytest.skip("there is no native library")
+    others = {"str": "float32", "int": 1, "float": 1.0, "bool": False}
+    schemas = [x for x in torch._C._jit_get_all_schemas() if x.name.startswith("tracelogdet::")]
+    in_python = ("logdet", "_call", "_call_with_slopes", "_update_symmetric", "_product", "trace_product")
+    checked = 0
+    for schema in schemas:
+        name, kinds = schema.name.split("::")[1], [str(argument.type) for argument in schema.arguments]
+        for odd in [at for at, kind in enumerate(kinds) if at and "Tensor" in kind and name not in in_python]:
+            arguments = [
+                others.get(kind, torch.ones(1, device="meta" if at == odd else "cpu")) for at, kind in enumerate(kinds)
+            ]
+            with pytest.raises(RuntimeError, match="different devices"):
+                backends.run_kernel(name, *arguments)
+            checked += 1
+    assert checked > 50
+
+
+FIRST_USE = """
+import os, threading, torch, torch_tracelogdet as tld
+
+def refuse(*_, **__):
+    assert threading.current_thread() is threading.main_thread(), "autograd ran on the check's thread"
+    return engine(*_, **__)
+
+engine, torch.autograd._engine_run_backward = torch.autograd._engine_run_backward, refuse
+x = torch.ones(3, requires_grad=True)
+x.register_hook(lambda gradient: gradient * tld.logdet(torch.eye(2) * 2))
+x.sum().backward()
+assert abs(x.grad[0] - 1.386294) < 1e-5 and tld.build_info()["cpu"] == [*tld.build_info()["instruction_sets"],
+"torch"][0]
+"""
+
+
+def test_the_check_at_first_use_needs_no_autograd_and_runs_inside_a_backward_pass():
+    run_python("-c", FIRST_USE)
+
+
+@pytest.mark.parametrize(
+    ("op", "part"),
+    [("_block_likelihood", 1), ("_block_likelihood", 2), ("_kernel_tile_gradients", 0), ("_fused_pass", None)],
+)
+def test_the_check_at_first_use_notices_a_wrong_gradient_or_a_late_patch(op, part):
+    if not tld.build_info()["instruction_sets"]:
+        pytest.skip("there are no native kernels")
+
+    def spoilt(name, *arguments):
+        result = backends.run_kernel(name, *arguments)
+        if name == op:
+            (result[256:] if part is None else result[part][..., -1]).mul_(1.01 if arguments[-1] is not False else 1)
+        return result
+
+    assert op in selfcheck.find_disagreement(torch.device("cpu"), spoilt)

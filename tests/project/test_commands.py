@@ -12,19 +12,19 @@ import torch
 
 import torch_tracelogdet as tld
 from devtools.paper import tables
-from devtools.toolchain import ROOT, run_python
+from devtools.toolchain import ROOT, run, run_python
 
 
 @pytest.fixture
 def command(monkeypatch, capsys, tmp_path):
-    def run(module, *arguments):
+    def run_module(module, *arguments):
         monkeypatch.setattr(sys, "argv", [module, *map(str, arguments)])
         monkeypatch.delitem(sys.modules, module, raising=False)
         monkeypatch.chdir(tmp_path)
         runpy.run_module(module, run_name="__main__")
         return capsys.readouterr().out
 
-    return run
+    return run_module
 
 
 @pytest.mark.parametrize("name", ["exact_gp", "deep_kernel", "deep_gp", "free_hidden"])
@@ -81,6 +81,25 @@ def test_every_benchmark_in_quick_mode(device, tmp_path):
 def test_the_benchmark_refuses_a_missing_gpu(command):
     with pytest.raises(SystemExit, match="finds no such GPU"):
         command("benchmarks", "--device", "cuda")
+
+
+def test_the_benchmarks_carry_on_past_a_failure_and_take_several_sizes(command, monkeypatch, tmp_path):
+    def fail(_):
+        raise torch.OutOfMemoryError
+
+    monkeypatch.setattr("benchmarks.native.run_fused", fail)
+    with pytest.raises(SystemExit, match="failed.*: fused"):
+        command("benchmarks", "fused", "neighbours", "--quick", "--sizes", 300, 500)
+    assert [row["n"] for row in json.loads((tmp_path / "results/neighbours.json").read_text())["rows"]] == [300, 500]
+
+
+def test_an_old_driver_is_told_what_to_install(command, monkeypatch, tmp_path):
+    monkeypatch.setattr(torch.version, "cuda", "13.0")
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 0)
+    with pytest.raises(SystemExit, match="driver 580"):
+        command("benchmarks", "--device", "cuda")
+    made = run("make", "-C", ROOT, "DRIVER=550", "PYTHON=true", "--ignore-errors", tmp_path / ".ready")
+    assert "needs driver 580 or later, and yours is 550" in made.stdout
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -53,6 +54,17 @@ def _plan(request: Request, floor: Floor, targets: Tensor | None, tensors: tuple
     if n == 0:
         return BatchCertificates((), 0, [Certificate(0.0, 0.0, 0.0)])
     options.require(n * 256, source.device, f"A matrix of size {n}, at a few vectors' worth a row,")
+    work = partial(_plan_built, source, floor, targets, tensors)
+    # Ranks must make the same choices, whatever each has free.
+    is_shared = torch.distributed.is_available() and torch.distributed.is_initialized()
+    return work(options) if is_shared else options.within_free_memory(source.device, work)
+
+
+def _plan_built(
+    source: Source, floor: Floor, targets: Tensor | None, tensors: tuple[Tensor, ...], options: Options
+) -> BatchCertificates:
+    assert source.build
+    n = source.n
     matrix = source.build(*tensors, jitter=options.jitter)
     matrix.progress = Progress(options.progress and matrix.team.rank == 0)
     matrix.gradient_may_be_nan, matrix.most_rounding = source.gradient_may_be_nan, options.tol / 20

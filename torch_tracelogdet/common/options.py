@@ -1,13 +1,15 @@
 """What the caller asked for."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import torch
 
 from ..errors import BudgetError
 from ..ops.arguments import DTYPES
-from ..ops.memory import total_memory
+from ..ops.memory import free_memory, total_memory
 
 # A smaller `tol` aims for fewer nats, but only a loss above this is worth a warning.
 LEAST_NATS = 0.02
@@ -27,6 +29,10 @@ _FAMILIES = {
     "sparse_lu": "cholesky",
     "cg": "traces",
 }
+
+# Work that runs out of memory is tried again with a quarter of the budget, up to so many times.
+_RETRIES = 3
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -124,6 +130,16 @@ class Options:
     def budget(self, device: torch.device) -> float:
         """In bytes. The default looks at the memory that there is, not at what is free, so results repeat."""
         return self.memory_budget or 0.75 * total_memory(device)
+
+    def within_free_memory(self, device: torch.device, work: Callable[["Options"], Result]) -> Result:
+        """Does work that sizes its tiles to the budget. The default budget then leaves out the memory in use."""
+        budget = self.memory_budget or min(self.budget(device), 0.75 * free_memory(device))
+        for _ in range(_RETRIES):
+            try:
+                return work(replace(self, memory_budget=budget))
+            except torch.OutOfMemoryError:
+                budget /= 4
+        return work(replace(self, memory_budget=budget))
 
     def with_share_of_budget(self, share: float, device: torch.device) -> "Options":
         return replace(self, memory_budget=share * self.budget(device))

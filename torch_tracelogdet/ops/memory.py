@@ -1,5 +1,6 @@
 """How much memory a device offers this process."""
 
+import math
 import os
 from collections.abc import Iterator
 from contextlib import suppress
@@ -36,3 +37,14 @@ def total_memory(device: torch.device) -> float:
         with suppress(OSError, ValueError):  # There is no such file, or it says "max".
             limits.append(int(file.read_text()))
     return min(limits)
+
+
+def free_memory(device: torch.device) -> float:
+    """In bytes, what a GPU has left, with torch's own cache. On a CPU, pages cost nothing until they are touched.
+
+    It is rounded down to a power of the root of 2, so that small changes leave a call's plan, and its bits, alone.
+    """
+    if device.type != "cuda":
+        return math.inf
+    cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return 2 ** (math.floor(2 * math.log2(max(torch.cuda.mem_get_info(device)[0] + cached, 1))) / 2)

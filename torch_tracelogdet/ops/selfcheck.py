@@ -12,8 +12,8 @@ from .arguments import HALVES
 
 # Past one tile of every kernel, and a multiple of nothing.
 _SIZE = 197
-# Past the patch of rows that one block or task of the fused pass takes, on every backend.
-_PASS_SIZE = 1100
+# Several patches of the fused pass, and past one block of a GPU's threads.
+_PASS_SIZE = 600
 _STEP = 1e-6
 
 Native = Callable[..., Any]

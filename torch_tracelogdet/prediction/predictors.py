@@ -25,6 +25,13 @@ def predictor_for(
 ) -> FactoredPredictor | IterativePredictor:
     """For float64 targets of shape (n, outputs)."""
     options.require(matrix.n * 256, matrix.device, f"A matrix of size {matrix.n}, at a few vectors' worth a row,")
+    return options.within_free_memory(matrix.device, lambda sized: _predictor(matrix, targets, sized, accuracy))
+
+
+def _predictor(
+    matrix: StreamedKernel, targets: Tensor, options: Options, accuracy: Accuracy
+) -> FactoredPredictor | IterativePredictor:
+    matrix.drop_tiles()
     budget, allowed = options.budget(matrix.device), accuracy.share / tuning.POINT_VARIANCE[accuracy.of]
     options = replace(options, solve_tol=1e-4, columns=targets.shape[1] + 3, allowed_variance=allowed)
 

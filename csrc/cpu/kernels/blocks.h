@@ -75,7 +75,8 @@ inline double entry(View view, int64_t row, int64_t col) {
 }
 
 template <int kSide, class From, class To>
-inline void copy_turned_square(const From* source, int64_t source_stride, To* target, int64_t target_stride) {
+inline __attribute__((always_inline)) void copy_turned_square(const From* source, int64_t source_stride, To* target,
+                                                              int64_t target_stride) {
   Vector<To, kSide> rows[kSide];
 #pragma GCC unroll 16
   for (int i = 0; i < kSide; ++i) rows[i] = load_as<To, kSide>(source + i * source_stride);

@@ -49,7 +49,8 @@ inline void report_on_tail(View tail, int64_t n, double square, double* work, do
 inline bool factorise_mixed(const Factor& job, View l) {
   const int64_t n = job.n, panel = smaller(kTile<double>, divide_up(n, 16)), most = n / 4 / panel * panel;
   double greatest = 0;
-  for (int64_t i = 0; i < n; ++i) greatest = fmax(greatest, entry(job.a, i, i));
+  // GCC 12 for ARM crashes on this loop if it is written with fmax.
+  for (int64_t i = 0; i < n; ++i) greatest = entry(job.a, i, i) > greatest ? entry(job.a, i, i) : greatest;
   const double scale = unit_scale(greatest), square = scale * scale;
   for (int64_t i = 0; i < n; ++i) job.scales[i] = scale;
 

@@ -16,26 +16,40 @@ struct RowMajorTile {
     constexpr int64_t line = 64 / sizeof(T);
     T* copy = static_cast<T*>(room);
     at = copy, stride = round_up(cols, 2 * line) + line;
-    for (int64_t col = 0; col < cols; col += line) {
-      const int64_t width = smaller(line, cols - col);
-      for (int64_t row = 0; row < rows; row += 4 * line) {
-        const int64_t height = smaller(4 * line, rows - row);
-        for (int64_t j = col + line; j < smaller(col + 2 * line, cols); ++j) {
-          for (int64_t i = row; i < row + height; i += line) {
-            __builtin_prefetch(source + i * view.row_stride + j * view.col_stride, 0, 2);
-          }
+    constexpr int lanes = kLanes<T>;
+    const int64_t across = view.col_stride;
+    const int64_t whole_rows = rows / lanes * lanes, whole_cols = view.row_stride == 1 ? cols / lanes * lanes : 0;
+    for (int64_t col = 0; col < whole_cols; col += lanes) {
+      for (int64_t row = 0; row < whole_rows; row += lanes) {
+        const T* square = source + row + col * across;
+        if (row % line == 0) {
+#pragma GCC unroll 16
+          for (int j = 0; j < lanes; ++j) __builtin_prefetch(square + (16 + j) * across);
         }
-        copy_block(source + row * view.row_stride + col * view.col_stride, view.row_stride, view.col_stride, height,
-                   width, copy + row * stride + col, stride);
+        copy_turned_square<lanes>(square, across, copy + row * stride + col, stride);
       }
     }
+    copy_block(source + whole_rows, view.row_stride, across, rows - whole_rows, whole_cols, copy + whole_rows * stride,
+               stride);
+    copy_block(source + whole_cols * across, view.row_stride, across, rows, cols - whole_cols, copy + whole_cols,
+               stride);
   }
 };
 
 // The sum of a_ij b_ij over one tile. Its order does not depend on the strides.
 template <class Left, class Right>
 double tile_dot(View a, View b, int64_t rows, int64_t cols) {
-  constexpr int64_t together = kBlock * kBlock / kTraceTile, ahead = 4;
+  if (rows * cols <= 128) {  // A plain loop costs less than a copy.
+    double sum = 0;
+    for (int64_t i = 0; i < rows; ++i) {
+      for (int64_t j = 0; j < cols; ++j) {
+        sum += static_cast<double>(static_cast<const Left*>(a.data)[i * a.row_stride + j * a.col_stride]) *
+               static_cast<const Right*>(b.data)[i * b.row_stride + j * b.col_stride];
+      }
+    }
+    return sum;
+  }
+  constexpr int64_t together = kBlock * kBlock / kTraceTile, ahead = 8;
   const int64_t room = rows * (cols + 48) * sizeof(double), both = round_up(room, 64);
   const Buffer buffer(a.col_stride == 1 ? room : both + room);
   char* copies = static_cast<char*>(buffer.data());
@@ -77,16 +91,21 @@ void trace_product(View a, View b, int64_t batch, int64_t n, double* out) {
 // The greatest magnitude. It passes over NaNs.
 template <class T>
 inline double largest_in(const T* values, int64_t count, int64_t stride) {
-  Vector<T> high = {}, low = {};
+  constexpr int lanes = kLanes<T>;
+  Vector<T> high[2] = {}, low[2] = {};
   int64_t i = 0;
-  for (; stride == 1 && i + kLanes<T> <= count; i += kLanes<T>) {
-    const Vector<T> x = load<Vector<T>>(values + i);
-    high = x > high ? x : high;
-    low = x < low ? x : low;
+  for (; stride == 1 && i + 2 * lanes <= count; i += 2 * lanes) {
+    for (int v = 0; v < 2; ++v) {
+      const Vector<T> x = load<Vector<T>>(values + i + v * lanes);
+      high[v] = x > high[v] ? x : high[v];
+      low[v] = x < low[v] ? x : low[v];
+    }
   }
   T largest = 0;
   const auto take = [&](T x) { largest = x > largest ? x : -x > largest ? -x : largest; };
-  for (int lane = 0; lane < kLanes<T>; ++lane) take(high[lane]), take(low[lane]);
+  for (int v = 0; v < 2; ++v) high[v] = high[v] > -low[v] ? high[v] : -low[v];
+  high[0] = high[0] > high[1] ? high[0] : high[1];
+  for (int lane = 0; lane < lanes; ++lane) take(high[0][lane]);
   for (const T* value = values + i * stride; i < count; ++i, value += stride) take(*value);
   return largest;
 }
@@ -107,11 +126,13 @@ inline double largest_entry(View a, int64_t n) {
   const Buffer buffer(strips * sizeof(double));
   double* partial = static_cast<double*>(buffer.data());
   parallel(strips, [&](int64_t strip) {
+    // Rows that follow each other in memory are taken as one.
+    const int64_t height = smaller(kBlock, n - strip * kBlock), joined = a.row_stride == n * a.col_stride ? height : 1;
+    const int64_t count = height / joined;
     double rows[kBlock];
-    const int64_t count = smaller(kBlock, n - strip * kBlock);
     for (int64_t i = 0; i < count; ++i) {
       rows[i] = with_entries(from(a, strip * kBlock + i, 0),
-                             [&](const auto* row) { return largest_in(row, n, a.col_stride); });
+                             [&](const auto* row) { return largest_in(row, joined * n, a.col_stride); });
     }
     partial[strip] = largest_in(rows, count, 1);
   });
