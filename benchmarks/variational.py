@@ -136,7 +136,7 @@ class DeepKernel(gpytorch.models.ApproximateGP):
         return class_scores(torch.cat(draws, 1).softmax(-1).mean(0), y)
 
 
-PEERS = {"DeepGP": Doubly, "DSPP": SigmaPoints, "deep kernel": DeepKernel}
+PEERS: dict[str, Any] = {"DeepGP": Doubly, "DSPP": SigmaPoints, "deep kernel": DeepKernel}
 
 
 def _batches(task: Task) -> Iterator[Tensor]:

@@ -11,12 +11,25 @@ namespace {
 
 // These were tuned on the spatial and the slow cases, against the variance that the search by correlations leaves.
 constexpr int64_t kScanned = 16, kLeastScan = 6144;  // A search stops after so many points for each, or so many in all.
-constexpr int kDirectionSteps = 3;                   // of the power method, for the direction that a node is cut across
+// In more dimensions, a cell's search reads no more numbers, and so fewer points. The nearest matter less there.
+constexpr int64_t kMostAtFullScan = 24;
+constexpr int kDirectionSteps = 3;  // of the power method, for the direction that a node is cut across
+
+// The sum of gap(k)^2. Four sums side by side do not wait for each other, and the compiler makes vectors of them.
+template <class Gap>
+inline double sum_of_squares(int64_t d, const Gap& gap) {
+  double sums[4] = {};
+  int64_t k = 0;
+  for (; k + 4 <= d; k += 4) {
+    for (int lane = 0; lane < 4; ++lane) sums[lane] += gap(k + lane) * gap(k + lane);
+  }
+  double sum = (sums[0] + sums[2]) + (sums[1] + sums[3]);
+  for (; k < d; ++k) sum += gap(k) * gap(k);
+  return comparable(sum);
+}
 
 inline double squared_distance(const double* a, const double* b, int64_t d) {
-  double sum = 0;
-  for (int64_t k = 0; k < d; ++k) sum += (a[k] - b[k]) * (a[k] - b[k]);
-  return comparable(sum);
+  return sum_of_squares(d, [&](int64_t k) { return a[k] - b[k]; });
 }
 
 struct Node {
@@ -80,14 +93,12 @@ class Search {
     double reach = INFINITY;
     const auto consider = [&](Node node) {
       const double *low = boxes_.data() + 3 * node.number() * d_, *high = low + d_;
-      double bound = 0;
-      for (int64_t k = 0; k < d_; ++k) {
-        const double gap = std::max({low[k] - point[k], point[k] - high[k], 0.0});
-        bound += gap * gap;
-      }
-      if (node.first >= limit || comparable(bound) >= reach) return;
+      if (node.first >= limit) return;
+      const double bound =
+          sum_of_squares(d_, [&](int64_t k) { return std::min(std::max(point[k], low[k]), high[k]) - point[k]; });
+      if (bound >= reach) return;
       // In many dimensions most boxes hold the point, and their centres say more.
-      pending.push_back({comparable(bound) + squared_distance(point, centre(node), d_) / 8, comparable(bound), node});
+      pending.push_back({bound + squared_distance(point, centre(node), d_) / 8, bound, node});
       std::push_heap(pending.begin(), pending.end());
     };
     const auto trim = [&] {
@@ -107,10 +118,16 @@ class Search {
         consider({node.first, node.middle()}), consider({node.middle(), node.end});
         continue;
       }
-      for (int64_t i = tree_.starts[node.first]; i < tree_.starts[node.end]; ++i, --scan) {
+      const int64_t first = tree_.starts[node.first], end = tree_.starts[node.end];
+      int64_t size = best.size();
+      best.resize(size + end - first);
+      for (int64_t i = first; i < end; ++i) {  // with no branch, which would often be mispredicted
         const double distance = squared_distance(point, tree_.points + i * d_, d_);
-        if (distance < reach) best.push_back({distance, i});
+        best[size] = {distance, i};
+        size += distance < reach;
       }
+      best.resize(size);
+      scan -= end - first;
       if (static_cast<int64_t>(best.size()) >= count + (reach < INFINITY ? count / 2 + 1 : 0)) trim();
     }
     trim();
@@ -150,7 +167,7 @@ class Search {
 void choose(const PointTree& tree, const Search& search, int64_t cell, int64_t count, int64_t* out) {
   const int64_t d = tree.d, members = tree.starts[cell + 1] - tree.starts[cell];
   const double *own = tree.points + tree.starts[cell] * d, *centre = search.centre({cell, cell + 1});
-  const int64_t scan = std::max(kScanned * count, kLeastScan);
+  const int64_t scan = std::max(kScanned * count, kLeastScan * smaller(d, kMostAtFullScan) / d);
   const std::vector<Near> near = search.nearest(centre, cell, kCandidates * count, scan);
   std::vector<int64_t> candidates;
   for (const Near& one : near) candidates.push_back(one.second);

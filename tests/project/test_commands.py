@@ -88,7 +88,7 @@ def test_the_benchmarks_carry_on_past_a_failure_and_take_several_sizes(command, 
         raise torch.OutOfMemoryError
 
     monkeypatch.setattr("benchmarks.native.run_fused", fail)
-    with pytest.raises(SystemExit, match="failed.*: fused"):
+    with pytest.raises(SystemExit, match=r"failed.*: fused"):
         command("benchmarks", "fused", "neighbours", "--quick", "--sizes", 300, 500)
     assert [row["n"] for row in json.loads((tmp_path / "results/neighbours.json").read_text())["rows"]] == [300, 500]
 

@@ -25,13 +25,13 @@ class Batch(NamedTuple):
     Attributes:
         inputs: Scaled, with a row for each slot of each block. A row that two blocks hold is there twice.
         targets: Scaled, of shape (slots, outputs), and 0 where they are missing.
-        index: Of shape (processes, blocks, width). It numbers the slots, with -1 for those that are not used.
+        slots: Of shape (processes, blocks, width). It numbers the slots, with -1 for those that are not used.
         weights: Of the blocks' sum, and of the KL terms, in a loss for each target.
     """
 
     inputs: Tensor
     targets: Tensor
-    index: Tensor
+    slots: Tensor
     weights: Tensor
 
 
@@ -83,7 +83,7 @@ class LastLayer(torch.nn.Module):
         each = (
             native_log_prob(features, table, noise.expand(len(features)), targets, index, neighbours)
             for table, noise, targets, index in zip(
-                tables.split(1), noises, batch.targets.split(1, 1), batch.index, strict=True
+                tables.split(1), noises, batch.targets.split(1, 1), batch.slots, strict=True
             )
         )
         return torch.cat(list(each)).sum()
@@ -92,7 +92,7 @@ class LastLayer(torch.nn.Module):
         """Of the members' labels, under a softmax of what the rest of its block predicts for each."""
         assert self.log_sharpness is not None
         table, noise = self.hyperparameters()
-        is_used = batch.index[0] >= 0
+        is_used = batch.slots[0] >= 0
         points, labels = (x.view(*is_used.shape, -1) for x in (features, batch.targets))
         identity = torch.eye(is_used.shape[1], dtype=torch.float64, device=features.device)
         covariances = stationary.entries(points, points, table) * (is_used[:, :, None] & is_used[:, None])

@@ -77,8 +77,8 @@ class Predictor:
         context = _context(rows.inputs, features)
         self._contexts = [context if known.all() else context[known] for known in self._known]
         self.regressions = [
-            Regression(features[known], *given, most_exact)
-            for known, *given in zip(self._known, self.targets, last.tables.detach(), last.noises.detach(), strict=True)
+            Regression(features[known], targets, table.detach(), noise.detach(), most_exact)
+            for known, targets, table, noise in zip(self._known, self.targets, *last, strict=True)
         ]
 
     def _network(self, process: int, held_out: Tensor, is_wanted: bool) -> Tensor:

@@ -11,7 +11,7 @@ from ..kernels.stationary import kernel_of_table
 from ..matrices.inputs import as_source
 from ..matrices.kernel import KernelMatrix
 from ..matrices.native import NativeMatrix
-from ..ops import small_systems, stationary
+from ..ops import stationary
 from ..ops.factorisation import Stage, factor
 from ..prediction.nearest import NearestRows
 
@@ -21,7 +21,7 @@ _NEAREST = 64
 # The numbers of nearest rows whose residuals show the local noise.
 _LOCAL = (4, 12, _NEAREST)
 # Points at a time, which keeps their systems in the cache.
-_RUN = 128
+_RUN = 32
 
 
 class Moments(NamedTuple):
@@ -80,7 +80,7 @@ class Regression:
         rows = self._features[index]
         covariances = self._kernel(rows, rows)
         covariances.diagonal(dim1=1, dim2=2).add_(self._noise)
-        factors = small_systems.factors_of(covariances)
+        factors = torch.linalg.cholesky_ex(covariances.mT)[0]  # The noise's floor keeps them positive definite.
         right = torch.cat([self._kernel(new[:, None], rows).mT, self._targets[index]], 2)
         whitened = torch.linalg.solve_triangular(factors, right, upper=False)
         cross, residuals = whitened[..., 0], whitened[..., 1:]

@@ -76,7 +76,9 @@ class State(torch.nn.Module):
 
     def state_dict(self, *arguments: Any, **keywords: Any) -> Any:  # type: ignore[override]
         """A parameter that has no shape yet cannot be detached."""
-        return super().state_dict(*arguments, **keywords | ({"keep_vars": True} if is_lazy(self.last.logs) else {}))
+        if is_lazy(self.last.logs):
+            keywords["keep_vars"] = True
+        return super().state_dict(*arguments, **keywords)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
         """What the data gave its shape takes the shape and the dtype that were saved."""

@@ -89,5 +89,5 @@ class ProbedInverse(Inverse):
             if len(variate.gains):
                 left.append(variate.basis)
                 right.append(variate.basis * variate.gains * served / (2 * count))
-        lifted = (torch.cat([self._B.lift(part) for part in side], 1) for side in (left, right))
-        return Sensitivity(self._B.gram(self._share), LowRank(*lifted))  # type: ignore[call-arg]
+        of_left, of_right = (torch.cat([self._B.lift(part) for part in side], 1) for side in (left, right))
+        return Sensitivity(self._B.gram(self._share), LowRank(of_left, of_right))

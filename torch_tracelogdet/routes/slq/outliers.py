@@ -9,7 +9,6 @@ even numbers find the C of those with odd numbers, and the reverse, so that the 
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 import torch
 from torch import Tensor
 
@@ -57,45 +56,53 @@ class Deflated(NamedTuple):
     noise: float
 
 
-def _image_coefficients(krylov: Krylov) -> np.ndarray:
+def _image_coefficients(krylov: Krylov) -> Tensor:
     """T, such that B V[:, :-probes] = V T, where V holds all the vectors, step by step."""
     probes = len(krylov.alphas)
-    alphas, betas = krylov.alphas.T.ravel(), krylov.betas.T.ravel()
+    alphas = krylov.alphas.T.ravel()
+    betas = krylov.betas.T.ravel()
     T = np.zeros((len(alphas) + probes, len(alphas)))
     places = np.arange(len(alphas))
     T[places, places] = alphas
     T[places + probes, places] = betas
     T[places[:-probes], places[probes:]] = betas[:-probes]
-    return T
+    return torch.from_numpy(T)
 
 
-def _ritz_pairs(gram: np.ndarray, projected: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _ritz_pairs(gram: Tensor, projected: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
     """In the span of these columns of V: the greatest values first, and the coefficients of their unit vectors."""
-    sizes, directions = scipy.linalg.eigh(gram[np.ix_(columns, columns)])
+    sizes, directions = torch.linalg.eigh(gram[columns][:, columns])
     kept = sizes > _LEAST_INDEPENDENCE * sizes[-1]
-    orthonormal = directions[:, kept] / np.sqrt(sizes[kept])
-    values, vectors = scipy.linalg.eigh(orthonormal.T @ projected[np.ix_(columns, columns)] @ orthonormal)
-    coefficients = np.zeros((len(gram), len(values)))
+    orthonormal = directions[:, kept] / sizes[kept].sqrt()
+    values, vectors = torch.linalg.eigh(orthonormal.T @ projected[columns][:, columns] @ orthonormal)
+    coefficients = gram.new_zeros(len(gram), len(values))
     coefficients[columns] = orthonormal @ vectors
-    return values[::-1], coefficients[:, ::-1]
+    return values.flip(0), coefficients.flip(1)
 
 
 def deflate(krylov: Krylov, share: float, harmless: float) -> Deflated:
-    """For c = `share`. An eigenvalue whose noise is under `harmless` is left in."""
-    V, probes = torch.cat(krylov.vectors, 1), len(krylov.alphas)
-    whole_gram = times_transpose(V.T, V.T).cpu().numpy()
-    gram, projected = whole_gram[:-probes, :-probes], whole_gram[:-probes] @ _image_coefficients(krylov)
-    columns = np.arange(len(gram))
+    """For c = `share`. An eigenvalue whose noise is under `harmless` is left in.
+
+    The small matrices are torch's and not NumPy's, whose threads would go on spinning through the next pass.
+    """
+    V = torch.cat(krylov.vectors, 1)
+    probes = len(krylov.alphas)
+    whole_gram = times_transpose(V.T, V.T).cpu().double()
+    gram = whole_gram[:-probes, :-probes]
+    projected = whole_gram[:-probes] @ _image_coefficients(krylov)
+    columns = torch.arange(len(gram), device="cpu")
     # All the probes together see further than either half, and so can judge what each half has missed.
     worst, directions = (x[..., : 2 * _MOST_DEFLATED] for x in _ritz_pairs(gram, projected, columns))
-    variates, noise = [], np.zeros(len(worst))
+    variates = []
+    noise = torch.zeros_like(worst)
     for parity in (1, 0):
         values, vectors = _ritz_pairs(gram, projected, columns[columns % probes % 2 == parity])
-        count = min(np.count_nonzero(share * values > 1 + harmless**0.5), _MOST_DEFLATED)
-        vectors, gains = vectors[:, :count], 1 / values[:count] - share
+        count = min(int((share * values > 1 + harmless**0.5).sum()), _MOST_DEFLATED)
+        vectors = vectors[:, :count]
+        gains = 1 / values[:count] - share
         left = directions * (1 / worst - share) - vectors * gains @ (vectors.T @ gram @ directions)
-        size, along = (left * (gram @ left)).sum(0), (directions * (gram @ left)).sum(0)
+        size = (left * (gram @ left)).sum(0)
+        along = (directions * (gram @ left)).sum(0)
         noise += worst**2 * (size + along**2) / 4
-        basis = V[:, :-probes] @ torch.from_numpy(vectors.copy()).to(V)
-        variates.append(ControlVariate(basis, torch.from_numpy(gains).to(V)))
-    return Deflated((variates[0], variates[1]), float(np.sort(noise)[-_WORST_DIRECTIONS:].mean()))
+        variates.append(ControlVariate(V[:, :-probes] @ vectors.to(V), gains.to(V)))
+    return Deflated((variates[0], variates[1]), noise.sort().values[-_WORST_DIRECTIONS:].mean().item())
