@@ -28,16 +28,8 @@ docs: build .venv/.tools
 figures: build .venv/.tools
 	$(BIN)/python -m benchmarks.figures $(ARGS)
 
-# The manual's tables compare with this release.
-RELEASE := 521d7f9
-tables: build .venv/.tools build/release/.ready
-	TRACELOGDET_RELEASE=build/release $(BIN)/python -m benchmarks.tables $(ARGS)
-
-build/release/.ready: | .venv/.ready
-	mkdir -p build/release
-	git archive $(RELEASE) | tar -x -C build/release
-	cd build/release && $(CURDIR)/$(BIN)/python setup.py build_ext --inplace >log 2>&1
-	touch $@
+tables: build .venv/.tools
+	$(BIN)/python -m benchmarks.tables $(ARGS)
 
 test-install: .venv/.tools .venv-cuda/.ready
 	TRACELOGDET_CUDA_PYTHON=$(CURDIR)/.venv-cuda/bin/python $(BIN)/python -m pytest tests/project/test_install.py $(ARGS)

@@ -1,4 +1,4 @@
-"""Times one large call, with whichever version of the package is on the path. It uses only what every release has.
+"""Times one large call, in a process of its own.
 
 Arguments: a file that `torch.save` wrote, with the work's name, its data and its hyperparameters. It adds the result.
 """

@@ -69,14 +69,12 @@ def _work(n: int) -> Iterator[Timed]:
     A = case.matrix(n)
     dense = Problem(DenseMatrix(A, 2.0**-53, float(A.norm())), torch.full((n,), case.noise).double(), Options())
     source = as_source(tld.KernelMatrix(case.covariance, X, case.noise))
-    assert source.build
 
     def streamed_pass(columns: int) -> float:
-        assert source.build
-        return costs.one_pass(Problem(source.build(*source.tensors, jitter=0.0), None, Options()), columns)
+        return costs.one_pass(Problem(source.matrix(), None, Options()), columns)
 
     for columns in (8, 64):
-        vectors, streamed = torch.ones(n, columns, dtype=torch.float64), source.build(*source.tensors, jitter=0.0)
+        vectors, streamed = torch.ones(n, columns, dtype=torch.float64), source.matrix()
         yield f"dense pass, {columns}", partial(dense.matrix.matmul, vectors), partial(costs.one_pass, dense, columns)
         yield f"streamed pass, {columns}", partial(streamed.matmul, vectors), partial(streamed_pass, columns)
 

@@ -17,12 +17,12 @@ from .api.posterior import Posterior
 from .api.solve import estimate_solve, solve
 from .api.traces import ProbedTraces, probe_traces, trace_powers
 from .api.vecchia import Vecchia
+from .common.estimate import Estimate
 from .errors import ApproximationWarning, BudgetError, ConvergenceWarning, FloorError, NotPositiveDefiniteError
 from .matrices.gram import Gram
 from .matrices.kernel import KernelMatrix
 from .matrices.operator import Operator
 from .moments import from_traces, k0m
-from .moments.result import Estimate
 from .ops.backends import build_info, set_backend
 
 __version__ = "0.1.0"

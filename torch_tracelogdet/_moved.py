@@ -9,6 +9,7 @@ _MOVED = {
     "_solve": "api.solve",
     "_traces": "api.traces",
     "gaussian": "api.gaussian",
+    "moments.result": "common.estimate",
     "posterior": "prediction",
     "posterior.posterior": "api.posterior",
 }

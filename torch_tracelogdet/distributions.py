@@ -181,7 +181,9 @@ def _parts(normal: Any, jitter: float, dense: bool) -> tuple[Tensor, Any, Any]:
     """The mean, covariance and floor, for a call that adds this jitter."""
     if not isinstance(normal, MultivariateNormal):
         return normal.loc, normal.covariance_matrix, None
-    if normal._keywords["jitter"] == jitter and not (dense and normal._source.build and not normal._source.is_gram):
+    if normal._keywords["jitter"] == jitter and not (
+        dense and not normal._source.is_dense and not normal._source.is_gram
+    ):
         return normal.loc, normal._source, normal.floor
     return normal.loc, normal._with_jitter(normal._dense()).to(normal._source.dtype), normal.floor
 

@@ -183,8 +183,13 @@ def test_prediction_from_all_the_rows_is_the_models_own(kind):
 def test_collapsed_features_and_few_rows(n):
     ours, optimiser = start("network", n)
     ours.model.network[0].weight.data.zero_()
+    model, y = ours.model, ours.model.train_targets
+    stock = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
+    exact = stock(model(*model.train_inputs), y)
+    # Every row has the same features, so a block's neighbours tell it nearly all that the earlier rows could.
+    assert abs(ours() - exact) < (1e-9 if n <= 5 else 0.01)
     train(ours, optimiser, 2)
-    assert ours().isfinite()
+    assert stock(model(*model.train_inputs), y) > exact
 
 
 @pytest.mark.parametrize(

@@ -54,7 +54,7 @@ def test_a_pass_leaves_no_tensor_behind_for_each_tile(budget):
         return rbf(a, b, 0.7, 1.0)
 
     source = as_source(tld.KernelMatrix(kernel, X, 0.1))
-    matrix = source.build(*source.tensors, jitter=0.0)
+    matrix = source.matrix()
     matrix.inspect()
     matrix.keep_tiles(budget)
     gc.collect()

@@ -11,8 +11,10 @@ import pytest
 import torch
 
 import torch_tracelogdet as tld
+from devtools import refit_costs
 from devtools.paper import tables
 from devtools.toolchain import ROOT, run, run_python
+from torch_tracelogdet.common import tuning
 
 
 @pytest.fixture
@@ -123,9 +125,20 @@ def test_the_pictures_are_drawn(tmp_path):
 
 
 @pytest.mark.slow
-def test_the_cost_model_is_refitted(command):
-    output = command("devtools.refit_costs", "--rows", 640)
-    assert output.count("times what the present model says") == 14 and "CostModel(read=" in output
+def test_the_cost_model_is_refitted(monkeypatch):
+    """On a clock that follows another model exactly, the fit must move to that model."""
+    present = tuning.COSTS
+    truth = present._replace(factor=3 * present.factor, torch_entry=present.torch_entry / 2)
+    works = list(refit_costs._work(640))
+    with monkeypatch.context() as patch:
+        patch.setattr(tuning, "COSTS", truth)
+        flops = {work: cost() for _, work, cost in works}
+    monkeypatch.setattr(refit_costs, "_work", lambda _: works)
+    monkeypatch.setattr(refit_costs, "_seconds", lambda work: flops.get(work, 2 * 320**3))
+    found = refit_costs.refit(640)
+    assert found.factor == pytest.approx(truth.factor, rel=0.25)
+    assert found.torch_entry == pytest.approx(truth.torch_entry, rel=0.25)
+    assert found.tree_neighbour == pytest.approx(present.tree_neighbour, rel=0.01)
 
 
 def test_every_public_name_has_a_full_docstring():

@@ -36,12 +36,15 @@ def warn_if_rounded(request: Request) -> None:
     certificates, source = request.certificates, request.source
     assert certificates
     if not (
-        request.options.gradient and source.roundoff == U32 and source.n and (certificates.quadratic or source.build)
+        request.options.gradient
+        and source.roundoff == U32
+        and source.n
+        and (certificates.quadratic or not source.is_dense)
     ):
         return
     value, norm = np.moveaxis(certificates.numbers("value", "norm"), -1, 0)
     with np.errstate(all="ignore"):
-        mass = _TRACE_SHARE * source.n * np.exp(-value / source.n) if source.build else 0.0
+        mass = 0.0 if source.is_dense else _TRACE_SHARE * source.n * np.exp(-value / source.n)
         if (forms := certificates.quadratic) and forms.solution.numel():
             misfit = (forms.value / (_MISFIT * source.n)).clamp_min(1)
             mass += (torch.linalg.vector_norm(forms.solution, dim=-2).square() / misfit).mean(-1).cpu().numpy()

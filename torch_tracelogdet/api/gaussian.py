@@ -9,10 +9,10 @@ from ..autograd.forms import as_vectors, combine, with_forms
 from ..autograd.kl import divergence
 from ..autograd.request import Request
 from ..common.eager import eager
+from ..common.estimate import Estimate
 from ..common.options import Options
 from ..errors import warn
 from ..matrices.inputs import as_source
-from ..moments.result import Estimate
 from ..ops.internals import transforms_active
 from .float32_warning import warn_if_rounded
 from .graphs import whole_in_graphs

@@ -6,9 +6,9 @@ from torch import Tensor
 
 from ..autograd.forms import terms_of
 from ..common.eager import eager
+from ..common.estimate import Estimate
 from ..common.options import Options
 from ..matrices.inputs import as_source
-from ..moments.result import Estimate
 from .float32_warning import warn_if_rounded
 from .graphs import whole_in_graphs
 from .reporting import to_estimate, warn_if_short

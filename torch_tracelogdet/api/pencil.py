@@ -8,6 +8,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from ..common.estimate import Estimate
 from ..common.options import Options
 from ..errors import NotPositiveDefiniteError, for_item, warn
 from ..linalg.discs import eigenvalue_range
@@ -20,7 +21,6 @@ from ..matrices.sparse import Csr, SparseMatrix, absolute_row_sums, stored_entri
 from ..moments.edges import proven_edge
 from ..moments.inputs import Numbers, as_float64
 from ..moments.quadrature import Spectrum
-from ..moments.result import Estimate
 from ..ops.products import mirror
 from ..ops.rounding import gamma
 from ..routes.folding.squaring import Level
@@ -54,7 +54,7 @@ def _symmetrised(W: Any) -> tuple[Any, float, float]:
     source = as_source(W)
     values = source.tensors[0].detach() if source.tensors and source.n and not source.batch else None
     sparse = scipy.sparse.issparse(W) or (isinstance(W, Tensor) and W.layout != torch.strided)
-    if values is None or (source.build and not sparse) or not values.isfinite().all():
+    if values is None or (not source.is_dense and not sparse) or not values.isfinite().all():
         return W, 0.0, math.inf
     entries = values.double().cpu().numpy()
     given = Csr((entries, stored_entries(W)[:2]), shape=W.shape) if sparse else entries

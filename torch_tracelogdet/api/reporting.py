@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from ..autograd.request import Request
+from ..common.estimate import Estimate
 from ..common.options import LEAST_NATS
 from ..errors import for_item, warn
-from ..moments.result import Estimate
 
 
 def joined_names(names: Iterable[str]) -> str:

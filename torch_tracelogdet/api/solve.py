@@ -12,10 +12,10 @@ from ..autograd.gram import solve_gram
 from ..autograd.request import Request
 from ..autograd.solve import Solve
 from ..common.eager import eager
+from ..common.estimate import Estimate
 from ..common.options import Options
 from ..errors import warn
 from ..matrices.inputs import as_floor, as_real_tensor, as_source
-from ..moments.result import Estimate
 from ..ops.internals import has_nested_forward_mode, transforms_active
 from .reporting import joined_names
 
@@ -45,7 +45,7 @@ def _solved(A: Any, B: Any, floor: Any, tol: float, options: Options) -> tuple[R
         x, error = solve_gram(request, columns.matrix)
     else:
         x, error = Solve.apply(request, floor, columns.matrix, *source.tensors)
-    if not source.build and has_nested_forward_mode():
+    if source.is_dense and has_nested_forward_mode():
         x = inverse_of(source.tensors[0], options) @ columns.matrix
     x, error = columns.restored(x.mT), columns.restored(error[..., None])
     converged = error <= tol * (torch.linalg.vector_norm(x.detach(), dim=-1, keepdim=True) - error).clamp_min(1e-290)

@@ -32,8 +32,8 @@ def check_order(order: int) -> None:
 def checked_matrix(source: Source) -> Matrix:
     """Finite and symmetric, and cut from the graph. A dense one may be a batch."""
     tensors = [tensor.detach() for tensor in source.tensors]
-    if source.build:
-        return source.build(*tensors, jitter=0.0)
+    if not source.is_dense:
+        return source.matrix(tensors)
     (A,) = tensors
     Options().require(2 * A.numel() * 8, A.device, f"Multiplying matrices of size {source.n}")
     if A.numel():
@@ -91,7 +91,7 @@ def trace_powers(A: Any, order: int, *, precision: str = "auto") -> Tensor:
         (Z, noise), powers = source.tensors, torch.arange(1, order + 1, device=source.device)
         S = gram_matrix(smaller_side(Z), noise)
         return trace_powers(S, order, precision=precision) + (source.n - S.shape[-1]) * noise[..., None] ** powers
-    if source.build is None:
+    if source.is_dense:
         # The checks read numbers, which a compiled graph or a mapped tensor does not have.
         if not torch.compiler.is_compiling() and not transforms_active():
             checked_matrix(source)

@@ -1,13 +1,14 @@
 """A Gram matrix by our one-triangle product, and its log det in mixed precision. F is the smaller side."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..common import tuning
 from ..common.options import Options
 from ..linalg import gram_bounds as bounds
 from ..matrices.gram import gram_matrix, smaller_side
@@ -19,11 +20,15 @@ from ..ops.stationary import gradients_with_graph
 from ..planning.batches import factorise_together
 from ..planning.certificates import BatchCertificates
 from ..routes.cholesky.float64 import Factorisation
+from .attach import attach
 from .request import Request
+
+_LARGE_GRAM = 2**21  # multiply-adds in one Gram product. Under this, torch takes the batch at once. Not tuned.
+_GRAM_DISTORTION = 25  # times tol. It is a worst case. The tests hold the gradient within a tenth of tol.
 
 
 def suits_our_product(F: Tensor) -> bool:
-    return F.shape[-2] ** 2 * F.shape[-1] >= tuning.LARGE_GRAM and not (transforms_active() or forward_mode_active())
+    return F.shape[-2] ** 2 * F.shape[-1] >= _LARGE_GRAM and not (transforms_active() or forward_mode_active())
 
 
 def _at_least_float32(F: Tensor) -> Tensor:
@@ -64,27 +69,19 @@ class InFloat64(torch.autograd.Function):
         return _times(G + G.mT, F) if wanted[0] else None, G.diagonal(0, -2, -1).sum(-1) if wanted[1] else None
 
 
-class _Attached(torch.autograd.Function):
-    """Gives the ends their gradient. `zeros` is how many eigenvalues the larger side adds."""
+def _pull_back(zeros: int, of_ends: Tensor, wanted: Sequence[bool], *tensors: Tensor) -> Sequence[Tensor | None]:
+    """The gradients by the features and the noise. `zeros` is how many eigenvalues the larger side adds."""
+    F, noise, inverse = tensors
+    weights = of_ends.sum(-1)
 
-    @staticmethod
-    def forward(ctx: Any, F: Tensor, noise: Tensor, ends: np.ndarray, inverse: Tensor, zeros: int) -> Tensor:
-        ctx.save_for_backward(F, noise, inverse)
-        ctx.zeros = zeros
-        return torch.tensor(ends, device=F.device)
+    def by_torch(F: Tensor, noise: Tensor) -> Tensor:
+        return torch.logdet(gram_matrix(F, noise)) + zeros * noise.log()
 
-    @staticmethod
-    def backward(ctx: Any, of_ends: Tensor) -> tuple[Tensor | None, ...]:
-        (F, noise, inverse), weights, wanted = ctx.saved_tensors, of_ends.sum(-1), ctx.needs_input_grad
-
-        def by_torch(F: Tensor, noise: Tensor) -> Tensor:
-            return torch.logdet(gram_matrix(F, noise)) + ctx.zeros * noise.log()
-
-        if torch.is_grad_enabled():
-            return *gradients_with_graph(by_torch, (F, noise), wanted[:2], weights), None, None, None
-        of_F = _times(inverse * (2 * weights).to(inverse.dtype)[..., None, None], F) if wanted[0] else None
-        of_noise = weights * (inverse.diagonal(0, -2, -1).sum(-1, dtype=F64) + ctx.zeros / noise) if wanted[1] else None
-        return of_F, of_noise, None, None, None
+    if torch.is_grad_enabled():
+        return gradients_with_graph(by_torch, (F, noise), wanted, weights)
+    of_F = _times(inverse * (2 * weights).to(inverse.dtype)[..., None, None], F) if wanted[0] else None
+    of_noise = weights * (inverse.diagonal(0, -2, -1).sum(-1, dtype=F64) + zeros / noise) if wanted[1] else None
+    return of_F, of_noise
 
 
 def _is_small_and_flat(S: Tensor, trace: np.ndarray) -> bool:
@@ -130,7 +127,7 @@ def _attempt(
     in_float32 = error * (U32 / unit_roundoff(dtype))
     if not np.all((level > 1e-25) & (in_float32 > 1e-25) & (in_float32 < 1e25)):
         return None
-    most = 1e-5 if dtype == F64 else min(tuning.GRAM_DISTORTION * options.tol, 0.5)
+    most = 1e-5 if dtype == F64 else min(_GRAM_DISTORTION * options.tol, 0.5)
     most, distortion = min(most, bounds.allowed_distortion(allowed / 2, m)), error / np.maximum(level - error, 1e-100)
     if not (factored := _factorised(S, trace, error, most if np.any(distortion > most) else None, options)):
         return None
@@ -163,4 +160,6 @@ def narrow_logdet(source: Source, options: Options) -> tuple[Request, Tensor] | 
     report, inverse = found
     if options.jitter:  # The sum of the noise and the jitter was rounded.
         report.ends = report.ends + gamma(2) * (source.n + abs(report.ends)) * np.array([0, -1, 1])
-    return Request(source, options, report), _Attached.apply(F, noise, report.ends, inverse, source.n - F.shape[-2])
+    ends = torch.tensor(report.ends, device=F.device)
+    pull_back = partial(_pull_back, source.n - F.shape[-2])
+    return Request(source, options, report), attach(ends, pull_back, (F, noise), (inverse,))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from ..planning.batches import factorise_together
 from ..planning.certificates import BatchCertificates
 from ..routes.cholesky.bounds import backward_error, inverse_residual
 from ..routes.cholesky.float64 import Factorisation
+from .attach import attach
 from .dense_derivatives import inverse_of, symmetric
 from .forms import as_vectors, combine, terms_of, with_forms
 from .request import Request, jittered_floor
@@ -53,39 +55,29 @@ def _trace_error(factors: Factorisation, trace: Tensor, diagonal: Tensor) -> Ten
     return TWO_TERMS * (relative * trace.abs() + absolute * (diagonal * factors.system.weights.square()).sum(-1))
 
 
-class _Attached(torch.autograd.Function):
-    """Gives a divergence that has been computed its gradients."""
-
-    @staticmethod
-    def forward(ctx: Any, ends: Tensor, known: tuple[Any, ...], Q: Tensor, P: Tensor, shift: Tensor) -> Tensor:
-        ctx.options = known[0]
-        ctx.save_for_backward(Q, P, shift, *known[1:])
-        return ends.clone()
-
-    @staticmethod
-    def backward(ctx: Any, of_ends: Tensor) -> tuple[Tensor | None, ...]:
-        Q, P, shift, whole_Q, of_Q, of_P = ctx.saved_tensors
-        if torch.is_grad_enabled():
-            whole_Q, of_Q, of_P = (
-                _widened(symmetric(Q), ctx.options.jitter),
-                inverse_of(Q, ctx.options),
-                inverse_of(P, ctx.options),
-            )
-        half, x = of_ends.sum(-1)[..., None, None] / 2, of_P @ shift[..., None]
-        by_Q = ((of_P - of_Q) * half).sum_to_size(Q.shape).to(Q.dtype) if ctx.needs_input_grad[2] else None
-        by_P = None
-        if ctx.needs_input_grad[3]:
-            rest = torch.addcmul(of_P @ whole_Q @ of_P - of_P, x, x.mT)
-            rest = (rest * (half / -2)).sum_to_size(P.shape).to(P.dtype)
-            by_P = rest + rest.mT
-        return None, None, by_Q, by_P, (2 * half * x)[..., 0].sum_to_size(shift.shape)
+def _pull_back(options: Options, of_ends: Tensor, wanted: Sequence[bool], *tensors: Tensor) -> Sequence[Tensor | None]:
+    """The divergence's gradients by Q, P and the shift."""
+    Q, P, shift, whole_Q, inverse_Q, inverse_P = tensors
+    if torch.is_grad_enabled():
+        whole_Q = _widened(symmetric(Q), options.jitter)
+        inverse_Q = inverse_of(Q, options)
+        inverse_P = inverse_of(P, options)
+    half = of_ends.sum(-1)[..., None, None] / 2
+    x = inverse_P @ shift[..., None]
+    by_Q = ((inverse_P - inverse_Q) * half).sum_to_size(Q.shape).to(Q.dtype) if wanted[0] else None
+    by_P = None
+    if wanted[1]:
+        rest = torch.addcmul(inverse_P @ whole_Q @ inverse_P - inverse_P, x, x.mT)
+        rest = (rest * (half / -2)).sum_to_size(P.shape).to(P.dtype)
+        by_P = rest + rest.mT
+    return by_Q, by_P, (2 * half * x)[..., 0].sum_to_size(shift.shape)
 
 
 def _from_factors(
     q: Source, p: Source, shift: Tensor, floors: tuple[Any, Any], options: Options
 ) -> tuple[list[Request], Tensor] | None:
     """None where it does not apply, or cannot certify `tol`. The solves then do, or say what is wrong."""
-    if p.build or q.build or options.family == "traces" or transforms_active() or forward_mode_active():
+    if not (p.is_dense and q.is_dense) or options.family == "traces" or transforms_active() or forward_mode_active():
         return None
     (Q,), (P,), n = q.tensors, p.tensors, q.n
     count = math.prod(np.broadcast_shapes(shift.shape[:-1], q.batch, p.batch))
@@ -109,7 +101,7 @@ def _from_factors(
         ends = combine(
             -n / 2, (0.5, logdets[0]), (-0.5, logdets[1]), (0.5, torch.stack([trace, trace - error, trace + error], -1))
         )
-    ends = _Attached.apply(ends, (options, whole_Q, of_q.shared.inverse, inverse), Q, P, shift)
+    ends = attach(ends, partial(_pull_back, options), (Q, P, shift), (whole_Q, of_q.shared.inverse, inverse))
     return [Request(p, options, of_p), Request(q, options, of_q)], ends
 
 
@@ -136,7 +128,7 @@ def divergence(
     mean_q: Any, covariance_q: Any, mean_p: Any, covariance_p: Any, floors: tuple[Any, Any], options: Options
 ) -> tuple[list[Request], Tensor]:
     q, p = as_source(covariance_q), as_source(covariance_p)
-    if (q.build and not q.is_gram) or q.n != p.n:
+    if not (q.is_dense or q.is_gram) or q.n != p.n:
         raise ValueError(
             f"covariance_q must be a dense tensor or a Gram, of size {p.n}. Only covariance_p can be of another kind."
         )

@@ -29,7 +29,7 @@ def _forward(request: Request, floor: Floor, targets: Tensor | None, *tensors: T
         logdet = torch.from_numpy(certificates.ends.copy()).to(device)
         if targets is not None:
             certificates.solve(targets, request.options, request.source.roundoff)
-        if request.source.build and request.source.memory is None and not keeps_tiles_for_backward(device):
+        if not request.source.is_dense and request.source.memory is None and not keeps_tiles_for_backward(device):
             certificates.drop_tiles()
         forms = certificates.quadratic
         return logdet, torch.stack(forms[:3], -1) if forms else logdet.new_empty(*certificates.batch, 0, 3)
@@ -88,7 +88,7 @@ class _Eager(torch.autograd.Function):
 
     @staticmethod
     def jvp(ctx: Any, _: None, __: Tensor | None, dy: Tensor | None, *tangents: Tensor | None) -> tuple[Tensor, Tensor]:
-        if ctx.request.source.build:
+        if not ctx.request.source.is_dense:
             raise refusal("forward-mode")
         targets, A = ctx.saved_tensors
         point = Point.at(A, targets, ctx.request.options)
@@ -110,7 +110,7 @@ class _Mappable(_Eager):
 
     @staticmethod
     def vmap(info: Any, in_dims: tuple[int | None, ...], request: Request, *inputs: Tensor | None) -> Any:
-        if request.source.build:
+        if not request.source.is_dense:
             raise NotImplementedError("vmap works on dense matrices only. Loop over the others.")
         mapped = [leading(info.batch_size, value, dim) for value, dim in zip(inputs, in_dims[1:], strict=True)]
         # A mapped tensor does not show whether the tensor under it needs a gradient.
@@ -130,7 +130,7 @@ class _Gradient(torch.autograd.Function):
         assert certificates
         if (
             request.exact
-            and not request.source.build
+            and request.source.is_dense
             and bytes_needed(tensors[0]) <= request.options.budget(request.source.device)
         ):
             by_y, by_A = Point.at(tensors[0], targets, request.options).gradients(
@@ -146,7 +146,7 @@ class _Gradient(torch.autograd.Function):
         if not request.options.gradient:
             return of_targets, *[None] * len(tensors)
         with without_autocast(request.source.device):
-            gradients = certificates.pull_back(weights, column_weights, None if request.source.build else tensors[0])
+            gradients = certificates.pull_back(weights, column_weights, tensors[0] if request.source.is_dense else None)
         return of_targets, *(gradients or map(torch.zeros_like, tensors))
 
     @staticmethod
@@ -157,7 +157,7 @@ class _Gradient(torch.autograd.Function):
 
     @staticmethod
     def _point(ctx: Any) -> tuple[Point, Tensor, Tensor, Tensor | None, Tensor]:
-        if ctx.request.source.build:
+        if not ctx.request.source.is_dense:
             raise refusal("second")
         of_logdet, of_quadratic, targets, A = ctx.saved_tensors
         return Point.at(A, targets, ctx.request.options), of_logdet.sum(-1), of_quadratic.sum(-1), targets, A
@@ -194,7 +194,7 @@ def _one_at_a_time(
     """Serves several backward passes of one forward pass."""
     assert request.certificates
     shape, batch = of_logdet.shape[:-1], request.certificates.batch
-    if request.source.build:
+    if not request.source.is_dense:
         raise NotImplementedError("vmap works on dense matrices only. Loop over the others.")
     extra = [dim for dim, size in enumerate(shape) if tensors[0].shape[dim] != size]
     front, sizes = list(range(len(extra))), [shape[dim] for dim in extra]
@@ -231,7 +231,7 @@ def evaluate(
         logdet, forms = _Eager.apply(request, floor, targets, *source.tensors)
         return request, logdet, forms
     request.exact = derivative_depth() > 1
-    if not source.build and has_nested_forward_mode():
+    if source.is_dense and has_nested_forward_mode():
         logdet, forms = _Mappable.apply(
             request, floor, None if targets is None else targets.detach(), source.tensors[0].detach()
         )

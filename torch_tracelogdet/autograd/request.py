@@ -43,7 +43,7 @@ def jittered_floor(floor: Floor, jitter: float) -> Floor:
 def _plan(request: Request, floor: Floor, targets: Tensor | None, tensors: tuple[Tensor, ...]) -> BatchCertificates:
     source, options, n = request.source, request.options, request.source.n
     floor = jittered_floor(floor, options.jitter)
-    if source.build is None:
+    if source.is_dense:
         (A,) = tensors
         # At once, before a pass over what may be a huge expanded view.
         options.require(n * n * A.element_size() * bool(A.numel()), A.device, f"A dense matrix of size {n}")
@@ -63,9 +63,8 @@ def _plan(request: Request, floor: Floor, targets: Tensor | None, tensors: tuple
 def _plan_built(
     source: Source, floor: Floor, targets: Tensor | None, tensors: tuple[Tensor, ...], options: Options
 ) -> BatchCertificates:
-    assert source.build
     n = source.n
-    matrix = source.build(*tensors, jitter=options.jitter)
+    matrix = source.matrix(tensors, options.jitter)
     matrix.progress = Progress(options.progress and matrix.team.rank == 0)
     matrix.gradient_may_be_nan, matrix.most_rounding = source.gradient_may_be_nan, options.tol / 20
     with matrix.in_use():
@@ -82,7 +81,7 @@ def _plan_built(
 
 def with_parameter_count(options: Options, source: Source) -> Options:
     """A small matrix is factorised whatever the count is, and would feel the time that counting takes."""
-    if not options.gradient or (source.n <= tuning.SMALL and not source.build and options.family != "traces"):
+    if not options.gradient or (source.n <= tuning.SMALL and source.is_dense and options.family != "traces"):
         return options
     count = source.parameter_count()
     is_flexible = not count or source.free_numbers() > tuning.FEW_PARAMETERS

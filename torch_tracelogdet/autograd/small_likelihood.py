@@ -4,7 +4,7 @@ A factorisation is sure to serve at this size, and planning it would take longer
 """
 
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -14,6 +14,7 @@ from ..ops import stationary
 from ..ops.factorisation import Stage, factor
 from ..ops.rounding import U64, cholesky_error
 from ..routes.cholesky.bounds import backward_error, error_and_floor, inverse_residual
+from .attach import attach
 
 
 def _by_torch(y: Tensor, X: Tensor, table: Tensor, noise: Tensor) -> Tensor:
@@ -22,24 +23,17 @@ def _by_torch(y: Tensor, X: Tensor, table: Tensor, noise: Tensor) -> Tensor:
     return -(half.square().sum(0) / 2 + L.diagonal().log().sum()).view(y.shape[:-1])
 
 
-class _Attached(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, known: tuple[Tensor, Tensor, Tensor], *inputs: Tensor) -> Tensor:
-        ctx.save_for_backward(*known[1:], *inputs)
-        return known[0].clone()
-
-    @staticmethod
-    def backward(ctx: Any, of_value: Tensor) -> tuple[Tensor | None, ...]:
-        (inverse, x, *inputs), wanted = ctx.saved_tensors, ctx.needs_input_grad[1:]
-        if torch.is_grad_enabled():
-            return None, *stationary.gradients_with_graph(_by_torch, inputs, wanted, of_value)
-        y, X, table, _ = inputs
-        weighed = x * of_value.reshape(-1, 1)
-        if not any(wanted[1:]):
-            return None, -weighed.view(y.shape), None, None, None
-        G = torch.addmm(inverse, weighed.T, x, beta=0, alpha=0.5).addcmul_(inverse, of_value.sum(), value=-0.5)
-        of_left, _, of_table = stationary.tile_gradients(G[None], X[None], X[None], table, wanted[1])
-        return None, -weighed.view(y.shape), 2 * of_left[0] if wanted[1] else None, of_table, G.diagonal()
+def _pull_back(of_value: Tensor, wanted: Sequence[bool], *tensors: Tensor) -> Sequence[Tensor | None]:
+    """The gradients by the targets, the points, the table and the noise."""
+    y, X, table, noise, inverse, x = tensors
+    if torch.is_grad_enabled():
+        return stationary.gradients_with_graph(_by_torch, (y, X, table, noise), wanted, of_value)
+    weighted = x * of_value.reshape(-1, 1)
+    if not any(wanted[1:]):
+        return -weighted.view(y.shape), None, None, None
+    G = torch.addmm(inverse, weighted.T, x, beta=0, alpha=0.5).addcmul_(inverse, of_value.sum(), value=-0.5)
+    of_left, _, of_table = stationary.tile_gradients(G[None], X[None], X[None], table, wanted[1])
+    return -weighted.view(y.shape), 2 * of_left[0] if wanted[1] else None, of_table, G.diagonal()
 
 
 def small_log_prob(y: Tensor, X: Tensor, table: Tensor, noise: Tensor, options: Options) -> Tensor | None:
@@ -63,5 +57,5 @@ def small_log_prob(y: Tensor, X: Tensor, table: Tensor, noise: Tensor, options: 
         if not (share < 0.01 and error + 2 * share * (n + forms.max().item()) <= options.tol * n / 10):
             return None
         value = (forms.add_(diagnostics.logdet) / -2).view(y.shape[:-1])
-        known = value, factors.inverse, whitened @ half.T * factors.scales
-    return _Attached.apply(known, *inputs) - n * math.log(2 * math.pi) / 2
+        solution = whitened @ half.T * factors.scales
+    return attach(value, _pull_back, inputs, (factors.inverse, solution)) - n * math.log(2 * math.pi) / 2

@@ -1,6 +1,7 @@
 """Runs a solve inside autograd. Its derivatives are more solves."""
 
 import math
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 from ..matrices.inputs import Floor
 from ..matrices.sensitivity import LowRank, Sensitivity
 from ..ops.devices import without_autocast
+from .attach import last_derivative
 from .request import Request, leading, refusal, run
 
 
@@ -41,14 +43,14 @@ class Solve(torch.autograd.Function):
             u, x = u.nan_to_num(0.0), x.nan_to_num(0.0)
         if not any(ctx.needs_input_grad[3:]) or not x.numel():
             return None, None, u, *[None] * len(tensors)
-        if request.source.build:
-            return None, None, u, *_PullBack.apply(request, u, x, *tensors)
+        if not request.source.is_dense:
+            return None, None, u, *last_derivative(partial(_pull_back, request), refusal("second"), u, x, *tensors)
         outer = u @ x.mT
         return None, None, u, ((outer + outer.mT) / -2).to(tensors[0].dtype)
 
     @staticmethod
     def jvp(ctx: Any, _: None, __: Tensor | None, dy: Tensor | None, *tangents: Tensor | None) -> tuple[Tensor, None]:
-        if ctx.request.source.build:
+        if not ctx.request.source.is_dense:
             raise refusal("forward-mode")
         (x, A), (dA,) = ctx.saved_tensors, tangents
         right = torch.zeros_like(x) if dy is None else dy
@@ -64,25 +66,14 @@ class Solve(torch.autograd.Function):
             wide = leading(info.batch_size, columns, in_dims[2]).movedim(0, -1)
             solved = Solve.apply(request, floor, wide.flatten(-2), *tensors)
             return tuple(part.unflatten(-1, wide.shape[-2:]).movedim(-1, 0) for part in solved), (0, 0)
-        if request.source.build:
+        if not request.source.is_dense:
             raise NotImplementedError("vmap works on dense matrices only. Loop over the others.")
         mapped = [leading(info.batch_size, *pair) for pair in zip((floor, columns, *tensors), in_dims[1:], strict=True)]
         return Solve.apply(Request(request.source, request.options), *mapped), (0, 0)
 
 
-class _PullBack(torch.autograd.Function):
-    """The gradients of -sum(u * A x), as a function of the inputs too, so that differentiating it raises."""
-
-    @staticmethod
-    def forward(request: Request, u: Tensor, x: Tensor, *tensors: Tensor) -> Any:
-        inverse = request.certificates and request.certificates.each[0].inverse
-        assert inverse
-        return tuple(inverse.system.matrix.pull_back(Sensitivity(low_rank=LowRank(u, x / -2))))
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-        pass
-
-    @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> None:
-        raise refusal("second")
+def _pull_back(request: Request, u: Tensor, x: Tensor, *_: Tensor) -> tuple[Any, ...]:
+    """The gradients of -sum(u * A x) by the source's tensors."""
+    inverse = request.certificates and request.certificates.each[0].inverse
+    assert inverse
+    return tuple(inverse.system.matrix.pull_back(Sensitivity(low_rank=LowRank(u, x / -2))))

@@ -33,8 +33,7 @@ def _nearness(points: Tensor) -> Correlations | Tensor:
         return points
     reach = (points - centre_of(points)).abs().amax(1).median().item()
     source = as_source(KernelMatrix(Matern(0.5, reach or 1.0), points, 1.0))
-    assert source.build
-    matrix = source.build(*source.tensors, jitter=0.0)
+    matrix = source.matrix()
     assert isinstance(matrix, NativeMatrix)
     matrix.inspect()
     return Correlations(matrix, matrix.noise)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import Literal, TypeVar
 
 import torch
 
@@ -83,6 +83,15 @@ class Options:
         other = object.__new__(Options)
         vars(other).update(vars(self), gradient=gradient, columns=columns, copies=copies)
         return other
+
+    @property
+    def task(self) -> Literal["log det", "solve", "prediction"]:
+        """What is planned for. A prediction includes a solve."""
+        return "prediction" if self.allowed_variance else "solve" if self.solve_tol else "log det"
+
+    def insists_on(self, route: str) -> bool:
+        """Whether the caller named this route alone, and so wants its interval however wide that is."""
+        return self.named_routes == {route}
 
     @property
     def named_routes(self) -> set[str]:

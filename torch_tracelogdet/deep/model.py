@@ -11,7 +11,7 @@ from ..api.gaussian import estimate_log_prob
 from ..api.reporting import summed
 from ..blocks.batch import Rank
 from ..common.eager import eager
-from ..moments.result import Estimate
+from ..common.estimate import Estimate
 from ..ops.devices import without_autocast
 from .epochs import NEIGHBOURS
 from .fitting import fit_model

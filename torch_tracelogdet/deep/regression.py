@@ -48,8 +48,7 @@ class Regression:
     def __init__(self, features: Tensor, targets: Tensor, table: Tensor, noise: Tensor, most_exact: int) -> None:
         self._features, self._targets, self._table, self._noise = features, targets, table[None], noise
         source = as_source(self.matrix())
-        assert source.build
-        native = source.build(*source.tensors, jitter=0.0)
+        native = source.matrix()
         assert isinstance(native, NativeMatrix)
         self._nearest = NearestRows(native, targets, min(_NEAREST, len(features)), Options())
         self._whitener = None  # W, where W W^T is the inverse of the covariance

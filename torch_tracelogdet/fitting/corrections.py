@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..common import tuning
-from ..moments.result import Estimate
+from ..common.estimate import Estimate
 from .ascent import Climber, Function
 
 MOST_CORRECTIONS = 25

@@ -9,8 +9,8 @@ from torch import Tensor
 from ..api.gaussian import estimate_log_prob
 from ..api.reporting import summed
 from ..common import tuning
+from ..common.estimate import Estimate
 from ..common.options import Options
-from ..moments.result import Estimate
 from .evaluation import ModelMatrix, least_budget
 from .reading.description import Process
 from .reading.reader import Reader

@@ -27,6 +27,11 @@ from .reading.reader import require_exact_gp
 from .reading.survey import Survey
 from .starts import restore, values_of
 
+# Chosen, and then checked on the benchmarks' fits, with no search.
+_FIT_NEIGHBOURS = (112, 208)  # with no corrections, and with some
+_FIT_MOST_SIGNAL = 1e10  # the kernel's variance over the noise. A block's pivots fail from 1e12.
+_FIT_CERTIFIABLE = 1e13  # Cholesky certified that ratio up to about twice this, times tol, over n.
+
 
 @eager
 def fit(
@@ -92,18 +97,18 @@ def fit(
         raise ValueError(f"corrections is {corrections}. Pass a whole number, 0 or more, or None.")
     if torch.is_inference_mode_enabled() or any(x.is_inference() for x in model.parameters()):
         raise ValueError("fit needs gradients. Build the model, and call fit, outside torch.inference_mode().")
-    neighbours = tuning.FIT_NEIGHBOURS[corrections != 0] if neighbours is None else neighbours
+    neighbours = _FIT_NEIGHBOURS[corrections != 0] if neighbours is None else neighbours
     checked_neighbours(neighbours, 0)
     # The fit chooses among its exact evaluations, so all their intervals must hold at once.
     options = replace(options, risk=risk / ((corrections or MOST_CORRECTIONS) + 2))
     twins = _Twins(model)
     original = values_of(model)
-    most_signal = tuning.FIT_CERTIFIABLE * max(tol, 1e-2) / twins.steady.n if corrections != 0 else math.inf
+    most_signal = _FIT_CERTIFIABLE * max(tol, 1e-2) / twins.steady.n if corrections != 0 else math.inf
     landscape = None
     with bar(progress, " gradients") as tick:
         try:
             learn_statistics(twins.steady, twins.learners)
-            landscape = ModelLandscape(twins.steady, neighbours, seed, min(most_signal, tuning.FIT_MOST_SIGNAL), tick)
+            landscape = ModelLandscape(twins.steady, neighbours, seed, min(most_signal, _FIT_MOST_SIGNAL), tick)
             result = _fitted(landscape, twins, options, corrections)
         finally:
             if landscape and landscape.best is not None:

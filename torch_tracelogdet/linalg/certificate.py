@@ -73,7 +73,8 @@ class NotDefinite(Exception):
 
 
 @contextmanager
-def worded(roundoff: float, index: tuple[int, ...]) -> Iterator[None]:
+def explaining_indefiniteness(roundoff: float, index: tuple[int, ...]) -> Iterator[None]:
+    """Turns a route's `NotDefinite` into the public error, which names the batch item and the cure."""
     try:
         yield
     except NotDefinite as failure:

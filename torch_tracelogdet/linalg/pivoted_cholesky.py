@@ -12,6 +12,12 @@ from ..ops.products import allocate, times_transpose, update
 from ..ops.rounding import gamma
 from .certificate import FloorSuspect
 
+# Tuned against the time of the GP cases, which common/tuning.py describes.
+_PIVOT_CANDIDATES = (256, 4)  # so many, and so many more for each pivot. More lower the rank by less than they cost.
+_PIVOT_TRUST = 0.4  # in what the other candidates say of a pivot's worth, which is noisy
+_LEAST_PIVOT_SHARE = 1 / 64  # of the greatest candidate: a much smaller pivot would magnify rounding
+_PIVOT_GROWTH = (4, 10)  # A block is the rank over this: the second where the rank is nearly enough.
+
 
 def _greedy(block: np.ndarray, weights: np.ndarray, count: int, least: float) -> list[int]:
     """Up to `count` pivots above `least`, each the one that takes most from the trace of the whole matrix.
@@ -24,8 +30,8 @@ def _greedy(block: np.ndarray, weights: np.ndarray, count: int, least: float) ->
     norms = np.einsum("ij,ij,j->i", block, block, weights)
     for step in range(count):
         others = np.maximum(norms - weights * remaining**2, 0) / np.maximum(remaining, least)
-        allowed = remaining > max(least, tuning.LEAST_PIVOT_SHARE * remaining.max())
-        pivot = int(np.where(allowed, remaining + tuning.PIVOT_TRUST * others, -1).argmax())
+        allowed = remaining > max(least, _LEAST_PIVOT_SHARE * remaining.max())
+        pivot = int(np.where(allowed, remaining + _PIVOT_TRUST * others, -1).argmax())
         row = block[pivot] - np.einsum("k,kj->j", rows[:step, pivot], rows[:step])
         if not (allowed[pivot] and row[pivot] > least):
             break
@@ -93,7 +99,7 @@ class PivotedCholesky:
         return update(rows, self.factor[index], self.factor, -1)
 
     def grow(self, count: int) -> None:
-        candidates, chances = self.draw(tuning.PIVOT_CANDIDATES[0] + tuning.PIVOT_CANDIDATES[1] * count)
+        candidates, chances = self.draw(_PIVOT_CANDIDATES[0] + _PIVOT_CANDIDATES[1] * count)
         known = self.factor[candidates]
         block = update(self.system.block(candidates, candidates), known, known, -1)
         block.diagonal().sub_(self.shift + self._floor)
@@ -103,7 +109,7 @@ class PivotedCholesky:
     def grow_towards(self, limit: int, nearly: bool = False) -> None:
         """By one block of a size that suits the device, and a smaller one if the rank is `nearly` enough."""
         least, most = tuning.PIVOT_BLOCK
-        count = max(least, min(self.rank // tuning.PIVOT_GROWTH[nearly], most))
+        count = max(least, min(self.rank // _PIVOT_GROWTH[nearly], most))
         self.grow(min(pivots_at_a_time(self.system.device, count), limit - self.rank))
         if self.shift and self.remaining.min() < -1e-6 - gamma(self.rank + 32) * 4 * self.traces[0][1]:
             raise FloorSuspect

@@ -11,13 +11,17 @@ from itertools import starmap
 import torch
 from torch import Tensor
 
-from ..common import tuning
 from ..common.options import Options
 from ..errors import NumericalError
 from ..matrices.base import TiledMatrix
 from ..ops.rounding import gamma
 from .conjugate_gradients import Apply, column_dots, conjugate_gradients
 from .inverse import Inverse, Quadratic
+
+# Tuned against the nats that fits lost on the GP cases (see common/tuning.py), and on spectral mixtures.
+_SOLVE_NATS_SHARE = 0.005  # of the nats, that the solve's error may take for each of a few dozen parameters
+_ROUGH_SOLVE_NATS_SHARE = 0.25  # the same for all together: they met it along nearly orthogonal directions
+_DRIFT_PESSIMISM = 256  # The true residual went on falling this far under the worst-case bound on its drift.
 
 MAX_ITERATIONS = 2000
 
@@ -47,9 +51,9 @@ def quadratic_forms(
     # The error of A^-1 y is about the root of the gap. A streamed product costs too much to polish it further.
     streamed = isinstance(system.matrix, TiledMatrix) and system.matrix.streamed
     relative, absolute = 1e-5 if streamed else 1e-10, 1e-3 * tol * n / unit**2
-    nats = options.nats * tuning.SOLVE_NATS_SHARE
+    nats = options.nats * _SOLVE_NATS_SHARE
     if inverse.rough_solves:
-        relative, absolute, nats = 1e-2, 100 * absolute, options.nats * tuning.ROUGH_SOLVE_NATS_SHARE
+        relative, absolute, nats = 1e-2, 100 * absolute, options.nats * _ROUGH_SOLVE_NATS_SHARE
     # How far the residual that is carried along may have drifted from the true one.
     drift, product_error = gamma(4) * size, gamma(system.matrix.matmul_roundings() + 12) * norm
     for iteration, step in enumerate(conjugate_gradients(matmul or system.matmul, inverse.apply, y), 1):
@@ -74,7 +78,7 @@ def quadratic_forms(
                 floor > 0, gap <= aim**2 * torch.minimum(value, floor * dots[4]), residual <= aim * size / 1e3
             )
             finished = close & (residual <= aim * size)
-        finished |= residual <= drift / tuning.DRIFT_PESSIMISM
+        finished |= residual <= drift / _DRIFT_PESSIMISM
         if finished.all() or not value.isfinite().all() or iteration >= MAX_ITERATIONS:
             break
     stuck = iteration >= MAX_ITERATIONS and not (finished | (gap * unit**2 <= tol * n)).all()

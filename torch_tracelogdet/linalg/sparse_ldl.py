@@ -7,11 +7,12 @@ import scipy.linalg
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import SuperLU, splu
 
-from ..common import tuning
 from ..errors import BudgetError
 from ..matrices.sparse import Csr, absolute_row_sums, longest_row
 from ..ops.margins import ROUND_UP
 from ..ops.rounding import gamma
+
+_CHEAP_SPARSE_FLOPS = 1e9  # about a second, for a factorisation that only proves a floor
 
 
 def lu_error(L: Csr, U: Csr) -> float:
@@ -69,7 +70,7 @@ def is_above(A: Csr, floor: float) -> bool | None:
     order = reverse_cuthill_mckee(A, symmetric_mode=True)
     banded = Csr(A[order][:, order])
     widths = np.arange(A.shape[0]) - np.minimum.reduceat(banded.indices, banded.indptr[:-1])
-    if (widths.astype(float) ** 2).sum() > tuning.CHEAP_SPARSE_FLOPS:
+    if (widths.astype(float) ** 2).sum() > _CHEAP_SPARSE_FLOPS:
         return None
     try:
         return Ldl(Csr(A - floor * scipy.sparse.eye_array(A.shape[0], format="csr"))).definite

@@ -3,7 +3,7 @@
 import copy
 import math
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -70,6 +70,16 @@ class Source:
     is_gram: bool = False
     memory: dict[str, Any] | None = None
 
+    @property
+    def is_dense(self) -> bool:
+        """Whether the input is one tensor of entries, which may be a batch."""
+        return self.build is None
+
+    def matrix(self, tensors: Sequence[Tensor] | None = None, jitter: float = 0.0) -> Matrix:
+        """For input that is not dense: its matrix, from its own tensors or from others in their place."""
+        assert self.build
+        return self.build(*(self.tensors if tensors is None else tensors), jitter=jitter)
+
     def recall(self, name: str) -> Any:
         """What was remembered, unless a tensor has been changed in place since."""
         versions, work = (self.memory or {}).get(name, (None, None))
@@ -81,7 +91,7 @@ class Source:
 
     @property
     def batch(self) -> tuple[int, ...]:
-        return () if self.build and not self.is_gram else self.tensors[0].shape[:-2]
+        return self.tensors[0].shape[:-2] if self.is_dense or self.is_gram else ()
 
     def free_numbers(self) -> int:
         """How many an optimiser can move the matrix by."""
@@ -227,8 +237,7 @@ def _of_gram(A: Gram) -> Source:
     def build(Z: Tensor, noise: Tensor, *, jitter: float) -> Matrix:
         wide = Z.double()
         source = _of_operator(Operator(lambda v: wide @ (wide.T @ v) + noise * v, n, device=Z.device, batched=True))
-        assert source.build
-        return source.build(*source.tensors, jitter=jitter)
+        return source.matrix(jitter=jitter)
 
     def diagonal(Z: Tensor, noise: Tensor) -> Tensor:
         return Z.double().square().sum(-1) + noise[..., None]

@@ -27,6 +27,9 @@ from .kernel_gradients import KernelGradients
 from .sensitivity import Patches, Sensitivity
 from .streamed import StreamedKernel
 
+_KEPT_ENTRY_COST = 110  # A native kernel whose entries cost more than this was faster from kept tiles, on the GP cases.
+_MOST_ROUGH_ERROR = 0.003  # of the noise, in a float32 pass that only judges the gradient. It changed no rank there.
+
 _CENTRE_ROWS = 64
 
 
@@ -109,7 +112,7 @@ class NativeMatrix(StreamedKernel):
     def keep_tiles(self, budget: float) -> None:
         """Evaluating an entry again costs about what reading it would, unless there are many dimensions or terms."""
         self.fit_tiles(budget)
-        if self.entry_cost > tuning.KEPT_ENTRY_COST and 5 * self.n**2 < budget / 2 and self.device.type == "cpu":
+        if self.entry_cost > _KEPT_ENTRY_COST and 5 * self.n**2 < budget / 2 and self.device.type == "cpu":
             super().keep_tiles(budget)
 
     def _record(self, rows: slice, columns: slice, block: Tensor) -> None:
@@ -169,7 +172,7 @@ class NativeMatrix(StreamedKernel):
         # Errors of random sign have a 2-norm of twice a row's norm.
         error, greatest = 2 * math.sqrt(self.n) * self._signal * entry, self._table[:, RATES].max()
         in_range = 1e-10 < self.norm / self.n < 1e10 and greatest < 1e10 and self._centred.abs().max() < 1e10
-        return error if self._is_fused and error < tuning.MOST_ROUGH_ERROR and in_range else 0.0
+        return error if self._is_fused and error < _MOST_ROUGH_ERROR and in_range else 0.0
 
     def rough_matmul(self, vectors: Tensor) -> Tensor:
         if not self.rough_error:

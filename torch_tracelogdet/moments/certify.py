@@ -6,13 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..common.estimate import Estimate
 from ..errors import floor_error, for_item
 from .edges import Edge, edge_gradient, proven_edge
 from .estimators import k0m
 from .first_order import WithJacobian
 from .inputs import Numbers, as_float64, as_traces, impossible
 from .quadrature import Bound, Spectrum
-from .result import Estimate
 
 # Traces are taken to be right to this many roundings for each power: what a float64 sum or product leaves.
 _ROUNDINGS_PER_POWER = 32

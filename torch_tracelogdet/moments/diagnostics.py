@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..common.estimate import Estimate
 from .certify import from_traces
 from .classical import last_slope_bound, rodin_bound
 from .estimators import box_cox
 from .inputs import Numbers, as_float64, as_traces
-from .result import Estimate
 
 
 def taylor_radius(condition: float, family: str = "two-point", *, weight: float = 0.5) -> float:

@@ -17,6 +17,10 @@ from ..matrices.base import TiledMatrix
 from ..ops.block_factor import MEMBERS
 from ..ops.point_tree import PointTree
 
+# Tuned against the time of the spatial and the slow cases, which common/tuning.py describes.
+_LEVEL_RATIO = 4  # Each level has this many times the rows of those before it, less one.
+_CELLS_PER_GROUP = 24
+
 
 class Correlations:
     """The magnitudes of the correlations, with the floor left out of the variances."""
@@ -96,7 +100,7 @@ class Layout:
         rows = private_stream("order", seed).permutation(n)
         rows, ends = rows[~np.isin(rows, left_out.cpu().numpy())], [n - len(left_out)]
         while ends[0] > (MEMBERS if isinstance(nearness, Correlations) else tuning.CELL):
-            ends.insert(0, ends[0] // tuning.LEVEL_RATIO)
+            ends.insert(0, ends[0] // _LEVEL_RATIO)
         if isinstance(nearness, Tensor):
             return cls._by_position(nearness, torch.from_numpy(rows), ends, left_out)
         cells: list[np.ndarray] = []
@@ -104,9 +108,9 @@ class Layout:
         for level in np.split(rows, ends[:-1]):
             level_cells = _cells_of(level, nearness)
             centres = np.array([cell[0] for cell in level_cells])
-            owner = nearness.nearest(centres[:: tuning.CELLS_PER_GROUP].copy(), centres)
+            owner = nearness.nearest(centres[::_CELLS_PER_GROUP].copy(), centres)
             for _, group in _by_owner(np.arange(len(level_cells)), owner):
-                for part in np.array_split(group, math.ceil(len(group) / (tuning.CELLS_PER_GROUP * 4 / 3))):
+                for part in np.array_split(group, math.ceil(len(group) / (_CELLS_PER_GROUP * 4 / 3))):
                     groups.append(range(len(cells), len(cells) + len(part)))
                     cells += [level_cells[i] for i in part]
         order = torch.from_numpy(np.concatenate(cells)).to(left_out.device)
@@ -114,7 +118,7 @@ class Layout:
 
     @classmethod
     def _by_position(cls, coordinates: Tensor, order: Tensor, ends: list[int], left_out: Tensor) -> "Layout":
-        starts, levels, step = [0], [0], tuning.CELLS_PER_GROUP
+        starts, levels, step = [0], [0], _CELLS_PER_GROUP
         for first, end in pairwise([0, *ends]):
             count = math.ceil((end - first) / tuning.CELL)
             starts += (first + np.arange(1, count + 1) * (end - first) // count).tolist()

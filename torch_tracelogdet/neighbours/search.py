@@ -10,12 +10,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..common import tuning
 from ..matrices.base import TiledMatrix
 from ..ops.block_factor import MEMBERS, BlockFactor
 from ..ops.point_tree import PointTree, can_search, has_tree, most_correlated
 from ..ops.products import allocate
 from .cells import Correlations, Layout
+
+# Tuned against the time of the spatial and the slow cases, which common/tuning.py describes.
+_CANDIDATES_PER_NEIGHBOUR = 3  # They are found from the cell's centre, and then judged by all its members.
+_OUT_OF_SIGHT = 0.01  # A member that is less correlated with the centre may have neighbours that it cannot see.
 
 
 def nearness_of(matrix: TiledMatrix, floor: Tensor) -> Correlations | Tensor:
@@ -37,9 +40,9 @@ def _by_correlation(layout: Layout, cells: Sequence[int], count: int) -> Iterato
         if not start:
             yield order[:0]
             continue
-        members, wanted = order[start:end], min(start, tuning.CANDIDATES_PER_NEIGHBOUR * count)
+        members, wanted = order[start:end], min(start, _CANDIDATES_PER_NEIGHBOUR * count)
         nearness, candidates = _strongest(seen[:start], wanted, False)
-        if wanted < start and len(far := members[seen[start:end] <= nearness.min().clamp_min(tuning.OUT_OF_SIGHT)]):
+        if wanted < start and len(far := members[seen[start:end] <= nearness.min().clamp_min(_OUT_OF_SIGHT)]):
             nearness = torch.maximum(seen[:start], correlate(far, order[:start]).amax(0))
             candidates = _strongest(nearness, wanted, False)[1]
         candidates = order[candidates]
@@ -64,9 +67,7 @@ def ranked_neighbours(layout: Layout, cells: Sequence[int] | None, count: int) -
     assert isinstance(layout.nearness, Correlations)
     matrix, scales = layout.nearness.matrix, layout.nearness.scales
     if not matrix.streamed and can_search(A := matrix.dense()):
-        return _rows_at(
-            layout, most_correlated(A, scales, layout.order, layout.starts, [*every], count, tuning.OUT_OF_SIGHT)
-        )
+        return _rows_at(layout, most_correlated(A, scales, layout.order, layout.starts, [*every], count, _OUT_OF_SIGHT))
     out = layout.order.new_full((len(every), count), -1)
     ranked = (
         rows for run in (layout.groups if cells is None else [cells]) for rows in _by_correlation(layout, run, count)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..common.options import Options
-from ..linalg.certificate import Certificate, worded
+from ..linalg.certificate import Certificate, explaining_indefiniteness
 from ..linalg.inverse import Inverse, Quadratic
 from ..linalg.quadratic_forms import quadratic_forms
 from ..matrices.dense import DenseMatrix
@@ -77,7 +77,7 @@ class BatchCertificates:
         self.nats = options.total_nats
         if self.shared:
             floors = torch.from_numpy(self.numbers("floor"))[..., 0].to(targets.device)
-            with worded(roundoff, ()):
+            with explaining_indefiniteness(roundoff, ()):
                 self.quadratic = quadratic_forms(self.shared, floors, targets, options)
             self.quadratic = _of_the_matrix_itself(self.quadratic, self.shared, self.each[0])
             return
@@ -86,7 +86,7 @@ class BatchCertificates:
         for index, certificate in self.items():
             if certificate.inverse:
                 matrix = certificate.inverse.system.matrix
-                with matrix.in_use(), worded(roundoff, index):
+                with matrix.in_use(), explaining_indefiniteness(roundoff, index):
                     forms = certificate.quadratic or quadratic_forms(
                         certificate.inverse, certificate.floor, targets[index], options
                     )

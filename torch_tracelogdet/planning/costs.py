@@ -9,10 +9,13 @@ from ..common import tuning
 from ..ops.devices import pivots_at_a_time, rates
 from .problem import Problem
 
+# Tuned against the time of the spatial and the slow cases, which common/tuning.py describes.
+_CELL_FILL = 25 / 32  # Large cells are cut again, which left the mean cell with this share of those rows.
+
 
 def _width(neighbours: int) -> float:
     """Of a typical cell's small system."""
-    return neighbours + tuning.CELL * tuning.CELL_FILL
+    return neighbours + tuning.CELL * _CELL_FILL
 
 
 def _gathered_entry(problem: Problem) -> float:

@@ -12,6 +12,13 @@ from . import costs
 from .problem import Problem
 from .survey import Survey, survey
 
+# Tuned on the slow cases (see common/tuning.py). v is the variance of the whitened matrix's eigenvalues.
+_ROUGH_VARIANCE = 0.01  # Under this v, the first batch gave a small enough standard error.
+_EVEN_SIGNAL = 3.0  # nats a row. The one data set with this much had no outliers, so none is forecast there.
+_PIVOTS_WORTH = 0.45  # v fell as this power of the trace that the pivots leave.
+_TAIL_SHARE = 0.85  # of tol, that the quadrature's own gap left for the tail bound
+_FIRST_BATCH_DEPTH = 1.25  # times the steps of later batches, since it must show the edges
+
 
 class Design(NamedTuple):
     cost: float
@@ -24,7 +31,7 @@ def cost_of(problem: Problem, rank: int, neighbours: int, variance: float, signa
     n, options, count = (
         problem.matrix.n,
         problem.options,
-        float(tuning.ROUGH_PROBES * (variance > tuning.ROUGH_VARIANCE)),
+        float(tuning.ROUGH_PROBES * (variance > _ROUGH_VARIANCE)),
     )
     setup = costs.pivots(problem, rank) + costs.vecchia_factor(problem, rank, neighbours)
     if options.solve_tol:
@@ -32,14 +39,12 @@ def cost_of(problem: Problem, rank: int, neighbours: int, variance: float, signa
         return setup + steps * costs.whitened_pass(problem, rank, neighbours, options.columns)
     if options.risk:
         mean_square, largest = n * tuning.remainder_mean_square(variance), tuning.remainder_norm(variance)
-        count = min(tails.count_for(mean_square, largest, tuning.TAIL_SHARE * options.tol * n, options.risk, n), n)
-    crowded = min(gradient.crowding(signal, n), max(tuning.EVEN_SIGNAL / max(signal, tuning.LEAST_SIGNAL), 1))
+        count = min(tails.count_for(mean_square, largest, _TAIL_SHARE * options.tol * n, options.risk, n), n)
+    crowded = min(gradient.noise_concentration(signal, n), max(_EVEN_SIGNAL / max(signal, tuning.LEAST_SIGNAL), 1))
     count = max(count, gradient.probes_for(variance * crowded, options) if options.gradient else 0)
     later, steps = max(min(count, n) - FIRST_BATCH, 0), tuning.lanczos_steps(variance)
     batches = math.ceil(later / 128)
-    passes = (
-        tuning.FIRST_BATCH_DEPTH * steps * costs.whitened_pass(problem, rank, neighbours, FIRST_BATCH + options.columns)
-    )
+    passes = _FIRST_BATCH_DEPTH * steps * costs.whitened_pass(problem, rank, neighbours, FIRST_BATCH + options.columns)
     passes += batches and batches * steps * costs.whitened_pass(problem, rank, neighbours, math.ceil(later / batches))
     backward = costs.one_pass(problem, int(min(count, n)) + FIRST_BATCH)
     backward += costs.vecchia_factor(problem, rank, neighbours) * (1.0 if problem.tiled.streamed else 0.5)
@@ -61,7 +66,7 @@ def best_design(problem: Problem, surveyed: Survey) -> Design:
         left = max(trace * (rank / k) ** power if k else trace, n / 2) / max(surveyed.remaining, n / 2)
         for count in tuning.NEIGHBOURS[::2]:
             if (k, count) == (rank, tuning.NEIGHBOURS[0]) or _bytes(problem, k, count) <= problem.room:
-                variance = surveyed.variance(count) * left**tuning.PIVOTS_WORTH
+                variance = surveyed.variance(count) * left**_PIVOTS_WORTH
                 designs.append(Design(cost_of(problem, k, count, variance, surveyed.signal), k, count))
     return min(designs)
 
@@ -69,7 +74,7 @@ def best_design(problem: Problem, surveyed: Survey) -> Design:
 def whitening_for(problem: Problem) -> VecchiaFactor:
     """The factor that the Vecchia route left, if it certified the value; or else the best for probes."""
     surveyed = problem.shared(survey)
-    if (problem.is_certified or problem.options.named_routes == {"vecchia"}) and surveyed.factor:
+    if (problem.is_certified or problem.options.insists_on("vecchia")) and surveyed.factor:
         return surveyed.factor
     while (design := best_design(problem, surveyed)).rank > surveyed.pivots.rank and not surveyed.pivots.exhausted:
         surveyed.grow(min(design.rank, 2 * surveyed.pivots.rank))

@@ -25,7 +25,7 @@ from torch import Tensor
 from ..common.options import Options
 from ..common.randomness import private_stream, random_signs
 from ..errors import BudgetError, floor_error
-from ..linalg.certificate import Certificate, FloorSuspect, NotDefinite, worded
+from ..linalg.certificate import Certificate, FloorSuspect, NotDefinite, explaining_indefiniteness
 from ..matrices.base import Matrix, TiledMatrix
 from ..matrices.floors import is_violated
 from ..matrices.inputs import Floor
@@ -67,10 +67,10 @@ _COARSE = (
 
 def _candidates(problem: Problem) -> list[Candidate]:
     options, named = problem.options, problem.options.named_routes
-    routes = PREDICTION if options.allowed_variance else SOLVE if options.solve_tol else LOG_DET
+    routes = {"log det": LOG_DET, "solve": SOLVE, "prediction": PREDICTION}[options.task]
     # Probes give a streamed matrix the Vecchia route's gradient. A solve has one iterative route, under any name.
     allowed = named | ({"slq"} if "vecchia" in named else set())
-    allowed |= {"cg"} if options.solve_tol and named & {"nystrom", "vecchia", "slq"} else set()
+    allowed |= {"cg"} if options.task != "log det" and named & {"nystrom", "vecchia", "slq"} else set()
     routes = tuple(route for route in routes if isinstance(problem.matrix, route.takes))
     if named and not any(route.name in allowed for route in routes):
         names = ", ".join(repr(route.name) for route in routes)
@@ -188,7 +188,7 @@ def plan(
     if uncertain := matrix.discrepancy.per_row:
         options = replace(options, tol=options.tol - (ONE_TERM * uncertain if uncertain < options.tol / 2 else 0.0))
     problem = Problem(matrix, floor, options, index, targets)
-    with worded(matrix.roundoff, index):
+    with explaining_indefiniteness(matrix.roundoff, index):
         certificate = _doubting_the_floor(problem)
         if certificate.lower > certificate.upper:
             raise NotDefinite("its bounds contradict each other")

@@ -21,6 +21,11 @@ from ..neighbours.factor import VecchiaFactor, conditioned, low_rank_of
 from ..neighbours.search import empty_factor, nearness_of, ranked_neighbours
 from .problem import Problem
 
+# Tuned against the time of the spatial and the slow cases, which common/tuning.py describes.
+_SURVEYED_CELLS, _SURVEY_PIVOT_BLOCK = 16, 96
+_DOUBLING_GAIN = (0.15, 0.7)  # Each doubling of the neighbours gained between these shares of the one before.
+_MOST_SPARE_NEIGHBOURS = 192  # Up to this, ranking half as many again cost less than a second search.
+
 
 def crude_system(problem: Problem) -> Scaled | None:
     """The matrix scaled to a floor of 1. Only the floor's log matters here, so rounding may take most of it."""
@@ -59,7 +64,7 @@ class Survey:
     def grow(self, rank: int) -> None:
         while self.pivots.rank < rank and not self.pivots.exhausted:
             self.pivots.grow(
-                min(tuning.SURVEY_PIVOT_BLOCK if self.pivots.rank else tuning.PIVOT_BLOCK[0], rank - self.pivots.rank)
+                min(_SURVEY_PIVOT_BLOCK if self.pivots.rank else tuning.PIVOT_BLOCK[0], rank - self.pivots.rank)
             )
 
     def build(self, neighbours: int) -> VecchiaFactor:
@@ -71,7 +76,7 @@ class Survey:
                 # A few to spare cost little, and save a second search.
                 layout, self._searched = (
                     self.layout,
-                    max(neighbours, min(neighbours * 3 // 2, tuning.MOST_SPARE_NEIGHBOURS)),
+                    max(neighbours, min(neighbours * 3 // 2, _MOST_SPARE_NEIGHBOURS)),
                 )
                 self._ranked = ranked_neighbours(layout, None, self._searched)
             assert self._ranked is not None
@@ -89,14 +94,14 @@ def survey(problem: Problem) -> Survey:
     if pivots.remaining.min() < -0.25:
         raise FloorSuspect
     layout = Layout.of(nearness_of(problem.tiled, problem.floor), n, pivots.indices)
-    cells, L = layout.sample(tuning.SURVEYED_CELLS), low_rank_of(pivots)
+    cells, L = layout.sample(_SURVEYED_CELLS), low_rank_of(pivots)
     ranked, logs = ranked_neighbours(layout, cells, 256), []
     for count in (32, 64, 128, 256):
         U = conditioned(pivots, L, empty_factor(layout, cells, ranked, count))
         by_cell = (U.diagonal() / system.weights[U.order]).log().tensor_split(U.starts[1:-1])
         logs.append(2 * torch.stack([part.mean() for part in by_cell]).mean().item())
     gains = [max(b - a, 1e-12) for a, b in pairwise(logs)]
-    share = min(max(gains[2] / gains[1], tuning.DOUBLING_GAIN[0]), tuning.DOUBLING_GAIN[1])
+    share = min(max(gains[2] / gains[1], _DOUBLING_GAIN[0]), _DOUBLING_GAIN[1])
     rest = gains[2] * share / (1 - share)
     gaps = [*(rest + sum(gains[i:]) for i in range(4)), rest * share]
     return Survey(pivots, layout, gaps, -logs[-1] - rest, pivots.traces[-1][1])

@@ -10,6 +10,9 @@ from torch import Tensor
 from ..common import tuning
 from ..errors import ApproximationWarning, warn
 
+# Tuned against prediction's time on the GP cases (see common/tuning.py), and its errors in the stress search.
+_SLIGHT_SHORTFALL = 0.5  # A point under this takes half its share of the KL divergence. 0.35 was slower on `satellite`.
+
 ACCURACIES = ("latent", "noisy")
 # The share of `tol` that the variances may take from the mean KL divergence. The means have the rest.
 _KL_SHARE = 0.5
@@ -65,7 +68,7 @@ class Accuracy:
     def worth_improving(self, shortfall: Tensor) -> Tensor:
         """Those that fail. For a mean, if any does, also those that take more than a little of what is allowed."""
         failing = self.failing(shortfall)
-        return failing if self.of == "latent" else failing.any() & ~(shortfall <= tuning.SLIGHT_SHORTFALL)
+        return failing if self.of == "latent" else failing.any() & ~(shortfall <= _SLIGHT_SHORTFALL)
 
 
 def warn_if_unheld(method: str) -> None:

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..autograd.forms import as_vectors
 from ..common.options import Options
 from ..errors import require_finite_targets
-from ..linalg.certificate import worded
+from ..linalg.certificate import explaining_indefiniteness
 from ..matrices.bindings import Fingerprint
 from ..matrices.inputs import as_source
 from ..matrices.kernel import KernelMatrix
@@ -21,7 +21,7 @@ from ..matrices.streamed import StreamedKernel
 from ..ops.devices import without_autocast
 from .accuracy import Accuracy
 from .nearest import NearestRows
-from .points import WithGradient, bands, cross_covariance, weighted_slopes
+from .points import bands, cross_covariance, weighted_slopes, with_gradient
 from .predictors import predictor_for
 
 # Whole rows of the kernel that are compared from call to call, for a change that its bindings do not show.
@@ -62,9 +62,8 @@ class Conditioned:
             covariance = copy.copy(covariance)
             covariance._may_factorise, covariance._result_dtype = covariance.group is None, None
             source = as_source(covariance)
-            assert source.build
             # A copy, since the inputs may be changed in place before a joint covariance is asked for.
-            matrix = source.build(source.tensors[0].clone(), *source.tensors[1:], jitter=options.jitter)
+            matrix = source.matrix([source.tensors[0].clone(), *source.tensors[1:]], options.jitter)
             assert isinstance(matrix, StreamedKernel)
             matrix.progress = Progress(options.progress)
             y = as_vectors(y, "y", source)
@@ -83,7 +82,12 @@ class Conditioned:
     @contextmanager
     def _working(self) -> Iterator[None]:
         matrix = self._matrix
-        with torch.no_grad(), without_autocast(matrix.device), matrix.in_use(), worded(matrix.roundoff, ()):
+        with (
+            torch.no_grad(),
+            without_autocast(matrix.device),
+            matrix.in_use(),
+            explaining_indefiniteness(matrix.roundoff, ()),
+        ):
             yield
 
     def marginals(self, new: Tensor) -> tuple[Tensor, Tensor]:
@@ -105,7 +109,7 @@ class Conditioned:
                 )
         if tracked:
             slopes = slopes.view(len(values), *new.shape)
-            values = WithGradient.apply(new, values, partial(torch.einsum, "op...,op->p...", slopes))
+            values = with_gradient(new, values, partial(torch.einsum, "op...,op->p...", slopes))
         return self._mean_and_variance(values)
 
     def _mean_and_variance(self, values: Tensor) -> tuple[Tensor, Tensor]:
@@ -156,7 +160,7 @@ class Conditioned:
             (gradient,) = torch.autograd.grad(surrogate, leaf, (of_values + of_values.mT) / 2, retain_graph=True)
             return gradient.view(groups.shape)
 
-        return WithGradient.apply(groups, values, pull_back) if surrogate.requires_grad else values
+        return with_gradient(groups, values, pull_back) if surrogate.requires_grad else values
 
 
 class _OnNearestRows(Conditioned):
@@ -176,7 +180,7 @@ class _OnNearestRows(Conditioned):
         def pull_back(of_values: Tensor) -> Tensor:
             return torch.autograd.grad(values, leaf, of_values, True, materialize_grads=True)[0].view(new.shape)
 
-        return WithGradient.apply(new, values.detach(), pull_back) if values.requires_grad else values
+        return with_gradient(new, values.detach(), pull_back) if values.requires_grad else values
 
     def marginals(self, new: Tensor) -> tuple[Tensor, Tensor]:
         mean, variance = self._mean_and_variance(self._at(self._nearest.marginals, new))

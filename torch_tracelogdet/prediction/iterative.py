@@ -29,6 +29,10 @@ from .factored import FactoredPredictor
 from .local import Neighbourhoods
 from .points import Marginals, cross_covariance, prior_variance, variance_slopes
 
+# Tuned against prediction's time on the GP cases (see common/tuning.py), and its errors in the stress search.
+_JOINT_CAUTION = 1e4  # A joint covariance is also read along differences of near points, which have far less variance.
+_GRADIENT_STRIDE = 30.0  # The gradient is found again each time that the error's energy has fallen this many times.
+
 # How many probes, and the caution for their mean square. It is under 1 / 2.5 of its expectation with a chance of 3e-4
 # for 40. The KL divergence has a factor of 2 to spare in the excess, and for 20 the chance of 1 / 2.9 is 3e-3.
 _SKETCHES = {"latent": (40, 2.5), "noisy": (20, 1.45)}
@@ -165,7 +169,7 @@ class IterativePredictor:
                 earlier, slopes, due = (
                     slopes,
                     variance_slopes(self._matrix, new, step.solution),
-                    energy / tuning.GRADIENT_STRIDE,
+                    energy / _GRADIENT_STRIDE,
                 )
                 change, size = (
                     x.reshape(len(new), -1).norm(dim=1) for x in (slopes - (0 if earlier is None else earlier), slopes)
@@ -185,7 +189,7 @@ class IterativePredictor:
         """As `FactoredPredictor.weights`."""
         if factored := self._factor_for(len(new)):
             return factored.weights(new, cross)
-        step, _ = next(self._converged_steps(cross, prior_variance(self._matrix, new), tuning.JOINT_CAUTION))
+        step, _ = next(self._converged_steps(cross, prior_variance(self._matrix, new), _JOINT_CAUTION))
         return step.solution, step.residual
 
     def marginals(self, new: Tensor, with_slopes: bool) -> Marginals:

@@ -1,11 +1,12 @@
 """The kernel at new points, and the gradient by those points."""
 
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..autograd.attach import attach, last_derivative
 from ..errors import NumericalError
 from ..matrices.streamed import StreamedKernel
 
@@ -97,27 +98,11 @@ def variance_slopes(matrix: StreamedKernel, new: Tensor, weights: Tensor) -> Ten
     return _finite(out)
 
 
-class WithGradient(torch.autograd.Function):
+def with_gradient(new: Tensor, values: Tensor, pull_back: Callable[[Tensor], Tensor]) -> Tensor:
     """Gives values a gradient by the new points, which `pull_back` finds from their own."""
 
-    @staticmethod
-    def forward(ctx: Any, new: Tensor, values: Tensor, pull_back: Any) -> Tensor:
-        ctx.pull_back = pull_back
-        ctx.save_for_backward(new)
-        return values.clone()
+    def by_points(of_values: Tensor, _: Sequence[bool], points: Tensor) -> list[Tensor]:
+        refusal = NotImplementedError("Posterior has no second derivatives by the new points.")
+        return [last_derivative(lambda weights, x: pull_back(weights).to(x.dtype), refusal, of_values, points)]
 
-    @staticmethod
-    def backward(ctx: Any, of_values: Tensor) -> tuple[Tensor, None, None]:
-        return _PullBack.apply(of_values, *ctx.saved_tensors, ctx.pull_back), None, None
-
-
-class _PullBack(torch.autograd.Function):
-    """A function of the points too, so that a second derivative raises and is never zero."""
-
-    @staticmethod
-    def forward(ctx: Any, of_values: Tensor, new: Tensor, pull_back: Any) -> Tensor:
-        return pull_back(of_values).to(new.dtype)
-
-    @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> None:
-        raise NotImplementedError("Posterior has no second derivatives by the new points.")
+    return attach(values, by_points, [new])

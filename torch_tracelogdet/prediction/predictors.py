@@ -5,9 +5,8 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from ..common import tuning
 from ..common.options import Options
-from ..linalg.certificate import worded
+from ..linalg.certificate import explaining_indefiniteness
 from ..linalg.inverse import Inverse
 from ..matrices.base import Discrepancy
 from ..matrices.streamed import StreamedKernel
@@ -18,6 +17,9 @@ from ..routes.cholesky.float64 import Factorisation
 from .accuracy import Accuracy
 from .factored import FactoredPredictor
 from .iterative import IterativePredictor
+
+# Tuned against prediction's time on the GP cases (see common/tuning.py), and its errors in the stress search.
+_POINT_VARIANCE = {"latent": 10.0, "noisy": 1.4}  # Neighbours serve where v is this many times under the share allowed.
 
 
 def predictor_for(
@@ -32,7 +34,7 @@ def _predictor(
     matrix: StreamedKernel, targets: Tensor, options: Options, accuracy: Accuracy
 ) -> FactoredPredictor | IterativePredictor:
     matrix.drop_tiles()
-    budget, allowed = options.budget(matrix.device), accuracy.share / tuning.POINT_VARIANCE[accuracy.of]
+    budget, allowed = options.budget(matrix.device), accuracy.share / _POINT_VARIANCE[accuracy.of]
     options = replace(options, solve_tol=1e-4, columns=targets.shape[1] + 3, allowed_variance=allowed)
 
     def factored(factors: Inverse | None) -> FactoredPredictor:
@@ -45,7 +47,7 @@ def _predictor(
             return None
         return factored(plan(matrix, matrix.noise, replace(options, method="cholesky")).inverse)
 
-    with matrix.in_use(), worded(matrix.roundoff, ()):
+    with matrix.in_use(), explaining_indefiniteness(matrix.roundoff, ()):
         matrix.inspect(Discrepancy(math.inf, accuracy.share / 20))
         matrix.keep_tiles(budget)
         certificate = plan(matrix, matrix.noise, options)

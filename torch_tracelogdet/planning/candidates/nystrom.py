@@ -10,6 +10,11 @@ from .. import costs
 from ..problem import Candidate, Declined, Problem
 from .requirements import needs_a_floor, shared_pivots
 
+# Tuned against the time of the GP cases, which common/tuning.py describes.
+_LEAST_RANK_TRIED = 72  # Fewer pivots said little of how a spectrum would decay.
+_SWITCHING_MARGIN = 1.4  # A rival has yet to start, so it must promise to be this many times cheaper.
+_EVEN_WITH_CHOLESKY, _EVEN_WITH_FOLD = 6, 3  # The route breaks even with each at a rank of n over this.
+
 
 class _Limit:
     """The rank past which a rival costs less. The rivals are asked for a forecast only once they might win."""
@@ -20,8 +25,8 @@ class _Limit:
 
     def __call__(self, pivots: PivotedCholesky) -> int:
         at_risk = pivots.rank >= self._safe or is_hopeless(pivots, max(self._safe, 1), self._problem.options.tol)
-        if self._safe < self.rank and pivots.rank >= tuning.LEAST_RANK_TRIED and at_risk:
-            even = costs.nystrom_rank(self._problem, tuning.LOYALTY * self._problem.rival_cost(forecast_only=True))
+        if self._safe < self.rank and pivots.rank >= _LEAST_RANK_TRIED and at_risk:
+            even = costs.nystrom_rank(self._problem, _SWITCHING_MARGIN * self._problem.rival_cost(forecast_only=True))
             self._safe = self.rank = int(min(self.rank, max(even, pivots.rank)))
         return self.rank
 
@@ -36,14 +41,14 @@ class NystromCandidate(Candidate):
         n, options, pivots = problem.matrix.n, problem.options, problem.shared(shared_pivots)
         assert pivots
         if problem.can_be_whole:
-            most = n // (tuning.EVEN_WITH_CHOLESKY if options.family == "auto" else tuning.EVEN_WITH_FOLD)
+            most = n // (_EVEN_WITH_CHOLESKY if options.family == "auto" else _EVEN_WITH_FOLD)
         else:
             # Five n x k matrices of float64 are alive at the worst moment.
             most = int(min(n // 4, tuning.MOST_RANK, problem.room / (40 * n)))
         limit = _Limit(problem, most)
         certificate = try_deflation(pivots, limit, options, last_resort=not problem.can_be_whole)
         reason = f"The spectrum decays too slowly for rank {limit.rank}."
-        if not certificate and options.named_routes == {self.name}:
+        if not certificate and options.insists_on(self.name):
             # The caller wants this route's interval, however wide it is.
             while pivots.rank < most and not pivots.exhausted:
                 pivots.grow_towards(most)

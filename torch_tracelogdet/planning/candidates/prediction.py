@@ -12,6 +12,10 @@ from ..survey import survey
 from .dense import CholeskyCandidate
 from .solve import IterativeSolveCandidate
 
+# Tuned against prediction's time on the GP cases (see common/tuning.py), and its errors in the stress search.
+_FORECAST_POINTS = 1000  # The choice is made before any new point is seen, so it is made for this many.
+_POINT_STEPS = 6  # of conjugate gradients, for a point that its neighbours do not serve
+
 
 class IterativePrediction(IterativeSolveCandidate):
     def objection(self, problem: Problem) -> str | None:
@@ -27,11 +31,11 @@ class IterativePrediction(IterativeSolveCandidate):
 
     def least_cost(self, problem: Problem) -> float:
         each = costs.local_prediction(problem, tuning.FIRST_RANK, tuning.NEIGHBOURS[0])
-        return super().least_cost(problem) + tuning.FORECAST_POINTS * each
+        return super().least_cost(problem) + _FORECAST_POINTS * each
 
     def cost(self, problem: Problem) -> float:
-        count, points = self.neighbours(problem), tuning.FORECAST_POINTS
-        steps = 0 if count else tuning.POINT_STEPS * costs.one_pass(problem, points)
+        count, points = self.neighbours(problem), _FORECAST_POINTS
+        steps = 0 if count else _POINT_STEPS * costs.one_pass(problem, points)
         each = costs.local_prediction(problem, tuning.FIRST_RANK, count or tuning.FIRST_RANKED)
         return super().cost(problem) + points * each + steps
 
@@ -47,7 +51,7 @@ class FactoredPrediction(CholeskyCandidate):
         return None if problem.matrix.n < 16 else super().objection(problem)
 
     def least_cost(self, problem: Problem) -> float:
-        return super().least_cost(problem) + costs.factored_prediction(problem, tuning.FORECAST_POINTS)
+        return super().least_cost(problem) + costs.factored_prediction(problem, _FORECAST_POINTS)
 
 
 def neighbour_counts(matrix: Matrix, options: Options, certificate: Certificate, room: float) -> list[int]:
@@ -65,4 +69,4 @@ def is_worth_factorising(matrix: Matrix, options: Options, points: int) -> bool:
     problem, route = Problem(matrix, None, options), CholeskyCandidate()
     cost = route.least_cost(problem) + costs.factored_prediction(problem, points)
     fits = route.memory(problem) <= problem.room
-    return not route.objection(problem) and fits and cost <= tuning.POINT_STEPS * costs.one_pass(problem, points)
+    return not route.objection(problem) and fits and cost <= _POINT_STEPS * costs.one_pass(problem, points)

@@ -86,7 +86,7 @@ class SlqCandidate(Candidate):
 
     def least_cost(self, problem: Problem) -> float:
         return (
-            cost_of(problem, tuning.FIRST_RANK, 64, tuning.KINDEST_VARIANCE)
+            cost_of(problem, tuning.FIRST_RANK, 64, tuning.LEAST_VARIANCE_SEEN)
             if problem.options.risk and isinstance(problem.matrix, TiledMatrix)
             else math.inf
         )
@@ -95,11 +95,7 @@ class SlqCandidate(Candidate):
         return best_design(problem, problem.shared(survey)).cost if self.least_cost(problem) < math.inf else math.inf
 
     def deferral(self, problem: Problem) -> str | None:
-        if (
-            not isinstance(problem.matrix, TiledMatrix)
-            or problem.is_certified
-            or problem.options.named_routes == {self.name}
-        ):
+        if not isinstance(problem.matrix, TiledMatrix) or problem.is_certified or problem.options.insists_on(self.name):
             return None
         return (
             problem.cheaper_rival(self)
@@ -114,16 +110,16 @@ class SlqCandidate(Candidate):
             return Declined("The first probes showed that too many more are needed.", waits=True)
 
     def _sample(self, problem: Problem, B: Whitening, sure: Certificate) -> Certificate | Declined:
-        def consent(products: float) -> None:
+        def check_cost(products: float) -> None:
             cost = products * costs.one_pass(problem, 64) / 64 if B.has_gram else 0.0
             if problem.rival_cost(cost) < cost:
                 raise _TooCostly
 
         options, certified = (
             problem.options,
-            problem.best if problem.is_certified or problem.options.named_routes == {"vecchia"} else None,
+            problem.best if problem.is_certified or problem.options.insists_on("vecchia") else None,
         )
-        sampler = Sampler(B, options, not certified, problem.room, consent)
+        sampler = Sampler(B, options, not certified, problem.room, check_cost)
         passes, quadratic = SharedPasses(B.system, sampler.run()), None
         if problem.targets is not None and (B.has_gram or options.risk):
             quadratic = quadratic_forms(B, B.floor, problem.targets, options, passes.matmul, sampler.energy_bound)

@@ -25,7 +25,7 @@ class IterativeSolveCandidate(Candidate):
         return 'method="cholesky"' if problem.options.family == "cholesky" else None
 
     def least_cost(self, problem: Problem) -> float:
-        return cost_of(problem, tuning.FIRST_RANK, tuning.NEIGHBOURS[0], tuning.KINDEST_VARIANCE)
+        return cost_of(problem, tuning.FIRST_RANK, tuning.NEIGHBOURS[0], tuning.LEAST_VARIANCE_SEEN)
 
     def cost(self, problem: Problem) -> float:
         return best_design(problem, problem.shared(survey)).cost

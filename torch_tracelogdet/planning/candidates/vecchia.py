@@ -15,10 +15,18 @@ from ..problem import Candidate, Declined, Problem, logger
 from ..survey import Survey, crude_system, survey
 from .requirements import needs_a_floor
 
+# Tuned against the nats that fits lost on the GP cases (see common/tuning.py), and on spectral mixtures.
+_VECCHIA_CREDIT = 4  # how far under the worst case the dense gradient's loss stayed, on the spatial cases
+
+# Tuned against the time of the spatial and the slow cases, which common/tuning.py describes.
+_NEIGHBOUR_CAUTION = 1.2  # for a forecast that one such check has corrected
+_VECCHIA_WIDTH = 1.85  # times tol, for the interval's width. Rounding has the rest.
+_VECCHIA_SHORTFALL_POWER = 0.6  # turns the gradient's shortfall into one of the width
+
 
 def _shortfall(problem: Problem, surveyed: Survey, variance: float) -> float:
     """How many times too wide the interval would be. The trace of C is about |U^-1|^2, which sets B's floor."""
-    return interval_width(variance, 0.5 / max(surveyed.remaining, 1.0)) / (tuning.VECCHIA_WIDTH * problem.options.tol)
+    return interval_width(variance, 0.5 / max(surveyed.remaining, 1.0)) / (_VECCHIA_WIDTH * problem.options.tol)
 
 
 def _enough(problem: Problem, caution: float, more_than: int = 0) -> int | None:
@@ -86,16 +94,16 @@ class VecchiaCandidate(Candidate):
             variance, fourth = _probe(surveyed.build(count), _forms_gradient(problem))
             # The gradient is off by the share x^2 on each eigenvector.
             rough = max(
-                fourth / 4 / tuning.VECCHIA_CREDIT / options.nats, fourth / problem.matrix.n / options.gradient_tol**2
+                fourth / 4 / _VECCHIA_CREDIT / options.nats, fourth / problem.matrix.n / options.gradient_tol**2
             )
-            shortfall = max(_shortfall(problem, surveyed, variance), rough**tuning.VECCHIA_SHORTFALL_POWER)
+            shortfall = max(_shortfall(problem, surveyed, variance), rough**_VECCHIA_SHORTFALL_POWER)
             logger.debug(
                 "vecchia: %d neighbours leave a variance of %.2g, and a shortfall of %.2g", count, variance, shortfall
             )
             too_few = max(too_few, count * (shortfall > 1))
             better = _enough(
                 problem,
-                tuning.NEIGHBOUR_CAUTION * shortfall / _shortfall(problem, surveyed, surveyed.variance(count)),
+                _NEIGHBOUR_CAUTION * shortfall / _shortfall(problem, surveyed, surveyed.variance(count)),
                 too_few,
             )
             saved = cost - costs.vecchia(problem, tuning.FIRST_RANK, better or count)
@@ -104,7 +112,7 @@ class VecchiaCandidate(Candidate):
             ):
                 return self._finish(problem, by_two_traces(surveyed.build(count), options, _forms_gradient(problem)))
             count = better
-        if options.named_routes == {self.name}:  # The caller wants this route's interval, however wide it is.
+        if options.insists_on(self.name):  # The caller wants this route's interval, however wide it is.
             count = max(
                 (c for c in tuning.NEIGHBOURS if _bytes(problem, c) <= problem.room), default=tuning.NEIGHBOURS[0]
             )
@@ -123,9 +131,9 @@ class VecchiaCandidate(Candidate):
 
     def _finish(self, problem: Problem, certificate: Certificate) -> Certificate | Declined:
         allowed = problem.options.tol * problem.matrix.n
-        if not (certificate := certificate.settled(allowed)).meets(allowed) and problem.options.named_routes != {
+        if not (certificate := certificate.settled(allowed)).meets(allowed) and not problem.options.insists_on(
             self.name
-        }:
+        ):
             partial = None if problem.can_be_whole else replace(certificate, inverse=None)
             return Declined("The pass found a wider interval than was forecast.", partial)
         if problem.options.gradient and problem.tiled.streamed:

@@ -4,7 +4,6 @@ import math
 
 from torch import Tensor
 
-from ...common import tuning
 from ...common.options import Options
 from ...linalg.certificate import Certificate
 from ...matrices.base import TiledMatrix
@@ -14,13 +13,15 @@ from ...ops.rounding import narrow_cholesky_error
 from .bounds import mixed_error
 from .float64 import Factorisation
 
+_MOST_MIXED_COLUMNS = 24  # Past this, the extra steps of solving with a float32 factor cost more than it saves.
+
 
 def factorise_mixed(matrix: TiledMatrix, A: Tensor, floor: float, options: Options) -> Certificate | None:
     """The solution, or None if it would not meet `tol` or casts doubt on the floor. `floor` is A's, and is sure."""
     n, narrow = matrix.n, narrow_cholesky_error(matrix.n, A.device)
     limit = floor * min(0.9, 1.8 * options.tol * math.sqrt(n)) / narrow / corner_norm_share(A.device)
     # What remains never falls under the floor.
-    if options.columns > tuning.MOST_MIXED_COLUMNS or limit < n * floor:
+    if options.columns > _MOST_MIXED_COLUMNS or limit < n * floor:
         return None
     factors = Factorisation(matrix, factor_mixed(A, limit, options.solves, options.gradient), Stage.FACTOR)
     diagnostics = factors.single_diagnostics()

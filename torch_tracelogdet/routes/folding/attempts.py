@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-from ...common import tuning
 from ...common.options import Options
 from ...linalg.certificate import Certificate, FloorSuspect, NotDefinite
 from ...linalg.pivoted_cholesky import PivotedCholesky
@@ -12,6 +11,11 @@ from ...ops.arguments import HALVES
 from ...ops.rounding import gamma
 from .steps import fold
 
+_CHEAP_RANK = 256  # A factor of up to this rank costs a fold too little time and memory to be worth cutting.
+
+# Tuned against the time of the GP cases, which common/tuning.py describes.
+_USEFUL_TRACE_SHARE = 0.6  # Pivots that leave more of the trace than this saved a fold no squaring.
+
 
 def _fold_rank(n: int, options: Options) -> int:
     # Past an eighth, float64 work on the factor costs more than the squaring it saves. Half precision needs more.
@@ -20,11 +24,11 @@ def _fold_rank(n: int, options: Options) -> int:
 
 def _grown(pivots: PivotedCholesky, limit: int) -> PivotedCholesky | None:
     """Brings the rank to the limit, from below or above. None if deflating is not worth it."""
-    pivots.shrink(max(limit, tuning.CHEAP_RANK))
+    pivots.shrink(max(limit, _CHEAP_RANK))
     while pivots.rank < limit and not pivots.exhausted:
         pivots.grow_towards(limit)
     # Deflation pays by taking out large eigenvalues. If it took out little of the trace, there were none.
-    return pivots if pivots.traces[-1][1] < tuning.USEFUL_TRACE_SHARE * pivots.traces[0][1] else None
+    return pivots if pivots.traces[-1][1] < _USEFUL_TRACE_SHARE * pivots.traces[0][1] else None
 
 
 def _fold_without_floor(matrix: TiledMatrix, options: Options, deflated: bool) -> Certificate:

@@ -11,21 +11,28 @@ from ...linalg.pivoted_cholesky import PivotedCholesky
 from ...ops.products import times_transpose
 from .gradient_line import dilution
 
+# Tuned against the time of the GP cases, which common/tuning.py describes.
+_FORECAST_ROWS = 96  # that a forecast samples
+
+# Fitted to what the pass found on the GP cases, which common/tuning.py describes.
+_LEAST_SQUARE_SHARE, _TYPICAL_SQUARE_SHARE = 0.3, 0.55  # of the bound on tr X^2 that ignores the preconditioner
+_NATS_ROUGHNESS, _FROBENIUS_ROUGHNESS, _ROUGHNESS_POWER = 0.003, 0.1, 1.4  # the gradient's errors, from X's variance
+
 
 def _roughness(pivots: PivotedCholesky, mean: float, variance: float, options: Options) -> float:
     """What `Density.best_slope` is likely to find, from the first two moments alone."""
     n = pivots.system.n
-    power = tuning.ROUGHNESS_POWER
-    lost = min(tuning.NATS_ROUGHNESS * (n * variance) ** power, 4 * n * variance * (variance / mean) ** 2)
+    power = _ROUGHNESS_POWER
+    lost = min(_NATS_ROUGHNESS * (n * variance) ** power, 4 * n * variance * (variance / mean) ** 2)
     lost /= dilution(pivots, variance + mean * mean, options)
-    frobenius = tuning.FROBENIUS_ROUGHNESS * variance**power
+    frobenius = _FROBENIUS_ROUGHNESS * variance**power
     return max(lost / options.nats, frobenius / options.gradient_tol**2) ** tuning.GRADIENT_SHORTFALL_POWER
 
 
 def forecast(pivots: PivotedCholesky, options: Options) -> float:
     """The shortfall that a pass would find now, estimated from a few rows of R."""
     n, C, L = pivots.system.n, gram_factor(pivots), pivots.factor
-    index, chance = pivots.draw(tuning.FORECAST_ROWS)
+    index, chance = pivots.draw(_FORECAST_ROWS)
     # Less the level that every row has, which needs no sampling.
     rows, level = pivots.residual_rows(index), pivots.level()
     rows[torch.arange(len(index), device=index.device), index] -= level
@@ -37,15 +44,14 @@ def forecast(pivots: PivotedCholesky, options: Options) -> float:
     at_most = (projected.diagonal() / chance).sum().item() / n
     # The correction is a difference of noisy sums, so it is only half believed.
     square = (
-        max(at_most - pairs.sum().item() / n, tuning.LEAST_SQUARE_SHARE * at_most)
-        + tuning.TYPICAL_SQUARE_SHARE * at_most
+        max(at_most - pairs.sum().item() / n, _LEAST_SQUARE_SHARE * at_most) + _TYPICAL_SQUARE_SHARE * at_most
     ) / 2
     total = pivots.traces[-1][1] / n - level
     mean = max(total - (along.diagonal() / chance).sum().item() / n, total / 3, 1e-12)
     square = max(square, mean * mean)
     if not math.isfinite(square):
         return math.inf
-    variance, mean = max(square - mean * mean, tuning.LEAST_SQUARE_SHARE * square), mean + level
+    variance, mean = max(square - mean * mean, _LEAST_SQUARE_SHARE * square), mean + level
     square += level * (2 * mean - level)
     width = math.log1p(mean) - mean * mean / square * math.log1p(square / mean)
     return max(width / (2 * options.tol), _roughness(pivots, mean, variance, options))

@@ -23,6 +23,12 @@ from ...linalg.lanczos import jacobi_matrix
 from ...linalg.nystrom import NystromPreconditioner
 from ...linalg.pivoted_cholesky import PivotedCholesky
 
+# Tuned against the nats that fits lost on the GP cases (see common/tuning.py), and on spectral mixtures.
+_DENSITY_CAUTION = 1.25  # They misjudged the gradient's errors by a quarter or so.
+_RANK_PER_CREDIT, _MOST_CREDIT = 6, 32  # The loss on the GP cases was 60 to 800 times under the worst case.
+_PARAMETERS_PER_DIRECTION = 10  # For up to so many, mixtures lost under the worst case over its number of directions.
+_HARMLESS_NOISE, _NOISE_LOSS_SLOPE = 0.011, 8  # The share lost rose from a mean square of 0.015, to a sixth at 0.033.
+
 
 class Line(NamedTuple):
     """intercept - slope x, as an approximation to 1 / (1 + x) on the eigenvalues of X."""
@@ -50,8 +56,8 @@ def dilution(pivots: PivotedCholesky, square: float, options: Options) -> float:
         return 1.0
     diagonal = pivots.remaining.square().mean().item() + 1e-100
     of_noise = diagonal * diagonal / max(square, diagonal)
-    share = tuning.NOISE_LOSS_SLOPE * (of_noise - tuning.HARMLESS_NOISE)
-    return max(min(pivots.rank / tuning.RANK_PER_CREDIT, 1 / max(share, 1 / tuning.MOST_CREDIT)), 1.0)
+    share = _NOISE_LOSS_SLOPE * (of_noise - _HARMLESS_NOISE)
+    return max(min(pivots.rank / _RANK_PER_CREDIT, 1 / max(share, 1 / _MOST_CREDIT)), 1.0)
 
 
 @dataclass(frozen=True)
@@ -117,10 +123,10 @@ class Density:
             e = start + slope * lever
             # Where a few directions hold the error, as for a mixture on a line, each parameter can meet one of them.
             directions = n * self.mean_of(e * e) ** 2 / max(self.mean_of(e**4), 1e-300)
-            credit = max(min(credit, directions * min(tuning.PARAMETERS_PER_DIRECTION / options.parameters, 1)), 1.0)
+            credit = max(min(credit, directions * min(_PARAMETERS_PER_DIRECTION / options.parameters, 1)), 1.0)
             lost, frobenius = n * self.mean_of(e * e) / 4 / credit, self.mean_of((e / (1 + x)) ** 2) / size
             worst = max(lost / options.nats, frobenius / options.gradient_tol**2)
-            return slope, (tuning.DENSITY_CAUTION * worst) ** tuning.GRADIENT_SHORTFALL_POWER
+            return slope, (_DENSITY_CAUTION * worst) ** tuning.GRADIENT_SHORTFALL_POWER
 
         least_squares = orthogonal_to(lever, 1.0)
         if least_squares[1] <= 0.1:

@@ -3,17 +3,28 @@
 import math
 from collections.abc import Callable
 
-from ...common import tuning
 from ...common.options import Options
 from ...linalg.certificate import Certificate
 from ...linalg.pivoted_cholesky import PivotedCholesky
 from .forecast import forecast
 from .residual_pass import deflate
 
+# Tuned against the time of the GP cases, which common/tuning.py describes.
+_FORECAST_TRACE = 10.0  # No forecast was good while the trace for each row exceeded this times sqrt(tol).
+_FORECAST_DUE, _FORECAST_STRIDE = 1.25, 3  # One is due at this guessed shortfall, or when the trace has so fallen.
+_FORECAST_NOISE = 0.15  # between two forecasts at one rank
+_SHORTFALL_POWER = 3  # The shortfall seldom fell faster than this power of the trace.
+_NEARLY_ENOUGH = 2.5  # a shortfall
+_WORTH_A_TRY = 1.5  # At the limit, a forecast of this shortfall is still put to the test.
+_HOPELESS_TRACE = 2.5  # No pass succeeded with a trace for each row above this times sqrt(tol).
+_FLAT_SPREAD = 0.1  # A remainder whose deviation is under this share of its mean may be noise above the floor.
+_LEAST_BELIEVED_SHORTFALL, _LEAST_CAUTION = 0.25, 1.25  # in correcting the forecasts after a pass that fell short
+_ROUNDING_SHORTFALL = 4  # A pass that fell this short of a good forecast did so by float32's rounding.
+
 
 def _is_flat(pivots: PivotedCholesky) -> bool:
     """An even remainder may just be noise above the floor, which two traces pin down however large it is."""
-    return bool(pivots.remaining.std() < tuning.FLAT_SPREAD * pivots.remaining.mean())
+    return bool(pivots.remaining.std() < _FLAT_SPREAD * pivots.remaining.mean())
 
 
 def is_hopeless(pivots: PivotedCholesky, limit: float, tol: float, enough: float = 0.0) -> bool:
@@ -29,7 +40,7 @@ def is_hopeless(pivots: PivotedCholesky, limit: float, tol: float, enough: float
     if rank > limit / 3 and earlier:
         steps = math.log(limit / rank) / math.log(rank / earlier)
     at_limit = trace * (trace / more) ** steps
-    return at_limit > max(tuning.HOPELESS_TRACE * math.sqrt(tol) * pivots.system.n, enough) and not _is_flat(pivots)
+    return at_limit > max(_HOPELESS_TRACE * math.sqrt(tol) * pivots.system.n, enough) and not _is_flat(pivots)
 
 
 def try_deflation(
@@ -44,26 +55,24 @@ def try_deflation(
         trace = (pivots.remaining - pivots.level()).clamp_min(0).sum().item()
         # A forecast costs as much as a block of pivots. It cannot be good while much remains, and it seldom falls
         # faster than this power of the trace.
-        guess = seen * max(trace / seen_at, 0) ** tuning.SHORTFALL_POWER
-        due = guess < tuning.FORECAST_DUE or trace < seen_at / tuning.FORECAST_STRIDE or _is_flat(pivots)
-        if at_end or (due and pivots.traces[-1][1] < n * max(tuning.FORECAST_TRACE * math.sqrt(options.tol), 1)):
+        guess = seen * max(trace / seen_at, 0) ** _SHORTFALL_POWER
+        due = guess < _FORECAST_DUE or trace < seen_at / _FORECAST_STRIDE or _is_flat(pivots)
+        if at_end or (due and pivots.traces[-1][1] < n * max(_FORECAST_TRACE * math.sqrt(options.tol), 1)):
             expected = forecast(pivots, options) * caution
-            if abs(expected - 1) < tuning.FORECAST_NOISE:  # Too close to call from one sample.
+            if abs(expected - 1) < _FORECAST_NOISE:  # Too close to call from one sample.
                 expected = (expected + forecast(pivots, options) * caution) / 2
             guess, seen, seen_at = expected, expected, max(trace, 1e-30)
-        if expected <= 1 or (at_end and (expected < tuning.WORTH_A_TRY or (last_resort and pivots.exhausted))):
+        if expected <= 1 or (at_end and (expected < _WORTH_A_TRY or (last_resort and pivots.exhausted))):
             pivots.system.matrix.team.require_same(pivots.rank, pivots.traces[-1][1])
             attempt = deflate(pivots, options, exact, at_end and last_resort)
             if not attempt:
                 return None
             if attempt[1] <= 1 or (at_end and last_resort):
                 return attempt[0]
-            caution *= max(attempt[1] / max(expected, tuning.LEAST_BELIEVED_SHORTFALL), tuning.LEAST_CAUTION)
-            exact = exact or (attempt[0] is not None and attempt[1] > tuning.ROUNDING_SHORTFALL)
+            caution *= max(attempt[1] / max(expected, _LEAST_BELIEVED_SHORTFALL), _LEAST_CAUTION)
+            exact = exact or (attempt[0] is not None and attempt[1] > _ROUNDING_SHORTFALL)
             del attempt
-        enough = (
-            pivots.traces[-1][1] * (tuning.WORTH_A_TRY / guess) ** (1 / tuning.SHORTFALL_POWER) if guess > 0 else 0.0
-        )
+        enough = pivots.traces[-1][1] * (_WORTH_A_TRY / guess) ** (1 / _SHORTFALL_POWER) if guess > 0 else 0.0
         if at_end or is_hopeless(pivots, limit, options.tol, enough):
             return None
-        pivots.grow_towards(limit, nearly=0 < guess < tuning.NEARLY_ENOUGH)
+        pivots.grow_towards(limit, nearly=0 < guess < _NEARLY_ENOUGH)

@@ -9,7 +9,6 @@ import math
 import torch
 from torch import Tensor
 
-from ...common import tuning
 from ...common.options import Options
 from ...linalg.certificate import Certificate, FloorSuspect
 from ...linalg.inverse import Inverse
@@ -25,6 +24,13 @@ from ...ops.rounding import F64, U32, U64, update_error
 from .gradient_line import Density, Line
 from .pass_bounds import PassErrors
 
+# Fitted to what the pass found on the GP cases, which common/tuning.py describes.
+_TYPICAL_POSITION = 0.4  # of the truth in a two-trace interval, from its lower end: it was 0.3 to 0.5
+
+# Tuned against the nats that fits lost on the GP cases (see common/tuning.py), and on spectral mixtures.
+_TYPICAL_ROUNDINGS, _COLUMN_ROUNDINGS = 8, 3  # that float32 left in an entry, and in a column of L, by tr(G A)
+_UNBIASED_ROWS = 3000  # Past this, the error of large terms swallowing small ones outgrew the random one.
+
 
 def _split(pivots: PivotedCholesky, gram: Tensor, options: Options, exact: bool) -> tuple[int, int, torch.dtype]:
     """How many leading columns of L the pass and the gradient must subtract in float64, and the dtype after that.
@@ -35,11 +41,11 @@ def _split(pivots: PivotedCholesky, gram: Tensor, options: Options, exact: bool)
     system, n, whole = pivots.system, pivots.system.n, pivots.traces[0][1] + pivots.system.n
     entry_error = math.sqrt(options.nats / 2.5) / whole
     # The backward pass then forms R in another way than the forward one, and they differ by float64's rounding of A.
-    consistent = tuning.TYPICAL_ROUNDINGS * U64 * whole / n < entry_error
+    consistent = _TYPICAL_ROUNDINGS * U64 * whole / n < entry_error
     if not exact and consistent and options.precision != "float64" and options.tol >= 5e-4 and system.fits_float32:
         rest = math.sqrt(pivots.rank) + min(pivots.traces[-1][1], math.sqrt(n) / 4)
-        rest *= max(n / tuning.UNBIASED_ROWS, 1)
-        for_gradient = n * entry_error / (tuning.TYPICAL_ROUNDINGS * U32 * float32_coarseness(system.device)) - rest
+        rest *= max(n / _UNBIASED_ROWS, 1)
+        for_gradient = n * entry_error / (_TYPICAL_ROUNDINGS * U32 * float32_coarseness(system.device)) - rest
         for_pass = 0.075 * options.tol * math.sqrt(n) / update_error(pivots.rank, torch.float32, system.device)
         # What the columns from each rank on hold: the norm of their Gram matrix, their trace, and their pull along the
         # first column. That stands for the leading eigenvector, and their rounding averages out there only over n rows.
@@ -48,7 +54,7 @@ def _split(pivots: PivotedCholesky, gram: Tensor, options: Options, exact: bool)
         norms, traces, pulls = (
             x.flip(0).cumsum(0).flip(0) for x in (2 * squares.triu().sum(1) - squares.diagonal(), sizes, pulls)
         )
-        moved = norms.sqrt() + (n * pulls).sqrt() * tuning.COLUMN_ROUNDINGS / tuning.TYPICAL_ROUNDINGS
+        moved = norms.sqrt() + (n * pulls).sqrt() * _COLUMN_ROUNDINGS / _TYPICAL_ROUNDINGS
         kept, head = int((moved > for_gradient).sum()), int((traces + pivots.traces[-1][1] > for_pass).sum())
         if for_gradient >= 0 and pivots.traces[-1][1] <= for_pass:
             return max(head, kept), kept, torch.float32
@@ -146,7 +152,7 @@ def deflate(
         raise FloorSuspect
     # The floor that is relied on is seldom the real one, so the value is placed by the real one.
     likely = deflation.spectrum.rule(1.0).value if deflation.spectrum.allows(floor=1.0) else low.value
-    value = min(max(likely + tuning.TYPICAL_POSITION * (high.value - likely), low.value), high.value)
+    value = min(max(likely + _TYPICAL_POSITION * (high.value - likely), low.value), high.value)
     certificate = Certificate(
         n * value, n * low.value, n * high.value, rank=P.rank, floor=min(floor, 1.0), inverse=deflation
     )

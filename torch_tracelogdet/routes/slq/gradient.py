@@ -28,7 +28,7 @@ def best_share(rules: Rules, allowed: bool) -> tuple[float, float]:
     return min(choices)[::-1]
 
 
-def crowding(signal: float, n: int) -> float:
+def noise_concentration(signal: float, n: int) -> float:
     """How many times the mean noise a parameter may meet, where A lies so many nats a row above its floor.
 
     It acts along only some directions, and B's outliers lie there too. Those that hold signal are about that share of
@@ -42,7 +42,7 @@ def noise_met(rules: Rules, share: float, noise: float, signal: float, n: int) -
     x = rules.nodes
     squares, signal = (1 - share * x) ** 2, signal + rules.mean_of(np.log(x) - x + 1)
     by_tails = rules.mean_of(squares**2) / max(3 * rules.mean_of(squares), 1e-300)
-    return max(noise, min(noise * crowding(signal, n), by_tails))
+    return max(noise, min(noise * noise_concentration(signal, n), by_tails))
 
 
 def probes_for(noise: float, options: Options) -> float:

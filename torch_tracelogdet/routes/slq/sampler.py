@@ -20,6 +20,11 @@ from . import gradient, outliers, tails
 from .batch import MAX_STEPS, Batch, Passes, Run
 from .quadrature import Rules
 
+# Tuned on the slow cases (see common/tuning.py). v is the variance of the whitened matrix's eigenvalues.
+# The first batch looks at its interval each time that its residual has fallen by the first factor. It stops once
+# its bound on the remainder's norm is within the second factor of what it has seen. These two were not tuned.
+_LOOK_STRIDE, _CLOSE_EDGES = 1.25, 1.25
+
 PILOTS = 3
 # With a vector to solve for, these fill two of the product's vectors.
 FIRST_BATCH = PILOTS + tails.LEAST_COUNT
@@ -34,13 +39,13 @@ class Sampler:
     Args:
         for_value: False where only the gradient is wanted.
         room: The bytes that it may take.
-        consent: Is told how many more products with a vector are needed, and may raise.
+        check_cost: Is told how many more products with a vector are needed, and may raise.
     """
 
     def __init__(
-        self, B: Whitening, options: Options, for_value: bool, room: float, consent: Callable[[float], None]
+        self, B: Whitening, options: Options, for_value: bool, room: float, check_cost: Callable[[float], None]
     ) -> None:
-        self._B, self._options, self._for_value, self._consent = B, options, for_value, consent
+        self._B, self._options, self._for_value, self._check_cost = B, options, for_value, check_cost
         matrix = B.system.matrix
         self._random = private_stream("probes", options.seed, matrix.key() if options.needs_fresh_probes else None)
         self._n = B.size
@@ -114,11 +119,11 @@ class Sampler:
                 floor = max(floor, B.proven_floor()) if self._risk and not (floor and B.has_gram) else floor
             self._start_from(probes, run, floor, ceiling)
             at_best = self._line.largest(float(run.rules.nodes.min()), float(run.rules.nodes.max()))
-            if is_last or self._largest <= tuning.CLOSE_EDGES * at_best:
+            if is_last or self._largest <= _CLOSE_EDGES * at_best:
                 return run
             if self._largest < math.inf and not self._wanted_for_value():
                 return run
-            target = max(run.residual / tuning.LOOK_STRIDE, deepest)
+            target = max(run.residual / _LOOK_STRIDE, deepest)
 
     def _start_from(self, probes: Tensor, run: Run, floor: float, ceiling: float) -> None:
         """Takes all that later batches need from the first, as it now stands."""
@@ -176,7 +181,7 @@ class Sampler:
             wanted = max(self._wanted_for_value(), min(self._wanted_for_gradient(), most))
             if wanted <= self._count:
                 break
-            self._consent((max(wanted, self._wanted_for_gradient()) - self._count) * self._steps * 0.7)
+            self._check_cost((max(wanted, self._wanted_for_gradient()) - self._count) * self._steps * 0.7)
             # The unit vectors give the trace itself.
             self._exact = wanted >= self._n and (bool(self._floor) or self._B.has_gram)
             if self._exact:

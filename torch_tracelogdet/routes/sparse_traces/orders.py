@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from ...common import tuning
 from ...common.options import Options
 from ...linalg.certificate import Certificate, NotDefinite
 from ...linalg.sparse_scaling import Scaling
@@ -13,6 +12,8 @@ from ...moments.quadrature import Spectrum
 from ...ops.rounding import gamma
 from .powers import PolynomialInverse, Powers
 
+_MOST_SPARSE_FILL = 400  # entries a row of a power, past which LU was the cheaper on the public sparse matrices
+
 _ORDERS = (4, 6, 8, 12, 16, 24, 32)
 
 
@@ -20,7 +21,7 @@ def by_traces(scaled: Scaling, floor: float, options: Options, budget: float) ->
     system, n = scaled.system, scaled.system.n
     powers = Powers(scaled.A, scaled.disc_floor, scaled.ceiling, budget)
     scaled.test_floor(floor)
-    most = tuning.MOST_SPARSE_FILL if options.family == "auto" else math.inf
+    most = _MOST_SPARSE_FILL if options.family == "auto" else math.inf
     for order in (2, *_ORDERS):
         if order > 2 and (powers.fill(order // 2) > most or not powers.affords(order // 2)):
             break

@@ -21,6 +21,9 @@ from ...ops.devices import cells_at_a_time
 from ...ops.products import add_transpose, allocate, update
 from ...ops.rounding import F64, U32, gamma
 
+# Tuned against the time of the spatial and the slow cases, which common/tuning.py describes.
+_CELLS_IN_CACHE = 96  # The pass sums so many cells' rows of B at a time.
+
 Rows = Callable[[BlockFactor, int, Tensor], None]
 
 
@@ -55,7 +58,7 @@ def _sums(F: VecchiaFactor, gradient: Tensor | None) -> list[float]:
     matrix, starts, (read, renumbered) = F.system.tiled, F.layout.starts, _reader(F)
     n, G, team = matrix.n, F.U.gather(F.L), matrix.team
     widest = max(starts[group.stop] - starts[group.start] for group in F.layout.groups)
-    step = cells_at_a_time(matrix.device, tuning.CELLS_IN_CACHE, matrix.tile**2 // widest // tuning.CELL)
+    step = cells_at_a_time(matrix.device, _CELLS_IN_CACHE, matrix.tile**2 // widest // tuning.CELL)
     buffer, sums = allocate(n * widest, dtype=F64, device=G.device), G.new_zeros(2 + team.size)
     if gradient is not None:
         narrow, other = F.U.to(gradient.dtype), allocate(n * widest, dtype=gradient.dtype, device=G.device)

@@ -1,10 +1,9 @@
-"""The largest steps and predictions, beside an earlier release. TRACELOGDET_RELEASE names a built checkout of that."""
+"""The largest steps and predictions. Each runs in a process of its own, so that its peak memory can be read."""
 
 import os
 import subprocess
 import sys
 import tempfile
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,16 +14,17 @@ from torch import Tensor
 from devtools.cases import DATA, ROUGH_SPATIAL, Case, real_cases, regression_set
 from devtools.tables import Row
 
-from .harness import Settings, remembered, report
+from .harness import Settings, report
 
-_GIB, _HERE, _RELEASE = 2**30, Path(__file__).resolve().parent, os.environ.get("TRACELOGDET_RELEASE")
+_GIB = 2**30
+_HERE = Path(__file__).resolve().parent
 
 
-def _in_a_process(root: Path, name: str, case: Case, X: Tensor, y: Tensor, *arguments: Any) -> Row:
+def _in_a_process(name: str, case: Case, X: Tensor, y: Tensor, *arguments: Any) -> Row:
     of_model = X, y, 0.5 if case.kernel == "matern12" else 1.5, case.lengthscale, case.outputscale, case.noise
     with tempfile.TemporaryDirectory() as folder:
         torch.save([name, of_model, *arguments], file := Path(folder, "call.pt"))
-        environment = os.environ | {"PYTHONPATH": str(root.resolve())}
+        environment = os.environ | {"PYTHONPATH": str(_HERE.parent)}
         subprocess.run([sys.executable, _HERE / "one_call.py", file], env=environment, check=True)
         result, seconds, mebibytes = torch.load(file)
     assert all(part.isfinite().all() for part in result)
@@ -36,18 +36,14 @@ def _case(name: str, settings: Settings) -> Case:
 
 
 def run_step(settings: Settings) -> None:
-    """One step of a float32 GPyTorch model on all the rows. The release gets four times the memory."""
+    """One step of a float32 GPyTorch model on all the rows."""
     rows = []
     for name, budget in (("satellite", 1), ("kin40k_all/matern32", 2))[: 1 if settings.quick else None]:
-        case, (n,) = _case(name, settings), settings.sizes_or([105_569], [300])
+        case = _case(name, settings)
+        n = settings.size_or(105_569, 300)
         X, y = (part.to(settings.device, torch.float32) for part in regression_set(case.data, n))
-        ours = _in_a_process(_HERE.parent, "step", case, X, y, budget * _GIB)
+        ours = _in_a_process("step", case, X, y, budget * _GIB)
         rows.append({"case": case.name, "n": len(y), "GiB allowed": budget} | {k: ours[k] for k in ("seconds", "MiB")})
-        if _RELEASE:
-            work = partial(_in_a_process, Path(_RELEASE), "step", case, X, y, 4 * budget * _GIB)
-            old = remembered(settings, ("release step", case.name, n), work)
-            assert abs(old["result"][0] - ours["result"][0]) < 0.02
-            rows[-1] |= {"x ours": old["seconds"] / ours["seconds"], "the release's MiB": old["MiB"]}
     report("large_step", rows, settings)
 
 
@@ -63,13 +59,9 @@ def run_cells(settings: Settings) -> None:
         X, y, new, targets = (torch.from_numpy(file[key]).double() for key in ("X", "y", "X_test", "y_test"))
     given = [((x - X.mean(0)) / X.std(0)).to(settings.device) for x in (X[:n], new[:count])]
     call = "predict", case, given[0], ((y[:n] - y.mean()) / y.std()).to(settings.device), 3.5 * _GIB, given[1]
-    contenders: dict[str, tuple[Path, dict[str, str]]] = {
-        'accuracy="noisy"': (_HERE.parent, {"accuracy": "noisy"}),
-        'method="vecchia"': (_HERE.parent, {"method": "vecchia"}),
-    } | ({"the release": (Path(_RELEASE), {})} if _RELEASE else {})
-    for who, (root, keywords) in list(contenders.items())[: 1 if settings.quick else None]:
-        work = partial(_in_a_process, root, *call, keywords)
-        found = work() if keywords else remembered(settings, ("release cells", n), work)
+    contenders = {'accuracy="noisy"': {"accuracy": "noisy"}, 'method="vecchia"': {"method": "vecchia"}}
+    for who, keywords in list(contenders.items())[: 1 if settings.quick else None]:
+        found = _in_a_process(*call, keywords)
         mean, variance = map(torch.tensor, found.pop("result"))
         errors, reach = mean * y.std() + y.mean() - targets[:count], 1.96 * y.std() * (variance + case.noise).sqrt()
         rows.append(
