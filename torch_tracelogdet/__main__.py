@@ -17,7 +17,8 @@ from .ops.backends import is_native
 
 def _seconds(work: Callable[[], object], device: torch.device, allowed: float) -> float:
     """The best of as many runs as the time allows. The first, which warms up, counts only if it is the only one."""
-    times, began = list[float](), time.perf_counter()
+    times = list[float]()
+    began = time.perf_counter()
     while len(times) < 20 and (not times or time.perf_counter() - began < allowed):
         start = time.perf_counter()
         work()
@@ -44,7 +45,8 @@ def _ours(A: Tensor) -> None:
 
 def _compare(device: torch.device, n: int, allowed: float) -> bool:
     """Prints the timings, and says whether every interval held."""
-    held, on_gpu = True, device.type == "cuda"
+    held = True
+    on_gpu = device.type == "cuda"
 
     def row(name: str, ours: Callable[[], object], peer: str, theirs: Callable[[], object]) -> None:
         own, other = (_seconds(work, device, allowed / 8) for work in (ours, theirs))
@@ -52,7 +54,8 @@ def _compare(device: torch.device, n: int, allowed: float) -> bool:
 
     for name, dimensions, lengthscale in (("fast decay", 3, 2.5), ("slow decay", 8, 1.5)):
         A = _kernel_matrix(n, dimensions, lengthscale, device)
-        result, truth = estimate(A, floor=0.1), 2 * torch.linalg.cholesky(A.double()).diagonal().log().sum()
+        result = estimate(A, floor=0.1)
+        truth = 2 * torch.linalg.cholesky(A.double()).diagonal().log().sum()
         held &= (holds := bool(result.converged and result.lower <= truth <= result.upper))
         print(f"  {name}: {result} {'holds' if holds else 'MISSES'} {truth.item():.10g}")
         inverse = partial(lambda A: torch.cholesky_inverse(torch.linalg.cholesky(A)), A)
@@ -67,7 +70,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m torch_tracelogdet", description=__doc__)
     parser.add_argument("--size", type=int, help="of the matrices; by default 8192 on a GPU, and 2048 on the CPU")
     parser.add_argument("--seconds", type=float, help="about how long to time each device for")
-    given, sound = parser.parse_args(), True
+    given = parser.parse_args()
+    sound = True
     devices = [
         torch.device("cuda", index) for index in range(torch.cuda.device_count() if torch.cuda.is_available() else 0)
     ]

@@ -53,7 +53,8 @@ class MultivariateNormal(_Site):
     """
 
     arg_constraints: ClassVar[dict[str, Any]] = {"loc": constraints.real_vector}
-    support, has_rsample = constraints.real_vector, True
+    support = constraints.real_vector
+    has_rsample = True
 
     def __init__(
         self,
@@ -81,7 +82,8 @@ class MultivariateNormal(_Site):
             "risk": risk,
             "progress": progress,
         }
-        self.covariance, self.floor = covariance, floor
+        self.covariance = covariance
+        self.floor = floor
         source = self._new_source()
         as_floor(floor, source)
         batch = torch.broadcast_shapes(as_vectors(loc, "loc", source).shape[:-1], source.batch)
@@ -154,15 +156,17 @@ class MultivariateNormal(_Site):
         return factor
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
-        source, loc = self._source, self.loc
+        source = self._source
+        loc = self.loc
         dtype = torch.promote_types(loc.dtype, source.dtype)
-        white, rest = torch.randn(self._extended_shape(sample_shape), dtype=dtype, device=loc.device).double(), 0.0
+        white = torch.randn(self._extended_shape(sample_shape), dtype=dtype, device=loc.device).double()
+        rest = 0.0
         if source.is_gram and source.tensors[0].shape[-1] < source.n and (source.tensors[1] > 0).all():
-            factor, noise = source.tensors[0].double(), source.tensors[1] + self._keywords["jitter"]
-            white, rest = (
-                white.new_empty(*white.shape[:-1], factor.shape[-1]).normal_(),
-                noise.sqrt()[..., None] * white,
-            )
+            factor = source.tensors[0].double()
+            noise = source.tensors[1] + self._keywords["jitter"]
+            standard = white.new_empty(*white.shape[:-1], factor.shape[-1]).normal_()
+            rest = noise.sqrt()[..., None] * white
+            white = standard
         else:
             factor = self._factor()
         return loc + (torch.einsum("...ij,...j->...i", factor, white) + rest).to(dtype)
@@ -196,6 +200,7 @@ def _kl(q: Any, p: Any) -> Tensor:
         raise ValueError(f"The two have {q.event_shape[0]} and {p.event_shape[0]} dimensions. Pass the same size.")
     own = [normal._keywords for normal in (p, q) if isinstance(normal, MultivariateNormal)]
     jitter = own[0]["jitter"] if len(own) == 2 and own[0]["jitter"] == own[1]["jitter"] else 0.0
-    (*of_q, floor_q), (*of_p, floor_p) = _parts(q, jitter, True), _parts(p, jitter, False)
+    *of_q, floor_q = _parts(q, jitter, True)
+    *of_p, floor_p = _parts(p, jitter, False)
     keywords: dict[str, Any] = own[0] | {"jitter": jitter}
     return gaussian_kl(*of_q, *of_p, floor_q=floor_q, floor_p=floor_p, **keywords)

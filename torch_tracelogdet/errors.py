@@ -113,7 +113,9 @@ def require_finite_targets(y: torch.Tensor) -> None:
 
 def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
     """Blames the first caller outside this package and torch."""
-    level, frame = 1, sys._getframe()
+    level = 1
+    frame = sys._getframe()
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ("torch", __package__):
-        level, frame = level + 1, frame.f_back
+        level = level + 1
+        frame = frame.f_back
     warnings.warn(message, category, stacklevel=level)

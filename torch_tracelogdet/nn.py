@@ -33,7 +33,9 @@ class _Configured(torch.nn.Module):
     ) -> None:
         super().__init__()
         Options(tol, method, precision, jitter, errors, memory_budget, seed, risk, progress)
-        self.tol, self.method, self.precision = tol, method, precision
+        self.tol = tol
+        self.method = method
+        self.precision = precision
         # A module that was saved before a keyword existed lacks it here, and so gets the default.
         self._options = {"jitter": jitter, "errors": errors, "memory_budget": memory_budget, "seed": seed}
         self._options |= {"risk": risk, "progress": progress}

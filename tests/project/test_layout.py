@@ -58,3 +58,14 @@ def test_only_the_benchmarks_import_the_benchmarks():
     ):
         for path in (ROOT / folder).rglob("*.py"):
             assert not barred & {name[0] for name in imports_of(path)}, path
+
+
+def test_one_assignment_to_a_statement():
+    """Ruff has no rule for this. Values may be assigned together only where one needs what another replaces."""
+    for path in (ROOT / PACKAGE).rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Assign) and all(isinstance(x, ast.Tuple) for x in (node.targets[0], node.value)):
+                targets, values = node.targets[0].elts, node.value.elts
+                is_unpacking = any(isinstance(x, ast.Starred) for x in (*targets, *values))
+                later = {ast.unparse(x) for value in values[1:] for x in ast.walk(value)}
+                assert is_unpacking or ast.unparse(targets[0]) in later, f"{path}:{node.lineno}"

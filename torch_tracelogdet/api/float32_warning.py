@@ -33,7 +33,8 @@ def most_nats_lost(n: int, entry: float, floor: float) -> float:
 
 def warn_if_rounded(request: Request) -> None:
     """Warns where that may be more than `tol` allows."""
-    certificates, source = request.certificates, request.source
+    certificates = request.certificates
+    source = request.source
     assert certificates
     if not (
         request.options.gradient
@@ -48,7 +49,8 @@ def warn_if_rounded(request: Request) -> None:
         if (forms := certificates.quadratic) and forms.solution.numel():
             misfit = (forms.value / (_MISFIT * source.n)).clamp_min(1)
             mass += (torch.linalg.vector_norm(forms.solution, dim=-2).square() / misfit).mean(-1).cpu().numpy()
-        lost, allowed = _nats_lost(mass, norm / source.n), max(request.options.total_nats, LEAST_NATS)
+        lost = _nats_lost(mass, norm / source.n)
+        allowed = max(request.options.total_nats, LEAST_NATS)
     for index in np.argwhere(lost > allowed)[:1].tolist():
         warn(
             f"A fit may lose more than {allowed:.2g} nats to the gradient{for_item(tuple(index))}: with so little "

@@ -51,7 +51,8 @@ def _batch_of(name: str, inputs: Sequence[Tensor]) -> torch.Size:
 def _with_slopes(name: str, inputs: list[Tensor], *rest: Any) -> list[Tensor]:
     with with_autograd(any(wanted := rest[-1])):
         leaves = [x.detach().requires_grad_(is_wanted) for x, is_wanted in zip(inputs, wanted, strict=True)]
-        value, chosen = _run(name, leaves, *rest[:-1]), [x for x in leaves if x.requires_grad]
+        value = _run(name, leaves, *rest[:-1])
+        chosen = [x for x in leaves if x.requires_grad]
         total = (value[..., 0] if name == "ends" else value).sum()
         slopes = torch.autograd.grad(total, chosen) if chosen else ()
     return [x.detach().contiguous() for x in (value, *slopes)]
@@ -59,7 +60,8 @@ def _with_slopes(name: str, inputs: list[Tensor], *rest: Any) -> list[Tensor]:
 
 @torch.library.register_fake("tracelogdet::_call", lib=registry)
 def _fake_value(name: str, inputs: list[Tensor], *_: Any) -> Tensor:
-    matrix, batch = inputs[0 if name == "gram" else -1], _batch_of(name, inputs)
+    matrix = inputs[0 if name == "gram" else -1]
+    batch = _batch_of(name, inputs)
     shape, dtype = ((*batch, 3), torch.float64) if name == "ends" else (batch, torch.float32)
     return matrix.new_empty(shape, dtype=torch.promote_types(matrix.dtype, dtype))
 
@@ -74,7 +76,8 @@ def _of_shared_covariance(weights: Tensor, of_y: Tensor, of_A: Tensor) -> Tensor
     """Outputs that share a covariance differ only in their terms x x^T / 2, where -x is the slope by y."""
     batch = of_A.shape[:-2]
     mean = weights.sum_to_size(batch) * (batch.numel() / max(weights.numel(), 1))
-    x, padded = of_y.to(torch.promote_types(of_A.dtype, torch.float32)), (1,) * (weights.dim() - len(batch)) + batch
+    x = of_y.to(torch.promote_types(of_A.dtype, torch.float32))
+    padded = (1,) * (weights.dim() - len(batch)) + batch
     shared = [dim for dim, size in enumerate(padded) if size == 1]
     left, right = (
         part.movedim(shared, list(range(-len(shared) - 1, -1))).reshape(*batch, -1, x.shape[-1])
@@ -88,18 +91,24 @@ class _Scaled(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, name: str, rest: tuple[Any, ...], wanted: list[bool], *inputs: Tensor) -> Tensor:
         value, *slopes = overload("_call_with_slopes")(name, inputs, *rest, wanted)
-        ctx.name, ctx.rest, ctx.wanted = name, rest, wanted
+        ctx.name = name
+        ctx.rest = rest
+        ctx.wanted = wanted
         ctx.save_for_backward(*inputs, *slopes)
         return value
 
     @staticmethod
     def backward(ctx: Any, weights: Tensor) -> tuple[Tensor | None, ...]:
-        name, saved, wanted = ctx.name, ctx.saved_tensors, ctx.needs_input_grad[3:]
+        name = ctx.name
+        saved = ctx.saved_tensors
+        wanted = ctx.needs_input_grad[3:]
         if torch.is_grad_enabled():
             again = gradients_with_graph(lambda *x: _run(name, x, *ctx.rest), saved[: len(wanted)], wanted, weights)
             return None, None, None, *again
-        weights, each = weights[..., 0] if name == "ends" else weights, iter(saved[len(wanted) :])
-        slopes, gradients = [next(each) if is_there else None for is_there in ctx.wanted], list[Tensor | None]()
+        weights = weights[..., 0] if name == "ends" else weights
+        each = iter(saved[len(wanted) :])
+        slopes = [next(each) if is_there else None for is_there in ctx.wanted]
+        gradients = list[Tensor | None]()
         for slope, rank, is_wanted in zip(slopes, _RANKS[name], wanted, strict=True):
             if slope is None or not is_wanted:
                 gradients.append(None)
@@ -113,13 +122,15 @@ class _Scaled(torch.autograd.Function):
 
 def _with_gradient(name: str, inputs: Sequence[Tensor], *rest: Any) -> Tensor:
     """Whether a gradient is wanted is asked here, so an exported program asks it each time that it runs."""
-    batch, wanted = _batch_of(name, inputs), [torch.is_grad_enabled() and x.requires_grad for x in inputs]
+    batch = _batch_of(name, inputs)
+    wanted = [torch.is_grad_enabled() and x.requires_grad for x in inputs]
     if not any(wanted):
         with below_autograd():
             return _CALL(name, inputs, *rest)
     spread = [x.expand((*batch, *x.shape[x.dim() - rank :])) for x, rank in zip(inputs, _RANKS[name], strict=True)]
     if name == "gaussian_log_prob" and inputs[1].shape[:-2] != batch:
-        spread[1], wanted[0] = inputs[1], any(wanted)
+        spread[1] = inputs[1]
+        wanted[0] = any(wanted)
     if name == "gaussian_kl":  # A floor that is by row is known by its number of dimensions.
         floors = [
             floor if floor is None or floor.dim() < A.dim() - 1 else floor[(None,) * (len(batch) + 2 - A.dim())]
@@ -144,7 +155,8 @@ def _is_plain(x: Any, rank: int) -> bool:
 
 def whole_in_graphs(function: Callable[P, Tensor]) -> Callable[P, Tensor]:
     """For `logdet`, `gaussian_log_prob` and `gaussian_kl`. Any other input than dense tensors leaves the graph."""
-    own, outside = function.__name__, eager(function)
+    own = function.__name__
+    outside = eager(function)
     places = function.__code__.co_varnames[: function.__code__.co_argcount]
     FUNCTIONS[own] = function
 
@@ -152,10 +164,12 @@ def whole_in_graphs(function: Callable[P, Tensor]) -> Callable[P, Tensor]:
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> Tensor:
         if not torch.compiler.is_compiling() or transforms_active() or forward_mode_active():
             return outside(*args, **kwargs)
-        name, given = own, dict(kwargs)
+        name = own
+        given = dict(kwargs)
         inputs: list[Any] = [*args, *(given.pop(place, None) for place in places[len(args) :])]
         if name == "logdet" and isinstance(inputs[0], Gram):
-            name, inputs = "gram", [inputs[0].Z, _as_tensor(inputs[0].noise)]
+            name = "gram"
+            inputs = [inputs[0].Z, _as_tensor(inputs[0].noise)]
         floors = [_as_tensor(given.pop(floor, None)) for floor in _FLOORS.get(name, ("floor",))]
         options = [given.pop(keyword, default) for keyword, default in _KEYWORDS.items()]
         fits = len(inputs) == len(_RANKS[name]) and all(x is None or isinstance(x, Tensor) for x in floors)

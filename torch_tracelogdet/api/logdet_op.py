@@ -28,7 +28,8 @@ registry.define("logdet(Tensor A, Any? floor=None, float tol=0.01) -> (Tensor, T
 def _ends(A: Tensor, *, floor: Tensor | None, **keywords: Any) -> Tensor:
     """Of shape (..., 3), and NaN for a bad item."""
     source = as_source(A)
-    rows, is_bad = as_floor(floor, source), torch.zeros((), dtype=torch.bool, device=A.device)
+    rows = as_floor(floor, source)
+    is_bad = torch.zeros((), dtype=torch.bool, device=A.device)
     if isinstance(rows, Tensor):
         is_bad = ~((rows >= 0) & rows.isfinite()).all(-1, True)
         rows = torch.where(is_bad, 0.0, rows)

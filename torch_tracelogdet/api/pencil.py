@@ -34,7 +34,8 @@ def _sparse_spectrum(W: Csr, order: int) -> tuple[Spectrum, float, float]:
     shift = max(abs(floor), abs(ceiling)) * 1.001
     if shift:
         low, high = eigenvalue_range(Csr(W + shift * scipy.sparse.eye_array(W.shape[0])))
-        floor, ceiling = max(floor, low - shift * (1 + gamma(8))), min(ceiling, high - shift * (1 - gamma(8)))
+        floor = max(floor, low - shift * (1 + gamma(8)))
+        ceiling = min(ceiling, high - shift * (1 - gamma(8)))
     powers = Powers(W, floor, ceiling, Options().budget(torch.device("cpu")))
     powers.require_fill(order // 2)
     return Spectrum.of(W.shape[0], *powers.traces(order)).mapped(powers.centre, powers.radius), floor, ceiling
@@ -107,7 +108,8 @@ class Pencil:
     def __init__(self, W: Any, order: int = 16, *, floor: float | None = None, ceiling: float | None = None) -> None:
         check_order(order)
         W = gram_matrix(*as_source(W).tensors) if isinstance(W, Gram) else W
-        source, (symmetric, self._distance, reach) = as_source(W), _symmetrised(W)
+        source = as_source(W)
+        symmetric, self._distance, reach = _symmetrised(W)
         matrix = checked_matrix(as_source(symmetric)) if source.n and not source.batch else None
         if isinstance(matrix, SparseMatrix):
             spectrum, low, high = _sparse_spectrum(matrix.csr, order + order % 2)
@@ -115,7 +117,8 @@ class Pencil:
             spectrum, low, high = _dense_spectrum(matrix.tensor, order + order % 2)
         else:
             raise ValueError("W is empty, a batch or an operator. Pass one dense or sparse matrix.")
-        low, high = max(low, -reach, proven_edge(spectrum, -1).value), min(high, reach, proven_edge(spectrum, 1).value)
+        low = max(low, -reach, proven_edge(spectrum, -1).value)
+        high = min(high, reach, proven_edge(spectrum, 1).value)
         slack = 8 * source.roundoff * math.sqrt(source.n) * max(abs(low), abs(high)) + self._distance
         self.floor = low if floor is None else max(low, floor - slack)
         self.ceiling = high if ceiling is None else min(high, ceiling + slack)
@@ -125,7 +128,10 @@ class Pencil:
                 f"floor={floor} and ceiling={ceiling} do not bound W: its traces show eigenvalues from {least:.3g} or "
                 f"less to {greatest:.3g} or more. Widen them, or leave them out."
             )
-        self.n, self._spectrum, self._dtype, self._device = source.n, spectrum, source.dtype, source.device
+        self.n = source.n
+        self._spectrum = spectrum
+        self._dtype = source.dtype
+        self._device = source.device
         # Radau's rules at the two ends err to opposite sides, and their nodes do not depend on alpha and beta.
         offset = (self.ceiling - self.floor or abs(self.floor) or 1.0) - self.floor
         positive = spectrum.mapped(offset, 1.0)

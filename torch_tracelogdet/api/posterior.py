@@ -71,7 +71,9 @@ class Posterior:
         (1.0, True)
     """
 
-    _accuracy, _neighbours = "latent", tuning.NEAREST_ROWS  # for objects that were saved before these existed
+    # For objects that were saved before these existed.
+    _accuracy = "latent"
+    _neighbours = tuning.NEAREST_ROWS
 
     def __init__(
         self,
@@ -92,7 +94,8 @@ class Posterior:
             raise TypeError(
                 f"Got a {type(covariance).__name__}. Prediction needs the kernel: pass KernelMatrix(kernel, X, noise)."
             )
-        self.covariance, self.y = covariance, y
+        self.covariance = covariance
+        self.y = y
         self._keywords: dict[str, Any] = {
             "tol": tol,
             "method": method,
@@ -100,7 +103,8 @@ class Posterior:
             "memory_budget": memory_budget,
         }
         self._keywords |= {"seed": seed, "risk": risk, "progress": progress}
-        self._accuracy, self._neighbours = accuracy, neighbours
+        self._accuracy = accuracy
+        self._neighbours = neighbours
         self._solved: Conditioned | None = None
         self._refresh()
         warn_if_unheld(method)
@@ -110,7 +114,9 @@ class Posterior:
         return vars(self) | {"_solved": None}
 
     def _refresh(self) -> Conditioned:
-        options, earlier, self._solved = Options(**self._keywords), [self._solved] if self._solved else [], None
+        options = Options(**self._keywords)
+        earlier = [self._solved] if self._solved else []
+        self._solved = None
         self._solved = Conditioned.of(
             self.covariance, self.y, options, Accuracy(self._accuracy, options.tol, self._neighbours), earlier
         )
@@ -145,7 +151,8 @@ class Posterior:
         Raises:
             BudgetError: The covariance and its n x m weights do not fit the memory budget.
         """
-        new, solved = check_new_points(X_new, self.covariance.X), self._refresh()
+        new = check_new_points(X_new, self.covariance.X)
+        solved = self._refresh()
         return solved.marginals(new)[0], solved.covariance(new[None])[0]
 
     @eager

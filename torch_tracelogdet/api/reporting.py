@@ -23,7 +23,8 @@ def to_estimate(ends: Tensor, requests: Sequence[Request], weights: Sequence[flo
     for request in requests:
         warn_if_rough(request)
     each = [certificate for request in requests if request.certificates for certificate in request.certificates.each]
-    value, (lower, upper) = ends[..., 0], ends.detach()[..., 1:].unbind(-1)
+    value = ends[..., 0]
+    lower, upper = ends.detach()[..., 1:].unbind(-1)
     options = requests[0].options
     converged = torch.maximum(value.detach() - lower, upper - value.detach()) <= options.tol * requests[0].source.n
     variance: Tensor | None = None
@@ -72,18 +73,18 @@ def warn_if_rough(request: Request) -> None:
 
 def warn_if_short(request: Request) -> bool:
     """Warns of the first item whose log det, or whose solve, did not reach `tol`. Says whether it warned."""
-    certificates, tol = request.certificates, request.options.tol
+    certificates = request.certificates
+    tol = request.options.tol
     assert certificates
     warn_if_rough(request)
-    allowed, message = tol * certificates.n, None
+    allowed = tol * certificates.n
+    message = None
     ends = certificates.ends
     # A marked item's value is NaN, so it is not among these.
     reaches = np.maximum(ends[..., 0] - ends[..., 1], ends[..., 2] - ends[..., 0])
     for index in map(tuple, np.argwhere(reaches > allowed)[:1].tolist() if np.count_nonzero(reaches > allowed) else ()):
-        reach, advice = (
-            reaches[index] / certificates.n,
-            dict(certificates.items()).get(index, certificates.each[0]).advice,
-        )
+        reach = reaches[index] / certificates.n
+        advice = dict(certificates.items()).get(index, certificates.each[0]).advice
         proven = f"only {reach:.2g} nats per row is proven" if math.isfinite(reach) else "the interval is unbounded"
         message = f"tol={tol:g} was not certified{for_item(index)}: {proven}. {advice}"
     if not message and (forms := certificates.quadratic) and (forms.upper - forms.lower > allowed).any():

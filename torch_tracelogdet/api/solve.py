@@ -27,7 +27,8 @@ def _solved(A: Any, B: Any, floor: Any, tol: float, options: Options) -> tuple[R
     """The solution, a bound on the error of each entry's column, and whether that is within `tol`: all of one shape."""
     if not 0 < tol < 1:
         raise ValueError(f"tol is {tol}. Pass a relative error between 0 and 1, such as 1e-4.")
-    source, right = as_source(A), as_real_tensor(B, "B")
+    source = as_source(A)
+    right = as_real_tensor(B, "B")
     is_vector = right.dim() == 1 or right.shape == (*source.batch, source.n)
     if right.dim() == 0 or right.shape[-1 if is_vector else -2] != source.n:
         raise ValueError(
@@ -47,7 +48,8 @@ def _solved(A: Any, B: Any, floor: Any, tol: float, options: Options) -> tuple[R
         x, error = Solve.apply(request, floor, columns.matrix, *source.tensors)
     if source.is_dense and has_nested_forward_mode():
         x = inverse_of(source.tensors[0], options) @ columns.matrix
-    x, error = columns.restored(x.mT), columns.restored(error[..., None])
+    x = columns.restored(x.mT)
+    error = columns.restored(error[..., None])
     converged = error <= tol * (torch.linalg.vector_norm(x.detach(), dim=-1, keepdim=True) - error).clamp_min(1e-290)
     x, error, converged = (
         part.expand(x.shape) if is_vector else part.expand(x.shape).movedim(0, -1) for part in (x, error, converged)
@@ -97,8 +99,10 @@ def estimate_solve(
     options = Options(1e-2, method, precision, jitter, errors, memory_budget, seed, risk, progress)
     request, x, error, converged = _solved(A, B, floor, tol, options)
     marked = request.certificates.failures if request.certificates and errors == "mark" else None
-    each, centre = request.certificates.each if request.certificates else [], x.detach().nan_to_num()
-    used, route = joined_names(one.method for one in each) or method, joined_names(one.route for one in each)
+    each = request.certificates.each if request.certificates else []
+    centre = x.detach().nan_to_num()
+    used = joined_names(one.method for one in each) or method
+    route = joined_names(one.route for one in each)
     return Estimate(x, centre - error, centre + error, converged, used, jitter=jitter, failures=marked, route=route)
 
 

@@ -54,7 +54,8 @@ class _SparseTraces(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
-        (values,), matrix = ctx.saved_tensors, ctx.matrix
+        (values,) = ctx.saved_tensors
+        matrix = ctx.matrix
         coefficients = grad.detach().cpu().numpy() * np.arange(1, len(grad) + 1) * ctx.units[:-1]
         entries = ctx.powers.polynomial_at(coefficients.tolist(), matrix.pattern(), matrix.rows, matrix.columns)
         return final(torch.from_numpy(entries).to(values), values), None, None
@@ -88,7 +89,8 @@ def trace_powers(A: Any, order: int, *, precision: str = "auto") -> Tensor:
         raise ValueError(f"precision is {precision!r}. Pass one of {('auto', *DTYPES)}.")
     source = as_source(A)
     if source.is_gram:
-        (Z, noise), powers = source.tensors, torch.arange(1, order + 1, device=source.device)
+        Z, noise = source.tensors
+        powers = torch.arange(1, order + 1, device=source.device)
         S = gram_matrix(smaller_side(Z), noise)
         return trace_powers(S, order, precision=precision) + (source.n - S.shape[-1]) * noise[..., None] ** powers
     if source.is_dense:
@@ -133,7 +135,8 @@ def _forms(matrix: Matrix, vectors: Tensor, order: int) -> Tensor:
     forms: list[Tensor] = []
     current = vectors
     while len(forms) < order:
-        previous, current = current, matrix.matmul(current)
+        previous = current
+        current = matrix.matmul(current)
         forms += [column_dots(previous, current)[0], column_dots(current, current)[0]]
     return torch.stack(forms[:order], 1)
 
@@ -169,11 +172,14 @@ def probe_traces(A: Any, order: int, *, probes: int = 64, method: str = "hutch++
     if source.batch or source.n == 0:
         raise ValueError("Got a batch or an empty matrix. Pass one matrix, with at least one row.")
     Options().require(48 * source.n * probes, source.device, f"Holding {probes} probes of size {source.n}")
-    matrix, random = checked_matrix(source), private_stream("traces", seed)
-    vectors, exact = random_signs(source.n, probes, random, source.device), torch.zeros((), dtype=torch.float64)
+    matrix = checked_matrix(source)
+    random = private_stream("traces", seed)
+    vectors = random_signs(source.n, probes, random, source.device)
+    exact = torch.zeros((), dtype=torch.float64)
     with matrix.in_use():
         if method == "hutch++":
             basis = torch.linalg.qr(matrix.matmul(random_signs(source.n, probes, random, source.device))).Q
-            vectors, exact = vectors - basis @ (basis.T @ vectors), _forms(matrix, basis, order).sum(0)
+            vectors = vectors - basis @ (basis.T @ vectors)
+            exact = _forms(matrix, basis, order).sum(0)
         samples = _forms(matrix, vectors, order) + exact
     return ProbedTraces(samples.mean(0), standard_error(samples), samples)

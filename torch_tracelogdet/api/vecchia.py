@@ -52,7 +52,9 @@ class Vecchia:
             raise NumericalError(
                 f"The points hold {'a NaN' if points.isnan().any() else 'an infinity'}. Leave those rows out."
             )
-        self.neighbours, self.seed, self.epoch = checked_neighbours(neighbours, len(points)), seed, 0
+        self.neighbours = checked_neighbours(neighbours, len(points))
+        self.seed = seed
+        self.epoch = 0
         self._n = len(points)
         self._index = block_index(points.reshape(self._n, -1), self.neighbours, seed).to(points.device)
 

@@ -24,7 +24,8 @@ def _inverse_factor(A: Tensor, options: Options) -> tuple[Tensor, Tensor | None]
     options.require(bytes_needed(A), A.device, f"A second or forward-mode derivative at size {A.shape[-1]}")
     identity = torch.eye(A.shape[-1], dtype=torch.float64, device=A.device)
     # The factor is of the lower triangle, as the value is, and its derivative is by the symmetric part.
-    S, lower = symmetric(A), A.detach().double().tril()
+    S = symmetric(A)
+    lower = A.detach().double().tril()
     S = lower + lower.tril(-1).mT + options.jitter * identity + (S - S.detach())
     good = None
     if options.errors == "mark":

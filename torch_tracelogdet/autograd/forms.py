@@ -23,7 +23,8 @@ def combine(constant: float, *terms: tuple[float, Tensor]) -> Tensor:
 
 def as_vectors(values: Any, name: str, source: Source) -> Tensor:
     """Float64, of a shape (..., n) that broadcasts against the batch."""
-    y, n = as_real_tensor(values, name), source.n
+    y = as_real_tensor(values, name)
+    n = source.n
     if y.dim() == 0 or y.shape[-1] != n:
         hint = f" For several outputs, pass {name}.mT." if y.dim() > 1 and y.shape[-2] == n else ""
         raise ValueError(f"{name} has shape {tuple(y.shape)}, and the covariance has {n} rows. Pass (..., {n}).{hint}")

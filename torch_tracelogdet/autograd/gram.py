@@ -40,7 +40,8 @@ class _Side(NamedTuple):
 
 
 def _checked(source: Source, options: Options) -> tuple[Tensor, Tensor]:
-    Z, noise = source.tensors[0], source.tensors[1] + options.jitter
+    Z = source.tensors[0]
+    noise = source.tensors[1] + options.jitter
     is_sound = noise.isfinite() & (noise > 0 if Z.shape[-1] < Z.shape[-2] else noise >= 0)
     if options.errors == "mark":  # A bad item must pass on no NaN to what it shares with the others.
         is_sound = is_sound & Z.isfinite().all(-1).all(-1)
@@ -60,7 +61,8 @@ def _side_of(source: Source, options: Options) -> _Side:
     options.require(24 * noise.numel() * m * m, Z.device, f"A Gram matrix whose smaller side is {m}")
     is_large = suits_our_product(F)
     S = InFloat64.apply(F, noise) if is_large else gram_matrix(F, noise)
-    share, trace = max(gamma(terms + 4), update_error(terms, F64, Z.device)), S.detach().diagonal(0, -2, -1).sum(-1)
+    share = max(gamma(terms + 4), update_error(terms, F64, Z.device))
+    trace = S.detach().diagonal(0, -2, -1).sum(-1)
     error = bounds.error_norm(trace, noise.detach(), m, share)
     distortion = bounds.distortion_by_noise(error, noise.detach())
     for tried in () if transforms_active() or not S.numel() else _DISTORTIONS:
@@ -74,7 +76,8 @@ def _regression(side: _Side, y: Tensor, is_bad: Tensor) -> tuple[Tensor, Tensor,
     """The ends of each y^T A^-1 y, then A^-1 y, and a bound on its error. The first two have a graph."""
     if not transforms_active():
         require_finite_targets(y)
-    Z, noise = side.Z.double(), torch.where(is_bad, 1.0, side.noise)
+    Z = side.Z.double()
+    noise = torch.where(is_bad, 1.0, side.noise)
     S = torch.where(is_bad[..., None, None], torch.eye(Z.shape[-1], dtype=F64, device=Z.device), side.S)
     w = torch.cholesky_solve(Z.mT @ y, torch.linalg.cholesky_ex(S)[0])
     r = y - Z @ w
@@ -111,7 +114,9 @@ def evaluate_gram(
         if targets is None and (narrow := narrow_logdet(source, options)):
             return *narrow, narrow[1].new_empty(*source.batch, 0, 3)
         side = _side_of(source, options)
-        m, b, own = side.S.shape[-1], side.distortion, targets if side.is_whole else None
+        m = side.S.shape[-1]
+        b = side.distortion
+        own = targets if side.is_whole else None
         S, floor, of_side = _inner_problem(side, options)
         inner, logdet, forms = evaluate(S, floor, own, of_side, by_column)
         error = torch.where(b < 1, bounds.logdet_error(b, m), math.inf)
@@ -152,6 +157,7 @@ def solve_gram(request: Request, columns: Tensor) -> tuple[Tensor, Tensor]:
         S, floor, of_side = _inner_problem(side, request.options)
         inner = Request(S, of_side)
         x, error = Solve.apply(inner, floor, columns, side.S)
-        request.certificates, b = inner.certificates, side.distortion[..., None]
+        request.certificates = inner.certificates
+        b = side.distortion[..., None]
         length = torch.linalg.vector_norm(x.detach(), dim=-2)
         return x, (error + b / (1 - b).clamp_min(0) * (length + error)).nan_to_num(math.inf, math.inf)

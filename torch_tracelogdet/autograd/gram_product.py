@@ -36,7 +36,8 @@ def _at_least_float32(F: Tensor) -> Tensor:
 
 
 def _product(F: Tensor, noise: Tensor, dtype: torch.dtype) -> Tensor:
-    S, wide = allocate(*F.shape[:-1], F.shape[-2], dtype=dtype, device=F.device).zero_(), _at_least_float32(F)
+    S = allocate(*F.shape[:-1], F.shape[-2], dtype=dtype, device=F.device).zero_()
+    wide = _at_least_float32(F)
     for index in np.ndindex(*noise.shape):
         mirror(update(S[index], rows := wide[index], rows, lower=True))
     S.diagonal(0, -2, -1).add_(noise[..., None])
@@ -45,7 +46,8 @@ def _product(F: Tensor, noise: Tensor, dtype: torch.dtype) -> Tensor:
 
 def _times(G: Tensor, F: Tensor) -> Tensor:
     """G F for a symmetric G. It is laid out as F is, so that autograd need not copy it."""
-    wide, is_turned = _at_least_float32(F), F.stride(-1) != 1
+    wide = _at_least_float32(F)
+    is_turned = F.stride(-1) != 1
     out = allocate(*(F.mT if is_turned else F).shape, dtype=G.dtype, device=F.device).zero_()
     for index in np.ndindex(*G.shape[:-2]):
         left, right = (wide[index].T, G[index]) if is_turned else (G[index], wide[index].T)
@@ -63,7 +65,8 @@ class InFloat64(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, G: Tensor) -> tuple[Tensor | None, ...]:
-        (F, noise), wanted = ctx.saved_tensors, ctx.needs_input_grad
+        F, noise = ctx.saved_tensors
+        wanted = ctx.needs_input_grad
         if torch.is_grad_enabled():
             return tuple(gradients_with_graph(gram_matrix, (F, noise), wanted, G))
         return _times(G + G.mT, F) if wanted[0] else None, G.diagonal(0, -2, -1).sum(-1) if wanted[1] else None
@@ -117,7 +120,8 @@ def _attempt(
     F: Tensor, noise: Tensor, dtype: torch.dtype, options: Options, n: int
 ) -> tuple[BatchCertificates, Tensor] | None:
     """With the product summed in this dtype: the report, and the inverse in the dtype that the gradient needs."""
-    (m, terms), allowed = F.shape[-2:], options.tol * n
+    m, terms = F.shape[-2:]
+    allowed = options.tol * n
     if 7 * dtype.itemsize * noise.numel() * m * m > options.budget(F.device):
         return None
     S = _product(F, noise, dtype)
@@ -128,10 +132,12 @@ def _attempt(
     if not np.all((level > 1e-25) & (in_float32 > 1e-25) & (in_float32 < 1e25)):
         return None
     most = 1e-5 if dtype == F64 else min(_GRAM_DISTORTION * options.tol, 0.5)
-    most, distortion = min(most, bounds.allowed_distortion(allowed / 2, m)), error / np.maximum(level - error, 1e-100)
+    most = min(most, bounds.allowed_distortion(allowed / 2, m))
+    distortion = error / np.maximum(level - error, 1e-100)
     if not (factored := _factorised(S, trace, error, most if np.any(distortion > most) else None, options)):
         return None
-    (found, inverse), rest = factored, (n - m) * np.log(level)
+    found, inverse = factored
+    rest = (n - m) * np.log(level)
     reach = bounds.logdet_error(np.minimum(distortion, most), m) + gamma(4) * (abs(rest) + abs(found.ends[..., 0]))
     report = replace(found, n=n)
     report.ends = found.ends + rest[..., None] + reach[..., None] * np.array([0, -1, 1])
@@ -148,7 +154,8 @@ def narrow_logdet(source: Source, options: Options) -> tuple[Request, Tensor] | 
     None unless every item is sound, and Z is no wider than float32.
     """
     Z, noise = source.tensors
-    F, may_narrow = smaller_side(Z), Z.dtype != F64 and options.precision != "float64" and options.method == "auto"
+    F = smaller_side(Z)
+    may_narrow = Z.dtype != F64 and options.precision != "float64" and options.method == "auto"
     if not (may_narrow and suits_our_product(F) and noise.numel()):
         return None
     noise = noise + options.jitter if options.jitter else noise

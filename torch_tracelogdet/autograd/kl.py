@@ -46,7 +46,8 @@ def _trace_error(factors: Factorisation, trace: Tensor, diagonal: Tensor) -> Ten
     In the factor's scaling that inverse is X X^T, where X = L^-T comes from one triangular solve, and X^T P X is within
     `share` of I. Forming X X^T, and the sum with S, are off by gamma |X|^2 tr S.
     """
-    diagnostics, n = factors.diagnostics, factors.system.n
+    diagnostics = factors.diagnostics
+    n = factors.system.n
     unit = cholesky_error(n, trace.device)
     residual = inverse_residual(diagnostics, n, unit)
     share = backward_error(diagnostics, unit) * diagnostics.inverse_norm + residual * (2 + residual)
@@ -79,7 +80,9 @@ def _from_factors(
     """None where it does not apply, or cannot certify `tol`. The solves then do, or say what is wrong."""
     if not (p.is_dense and q.is_dense) or options.family == "traces" or transforms_active() or forward_mode_active():
         return None
-    (Q,), (P,), n = q.tensors, p.tensors, q.n
+    (Q,) = q.tensors
+    (P,) = p.tensors
+    n = q.n
     count = math.prod(np.broadcast_shapes(shift.shape[:-1], q.batch, p.batch))
     if not count * n or 80 * count * n * n > options.budget(p.device) or q.device != p.device:
         return None
@@ -115,7 +118,8 @@ def _trace_with_gram(
     q: Source, is_bad: Tensor, p: Source, floor: Any, shift: Tensor, options: Options
 ) -> tuple[Request, Tensor, Tensor]:
     """p's log det, and tr(P^-1 (Q + shift shift^T)) as a sum of quadratic forms."""
-    Z, noise = torch.where(is_bad[..., None, None], 0.0, q.tensors[0].double()), q.tensors[1] + options.jitter
+    Z = torch.where(is_bad[..., None, None], 0.0, q.tensors[0].double())
+    noise = q.tensors[1] + options.jitter
     options.require(64 * q.n**2, q.device, f"The trace in a KL divergence of size {q.n}")
     vectors = _stacked([shift[..., None, :], Z.mT, torch.eye(q.n, dtype=Z.dtype, device=Z.device)], p)
     request, logdet, forms = with_forms(p, floor, vectors, options)
@@ -127,7 +131,8 @@ def _trace_with_gram(
 def divergence(
     mean_q: Any, covariance_q: Any, mean_p: Any, covariance_p: Any, floors: tuple[Any, Any], options: Options
 ) -> tuple[list[Request], Tensor]:
-    q, p = as_source(covariance_q), as_source(covariance_p)
+    q = as_source(covariance_q)
+    p = as_source(covariance_p)
     if not (q.is_dense or q.is_gram) or q.n != p.n:
         raise ValueError(
             f"covariance_q must be a dense tensor or a Gram, of size {p.n}. Only covariance_p can be of another kind."
@@ -147,10 +152,12 @@ def divergence(
     # tr(P^-1 Q) is the sum of q_i^T P^-1 e_i, and each of those is a difference of two quadratic forms. The scales
     # balance the two vectors, and are powers of two so that they round nothing.
     scales = torch.exp2((Q.detach().diagonal(0, -2, -1).log2() / 2).round())
-    rows, units = Q / scales[..., None], torch.diag_embed(scales)
+    rows = Q / scales[..., None]
+    units = torch.diag_embed(scales)
     vectors = _stacked([shift[..., None, :], rows + units, rows - units], p)
     of_p, logdet_p, forms = with_forms(p, floors[1], vectors, options)
-    plus, minus = forms[1 : q.n + 1].sum(0), forms[q.n + 1 :].sum(0)
+    plus = forms[1 : q.n + 1].sum(0)
+    minus = forms[q.n + 1 :].sum(0)
     summing = (plus + minus).detach()[..., :1] * q.n * 2.0**-53 * plus.new_tensor([0, -1, 1])
     terms = ((0.5, logdet_p), (-0.5, logdet_q), (0.5, forms[0]), (0.125, plus + summing), (-0.125, minus))
     return [of_p, of_q], combine(-q.n / 2, *terms)

@@ -103,7 +103,8 @@ class _Mappable(_Eager):
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-        ctx.request, ctx.transformed = inputs[0], transforms_active()
+        ctx.request = inputs[0]
+        ctx.transformed = transforms_active()
         # Saving the inputs also makes autograd object if they are changed before the backward pass.
         ctx.save_for_backward(*inputs[2:])
         ctx.save_for_forward(*inputs[2:])
@@ -139,7 +140,8 @@ class _Gradient(torch.autograd.Function):
             return None if targets is None else by_y, by_A.to(tensors[0].dtype)
         if of_logdet.shape[:-1] != certificates.batch:
             return _one_at_a_time(request, of_logdet, of_quadratic, targets, tensors)
-        weights, column_weights = of_logdet.sum(-1), None if targets is None else of_quadratic.sum(-1)
+        weights = of_logdet.sum(-1)
+        column_weights = None if targets is None else of_quadratic.sum(-1)
         of_targets = None
         if column_weights is not None and certificates.quadratic:
             of_targets = 2 * certificates.quadratic.solution * column_weights[..., None, :]
@@ -193,11 +195,13 @@ def _one_at_a_time(
 ) -> tuple[Tensor | None, ...]:
     """Serves several backward passes of one forward pass."""
     assert request.certificates
-    shape, batch = of_logdet.shape[:-1], request.certificates.batch
+    shape = of_logdet.shape[:-1]
+    batch = request.certificates.batch
     if not request.source.is_dense:
         raise NotImplementedError("vmap works on dense matrices only. Loop over the others.")
     extra = [dim for dim, size in enumerate(shape) if tensors[0].shape[dim] != size]
-    front, sizes = list(range(len(extra))), [shape[dim] for dim in extra]
+    front = list(range(len(extra)))
+    sizes = [shape[dim] for dim in extra]
     passes = [
         x.movedim(extra, front).reshape(math.prod(sizes), *batch, *x.shape[len(shape) :])
         for x in (of_logdet, of_quadratic)
@@ -221,10 +225,8 @@ def evaluate(
     `by_column` says that the log det counts once for each column, as in a likelihood of several outputs.
     """
     gradient = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in source.tensors)
-    columns, copies = (
-        0 if targets is None else max(targets.shape[-1], 1),
-        max(math.prod(source.batch), 1) * source.copies,
-    )
+    columns = 0 if targets is None else max(targets.shape[-1], 1)
+    copies = max(math.prod(source.batch), 1) * source.copies
     options = with_parameter_count(options.asking(gradient, columns, copies * max(columns * by_column, 1)), source)
     request = Request(source, options)
     if not transforms_active():

@@ -41,7 +41,9 @@ def jittered_floor(floor: Floor, jitter: float) -> Floor:
 
 
 def _plan(request: Request, floor: Floor, targets: Tensor | None, tensors: tuple[Tensor, ...]) -> BatchCertificates:
-    source, options, n = request.source, request.options, request.source.n
+    source = request.source
+    options = request.options
+    n = request.source.n
     floor = jittered_floor(floor, options.jitter)
     if source.is_dense:
         (A,) = tensors
@@ -66,7 +68,8 @@ def _plan_built(
     n = source.n
     matrix = source.matrix(tensors, options.jitter)
     matrix.progress = Progress(options.progress and matrix.team.rank == 0)
-    matrix.gradient_may_be_nan, matrix.most_rounding = source.gradient_may_be_nan, options.tol / 20
+    matrix.gradient_may_be_nan = source.gradient_may_be_nan
+    matrix.most_rounding = options.tol / 20
     with matrix.in_use():
         allowed = (
             Discrepancy(math.inf, 10 * options.solve_tol)

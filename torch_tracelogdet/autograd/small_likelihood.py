@@ -38,13 +38,15 @@ def _pull_back(of_value: Tensor, wanted: Sequence[bool], *tensors: Tensor) -> Se
 
 def small_log_prob(y: Tensor, X: Tensor, table: Tensor, noise: Tensor, options: Options) -> Tensor | None:
     """For y of shape (..., n), and the noise of each row. None unless rounding is sure to be far within `tol`."""
-    n, inputs = len(X), [x.double() for x in (y, X, table, noise)]
+    n = len(X)
+    inputs = [x.double() for x in (y, X, table, noise)]
     gradient = torch.is_grad_enabled() and any(x.requires_grad for x in inputs[1:])
     with torch.no_grad():
         A = stationary.tiles(inputs[1][None], inputs[1][None], table)[0]
         A.diagonal().add_(noise)
         factors = factor(A, Stage.INVERSE if gradient else Stage.INVERSE_FACTOR)
-        (diagnostics,), half = factors.diagnostics(), factors.triangle.triu_()
+        (diagnostics,) = factors.diagnostics()
+        half = factors.triangle.triu_()
         whitened = inputs[0].reshape(-1, n) * factors.scales @ half
         forms = whitened.square().sum(1)
         unit = cholesky_error(n, X.device)

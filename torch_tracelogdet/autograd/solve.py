@@ -23,9 +23,11 @@ class Solve(torch.autograd.Function):
             certificates = request.certificates = request.certificates or run(request, floor, columns, tensors)
             certificates.solve(columns, request.options, request.source.roundoff)
         assert certificates.quadratic
-        (*_, error, solution), certificates.quadratic = certificates.quadratic, None
+        *_, error, solution = certificates.quadratic
+        certificates.quadratic = None
         for index in certificates.failures:
-            solution[index], error[index] = math.nan, math.inf
+            solution[index] = math.nan
+            error[index] = math.inf
         return solution, error
 
     @staticmethod
@@ -37,10 +39,12 @@ class Solve(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, of_solution: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
-        request, (x, *tensors) = ctx.request, ctx.saved_tensors
+        request = ctx.request
+        x, *tensors = ctx.saved_tensors
         u = Solve.apply(request, ctx.floor, of_solution, *tensors)[0]
         if request.options.errors == "mark":
-            u, x = u.nan_to_num(0.0), x.nan_to_num(0.0)
+            u = u.nan_to_num(0.0)
+            x = x.nan_to_num(0.0)
         if not any(ctx.needs_input_grad[3:]) or not x.numel():
             return None, None, u, *[None] * len(tensors)
         if not request.source.is_dense:
@@ -52,7 +56,8 @@ class Solve(torch.autograd.Function):
     def jvp(ctx: Any, _: None, __: Tensor | None, dy: Tensor | None, *tangents: Tensor | None) -> tuple[Tensor, None]:
         if not ctx.request.source.is_dense:
             raise refusal("forward-mode")
-        (x, A), (dA,) = ctx.saved_tensors, tangents
+        x, A = ctx.saved_tensors
+        (dA,) = tangents
         right = torch.zeros_like(x) if dy is None else dy
         return Solve.apply(ctx.request, ctx.floor, right if dA is None else right - (dA + dA.mT).double() @ x / 2, A)[
             0

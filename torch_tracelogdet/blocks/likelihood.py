@@ -38,8 +38,10 @@ class _Fused(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, weights: Tensor) -> tuple[Tensor | None, ...]:
-        (index, *saved), wanted = ctx.saved_tensors, ctx.needs_input_grad[3:]
-        inputs, known = tuple(saved[:4]), saved[4:]
+        index, *saved = ctx.saved_tensors
+        wanted = ctx.needs_input_grad[3:]
+        inputs = tuple(saved[:4])
+        known = saved[4:]
         if torch.is_grad_enabled():
             by_torch = partial(small_systems.likelihood_by_torch, index=index, neighbours=ctx.neighbours)
             return None, None, None, *gradients_with_graph(by_torch, inputs, wanted, weights)
@@ -89,7 +91,8 @@ def _of_any_kernel(covariance: KernelMatrix, noise: Tensor, targets: Tensor, ind
 
     if (wide := _in_float64(covariance)) is None and not transforms_active():
         _warn_if_rounded(covariance, noise, index)
-    runs, tensors = index.split(_MOST_KEPT), (covariance.X if wide is None else wide, noise, targets)
+    runs = index.split(_MOST_KEPT)
+    tensors = (covariance.X if wide is None else wide, noise, targets)
     if len(runs) == 1 or not torch.is_grad_enabled() or transforms_active() or forward_mode_active():
         values = [of_run(lambda x: entries_of(covariance.kernel, x, x), part, *tensors) for part in runs]
         return torch.stack(values).sum(0)
@@ -109,7 +112,8 @@ def block_log_prob(targets: Tensor, covariance: KernelMatrix, index: Tensor, nei
 
     It waits for a GPU only where the kernel cannot work in float64.
     """
-    noise, kernel = covariance._unchecked_noise(), covariance.kernel
+    noise = covariance._unchecked_noise()
+    kernel = covariance.kernel
     with without_autocast(noise.device):
         is_sound = noise.detach().min() > 0
         if covariance._is_native:
@@ -154,14 +158,16 @@ def checked_log_prob(y: Any, covariance: Any, index: Tensor, neighbours: int, n:
         raise TypeError(
             f"Got a {type(covariance).__name__}. The blocks need the kernel: pass KernelMatrix(kernel, X, noise)."
         )
-    values, X = as_real_tensor(y, "y"), covariance.X
+    values = as_real_tensor(y, "y")
+    X = covariance.X
     if len(X) != n or values.shape[-1:] != (n,):
         raise ValueError(
             f"y has shape {tuple(values.shape)}, and the covariance {len(X)} rows. Pass (..., {n}) and {n} rows{hint}."
         )
     if isinstance(y, Tensor) and y.device != X.device:
         raise ValueError(f"y is on {y.device}, and the covariance on {X.device}. Move them to one device.")
-    targets, index = values.to(X.device, torch.float64).reshape(-1, n).T, index.to(X.device)
+    targets = values.to(X.device, torch.float64).reshape(-1, n).T
+    index = index.to(X.device)
     value = block_log_prob(targets, covariance, index, neighbours)
     if not transforms_active() and not value.isfinite().all():
         explain_failure(targets, covariance, index)

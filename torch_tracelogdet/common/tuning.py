@@ -51,7 +51,9 @@ PIVOT_BLOCK = (24, 48)  # the fewest and the most that are taken at a time
 GRADIENT_SHORTFALL_POWER = 0.7  # turns the gradient's shortfall into one of the remainder's variance
 
 # The gradient, against the nats that fits lost on the GP cases and on the stress search's spectral mixtures.
-DENSITY_PROBES, DENSITY_STEPS = 15, 3  # With a vector to solve for, the probes fill two of the product's vectors.
+# With a vector to solve for, the probes fill two of the product's vectors.
+DENSITY_PROBES = 15
+DENSITY_STEPS = 3
 FEW_PARAMETERS = 40  # More than this get no credit.
 INVERSE_ROW_SUM = 4.0  # A model, not a fit: the magnitudes in a row of A^-1, in units of the noise, add up to this.
 
@@ -62,21 +64,29 @@ CELL = 32  # rows for each centre
 VARIANCE_PROBES = 8  # that check a forecast before the pass
 
 # The block likelihood. The CPU evaluates 48 rows at a time, so neighbours and members add up to a multiple of that.
-BLOCK_NEIGHBOURS, BATCH_BLOCKS = 64, 8  # against the test likelihood of deep kernels in a fixed time
+# Against the test likelihood of deep kernels in a fixed time.
+BLOCK_NEIGHBOURS = 64
+BATCH_BLOCKS = 8
 NEAREST_ROWS = 96  # for a new point. Not tuned.
 
 # `fit`. These were chosen, and then checked on the Matern cases at n = 4096 and the spatial cases, with no search.
 FIT_ENOUGH = 0.3  # nats. The estimate of what is left was mostly within a factor of 3.
 FIT_MOST_PARAMETERS = 100  # Past this, a Hessian by differences costs more than Adam on minibatches.
-FIT_EPOCHS, FIT_LEAST_BATCHES, FIT_RATE = 20, 1000, 0.02  # Adam runs so long, at a rate that falls from this to zero.
+# Adam runs so long, at a rate that falls from this to zero.
+FIT_EPOCHS = 20
+FIT_LEAST_BATCHES = 1000
+FIT_RATE = 0.02
 
 # Probes, on the slow cases. v is the variance of the whitened matrix's eigenvalues.
 LEAST_VARIANCE_SEEN = 1e-4  # about the least v that was seen
 ROUGH_PROBES = 60  # where no interval is to be had from them
-MOST_PROBES, MOST_GRADIENT_PROBES = 4096, 1024  # Past these a call takes hours, and a warning serves the user better.
+# Past these a call takes hours, and a warning serves the user better.
+MOST_PROBES = 4096
+MOST_GRADIENT_PROBES = 1024
 # With these two, no large loss on the GP cases at n = 2048 and 8192 was over 1.4 times what `noise_concentration`
 # foretold.
-LEAST_SIGNAL, FEWEST_DIRECTIONS = 0.03, 800
+LEAST_SIGNAL = 0.03
+FEWEST_DIRECTIONS = 800
 
 
 def lanczos_steps(variance: float) -> float:

@@ -50,7 +50,8 @@ class Epoch(Sequence[Batch]):
         rank: Rank,
         most: float = math.inf,
     ) -> None:
-        self._rows, self._processes = rows, processes
+        self._rows = rows
+        self._processes = processes
         trained = (~rows.held_out & ~rows.targets.isnan().all(1)).nonzero()[:, 0]
         size = blocks_in_a_batch(points.device, _BLOCKS)
         seed = int(random.integers(2**62))
@@ -74,7 +75,8 @@ class Epoch(Sequence[Batch]):
     def __getitem__(self, number: Any) -> Any:
         if isinstance(number, slice):
             return [self[one] for one in range(len(self))[number]]
-        places, is_used = self._places[number], self._is_used[number]
+        places = self._places[number]
+        is_used = self._is_used[number]
         targets = self._rows.targets[places]
         is_known = is_used[..., None] & ~targets.isnan()
         index = torch.where(is_known[..., : self._processes].movedim(-1, 0), self._slots, -1).contiguous()

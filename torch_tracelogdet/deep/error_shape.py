@@ -38,7 +38,8 @@ def size_for(inputs: int) -> int:
 
 def components(weights: Tensor, inputs: Tensor) -> Tensor:
     """Of shape (points, 3, COMPONENTS): the logits, the shifts and the log scales. Weights of 0 give 0."""
-    linear, silu = torch.nn.functional.linear, torch.nn.functional.silu
+    linear = torch.nn.functional.linear
+    silu = torch.nn.functional.silu
     centre, rate, *layers = _parts(weights, inputs.shape[1])
     hidden = 4 * torch.tanh((inputs - centre.detach()) * rate.detach() / 4)
     hidden = silu(linear(hidden, *layers[:2]))

@@ -19,7 +19,8 @@ from .last_layer import Batch
 from .plain import fit_plain
 from .predictor import Predictor, as_features, features_of, steady_copy
 from .regression import MOST_EXACT
-from .state import Snapshot, State, all_or_nothing
+from .snapshot import Snapshot, all_or_nothing
+from .state import State
 from .training import Schedule, train
 
 _MOST_STEPS = 1500
@@ -29,7 +30,8 @@ _ROWS_FOR_A_STEP = 4
 # Up to so many rows a model may overfit, so it is scored whenever the neighbours are found again.
 _MOST_WATCHED = 8000
 # A checkpoint replaces the last, and a hidden layer a plain GP, only if it wins by so many standard errors.
-_CHECKPOINT_MARGIN, _HIDDEN_MARGIN = 1.0, 1.5
+_CHECKPOINT_MARGIN = 1.0
+_HIDDEN_MARGIN = 1.5
 
 
 class _Candidate(NamedTuple):
@@ -41,7 +43,8 @@ class _Candidate(NamedTuple):
     @classmethod
     @torch.no_grad()
     def of(cls, model: State, features: Tensor | None = None, most_exact: int = MOST_EXACT) -> "_Candidate":
-        layers, last = steady_copy(model.layers), model.last.hyperparameters()
+        layers = steady_copy(model.layers)
+        last = model.last.hyperparameters()
         predictor = Predictor(layers, last, model._rows(), model.classes, features, most_exact)
         return cls(Snapshot(model), predictor.calibrate(model.held_out, with_network=False)[1])
 
@@ -86,7 +89,8 @@ def _train_and_choose(model: Any, schedule: Schedule, tick: Callable[[str, float
 
 
 def _go_back(model: State, candidate: _Candidate) -> None:
-    history, modes = model.history, {part: part.training for part in model.modules()}
+    history = model.history
+    modes = {part: part.training for part in model.modules()}
     candidate.snapshot.restore()
     model.history = history
     for part in model.modules():
@@ -98,7 +102,8 @@ def _plain_candidate(model: State, seed: int) -> _Candidate:
     """Its few parameters cannot overfit, so it trains on all the rows, and more of them calibrate it."""
     deep = Snapshot(model)
     try:
-        X, dtype = as_features(model.inputs), model.last.logs.dtype
+        X = as_features(model.inputs)
+        dtype = model.last.logs.dtype
         model._own_a_layer(False)
         model.last.start(centre_and_spread(X)[1][0], len(model.last.logs), dtype)
         fit_plain(model.last, X, model._rows().targets, seed)
@@ -115,9 +120,11 @@ def fit_model(
     began = time.perf_counter()
     with all_or_nothing(model):
         model.counts = model.counts.new_tensor([seed % 2**63, 0])
-        model.calibration, model.history = model.calibration[:0], []
+        model.calibration = model.calibration[:0]
+        model.history = []
         model._take_rows(X, y, holds_out=True, restarts=True)
-        n, device = len(model.inputs), model.inputs.device
+        n = len(model.inputs)
+        device = model.inputs.device
         if steps is None and seconds is None:
             # Each output adds to what a step learns from a row.
             by_rows = int(n / _ROWS_FOR_A_STEP / math.sqrt(len(model.last.logs)))

@@ -112,5 +112,6 @@ def set_values(parameter: Tensor, values: Tensor) -> None:
     if isinstance(parameter, UninitializedParameter):
         parameter.materialize(values.shape, values.device, values.dtype)
     elif (parameter.shape, parameter.dtype, parameter.device) != (values.shape, values.dtype, values.device):
-        parameter.data, parameter.grad = torch.empty_like(values), None
+        parameter.data = torch.empty_like(values)
+        parameter.grad = None
     parameter.copy_(values)

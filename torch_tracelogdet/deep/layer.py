@@ -96,7 +96,8 @@ class GPLayer(torch.nn.Module):
             >>> tld.nn.GPLayer(5, 2).start_from(torch.rand(1000, 5))
         """
         X = self._checked(X).reshape(-1, X.shape[-1]).double()
-        (inputs, outputs), count = self.weight.shape, min(len(self.mean), len(X))
+        inputs, outputs = self.weight.shape
+        count = min(len(self.mean), len(X))
         centre, spread = centre_and_spread(X)
         # The prior's draws stay for any points that are left over, and part the copies of a repeated row.
         self.inducing_points.copy_(centre + spread * self.inducing_points)

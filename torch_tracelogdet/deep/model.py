@@ -18,7 +18,8 @@ from .fitting import fit_model
 from .last_layer import Batch
 from .predictive import Mixture
 from .predictor import as_features
-from .state import State, all_or_nothing
+from .snapshot import all_or_nothing
+from .state import State
 
 
 class DeepGP(State):
@@ -206,7 +207,8 @@ class DeepGP(State):
                 logits = predictor.logits(inputs, self.calibration.double())
                 return torch.distributions.Categorical(logits=logits.to(self.last.logs.dtype), validate_args=False)
             components = predictor.components(inputs, self.calibration.double())
-        centre, spread = self.target_scaling.centre[..., None], self.target_scaling.spread[..., None]
+        centre = self.target_scaling.centre[..., None]
+        spread = self.target_scaling.spread[..., None]
         log_weights, locations, scales = (x if centre.dim() > 1 else x[:, 0] for x in components)
         return Mixture(log_weights, centre + spread * locations, spread * scales, self.targets.dtype)
 
@@ -236,7 +238,8 @@ class DeepGP(State):
         draws = self._predictor().sample(self._new_inputs(X), int(count), self.calibration.double())
         if self.classes:
             return draws.to(self.last.logs.dtype)
-        centre, spread = self.target_scaling.centre, self.target_scaling.spread
+        centre = self.target_scaling.centre
+        spread = self.target_scaling.spread
         return (centre + spread * draws.view(*draws.shape[:2], *centre.shape)).to(self.targets.dtype)
 
     @eager

@@ -13,7 +13,8 @@ from ..fitting.search import Summit, best_summit
 from .last_layer import LastLayer, hyperparameters_of
 
 # For each block: to find the optimum's neighbourhood, and then to reach it.
-_FEW_NEIGHBOURS, _MANY_NEIGHBOURS = 64, 208
+_FEW_NEIGHBOURS = 64
+_MANY_NEIGHBOURS = 208
 # Of the logs, about those of standardised data.
 _REACH = 14.0
 # Twice nu, or 0 for the RBF kernel. The first is fitted in full, and the others from its optimum.
@@ -24,7 +25,9 @@ class _Landscape:
     """One output's block likelihood, by the logs of its noise, its variance and its rates."""
 
     def __init__(self, X: Tensor, y: Tensor, seed: int) -> None:
-        self._X, self._y, self._seed = X, y, seed
+        self._X = X
+        self._y = y
+        self._seed = seed
         self.smoothness = _SMOOTHNESSES[0]
         self.high = np.full(2 + X.shape[1], _REACH)
         self.low = -self.high

@@ -69,7 +69,8 @@ class Predictor:
         features: Tensor | None = None,
         most_exact: int = MOST_EXACT,
     ) -> None:
-        self.layers, self._classes = layers, classes
+        self.layers = layers
+        self._classes = classes
         features = features_of(layers, rows.inputs) if features is None else features
         columns = [rows.targets] if classes else rows.targets.split(1, 1)
         self._known = [~targets[:, 0].isnan() for targets in columns]

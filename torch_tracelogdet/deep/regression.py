@@ -46,7 +46,10 @@ class Regression:
     """
 
     def __init__(self, features: Tensor, targets: Tensor, table: Tensor, noise: Tensor, most_exact: int) -> None:
-        self._features, self._targets, self._table, self._noise = features, targets, table[None], noise
+        self._features = features
+        self._targets = targets
+        self._table = table[None]
+        self._noise = noise
         source = as_source(self.matrix())
         native = source.matrix()
         assert isinstance(native, NativeMatrix)
@@ -82,7 +85,8 @@ class Regression:
         factors = torch.linalg.cholesky_ex(covariances.mT)[0]  # The noise's floor keeps them positive definite.
         right = torch.cat([self._kernel(new[:, None], rows).mT, self._targets[index]], 2)
         whitened = torch.linalg.solve_triangular(factors, right, upper=False)
-        cross, residuals = whitened[..., 0], whitened[..., 1:]
+        cross = whitened[..., 0]
+        residuals = whitened[..., 1:]
         squares = residuals.detach().square().mean(2)
         surprise = torch.stack([squares[:, :count].mean(1) for count in _LOCAL], 1)
         variance = (self._prior_variance - cross.square().sum(1)).clamp_min(self._noise)

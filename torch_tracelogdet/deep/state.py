@@ -1,9 +1,7 @@
 """What a `DeepGP` holds: its layers, its units, its rows and its calibration; and how that is set, saved and loaded."""
 
-import copy
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -23,7 +21,8 @@ from .predictor import Predictor, features_of, steady_copy
 from .scaling import Scaling, as_inputs, as_targets, without_wild_values
 
 # The share of the rows that is held out, and the most.
-_HELD_SHARE, _MOST_HELD = 1 / 8, 2000
+_HELD_SHARE = 1 / 8
+_MOST_HELD = 2000
 # The rows that the layers are started from.
 _STARTING_ROWS = 4096
 _INDUCING = 128
@@ -61,7 +60,8 @@ class State(torch.nn.Module):
         self._owns_layers = not layers
         self.layers = torch.nn.Sequential(*layers or [_unshaped_layer()])
         self.last = LastLayer(has_classes=bool(classes))
-        self.input_scaling, self.target_scaling = Scaling(), Scaling()
+        self.input_scaling = Scaling()
+        self.target_scaling = Scaling()
         for name, dtype in (("inputs", None), ("targets", None), ("held_out", torch.bool), ("calibration", None)):
             self.register_buffer(name, torch.zeros(0, dtype=dtype))
         self.register_buffer("calibrated_for", torch.zeros((), dtype=torch.long))
@@ -165,7 +165,8 @@ class State(torch.nn.Module):
             self._start(given, X, y)
         elif not self.classes:
             self.target_scaling.targets(y)
-        inputs, held_out = self._scaled(X).clone(), torch.zeros(len(X), dtype=torch.bool, device=X.device)
+        inputs = self._scaled(X).clone()
+        held_out = torch.zeros(len(X), dtype=torch.bool, device=X.device)
         if holds_out:
             known = (~y.isnan()).view(len(y), -1).any(1).nonzero()[:, 0]
             order = torch.from_numpy(private_stream("held-out rows", int(self.counts[0])).permutation(len(known)))
@@ -174,7 +175,9 @@ class State(torch.nn.Module):
             inputs, y, held_out = map(
                 torch.cat, zip((self.inputs, self.targets, self.held_out), (inputs, y, held_out), strict=True)
             )
-        self.inputs, self.targets, self.held_out = inputs, y, held_out
+        self.inputs = inputs
+        self.targets = y
+        self.held_out = held_out
 
     @torch.no_grad()
     def _epoch(self, rank: Rank, most: float = math.inf, features: Tensor | None = None) -> Epoch:
@@ -235,51 +238,3 @@ def _start_layers(layers: torch.nn.Module, inputs: Tensor) -> None:
         twin(inputs)
     except RuntimeError as error:
         raise ValueError(f"The layers cannot take rows of shape {tuple(inputs.shape[1:])}: {error}") from error
-
-
-class Snapshot:
-    """Of all that a model holds. Its rows are replaced and never changed in place, so they are not copied."""
-
-    def __init__(self, model: State) -> None:
-        rows = {id(model.inputs), id(model.targets)}
-        self._modules = [
-            (
-                part,
-                {
-                    name: copy.copy(value) if isinstance(value, dict | list) else value
-                    for name, value in vars(part).items()
-                },
-            )
-            for part in model.modules()
-        ]
-        tensors = [x for x in (*model.parameters(), *model.buffers()) if id(x) not in rows]
-        self._values = [(x, None if is_lazy(x) else x.detach().clone()) for x in tensors]
-
-    @torch.no_grad()
-    def restore(self) -> None:
-        for part, attributes in self._modules:
-            vars(part).update(
-                {
-                    name: copy.copy(value) if isinstance(value, dict | list) else value
-                    for name, value in attributes.items()
-                }
-            )
-        for tensor, value in self._values:
-            if value is None:
-                tensor.data, tensor.__class__ = (
-                    tensor.new_empty(0) if not is_lazy(tensor) else tensor.data,
-                    UninitializedParameter,
-                )
-            else:
-                set_values(tensor, value)
-
-
-@contextmanager
-def all_or_nothing(model: State) -> Iterator[None]:
-    """An error in here leaves the model as it was."""
-    before = Snapshot(model)
-    try:
-        yield
-    except Exception:
-        before.restore()
-        raise

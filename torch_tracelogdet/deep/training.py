@@ -18,7 +18,8 @@ _NETWORK_DECAY = 0.05
 _WARM_UP = 20
 _LONGEST_GRADIENT = 1.0
 # The neighbours serve for so many steps, or for this share of the steps so far.
-_LEAST_ROUND, _ROUND_SHARE = 60, 0.25
+_LEAST_ROUND = 60
+_ROUND_SHARE = 0.25
 
 
 class Trainee(Protocol):
@@ -33,7 +34,8 @@ class Schedule:
     """Ends at the first limit that it meets."""
 
     def __init__(self, steps: int | None, seconds: float | None, began: float) -> None:
-        self.steps, self._seconds = steps, seconds
+        self.steps = steps
+        self._seconds = seconds
         self._began = time.perf_counter()
         self._ends = began + (seconds or 0.0)
         self.step = 0

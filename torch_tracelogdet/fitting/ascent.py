@@ -17,7 +17,8 @@ _DIFFERENCE = 0.01
 
 def curvature(function: Function, point: np.ndarray, high: np.ndarray) -> np.ndarray:
     """Minus the Hessian, made definite: the magnitudes of its eigenvalues, plus 1. No step goes past `high`."""
-    gradient, columns = function(point)[1], []
+    gradient = function(point)[1]
+    columns = []
     for step in np.diag(np.where(point + _DIFFERENCE <= high, _DIFFERENCE, -_DIFFERENCE)):
         value, moved = function(point + step)
         columns.append((gradient - moved) / step.sum() if np.isfinite(value) else 0 * step)
@@ -29,7 +30,8 @@ def curvature(function: Function, point: np.ndarray, high: np.ndarray) -> np.nda
 def damped_update(H: np.ndarray, step: np.ndarray, fall: np.ndarray) -> np.ndarray:
     """BFGS with Powell's damping, which keeps H definite. `fall` is the old gradient less the new."""
     image = H @ step
-    expected, found = step @ image, step @ fall
+    expected = step @ image
+    found = step @ fall
     if not expected > 0:
         return H
     share = 1.0 if found >= 0.2 * expected else 0.8 * expected / (expected - found)
@@ -98,5 +100,6 @@ def climb(function: Function, climber: Climber, enough: float, most: int) -> tup
         if climber.still_to_gain() <= enough or climber.cap < 1e-6:
             break
         new, gradient = function(point := climber.proposal())
-        climber, value = climber.after(point, gradient if np.isfinite(new) else None, new > value), max(new, value)
+        climber = climber.after(point, gradient if np.isfinite(new) else None, new > value)
+        value = max(new, value)
     return climber, value

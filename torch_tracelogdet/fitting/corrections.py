@@ -82,6 +82,7 @@ def corrected(
         if is_better:
             keep(point)
             best = found
-            approximate, slope = new, new_slope
+            approximate = new
+            slope = new_slope
             proven = max(found.lower, proven)
     return Corrected(climber, best, approximate, count)

@@ -46,7 +46,9 @@ def _together(landscape: Landscape, point: np.ndarray) -> np.ndarray:
     While lengthscales are far from their common scale, one that moves alone can shrink until it splits the rows into
     groups, and the fit does not come back from there.
     """
-    families, low, high = landscape.families, landscape.low, landscape.high
+    families = landscape.families
+    low = landscape.low
+    high = landscape.high
     count = len(np.unique(families))
     sample, weight = landscape.sample_near(point)
 

@@ -31,7 +31,8 @@ def has_transformed_inputs(model: Any) -> bool:
     """
     if (original := original_inputs(model)) is None:
         return False
-    held, fresh = model.train_inputs[0], model.input_transform.preprocess_transform(original)
+    held = model.train_inputs[0]
+    fresh = model.input_transform.preprocess_transform(original)
     if held.shape[-2] != fresh.shape[-2]:
         return False
     if (held.shape == fresh.shape and torch.allclose(held, fresh)) or _keeps_order(held, original):

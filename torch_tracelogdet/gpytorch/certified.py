@@ -63,14 +63,16 @@ class Certifying:
     """
 
     def __init__(self, reader: Reader, options: Options) -> None:
-        self._reader, self._options = reader, options
+        self._reader = reader
+        self._options = options
         self.likelihood = reader.likelihood
         self.processes: list[Process] = []
         self._estimates: list[Estimate] = []
 
     def _estimate(self, process: Process, count: int) -> Estimate:
         """`count` processes share the memory, the risk, and the nats that the gradient may lose."""
-        options, n = self._options, len(process.X)
+        options = self._options
+        n = len(process.X)
         budget = max(options.budget(process.X.device) / count, least_budget(n))
         matrix = ModelMatrix(process.kernel, process.X, process.noise, None, torch.float64, False, count)
         method = "cholesky" if n <= tuning.SMALL and _SMALL_BYTES * n * n <= budget else "auto"

@@ -14,7 +14,8 @@ class DeferredCovariance(LinearOperator):
 
     def __init__(self, variance: Tensor, *, entries: Callable[[], Tensor]) -> None:
         super().__init__(variance, entries=entries)
-        self._variance, self._entries = variance, cache(entries)
+        self._variance = variance
+        self._entries = cache(entries)
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         return DenseLinearOperator, (self.to_dense(),)

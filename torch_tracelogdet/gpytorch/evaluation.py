@@ -54,7 +54,8 @@ def needs_float64(lazy: Any, least_noise: float, nats: float) -> bool:
     Errors of norm d move each derivative by about d / noise. The factor was measured on the GP benchmark. Even exact
     entries will not do where the sums of the backward pass may lose all the nats.
     """
-    X, n = lazy.x1, lazy.shape[-1]
+    X = lazy.x1
+    n = lazy.shape[-1]
     if lazy.dtype == torch.float64:
         return False
     rows = X[..., :: max(X.shape[-2] // _SAMPLED_ROWS, 1), :]
@@ -80,7 +81,9 @@ class ModelMatrix(KernelMatrix):
         self, kernel: PointKernel, X: Tensor, noise: Tensor, group: Any, dtype: torch.dtype, fits: bool, copies: int
     ) -> None:
         super().__init__(kernel.native or kernel, X, noise, group=group)
-        self._may_factorise, self._result_dtype, self._twice_differentiable = group is None, dtype, fits
+        self._may_factorise = group is None
+        self._result_dtype = dtype
+        self._twice_differentiable = fits
         self._copies = copies
 
     def _dense(self, function: Callable[..., Tensor], X: Tensor, noise: Tensor) -> Tensor:

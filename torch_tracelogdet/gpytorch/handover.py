@@ -25,14 +25,17 @@ def without_iterations() -> Iterator[None]:
     The log is shared by all threads, so hold `LOCK`. What other threads write to it meanwhile is passed on as before.
     """
     thread = threading.get_ident()
-    logger, is_shown = settings.verbose_linalg.logger, settings.verbose_linalg.on()
+    logger = settings.verbose_linalg.logger
+    is_shown = settings.verbose_linalg.on()
 
     def watch(record: logging.LogRecord) -> bool:
         if threading.get_ident() == thread and announces_iteration(record):
             raise WouldIterate
         return is_shown
 
-    level, disabled, silenced = logger.level, logger.disabled, logging.root.manager.disable
+    level = logger.level
+    disabled = logger.disabled
+    silenced = logging.root.manager.disable
     logger.addFilter(watch)
     logger.disabled = False
     logger.setLevel(logging.DEBUG)

@@ -53,7 +53,10 @@ class ModelLandscape:
     def __init__(
         self, reader: Reader, neighbours: int, seed: int, most_signal: float, tick: Callable[[str, float], None]
     ) -> None:
-        self._reader, self._neighbours, self._seed, self._tick = reader, neighbours, seed, tick
+        self._reader = reader
+        self._neighbours = neighbours
+        self._seed = seed
+        self._tick = tick
         self._random = private_stream("batches of a fit", seed)
         self.best: np.ndarray | None = None
         self._limit = math.log(most_signal)

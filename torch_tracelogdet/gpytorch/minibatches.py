@@ -93,8 +93,12 @@ class VecchiaMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         if not samples >= 1:
             raise ValueError(f"samples is {samples}. Pass at least 1.")
         super().__init__(likelihood, model)
-        self.neighbours, self.samples, self.seed = neighbours, samples, seed
-        self._wrappers, self._group, self._has_checked = wrappers, group, False
+        self.neighbours = neighbours
+        self.samples = samples
+        self.seed = seed
+        self._wrappers = wrappers
+        self._group = group
+        self._has_checked = False
         self.register_buffer("epoch", torch.zeros((), dtype=torch.long, device=model.train_inputs[0].device))
         hidden.initialise(model, seed)
 

@@ -76,7 +76,9 @@ class NewPointReader:
     """
 
     def __init__(self, twin: Reader, whole: Description, seed: int) -> None:
-        self._twin, self._seed, self._is_apart = twin, seed, whole.prior.is_apart
+        self._twin = twin
+        self._seed = seed
+        self._is_apart = whole.prior.is_apart
         rows = some_rows(twin, _WITNESSES)
         self._witnesses = twin.inputs_at(rows)
         self._count = len(rows)
@@ -122,7 +124,8 @@ class NewPointReader:
 
     def _read(self, new: Sequence[Tensor], which: Tensor | None = None, is_checked: bool = True) -> NewPoints:
         """As the model itself does, it calls `forward` on training rows and new points together."""
-        twin, count = self._twin, self._count
+        twin = self._twin
+        count = self._count
         standard = None if which is None else partial(self._standard, torch.cat([which.new_zeros(count), which]))
         with Draws(standard, twin.habits.has_own_generators) if twin.habits.draws else nullcontext():
             prior = twin.prior_at(self._with_witnesses(new), self._is_apart)

@@ -123,7 +123,9 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
     ) -> None:
         super().__init__(likelihood, model)
         Options(tol, method, precision, jitter, errors, memory_budget, seed, risk, progress)
-        self.tol, self.method, self.memory_budget = tol, method, memory_budget
+        self.tol = tol
+        self.method = method
+        self.memory_budget = memory_budget
         self._group = group
         self._kl = kl
         # An objective that was saved before a keyword existed lacks it here, and so gets the default.
@@ -153,7 +155,8 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         prior = function_dist
         if not isinstance(prior, MultivariateNormal):
             raise TypeError(f"The model returned a {type(prior).__name__}. It must return a MultivariateNormal.")
-        event, lazy = prior.event_shape, prior.lazy_covariance_matrix
+        event = prior.event_shape
+        lazy = prior.lazy_covariance_matrix
         if target.shape[-len(event) :] != event:
             raise ValueError(f"The targets have shape {tuple(target.shape)}. Pass a shape that ends in {tuple(event)}.")
 
@@ -165,7 +168,8 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         def flat(values: Tensor) -> Tensor:
             return values if len(event) == 1 else (values if internals.is_interleaved(prior) else values.mT).flatten(-2)
 
-        policy, observed = gpytorch.settings.observation_nan_policy.value(), None
+        policy = gpytorch.settings.observation_nan_policy.value()
+        observed = None
         if policy == "fill":
             raise ValueError("The NaN policy 'fill' has no marginal likelihood. Use 'mask'.")
         if policy == "mask":
@@ -173,7 +177,8 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         residual = flat(target) - prior.loc
         residual = residual if observed is None else residual[..., observed]
         with torch.autocast(residual.device.type, enabled=False):
-            value, has_choice = None, self.method == "auto" and self._group is None
+            value = None
+            has_choice = self.method == "auto" and self._group is None
             if has_choice and structure.is_structured(lazy, self._fits(lazy, 3)):
                 value = self._by_gpytorch(residual, lazy, partial(self.likelihood, prior, *params, **kwargs), observed)
             if value is None:
@@ -203,7 +208,8 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         return penalised(value, self.model, params, self._layers_to_count(), copies) / event.numel()
 
     def _on_the_cpu(self, prior: Any, target: Tensor, params: Any, kwargs: Any) -> Tensor:
-        marginal, event = self.likelihood(prior, *params, **kwargs), prior.event_shape
+        marginal = self.likelihood(prior, *params, **kwargs)
+        event = prior.event_shape
         y = target if len(event) == 1 else (target if internals.is_interleaved(prior) else target.mT).flatten(-2)
         keywords = {"tol": self.tol, "memory_budget": self.memory_budget}
         value = self._evaluate(y - hosted(marginal.loc), marginal.covariance_matrix, **keywords)
@@ -242,11 +248,13 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         # Indexing a lazy kernel by task would cut its parameters from the graph.
         is_tiled = structure.is_pairwise(each) and not (transforms_active() or forward_mode_active())
         dense = None if is_tiled else whole_kernel(each, wide=True)
-        values, count = [], prior.event_shape[1]
+        values = []
+        count = prior.event_shape[1]
         for task, kept in enumerate(by_task(prior, observed).T):
             if not kept.any():
                 continue
-            y, own = by_task(prior, whole)[..., kept, task], variances[..., task, :]
+            y = by_task(prior, whole)[..., kept, task]
+            own = variances[..., task, :]
             if dense is None:
                 require_sound_noise(own[..., kept])
                 values.append(self._in_tiles(self._tol_for(each), y, each, own, kept, count, task))
@@ -274,10 +282,13 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
     def _log_prob(self, residual: Tensor, lazy: Any, noise: Any, observed: Tensor | None, copies: int = 1) -> Tensor:
         """`copies` is how many such calls share the risk, and the nats that the gradient may lose."""
         kept = slice(None) if observed is None else observed.nonzero()[:, 0]
-        variances, is_diagonal = noise.diagonal(), isinstance(noise, DiagLinearOperator)
+        variances = noise.diagonal()
+        is_diagonal = isinstance(noise, DiagLinearOperator)
         require_sound_noise(variances[..., kept])
-        batch, n = torch.broadcast_shapes(lazy.batch_shape, noise.batch_shape), lazy.shape[-1]
-        streams, tol = self._streams(lazy), self._tol_for(lazy)
+        batch = torch.broadcast_shapes(lazy.batch_shape, noise.batch_shape)
+        n = lazy.shape[-1]
+        streams = self._streams(lazy)
+        tol = self._tol_for(lazy)
         if is_diagonal and n < _LEAST_TILED and not (batch or streams) and observed is None:
             value = self._in_one_step(tol, residual, lazy, variances)
             if value is not None:
@@ -313,11 +324,10 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
             if getattr(self.likelihood, "has_global_noise", False):
                 floor = self.likelihood.noise.expand(*batch, n)
         if observed is not None:
-            covariance, floor = covariance[..., kept, :][..., kept], floor[..., kept]
-        source, risk = (
-            replace(as_source(covariance), copies=copies),
-            risk_left * self._options.get("risk", _RISK) / copies,
-        )
+            covariance = covariance[..., kept, :][..., kept]
+            floor = floor[..., kept]
+        source = replace(as_source(covariance), copies=copies)
+        risk = risk_left * self._options.get("risk", _RISK) / copies
         try:
             return self._evaluate(residual, source, floor=floor, tol=tol, risk=risk)
         except FloorError:
@@ -353,7 +363,9 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         tasks: tuple[int, ...] = ()
         last: tuple[int, ...] = ()
         if task is not None:
-            own, tasks, last = own[:-1], own[-1:], (task,)
+            tasks = own[-1:]
+            own = own[:-1]
+            last = (task,)
         batch = torch.broadcast_shapes(own, variances.shape[:-1], residual.shape[:-1])
         # Outputs that share a covariance share the work on it.
         batch = batch if own or variances.dim() > 1 else torch.Size()
@@ -362,9 +374,11 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         budget = self.memory_budget and max(self.memory_budget / math.prod(batch), least_budget(n))
         budget = budget or Options().budget(lazy.device) / math.prod(batch)
         fits = not self._streams(lazy)
-        values, risk = [], _FIRST_TRY * self._options.get("risk", _RISK) / (copies := copies * math.prod(batch))
+        values = []
+        risk = _FIRST_TRY * self._options.get("risk", _RISK) / (copies := copies * math.prod(batch))
         for index in itertools.product(*map(range, batch)):
-            kernel, noise = BoundKernel(lazy, batch + tasks, index + last, wide), variances.expand(*batch, n)[index]
+            kernel = BoundKernel(lazy, batch + tasks, index + last, wide)
+            noise = variances.expand(*batch, n)[index]
             matrix = ModelMatrix(kernel, kernel.rows(lazy.x1)[kept], noise[kept], self._group, lazy.dtype, fits, copies)
             y = residual.expand(*batch, -1)[index] if batch else residual
             values.append(self._evaluate(y, matrix, tol=tol, memory_budget=budget, risk=risk))

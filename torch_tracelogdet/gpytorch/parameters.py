@@ -67,7 +67,8 @@ def _within_support(chart: Chart, support: Support, low: Tensor, high: Tensor) -
         for _ in range(_HALVINGS):
             middle = (outside + inside) / 2
             is_outside = side(middle) == wrong
-            outside, inside = torch.where(is_outside, middle, outside), torch.where(is_outside, inside, middle)
+            outside = torch.where(is_outside, middle, outside)
+            inside = torch.where(is_outside, inside, middle)
         return inside
 
     # A search that stops on the very edge could be rounded over it.
@@ -105,7 +106,8 @@ class Parameters:
     def limits(self, starts: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """The least and the greatest of each coordinate. It leaves the parameters anywhere."""
         reach = np.where(self._is_log, _LOG_REACH, np.inf)
-        low, high = torch.from_numpy(np.min(starts, 0) - reach), torch.from_numpy(np.max(starts, 0) + reach)
+        low = torch.from_numpy(np.min(starts, 0) - reach)
+        high = torch.from_numpy(np.max(starts, 0) + reach)
         for chart, least, most in zip(self._charts, low.split(self._sizes), high.split(self._sizes), strict=True):
             own_least, own_most = (torch.as_tensor(x, dtype=torch.float64, device="cpu") for x in chart.limits())
             least.clamp_(min=own_least)

@@ -67,7 +67,9 @@ class Posterior:
     """
 
     # Defaults for objects that were saved before these existed.
-    _accuracy, _has_warned, _neighbours = "latent", False, tuning.NEAREST_ROWS
+    _accuracy = "latent"
+    _has_warned = False
+    _neighbours = tuning.NEAREST_ROWS
     _watch: Watch | None = None
     _transformed: Tensor | None = None  # the model's training inputs, when last they were known to be transformed
 
@@ -94,7 +96,10 @@ class Posterior:
             )
         if getattr(model, "train_inputs", None) is None or getattr(model, "train_targets", None) is None:
             raise TypeError(f"Got a {type(model).__name__} with no training data. Pass an ExactGP that has some.")
-        self.model, self._group, self._accuracy, self._neighbours = model, group, accuracy, neighbours
+        self.model = model
+        self._group = group
+        self._accuracy = accuracy
+        self._neighbours = neighbours
         self._keywords: dict[str, Any] = {"tol": tol, "method": method, "jitter": jitter}
         self._keywords |= {"memory_budget": memory_budget, "seed": seed, "risk": risk, "progress": progress}
         self._solved: Solved | None = None

@@ -41,7 +41,8 @@ class _Groups:
             ) from None
         padded = (1,) * (len(self.shape) - len(of_model)) + tuple(of_model)
         self._free = [dim for dim, size in enumerate(padded) if size == 1]
-        self._last, self._of_model = list(range(len(padded) - len(self._free), len(padded))), of_model
+        self._last = list(range(len(padded) - len(self._free), len(padded)))
+        self._of_model = of_model
         self.count = math.prod(self.shape[dim] for dim in self._free)
 
     def merged_rows(self, X: Tensor, row_dims: int) -> Tensor:
@@ -90,7 +91,8 @@ class Solved:
                 "or a kernel with pairwise = False, call the model itself in eval mode."
             )
         twin, whole = first_reading(twin)
-        self.model, self._twin = twin.model, twin
+        self.model = twin.model
+        self._twin = twin
         self._new_points = NewPointReader(twin, whole, options.seed)
         if self._new_points.draws and not whole.prior.terms:
             raise ValueError("The model's forward makes random draws, so its covariance must add and multiply kernels.")
@@ -143,7 +145,8 @@ class Solved:
         """With a first dimension of draws."""
         if not self._new_points.draws:
             return as_one_component(self(*inputs))
-        draws, row_dims = settings.num_likelihood_samples.value(), self._twin.habits.row_dims
+        draws = settings.num_likelihood_samples.value()
+        row_dims = self._twin.habits.row_dims
         shapes = (x.shape[: -1 - dims] for x, dims in zip(self._checked(inputs), row_dims, strict=True))
         batch_dims = max(len(self._batch), len(self._outputs), *map(len, shapes))
         copies = [
@@ -165,7 +168,8 @@ class Solved:
         row_dims = self._twin.habits.row_dims
         shapes = (x.shape[: -1 - dims] for x, dims in zip(inputs, row_dims, strict=True))
         groups = _Groups(torch.broadcast_shapes(*shapes), self._batch)
-        m, tasks = inputs[0].shape[-1 - row_dims[0]], self._tasks or 1
+        m = inputs[0].shape[-1 - row_dims[0]]
+        tasks = self._tasks or 1
         shape = (*self._batch, groups.count, m, tasks)
         mean = self.model.train_targets.new_zeros((*self._outputs, *shape))
         variance = added = mean.new_zeros(shape)

@@ -138,7 +138,8 @@ def _variance(values: Tensor) -> Tensor:
 
 def _follow(recipe: _Recipe, reader: Reader, read: Description) -> None:
     """A mean that cannot take up the targets' offset leaves it to the kernel, and not to the noise."""
-    left, terms = _or_one(_observed_mean(read.residual.square()))[..., 0, :], read.prior.terms
+    left = _or_one(_observed_mean(read.residual.square()))[..., 0, :]
+    terms = read.prior.terms
     if terms:
         _scale(
             terms.kernel.kernel, terms.kernel.x1, recipe.signal * (left if read.prior.tasks else left[..., 0]), recipe
@@ -237,7 +238,8 @@ def restore(model: Any, values: Sequence[Tensor]) -> None:
 @torch.no_grad()
 def starts_of(reader: Reader) -> Starts:
     """For a twin that shares the parameters. It leaves them anywhere."""
-    model, rows = reader.model, spread_rows(reader, _ROWS)
+    model = reader.model
+    rows = spread_rows(reader, _ROWS)
     original = values_of(model)
     layers = _input_layers(reader, rows)
     found = [original]

@@ -101,7 +101,8 @@ class _Term(NativeKernel):
     nu: float
 
     def __init__(self, lengthscale: Any = 1.0, outputscale: Any = 1.0) -> None:
-        self.lengthscale, self.outputscale = lengthscale, outputscale
+        self.lengthscale = lengthscale
+        self.outputscale = outputscale
         # Tensors are checked when they are read, which on a GPU saves a wait.
         if not (isinstance(lengthscale, Tensor) or isinstance(outputscale, Tensor)):
             self.check()
@@ -125,7 +126,8 @@ class _Term(NativeKernel):
                 )
 
     def row(self, X: Tensor) -> Tensor:
-        d, smoothness = X.shape[-1], 0 if math.isinf(self.nu) else round(2 * self.nu)
+        d = X.shape[-1]
+        smoothness = 0 if math.isinf(self.nu) else round(2 * self.nu)
         lengths, scale = (as_float64(x, X.device) for x in (self.lengthscale, self.outputscale))
         if lengths.shape not in ((), (1,), (d,), (1, 1), (1, d)):
             raise ValueError(
@@ -197,5 +199,7 @@ class Matern(_Term):
 
 def kernel_of_table(term: Tensor) -> NativeKernel:
     """The kernel that one row of a table describes."""
-    smoothness, scale, rates = round(term[0].item()), term[SCALE], term[RATES]
+    smoothness = round(term[0].item())
+    scale = term[SCALE]
+    rates = term[RATES]
     return Matern(smoothness / 2, math.sqrt(smoothness) / rates, scale) if smoothness else RBF(1 / rates, scale)

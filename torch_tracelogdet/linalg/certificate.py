@@ -56,7 +56,8 @@ class Certificate:
 
     def settled(self, allowed: float) -> "Certificate":
         """Moves the value inside the interval, and to within `allowed` of both ends if there is such a place."""
-        low, high = self.upper - allowed * (1 - 1e-6), self.lower + allowed * (1 - 1e-6)
+        low = self.upper - allowed * (1 - 1e-6)
+        high = self.lower + allowed * (1 - 1e-6)
         value = min(max(self.value, low), high) if low <= high else self.value
         return replace(self, value=min(max(value, self.lower), self.upper))
 

@@ -32,7 +32,8 @@ def conjugate_gradients(matmul: Apply, precondition: Apply, targets: Tensor, che
 
     Unless it is `checked`, it leaves `is_sound` to the caller, and never waits for a GPU.
     """
-    solution, residual = torch.zeros_like(targets), targets
+    solution = torch.zeros_like(targets)
+    residual = targets
     direction = precondition(residual)
     energy = column_dots(residual, direction)
     negligible = energy.abs() * 1e-34
@@ -46,9 +47,11 @@ def conjugate_gradients(matmul: Apply, precondition: Apply, targets: Tensor, che
             raise NotDefinite("conjugate gradients met a direction of negative curvature")
         length = torch.where(moving, energy / curvature, 0)
         move = length * direction
-        solution, residual = solution + move, torch.addcmul(residual, length, image, value=-1)
+        solution = solution + move
+        residual = torch.addcmul(residual, length, image, value=-1)
         preconditioned = precondition(residual)
-        previous, energy = energy, column_dots(residual, preconditioned)
+        previous = energy
+        energy = column_dots(residual, preconditioned)
         turn = torch.where(moving, energy / previous, 0)
         direction = torch.addcmul(preconditioned, turn, direction)
         yield Step(solution, residual, energy, length, turn, move, is_sound)

@@ -17,7 +17,8 @@ from .conjugate_gradients import conjugate_gradients
 
 def _inverse_iteration(diagonal: np.ndarray, rest: Csr, v: np.ndarray) -> np.ndarray:
     """Roughly solves (diag(diagonal) - rest) x = v, by conjugate gradients."""
-    scales, target = torch.from_numpy(diagonal)[:, None], torch.from_numpy(v)[:, None]
+    scales = torch.from_numpy(diagonal)[:, None]
+    target = torch.from_numpy(v)[:, None]
     steps = conjugate_gradients(
         lambda x: scales * x - torch.from_numpy(rest @ x.numpy()), lambda r: r / scales, target, checked=False
     )
@@ -50,7 +51,8 @@ def eigenvalue_range(A: Csr) -> tuple[float, float]:
         v = (diagonal - diagonal.min() + radii.mean() / 2) * v + rest @ v
         v = np.maximum(v / v.max(), 1e-100)
         low, high = ends(v)
-        floor, ceiling = max(floor, low), min(ceiling, high)
+        floor = max(floor, low)
+        ceiling = min(ceiling, high)
     v = np.ones(len(diagonal))
     for _ in range(3 if diagonal.min() > 0 else 0):
         v = _inverse_iteration(diagonal, rest, v)
@@ -58,5 +60,6 @@ def eigenvalue_range(A: Csr) -> tuple[float, float]:
             break
         v /= v.max()
         low, high = ends(v)
-        floor, ceiling = max(floor, low), min(ceiling, high)
+        floor = max(floor, low)
+        ceiling = min(ceiling, high)
     return floor, ceiling

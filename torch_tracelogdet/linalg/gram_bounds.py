@@ -37,7 +37,8 @@ def _shift(S: Tensor, trace: Any, error: Any, distortion: float) -> Any:
 
 def is_distorted_under(S: Tensor, trace: Any, error: Any, distortion: float) -> Tensor:
     """Whether b is no more than this, as shown by a Cholesky factor of S less a multiple of I."""
-    shifted, shift = S.clone(), _shift(S, trace, error, distortion)
+    shifted = S.clone()
+    shift = _shift(S, trace, error, distortion)
     shifted.diagonal(0, -2, -1).sub_(torch.as_tensor(shift, dtype=S.dtype, device=S.device)[..., None])
     failed = factor(shifted, Stage.FACTOR).numbers[..., FactorDiagnostics._fields.index("failed_at")]
     return failed == 0
@@ -78,7 +79,8 @@ def regression_errors(Z: Tensor, noise: Tensor, y: Tensor, w: Tensor, r: Tensor)
     Returns:
         The rounding of f(w), its excess, and the error of that solution.
     """
-    (n, k), s = Z.shape[-2:], noise[..., None]
+    n, k = Z.shape[-2:]
+    s = noise[..., None]
     size = ROUND_UP * torch.linalg.matrix_norm(Z)[..., None]
     of_y, of_w, of_r, of_g = (
         ROUND_UP * torch.linalg.vector_norm(x, dim=-2) for x in (y, w, r, Z.mT @ r - s[..., None] * w)

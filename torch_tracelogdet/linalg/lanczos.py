@@ -21,14 +21,17 @@ class Lanczos:
 
     def __init__(self, start: Tensor) -> None:
         self.norms = torch.linalg.vector_norm(start, dim=0)
-        self.vector, self._before, self.beta = start / self.norms, torch.zeros_like(start), torch.zeros_like(self.norms)
+        self.vector = start / self.norms
+        self._before = torch.zeros_like(start)
+        self.beta = torch.zeros_like(self.norms)
 
     def advance(self, image: Tensor) -> Tensor:
         """Returns the next entry of the diagonal. The image is overwritten."""
         alpha = (image.sub_(self._before.mul_(self.beta)) * self.vector).sum(0)
         beta = torch.linalg.vector_norm(image.addcmul_(self.vector, alpha, value=-1), dim=0)
         self.beta = torch.where(beta > 1e-140, beta, 0)
-        self._before, self.vector = self.vector, torch.where(self.beta > 0, image / self.beta, self.vector)
+        self._before = self.vector
+        self.vector = torch.where(self.beta > 0, image / self.beta, self.vector)
         return alpha
 
 
@@ -38,9 +41,11 @@ def start_vector(n: int, device: torch.device) -> Tensor:
 
 def extreme_eigenvalues(matmul: Apply, start: Tensor, steps: int) -> tuple[float, float]:
     """The least and greatest Ritz values from one column. They lie inside the spectrum, and bound nothing outside."""
-    lanczos, numbers = Lanczos(start), start.new_empty(steps, 2)
+    lanczos = Lanczos(start)
+    numbers = start.new_empty(steps, 2)
     for row in numbers:
-        row[:1], row[1:] = lanczos.advance(matmul(lanczos.vector)), lanczos.beta
+        row[:1] = lanczos.advance(matmul(lanczos.vector))
+        row[1:] = lanczos.beta
     diagonal, beside = numbers.T.cpu().numpy()
     sizes = np.sqrt(diagonal**2 + beside**2 + np.append(0, beside[:-1]) ** 2)
     # Steps past a breakdown are dropped only here, so that none of them has to wait for a GPU.
@@ -52,5 +57,6 @@ def extreme_eigenvalues(matmul: Apply, start: Tensor, steps: int) -> tuple[float
 def jacobi_matrix(lengths: np.ndarray, turns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Lanczos's diagonal from one column's steps, and the entries beside it, the last of which leads out."""
     steps = int((lengths > 0).cumprod().sum())
-    lengths, turns = lengths[:steps], np.maximum(turns[:steps], 0)
+    lengths = lengths[:steps]
+    turns = np.maximum(turns[:steps], 0)
     return 1 / lengths + np.append(0, turns[:-1] / lengths[:-1]), np.sqrt(turns) / lengths

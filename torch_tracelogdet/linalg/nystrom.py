@@ -23,7 +23,8 @@ class NystromPreconditioner:
     """
 
     def __init__(self, pivots: PivotedCholesky) -> None:
-        L, self.rank = pivots.factor, pivots.rank
+        L = pivots.factor
+        self.rank = pivots.rank
         self.triangle = gram_factor(pivots)
         self.basis = torch.linalg.solve_triangular(self.triangle, L.T, upper=False).T
         # One copy brings all that the bounds need.
@@ -34,7 +35,8 @@ class NystromPreconditioner:
         self.factor_mass = self.gram.trace().item() * (1 + 1e-9)  # |L|^2
         self.gram_error = bounds.gram_error(len(L), self.rank, self.factor_mass, L.device)
         logs = 2 * triangle.diagonal().log()
-        self.logdet, self.basis_norm = logs.sum().item(), norm(rows[None]) * (1 + gamma(2 * len(L) + 8))
+        self.logdet = logs.sum().item()
+        self.basis_norm = norm(rows[None]) * (1 + gamma(2 * len(L) + 8))
         self.logdet_error = bounds.logdet_error(self.rank, self.gram_error, logs.abs().sum().item())
         self.inverse_error = bounds.inverse_error(self.rank, self.gram_error, self.basis_norm, norm(triangle))
         self.usable = max(self.gram_error, self.inverse_error) < 0.01 and bool(logs.isfinite().all())

@@ -25,7 +25,9 @@ def _greedy(block: np.ndarray, weights: np.ndarray, count: int, least: float) ->
     A pivot takes the squared norm of its row, over its own size. `block` is a sample of the matrix, and each of its
     columns stands for `weights` others.
     """
-    remaining, rows, chosen = block.diagonal().copy(), np.zeros((count, len(block))), []
+    remaining = block.diagonal().copy()
+    rows = np.zeros((count, len(block)))
+    chosen = []
     # einsum does not wake NumPy's BLAS threads, which would then spin against torch's.
     norms = np.einsum("ij,ij,j->i", block, block, weights)
     for step in range(count):
@@ -36,7 +38,8 @@ def _greedy(block: np.ndarray, weights: np.ndarray, count: int, least: float) ->
         if not (allowed[pivot] and row[pivot] > least):
             break
         row /= np.sqrt(row[pivot])
-        weighted, done = weights * row, rows[:step]
+        weighted = weights * row
+        done = rows[:step]
         image = np.einsum("ij,j->i", block, weighted) - np.einsum("k,kj->j", np.einsum("kj,j->k", done, weighted), done)
         norms += row * (row * (row * weighted).sum() - 2 * image)
         rows[step] = row
@@ -61,9 +64,12 @@ class PivotedCholesky:
     def __init__(self, system: Scaled, shift: float, least_pivot: float, floor: float = 0.0) -> None:
         """Pivots are chosen by what lies above `floor`, which none of them can take from another row."""
         self._floor = floor
-        self.system, self.shift, self._least = system, shift, least_pivot
+        self.system = system
+        self.shift = shift
+        self._least = least_pivot
         self.remaining = system.diagonal() - shift
-        self.rank, self.exhausted = 0, False
+        self.rank = 0
+        self.exhausted = False
         self.traces = [(0, self.remaining.sum().item())]
         self._random = private_stream("pivots")
         self._rows = allocate(0, system.n, dtype=torch.float64, device=system.device)
@@ -85,7 +91,8 @@ class PivotedCholesky:
         weights = (self.remaining - self._floor).clamp_min(0).numpy() + 1e-300
         priorities = weights / (1 - self._random.random(len(weights)))
         if count >= len(weights):
-            index, chances = np.arange(len(weights)), np.ones(len(weights))
+            index = np.arange(len(weights))
+            chances = np.ones(len(weights))
         else:
             order = np.argpartition(-priorities, count)
             index = np.sort(order[:count])
@@ -148,8 +155,11 @@ class PivotedCholesky:
         self.traces = [(rank, trace) for rank, trace in self.traces if rank <= limit]
         if (rank := self.traces[-1][0]) < self.rank:
             self.remaining += torch.linalg.vector_norm(self._rows[rank : self.rank], dim=0).square().cpu()
-            self._rows, self._gram = self._rows[:rank].clone(), self._gram[:rank, :rank].clone()
-            self.rank, self.exhausted, self.indices = rank, False, self.indices[:rank]
+            self._rows = self._rows[:rank].clone()
+            self._gram = self._gram[:rank, :rank].clone()
+            self.rank = rank
+            self.exhausted = False
+            self.indices = self.indices[:rank]
 
     def gram(self) -> Tensor:
         """L^T L. Only the new columns are multiplied."""
@@ -164,7 +174,9 @@ class PivotedCholesky:
 
     def rescale(self, system: Scaled, factor: float) -> None:
         """Carries on as the factor of `system`, which is `factor` squared times the present one."""
-        self.system, self.shift, self._least = system, self.shift * factor**2, self._least * factor**2
+        self.system = system
+        self.shift = self.shift * factor**2
+        self._least = self._least * factor**2
         self._rows[: self.rank] *= factor
         self.remaining *= factor**2
         self.traces = [(rank, trace * factor**2) for rank, trace in self.traces]

@@ -38,33 +38,44 @@ def quadratic_forms(
 
     `matmul` stands in for the system's own product. `energy_bound` may know a closer bound on r^T A^-1 r.
     """
-    system, n, tol = inverse.system, inverse.system.n, options.tol
+    system = inverse.system
+    n = inverse.system.n
+    tol = options.tol
     y = targets * system.weights[..., None]
     # In units of each column's largest entry, by a power of two, so that no square overflows.
     unit = torch.exp2(y.abs().amax(-2, keepdim=True).clamp_min(1e-300).log2().round())
     y = y / unit
     heaviest = system.weights.amax(-1, keepdim=True)[..., None] if n else y.new_ones(())
-    spread, on_device = system.weights[..., None] / heaviest, unit
+    spread = system.weights[..., None] / heaviest
+    on_device = unit
     # The numbers for each column are worked on by the CPU, which saves a GPU dozens of launches a step.
     size, unit, heaviest = torch.stack(torch.broadcast_tensors(column_dots(y, y).sqrt(), unit, heaviest)).cpu()
     floor, norm = (torch.as_tensor(x, dtype=y.dtype, device="cpu")[..., None, None] for x in (floor, system.norm))
     # The error of A^-1 y is about the root of the gap. A streamed product costs too much to polish it further.
     streamed = isinstance(system.matrix, TiledMatrix) and system.matrix.streamed
-    relative, absolute = 1e-5 if streamed else 1e-10, 1e-3 * tol * n / unit**2
+    relative = 1e-5 if streamed else 1e-10
+    absolute = 1e-3 * tol * n / unit**2
     nats = options.nats * _SOLVE_NATS_SHARE
     if inverse.rough_solves:
-        relative, absolute, nats = 1e-2, 100 * absolute, options.nats * _ROUGH_SOLVE_NATS_SHARE
+        relative = 1e-2
+        absolute = 100 * absolute
+        nats = options.nats * _ROUGH_SOLVE_NATS_SHARE
     # How far the residual that is carried along may have drifted from the true one.
-    drift, product_error = gamma(4) * size, gamma(system.matrix.matmul_roundings() + 12) * norm
+    drift = gamma(4) * size
+    product_error = gamma(system.matrix.matmul_roundings() + 12) * norm
     for iteration, step in enumerate(conjugate_gradients(matmul or system.matmul, inverse.apply, y), 1):
-        x, r = step.solution, step.residual
+        x = step.solution
+        r = step.residual
         pairs = [(x, x), (r, r), (step.move, step.move), (x, y + r), (weighed := x * spread, weighed)]
         known = [
             step.energy.abs(),
             torch.full_like(step.energy, math.inf) if (closer := energy_bound(r)) is None else closer,
         ]
         energy, closer, *dots = torch.stack([*known, *starmap(column_dots, pairs)]).cpu()
-        length, residual, moved, value = dots[0].sqrt(), dots[1].sqrt(), dots[2].sqrt(), dots[3]
+        length = dots[0].sqrt()
+        residual = dots[1].sqrt()
+        moved = dots[2].sqrt()
+        value = dots[3]
         drift = drift + product_error * moved + gamma(2) * (residual + norm * length)
         last_term = torch.minimum(residual**2 / floor, closer)
         if inverse.slack < math.inf:
@@ -97,7 +108,8 @@ def quadratic_forms(
     if (discrepancy := system.matrix.discrepancy).per_row:
         if discrepancy.spectral:
             error = error + discrepancy.spectral / (1 - discrepancy.spectral) * upper.sqrt()
-        lower, upper = lower * max(1 - discrepancy.per_row, 0), upper * (1 + discrepancy.per_row)
+        lower = lower * max(1 - discrepancy.per_row, 0)
+        upper = upper * (1 + discrepancy.per_row)
     error = (error / floor.sqrt() + gamma(4) * length) * unit * heaviest
     numbers = torch.stack([*(number * unit * unit for number in (value, lower, upper)), error])[..., 0, :]
     return Quadratic(*numbers.to(y.device), x * on_device * system.weights[..., None])  # type: ignore[call-arg]

@@ -22,7 +22,8 @@ def lu_error(L: Csr, U: Csr) -> float:
     2-norm is at most the geometric mean of the greatest row sum and column sum.
     """
     off = abs(U - scipy.sparse.diags_array(U.diagonal()) @ L.T) * ROUND_UP + gamma(longest_row(L) + 12) * abs(U)
-    ones, size = np.ones(L.shape[0]), abs(L)
+    ones = np.ones(L.shape[0])
+    size = abs(L)
     return ROUND_UP * math.sqrt((size @ (off @ ones)).max() * (off.T @ (size.T @ ones)).max())
 
 
@@ -30,14 +31,16 @@ def trace_errors(X: Csr, reach: float, traces: list[float]) -> list[float]:
     """Of tr X to tr X^2h as computed, where |X|_2 <= `reach`. Each is the dot of two powers, off by `off` in norm."""
     half = len(traces) // 2
     # Forming X rounded its diagonal. Each product adds its own rounding, and carries on what came before.
-    summing, multiplying = gamma(280), gamma(longest_row(X) + 2) * float(absolute_row_sums(X).max())
+    summing = gamma(280)
+    multiplying = gamma(longest_row(X) + 2) * float(absolute_row_sums(X).max())
     sizes = [math.sqrt(X.shape[0])] + [math.sqrt(trace) * (1 + summing) + 1e-150 for trace in traces[1::2]]
     off = [0.0, gamma(1) * sizes[1]]
     for power in range(2, half + 1):
         off.append(reach * off[-1] + multiplying * sizes[power - 1])
     errors = []
     for k in range(1, 2 * half + 1):
-        a, b = k // 2, (k + 1) // 2
+        a = k // 2
+        b = (k + 1) // 2
         errors.append(sizes[a] * off[b] + off[a] * (sizes[b] + off[b]) + summing * sizes[a] * sizes[b])
     return errors
 
@@ -51,7 +54,8 @@ class Ldl:
     def __init__(self, A: Csr) -> None:
         try:
             self.lu: SuperLU = splu(A.tocsc(), **SYMMETRIC_LU)
-            L, U = Csr(self.lu.L), Csr(self.lu.U)
+            L = Csr(self.lu.L)
+            U = Csr(self.lu.U)
         except (RuntimeError, MemoryError, SystemError) as error:
             # SuperLU reports a failed allocation in any of these ways, depending on where it happens.
             if "singular" not in str(error):

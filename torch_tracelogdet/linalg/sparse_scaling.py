@@ -46,7 +46,8 @@ class Scaling:
             return
         # Enough to find an eigenvalue a twentieth under the floor, from almost any start (Kaniel and Paige).
         steps = math.sqrt(20 * self.ceiling / self.floor) * math.log(1e6 * self.system.n) / 4
-        start, taken = start_vector(self.system.n, torch.device("cpu")), int(min(steps + 8, _MAX_LANCZOS_STEPS))
+        start = start_vector(self.system.n, torch.device("cpu"))
+        taken = int(min(steps + 8, _MAX_LANCZOS_STEPS))
         eigenvalue = extreme_eigenvalues(lambda x: torch.from_numpy(self.A @ x.numpy()), start, taken)[0]
         self.require_floor(eigenvalue, floor)
         if proven is False or steps > _MAX_LANCZOS_STEPS:
@@ -63,7 +64,8 @@ class Scaling:
 def scalings_of(matrix: SparseMatrix, floor: Tensor | None) -> tuple[Scaling, Scaling]:
     """The better conditioned of no scaling and a unit diagonal; and the latter."""
     least = 0.0 if floor is None else floor.min().item()
-    n, diagonal = matrix.n, matrix.csr.diagonal()
+    n = matrix.n
+    diagonal = matrix.csr.diagonal()
     promise = np.zeros(n) if floor is None else floor.cpu().numpy()
     scaled = jacobi = Scaling(matrix, diagonal**-0.5, promise)
     if diagonal.min() < diagonal.max():
@@ -76,7 +78,8 @@ def scalings_of(matrix: SparseMatrix, floor: Tensor | None) -> tuple[Scaling, Sc
 
 def on_stored_entries(system: Scaled, entries: np.ndarray) -> Sensitivity:
     """The gradient, from the scaled system's inverse at the stored entries."""
-    matrix, weights = system.matrix, system.weights.cpu().numpy()
+    matrix = system.matrix
+    weights = system.weights.cpu().numpy()
     assert isinstance(matrix, SparseMatrix)
     unscaled = entries * weights[matrix.rows] * weights[matrix.columns]
     return Sensitivity(Explicit(torch.from_numpy(unscaled).to(system.device)))

@@ -22,7 +22,8 @@ import torch
 from torch import Tensor
 
 # The walk takes the nearest places first, and stops at these. A kernel module has a few dozen.
-_MOST_PLACES, _MOST_ITEMS = 8192, 1024
+_MOST_PLACES = 8192
+_MOST_ITEMS = 1024
 _PLAIN = (bool, int, float, complex, str, bytes, type(None), np.generic, torch.dtype, slice, range)
 _MODULE_MACHINERY = set(vars(torch.nn.Module())) - {"_parameters", "_buffers", "_modules", "training"}
 _ABSENT = object()
@@ -150,9 +151,11 @@ class Bindings:
     """The places that a function can reach, with what each held when this was made."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self._root, self._depth = [function], 0
+        self._root = [function]
+        self._depth = 0
         self._recorded: list[tuple[_Place, Any]] = []
-        pending, seen = deque([_Place(self._root, 0, True)]), set[Any]()
+        pending = deque([_Place(self._root, 0, True)])
+        seen = set[Any]()
         while pending and len(self._recorded) < _MOST_PLACES:
             place = pending.popleft()
             if (name := (id(place.owner), place.key)) in seen:

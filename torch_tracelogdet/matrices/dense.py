@@ -59,7 +59,8 @@ def relative_asymmetry(A: Tensor, statistics: EntryStatistics, roundoff: float) 
         scales = A.diagonal(0, -2, -1).double().rsqrt()
         squares = greatest = scales.new_zeros(A.shape[:-2])
         for start in range(0, A.shape[-1], _BAND):
-            rows, columns = slice(start, start + _BAND), slice(start + _BAND)
+            rows = slice(start, start + _BAND)
+            columns = slice(start + _BAND)
             gaps = (A[..., rows, columns].double() - A[..., columns, rows].mT).tril_(start)
             gaps.mul_(scales[..., rows, None]).mul_(scales[..., None, columns])
             squares = squares + 2 * gaps.square().sum((-2, -1))
@@ -171,8 +172,13 @@ class DenseMatrix(TiledMatrix):
     streamed = False
 
     def __init__(self, A: Tensor, roundoff: float, norm: float = math.nan, asymmetry: float = 0.0) -> None:
-        self.tensor, self.n, self.device = A, A.shape[-1], A.device
-        self.roundoff, self.norm, self.asymmetry, self.single = roundoff, norm, asymmetry, A.element_size() <= 4
+        self.tensor = A
+        self.n = A.shape[-1]
+        self.device = A.device
+        self.roundoff = roundoff
+        self.norm = norm
+        self.asymmetry = asymmetry
+        self.single = A.element_size() <= 4
         # Larger tiles of a large matrix, so that the threads wait for each other less often.
         self.tile = tile_side(A.device, self.tile * (2 if self.n > 8 * self.tile else 1))
 
@@ -226,7 +232,8 @@ class DenseMatrix(TiledMatrix):
         return [(out if is_whole else mirror(out)).to(self.tensor.dtype)]
 
     def _from_explicit(self, base: Explicit, sensitivity: Sensitivity) -> Tensor:
-        explicit, gain = base.entries, base.gain
+        explicit = base.entries
+        gain = base.gain
         # What is added to it may need all the digits that the input has.
         explicit = explicit.to(torch.promote_types(explicit.dtype, self.tensor.dtype))
         if isinstance(gain, Tensor) and gain.dim():

@@ -33,10 +33,12 @@ class Gram:
 
     def __init__(self, Z: Any, noise: Tensor | float) -> None:
         self._home = Z.device if lacks_float64(Z) else None
-        self.Z, self.noise = hosted(torch.as_tensor(Z)), hosted(noise)
+        self.Z = hosted(torch.as_tensor(Z))
+        self.noise = hosted(noise)
         if self.Z.dim() < 2:
             raise ValueError(f"Z has shape {tuple(self.Z.shape)}. Pass shape (..., n, k), with a row for each point.")
-        own, other = self.Z.shape[:-2], torch.Size(getattr(noise, "shape", ()))
+        own = self.Z.shape[:-2]
+        other = torch.Size(getattr(noise, "shape", ()))
         if any(a != b and 1 not in (a, b) for a, b in zip(own[::-1], other[::-1], strict=False)) or (
             len(other) > len(own) and other[-1] == self.Z.shape[-2] > 1
         ):
@@ -47,7 +49,8 @@ class Gram:
 
     @property
     def shape(self) -> torch.Size:
-        batch, other = self.Z.shape[:-2], getattr(self.noise, "shape", ())
+        batch = self.Z.shape[:-2]
+        other = getattr(self.noise, "shape", ())
         batch = torch.broadcast_shapes(batch, other) if other else batch
         return torch.Size([*batch, self.Z.shape[-2], self.Z.shape[-2]])
 

@@ -157,10 +157,13 @@ def _result_dtype(dtype: torch.dtype) -> torch.dtype:
 
 
 def _of_native_kernel(A: KernelMatrix, kernel: NativeKernel) -> Source:
-    X, frozen = A.X[:, None] if A.X.dim() == 1 else A.X, copy.copy(A)
+    X = A.X[:, None] if A.X.dim() == 1 else A.X
+    frozen = copy.copy(A)
     with A._team().together():
-        table, noise = kernel.table(X), A._noise()
-    wants_X, dtype = X.requires_grad, A._result_dtype or _result_dtype(X.dtype if X.is_floating_point() else F64)
+        table = kernel.table(X)
+        noise = A._noise()
+    wants_X = X.requires_grad
+    dtype = A._result_dtype or _result_dtype(X.dtype if X.is_floating_point() else F64)
 
     def build(X: Tensor, noise: Tensor, table: Tensor, *, jitter: float) -> Matrix:
         return NativeMatrix(frozen, X, noise + jitter, table, wants_X)
@@ -180,8 +183,10 @@ def _of_kernel(A: KernelMatrix) -> Source:
         assert isinstance(A.kernel, NativeKernel)
         return _of_native_kernel(A, A.kernel)
     with A._team().together():
-        tracked, noise = track_kernel(A.kernel, A.X), A._noise()
-    wants_X, frozen = A.X.requires_grad, copy.copy(A)
+        tracked = track_kernel(A.kernel, A.X)
+        noise = A._noise()
+    wants_X = A.X.requires_grad
+    frozen = copy.copy(A)
 
     def build(X: Tensor, noise: Tensor, *values: Tensor, jitter: float) -> Matrix:
         return StreamedKernel(frozen, KernelBlocks(tracked, values), X, noise + jitter, wants_X)
@@ -232,7 +237,8 @@ def _of_operator(A: Operator) -> Source:
 
 def _of_gram(A: Gram) -> Source:
     Z = as_real_tensor(A.Z, "Z")
-    noise, n = as_float64(A.noise, Z.device).expand(A.shape[:-2]), Z.shape[-2]
+    noise = as_float64(A.noise, Z.device).expand(A.shape[:-2])
+    n = Z.shape[-2]
 
     def build(Z: Tensor, noise: Tensor, *, jitter: float) -> Matrix:
         wide = Z.double()
@@ -242,7 +248,8 @@ def _of_gram(A: Gram) -> Source:
     def diagonal(Z: Tensor, noise: Tensor) -> Tensor:
         return Z.double().square().sum(-1) + noise[..., None]
 
-    tensors, sizes = [Z.expand(*noise.shape, -1, -1), noise], (n, _result_dtype(Z.dtype), Z.device, unit_roundoff(F64))
+    tensors = [Z.expand(*noise.shape, -1, -1), noise]
+    sizes = (n, _result_dtype(Z.dtype), Z.device, unit_roundoff(F64))
     return Source(tensors, *sizes, build, dense=gram_matrix, diagonal=diagonal, is_gram=True)
 
 

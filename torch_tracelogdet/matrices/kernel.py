@@ -74,7 +74,10 @@ class KernelMatrix:
         if lacks_float64(X):
             self._home = X.device
             kernel = kernel if is_native_kernel(kernel) and X.dim() <= 2 else partial(_at_home, kernel, X.device)
-        self.kernel, self.X, self.noise, self.group = kernel, hosted(torch.as_tensor(X)), noise, group
+        self.kernel = kernel
+        self.X = hosted(torch.as_tensor(X))
+        self.noise = noise
+        self.group = group
         if self.X.dim() == 0:
             raise ValueError("X is a single number. Pass the n inputs along the first dimension.")
         self._unchecked_noise()

@@ -107,8 +107,11 @@ class KernelBlocks(Blocks):
     """
 
     def __init__(self, tracked: TrackedFunction, values: Sequence[Tensor], wide: bool = False) -> None:
-        self.function, self._wide, self._pads = BoundFunction(tracked, values, wide), wide, True
-        self.dtype, self.values = torch.float64 if wide else tracked.dtype, values
+        self.function = BoundFunction(tracked, values, wide)
+        self._wide = wide
+        self._pads = True
+        self.dtype = torch.float64 if wide else tracked.dtype
+        self.values = values
 
     @property
     def leaves(self) -> list[Tensor]:  # type: ignore[override]
@@ -161,9 +164,12 @@ class KernelBlocks(Blocks):
 
     def discrepancy(self, X: Tensor, noise: Tensor) -> Discrepancy:
         """Evaluates a few whole rows, and then parts of them again among other rows and columns."""
-        n, count, weights = len(X), min(_SAMPLED_ROWS, len(X)), noise.rsqrt()
+        n = len(X)
+        count = min(_SAMPLED_ROWS, len(X))
+        weights = noise.rsqrt()
         rows = (torch.arange(count, device=X.device) * 2 + 1) * n // (2 * count)
-        points, everything = X[rows], torch.arange(n, device=X.device)
+        points = X[rows]
+        everything = torch.arange(n, device=X.device)
         first = require_finite(torch.cat([self(points, part) for part in X.split(4096)], 1)).double()
         side = min(_LARGE_BLOCK, n)
         square = self._call(self.function, torch.cat([points, X[n - side + count :]]), X[:side], False)[:count]
@@ -173,7 +179,8 @@ class KernelBlocks(Blocks):
         if self._pads:
             square.diagonal().zero_()
         fewer = torch.cat([self(points[::2], part) for part in X.split(3000)], 1) - first[::2]
-        numbers, itself = [], first.new_zeros(())
+        numbers = []
+        itself = first.new_zeros(())
         for difference, of_rows, columns in (
             (fewer, rows[::2], everything),
             (square, rows, everything[:side]),
@@ -187,7 +194,8 @@ class KernelBlocks(Blocks):
         largest, row_norm, own = torch.cat([torch.stack(numbers).amax(0), itself[None]]).tolist()
         # A point's entry with itself comes from the block on the diagonal. Its entry with a copy of itself does not.
         if own > largest and _has_repeated_rows(X):
-            largest, row_norm = own, math.hypot(row_norm, own)
+            largest = own
+            row_norm = math.hypot(row_norm, own)
         # Errors of random sign have a 2-norm of twice their rows' norm, and act on log det to second order.
         return Discrepancy(tuning.INVERSE_ROW_SUM * largest + 4 * row_norm * row_norm, 2 * row_norm)
 

@@ -13,7 +13,10 @@ class KernelGradients:
 
     def __init__(self, kernel: Blocks, X: Tensor, noise: Tensor, wants_X: bool) -> None:
         parameters = kernel.leaves
-        self._kernel, self._X, self._wants_X, self._parameters = kernel, X.detach(), wants_X, parameters
+        self._kernel = kernel
+        self._X = X.detach()
+        self._wants_X = wants_X
+        self._parameters = parameters
         self._dtypes = [x.dtype for x in (X, noise, *kernel.values)]
         self.tensors = [torch.zeros(x.shape, dtype=torch.float64, device=x.device) for x in (X, noise, *parameters)]
         self.of_noise = self.tensors[1]

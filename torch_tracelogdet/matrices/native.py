@@ -47,7 +47,8 @@ class NativeBlocks(Blocks):
 
     def __init__(self, table: Tensor) -> None:
         self.table = table.detach()
-        self.values, self.leaves = [table], [table.detach().clone().requires_grad_()]
+        self.values = [table]
+        self.leaves = [table.detach().clone().requires_grad_()]
 
     def __call__(self, left: Tensor, right: Tensor) -> Tensor:
         return stationary.tiles(left.double()[None], right.double()[None], self.table)[0]
@@ -75,10 +76,12 @@ class NativeMatrix(StreamedKernel):
 
     def __init__(self, source: KernelMatrix, X: Tensor, noise: Tensor, table: Tensor, wants_X: bool) -> None:
         super().__init__(source, NativeBlocks(table), X, noise, wants_X)
-        self._points, self._table = self.X.double().contiguous(), self.kernel.table
+        self._points = self.X.double().contiguous()
+        self._table = self.kernel.table
         self.roundoff = stationary.entry_roundoff(X.shape[1])
         self.single = self.single or X.dtype != F64
-        costs, self.entry_bytes = tuning.COSTS, TiledMatrix.entry_bytes
+        costs = tuning.COSTS
+        self.entry_bytes = TiledMatrix.entry_bytes
         self.entry_cost = len(table) * (costs.native_entry + costs.native_dimension * X.shape[1])
 
     @property
@@ -92,7 +95,8 @@ class NativeMatrix(StreamedKernel):
         self._signal = variance / noise
         if not math.isfinite(largest + self.norm):
             raise NumericalError("X holds a NaN or an infinity, or the variances overflow. Check what made them.")
-        self._sampled_norm, self._lopsided = self.norm, False
+        self._sampled_norm = self.norm
+        self._lopsided = False
         # An error of d in every entry, in units of the noise, moves the log det by at most sqrt(n) d for each row.
         beyond_slack = (
             8 * (self.roundoff - U64) * self._signal + stationary.FLUSHED * (len(self._table) + variance) / noise
@@ -170,7 +174,8 @@ class NativeMatrix(StreamedKernel):
         reach = (self._centred * self._table[:, RATES].amax(0)).norm(dim=1).max().item()
         entry = stationary.float32_entry_error(reach, self.X.shape[1]) + U32 * math.sqrt(self.matmul_roundings())
         # Errors of random sign have a 2-norm of twice a row's norm.
-        error, greatest = 2 * math.sqrt(self.n) * self._signal * entry, self._table[:, RATES].max()
+        error = 2 * math.sqrt(self.n) * self._signal * entry
+        greatest = self._table[:, RATES].max()
         in_range = 1e-10 < self.norm / self.n < 1e10 and greatest < 1e10 and self._centred.abs().max() < 1e10
         return error if self._is_fused and error < _MOST_ROUGH_ERROR and in_range else 0.0
 
@@ -182,10 +187,12 @@ class NativeMatrix(StreamedKernel):
         return (out * sizes).addcmul_(self.noise[:, None], vectors)
 
     def _pull_back_tiles(self, sensitivity: Sensitivity, totals: KernelGradients) -> None:
-        base, low_rank = sensitivity.base, sensitivity.low_rank
+        base = sensitivity.base
+        low_rank = sensitivity.low_rank
         if self.team.size > 1 or not isinstance(base, Patches | None) or not low_rank or low_rank.diagonal is not None:
             return super()._pull_back_tiles(sensitivity, totals)
-        left, right = low_rank.left.double(), low_rank.right.double()
+        left = low_rank.left.double()
+        right = low_rank.right.double()
         for _ in self.progress.over([0]):
             of_points, of_table = stationary.fused_gradients(self._points, self._table, left, right, self._wants_X)
         totals.tensors[0] += of_points if self._wants_X else 0
@@ -195,11 +202,9 @@ class NativeMatrix(StreamedKernel):
     def _pull_back_cells(self, patches: Patches, totals: KernelGradients) -> None:
         pieces = [part for _, part in patches.factor.pieces(4 * patches.factor.index.shape[1])]
         for part in pieces[self.team.rank :: self.team.size]:
-            gram, points, rows = (
-                part.weights @ (part.weights.mT * patches.gain),
-                self._points[part.index],
-                part.index.flatten(),
-            )
+            gram = part.weights @ (part.weights.mT * patches.gain)
+            points = self._points[part.index]
+            rows = part.index.flatten()
             of_left, _, of_table = stationary.tile_gradients(gram, points, points, self._table, self._wants_X)
             totals.tensors[0] += summed_rows(rows, 2 * of_left.flatten(0, 1), self.n) if self._wants_X else 0
             totals.tensors[2] += of_table

@@ -53,7 +53,10 @@ class Operator:
         device: torch.device | str = "cpu",
         batched: bool = False,
     ) -> None:
-        self.matvec, self.dtype, self.device, self.batched = matvec, dtype, torch.device(device), batched
+        self.matvec = matvec
+        self.dtype = dtype
+        self.device = torch.device(device)
+        self.batched = batched
         self.shape = torch.Size([operator.index(n)] * 2)
         if n < 0:
             raise ValueError(f"n is {n}. Pass the size of the matrix.")
@@ -86,12 +89,11 @@ class ProductMatrix(Matrix):
     """An `Operator` during one call. Building it checks, on a few random vectors, that the operator is symmetric."""
 
     def __init__(self, source: Operator, times: BoundFunction, jitter: float) -> None:
-        self._times, self._jitter = times, jitter
-        self.n, self.device, self.roundoff = (
-            source.shape[0],
-            torch.empty(0, device=source.device).device,
-            unit_roundoff(source.dtype),
-        )
+        self._times = times
+        self._jitter = jitter
+        self.n = source.shape[0]
+        self.device = torch.empty(0, device=source.device).device
+        self.roundoff = unit_roundoff(source.dtype)
         vectors = random_normals(self.n, 6, private_stream("symmetry"), self.device)
         with self.in_use():
             images = self.matmul(vectors)

@@ -12,7 +12,8 @@ class Progress:
     """One bar, which starts again with each pass. It shows only within `shown`."""
 
     def __init__(self, wanted: bool = False) -> None:
-        self._wanted, self._passes = wanted, 0
+        self._wanted = wanted
+        self._passes = 0
         self._bar: Any = None
 
     @contextmanager

@@ -13,7 +13,8 @@ _MAX_MISMATCH = 1e-3
 
 def _potentials(steps: Csr) -> np.ndarray:
     """p with p_j - p_i = steps_ij along a spanning forest."""
-    n, pattern = steps.shape[0], Csr((np.ones(steps.nnz), steps.indices, steps.indptr), shape=steps.shape)
+    n = steps.shape[0]
+    pattern = Csr((np.ones(steps.nnz), steps.indices, steps.indptr), shape=steps.shape)
     # One search from an extra node, which is joined to a node of each component.
     roots = np.unique(connected_components(pattern, directed=False)[1], return_index=True)[1]
     hub = Csr((np.ones(len(roots)), roots, [0, len(roots)]), shape=(1, n + 1))
@@ -22,7 +23,8 @@ def _potentials(steps: Csr) -> np.ndarray:
     parents[roots] = roots
     potentials = np.asarray(steps[parents, np.arange(n)])
     while (parents != parents[parents]).any():
-        potentials, parents = potentials + potentials[parents], parents[parents]
+        potentials = potentials + potentials[parents]
+        parents = parents[parents]
     return potentials
 
 
@@ -36,7 +38,8 @@ def symmetric_form(W: Csr) -> tuple[Csr, float] | None:
     same_pattern = np.array_equal(W.indptr, turned.indptr) and np.array_equal(W.indices, turned.indices)
     if not same_pattern or (np.sign(W.data) != np.sign(turned.data)).any():
         return None
-    ours, theirs = np.abs(W.data), np.abs(turned.data)
+    ours = np.abs(W.data)
+    theirs = np.abs(turned.data)
     steps = (np.log(ours) - np.log(theirs)) / 2
     potentials = _potentials(Csr((steps, W.indices, W.indptr), shape=W.shape))
     rows = np.repeat(np.arange(W.shape[0]), np.diff(W.indptr))

@@ -19,8 +19,11 @@ class Scaled:
 
     def __init__(self, matrix: Matrix, weights: Tensor, norm: float | Tensor) -> None:
         """The weights may be on the CPU, where the planning is done, or on the matrix's device."""
-        self.matrix, self._given, self.norm = matrix, weights, norm
-        self.n, self.device = matrix.n, matrix.device
+        self.matrix = matrix
+        self._given = weights
+        self.norm = norm
+        self.n = matrix.n
+        self.device = matrix.device
 
     @cached_property
     def host_weights(self) -> Tensor:
@@ -66,7 +69,8 @@ class Scaled:
         In float64 the gain comes last, so that the tile is rounded alike with and without one. Otherwise the rounding,
         of A's own size, would not cancel between the forward and backward passes.
         """
-        factors, lower = (head[rows], head[columns]), rows == columns
+        factors = (head[rows], head[columns])
+        lower = rows == columns
         outer = gain * self._common**2 if gain and self._common and out.dtype != torch.float64 else None
         if self._common:
             residual(out, block, (outer or 1.0) * self._common**2, *factors, -(outer or 1.0), lower=lower)

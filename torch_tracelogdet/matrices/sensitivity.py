@@ -86,9 +86,11 @@ class LowRank:
 
     def add_to(self, out: Tensor, rows: slice, columns: slice) -> None:
         """Adds a tile of its lower triangle. One on the diagonal is then mirrored."""
-        lower, apart = rows == columns, self.late and out.dtype != torch.float64
+        lower = rows == columns
+        apart = self.late and out.dtype != torch.float64
         for part in (slice(-self.late), slice(-self.late, None)) if apart else (slice(None),):
-            left, right = self.left[:, part], self.right[:, part]
+            left = self.left[:, part]
+            right = self.right[:, part]
             operands = torch.cat([left[rows], right[rows]], 1), torch.cat([right[columns], left[columns]], 1)
             update_symmetric(out, *operands, measured=False) if lower else update(out, *operands)
         if lower and self.diagonal is not None:
@@ -114,7 +116,8 @@ class Sensitivity:
 
     def times(self, weight: Tensor) -> "Sensitivity":
         weight = weight.to(self.dtype)
-        base, low_rank = self.base and self.base.times(weight), self.low_rank and self.low_rank.times(weight)
+        base = self.base and self.base.times(weight)
+        low_rank = self.low_rank and self.low_rank.times(weight)
         return replace(self, base=base, low_rank=low_rank)
 
     def plus(self, left: Tensor, right: Tensor) -> "Sensitivity":

@@ -48,8 +48,12 @@ class SparseMatrix(Matrix):
     def __init__(
         self, n: int, rows: np.ndarray, columns: np.ndarray, values: Tensor, roundoff: float, jitter: float
     ) -> None:
-        self.n, self.rows, self.columns, self.roundoff = n, rows, columns, roundoff
-        self.device, self._dtype = values.device, values.dtype
+        self.n = n
+        self.rows = rows
+        self.columns = columns
+        self.roundoff = roundoff
+        self.device = values.device
+        self._dtype = values.dtype
         index = np.int32 if max(n, len(rows)) < 2**31 - 1 else np.int64
         entries = values.detach().double().cpu().numpy()
         A = Csr((entries, (rows.astype(index), columns.astype(index))), shape=(n, n))
@@ -79,7 +83,8 @@ class SparseMatrix(Matrix):
         unit = np.abs(A.data).max()
         self.asymmetry = float(np.linalg.norm(difference.data / unit) * unit)
         share = self.asymmetry / unit / float(np.linalg.norm(A.data / unit))
-        below, above = scipy.sparse.tril(A, -1), scipy.sparse.triu(A, 1)
+        below = scipy.sparse.tril(A, -1)
+        above = scipy.sparse.triu(A, 1)
         if not below.nnz or not above.nnz:
             raise ValueError(
                 f"The matrix is not symmetric: only its {'lower' if below.nnz else 'upper'} triangle is stored. "

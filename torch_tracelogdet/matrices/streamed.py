@@ -35,13 +35,19 @@ class StreamedKernel(TiledMatrix):
     """A `KernelMatrix` with the tensors that it stood for during one call."""
 
     def __init__(self, source: KernelMatrix, kernel: Blocks, X: Tensor, noise: Tensor, wants_X: bool) -> None:
-        self.kernel, self.X, self.noise = kernel, X.detach(), noise.detach()
-        self.n, self.device, self.roundoff = len(X), X.device, unit_roundoff(kernel.dtype)
+        self.kernel = kernel
+        self.X = X.detach()
+        self.noise = noise.detach()
+        self.n = len(X)
+        self.device = X.device
+        self.roundoff = unit_roundoff(kernel.dtype)
         self.tile = tuning.TILE
         self.streamed = self.n > tuning.TILE
         self.entry_cost = tuning.COSTS.torch_entry
-        self.team, self.may_factorise = source._team(), source._may_factorise or not self.streamed
-        self.single, self.many_parameters = source._result_dtype == torch.float32, wants_X
+        self.team = source._team()
+        self.may_factorise = source._may_factorise or not self.streamed
+        self.single = source._result_dtype == torch.float32
+        self.many_parameters = wants_X
         self._wants_X = wants_X
         self._tiles: dict[tuple[int, int], Tensor] = {}
         self._vacant: dict[tuple[int, int], Tensor] = {}  # the room for tiles that are yet to be kept
@@ -69,7 +75,8 @@ class StreamedKernel(TiledMatrix):
             self._require_unchanged()
 
     def _record(self, rows: slice, columns: slice, block: Tensor) -> None:
-        i, j = rows.start // self.tile, columns.start // self.tile
+        i = rows.start // self.tile
+        j = columns.start // self.tile
         self._sums[(i, j) in self._summed :, i, j] = block.sum()
         self._sums_are_new |= (i, j) in self._summed
         self._summed.add((i, j))
@@ -78,7 +85,8 @@ class StreamedKernel(TiledMatrix):
         """A graph may change how a kernel rounds, so a tile that seems to have moved is evaluated as at first."""
         if not self._sums_are_new:
             return
-        (first, last), self._sums_are_new = self._sums, False
+        first, last = self._sums
+        self._sums_are_new = False
         leeway = 64 * self.roundoff * first.abs().max()
         for i, j in ((first - last).abs() > leeway).nonzero().tolist():
             self._evaluate(*(slice(k * self.tile, min((k + 1) * self.tile, self.n)) for k in (i, j)))
@@ -109,23 +117,29 @@ class StreamedKernel(TiledMatrix):
         spare = allocate(int(min(sum(map(math.prod, shapes)), room)), dtype=dtype, device=self.device)
         for (rows, columns), shape in zip(spans, shapes, strict=True):
             if (size := math.prod(shape)) <= len(spare):
-                self._vacant[rows.start, columns.start], spare = spare[:size].view(shape), spare[size:]
+                self._vacant[rows.start, columns.start] = spare[:size].view(shape)
+                spare = spare[size:]
 
     def drop_tiles(self) -> None:
-        self._tiles, self._vacant, self.held = {}, {}, 0.0
+        self._tiles = {}
+        self._vacant = {}
+        self.held = 0.0
 
     def inspect(self, allowed: Discrepancy | None = ANY_DISCREPANCY) -> None:
         """Reads the blocks on the diagonal and a few rows, which is as much as can be checked without a whole pass."""
         if allowed:
             self._settle_precision(allowed)
-        self._diagonal, asymmetry, size = torch.empty(self.n, dtype=torch.float64, device=self.device), 0.0, 0.0
+        self._diagonal = torch.empty(self.n, dtype=torch.float64, device=self.device)
+        asymmetry = 0.0
+        size = 0.0
         is_lopsided = self._diagonal.new_zeros((), dtype=torch.bool)
         for start in range(0, self.n, side := BLOCK if self.streamed else self.n):
             rows = slice(start, start + side)
             points = self.X[rows]
             block = require_finite(self.kernel(points, points)).to(torch.float64, copy=True)
             self._diagonal[rows] = block.diagonal().add_(self.noise[rows])
-            asymmetry, size = math.hypot(asymmetry, (block - block.T).norm()), math.hypot(size, block.norm())
+            asymmetry = math.hypot(asymmetry, (block - block.T).norm())
+            size = math.hypot(size, block.norm())
             roots = block.diagonal().abs().sqrt()
             is_lopsided |= (block - block.T).abs().div_(roots).div_(roots[:, None]).max() > relative_limit(
                 self.roundoff
@@ -135,7 +149,8 @@ class StreamedKernel(TiledMatrix):
             raise indefinite_error(f"its diagonal holds {self._diagonal.min().item():.3g}", ())
         if is_lopsided:
             raise lopsided_error(())
-        self.norm, self._lopsided = self._diagonal.sum().item(), asymmetry > 0 and self.roundoff > 1e-10
+        self.norm = self._diagonal.sum().item()
+        self._lopsided = asymmetry > 0 and self.roundoff > 1e-10
         # A kernel may round an entry differently in a tile of another shape, so low precision always counts.
         rounding = self.roundoff * self.norm if self.roundoff > 1e-10 else 0.0
         self.asymmetry = max(asymmetry * math.sqrt(max(self.n / side, 1)), rounding / 8)
@@ -159,7 +174,9 @@ class StreamedKernel(TiledMatrix):
         self.discrepancy = self.kernel.discrepancy(self.X, self.noise)
         wide = self.kernel.widened(self.X) if self.discrepancy.exceeds(allowed) else None
         if wide and (narrower := wide.discrepancy(self.X, self.noise)).per_row < self.discrepancy.per_row / 2:
-            self.kernel, self.discrepancy, self.roundoff = wide, narrower, unit_roundoff(torch.float64)
+            self.kernel = wide
+            self.discrepancy = narrower
+            self.roundoff = unit_roundoff(torch.float64)
         if not self.discrepancy.spectral < _MOST_DISCREPANCY:
             raise NumericalError(
                 "The kernel's entries depend on the block that they are evaluated in, by too much beside the noise. "
@@ -206,12 +223,14 @@ class StreamedKernel(TiledMatrix):
         return out
 
     def _evaluate(self, rows: Index, columns: Index) -> Tensor:
-        left, is_tile = self.X[rows], isinstance(rows, slice)
+        left = self.X[rows]
+        is_tile = isinstance(rows, slice)
         right = left if (rows == columns if is_tile else rows is columns) else self.X[columns]
         block = self.kernel.tile(left, right) if is_tile else self.kernel(left, right)
         if isinstance(rows, slice) and isinstance(columns, slice):
             self._record(rows, columns, block)
-            i, j = rows.start // self.tile, columns.start // self.tile
+            i = rows.start // self.tile
+            j = columns.start // self.tile
             if (i, j) in self._summed and not self._defers_checks and not self._sums[1, i, j].isfinite():
                 require_finite(block)
         else:
@@ -233,7 +252,8 @@ class StreamedKernel(TiledMatrix):
         return block
 
     def blocks(self, index: Tensor, spans: Tensor | None = None) -> Tensor:
-        out, width = self.noise.new_zeros(*index.shape, index.shape[1]), index.shape[1]
+        out = self.noise.new_zeros(*index.shape, index.shape[1])
+        width = index.shape[1]
         for target, rows, (first, end) in zip(
             out, index, [(0, width)] * len(index) if spans is None else spans.tolist(), strict=True
         ):
@@ -301,12 +321,14 @@ class StreamedKernel(TiledMatrix):
             totals.of_noise[index] += gram.diagonal()
 
     def _pull_back_pivots(self, patches: Patches, totals: KernelGradients) -> None:
-        rank, size = self.team.rank, self.team.size
+        rank = self.team.rank
+        size = self.team.size
         step = max(self.tile**2 // max(len(patches.pivots), 1), 1)
         if not len(patches.pivots):
             return
         # The pivots' own entries come from a block of their own, which holds any white term.
-        corner, border = patches.border[:, patches.pivots], patches.border.index_fill(1, patches.pivots, 0)
+        corner = patches.border[:, patches.pivots]
+        border = patches.border.index_fill(1, patches.pivots, 0)
         for start in range(0, self.n, step)[rank::size]:
             columns = slice(start, start + step)
             totals.add(totals.evaluate(patches.pivots, columns), border[:, columns], 2)

@@ -20,7 +20,8 @@ class Team:
     """
 
     def __init__(self, group: "dist.ProcessGroup | None" = None, device: torch.device | None = None) -> None:
-        self._group, self._device = group, device
+        self._group = group
+        self._device = device
         self.rank, self.size = (0, 1) if group is None else (dist.get_rank(group), dist.get_world_size(group))
 
     def _roll_call(self, failed: bool) -> list[int]:

@@ -45,8 +45,11 @@ class TrackedFunction:
         search: Callable[[Function], Iterable[Tensor]] = lambda _: (),
     ) -> None:
         # The first call fills whatever the function caches, with the user's own tensors.
-        self.dtype, self.bindings = sample(function).dtype, Bindings(function)
-        self.parameters, self.hidden, self.unused = list[Tensor](), list[Tensor](), list[Tensor]()
+        self.dtype = sample(function).dtype
+        self.bindings = Bindings(function)
+        self.parameters = list[Tensor]()
+        self.hidden = list[Tensor]()
+        self.unused = list[Tensor]()
         self.is_watched = self.makes_leaves = False
         with self.bindings.restored():
             sample(function)
@@ -70,7 +73,8 @@ class TrackedFunction:
         self, sample: Callable[[Function], Tensor], search: Callable[[Function], Iterable[Tensor]]
     ) -> None:
         stand_ins = {tensor: _stand_in(tensor) for tensor in self.bindings.tensors() if tensor.requires_grad}
-        function, own = self.bindings.using(stand_ins), set(stand_ins.values())
+        function = self.bindings.using(stand_ins)
+        own = set(stand_ins.values())
         reached = dict.fromkeys(leaves_of(first := sample(function)))
         if reached.keys() - own:
             # What two calls share was there before them. Any other leaf is made by the function itself.
@@ -110,7 +114,8 @@ class BoundFunction:
     """
 
     def __init__(self, tracked: TrackedFunction, values: Sequence[Tensor], wide: bool = False) -> None:
-        self.tracked, self.values = tracked, values
+        self.tracked = tracked
+        self.values = values
         given = dict(zip(tracked.parameters[: len(values) - len(tracked.hidden)], values, strict=False))
         narrow = [t for t in tracked.bindings.tensors() if t.is_floating_point() and t.itemsize < 8] if wide else []
         self._dtypes = dict.fromkeys(narrow, torch.float64)

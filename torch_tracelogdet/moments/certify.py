@@ -73,7 +73,8 @@ def _bound_item(
     low: Edge | None = None
     high: Edge | None = None
     if kind == "best":
-        low, high = proven_edge(spectrum, -1), proven_edge(spectrum, 1)
+        low = proven_edge(spectrum, -1)
+        high = proven_edge(spectrum, 1)
         floor, low = (low.value, low) if low.value > floor else (floor, None)
         ceiling, high = (high.value, high) if high.value < ceiling else (ceiling, None)
     lower, upper = spectrum.bounds(floor, ceiling)
@@ -105,9 +106,11 @@ def _interval(
     high = as_float64(math.inf if ceiling is None else ceiling, p.device)
     if not (low.isfinite().all() and (high > 0).all()):
         raise ValueError("floor is not finite, or ceiling is not positive. Pass bounds on the eigenvalues, or neither.")
-    batch, order = np.broadcast_shapes(doubts.shape[:-1], low.shape, high.shape), p.shape[-1]
+    batch = np.broadcast_shapes(doubts.shape[:-1], low.shape, high.shape)
+    order = p.shape[-1]
     inputs = torch.cat([p.expand(*batch, order), low.expand(batch)[..., None], high.expand(batch)[..., None]], -1)
-    values, jacobian = np.zeros((*batch, 2)), np.zeros((*batch, 2, order + 2))
+    values = np.zeros((*batch, 2))
+    jacobian = np.zeros((*batch, 2, order + 2))
     rows = inputs.reshape(-1, order + 2).tolist()
     doubt_rows = doubts.expand(*batch, order).reshape(-1, order).tolist()
     for index, (*row, least, most), doubt in zip(np.ndindex(*batch), rows, doubt_rows, strict=True):

@@ -12,10 +12,12 @@ from .inputs import Numbers, as_float64, first_index, impossible, log_moments
 def _symmetric_means(traces: Numbers, n: int) -> tuple[Tensor, list[Tensor]]:
     """The log mean eigenvalue, and the normalised elementary symmetric means E_0 to E_min(m, n)."""
     log_mean, K = log_moments(traces, n)
-    moments, means = K.exp(), [torch.ones_like(log_mean)]
+    moments = K.exp()
+    means = [torch.ones_like(log_mean)]
     for k in range(1, min(K.shape[-1], n) + 1):
         # Newton's identity, divided through by the binomial coefficient so that nothing overflows.
-        total, ratio = torch.zeros_like(log_mean), n / k
+        total = torch.zeros_like(log_mean)
+        ratio = n / k
         for j in range(1, k + 1):
             ratio *= (k - j + 1) / (n - k + j)
             total = total + (-1) ** (j - 1) * ratio * means[k - j] * moments[..., j - 1]

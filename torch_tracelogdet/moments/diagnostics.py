@@ -97,7 +97,8 @@ class Diagnosis:
         return self.variation <= 0.2 and bool(self.estimate.unclipped == self.estimate.value)
 
     def __str__(self) -> str:
-        estimate, n = self.estimate, self.n
+        estimate = self.estimate
+        n = self.n
         assert estimate.unclipped is not None
         lines = [
             f"log det is about {estimate.value:.6g}, and certainly in [{estimate.lower:.6g}, {estimate.upper:.6g}]."
@@ -150,13 +151,15 @@ def diagnose(traces: Numbers, n: int, **keywords: Any) -> Diagnosis:
         >>> moments.diagnose(traces, 4, floor=1.0).shape
         'unclear'
     """
-    p, estimate = _single(traces, n), from_traces(traces, n, **keywords)
+    p = _single(traces, n)
+    estimate = from_traces(traces, n, **keywords)
     top = n * (p[0] / n).log()
     rodin, slope = (top - bound(p[:4], n) for bound in (rodin_bound, last_slope_bound))
     # Rodin's bound is the tighter on smooth spectra too. It signals outliers only where it is near the best bound.
     outliers = rodin > 2 * slope and rodin > (top - estimate.upper) / 2 > 1e-9 * n
     shape = "outliers" if outliers else "smooth" if slope > 2 * rodin > 0 else "unclear"
-    floor, ceiling = keywords.get("floor"), keywords.get("ceiling")
+    floor = keywords.get("floor")
+    ceiling = keywords.get("ceiling")
     radius = taylor_radius(float(ceiling / floor)) if floor and ceiling else None
     return Diagnosis(estimate, n, len(p), transform_variation(p, n).item(), shape, radius)
 
@@ -188,7 +191,8 @@ def plot_orders(traces: Numbers, n: int, *, truth: float | None = None, axes: An
     except ImportError as error:
         raise ImportError("plot_orders needs matplotlib. Run: pip install matplotlib") from error
 
-    orders, errors = range(2, len(_single(traces, n)) + 1), keywords.pop("errors", None)
+    orders = range(2, len(_single(traces, n)) + 1)
+    errors = keywords.pop("errors", None)
     errors = None if errors is None else as_float64(errors).expand(orders[-1])
     estimates = [from_traces(traces[:m], n, errors=None if errors is None else errors[:m], **keywords) for m in orders]  # type: ignore[index]
     lower, upper, value, unclipped = (

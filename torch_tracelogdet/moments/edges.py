@@ -32,7 +32,8 @@ def proven_edge(spectrum: Spectrum, direction: int) -> Edge:
         mean = spectrum.measure.moments[1]
         spread = squared([-mean, ONE])
         reach = (spectrum.n * max(spectrum.measure.expect(spread) + spectrum.measure.doubt(spread), ZERO)).sqrt()
-        best, witness = mean + direction * reach, [-mean, ONE]
+        best = mean + direction * reach
+        witness = [-mean, ONE]
         for size in range(count, 1, -1):
             edge = _christoffel(spectrum, size, direction, best)
             if edge:
@@ -52,7 +53,8 @@ def _first_excluded(
     spectrum: Spectrum, witness: Polynomial, inner: Decimal, outer: Decimal
 ) -> tuple[Decimal, Polynomial] | None:
     """Newton's method from outside, which stays outside since the witness is convex past its roots."""
-    target, slope = max(_limit(spectrum, witness), ZERO).sqrt(), derivative(witness)
+    target = max(_limit(spectrum, witness), ZERO).sqrt()
+    slope = derivative(witness)
     if abs(evaluate(witness, outer)) < target:
         return None
     for _ in range(200):
@@ -77,15 +79,21 @@ def _christoffel(spectrum: Spectrum, size: int, direction: int, outer: Decimal) 
     # Any point gives a valid witness, so float64 is enough to look for the best.
     centres = [float((centre - inner) / reach) for centre in recurrence.centres[: size - 1]]
     steps = [math.sqrt(float(b / a / reach / reach)) for a, b in pairwise(recurrence.norms[:size])]
-    low, high = 0.0, 1.0
+    low = 0.0
+    high = 1.0
     for _ in range(45):
         point = (low + high) / 2
-        before, current, total, step_before = 0.0, 1.0, 1.0, 0.0
+        before = 0.0
+        current = 1.0
+        total = 1.0
+        step_before = 0.0
         for centre, step in zip(centres, steps, strict=True):
             before, current = current, ((point - centre) * current - step_before * before) / (step or 1e-300)
-            total, step_before = total + current * current, step
+            total = total + current * current
+            step_before = step
         low, high = (point, high) if total < spectrum.n else (low, point)
-    at, witness = inner + reach * Decimal(high), [ZERO] * size
+    at = inner + reach * Decimal(high)
+    witness = [ZERO] * size
     for polynomial, norm in zip(recurrence.polynomials[:size], recurrence.norms, strict=False):
         weight = evaluate(polynomial, at) / norm
         for k, coefficient in enumerate(polynomial):
@@ -96,7 +104,8 @@ def _christoffel(spectrum: Spectrum, size: int, direction: int, outer: Decimal) 
 
 def _past_atoms(spectrum: Spectrum, direction: int, outer: Decimal) -> tuple[Decimal, Polynomial] | None:
     """Where the moments are those of a few atoms, the polynomial with those roots is the witness."""
-    atoms, witness = spectrum.recurrence.nodes(len(spectrum.recurrence.centres)), [ONE]
+    atoms = spectrum.recurrence.nodes(len(spectrum.recurrence.centres))
+    witness = [ONE]
     for atom in atoms:
         witness = times_root(witness, atom)
     inner = atoms[-1 if direction > 0 else 0]

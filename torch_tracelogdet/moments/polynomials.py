@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 Polynomial = list[Decimal]
-ZERO, ONE = Decimal(0), Decimal(1)
+ZERO = Decimal(0)
+ONE = Decimal(1)
 _THREE_DIGITS = Context(prec=3, Emin=-999_999, Emax=999_999, rounding="ROUND_HALF_EVEN", traps=[])
 
 
@@ -31,10 +32,12 @@ def _anchor_log(anchor: Decimal, precision: int) -> Decimal:
 
 def log(x: Decimal) -> Decimal:
     """To within a few units of the present precision, and several times faster than `Decimal.ln`."""
-    precision, anchor = getcontext().prec, _THREE_DIGITS.plus(x)
+    precision = getcontext().prec
+    anchor = _THREE_DIGITS.plus(x)
     # log(x / anchor) = 2 atanh(z), and each term of that series gains five digits.
     z = (x - anchor) / (x + anchor)
-    square, total = z * z, ZERO
+    square = z * z
+    total = ZERO
     for k in range(precision // 5 * 2 + 1, 0, -2):
         total = total * square + ONE / k
     return _anchor_log(anchor, precision // 64 * 64 + 70) + 2 * z * total
@@ -101,10 +104,12 @@ class Recurrence:
         self.norms: list[Decimal] = []
         self.centres: list[Decimal] = []
         self.possible = True
-        order, current = len(measure.moments) - 1, [ONE]
+        order = len(measure.moments) - 1
+        current = [ONE]
         for degree in range(order // 2 + 1):
             square = squared(current)
-            norm, doubt = measure.expect(square), measure.doubt(square)
+            norm = measure.expect(square)
+            doubt = measure.doubt(square)
             if norm <= doubt:
                 self.possible = norm >= -doubt and self._vanishes(measure, current, norm + doubt)
                 return
@@ -132,7 +137,8 @@ class Recurrence:
         """The nodes of the Gauss rule, in ascending order, to float64 accuracy."""
         if count <= 1:
             return self.centres[:count]
-        middle, width = self.centres[0], (self.norms[1] / self.norms[0]).sqrt()
+        middle = self.centres[0]
+        width = (self.norms[1] / self.norms[0]).sqrt()
         jacobi = np.diag([float((centre - middle) / width) for centre in self.centres[:count]])
         for j in range(1, count):
             jacobi[j, j - 1] = float(self.norms[j] / self.norms[j - 1] / width / width) ** 0.5

@@ -39,7 +39,9 @@ class Spectrum:
     """What traces say of n eigenvalues: their moments about a centre, with errors."""
 
     def __init__(self, n: int, centre: Decimal, measure: Measure) -> None:
-        self.n, self.centre, self.measure = n, centre, measure
+        self.n = n
+        self.centre = centre
+        self.measure = measure
         self.order = len(measure.moments) - 1
 
     @classmethod
@@ -70,7 +72,8 @@ class Spectrum:
             return Recurrence(self.measure)
 
     def _recurrence_within(self, floor: float | None, ceiling: float | None) -> tuple[Recurrence, list[Decimal]]:
-        measure, fixed = self.measure, []
+        measure = self.measure
+        fixed = []
         for edge, sign in ((floor, 1), (ceiling, -1)):
             if edge is not None:
                 fixed.append(Decimal(edge) - self.centre)
@@ -106,14 +109,16 @@ class Spectrum:
             return best
 
     def _touching(self, free: list[Decimal], fixed: list[Decimal], side: int) -> Bound | None:
-        centre, taken = self.centre, list(fixed)
+        centre = self.centre
+        taken = list(fixed)
         if len(set(fixed)) < len(fixed):
             return None
         for node in free:
             while any(abs(node - other) < NUDGE * abs(centre + node) / 2 for other in taken):
                 node += NUDGE * abs(centre + node)
             taken.append(node)
-        free, points = taken[len(fixed) :], sorted(centre + node for node in taken)
+        free = taken[len(fixed) :]
+        points = sorted(centre + node for node in taken)
         if not all(point.is_finite() and point > 0 for point in points):
             return None
         nodes = [node for node in free for _ in range(2)] + fixed
@@ -149,7 +154,8 @@ class Spectrum:
     def weights(self, bound: Bound) -> list[float]:
         """The rule's weights: at its fixed nodes, then at its free ones."""
         with digits(DIGITS):
-            nodes, weights = bound.fixed + bound.free, []
+            nodes = bound.fixed + bound.free
+            weights = []
             for node in nodes:
                 basis = [ONE]
                 for other in nodes:

@@ -36,7 +36,8 @@ def example_spectrum(kind: str, n: int = 1024, condition: float = 100.0, *, seed
         raise ValueError(
             f"Got {kind!r}, n={n} and condition={condition}. Pass one of {SPECTRA}, n >= 2, condition >= 1."
         )
-    place, random = np.linspace(0, 1, n), np.random.default_rng(seed)
+    place = np.linspace(0, 1, n)
+    random = np.random.default_rng(seed)
     values = {
         "geometric": condition**place,
         "uniform": 1 + (condition - 1) * place,
@@ -98,7 +99,8 @@ def equal_trace_spectra(support: Numbers, powers: Sequence[float]) -> tuple[Tens
     if x.ndim != 1 or len(set(x)) < len(exponents) + 3 or not 0 < x.min() < 1 < x.max():
         raise ValueError(f"Pass at least {len(exponents) + 3} distinct positive points, on both sides of 1.")
     moments = (x / x.max()) ** exponents[:, None]
-    normalised, zeros = np.stack([np.ones_like(x), x]), np.zeros((2, len(x)))
+    normalised = np.stack([np.ones_like(x), x])
+    zeros = np.zeros((2, len(x)))
     constraints = np.block([[normalised, zeros], [zeros, normalised], [moments, -moments]])
     programme = linprog(
         np.r_[np.log(x), -np.log(x)], A_eq=constraints, b_eq=np.r_[np.ones(4), np.zeros(len(exponents))]

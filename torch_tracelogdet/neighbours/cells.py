@@ -26,7 +26,8 @@ class Correlations:
     """The magnitudes of the correlations, with the floor left out of the variances."""
 
     def __init__(self, matrix: TiledMatrix, floor: Tensor) -> None:
-        self.matrix, self.device = matrix, matrix.device
+        self.matrix = matrix
+        self.device = matrix.device
         self.scales = torch.maximum(matrix.diagonal() - floor.to(self.device), 1e-3 * matrix.diagonal()).rsqrt()
         self._entries = matrix.tile**2
 
@@ -40,11 +41,13 @@ class Correlations:
     def nearest(self, centres: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """For each row, which of the centres; or -1 where it is correlated with none."""
         columns = torch.from_numpy(rows).to(self.device)
-        best, owner = torch.zeros(len(rows), dtype=torch.float64, device=self.device), torch.full_like(columns, -1)
+        best = torch.zeros(len(rows), dtype=torch.float64, device=self.device)
+        owner = torch.full_like(columns, -1)
         for start in range(0, len(centres), 128):
             part = torch.from_numpy(centres[start : start + 128]).to(self.device)
             strongest, which = self(part, columns).max(0)
-            best, owner = torch.maximum(best, strongest), torch.where(strongest > best, which + start, owner)
+            owner = torch.where(strongest > best, which + start, owner)
+            best = torch.maximum(best, strongest)
         return owner.cpu().numpy()
 
 
@@ -56,7 +59,8 @@ def _by_owner(items: np.ndarray, owner: np.ndarray) -> list[tuple[int, np.ndarra
 
 def _cells_of(rows: np.ndarray, correlations: Correlations) -> list[np.ndarray]:
     """Voronoi cells, each with its centre first. `rows` is in random order. Cells that are too large are cut again."""
-    cells, count = [], math.ceil(len(rows) / tuning.CELL)
+    cells = []
+    count = math.ceil(len(rows) / tuning.CELL)
     for _ in range(3):
         if len(rows) <= MEMBERS:
             break
@@ -98,7 +102,8 @@ class Layout:
     def of(cls, nearness: Correlations | Tensor, n: int, left_out: Tensor, seed: int = 0) -> "Layout":
         """Puts the rows in a random order, cuts that into levels, and sorts each level into cells."""
         rows = private_stream("order", seed).permutation(n)
-        rows, ends = rows[~np.isin(rows, left_out.cpu().numpy())], [n - len(left_out)]
+        rows = rows[~np.isin(rows, left_out.cpu().numpy())]
+        ends = [n - len(left_out)]
         while ends[0] > (MEMBERS if isinstance(nearness, Correlations) else tuning.CELL):
             ends.insert(0, ends[0] // _LEVEL_RATIO)
         if isinstance(nearness, Tensor):
@@ -118,7 +123,9 @@ class Layout:
 
     @classmethod
     def _by_position(cls, coordinates: Tensor, order: Tensor, ends: list[int], left_out: Tensor) -> "Layout":
-        starts, levels, step = [0], [0], _CELLS_PER_GROUP
+        starts = [0]
+        levels = [0]
+        step = _CELLS_PER_GROUP
         for first, end in pairwise([0, *ends]):
             count = math.ceil((end - first) / tuning.CELL)
             starts += (first + np.arange(1, count + 1) * (end - first) // count).tolist()

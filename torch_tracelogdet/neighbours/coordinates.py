@@ -10,7 +10,9 @@ from torch import Tensor
 from ..common.randomness import private_stream
 from ..matrices.native import centre_of
 
-_ANCHORS, _RUNGS, _POOL = 5, 16, 4096
+_ANCHORS = 5
+_RUNGS = 16
+_POOL = 4096
 # Minus the log of the correlation at which the columns are compared: about that of a typical neighbour.
 _COMPARED_AT = 0.1
 
@@ -22,13 +24,16 @@ def probed_rates(kernel: Callable[[Tensor, Tensor], Tensor], X: Tensor) -> Tenso
     It moves a few rows along one column at a time, and only to values that other rows have there. So the kernel meets
     no value that it cannot take, such as a task that does not exist.
     """
-    flat, random = X.detach().reshape(len(X), -1), private_stream("coordinates")
-    pool, d = flat[torch.from_numpy(random.permutation(len(X))[:_POOL]).to(X.device)], flat.shape[1]
+    flat = X.detach().reshape(len(X), -1)
+    random = private_stream("coordinates")
+    pool = flat[torch.from_numpy(random.permutation(len(X))[:_POOL]).to(X.device)]
+    d = flat.shape[1]
     rungs = torch.from_numpy(np.geomspace(1, len(pool), _RUNGS).astype(int) - 1).to(X.device)
     rates = []
     for anchor in pool[:_ANCHORS]:
         gaps, order = (pool.double() - anchor.double()).abs().sort(dim=0, stable=True)
-        gaps, values = gaps[rungs], pool.gather(0, order[rungs])
+        gaps = gaps[rungs]
+        values = pool.gather(0, order[rungs])
         moved = torch.where(torch.eye(d, dtype=torch.bool, device=X.device)[:, None], values, anchor)
         correlations = []
         for part in moved.reshape(-1, *X.shape[1:]).split(256):

@@ -37,7 +37,8 @@ def low_rank_of(pivots: PivotedCholesky) -> Tensor:
 
 def conditioned(pivots: PivotedCholesky, L: Tensor, U: BlockFactor) -> BlockFactor:
     """Fills the weights by the small solves."""
-    matrix, width = pivots.system.tiled, U.index.shape[1]
+    matrix = pivots.system.tiled
+    width = U.index.shape[1]
     for _, part in U.pieces(4 * width) if matrix.streamed else [(None, U)]:
         if not part.condition(matrix.blocks(part.index, part.spans) if matrix.streamed else matrix.dense(), L):
             raise FloorSuspect
@@ -51,9 +52,15 @@ class VecchiaFactor(Whitening):
     explicit: Tensor | None = None  # the dense gradient, once a pass has formed it
 
     def __init__(self, pivots: PivotedCholesky, layout: Layout, ranked: Tensor, neighbours: int) -> None:
-        system, self.layout, self.size = pivots.system, layout, layout.size
-        self.system, self.pivots, self.L, self.rank = system, pivots.indices, low_rank_of(pivots), pivots.rank
-        self._triangle, self._remaining = self.L[self.pivots], ONE_TERM * pivots.traces[-1][1]
+        system = pivots.system
+        self.layout = layout
+        self.size = layout.size
+        self.system = system
+        self.pivots = pivots.indices
+        self.L = low_rank_of(pivots)
+        self.rank = pivots.rank
+        self._triangle = self.L[self.pivots]
+        self._remaining = ONE_TERM * pivots.traces[-1][1]
         self.U = U = conditioned(pivots, self.L, empty_factor(layout, range(len(ranked)), ranked, neighbours))
         self._trace = pivots.traces[0][1]
         moved = bounds.elimination_error(self.rank, self._trace)
@@ -73,16 +80,22 @@ class VecchiaFactor(Whitening):
 
     def _measure(self) -> None:
         """The sizes of U that the bounds need."""
-        w, U, n = self.system.weights, self.U, self.system.n
-        roots, rows, self.reaches = self.system.tiled.diagonal().sqrt(), w.new_zeros(n, 1), w.new_empty(self.size)
-        columns, mass = torch.empty_like(self.reaches), w.new_zeros(())
+        w = self.system.weights
+        U = self.U
+        n = self.system.n
+        roots = self.system.tiled.diagonal().sqrt()
+        rows = w.new_zeros(n, 1)
+        self.reaches = w.new_empty(self.size)
+        columns = torch.empty_like(self.reaches)
+        mass = w.new_zeros(())
         for own, part in U.pieces(256):
             size = part.magnitudes()
             self.reaches[own], columns[own] = size.gather(torch.stack([roots, 1 / w], 1)).T
             size.scatter(columns[own, None], rows)
             mass += (size.weights / w[part.index, None]).square().sum()
         # The greatest row sum of |U| |U|^T bounds the square of the 2-norm of |U|.
-        self._stretch, self._mass = math.sqrt((rows[:, 0] / w).max().item()), mass.item()
+        self._stretch = math.sqrt((rows[:, 0] / w).max().item())
+        self._mass = mass.item()
         self._depth = int(torch.bincount(U.index.flatten()).max()) + 2 * U.index.shape[1]
         self.entries_error = bounds.entries_error(U.index.shape[1], self.rank, self.reaches.square().sum().item())
 

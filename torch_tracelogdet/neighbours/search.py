@@ -32,15 +32,19 @@ def _strongest(correlations: Tensor, count: int, in_order: bool = True) -> tuple
 
 
 def _by_correlation(layout: Layout, cells: Sequence[int], count: int) -> Iterator[Tensor]:
-    order, starts, correlate = layout.order, layout.starts, layout.nearness
+    order = layout.order
+    starts = layout.starts
+    correlate = layout.nearness
     assert isinstance(correlate, Correlations)
     from_centres = correlate(order[[starts[cell] for cell in cells]], order[: starts[cells[-1] + 1]])
     for cell, seen in zip(cells, from_centres, strict=True):
-        start, end = starts[cell], starts[cell + 1]
+        start = starts[cell]
+        end = starts[cell + 1]
         if not start:
             yield order[:0]
             continue
-        members, wanted = order[start:end], min(start, _CANDIDATES_PER_NEIGHBOUR * count)
+        members = order[start:end]
+        wanted = min(start, _CANDIDATES_PER_NEIGHBOUR * count)
         nearness, candidates = _strongest(seen[:start], wanted, False)
         if wanted < start and len(far := members[seen[start:end] <= nearness.min().clamp_min(_OUT_OF_SIGHT)]):
             nearness = torch.maximum(seen[:start], correlate(far, order[:start]).amax(0))
@@ -65,7 +69,8 @@ def ranked_neighbours(layout: Layout, cells: Sequence[int] | None, count: int) -
     if layout.tree:
         return _rows_at(layout, layout.tree.nearest(torch.tensor(every), count))
     assert isinstance(layout.nearness, Correlations)
-    matrix, scales = layout.nearness.matrix, layout.nearness.scales
+    matrix = layout.nearness.matrix
+    scales = layout.nearness.scales
     if not matrix.streamed and can_search(A := matrix.dense()):
         return _rows_at(layout, most_correlated(A, scales, layout.order, layout.starts, [*every], count, _OUT_OF_SIGHT))
     out = layout.order.new_full((len(every), count), -1)
@@ -91,11 +96,14 @@ def neighbours_by_covariance(layout: Layout, cross: Tensor, count: int) -> Tenso
 
 def cell_slots(layout: Layout, cells: Sequence[int], ranked: Tensor, members: int = MEMBERS) -> tuple[Tensor, Tensor]:
     """The `index` and `spans` of a `BlockFactor` for these cells and their neighbours."""
-    starts, count = np.array(layout.starts), ranked.shape[1]
-    first, sizes = starts[list(cells)], np.diff(starts)[list(cells)]
+    starts = np.array(layout.starts)
+    count = ranked.shape[1]
+    first = starts[list(cells)]
+    sizes = np.diff(starts)[list(cells)]
     spans = torch.from_numpy(np.stack([count - np.minimum(first, count), count + sizes], 1))
     places = first[:, None] + np.arange(members) * (np.arange(members) < sizes[:, None])
-    own, chosen = layout.order[torch.from_numpy(places).to(ranked.device)], ranked.sort().values
+    own = layout.order[torch.from_numpy(places).to(ranked.device)]
+    chosen = ranked.sort().values
     return torch.cat([torch.where(chosen < 0, own[:, :1], chosen), own], 1), spans
 
 

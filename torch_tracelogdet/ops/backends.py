@@ -70,7 +70,8 @@ def set_backend(name: str) -> str:
     with _lock:
         if cpu_module and available and name != "torch":
             cpu_module.use_instruction_set(available[0] if name == "auto" else name)
-        previous, _chosen = _chosen, name
+        previous = _chosen
+        _chosen = name
     return previous
 
 

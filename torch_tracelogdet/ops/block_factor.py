@@ -80,7 +80,8 @@ class BlockFactor:
     @cached_property
     def _columns(self) -> Tensor:
         """Where each column lies among the blocks' `MEMBERS` places."""
-        sizes, columns = self._spans[:, 1] - self.neighbours, torch.arange(self.starts[-1], device=self.index.device)
+        sizes = self._spans[:, 1] - self.neighbours
+        columns = torch.arange(self.starts[-1], device=self.index.device)
         ends = sizes.cumsum(0)
         blocks = torch.searchsorted(ends, columns, right=True)
         return columns + blocks * MEMBERS - (ends - sizes)[blocks]
@@ -130,17 +131,22 @@ class BlockFactor:
                 for part in parts
             ]
             return not torch.cat(failed).any()
-        width, definite, start = self.index.shape[1], [], 0
+        width = self.index.shape[1]
+        definite = []
+        start = 0
         identity = torch.eye(width, dtype=torch.float64, device=entries.device)
         for _, part in self.pieces(width + low_rank.shape[1]):
-            index, spans, slots = part.index, part.spans.to(entries.device), torch.arange(width, device=entries.device)
+            index = part.index
+            spans = part.spans.to(entries.device)
+            slots = torch.arange(width, device=entries.device)
             pair = index[..., None], index[:, None]
             C = (
                 entries[start : start + len(part)]
                 if entries.dim() == 3
                 else entries[torch.maximum(*pair), torch.minimum(*pair)]
             )
-            used, known = (spans[:, :1] <= slots) & (slots < spans[:, 1:]), low_rank[index]
+            used = (spans[:, :1] <= slots) & (slots < spans[:, 1:])
+            known = low_rank[index]
             C = torch.where(used[..., None] & used[:, None], C.double() - known @ known.mT, identity)
             triangle, failed = torch.linalg.cholesky_ex(library.mirrored(C))
             last = identity[:, -MEMBERS:] * used[:, None, -MEMBERS:]
@@ -195,11 +201,14 @@ class BlockFactor:
             return run_native(overload("_inverse_mass"), self.index, self.weights, self.spans, scales.contiguous())
         if has_gpu_kernels(scales.device):  # Substitution is serial, and few of its rows are ever reached.
             return BlockFactor(self.index.cpu(), self.weights.cpu(), self.spans).inverse_mass(scales.cpu())
-        waves, total, count = self._waves(len(scales)), scales.new_zeros(()), max(4 * _GATHERED // len(scales), 1)
+        waves = self._waves(len(scales))
+        total = scales.new_zeros(())
+        count = max(4 * _GATHERED // len(scales), 1)
         for own in self.order.split(count):
             X = scales.new_zeros(len(scales), len(own))
             for wave in waves:
-                members, triangle = wave.index[:, -MEMBERS:], wave.weights[:, -MEMBERS:].clone()
+                members = wave.index[:, -MEMBERS:]
+                triangle = wave.weights[:, -MEMBERS:].clone()
                 triangle.diagonal(0, 1, 2).add_(triangle.diagonal(0, 1, 2) == 0)
                 right = (members[..., None] == own).double() - wave.weights.mT @ X[wave.index]
                 X[wave.order] = wave.by_column(torch.linalg.solve_triangular(triangle.mT, right, upper=False))
@@ -208,7 +217,8 @@ class BlockFactor:
 
     def _waves(self, n: int) -> list["BlockFactor"]:
         """Sets of blocks whose neighbours all lie in earlier sets, in pieces of a bounded size."""
-        depth, waves = np.zeros(n, int), dict[int, list[int]]()
+        depth = np.zeros(n, int)
+        waves = dict[int, list[int]]()
         for block, (rows, (first, end)) in enumerate(zip(self.index.cpu().numpy(), self.spans.tolist(), strict=True)):
             depth[rows[self.neighbours : end]] = level = 1 + depth[rows[first : self.neighbours]].max(initial=0)
             waves.setdefault(level, []).append(block)

@@ -61,7 +61,8 @@ def inverse_transpose(L: Tensor) -> Tensor:
 
 def narrow_inverse(L: Tensor) -> Tensor:
     """The same in float32, for one matrix. Only the blocks on the diagonal are inverted in float64."""
-    X, bands = torch.zeros(L.shape, dtype=torch.float32, device=L.device), _bands(len(L))
+    X = torch.zeros(L.shape, dtype=torch.float32, device=L.device)
+    bands = _bands(len(L))
     for band in bands:
         X[band, band] = own = inverse_transpose(L[band, band].double()).float()
         sums = X.new_zeros(band.start, len(own))
@@ -75,7 +76,8 @@ def times_own_transpose(X: Tensor, scales: Tensor, dtype: torch.dtype) -> Tensor
     """S X X^T S, for an upper triangular X."""
     out = torch.empty(X.shape, dtype=dtype, device=X.device)
     for band in _bands(X.shape[-1]):
-        left, right = X[..., band, band.start :], X[..., : band.stop, band.start :]
+        left = X[..., band, band.start :]
+        right = X[..., : band.stop, band.start :]
         part = (
             library.multiply(left, right)
             if X.dtype == torch.float64
@@ -91,13 +93,19 @@ def factor_mixed(A: Tensor, limit: float) -> tuple[Tensor, Tensor, Tensor]:
     Each band of columns is factorised in float64. Once the trace that remains is under `limit`, bands are rounded to
     float32 and taken from the later ones in that precision.
     """
-    n, diagonal = len(A), A.diagonal().double()
+    n = len(A)
+    diagonal = A.diagonal().double()
     scale = _unit_scales(diagonal.max())
-    L, pivots, failed = torch.zeros(n, n, dtype=torch.float32, device=A.device), [], []
+    L = torch.zeros(n, n, dtype=torch.float32, device=A.device)
+    pivots = []
+    failed = []
     wide: list[tuple[int, Tensor]] = []
-    remaining, corner, tail = diagonal.sum() * scale**2, n, torch.zeros_like(scale)
+    remaining = diagonal.sum() * scale**2
+    corner = n
+    tail = torch.zeros_like(scale)
     for band in _bands(n, 2 * _BANDS):
-        width, below = band.stop - band.start, slice(band.start, None)
+        width = band.stop - band.start
+        below = slice(band.start, None)
         if corner == n and remaining.item() <= limit * scale.item() ** 2:
             corner = band.start
         if corner == n and band.start > n / 2:
@@ -109,10 +117,12 @@ def factor_mixed(A: Tensor, limit: float) -> tuple[Tensor, Tensor, Tensor]:
             panel -= update(L.new_zeros(panel.shape), L[below, corner : band.start], L[band, corner : band.start])
         triangle, info = torch.linalg.cholesky_ex(library.mirrored(panel[:width]))
         panel = torch.cat([triangle, torch.linalg.solve_triangular(triangle.T, panel[width:], upper=True, left=False)])
-        L[below, band], mass = panel, torch.linalg.vector_norm(panel).square()
+        L[below, band] = panel
+        mass = torch.linalg.vector_norm(panel).square()
         if corner == n:
             wide.append((band.start, panel))
-        remaining, tail = remaining - mass, tail + mass * (corner < n)
+        remaining = remaining - mass
+        tail = tail + mass * (corner < n)
         pivots.append(triangle.diagonal() / scale)
         failed.append(info)
     diagnostics = _reports(torch.stack(failed).any(), torch.cat(pivots), torch.zeros_like(scale), tail / scale / scale)

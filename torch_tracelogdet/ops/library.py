@@ -52,7 +52,8 @@ class _Operand:
 
     def __init__(self, A: Tensor, precision: str, split: bool) -> None:
         self._matrix = A
-        low, high = A.amin((-2, -1)).double(), A.amax((-2, -1)).double()
+        low = A.amin((-2, -1)).double()
+        high = A.amax((-2, -1)).double()
         exponent = torch.frexp(torch.maximum(high, -low).nan_to_num(0, 0, 0)).exponent.clamp(-1000, 1023)
         # Built from its bits, because a GPU's pow need not be exact.
         self.scale = ((exponent.long() + 1023) << 52).view(torch.float64)
@@ -77,7 +78,8 @@ class _Operand:
         return (values * 2.0**15).to(DTYPES[precision]).double() / 2.0**15
 
     def band(self, start: int, columns: int) -> Tensor:
-        rows, twice = slice(start, start + _BAND), 2 * self.scale[..., None, None]
+        rows = slice(start, start + _BAND)
+        twice = 2 * self.scale[..., None, None]
         return (
             self._matrix[..., rows, :columns].double() / twice + self._matrix.mT[..., rows, :columns].double() / twice
         )
@@ -102,13 +104,15 @@ def product(
 ) -> tuple[Tensor, Tensor]:
     """alpha A + beta A B and its sums, as `Product` in `csrc/common/arguments.h` describes them."""
     check_matrices(A, B)
-    n, side = A.shape[-1], A.shape[-1] if store else 0
+    n = A.shape[-1]
+    side = A.shape[-1] if store else 0
     out = A.new_empty(*A.shape[:-2], side, side, dtype=result_dtype(precision))
     if A.numel() == 0:
         return out, A.new_zeros(*A.shape[:-2], len(Sum), dtype=torch.float64)
     left = _Operand(A, precision, split)
     right = left if B is None else _Operand(B, precision, split)
-    cross, square = torch.zeros_like(left.scale), torch.zeros_like(left.scale)
+    cross = torch.zeros_like(left.scale)
+    square = torch.zeros_like(left.scale)
     for start in range(0, n, _BAND):
         end = min(start + _BAND, n)
         a = left.band(start, end)
@@ -145,7 +149,8 @@ def trace_powers(A: Tensor, order: int, precision: str, *, multiply: Multiply = 
     check_order(order)
     last = max(2, (order + 1) // 2)
     traces: list[Tensor] = []
-    previous, unit = A, A.new_ones((), dtype=torch.float64)
+    previous = A
+    unit = A.new_ones((), dtype=torch.float64)
     for power in range(2, last + 1):
         other = None if power == 2 else A
         previous, sums = product(

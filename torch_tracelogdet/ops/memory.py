@@ -9,7 +9,8 @@ from pathlib import Path, PurePosixPath
 
 import torch
 
-_MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_MEMBERSHIP = Path("/proc/self/cgroup")
+_CGROUPS = Path("/sys/fs/cgroup")
 
 
 def _limit_files() -> Iterator[Path]:

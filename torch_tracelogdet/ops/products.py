@@ -48,11 +48,13 @@ def update(C: Tensor, A: Tensor, B: Tensor, alpha: float = 1.0, *, lower: bool =
     if has_cpu_kernels(C.device) or _on_tensor_cores(C, A, B):
         run_native(overload("_update"), C, A, B, alpha, lower, None, 0.0)
         return C
-    A, B = A.to(C.dtype), B.to(C.dtype)
+    A = A.to(C.dtype)
+    B = B.to(C.dtype)
     if not A.shape[1] or (C.dtype == torch.float64 and not lower):
         return C.addmm_(A, B.T, alpha=alpha) if A.shape[1] else C
     for start in range(0, len(C), _BAND):
-        rows, columns = slice(start, start + _BAND), slice(start + _BAND if lower else None)
+        rows = slice(start, start + _BAND)
+        columns = slice(start + _BAND if lower else None)
         C[rows, columns].add_(library.multiply(A[rows], B[columns]), alpha=alpha)
     return C
 
@@ -135,7 +137,8 @@ def add_transpose(A: Tensor, gain: float) -> Tensor:
         run_native(overload("_mirror"), A, gain)
         return A
     for start in range(0, len(A), _BAND):
-        rows, end = slice(start, start + _BAND), start + _BAND
+        rows = slice(start, start + _BAND)
+        end = start + _BAND
         A[rows, :end] = (A[rows, :end] + A[:end, rows].T) * gain
     return mirror(A)
 
@@ -158,7 +161,8 @@ def product(
     """alpha A + beta A B for single matrices that commute, with the sums of A B. B defaults to A."""
     out, sums = overload("_product")(A, B, precision, split, alpha, beta, True)
     scale, other, trace, norm, head, tail, cross, square = sums.tolist()
-    head, tail = scale * math.sqrt(head), scale * math.sqrt(tail)
+    head = scale * math.sqrt(head)
+    tail = scale * math.sqrt(tail)
     both = scale * other
     # A GPU runs float32 as split float16.
     dropped = (head + tail) ** 2 if split or precision not in HALVES else 0.0
@@ -194,7 +198,8 @@ def multiply_in_place(A: Tensor, B: Tensor, precision: str, alpha: float, beta: 
 
 def squaring_error(on_diagonal: Tensor, result: Product, precision: str, spread: float) -> float:
     """Bounds |S - A^2| for S = `square(A, ...)`, given A's diagonal in float64, and a bound on the rest's 2-norm."""
-    n, device = len(on_diagonal), result.matrix.device
+    n = len(on_diagonal)
+    device = result.matrix.device
     slack = 1 + 2 * sum_error(n, device)
     diagonal = torch.linalg.vector_norm(on_diagonal).item() * (1 - (n + 4) * U64)
     rest = math.sqrt(max((result.norm * slack) ** 2 - diagonal**2, 0))

@@ -49,7 +49,8 @@ if cpu_module:
 
     @torch.library.register_fake("tracelogdet::_small_logdet", lib=registry)
     def _(A: Tensor, floors: Tensor | None, floor: float, tol: float, invert: bool) -> tuple[Tensor, ...]:
-        batch, side = A.shape[:-2], A.shape[-1] if invert else 0
+        batch = A.shape[:-2]
+        side = A.shape[-1] if invert else 0
         inverse = A.new_empty((*batch, side, side), dtype=torch.promote_types(A.dtype, torch.float32))
         return *(A.new_empty(batch, dtype=torch.float64) for _ in range(3)), inverse
 
@@ -156,11 +157,13 @@ class _TracePowers(_Rule):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
-        (A,), (order, precision) = ctx.saved_tensors, ctx.options
+        (A,) = ctx.saved_tensors
+        order, precision = ctx.options
         # Horner's rule for the sum of k grad[k - 1] A^(k - 1), in units of A's largest entry so that nothing overflows.
         base = _symmetric(A, torch.float64)
         unit = base.detach().abs().amax((-2, -1), keepdim=True).clamp_min(1e-300) if A.shape[-1] else base.new_ones(())
-        base, identity = base / unit, torch.eye(A.shape[-1], dtype=torch.float64, device=A.device)
+        base = base / unit
+        identity = torch.eye(A.shape[-1], dtype=torch.float64, device=A.device)
         weights = [k * grad[..., k - 1, None, None] * unit ** (k - 1) for k in range(1, order + 1)]
         size = sum(weight.detach().abs() for weight in weights) + 1e-300
         total = weights[-1] / size * identity
@@ -174,7 +177,8 @@ class _TracePowers(_Rule):
 
     @staticmethod
     def jvp(ctx: Any, tangent: Tensor, *_: None) -> Tensor:
-        base, term = _symmetric(ctx.saved_tensors[0], torch.float64), tangent.double()
+        base = _symmetric(ctx.saved_tensors[0], torch.float64)
+        term = tangent.double()
         slopes = []
         for k in range(1, ctx.options[0] + 1):
             term = term if k == 1 else term @ base

@@ -48,7 +48,8 @@ def _gradient(name: str, found: Tensor, function: Callable[[Tensor], Tensor], x:
 
 
 def _products(A: Tensor, native: Native, core_bits: int | None) -> Iterator[Comparison]:
-    B, halves = A.flip(0).double() + 1, ["float16"] if core_bits == 23 else HALVES
+    B = A.flip(0).double() + 1
+    halves = ["float16"] if core_bits == 23 else HALVES
     calls: list[tuple[str, tuple[Any, ...]]] = [("trace_product", (A, B)), ("trace_powers", (B, 6, "float16"))]
     calls += [("_product", (A, None, half, False, 0.5, -2.0, True)) for half in halves]
     calls += [("_product", (A, B, half, True, 0.0, 1.0, True)) for half in halves]
@@ -64,7 +65,9 @@ def _products(A: Tensor, native: Native, core_bits: int | None) -> Iterator[Comp
 
 
 def _tile_ops(A: Tensor, native: Native, on_gpu: bool) -> Iterator[Comparison]:
-    whole, left, right = library.mirrored(A), A[:, :19].double(), A[:, 19:38].double()
+    whole = library.mirrored(A)
+    left = A[:, :19].double()
+    right = A[:, 19:38].double()
     yield "_inspect", _flattened(native("_inspect", whole[None])), _flattened(library.inspect(whole[None])), 1e-12
     native("_mirror", mirrored := A.clone(memory_format=torch.contiguous_format), 0.0)
     yield "_mirror", [mirrored], [whole], 0.0
@@ -80,15 +83,19 @@ def _tile_ops(A: Tensor, native: Native, on_gpu: bool) -> Iterator[Comparison]:
         long = A[:9].repeat(1, 3)  # Its sum is split.
         native("_update", out := A.new_zeros(9, 9), long, long, 1.0, False, None, 0.0)
         yield "_update", [out], [long.double() @ long.double().T], 1e-5
-        square, expected = native("_update_symmetric", mirrored, left, right, 2.0), library.mirrored(expected)
+        square = native("_update_symmetric", mirrored, left, right, 2.0)
+        expected = library.mirrored(expected)
         yield "_update_symmetric", [mirrored, square], [expected, expected.square().sum()], 1e-5
 
 
 def _kernel_ops(A: Tensor, native: Native) -> Iterator[Comparison]:
-    X, vectors = A[:53, :3].double().contiguous() / 37, A[:53, 3:27].double().contiguous()
+    X = A[:53, :3].double().contiguous() / 37
+    vectors = A[:53, 3:27].double().contiguous()
     table = X.new_tensor([[0, 1, 1, 2, 0], [1, 2, 0.5, 1, 1], [3, 1, 1, 0, 2], [5, 3, 2, 1, 1]])
-    left, right = vectors[:, :5].contiguous(), vectors[:, 5:10].contiguous()
-    weights, K = left @ right.T + right @ left.T, library.kernel_entries(X, X, table)
+    left = vectors[:, :5].contiguous()
+    right = vectors[:, 5:10].contiguous()
+    weights = left @ right.T + right @ left.T
+    K = library.kernel_entries(X, X, table)
 
     def total(down: Tensor, across: Tensor, terms: Tensor) -> Tensor:
         return (weights * library.kernel_entries(down, across, terms)).sum()
@@ -104,7 +111,8 @@ def _kernel_ops(A: Tensor, native: Native) -> Iterator[Comparison]:
     gradients = native("_fused_gradients", X, table, left, right, True)
     yield "_fused_gradients", list(gradients), [of_down[0] + of_across[0], of_table], 1e-11
     many = A[:, :12].double().reshape(-1, 2)[:_PASS_SIZE].contiguous() / 37
-    some, term = many.repeat(1, 4), table[2:3, :4].contiguous()
+    some = many.repeat(1, 4)
+    term = table[2:3, :4].contiguous()
     native("_kernel_tiles", whole := X.new_empty(1, len(many), len(many)), many[None], many[None], term)
     yield "_fused_pass", [native("_fused_pass", many, None, term, some)], [whole[0] @ some], 1e-12
     for width, dtype in ((16, torch.float64), (24, torch.float64), (16, torch.float32), (32, torch.float32)):
@@ -119,8 +127,11 @@ def _kernel_ops(A: Tensor, native: Native) -> Iterator[Comparison]:
 
 def _factor_ops(A: Tensor, native: Native) -> Iterator[Comparison]:
     """One block, of 3 members and 2 neighbours."""
-    half, index = A[:5, :9].double().contiguous(), torch.arange(50, device=A.device).clamp_max(4)[None]
-    C, spans, weights = half @ half.T, index.new_tensor([[0, 5]]), half.new_zeros(1, 50, 48)
+    half = A[:5, :9].double().contiguous()
+    index = torch.arange(50, device=A.device).clamp_max(4)[None]
+    C = half @ half.T
+    spans = index.new_tensor([[0, 5]])
+    weights = half.new_zeros(1, 50, 48)
     U = torch.linalg.inv_ex(torch.linalg.cholesky_ex(C - half[:, :2] @ half[:, :2].T)[0])[0].T[:, 2:]
     plan = torch.cat([index[0, :1], torch.arange(50, device=A.device), index[0, :5], spans[0, 1:] * 10])
     native("_condition", weights, index, spans, C, half[:, :2])
@@ -135,14 +146,13 @@ def _factor_ops(A: Tensor, native: Native) -> Iterator[Comparison]:
 def _small_systems(A: Tensor, native: Native) -> Iterator[Comparison]:
     """Of 13 rows."""
     X, y = (A[:13, start : start + 2].double().contiguous() / 37 for start in (0, 2))
-    table, noise, index = (
-        X.new_tensor([[3, 2, 1, 0.5]]),
-        X.new_full((13,), 0.5),
-        torch.arange(13, device=A.device)[None],
-    )
+    table = X.new_tensor([[3, 2, 1, 0.5]])
+    noise = X.new_full((13,), 0.5)
+    index = torch.arange(13, device=A.device)[None]
     K = library.kernel_entries(X, X, table)
     L = torch.linalg.cholesky_ex(C := K + torch.diag(noise))[0]
-    inverse, logdet = torch.linalg.inv_ex(C)[0], 2 * L.diagonal().log().sum()
+    inverse = torch.linalg.inv_ex(C)[0]
+    logdet = 2 * L.diagonal().log().sum()
     x = inverse @ y
     value, _, _, found = native("_small_logdet", C, None, 0.0, 0.01, True)
     yield "_small_logdet", [value, found], [logdet, inverse], 1e-11
@@ -166,7 +176,9 @@ def _small_systems(A: Tensor, native: Native) -> Iterator[Comparison]:
 def find_coarse_sums(device: torch.device, native: Native, core_bits: int) -> str | None:
     """Adds 1 to 56 terms of 2^-bits, which a tensor core loses if it is coarser than the rounding model allows."""
     A = torch.zeros(64, 64, dtype=torch.float32, device=device)
-    A[:2, 2], A[0, 8:], A[1, 8:] = 1.0, 2.0**-12, 2.0 ** (12 - core_bits)
+    A[:2, 2] = 1.0
+    A[0, 8:] = 2.0**-12
+    A[1, 8:] = 2.0 ** (12 - core_bits)
     total = native("_product", A + A.T, None, "float16", False, 0.0, 1.0, True)[0][1, 0].item()
     return None if total == 1 + 56 * 2.0**-core_bits else "its tensor cores keep fewer bits than our bounds allow for"
 

@@ -39,7 +39,8 @@ def factors_of(C: Tensor) -> Tensor:
 
 def likelihood_of_blocks(C: Tensor, targets: Tensor, index: Tensor, neighbours: int) -> Tensor:
     """By torch, with a graph: the sum over the blocks, for each output. C holds their covariances, with the noise."""
-    used, identity = index >= 0, torch.eye(index.shape[1], dtype=torch.float64, device=C.device)
+    used = index >= 0
+    identity = torch.eye(index.shape[1], dtype=torch.float64, device=C.device)
     L = factors_of(torch.where(used[:, :, None] & used[:, None], C, identity))
     z = torch.linalg.solve_triangular(L, torch.where(used[..., None], targets[filled(index)], 0.0), upper=False)
     terms = z.square() / 2 + (L.diagonal(0, 1, 2).log() + math.log(2 * math.pi) / 2)[..., None]
@@ -68,9 +69,11 @@ def block_likelihood(
     With `weights`, it also gives the gradients of the weighted sum by those four, or by the last three.
     """
     given = [x.detach().contiguous() for x in inputs]
-    X, outputs = given[0], given[3].shape[1]
+    X = given[0]
+    outputs = given[3].shape[1]
     if not is_native(X.device):
-        value, totals = X.new_zeros(outputs), [torch.zeros_like(x.requires_grad_(weights is not None)) for x in given]
+        value = X.new_zeros(outputs)
+        totals = [torch.zeros_like(x.requires_grad_(weights is not None)) for x in given]
         for run in runs_of(index):
             with torch.enable_grad():
                 part = likelihood_by_torch(*given, index=index[run], neighbours=neighbours)

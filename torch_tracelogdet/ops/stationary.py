@@ -17,7 +17,8 @@ from .library import kernel_entries
 from .products import allocate
 from .rounding import F64, U32, U64, has_cpu_kernels
 
-SCALE, RATES = 1, slice(2, None)
+SCALE = 1
+RATES = slice(2, None)
 # The kernels flush anything smaller to zero.
 FLUSHED = 2.0**-1020
 # The side of a tile on torch's path.
@@ -79,7 +80,8 @@ class _Tiles(torch.autograd.Function):
 
 def entries(left: Tensor, right: Tensor, table: Tensor, dtype: torch.dtype = F64) -> Tensor:
     """For points of any dtype and batch shape. It is differentiable to any order, and under any transform."""
-    left, right = left.double(), right.double()
+    left = left.double()
+    right = right.double()
     if torch.compiler.is_compiling() or transforms_active() or forward_mode_active() or not left.shape[-1]:
         return kernel_entries(left, right, table).to(dtype)
     if left.dim() == right.dim() == 2:
@@ -95,7 +97,8 @@ def _bands(n: int) -> Iterator[slice]:
 
 def fused_pass(left: Tensor, right: Tensor | None, table: Tensor, vectors: Tensor) -> Tensor:
     """K(left, right) times vectors, in their dtype. With no `right`, K is that of `left` with itself."""
-    count, columns = vectors.shape[1], left if right is None else right
+    count = vectors.shape[1]
+    columns = left if right is None else right
     if is_native(left.device):
         if vectors.dtype != F64 and len(table) == 1:  # Rates of 1 save a multiplication for each dimension.
             left, right = (x if x is None else x * table[0, RATES] for x in (left, right))  # type: ignore[assignment]
@@ -117,7 +120,8 @@ def fused_gradients(X: Tensor, table: Tensor, left: Tensor, right: Tensor, by_po
     """Of the sum of K(X, X) times left right^T + right left^T: by the points, if asked for, and by the table."""
     if is_native(X.device):
         return run_native(overload("_fused_gradients"), *(x.contiguous() for x in (X, table, left, right)), by_points)
-    of_points, of_table = torch.zeros_like(X), torch.zeros_like(table)
+    of_points = torch.zeros_like(X)
+    of_table = torch.zeros_like(table)
     for rows in _bands(len(X)):
         for part in _bands(min(rows.stop, len(X))):
             weights = (left[rows] @ right[part].T + right[rows] @ left[part].T) * (1 if part == rows else 2)

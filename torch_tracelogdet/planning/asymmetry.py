@@ -28,7 +28,8 @@ from .problem import Problem
 
 ADVICE = "The matrix is too far from symmetric for that, at its condition number. Pass (A + A.mT) / 2."
 # The shares of `tol` that the cover may take: without any further work, and at most.
-CHEAP_SHARE, MOST_SHARE = 0.05, 0.5
+CHEAP_SHARE = 0.05
+MOST_SHARE = 0.5
 _BAND = 512
 
 
@@ -79,7 +80,8 @@ def _shows_floor(A: Tensor, relative_floor: float) -> bool:
 
 def _measured(A: Tensor, certificate: Certificate) -> Certificate | None:
     """Joins an interval for A itself, from a float64 factor of S, to that for L. None if S is nearly singular."""
-    n, diagonal = len(A), A.diagonal().double()
+    n = len(A)
+    diagonal = A.diagonal().double()
     scales = torch.exp2(-(diagonal.log2() / 2).round())
     scaled = A.double() * scales * scales[:, None]
     triangle, failed = torch.linalg.cholesky_ex((scaled + scaled.T) / 2)
@@ -94,7 +96,8 @@ def _measured(A: Tensor, certificate: Certificate) -> Certificate | None:
         return None
     error = ONE_TERM * moved + gamma(n + 8) * (mass + n)
     skew = ONE_TERM * (skew + gamma(4 * n) * trace * size)
-    lower, upper = value - error, value + error + n / 2 * math.log1p(skew * skew / n)
+    lower = value - error
+    upper = value + error + n / 2 * math.log1p(skew * skew / n)
     floor = diagonal.min().item() / (2 * ONE_TERM * trace)
     return replace(
         certificate, lower=min(lower, certificate.lower), upper=max(upper, certificate.upper), floor_of_symmetric=floor
@@ -107,10 +110,12 @@ def covered_forms(forms: Quadratic, A: Tensor, floor: Tensor) -> Quadratic:
     With U = A - L and x = L^-1 y, A^-1 y = x - A^-1 U x, and y^T A^-1 y = y^T x - x^T U x + (U^T x)^T A^-1 U x.
     """
     x = forms.solution
-    image, turned_image = torch.zeros_like(x), torch.zeros_like(x)
+    image = torch.zeros_like(x)
+    turned_image = torch.zeros_like(x)
     size = torch.zeros_like(floor)
     for start in range(0, A.shape[-1], _BAND):
-        rows, columns = slice(start, start + _BAND), slice(start, None)
+        rows = slice(start, start + _BAND)
+        columns = slice(start, None)
         U = (A[..., rows, columns].double() - A[..., columns, rows].mT).triu_()
         image[..., rows, :] = U @ x[..., columns, :]
         turned_image[..., columns, :] += U.mT @ x[..., rows, :]
@@ -138,7 +143,8 @@ def promised_cover(matrix: Matrix, floor: Tensor | None) -> Cover:
 
 def covered(certificate: Certificate, problem: Problem, cover: Cover, allowed: float) -> Certificate:
     """So that it holds for A itself. Each way of doing that costs more than the last, and is tighter."""
-    matrix, n = problem.matrix, problem.matrix.n
+    matrix = problem.matrix
+    n = problem.matrix.n
     if not isinstance(matrix, DenseMatrix | SparseMatrix):
         # A kernel is symmetric by its contract. This allows for its rounding, which has random signs.
         worst = 4 * math.sqrt(n) * matrix.asymmetry / (problem.least_floor or 5e-324)

@@ -37,14 +37,17 @@ def factorise_together(
     A: Tensor, floor: Floor, roundoff: float, options: Options, stage: Stage | None = None
 ) -> BatchCertificates | None:
     """One call for the whole batch, with no loop over its items. It gives up if any of them needs more care."""
-    n, share, statistics = A.shape[-1], cholesky_error(A.shape[-1], A.device), inspect_batch(A)
+    n = A.shape[-1]
+    share = cholesky_error(A.shape[-1], A.device)
+    statistics = inspect_batch(A)
     if not all_are_sound(statistics, roundoff):
         return None
     relative, is_symmetric = relative_asymmetry(A, statistics, roundoff)
     if not np.all(is_symmetric):
         return None
     least: Any = floor.amin(-1).reshape(-1).cpu().numpy() if isinstance(floor, Tensor) else floor or 0.0
-    rounding, promised = (roundoff, statistics.norm, statistics.asymmetry), np.count_nonzero(least)
+    rounding = (roundoff, statistics.norm, statistics.asymmetry)
+    promised = np.count_nonzero(least)
     scaled = scaled_floor(least, n, *rounding, statistics.greatest_diagonal) if promised else 0.0
     stages = [stage] if stage else [first_stage(options, promised == np.size(least)), first_stage(options, False)]
     for stage in dict.fromkeys(stages):
@@ -74,7 +77,8 @@ def factorise_together(
 
 def plan_dense(A: Tensor, floor: Floor, roundoff: float, options: Options, targets: Tensor | None) -> BatchCertificates:
     """For A of shape (..., n, n), and `floor` of shape (..., n)."""
-    batch, n = A.shape[:-2], A.shape[-1]
+    batch = A.shape[:-2]
+    n = A.shape[-1]
     certificates = BatchCertificates(batch, n, [])
     if A.numel() == 0:
         certificates.each = [Certificate(0.0, 0.0, 0.0, "traces" if options.family == "traces" else "cholesky")]

@@ -110,7 +110,8 @@ class BatchCertificates:
             return inverse.system.matrix.pull_back(sensitivity)
 
         if isinstance(self.shared, Factorisation) and column_weights is None and like is not None:
-            entries, gain = self.shared.inverse, weights.to(self.shared.inverse.dtype)[..., None, None]
+            entries = self.shared.inverse
+            gain = weights.to(self.shared.inverse.dtype)[..., None, None]
             return [torch.mul(entries, gain, out=entries if self.last_pass else None).to(like.dtype)]
         if inverse := self.shared or (None if self.batch else self.each[0].inverse):
             return through(inverse, ())

@@ -24,7 +24,8 @@ def _gathered_entry(problem: Problem) -> float:
 
 def one_pass(problem: Problem, columns: int) -> float:
     """A product with this many vectors."""
-    matrix, rate = problem.tiled, rates(problem.matrix.device)
+    matrix = problem.tiled
+    rate = rates(problem.matrix.device)
     entry = rate.memory * (tuning.COSTS.read + matrix.entry_cost * matrix.share_not_kept)
     return matrix.n**2 * (entry / 2 + tuning.COSTS.column * 8 * math.ceil(columns / 8)) + 60 * rate.call
 
@@ -47,7 +48,8 @@ def fold(problem: Problem) -> float:
 
 
 def nystrom(problem: Problem, rank: float) -> float:
-    options, model = problem.options, tuning.COSTS
+    options = problem.options
+    model = tuning.COSTS
     passes = tuning.DENSITY_STEPS * one_pass(problem, tuning.DENSITY_PROBES)
     passes += 4 * one_pass(problem, options.columns) if options.solves else 0
     each = (model.nystrom_gradient if options.gradient else model.nystrom) * rates(problem.matrix.device).mixed
@@ -67,8 +69,11 @@ def pivots(problem: Problem, rank: int) -> float:
 
 def vecchia_factor(problem: Problem, rank: int, neighbours: int) -> float:
     """The search and the small solves."""
-    n, width, entry = problem.matrix.n, _width(neighbours), _gathered_entry(problem)
-    rate, cell = rates(problem.matrix.device), width**2 * (entry + width / 3 + 1.5 * rank)
+    n = problem.matrix.n
+    width = _width(neighbours)
+    entry = _gathered_entry(problem)
+    rate = rates(problem.matrix.device)
+    cell = width**2 * (entry + width / 3 + 1.5 * rank)
     if problem.tiled.coordinates is not None:  # A tree searches, and one call takes all the cells.
         return n / _width(0) * (cell + tuning.COSTS.tree_neighbour * neighbours * rate.host) + 120 * rate.call
     return n / _width(0) * (cell + n * entry / 2 + 120 * rate.call)
@@ -80,7 +85,10 @@ def whitened_pass(problem: Problem, rank: int, neighbours: int, columns: int) ->
 
 
 def vecchia(problem: Problem, rank: int, count: int) -> float:
-    matrix, width, options, model = problem.tiled, _width(count), problem.options, tuning.COSTS
+    matrix = problem.tiled
+    width = _width(count)
+    options = problem.options
+    model = tuning.COSTS
     rate = rates(matrix.device)
     if matrix.streamed:
         per_entry = model.vecchia_streamed * width + rank + rate.memory * matrix.entry_cost * (1 + count / 100) / 2

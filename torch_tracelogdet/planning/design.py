@@ -28,21 +28,21 @@ class Design(NamedTuple):
 
 def cost_of(problem: Problem, rank: int, neighbours: int, variance: float, signal: float = math.inf) -> float:
     """Where |B - I|^2 / n is `variance`. `signal` is the survey's."""
-    n, options, count = (
-        problem.matrix.n,
-        problem.options,
-        float(tuning.ROUGH_PROBES * (variance > _ROUGH_VARIANCE)),
-    )
+    n = problem.matrix.n
+    options = problem.options
+    count = float(tuning.ROUGH_PROBES * (variance > _ROUGH_VARIANCE))
     setup = costs.pivots(problem, rank) + costs.vecchia_factor(problem, rank, neighbours)
     if options.solve_tol:
         steps = tuning.lanczos_steps(variance) * max(-math.log10(options.solve_tol) / 2 + 1, 1)
         return setup + steps * costs.whitened_pass(problem, rank, neighbours, options.columns)
     if options.risk:
-        mean_square, largest = n * tuning.remainder_mean_square(variance), tuning.remainder_norm(variance)
+        mean_square = n * tuning.remainder_mean_square(variance)
+        largest = tuning.remainder_norm(variance)
         count = min(tails.count_for(mean_square, largest, _TAIL_SHARE * options.tol * n, options.risk, n), n)
     crowded = min(gradient.noise_concentration(signal, n), max(_EVEN_SIGNAL / max(signal, tuning.LEAST_SIGNAL), 1))
     count = max(count, gradient.probes_for(variance * crowded, options) if options.gradient else 0)
-    later, steps = max(min(count, n) - FIRST_BATCH, 0), tuning.lanczos_steps(variance)
+    later = max(min(count, n) - FIRST_BATCH, 0)
+    steps = tuning.lanczos_steps(variance)
     batches = math.ceil(later / 128)
     passes = _FIRST_BATCH_DEPTH * steps * costs.whitened_pass(problem, rank, neighbours, FIRST_BATCH + options.columns)
     passes += batches and batches * steps * costs.whitened_pass(problem, rank, neighbours, math.ceil(later / batches))
@@ -58,7 +58,8 @@ def _bytes(problem: Problem, rank: int, neighbours: int) -> float:
 
 def best_design(problem: Problem, surveyed: Survey) -> Design:
     """With the trace that more pivots would leave taken to go on falling as the same power of the rank."""
-    n, (rank, trace) = problem.matrix.n, surveyed.pivots.traces[-1]
+    n = problem.matrix.n
+    rank, trace = surveyed.pivots.traces[-1]
     earlier, more = next(((k, t) for k, t in reversed(surveyed.pivots.traces) if 0 < k <= rank / 2), (rank, trace))
     power = math.log(max(more / trace, 1.0)) / math.log(rank / earlier) if rank > earlier and trace > 0 else 0.0
     designs = []

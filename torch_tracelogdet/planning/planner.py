@@ -66,7 +66,8 @@ _COARSE = (
 
 
 def _candidates(problem: Problem) -> list[Candidate]:
-    options, named = problem.options, problem.options.named_routes
+    options = problem.options
+    named = problem.options.named_routes
     routes = {"log det": LOG_DET, "solve": SOLVE, "prediction": PREDICTION}[options.task]
     # Probes give a streamed matrix the Vecchia route's gradient. A solve has one iterative route, under any name.
     allowed = named | ({"slq"} if "vecchia" in named else set())
@@ -91,7 +92,8 @@ def _turn(route: Candidate, problem: Problem) -> Certificate | Declined:
 
 def _first_that_serves(problem: Problem) -> Certificate:
     refusal: Exception | None = None
-    routes, reasons = _candidates(problem), []
+    routes = _candidates(problem)
+    reasons = []
     queue = [(route, routes[place + 1 :], True) for place, route in enumerate(routes)]
     for route, rivals, is_first_turn in queue:
         problem = replace(problem, rivals=rivals, is_first_turn=is_first_turn)
@@ -102,7 +104,8 @@ def _first_that_serves(problem: Problem) -> Certificate:
         try:
             result = _turn(route, problem)
         except BudgetError as error:
-            result, refusal = Declined(str(error)), error
+            result = Declined(str(error))
+            refusal = error
         if isinstance(result, Certificate):
             logger.debug("%s: served n=%d", route.name, problem.matrix.n)
             return result
@@ -136,7 +139,10 @@ def _least_ratio(certificate: Certificate, floor: Tensor) -> float:
 
 def _doubting_the_floor(problem: Problem) -> Certificate:
     """Where a route meets something that the floor rules out, this is the one place that tries again with less."""
-    matrix, floor, options, index = problem.matrix, problem.floor, problem.options, problem.index
+    matrix = problem.matrix
+    floor = problem.floor
+    options = problem.options
+    index = problem.index
     streamed = isinstance(matrix, TiledMatrix) and matrix.streamed
     # A streamed matrix may have no route without a floor, and half of it covers coarse rounding.
     for attempt in (

@@ -22,7 +22,8 @@ from ..neighbours.search import empty_factor, nearness_of, ranked_neighbours
 from .problem import Problem
 
 # Tuned against the time of the spatial and the slow cases, which common/tuning.py describes.
-_SURVEYED_CELLS, _SURVEY_PIVOT_BLOCK = 16, 96
+_SURVEYED_CELLS = 16
+_SURVEY_PIVOT_BLOCK = 96
 _DOUBLING_GAIN = (0.15, 0.7)  # Each doubling of the neighbours gained between these shares of the one before.
 _MOST_SPARE_NEIGHBOURS = 192  # Up to this, ranking half as many again cost less than a second search.
 
@@ -58,7 +59,8 @@ class Survey:
 
     def variance(self, neighbours: int) -> float:
         place = min(math.log2(neighbours / 32), len(self.gaps) - 1.001)
-        low, share = int(place), place % 1
+        low = int(place)
+        share = place % 1
         return math.expm1(min(2 * self.gaps[low] ** (1 - share) * self.gaps[low + 1] ** share, 10))
 
     def grow(self, rank: int) -> None:
@@ -69,15 +71,15 @@ class Survey:
 
     def build(self, neighbours: int) -> VecchiaFactor:
         if not self.factor or (self.factor.rank, self.factor.U.neighbours) != (self.pivots.rank, neighbours):
-            self.factor, n = None, self.pivots.system.n
+            self.factor = None
+            n = self.pivots.system.n
             if self.layout.size != n - self.pivots.rank:
-                self.layout, self._searched = Layout.of(self.layout.nearness, n, self.pivots.indices), 0
+                self.layout = Layout.of(self.layout.nearness, n, self.pivots.indices)
+                self._searched = 0
             if self._searched < neighbours:
                 # A few to spare cost little, and save a second search.
-                layout, self._searched = (
-                    self.layout,
-                    max(neighbours, min(neighbours * 3 // 2, _MOST_SPARE_NEIGHBOURS)),
-                )
+                layout = self.layout
+                self._searched = max(neighbours, min(neighbours * 3 // 2, _MOST_SPARE_NEIGHBOURS))
                 self._ranked = ranked_neighbours(layout, None, self._searched)
             assert self._ranked is not None
             self.factor = VecchiaFactor(self.pivots, self.layout, self._ranked, neighbours)
@@ -85,7 +87,8 @@ class Survey:
 
 
 def survey(problem: Problem) -> Survey:
-    system, n = problem.shared(crude_system), problem.matrix.n
+    system = problem.shared(crude_system)
+    n = problem.matrix.n
     assert system and problem.floor is not None
     pivots = PivotedCholesky(system, 0.0, tuning.LEAST_PIVOT, floor=1.0)
     for rank in (min(tuning.FIRST_RANK, n // 4) // 2, min(tuning.FIRST_RANK, n // 4)):
@@ -94,8 +97,10 @@ def survey(problem: Problem) -> Survey:
     if pivots.remaining.min() < -0.25:
         raise FloorSuspect
     layout = Layout.of(nearness_of(problem.tiled, problem.floor), n, pivots.indices)
-    cells, L = layout.sample(_SURVEYED_CELLS), low_rank_of(pivots)
-    ranked, logs = ranked_neighbours(layout, cells, 256), []
+    cells = layout.sample(_SURVEYED_CELLS)
+    L = low_rank_of(pivots)
+    ranked = ranked_neighbours(layout, cells, 256)
+    logs = []
     for count in (32, 64, 128, 256):
         U = conditioned(pivots, L, empty_factor(layout, cells, ranked, count))
         by_cell = (U.diagonal() / system.weights[U.order]).log().tensor_split(U.starts[1:-1])

@@ -43,7 +43,10 @@ class Conditioned:
         dtype: torch.dtype,
     ) -> None:
         require_finite_targets(y)
-        self._matrix, self._options, self._state, self._outputs = matrix, options, Fingerprint(state), y.shape[:-1]
+        self._matrix = matrix
+        self._options = options
+        self._state = Fingerprint(state)
+        self._outputs = y.shape[:-1]
         self._dtype = dtype
         self._condition(y.reshape(-1, matrix.n).T, accuracy)
 
@@ -60,7 +63,8 @@ class Conditioned:
             raise ValueError("There are no training inputs. Pass at least one.")
         with without_autocast(covariance.X.device):
             covariance = copy.copy(covariance)
-            covariance._may_factorise, covariance._result_dtype = covariance.group is None, None
+            covariance._may_factorise = covariance.group is None
+            covariance._result_dtype = None
             source = as_source(covariance)
             # A copy, since the inputs may be changed in place before a joint covariance is asked for.
             matrix = source.matrix([source.tensors[0].clone(), *source.tensors[1:]], options.jitter)
@@ -92,10 +96,8 @@ class Conditioned:
 
     def marginals(self, new: Tensor) -> tuple[Tensor, Tensor]:
         """The mean, of shape (..., m), and the variance, of shape (m,)."""
-        tracked, points = (
-            new.requires_grad and torch.is_grad_enabled(),
-            new.detach().reshape(len(new), *self._matrix.X.shape[1:]),
-        )
+        tracked = new.requires_grad and torch.is_grad_enabled()
+        points = new.detach().reshape(len(new), *self._matrix.X.shape[1:])
         with self._working():
             mean, variance, of_variance = self._predictor.marginals(points, tracked)
             values = torch.cat([mean.T, variance.clamp_min(0)[None]])
@@ -127,18 +129,19 @@ class Conditioned:
 
     def _covariance(self, groups: Tensor) -> Tensor:
         """K** - K*^T V - V^T K* + V^T A V, which is never less than the exact one, in any direction."""
-        (count, m), matrix, step = groups.shape[:2], self._matrix, self._predictor.step
-        tracked, points = (
-            groups.requires_grad and torch.is_grad_enabled(),
-            groups.detach().reshape(-1, *matrix.X.shape[1:]),
-        )
+        count, m = groups.shape[:2]
+        matrix = self._matrix
+        step = self._predictor.step
+        tracked = groups.requires_grad and torch.is_grad_enabled()
+        points = groups.detach().reshape(-1, *matrix.X.shape[1:])
 
         def within_groups(whole: Tensor) -> Tensor:
             return whole.reshape(count, m, count, m).diagonal(0, 0, 2).permute(2, 0, 1).double()
 
         with self._working():
             cross = cross_covariance(matrix, points)
-            weights, both = torch.empty_like(cross), cross
+            weights = torch.empty_like(cross)
+            both = cross
             for part in (slice(start, start + step) for start in range(0, len(points), step)):
                 solved, residual = self._predictor.weights(points[part], cross[part].T)
                 weights[part] = solved.T

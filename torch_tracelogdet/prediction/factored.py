@@ -16,7 +16,9 @@ class FactoredPredictor:
     """
 
     def __init__(self, matrix: StreamedKernel, factors: Factorisation, targets: Tensor, room: float) -> None:
-        self._matrix, self._factors, self._scales = matrix, factors, factors.system.weights[:, None]
+        self._matrix = matrix
+        self._factors = factors
+        self._scales = factors.system.weights[:, None]
         self.solution = factors.apply(targets * self._scales) * self._scales
         self.step = int(min(max(room / (40 * len(targets)), 1), 1024))
 
@@ -26,7 +28,8 @@ class FactoredPredictor:
 
     def _marginals(self, new: Tensor, with_slopes: bool) -> Marginals:
         cross = cross_covariance(self._matrix, new).T
-        mean, half = cross.T @ self.solution, self._factors.whiten(cross.mul_(self._scales))
+        mean = cross.T @ self.solution
+        half = self._factors.whiten(cross.mul_(self._scales))
         slopes = (
             variance_slopes(self._matrix, new, self._factors.unwhiten(half) * self._scales) if with_slopes else None
         )

@@ -55,10 +55,15 @@ class IterativePredictor:
         counts: list[int],
         factorise: Callable[[int], FactoredPredictor | None],
     ) -> None:
-        self._matrix, self._F, self._accuracy, self._room, self._factorise = matrix, F, accuracy, room, factorise
+        self._matrix = matrix
+        self._F = F
+        self._accuracy = accuracy
+        self._room = room
+        self._factorise = factorise
         self._counts = sorted({min(count, F.size) for count in counts})
         self._factored: FactoredPredictor | None = None
-        self._w, self._noise = F.system.weights[:, None], matrix.noise.min().item()
+        self._w = F.system.weights[:, None]
+        self._noise = matrix.noise.min().item()
         self.step = int(min(max(room / (128 * matrix.n), 1), 512))
         self._least = 1e-300  # a floor of F^T A F, which is at most 1
         self._solve(targets)
@@ -89,7 +94,8 @@ class IterativePredictor:
         """The sketch shares the first pass, and the search for B's least eigenvalue shares them all."""
         count = _SKETCHES[self._accuracy.of][0]
         sketch = self._F.lift(random_normals(self._F.size, count, private_stream("prediction"), targets.device))
-        passes, images = SharedPasses(self._F.system, self._find_least()), list[Tensor]()
+        passes = SharedPasses(self._F.system, self._find_least())
+        images = list[Tensor]()
 
         def matmul(vectors: Tensor) -> Tensor:
             if images:
@@ -119,14 +125,17 @@ class IterativePredictor:
     def _by_neighbours(self, new: Tensor, part: Tensor, counts: list[int], out: Marginals, shortfall: Tensor) -> None:
         """Fills `out` and `shortfall` for this part of the points, trying these numbers of neighbours in turn."""
         near = Neighbourhoods(self._matrix, self._F, new[part], counts[-1], self._vectors, self._corrections, self.step)
-        caution, pending = _SKETCHES[self._accuracy.of][1] / self._least, torch.arange(len(part), device=new.device)
+        caution = _SKETCHES[self._accuracy.of][1] / self._least
+        pending = torch.arange(len(part), device=new.device)
         for count in counts:
-            points, (variance, products) = part[pending], near.condition(pending, count)
+            points = part[pending]
+            variance, products = near.condition(pending, count)
             out.variance[points] = variance
             out.mean[points], sketched = products.tensor_split([out.mean.shape[1]], 1)
             shortfall[points] = self._shortfall(variance, caution * sketched.square().mean(1), near.prior[pending])
             # While it is cheap, points are improved beyond need. That leaves more error to spare for the hardest.
-            own, is_cheap = shortfall[part], counts[-1] <= tuning.FIRST_RANKED
+            own = shortfall[part]
+            is_cheap = counts[-1] <= tuning.FIRST_RANKED
             wanting = self._accuracy.worth_improving(own) if is_cheap else self._accuracy.failing(shortfall)[part]
             if count == counts[-1] or not len(pending := (wanting & self._has_hope(own, count)).nonzero()[:, 0]):
                 break
@@ -137,7 +146,8 @@ class IterativePredictor:
 
     def _locally(self, new: Tensor, out: Marginals) -> Tensor:
         """Fills `out`, and returns the points that their neighbours did not serve."""
-        shortfall, points = torch.full_like(out.variance, torch.inf), torch.arange(len(new), device=new.device)
+        shortfall = torch.full_like(out.variance, torch.inf)
+        points = torch.arange(len(new), device=new.device)
         for counts in ([c for c in self._counts if (c <= tuning.FIRST_RANKED) == first] for first in (True, False)):
             if counts and len(points):
                 run = int(min(max(self._room / (64 * (counts[-1] + self._F.rank)), self.step), 65536))
@@ -159,18 +169,17 @@ class IterativePredictor:
     def _iteratively(self, new: Tensor, with_slopes: bool) -> Marginals:
         """The gradient's error is of first order in that of the weights, and cannot be told from the residual alone.
         So the steps go on until the gradient stands still."""
-        cross, slopes = cross_covariance(self._matrix, new).T, None
+        cross = cross_covariance(self._matrix, new).T
+        slopes = None
         rounding = 1e-26 * self._worst_energy(cross) * self._matrix.roundoff * 2**53 / self._matrix.n
         due = torch.full_like(rounding, torch.inf)
         for step, variance in self._converged_steps(cross, prior_variance(self._matrix, new), 1.0):  # noqa: B007
             if not with_slopes:
                 break
             if ((energy := step.energy[0].abs()) <= torch.maximum(due, rounding)).all():
-                earlier, slopes, due = (
-                    slopes,
-                    variance_slopes(self._matrix, new, step.solution),
-                    energy / _GRADIENT_STRIDE,
-                )
+                earlier = slopes
+                slopes = variance_slopes(self._matrix, new, step.solution)
+                due = energy / _GRADIENT_STRIDE
                 change, size = (
                     x.reshape(len(new), -1).norm(dim=1) for x in (slopes - (0 if earlier is None else earlier), slopes)
                 )

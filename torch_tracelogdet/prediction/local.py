@@ -36,11 +36,16 @@ class Neighbourhoods:
         corrections: Tensor,
         step: int,
     ) -> None:
-        self._F, self._matrix, self._corrections, self._new = F, matrix, corrections, new
-        self._values, self._near = torch.cat([F.L, corrections], 1), None
+        self._F = F
+        self._matrix = matrix
+        self._corrections = corrections
+        self._new = new
+        self._values = torch.cat([F.L, corrections], 1)
+        self._near = None
         if isinstance(matrix, NativeMatrix) and F.layout.tree:
             self._ranked = neighbours_by_position(F.layout, matrix.coordinates_of(new), most)
-            self._products, at_pivots = matrix.cross_product(new, vectors), matrix.kernel(new, matrix.X[F.pivots])
+            self._products = matrix.cross_product(new, vectors)
+            at_pivots = matrix.kernel(new, matrix.X[F.pivots])
         else:
             at_pivots = self._from_covariances(new, most, vectors, step)
         self._triangle = F.L[F.pivots]
@@ -57,7 +62,8 @@ class Neighbourhoods:
         for start in self._matrix.progress.over(range(0, len(new), step)):
             points = slice(start, start + step)
             cross = cross_covariance(self._matrix, new[points])
-            self._products[points], at_pivots[points] = times_transpose(cross, vectors.T), cross[:, F.pivots]
+            self._products[points] = times_transpose(cross, vectors.T)
+            at_pivots[points] = cross[:, F.pivots]
             self._ranked[points] = neighbours_by_covariance(F.layout, cross, most)
             near[points] = cross.gather(1, self._ranked[points])
         self._near = near
@@ -65,12 +71,11 @@ class Neighbourhoods:
 
     def condition(self, points: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """The variances of these points given so many neighbours, and their corrected products."""
-        rank, along, near = (
-            self._F.rank,
-            self._along[points],
-            None if self._near is None else self._near[points, :count],
-        )
-        index, new = self._ranked[points, :count], self._new[points]
+        rank = self._F.rank
+        along = self._along[points]
+        near = None if self._near is None else self._near[points, :count]
+        index = self._ranked[points, :count]
+        new = self._new[points]
         (out,) = (
             self._matrix.condition_points(self._values, new, along, index, near)
             for _ in self._matrix.progress.over([0])

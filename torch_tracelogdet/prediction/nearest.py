@@ -25,14 +25,18 @@ class NearestRows:
     """For float64 targets of shape (n, outputs). Results have a graph by the new points, if those need a gradient."""
 
     def __init__(self, matrix: StreamedKernel, targets: Tensor, neighbours: int, options: Options) -> None:
-        self._matrix, self._targets, self._count, self._options = matrix, targets.contiguous(), neighbours, options
+        self._matrix = matrix
+        self._targets = targets.contiguous()
+        self._count = neighbours
+        self._options = options
         matrix.inspect()
         self._origin = centre_of(matrix.X)
         is_native = isinstance(matrix, NativeMatrix)
         self._rates = (
             matrix.kernel.values[0].detach()[:, RATES].amax(0) if is_native else probed_rates(matrix.kernel, matrix.X)
         )
-        points, nothing = self._coordinates(matrix.X), torch.zeros(0, dtype=torch.long, device=matrix.device)
+        points = self._coordinates(matrix.X)
+        nothing = torch.zeros(0, dtype=torch.long, device=matrix.device)
         self._search = Layout.of(points, matrix.n, nothing) if has_tree() else cKDTree(points.numpy())
 
     def _coordinates(self, points: Tensor) -> Tensor:
@@ -40,7 +44,8 @@ class NearestRows:
 
     def rows_near(self, new: Tensor, count: int | None = None) -> Tensor:
         """For each point, the nearest first."""
-        points, count = self._coordinates(new), count or self._count
+        points = self._coordinates(new)
+        count = count or self._count
         if isinstance(self._search, Layout):
             return neighbours_by_position(self._search, points, count)
         rows = self._search.query(points.numpy(), count)[1].reshape(len(new), count)
@@ -61,7 +66,8 @@ class NearestRows:
         return weights, explained
 
     def _marginals(self, new: Tensor) -> Tensor:
-        matrix, index = self._matrix, self.rows_near(new)
+        matrix = self._matrix
+        index = self.rows_near(new)
         if new.requires_grad:
             weights, explained = self._weights(new, index)
             prior = torch.cat([self._between(part, part).diagonal() for part in new.split(128)])
@@ -78,7 +84,8 @@ class NearestRows:
 
     def covariance(self, new: Tensor) -> Tensor:
         """Of the errors of those means: K** - K*^T V - V^T K* + V^T A V, where V holds each point's weights."""
-        matrix, index = self._matrix, self.rows_near(new)
+        matrix = self._matrix
+        index = self.rows_near(new)
         rows, places = index.unique(return_inverse=True)
         held = len(rows) * (len(new) + len(rows) * new.requires_grad) + len(new) ** 2
         self._options.require(32 * held, new.device, f"The joint covariance of {len(new)} points")

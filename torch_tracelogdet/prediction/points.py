@@ -80,7 +80,8 @@ def _finite(slopes: Tensor) -> Tensor:
 
 def weighted_slopes(matrix: StreamedKernel, new: Tensor, weights: Tensor) -> Tensor:
     """Of k*^T w by each point's own coordinates, for each w of `weights`, of shape (count, points or 1, n)."""
-    leaf, out = new.detach().requires_grad_(), weights.new_zeros(len(weights), *new.shape)
+    leaf = new.detach().requires_grad_()
+    out = weights.new_zeros(len(weights), *new.shape)
     for band in bands(matrix, len(new)):
         block = matrix.kernel.of_points(leaf, matrix.X[band])
         for total, factors in zip(out, weights[..., band], strict=True):

@@ -34,7 +34,8 @@ def _predictor(
     matrix: StreamedKernel, targets: Tensor, options: Options, accuracy: Accuracy
 ) -> FactoredPredictor | IterativePredictor:
     matrix.drop_tiles()
-    budget, allowed = options.budget(matrix.device), accuracy.share / _POINT_VARIANCE[accuracy.of]
+    budget = options.budget(matrix.device)
+    allowed = accuracy.share / _POINT_VARIANCE[accuracy.of]
     options = replace(options, solve_tol=1e-4, columns=targets.shape[1] + 3, allowed_variance=allowed)
 
     def factored(factors: Inverse | None) -> FactoredPredictor:

@@ -58,11 +58,14 @@ class Draws(OpWatcher):
         return (self._normal if op.overloadpacket in _NORMAL else self._other)(op, args, kwargs)
 
     def _normal(self, op: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Tensor:
-        kind, moments = op.overloadpacket, ()
+        kind = op.overloadpacket
+        moments = ()
         if "out" in kwargs:
-            out, moments = kwargs["out"], args[:2] if kind is _aten.normal else ()
+            out = kwargs["out"]
+            moments = args[:2] if kind is _aten.normal else ()
         elif kind is _aten.normal_:
-            out, moments = args[0], args[1:]
+            out = args[0]
+            moments = args[1:]
         elif kind is _aten.normal:
             moments = args[:2]
             out = torch.empty(args[2], **kwargs) if args[2:] else torch.empty_like(args[0] + sum(args[1:]))

@@ -97,7 +97,9 @@ def by_marginals(kind: type[Any]) -> type:
             outputs: Any = (super(own, self).__call__(*(_rows_of(x, run) for x in inputs), **keywords) for run in runs)
         else:
             outputs = [super(own, self).__call__(*inputs, **keywords)]
-        means, variances, has_tasks = [], [], False
+        means = []
+        variances = []
+        has_tasks = False
         for output in outputs:
             if not isinstance(output, MultivariateNormal):  # A subclass may draw for itself.
                 return output if isinstance(outputs, list) else super(own, self).__call__(*inputs, **keywords)

@@ -80,7 +80,9 @@ class PointKernel(ABC):
     task_noise: Tensor | None = None
 
     def __init__(self, batch: torch.Size, index: tuple[int, ...], tasks: int) -> None:
-        self._batch, self._index, self._tasks = batch, index, tasks
+        self._batch = batch
+        self._index = index
+        self._tasks = tasks
 
     def _pick(self, values: Tensor, dims: int = 2) -> Tensor:
         if not self._batch and values.dim() == dims:
@@ -108,9 +110,12 @@ class PointKernel(ABC):
     def __call__(self, left: Tensor, right: Tensor) -> Tensor:
         if self._tasks == 1:
             return self._between(left, right)
-        points, places, labels = [], [], []
+        points = []
+        places = []
+        labels = []
         for rows in [left] if left is right else [left, right]:
-            point, task = rows[:, -2].detach(), rows[:, -1].detach().long()
+            point = rows[:, -2].detach()
+            task = rows[:, -1].detach().long()
             first = torch.cat([point.new_ones(1, dtype=torch.bool), point[1:] != point[:-1]])
             points.append(rows[first, :-2])
             places.append((first.cumsum(0) - 1) * self._tasks + task)
@@ -118,7 +123,8 @@ class PointKernel(ABC):
         block = self._between(points[0], points[-1])[places[0]][:, places[-1]]
         if self.task_noise is None:
             return block
-        (point, task), (other, other_task) = labels[0], labels[-1]
+        point, task = labels[0]
+        other, other_task = labels[-1]
         same = (point[:, None] == other) & (other >= 0)
         return block + (same * self.task_noise[task[:, None], other_task]).to(block.dtype)
 
@@ -128,7 +134,8 @@ class BoundKernel(PointKernel):
 
     def __init__(self, lazy: Any, batch: torch.Size, index: tuple[int, ...], wide: bool) -> None:
         super().__init__(batch, index, lazy.shape[-1] // lazy.x1.shape[-2])
-        self.native, self._params = native_kernel(lazy, self._pick), lazy.params
+        self.native = native_kernel(lazy, self._pick)
+        self._params = lazy.params
         self._dtype = torch.float64 if (wide or self.native) and lazy.x1.is_floating_point() else lazy.x1.dtype
         if not self.native:
             copy = copy_of(lazy.kernel, lambda x: x.to(torch.float64 if wide else x.dtype, copy=True))
@@ -140,7 +147,8 @@ class BoundKernel(PointKernel):
     def _between(self, left: Tensor, right: Tensor) -> Tensor:
         if self.native:
             return self.native(left, right)
-        same, left = left is right, left.to(self._dtype)
+        same = left is right
+        left = left.to(self._dtype)
         return self._pick(evaluate(self._module, self._params, left, left if same else right.to(self._dtype)))
 
 
@@ -205,7 +213,9 @@ class ForwardKernel(PointKernel):
         covariance = independent_outputs(prior) if self._apart else prior.lazy_covariance_matrix
         if self._tasks == 1:
             return self._pick(covariance[..., rows, columns].to_dense())
-        whole, count, tasks = self._pick(covariance.to_dense()), len(points), self._tasks
+        whole = self._pick(covariance.to_dense())
+        count = len(points)
+        tasks = self._tasks
         if is_interleaved(prior):
             return whole.reshape(count, tasks, count, tasks)[rows, :, columns].flatten(2).flatten(0, 1)
         return whole.reshape(tasks, count, tasks, count).permute(1, 0, 3, 2)[rows, :, columns].flatten(2).flatten(0, 1)

@@ -92,7 +92,8 @@ def repeats(reader: Reader) -> bool:
 
 
 def _noise_needs_all_rows(reader: Reader, whole: Description) -> bool:
-    trial, rows = reader.twin(), some_rows(reader)
+    trial = reader.twin()
+    rows = some_rows(reader)
     before = fingerprints_of(trial.likelihood)
     try:
         with trial.at_the_mean() as draws:

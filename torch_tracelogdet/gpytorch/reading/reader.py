@@ -125,8 +125,10 @@ class Reader:
     @one_at_a_time
     def read(self, rows: Tensor | None = None, samples: int = 1) -> Description:
         """Of these training rows, or of all. `samples` is how many draws a `DeepGPLayer` makes."""
-        model, transform = self.model, None
-        every, inputs = list(model.train_inputs), self.inputs_at(rows)
+        model = self.model
+        transform = None
+        every = list(model.train_inputs)
+        inputs = self.inputs_at(rows)
         seen = inputs
         if model.training and hasattr(model, "input_transform"):
             # BoTorch's transforms learn their statistics from what they are given, so they get all the rows.

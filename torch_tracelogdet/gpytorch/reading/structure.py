@@ -46,7 +46,8 @@ def seems_pairwise(lazy: Any) -> bool:
     if not is_kernel(lazy) or any(getattr(part, "pairwise", None) is False for part in _parts(lazy)):
         return False
     X = lazy.x1[..., :: max(lazy.x1.shape[-2] // 64, 1), :]
-    kernel, cut = copy_of(lazy.kernel, torch.clone), X.shape[-2] // 3
+    kernel = copy_of(lazy.kernel, torch.clone)
+    cut = X.shape[-2] // 3
     whole = evaluate(kernel, lazy.params, X, X)
     part = evaluate(kernel, lazy.params, X[..., cut:, :], X[..., :cut, :])
     difference = whole[..., -part.shape[-2] :, : part.shape[-1]] - part
@@ -103,6 +104,7 @@ def is_structured(lazy: Any, fits: bool) -> bool:
     if not is_pairwise(lazy) and (fits or any(isinstance(part, kernels.GridKernel) for part in parts)):
         return not _is_dense(lazy.evaluate_kernel())
     with torch.no_grad():
-        X, kernel = lazy.x1[..., :8, :], copy_of(lazy.kernel, torch.Tensor.detach)
+        X = lazy.x1[..., :8, :]
+        kernel = copy_of(lazy.kernel, torch.Tensor.detach)
         sample = LazyEvaluatedKernelTensor(X, X, kernel, lazy.last_dim_is_batch, **lazy.params)
         return not _is_dense(sample.evaluate_kernel())

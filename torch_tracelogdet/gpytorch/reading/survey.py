@@ -79,7 +79,8 @@ class Survey(NamedTuple):
     @torch.inference_mode(False)
     @torch.no_grad()
     def of(cls, reader: Reader) -> "Survey":
-        twin, given = reader.twin(), list[Tensor]()
+        twin = reader.twin()
+        given = list[Tensor]()
         if not twin.model.training:
             twin.model.train()
         hooks = []
@@ -102,8 +103,10 @@ class Survey(NamedTuple):
     @torch.inference_mode(False)
     def blocks(self, neighbours: int, seed: int) -> Blocks:
         """Their index has the shape (blocks, *the covariance's batch, any tasks, width). It holds no missing target."""
-        prior, n = self.whole.prior, self.reader.n
-        neighbours, indices = checked_neighbours(neighbours, n), []
+        prior = self.whole.prior
+        n = self.reader.n
+        neighbours = checked_neighbours(neighbours, n)
+        indices = []
         for tasks, points in self.coordinates:
             kept = self.whole.observed(torch.Size(), (), tasks)
             if kept is None:
@@ -134,5 +137,6 @@ class Survey(NamedTuple):
 def _differs(alone: Any, among: Any) -> bool:
     if alone.shape != among.shape:
         return True
-    alone, among = alone.double(), among.double()
+    alone = alone.double()
+    among = among.double()
     return bool((alone - among).abs().max() > 0.01 * among.std(correction=0) + 1e-5 * among.abs().max())

@@ -30,7 +30,8 @@ def mixes_precisions(problem: Problem) -> bool:
 
 
 class CholeskyCandidate(Candidate):
-    name, takes = "cholesky", TiledMatrix
+    name = "cholesky"
+    takes = TiledMatrix
     cost_is_known = True
 
     def objection(self, problem: Problem) -> str | None:
@@ -52,10 +53,13 @@ class CholeskyCandidate(Candidate):
 
     def solve(self, problem: Problem) -> Certificate | Declined:
         problem.free_shared()
-        matrix, options, least = problem.tiled, problem.options, problem.least_floor
+        matrix = problem.tiled
+        options = problem.options
+        least = problem.least_floor
         rounding = (matrix.roundoff, matrix.norm, matrix.asymmetry)
         scaled = _scaled_floor(problem)
-        A, sure = matrix.dense(), usable_floor(least, matrix.n, *rounding)
+        A = matrix.dense()
+        sure = usable_floor(least, matrix.n, *rounding)
         if sure and mixes_precisions(problem) and (mixed := factorise_mixed(matrix, A, sure, options)):
             return mixed
         try:
@@ -70,7 +74,8 @@ class CholeskyCandidate(Candidate):
 
 
 class FoldingCandidate(Candidate):
-    name, takes = "folding", TiledMatrix
+    name = "folding"
+    takes = TiledMatrix
     cost_is_known = True
 
     def objection(self, problem: Problem) -> str | None:
@@ -87,7 +92,8 @@ class FoldingCandidate(Candidate):
         return costs.fold(problem)
 
     def solve(self, problem: Problem) -> Certificate | Declined:
-        options, pivots = problem.options, problem.shared(shared_pivots)
+        options = problem.options
+        pivots = problem.shared(shared_pivots)
         folded = by_folding(problem.tiled, pivots, options)
         if folded.gradient_advice and folded.half_products and options.precision == "auto":
             folded = by_folding(problem.tiled, pivots, replace(options, precision="float64"))

@@ -13,14 +13,17 @@ from .requirements import needs_a_floor, shared_pivots
 # Tuned against the time of the GP cases, which common/tuning.py describes.
 _LEAST_RANK_TRIED = 72  # Fewer pivots said little of how a spectrum would decay.
 _SWITCHING_MARGIN = 1.4  # A rival has yet to start, so it must promise to be this many times cheaper.
-_EVEN_WITH_CHOLESKY, _EVEN_WITH_FOLD = 6, 3  # The route breaks even with each at a rank of n over this.
+# The route breaks even with each at a rank of n over this.
+_EVEN_WITH_CHOLESKY = 6
+_EVEN_WITH_FOLD = 3
 
 
 class _Limit:
     """The rank past which a rival costs less. The rivals are asked for a forecast only once they might win."""
 
     def __init__(self, problem: Problem, most: int) -> None:
-        self._problem, self.rank = problem, most
+        self._problem = problem
+        self.rank = most
         self._safe = min(costs.nystrom_rank(problem, problem.least_rival_cost(forecast_only=True)), most)
 
     def __call__(self, pivots: PivotedCholesky) -> int:
@@ -32,13 +35,16 @@ class _Limit:
 
 
 class NystromCandidate(Candidate):
-    name, takes = "nystrom", TiledMatrix
+    name = "nystrom"
+    takes = TiledMatrix
 
     def objection(self, problem: Problem) -> str | None:
         return needs_a_floor(problem)
 
     def solve(self, problem: Problem) -> Certificate | Declined:
-        n, options, pivots = problem.matrix.n, problem.options, problem.shared(shared_pivots)
+        n = problem.matrix.n
+        options = problem.options
+        pivots = problem.shared(shared_pivots)
         assert pivots
         if problem.can_be_whole:
             most = n // (_EVEN_WITH_CHOLESKY if options.family == "auto" else _EVEN_WITH_FOLD)

@@ -24,7 +24,8 @@ class IterativePrediction(IterativeSolveCandidate):
     @staticmethod
     def neighbours(problem: Problem) -> int | None:
         """How many each point is forecast to need, if any will do. Its own are worth twice a cell's."""
-        surveyed, counts = problem.shared(survey), (32, 64, 128, tuning.FIRST_RANKED)
+        surveyed = problem.shared(survey)
+        counts = (32, 64, 128, tuning.FIRST_RANKED)
         return next(
             (count for count in counts if surveyed.variance(2 * count) <= problem.options.allowed_variance), None
         )
@@ -34,7 +35,8 @@ class IterativePrediction(IterativeSolveCandidate):
         return super().least_cost(problem) + _FORECAST_POINTS * each
 
     def cost(self, problem: Problem) -> float:
-        count, points = self.neighbours(problem), _FORECAST_POINTS
+        count = self.neighbours(problem)
+        points = _FORECAST_POINTS
         steps = 0 if count else _POINT_STEPS * costs.one_pass(problem, points)
         each = costs.local_prediction(problem, tuning.FIRST_RANK, count or tuning.FIRST_RANKED)
         return super().cost(problem) + points * each + steps
@@ -56,7 +58,8 @@ class FactoredPrediction(CholeskyCandidate):
 
 def neighbour_counts(matrix: Matrix, options: Options, certificate: Certificate, room: float) -> list[int]:
     """Those that a new point tries in turn: while they fit, and cost less than its share of one pass."""
-    problem, counts = Problem(matrix, None, options), [tuning.NEIGHBOURS[0]]
+    problem = Problem(matrix, None, options)
+    counts = [tuning.NEIGHBOURS[0]]
     while 256 * counts[-1] ** 2 < max(room, 2**22) and len(counts) < 7:
         if costs.local_prediction(problem, certificate.rank, 2 * counts[-1]) >= 2 * matrix.n**2:
             break
@@ -66,7 +69,8 @@ def neighbour_counts(matrix: Matrix, options: Options, certificate: Certificate,
 
 def is_worth_factorising(matrix: Matrix, options: Options, points: int) -> bool:
     """For points that their neighbours did not serve, and that would each need a few passes."""
-    problem, route = Problem(matrix, None, options), CholeskyCandidate()
+    problem = Problem(matrix, None, options)
+    route = CholeskyCandidate()
     cost = route.least_cost(problem) + costs.factored_prediction(problem, points)
     fits = route.memory(problem) <= problem.room
     return not route.objection(problem) and fits and cost <= _POINT_STEPS * costs.one_pass(problem, points)

@@ -35,7 +35,8 @@ def _needs_gradient(problem: Problem) -> bool:
 
 def _prepare(problem: Problem) -> tuple[Whitening, Certificate]:
     """The whitening, and the worst-case interval that is known before any probe."""
-    matrix, best = problem.matrix, problem.best
+    matrix = problem.matrix
+    best = problem.best
     if isinstance(matrix, SparseMatrix):
         scaled = problem.shared(scalings)[0]
         if not best:
@@ -61,7 +62,8 @@ def _advice(problem: Problem, sampled: Certificate) -> str:
 
 
 class SlqCandidate(Candidate):
-    name, takes = "slq", Matrix
+    name = "slq"
+    takes = Matrix
 
     def objection(self, problem: Problem) -> str | None:
         if problem.options.family == "cholesky":
@@ -115,12 +117,11 @@ class SlqCandidate(Candidate):
             if problem.rival_cost(cost) < cost:
                 raise _TooCostly
 
-        options, certified = (
-            problem.options,
-            problem.best if problem.is_certified or problem.options.insists_on("vecchia") else None,
-        )
+        options = problem.options
+        certified = problem.best if problem.is_certified or problem.options.insists_on("vecchia") else None
         sampler = Sampler(B, options, not certified, problem.room, check_cost)
-        passes, quadratic = SharedPasses(B.system, sampler.run()), None
+        passes = SharedPasses(B.system, sampler.run())
+        quadratic = None
         if problem.targets is not None and (B.has_gram or options.risk):
             quadratic = quadratic_forms(B, B.floor, problem.targets, options, passes.matmul, sampler.energy_bound)
         passes.finish()
@@ -135,8 +136,10 @@ class SlqCandidate(Candidate):
             sure.lower = -math.inf
         # They part only if the probes were unlucky, and then the worst case stands.
         if max(sampled.lower, sure.lower) > min(sampled.upper, sure.upper):
-            sampled.lower, sampled.upper = sure.lower, sure.upper
-        sampled.lower, sampled.upper = max(sampled.lower, sure.lower), min(sampled.upper, sure.upper)
+            sampled.lower = sure.lower
+            sampled.upper = sure.upper
+        sampled.lower = max(sampled.lower, sure.lower)
+        sampled.upper = min(sampled.upper, sure.upper)
         sampled.risk *= (sampled.lower, sampled.upper) != (sure.lower, sure.upper) or bool(quadratic and B.has_gram)
         sampled.advice = _advice(problem, sampled)
         sampled = sampled.settled(options.tol * problem.matrix.n)

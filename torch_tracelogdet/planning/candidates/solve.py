@@ -15,7 +15,8 @@ from .requirements import needs_a_floor
 
 
 class IterativeSolveCandidate(Candidate):
-    name, takes = "cg", Matrix
+    name = "cg"
+    takes = Matrix
 
     def objection(self, problem: Problem) -> str | None:
         if isinstance(problem.matrix, TiledMatrix):

@@ -44,7 +44,8 @@ def _forms_gradient(problem: Problem) -> bool:
 
 def _bytes(problem: Problem, neighbours: int) -> float:
     """The factor, a group's columns, and for a dense matrix the gradient and a symmetric copy."""
-    n, streamed = problem.matrix.n, problem.tiled.streamed
+    n = problem.matrix.n
+    streamed = problem.tiled.streamed
     whole = (
         0
         if streamed
@@ -63,7 +64,8 @@ def _probe(F: VecchiaFactor, with_gradient: bool) -> tuple[float, float]:
 
 
 class VecchiaCandidate(Candidate):
-    name, takes = "vecchia", TiledMatrix
+    name = "vecchia"
+    takes = TiledMatrix
 
     def objection(self, problem: Problem) -> str | None:
         if (
@@ -85,7 +87,10 @@ class VecchiaCandidate(Candidate):
         return problem.cheaper_rival(self)
 
     def solve(self, problem: Problem) -> Certificate | Declined:
-        surveyed, count, options, too_few = problem.shared(survey), _enough(problem, 1.0), problem.options, 0
+        surveyed = problem.shared(survey)
+        count = _enough(problem, 1.0)
+        options = problem.options
+        too_few = 0
         for tries_left in (3, 2, 1, 0):
             if not count:
                 break

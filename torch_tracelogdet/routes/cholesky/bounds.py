@@ -61,7 +61,8 @@ def error_and_floor(diagnostics: FactorDiagnostics, n: int, share: float, floor:
 
 def certify(diagnostics: FactorDiagnostics, n: int, share: float, floor: float, tol: float) -> Certificate | None:
     """The interval of one matrix, if this report is enough for one."""
-    value, (error, floor) = diagnostics.logdet, map(float, error_and_floor(diagnostics, n, share, floor, tol))
+    value = diagnostics.logdet
+    error, floor = map(float, error_and_floor(diagnostics, n, share, floor, tol))
     return Certificate(value, value - error, value + error, "cholesky", floor=floor) if error < math.inf else None
 
 

@@ -22,8 +22,11 @@ class Factorisation(Inverse):
     """Of one matrix or of a whole batch, from what `factor` returned at this stage."""
 
     def __init__(self, matrix: Matrix, parts: Factor, stage: Stage) -> None:
-        self._triangle, self.inverse, self.diagnostics = parts.triangle, parts.inverse, parts.diagnostic_arrays()
-        self._stage, self._cleaned = stage, False
+        self._triangle = parts.triangle
+        self.inverse = parts.inverse
+        self.diagnostics = parts.diagnostic_arrays()
+        self._stage = stage
+        self._cleaned = False
         # No entry of H exceeds 2.
         self.system = Scaled(matrix, parts.scales, 2.0 * matrix.n)
 
@@ -82,8 +85,11 @@ def _shifted(A: Tensor, shift: float) -> FactorDiagnostics | None:
 
 def _bracket(A: Tensor, diagnostics: FactorDiagnostics, share: float, floor: float) -> Certificate | None:
     """H lies between the matrices that H - shift I and H + shift I factorise to, once the shift covers the error."""
-    n, shift = len(A), 1.5 * backward_error(diagnostics, share)
-    value, lower, upper = diagnostics.logdet, -math.inf, math.inf
+    n = len(A)
+    shift = 1.5 * backward_error(diagnostics, share)
+    value = diagnostics.logdet
+    lower = -math.inf
+    upper = math.inf
     if (above := _shifted(A, shift)) and backward_error(above, share) < shift:
         upper = above.logdet + log_error(above, n)
     if (below := _shifted(A, -shift)) and backward_error(below, share) < shift:
@@ -94,7 +100,8 @@ def _bracket(A: Tensor, diagnostics: FactorDiagnostics, share: float, floor: flo
 
 def factorise(matrix: TiledMatrix, A: Tensor, floor: float, options: Options) -> tuple[Certificate, float]:
     """The solution for one matrix with the entries A, and its least pivot. `floor` is H's, or 0."""
-    n, share = matrix.n, cholesky_error(matrix.n, matrix.device)
+    n = matrix.n
+    share = cholesky_error(matrix.n, matrix.device)
     narrow = options.gradient and float32_suffices(matrix, floor, options)
     first = Stage.FLOAT32_INVERSE if narrow else first_stage(options, floor > 0)
     for stage in dict.fromkeys((first, first_stage(options, False))):

@@ -18,7 +18,8 @@ _MOST_MIXED_COLUMNS = 24  # Past this, the extra steps of solving with a float32
 
 def factorise_mixed(matrix: TiledMatrix, A: Tensor, floor: float, options: Options) -> Certificate | None:
     """The solution, or None if it would not meet `tol` or casts doubt on the floor. `floor` is A's, and is sure."""
-    n, narrow = matrix.n, narrow_cholesky_error(matrix.n, A.device)
+    n = matrix.n
+    narrow = narrow_cholesky_error(matrix.n, A.device)
     limit = floor * min(0.9, 1.8 * options.tol * math.sqrt(n)) / narrow / corner_norm_share(A.device)
     # What remains never falls under the floor.
     if options.columns > _MOST_MIXED_COLUMNS or limit < n * floor:
@@ -30,5 +31,6 @@ def factorise_mixed(matrix: TiledMatrix, A: Tensor, floor: float, options: Optio
     error = mixed_error(diagnostics, n, floor, matrix.diagonal().sum().item(), A.device)
     if error > options.tol * n:
         return None
-    value, scale = diagnostics.logdet, factors.system.weights[0].item()
+    value = diagnostics.logdet
+    scale = factors.system.weights[0].item()
     return Certificate(value, value - error, value + error, "cholesky", floor=floor * scale * scale, inverse=factors)

@@ -24,7 +24,8 @@ class Ledger:
     """log det of the exact first matrix = log det of the present one + a term in [lower, upper] +- `allowance`."""
 
     def __init__(self, n: int, error: float, floor: float) -> None:
-        self.n, self.entries = n, [Entry(error, floor)]
+        self.n = n
+        self.entries = [Entry(error, floor)]
         self.lower = self.upper = 0.0  # per row
         self.gain = 1.0  # what a tiny eigenvalue has been multiplied by
         self.noise = error  # how far it may have been moved

@@ -33,7 +33,8 @@ def _grown(pivots: PivotedCholesky, limit: int) -> PivotedCholesky | None:
 
 def _fold_without_floor(matrix: TiledMatrix, options: Options, deflated: bool) -> Certificate:
     diagonal = matrix.diagonal()
-    system, pivots = divided_by(matrix, diagonal), None
+    system = divided_by(matrix, diagonal)
+    pivots = None
     if deflated:
         pivots = _grown(PivotedCholesky(system, 0.0, 1e-8), _fold_rank(matrix.n, options))
     if pivots:
@@ -59,7 +60,9 @@ def _intersect(first: Certificate | None, second: Certificate) -> Certificate:
 
 def by_folding(matrix: TiledMatrix, pivots: PivotedCholesky | None, options: Options) -> Certificate:
     """Folds with the floor, if there is one. Where rounding spoils that, tries the ways that round differently."""
-    best, width, exact = None, 2 * options.tol * matrix.n, options.precision in ("auto", "float64")
+    best = None
+    width = 2 * options.tol * matrix.n
+    exact = options.precision in ("auto", "float64")
     if pivots:
         best = fold(pivots.system, _grown(pivots, _fold_rank(matrix.n, options)), True, options)
         if best.upper - best.lower > width and not exact and best.rank:

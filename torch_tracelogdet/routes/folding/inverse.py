@@ -24,7 +24,10 @@ class FoldInverse(Inverse):
     """Keeps the running product of the factors, so that its memory does not grow with the number of steps."""
 
     def __init__(self, system: Scaled, root: SquareRoot | None, precision: str, nats: float) -> None:
-        self.system, self._root, self._precision, self._nats = system, root, precision, nats
+        self.system = system
+        self._root = root
+        self._precision = precision
+        self._nats = nats
         self._product: Tensor | None = None
 
     def include(self, X: Tensor, constant: float, linear: float) -> None:
@@ -39,15 +42,21 @@ class FoldInverse(Inverse):
         """Folds on, with no accounts kept, until a quadratic is within `allowed` of the inverse of what is left."""
         low = max(level.floor, 0.85 * level.least, 1e-12 * level.greatest)
         high = max(min(level.ceiling, 1.05 * level.greatest), low * (1 + 1e-9))
-        X, S, mean, dtype = level.X, level.result.matrix, level.mean, result_dtype(self._precision)
+        X = level.X
+        S = level.result.matrix
+        mean = level.mean
+        dtype = result_dtype(self._precision)
         del level.X, level.result
-        X, S = X.to(dtype), S.to(dtype)
+        X = X.to(dtype)
+        S = S.to(dtype)
         while 1 / math.cosh(3 * math.acosh((high + low) / (high - low))) > allowed:
             centre = low + high
             scale = 4 / centre**2
             self.include(X, scale * (centre - mean), -scale)
             X = S.sub_(X, alpha=centre - 2 * mean).mul_(-scale)
-            mean, low, high = scale * mean * (centre - mean), min(scale * low * high, 1 - 1e-9), 1.0
+            mean = scale * mean * (centre - mean)
+            low = min(scale * low * high, 1 - 1e-9)
+            high = 1.0
             S = products.square(X, self._precision, False).matrix
         # Interpolating 1 / x at Chebyshev's nodes gives the least relative error. This is its Newton form.
         a, b, c = ((low + high) / 2 + (high - low) / 2 * np.cos(np.pi * np.array([1, 3, 5]) / 6)).tolist()
@@ -70,7 +79,8 @@ class FoldInverse(Inverse):
 
     def _error(self) -> float:
         """The greatest relative error of an eigenvalue of the product, from below, by the power method in B's norm."""
-        vectors, error = random_signs(self.system.n, 4, private_stream("power method"), self.system.device) + 0.5, 0.0
+        vectors = random_signs(self.system.n, 4, private_stream("power method"), self.system.device) + 0.5
+        error = 0.0
         for step in range(7):
             image = self._whiten(self.system.matmul(self._unwhiten(vectors)))
             size = (vectors * image).sum(0).abs().sqrt()
@@ -83,20 +93,25 @@ class FoldInverse(Inverse):
 
         Each step squares the error. `matrix` makes B, which the fold has used up.
         """
-        n, error = self.system.n, self._error()
-        allowed, B = 1.8 * math.sqrt(self._nats / n), None
+        n = self.system.n
+        error = self._error()
+        allowed = 1.8 * math.sqrt(self._nats / n)
+        B = None
         while allowed < error < 0.9:
             assert self._product is not None
-            old, B = self._product.double(), matrix() if B is None else B
+            old = self._product.double()
+            B = matrix() if B is None else B
             self._product = old * 2
             for start in range(0, n, 1024):
                 rows = slice(start, start + 1024)
                 half = products.times_transpose(old[rows], B)
                 products.update(self._product[rows, : rows.stop], half, old[: rows.stop], -1)
             products.mirror(self._product)
-            before, error = error, self._error()
+            before = error
+            error = self._error()
             if error > before:
-                self._product, error = old, before
+                self._product = old
+                error = before
             if error > before * (1 + before) / 2:
                 break
         if n * error * error / 4 <= max(self._nats, LEAST_NATS):
@@ -123,7 +138,9 @@ class FoldInverse(Inverse):
 
     def sensitivity(self) -> Sensitivity:
         assert self._product is not None
-        G, system, everything = self._product, self.system, slice(None)
+        G = self._product
+        system = self.system
+        everything = slice(None)
         if not G.sum(1).isfinite().all():
             raise RuntimeError(f"There is no gradient: the fold's inverse overflowed. {self.advice}")
         # Along the leading eigenvectors nearly all of G cancels, and the kernel's derivative is largest there.
@@ -132,5 +149,6 @@ class FoldInverse(Inverse):
         explicit = system.weigh(G.to(dtype, copy=True), everything, everything)
         if not self._root:
             return Sensitivity(Explicit(explicit))
-        Z, w = sandwich(G, self._root.right, self._root.left, dtype)[0], system.weights[:, None]
+        Z = sandwich(G, self._root.right, self._root.left, dtype)[0]
+        w = system.weights[:, None]
         return Sensitivity(Explicit(explicit), LowRank(self._root.left * w, Z.mul_(-w)))

@@ -23,9 +23,14 @@ class Level:
 
     def __init__(self, X: Tensor, mean: float, floor: float, ceiling: float, start: Tensor, lanczos_steps: int) -> None:
         """`start` is the vector that Lanczos starts from."""
-        self.X, self.mean, self.floor, self.ceiling, self.n = X, mean, floor, ceiling, len(X)
+        self.X = X
+        self.mean = mean
+        self.floor = floor
+        self.ceiling = ceiling
+        self.n = len(X)
         low, high = extreme_eigenvalues(self._matmul, start, lanczos_steps)
-        self.least, self.greatest = mean + low, mean + high
+        self.least = mean + low
+        self.greatest = mean + high
         rows, self._diagonal = torch.stack([torch.linalg.vector_norm(X, dim=1), X.diagonal()]).cpu()
         self.size = norm(rows[None])
         self.lanczos_error = 8 * unit_roundoff(X.dtype) * math.sqrt(self.n) * (self.size + abs(mean))
@@ -55,7 +60,8 @@ class Level:
         self.result = products.square(self.X, precision, split)
         own = self._diagonal.to(self.X.dtype).double()
         diagonal = own + self.mean
-        low, high = diagonal.min().item(), diagonal.max().item()
+        low = diagonal.min().item()
+        high = diagonal.max().item()
         # The edges limit the squaring's error, and that error limits the edges. Twice round is enough.
         for known in (4, order) if order > 4 or precision in HALVES else (4,):
             spread = max(self.ceiling - low, high - self.floor) + 4 * U64 * high
@@ -65,12 +71,17 @@ class Level:
             self.ceiling = min(self.ceiling, proven_edge(self.spectrum, 1).value)
 
     def _spectrum(self, order: int) -> Spectrum:
-        result, n, device = self.result, self.n, self.X.device
+        result = self.result
+        n = self.n
+        device = self.X.device
         share = sum_error(n, device)
         size = result.norm * (1 + share)
-        traces, errors = [result.trace, result.norm**2], [share * math.sqrt(n) * size, 2 * share * size**2]
+        traces = [result.trace, result.norm**2]
+        errors = [share * math.sqrt(n) * size, 2 * share * size**2]
         radius = min(max(self.ceiling - self.mean, self.mean - self.floor) * (1 + gamma(4)), size)
-        before, before_error, error = size, 0.0, self.error
+        before = size
+        before_error = 0.0
+        error = self.error
         for power in range(2, order // 2 + 1):
             if power > 2:
                 result = products.product(result.matrix, self.X, "float64")
@@ -80,15 +91,20 @@ class Level:
             traces += [result.cross, result.square]
             errors.append(before * error + before_error * (after + error) + share * before * after)
             errors.append(error * (2 * after + error) + 2 * share * after**2)
-            before, before_error = after, error
+            before = after
+            before_error = error
         return Spectrum.of(n, traces, [bound + 1e-290 for bound in errors], self.mean)
 
     def folded(self, centre: float) -> tuple[Tensor, float, float, float]:
         """X and the mean of scale * B (centre - B), then that scale and the error. The square is used up."""
-        result, mean, n = self.result, self.mean, self.n
+        result = self.result
+        mean = self.mean
+        n = self.n
         scale = 2.0 ** -round(math.log2(centre * centre / 4))
-        linear, constant = centre - 2 * mean, mean * (centre - mean)
-        unit, square = unit_roundoff(result.matrix.dtype), math.sqrt(result.square)
+        linear = centre - 2 * mean
+        constant = mean * (centre - mean)
+        unit = unit_roundoff(result.matrix.dtype)
+        square = math.sqrt(result.square)
         X = result.matrix
         for band, old in zip(X.split(512), self.X.split(512), strict=True):
             band.sub_(old.to(X.dtype), alpha=linear).mul_(-scale)
@@ -106,5 +122,6 @@ class Level:
             return 0.0
         self.X = self.X.float()
         error = unit_roundoff(torch.float32) * self.size + self.n * 1e-37
-        self.floor, self.ceiling = self.floor - error, self.ceiling + error
+        self.floor = self.floor - error
+        self.ceiling = self.ceiling + error
         return error

@@ -33,8 +33,12 @@ _WHITENED_FLOOR = 0.97
 
 class _Fold:
     def __init__(self, system: Scaled, pivots: PivotedCholesky | None, promised: bool, options: Options) -> None:
-        self.system, self.promised, self.options, self.n = system, promised, options, system.n
-        self._pivots, self._start = pivots, start_vector(system.n, system.device)
+        self.system = system
+        self.promised = promised
+        self.options = options
+        self.n = system.n
+        self._pivots = pivots
+        self._start = start_vector(system.n, system.device)
         X, error, self.offset, self.root = whitened(system, pivots)
         shift = X.diagonal().mean().item()
         X.diagonal().sub_(shift)
@@ -64,7 +68,8 @@ class _Fold:
 
     def _precision(self) -> tuple[str, bool]:
         """The cheapest way to square whose rounding fits this step's share, or else the best that is allowed."""
-        level, asked = self.level, self.options.precision
+        level = self.level
+        asked = self.options.precision
         if asked == "float64" or self.order > 4:
             return "float64", False
         ladder = [(asked, False), (asked, True)] if asked in HALVES else [(asked, False)]
@@ -75,7 +80,8 @@ class _Fold:
 
     def _centre(self) -> tuple[float, Bound, Bound]:
         """The least c whose term fits the share, but no less than the c that gains most."""
-        level, share = self.level, self._share() * (0.7 if self.options.precision in HALVES else 1)
+        level = self.level
+        share = self._share() * (0.7 if self.options.precision in HALVES else 1)
         top = level.ceiling * (1 + 1e-9)
 
         def term(centre: float) -> tuple[float, Bound, Bound]:
@@ -88,7 +94,8 @@ class _Fold:
         # The rules' nodes and weights do not depend on c, so one pair of them gives the width at every c.
         # They are taken well clear of the spectrum, where the errors of the traces do not cost them a node.
         reference, low, high = term(top * (1 + max(margin, 0.3)))
-        centres, widths = top * (1 + np.geomspace(margin, 2, 60)), np.zeros(60)
+        centres = top * (1 + np.geomspace(margin, 2, 60))
+        widths = np.zeros(60)
         for sign, bound in ((-1, low), (1, high)):
             nodes = centres[:, None] - level.mean + np.array(bound.fixed + bound.free, float)
             widths += sign * (np.log(nodes.clip(1e-300)) * level.spectrum.mapped(reference, -1).weights(bound)).sum(1)
@@ -111,7 +118,8 @@ class _Fold:
         self.level = Level(X, mean, self.ledger.floor, ceiling, self._start, self._lanczos_steps)
 
     def _check_sign(self) -> None:
-        level, ledger = self.level, self.ledger
+        level = self.level
+        ledger = self.ledger
         if self.promised and level.least + level.lanczos_error < level.floor:
             raise FloorSuspect
         if level.least + level.lanczos_error < -ledger.noise:
@@ -121,7 +129,8 @@ class _Fold:
             raise NotDefinite(None if -level.least / ledger.gain < rounding else "it has a negative eigenvalue")
 
     def _square(self) -> None:
-        level, (precision, split) = self.level, self._precision()
+        level = self.level
+        precision, split = self._precision()
         error = level.narrow_to(precision)
         self.ledger.entries[-1].error += error
         self.ledger.noise += error
@@ -133,7 +142,9 @@ class _Fold:
 
     def _closing(self) -> tuple[Certificate, float]:
         """The solution if we stopped here, and the part of its width per row that more steps could remove."""
-        level, ledger, n = self.level, self.ledger, self.n
+        level = self.level
+        ledger = self.ledger
+        n = self.n
         lower, upper = level.spectrum.bounds(level.floor, level.ceiling)
         allowance, floor = ledger.close(level.floor)
         rest = (lower.value + upper.value) / 2 if level.floor > 0 else upper.value
@@ -155,17 +166,18 @@ class _Fold:
         return X
 
     def run(self) -> Certificate:
-        lower, upper, floor = -math.inf, math.inf, 0.0
+        lower = -math.inf
+        upper = math.inf
+        floor = 0.0
         for _ in range(_MAX_STEPS):
             self._check_sign()
             self._square()
             certificate, open_width = self._closing()
-            lower, upper, floor = (
-                max(lower, certificate.lower),
-                min(upper, certificate.upper),
-                max(floor, certificate.floor),
-            )
-            level, width = self.level, (upper - lower) / self.n
+            lower = max(lower, certificate.lower)
+            upper = min(upper, certificate.upper)
+            floor = max(floor, certificate.floor)
+            level = self.level
+            width = (upper - lower) / self.n
             lost = level.floor <= 0 and self.ledger.noise > level.mean and (self.exact or level.least <= 0)
             # Another step would also raise a floor that is still loosely proven, and so lower the allowance.
             stalled = open_width < min(width, 1) / 20 and (self.promised or level.floor > 0.7 * level.least)
@@ -174,8 +186,11 @@ class _Fold:
             self._step()
         if lower == -math.inf and not self.promised and self.exact:
             raise NotDefinite
-        certificate.lower, certificate.upper, certificate.floor = lower, upper, max(floor, float(self.promised))
-        certificate.squarings, certificate.half_products = self.products, self.half_products
+        certificate.lower = lower
+        certificate.upper = upper
+        certificate.floor = max(floor, float(self.promised))
+        certificate.squarings = self.products
+        certificate.half_products = self.half_products
         if not self.exact:
             certificate.advice = (
                 f'Rounding in {self.options.precision} is the limit. Pass precision="auto", or a floor.'

@@ -29,11 +29,13 @@ class SquareRoot:
     """W = I - Q V^T. In exact arithmetic from the computed C, W^T P W is within `error` of I."""
 
     def __init__(self, P: NystromPreconditioner, L: Tensor) -> None:
-        self.left, identity = P.basis, torch.eye(P.rank, dtype=F64, device=L.device)
+        self.left = P.basis
+        identity = torch.eye(P.rank, dtype=F64, device=L.device)
         shifted = P.triangle + identity
         self.right = torch.linalg.solve_triangular(shifted, L.T, upper=False).T
         inverse, J = (torch.linalg.solve_triangular(T, identity, upper=False) for T in (P.triangle, shifted))
-        of_left, of_right = bounds.substitution_error(inverse, P.triangle), bounds.substitution_error(J, shifted)
+        of_left = bounds.substitution_error(inverse, P.triangle)
+        of_right = bounds.substitution_error(J, shifted)
         self.error = bounds.root_error(P.gram_error, J)
         self.usable = P.usable and self.error < 0.02 and max(of_left, of_right) < 1e-3
         self._sizes = bounds.RootSizes.of(P.basis_norm, norm(self.right), J, of_left, of_right)
@@ -48,7 +50,10 @@ class SquareRoot:
 
 def whitened(system: Scaled, pivots: PivotedCholesky | None) -> tuple[Tensor, float, Certificate, SquareRoot | None]:
     """X for B = I + X = W^T A W, its error, and log det A - log det B."""
-    n, device, root, offset = system.n, system.device, None, Certificate(0.0, 0.0, 0.0).shifted(*system.offset)
+    n = system.n
+    device = system.device
+    root = None
+    offset = Certificate(0.0, 0.0, 0.0).shifted(*system.offset)
     X = allocate(n, n, dtype=F64, device=device)
     for rows, columns, tile in system.tiled.tiles():
         X[rows, columns] = system.weigh(tile, rows, columns)

@@ -15,8 +15,13 @@ from .gradient_line import dilution
 _FORECAST_ROWS = 96  # that a forecast samples
 
 # Fitted to what the pass found on the GP cases, which common/tuning.py describes.
-_LEAST_SQUARE_SHARE, _TYPICAL_SQUARE_SHARE = 0.3, 0.55  # of the bound on tr X^2 that ignores the preconditioner
-_NATS_ROUGHNESS, _FROBENIUS_ROUGHNESS, _ROUGHNESS_POWER = 0.003, 0.1, 1.4  # the gradient's errors, from X's variance
+# Of the bound on tr X^2 that ignores the preconditioner.
+_LEAST_SQUARE_SHARE = 0.3
+_TYPICAL_SQUARE_SHARE = 0.55
+# The gradient's errors, from X's variance.
+_NATS_ROUGHNESS = 0.003
+_FROBENIUS_ROUGHNESS = 0.1
+_ROUGHNESS_POWER = 1.4
 
 
 def _roughness(pivots: PivotedCholesky, mean: float, variance: float, options: Options) -> float:
@@ -31,10 +36,13 @@ def _roughness(pivots: PivotedCholesky, mean: float, variance: float, options: O
 
 def forecast(pivots: PivotedCholesky, options: Options) -> float:
     """The shortfall that a pass would find now, estimated from a few rows of R."""
-    n, C, L = pivots.system.n, gram_factor(pivots), pivots.factor
+    n = pivots.system.n
+    C = gram_factor(pivots)
+    L = pivots.factor
     index, chance = pivots.draw(_FORECAST_ROWS)
     # Less the level that every row has, which needs no sampling.
-    rows, level = pivots.residual_rows(index), pivots.level()
+    rows = pivots.residual_rows(index)
+    level = pivots.level()
     rows[torch.arange(len(index), device=index.device), index] -= level
     y, q = (torch.linalg.solve_triangular(C, x.T, upper=False).T for x in (times_transpose(rows, L.T), L[index]))
     # The rest is on a few rows' worth of numbers, and is done on the CPU.
@@ -51,7 +59,8 @@ def forecast(pivots: PivotedCholesky, options: Options) -> float:
     square = max(square, mean * mean)
     if not math.isfinite(square):
         return math.inf
-    variance, mean = max(square - mean * mean, _LEAST_SQUARE_SHARE * square), mean + level
+    variance = max(square - mean * mean, _LEAST_SQUARE_SHARE * square)
+    mean = mean + level
     square += level * (2 * mean - level)
     width = math.log1p(mean) - mean * mean / square * math.log1p(square / mean)
     return max(width / (2 * options.tol), _roughness(pivots, mean, variance, options))

@@ -25,9 +25,13 @@ from ...linalg.pivoted_cholesky import PivotedCholesky
 
 # Tuned against the nats that fits lost on the GP cases (see common/tuning.py), and on spectral mixtures.
 _DENSITY_CAUTION = 1.25  # They misjudged the gradient's errors by a quarter or so.
-_RANK_PER_CREDIT, _MOST_CREDIT = 6, 32  # The loss on the GP cases was 60 to 800 times under the worst case.
+# The loss on the GP cases was 60 to 800 times under the worst case.
+_RANK_PER_CREDIT = 6
+_MOST_CREDIT = 32
 _PARAMETERS_PER_DIRECTION = 10  # For up to so many, mixtures lost under the worst case over its number of directions.
-_HARMLESS_NOISE, _NOISE_LOSS_SLOPE = 0.011, 8  # The share lost rose from a mean square of 0.015, to a sixth at 0.033.
+# The share lost rose from a mean square of 0.015, to a sixth at 0.033.
+_HARMLESS_NOISE = 0.011
+_NOISE_LOSS_SLOPE = 8
 
 
 class Line(NamedTuple):
@@ -75,7 +79,8 @@ class Density:
     @classmethod
     def probe(cls, pivots: PivotedCholesky, P: NystromPreconditioner) -> "Density":
         """By Radau's rule, on a few steps of Lanczos from probes of covariance P. They have their own fixed seed."""
-        system, random = pivots.system, private_stream("density")
+        system = pivots.system
+        random = private_stream("density")
         signs = random_signs(system.n + P.rank, tuning.DENSITY_PROBES, random, system.device)
         probes = torch.addmm(signs[: system.n], pivots.factor, signs[system.n :])
         steps = islice(conjugate_gradients(system.rough_matmul, P.apply, probes, checked=False), tuning.DENSITY_STEPS)
@@ -86,11 +91,14 @@ class Density:
         if not are_sound[moving].all() or not (lengths[:, 0] > 0).all():
             raise FloorSuspect
         lengths = np.where(moving, lengths, 0)
-        nodes, weights, least = [], [], math.inf
+        nodes = []
+        weights = []
+        least = math.inf
         for column in zip(lengths, turns, strict=True):
             diagonal, beside = jacobi_matrix(*column)
             ritz, vectors = scipy.linalg.eigh_tridiagonal(diagonal, beside[:-1])
-            least, edge = min(least, ritz[0]), min(1.0, ritz[0] * (1 - 1e-3))
+            least = min(least, ritz[0])
+            edge = min(1.0, ritz[0] * (1 - 1e-3))
             last = edge + beside[-1] ** 2 * (vectors[-1] ** 2 / (ritz - edge)).sum()
             values, vectors = scipy.linalg.eigh_tridiagonal(np.append(diagonal, last), beside)
             nodes.append(values - 1)
@@ -111,10 +119,13 @@ class Density:
 
     def best_slope(self, pivots: PivotedCholesky, options: Options) -> tuple[float, float]:
         """The slope, and its shortfall: how many times too large the variance of x is for the gradient's promises."""
-        x, n = self.nodes, pivots.system.n
-        mean, square = self.mean_of(x), self.mean_of(x * x)
+        x = self.nodes
+        n = pivots.system.n
+        mean = self.mean_of(x)
+        square = self.mean_of(x * x)
         # e = start + slope * lever
-        start, lever = (x - mean) / (1 + mean), (1 + x) * ((mean + square) / (1 + mean) - x)
+        start = (x - mean) / (1 + mean)
+        lever = (1 + x) * ((mean + square) / (1 + mean) - x)
         size = max(self.mean_of((1 + x) ** -2.0) - pivots.rank / n, 0.01 * self.mean_of((1 + x) ** -2.0))
 
         def orthogonal_to(direction: np.ndarray, credit: float) -> tuple[float, float]:
@@ -124,7 +135,8 @@ class Density:
             # Where a few directions hold the error, as for a mixture on a line, each parameter can meet one of them.
             directions = n * self.mean_of(e * e) ** 2 / max(self.mean_of(e**4), 1e-300)
             credit = max(min(credit, directions * min(_PARAMETERS_PER_DIRECTION / options.parameters, 1)), 1.0)
-            lost, frobenius = n * self.mean_of(e * e) / 4 / credit, self.mean_of((e / (1 + x)) ** 2) / size
+            lost = n * self.mean_of(e * e) / 4 / credit
+            frobenius = self.mean_of((e / (1 + x)) ** 2) / size
             worst = max(lost / options.nats, frobenius / options.gradient_tol**2)
             return slope, (_DENSITY_CAUTION * worst) ** tuning.GRADIENT_SHORTFALL_POWER
 

@@ -27,12 +27,20 @@ class PassErrors:
         Y2: float,
         M2: float,
     ) -> None:
-        self._pivots, self._P, self._head, self._dtype = pivots, P, head, dtype
-        self._R2, self._Y2, self._M2 = R2, Y2, M2
-        self._system, self._n, self._unit = pivots.system, pivots.system.n, unit_roundoff(dtype)
+        self._pivots = pivots
+        self._P = P
+        self._head = head
+        self._dtype = dtype
+        self._R2 = R2
+        self._Y2 = Y2
+        self._M2 = M2
+        self._system = pivots.system
+        self._n = pivots.system.n
+        self._unit = unit_roundoff(dtype)
         self._tile = min(self._n, pivots.system.tiled.tile)
         self._R = math.sqrt(R2 + self.of_squared_norm)
-        self._Y, self._M = math.sqrt(Y2) * ROUND_UP, math.sqrt(M2) * ROUND_UP
+        self._Y = math.sqrt(Y2) * ROUND_UP
+        self._M = math.sqrt(M2) * ROUND_UP
 
     @cached_property
     def of_squared_norm(self) -> float:
@@ -47,7 +55,9 @@ class PassErrors:
         A is scaled, and then loses I and a product of k terms, whose magnitudes have a norm of at most |L|^2. In
         float32, the tile is rounded, and loses the product of the last columns, whose squared norm is `tail`.
         """
-        system, k, root = self._system, self._P.rank, math.sqrt(self._n)
+        system = self._system
+        k = self._P.rank
+        root = math.sqrt(self._n)
         D = system.error + update_error(k, F64, system.device) * (float(system.norm) + self._P.factor_mass + root)
         if self._dtype != F64:
             tail = self._P.gram.diagonal()[self._head :].sum().item()
@@ -57,7 +67,8 @@ class PassErrors:
     @cached_property
     def of_Y(self) -> float:
         """A product with each tile, and then an addition for each chunk of 512 terms of each tile, and each rank."""
-        system, tile = self._system, self._tile
+        system = self._system
+        tile = self._tile
         additions = gamma(self._n / tile * (1 + tile / 512) + system.matrix.team.size, self._unit)
         return (update_error(tile, self._dtype, system.device) + additions) * self._R * self._P.basis_norm * ONE_TERM
 
@@ -72,13 +83,18 @@ class PassErrors:
         tr R comes from the diagonal, less k squares in each row. The trace of a k x k error is at most sqrt(k) times
         its norm. And I - Q Q^T stands in for P^-1, where |tr(E R)| <= |E| |R|.
         """
-        n, k, D = self._n, self._P.rank, self.of_tiles
+        n = self._n
+        k = self._P.rank
+        D = self.of_tiles
         of_diagonal = gamma(n + 2 * k + 16) * 2 * (self._pivots.traces[0][1] + n)
         return of_diagonal + math.sqrt(k) * TWO_TERMS * (D + self.of_M) + self._P.inverse_error * (self._R + D)
 
     def of_square(self, computed: float) -> float:
         """Of tr X^2. A norm x that is off by e has a square that is off by at most e (2x + e)."""
-        in_Y, in_M, in_P, D = self.of_Y, self.of_M, self._P.inverse_error, self.of_tiles
+        in_Y = self.of_Y
+        in_M = self.of_M
+        in_P = self._P.inverse_error
+        D = self.of_tiles
         summing = gamma(self._n * self._P.rank + 8) * (2 * self._Y2 + self._M2)
         error = self.of_squared_norm + 2 * in_Y * (2 * self._Y + in_Y) + in_M * (2 * self._M + in_M) + summing
         error += in_P * (2 + in_P) * self._R * self._R + gamma(4) * self._R2

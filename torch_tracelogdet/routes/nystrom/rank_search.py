@@ -11,14 +11,18 @@ from .residual_pass import deflate
 
 # Tuned against the time of the GP cases, which common/tuning.py describes.
 _FORECAST_TRACE = 10.0  # No forecast was good while the trace for each row exceeded this times sqrt(tol).
-_FORECAST_DUE, _FORECAST_STRIDE = 1.25, 3  # One is due at this guessed shortfall, or when the trace has so fallen.
+# One is due at this guessed shortfall, or when the trace has so fallen.
+_FORECAST_DUE = 1.25
+_FORECAST_STRIDE = 3
 _FORECAST_NOISE = 0.15  # between two forecasts at one rank
 _SHORTFALL_POWER = 3  # The shortfall seldom fell faster than this power of the trace.
 _NEARLY_ENOUGH = 2.5  # a shortfall
 _WORTH_A_TRY = 1.5  # At the limit, a forecast of this shortfall is still put to the test.
 _HOPELESS_TRACE = 2.5  # No pass succeeded with a trace for each row above this times sqrt(tol).
 _FLAT_SPREAD = 0.1  # A remainder whose deviation is under this share of its mean may be noise above the floor.
-_LEAST_BELIEVED_SHORTFALL, _LEAST_CAUTION = 0.25, 1.25  # in correcting the forecasts after a pass that fell short
+# In correcting the forecasts after a pass that fell short.
+_LEAST_BELIEVED_SHORTFALL = 0.25
+_LEAST_CAUTION = 1.25
 _ROUNDING_SHORTFALL = 4  # A pass that fell this short of a good forecast did so by float32's rounding.
 
 
@@ -33,7 +37,8 @@ def is_hopeless(pivots: PivotedCholesky, limit: float, tol: float, enough: float
     From a third of the limit, the work would be too much to throw away, and only a power of the rank is hoped for.
     `enough` is a trace that is forecast to suffice.
     """
-    (rank, trace), (earlier, more) = pivots.traces[-1], pivots.traces[len(pivots.traces) * 2 // 3 - 1]
+    rank, trace = pivots.traces[-1]
+    earlier, more = pivots.traces[len(pivots.traces) * 2 // 3 - 1]
     if rank < limit / 4 or rank <= earlier or not 0 < trace <= more:
         return False
     steps = (limit - rank) / (rank - earlier)
@@ -47,11 +52,16 @@ def try_deflation(
     pivots: PivotedCholesky, limit_of: Callable[[PivotedCholesky], int], options: Options, last_resort: bool
 ) -> Certificate | None:
     """Grows the rank until two traces suffice. As the `last_resort`, it returns a near miss too."""
-    n, caution, exact = pivots.system.n, 1.0, False
-    seen, seen_at = 0.0, math.inf  # the last forecast, and the trace then
+    n = pivots.system.n
+    caution = 1.0
+    exact = False
+    # The last forecast, and the trace then.
+    seen = 0.0
+    seen_at = math.inf
     while True:
         limit = limit_of(pivots)
-        at_end, expected = pivots.exhausted or pivots.rank >= limit, math.inf
+        at_end = pivots.exhausted or pivots.rank >= limit
+        expected = math.inf
         trace = (pivots.remaining - pivots.level()).clamp_min(0).sum().item()
         # A forecast costs as much as a block of pivots. It cannot be good while much remains, and it seldom falls
         # faster than this power of the trace.
@@ -61,7 +71,9 @@ def try_deflation(
             expected = forecast(pivots, options) * caution
             if abs(expected - 1) < _FORECAST_NOISE:  # Too close to call from one sample.
                 expected = (expected + forecast(pivots, options) * caution) / 2
-            guess, seen, seen_at = expected, expected, max(trace, 1e-30)
+            guess = expected
+            seen = expected
+            seen_at = max(trace, 1e-30)
         if expected <= 1 or (at_end and (expected < _WORTH_A_TRY or (last_resort and pivots.exhausted))):
             pivots.system.matrix.team.require_same(pivots.rank, pivots.traces[-1][1])
             attempt = deflate(pivots, options, exact, at_end and last_resort)

@@ -28,7 +28,9 @@ from .pass_bounds import PassErrors
 _TYPICAL_POSITION = 0.4  # of the truth in a two-trace interval, from its lower end: it was 0.3 to 0.5
 
 # Tuned against the nats that fits lost on the GP cases (see common/tuning.py), and on spectral mixtures.
-_TYPICAL_ROUNDINGS, _COLUMN_ROUNDINGS = 8, 3  # that float32 left in an entry, and in a column of L, by tr(G A)
+# That float32 left in an entry, and in a column of L, by tr(G A).
+_TYPICAL_ROUNDINGS = 8
+_COLUMN_ROUNDINGS = 3
 _UNBIASED_ROWS = 3000  # Past this, the error of large terms swallowing small ones outgrew the random one.
 
 
@@ -38,7 +40,9 @@ def _split(pivots: PivotedCholesky, gram: Tensor, options: Options, exact: bool)
     An error of d in each entry of the gradient costs up to (d tr A)^2 / 4 nats, nearly all along the leading
     eigenvectors. Rounding gets a tenth of the nats, and a twentieth of the interval.
     """
-    system, n, whole = pivots.system, pivots.system.n, pivots.traces[0][1] + pivots.system.n
+    system = pivots.system
+    n = pivots.system.n
+    whole = pivots.traces[0][1] + pivots.system.n
     entry_error = math.sqrt(options.nats / 2.5) / whole
     # The backward pass then forms R in another way than the forward one, and they differ by float64's rounding of A.
     consistent = _TYPICAL_ROUNDINGS * U64 * whole / n < entry_error
@@ -49,13 +53,15 @@ def _split(pivots: PivotedCholesky, gram: Tensor, options: Options, exact: bool)
         for_pass = 0.075 * options.tol * math.sqrt(n) / update_error(pivots.rank, torch.float32, system.device)
         # What the columns from each rank on hold: the norm of their Gram matrix, their trace, and their pull along the
         # first column. That stands for the leading eigenvector, and their rounding averages out there only over n rows.
-        squares, sizes = gram.square(), gram.diagonal()
+        squares = gram.square()
+        sizes = gram.diagonal()
         pulls = (squares[:1] / gram[:1, :1] * sizes).flatten()
         norms, traces, pulls = (
             x.flip(0).cumsum(0).flip(0) for x in (2 * squares.triu().sum(1) - squares.diagonal(), sizes, pulls)
         )
         moved = norms.sqrt() + (n * pulls).sqrt() * _COLUMN_ROUNDINGS / _TYPICAL_ROUNDINGS
-        kept, head = int((moved > for_gradient).sum()), int((traces + pivots.traces[-1][1] > for_pass).sum())
+        kept = int((moved > for_gradient).sum())
+        head = int((traces + pivots.traces[-1][1] > for_pass).sum())
         if for_gradient >= 0 and pivots.traces[-1][1] <= for_pass:
             return max(head, kept), kept, torch.float32
     return pivots.rank, pivots.rank, F64
@@ -67,7 +73,9 @@ class Deflation(Inverse):
     def __init__(
         self, pivots: PivotedCholesky, P: NystromPreconditioner, density: Density, options: Options, exact: bool
     ) -> None:
-        self.system, self.P, self.slack = pivots.system, P, P.slack
+        self.system = pivots.system
+        self.P = P
+        self.slack = P.slack
         self._head_rank, kept, self.dtype = _split(pivots, P.gram, options, exact)
         self._head = pivots.factor[:, :kept].T.clone().T
         size = self._pass(pivots.factor[:, : self._head_rank], pivots.factor[:, self._head_rank :].to(self.dtype))
@@ -77,12 +85,14 @@ class Deflation(Inverse):
 
     def _pass(self, head: Tensor, tail: Tensor) -> Tensor:
         """Forms Y = R Q, and returns |R|^2."""
-        system, Q = self.system, self.P.basis.to(self.dtype)
+        system = self.system
+        Q = self.P.basis.to(self.dtype)
         self._Y = allocate(system.n, self.P.rank, dtype=self.dtype, device=system.device).zero_()
         size = torch.zeros((), dtype=F64, device=system.device)
         buffer = allocate(min(system.n, system.tiled.tile) ** 2, dtype=self.dtype, device=system.device)
         for rows, columns in system.tiled.spans():
-            on_diagonal, block = rows == columns, system.tiled.block(rows, columns)
+            on_diagonal = rows == columns
+            block = system.tiled.block(rows, columns)
             tile = system.residual(buffer[: block.numel()].view(block.shape), rows, columns, block, head)
             if on_diagonal:
                 size += update_symmetric(tile, tail[rows], tail[columns], -1)
@@ -98,7 +108,8 @@ class Deflation(Inverse):
         n = self.system.n
         of_Y = torch.stack([band.double().square().sum() for band in self._Y.split(4096)]).sum()
         size, Y2, M2, taken = torch.stack([of_R, of_Y, self._M.square().sum(), self._M.trace()]).tolist()
-        first, second = pivots.traces[-1][1] - taken, size - 2 * Y2 + M2
+        first = pivots.traces[-1][1] - taken
+        second = size - 2 * Y2 + M2
         errors = PassErrors(pivots, self.P, self._head_rank, self.dtype, size, Y2, M2)
         spectrum = Spectrum.of(n, [first, second], [errors.of_trace(), errors.of_square(second)], 1.0)
         return spectrum, first / n, second / n
@@ -108,7 +119,8 @@ class Deflation(Inverse):
 
     def sensitivity(self) -> Sensitivity:
         intercept, slope = self.line
-        Q, w = self.P.basis, self.system.weights[:, None]
+        Q = self.P.basis
+        w = self.system.weights[:, None]
         # The tail of L is Q times its rows of C, so it joins the terms in Q.
         tail = self.P.triangle[self._head.shape[1] :]
         core = slope * (tail.T @ tail - (self._M + self._M.T) / 2)
@@ -118,7 +130,8 @@ class Deflation(Inverse):
             band = slice(start, start + 4096)
             left[band] = Q[band] * w[band]
             right[band] = update(self._Y[band].to(F64, copy=True).mul_(slope), Q[band], core, 0.5).mul_(w[band])
-        diagonal, hollow = intercept * w[:, 0] ** 2, self.dtype != F64
+        diagonal = intercept * w[:, 0] ** 2
+        hollow = self.dtype != F64
         if hollow:
             of_head = torch.linalg.vector_norm(self._head, dim=1).square_()
             left_over = (self.system.diagonal() - 1).to(w.device).sub_(of_head)
@@ -136,10 +149,13 @@ def deflate(
     A few products come first. They test the floor, and judge the gradient. If that falls short there is no pass and no
     solution, unless we `insist`.
     """
-    P, system, n = NystromPreconditioner(pivots), pivots.system, pivots.system.n
+    P = NystromPreconditioner(pivots)
+    system = pivots.system
+    n = pivots.system.n
     if not P.usable:
         return None
-    density, margin = Density.probe(pivots, P), rounding_margin(system)
+    density = Density.probe(pivots, P)
+    margin = rounding_margin(system)
     if density.least < 1 - margin / 2 - 16 * P.slack - 4 * system.matrix.rough_error:
         raise FloorSuspect
     roughness = density.best_slope(pivots, options)[1]

@@ -44,19 +44,28 @@ class Batch:
 
     def __init__(self, B: Whitening, probes: Tensor, pilots: int = 1, kept_steps: int = 0) -> None:
         """It keeps the Lanczos vectors of the first `kept_steps`."""
-        self._B, self._lanczos, self._pilots = B, Lanczos(probes), pilots
+        self._B = B
+        self._lanczos = Lanczos(probes)
+        self._pilots = pilots
         self._kept_steps = kept_steps
         self._vectors = [self._lanczos.vector.clone()] if kept_steps else []
-        self._solution, self._direction = torch.zeros_like(probes), torch.zeros_like(probes)
+        self._solution = torch.zeros_like(probes)
+        self._direction = torch.zeros_like(probes)
         # T = L D L^T gives the solution by short recurrences, from L's last entry and the residual's share.
-        self._ratio, self._left = torch.zeros_like(self._lanczos.norms), torch.ones_like(self._lanczos.norms)
-        self._history, self._pilot_steps = list[np.ndarray](), 0
+        self._ratio = torch.zeros_like(self._lanczos.norms)
+        self._left = torch.ones_like(self._lanczos.norms)
+        self._history = list[np.ndarray]()
+        self._pilot_steps = 0
 
     def _step(self) -> Passes[np.ndarray]:
         """Returns each probe's squared residual."""
-        B, lanczos = self._B, self._lanczos
-        vector, before, spread = lanczos.vector, lanczos.beta, B.spread(lanczos.vector)
-        alpha, beta = lanczos.advance(B.collect(spread, (yield spread))), lanczos.beta
+        B = self._B
+        lanczos = self._lanczos
+        vector = lanczos.vector
+        before = lanczos.beta
+        spread = B.spread(lanczos.vector)
+        alpha = lanczos.advance(B.collect(spread, (yield spread)))
+        beta = lanczos.beta
         pivot = torch.addcmul(alpha, self._ratio, before, value=-1)
         self._direction = torch.addcmul(vector, self._direction, self._ratio, value=-1, out=self._direction)
         self._solution.addcmul_(self._direction, self._left / pivot)
@@ -75,14 +84,16 @@ class Batch:
     def until(self, residual: float) -> Passes[Run]:
         """Takes one step or more, until the residual of B x = z is this share of z, in the mean square."""
         while True:
-            squares, steps = (yield from self._step()), len(self._history)
+            squares = yield from self._step()
+            steps = len(self._history)
             if not self._pilot_steps and squares[: self._pilots].mean() <= max(residual**2, 1e-4):
                 self._pilot_steps = steps
             if (finished := bool(self._pilot_steps and squares.mean() <= residual**2)) or steps >= MAX_STEPS:
                 break
         alphas, betas, spread_norms, norms = np.stack(self._history, -1)
         error = self._B.product_error(float(spread_norms.max()), float((abs(alphas) + 2 * betas).max()))
-        energies, early = norms[:, 0] ** 2, (slice(self._pilots), slice(self._pilot_steps or None))
+        energies = norms[:, 0] ** 2
+        early = (slice(self._pilots), slice(self._pilot_steps or None))
         rules = Rules.of(alphas, betas, energies, self._B.size, error)
         pilots = Rules.of(alphas[early], betas[early], energies[: self._pilots], self._B.size, error)
         return Run(rules, pilots, self._solution * self._lanczos.norms, math.sqrt(squares.mean()), finished)

@@ -20,7 +20,8 @@ from .quadrature import Rules
 
 def best_share(rules: Rules, allowed: bool) -> tuple[float, float]:
     """c, and the noise: the worse of a parameter that keeps B's eigenvectors, and one that mixes them all."""
-    x, choices = rules.nodes, []
+    x = rules.nodes
+    choices = []
     for share in np.linspace(0, 1, 21) / rules.mean_of(x) if allowed else [0.0]:
         left = 1 - share * x
         mixing = (rules.mean_of(x) * rules.mean_of(left**2 / x) + rules.mean_of(left) ** 2) / 2
@@ -40,7 +41,8 @@ def noise_concentration(signal: float, n: int) -> float:
 def noise_met(rules: Rules, share: float, noise: float, signal: float, n: int) -> float:
     """`signal` is that of the whitening. Only a spectrum with heavier tails than a normal one is crowded."""
     x = rules.nodes
-    squares, signal = (1 - share * x) ** 2, signal + rules.mean_of(np.log(x) - x + 1)
+    squares = (1 - share * x) ** 2
+    signal = signal + rules.mean_of(np.log(x) - x + 1)
     by_tails = rules.mean_of(squares**2) / max(3 * rules.mean_of(squares), 1e-300)
     return max(noise, min(noise * noise_concentration(signal, n), by_tails))
 
@@ -72,7 +74,11 @@ class ProbedInverse(Inverse):
     ) -> None:
         """`pairs` holds batches of z and B^-1 z. The probes take the control variates in turn."""
         self._variates = variates
-        self.system, self.rough_solves, self._B, self._share, self._pairs = B.system, B.rough_solves, B, share, pairs
+        self.system = B.system
+        self.rough_solves = B.rough_solves
+        self._B = B
+        self._share = share
+        self._pairs = pairs
 
     def apply(self, vectors: Tensor) -> Tensor:
         return self._B.apply(vectors)
@@ -82,7 +88,8 @@ class ProbedInverse(Inverse):
         left = [z for z, _ in self._pairs]
         right = [(x - self._share * z) / (2 * count) for z, x in self._pairs]
         for turn, variate in enumerate(self._variates):
-            own, served = slice(turn, None, len(self._variates)), 0
+            own = slice(turn, None, len(self._variates))
+            served = 0
             for (z, _), rest in zip(self._pairs, right, strict=False):
                 rest[:, own] -= variate.times(z[:, own]) / (2 * count)
                 served += z[:, own].shape[1]

@@ -21,7 +21,9 @@ _OPERATOR_ROUNDINGS = 16
 
 class _Plain(Whitening):
     def __init__(self, system: Scaled) -> None:
-        self.system, self.size, self.known = system, system.n, system.offset
+        self.system = system
+        self.size = system.n
+        self.known = system.offset
 
     def spread(self, vectors: Tensor) -> Tensor:
         return vectors * self.system.weights[:, None]
@@ -42,7 +44,9 @@ class _Plain(Whitening):
 class OfSparse(_Plain):
     def __init__(self, scaled: Scaling, promise: float) -> None:
         super().__init__(scaled.system)
-        self._scaled, self._promise, self.floor = scaled, promise, max(scaled.floor - scaled.system.error, 0.0)
+        self._scaled = scaled
+        self._promise = promise
+        self.floor = max(scaled.floor - scaled.system.error, 0.0)
         trace = float(scaled.A.diagonal().sum())
         self.excess = trace - self.size, gamma(self.size + 8) * (trace + self.size)
 
@@ -59,7 +63,9 @@ class OfOperator(_Plain):
     excess = None
 
     def __init__(self, matrix: Matrix, promise: float) -> None:
-        self._unit, self._promise, n = matrix.norm / math.sqrt(matrix.n), promise, matrix.n
+        self._unit = matrix.norm / math.sqrt(matrix.n)
+        self._promise = promise
+        n = matrix.n
         if not self._unit > 0:
             raise NotDefinite("it is zero")
         weights = torch.full((n,), self._unit**-0.5, dtype=torch.float64, device=matrix.device)
@@ -70,7 +76,8 @@ class OfOperator(_Plain):
         return _OPERATOR_ROUNDINGS * self.system.matrix.roundoff * size
 
     def test_floor(self, ritz_value: float) -> None:
-        matrix, eigenvalue = self.system.matrix, ritz_value * self._unit
+        matrix = self.system.matrix
+        eigenvalue = ritz_value * self._unit
         if ritz_value > 0 and is_violated(self._promise, eigenvalue, matrix.roundoff, matrix.norm, 0.0):
             raise floor_error(self._promise, eigenvalue, (), "products")
         self.floor = self.floor if ritz_value > self.floor else 0.0

@@ -69,7 +69,8 @@ class Rules:
 
     @classmethod
     def of(cls, alphas: np.ndarray, betas: np.ndarray, energies: np.ndarray, n: int, product_error: float) -> "Rules":
-        size, summing = float(abs(alphas).max() + 2 * betas.max()), gamma(8 * (n + alphas.shape[1] + 8))
+        size = float(abs(alphas).max() + 2 * betas.max())
+        summing = gamma(8 * (n + alphas.shape[1] + 8))
         nodes, weights = _eigen(alphas, betas)
         with np.errstate(divide="ignore"):
             logs = np.log(betas).sum(1)
@@ -88,7 +89,8 @@ class Rules:
 
     def best_line(self, has_slope: bool) -> Line:
         """By least squares."""
-        logs, x = np.log(self.nodes), self.nodes - 1
+        logs = np.log(self.nodes)
+        x = self.nodes - 1
         centred = x - self.mean_of(x)
         spread = self.mean_of(centred**2)
         slope = (
@@ -110,12 +112,11 @@ class Rules:
         nearest = np.full_like(logs, np.inf)
         for node, weight in zip(self.nodes.T, self.weights.T, strict=True):
             distance = abs(node[:, None] + shifts)
-            logs, nearest = logs + np.log(distance), np.minimum(nearest, distance)
+            logs = logs + np.log(distance)
+            nearest = np.minimum(nearest, distance)
             squares += weight[:, None] / distance / distance
-        exact, norm = (
-            np.exp(np.minimum(self.log_product[:, None] - logs, 100)),
-            np.sqrt(squares) + self.summing / nearest,
-        )
+        exact = np.exp(np.minimum(self.log_product[:, None] - logs, 100))
+        norm = np.sqrt(squares) + self.summing / nearest
         return ONE_TERM * exact, ONE_TERM * math.sqrt(self.nodes.shape[1]) * self.error * norm
 
     def _most_energy(self, eigenvalues: np.ndarray, overlaps: np.ndarray) -> np.ndarray:
@@ -157,9 +158,12 @@ class Rules:
         2 (level - log t - slope (1 + t)). The last part stands for -2 slope (x - 1) log x, which is cut off at t = top:
         that only raises the bound.
         """
-        (level, slope), values, least = line, line.under_log(self.nodes), self.nodes[:, 0]
+        level, slope = line
+        values = line.under_log(self.nodes)
+        least = self.nodes[:, 0]
         gap, weighted_gap = self._gaps(floor, level)
-        rounding, largest = (2 * self.nodes.shape[1] + 2) * self.error, abs(values).max(1)
+        rounding = (2 * self.nodes.shape[1] + 2) * self.error
+        largest = abs(values).max(1)
         doubt = rounding * ((self.weights / self.nodes).sum(1) + slope) + self.summing * (largest + abs(level) + 1)
         top = _REACH * (self.size + 1) ** 2
         # The integral of |weight| |y|^2, with |y| <= 1 / (least + t); and then the polynomial part of M^2.

@@ -23,7 +23,8 @@ from .quadrature import Rules
 # Tuned on the slow cases (see common/tuning.py). v is the variance of the whitened matrix's eigenvalues.
 # The first batch looks at its interval each time that its residual has fallen by the first factor. It stops once
 # its bound on the remainder's norm is within the second factor of what it has seen. These two were not tuned.
-_LOOK_STRIDE, _CLOSE_EDGES = 1.25, 1.25
+_LOOK_STRIDE = 1.25
+_CLOSE_EDGES = 1.25
 
 PILOTS = 3
 # With a vector to solve for, these fill two of the product's vectors.
@@ -45,7 +46,10 @@ class Sampler:
     def __init__(
         self, B: Whitening, options: Options, for_value: bool, room: float, check_cost: Callable[[float], None]
     ) -> None:
-        self._B, self._options, self._for_value, self._check_cost = B, options, for_value, check_cost
+        self._B = B
+        self._options = options
+        self._for_value = for_value
+        self._check_cost = check_cost
         matrix = B.system.matrix
         self._random = private_stream("probes", options.seed, matrix.key() if options.needs_fresh_probes else None)
         self._n = B.size
@@ -63,7 +67,10 @@ class Sampler:
         self._rules: list[Rules] = []
         self._pairs: list[tuple[Tensor, Tensor]] = []
         self._brackets: list[np.ndarray] = []
-        self._finished, self._exact, self._floor, self._largest = True, False, 0.0, math.inf
+        self._finished = True
+        self._exact = False
+        self._floor = 0.0
+        self._largest = math.inf
 
     def _gaussian(self, count: int) -> Tensor:
         return random_normals(self._n, count, self._random, self._B.system.device)
@@ -106,7 +113,8 @@ class Sampler:
             self._variates, self._outlier_noise = outliers.deflate(krylov, self._share, harmless)
 
     def _until_edges(self, batch: Batch, probes: Tensor) -> Passes[Run]:
-        B, depth = self._B, self._depth()
+        B = self._B
+        depth = self._depth()
         energy = tails.least_energy(FIRST_BATCH, self._risk) if self._risk else math.inf
         # Residuals at right angles would only just show B to be definite at the first. Any show it well at the second.
         target = min(depth, math.sqrt(energy / self._n))
@@ -127,12 +135,16 @@ class Sampler:
 
     def _start_from(self, probes: Tensor, run: Run, floor: float, ceiling: float) -> None:
         """Takes all that later batches need from the first, as it now stands."""
-        self._line, self._steps = run.pilots.best_line(self._B.excess is not None), run.rules.nodes.shape[1]
+        self._line = run.pilots.best_line(self._B.excess is not None)
+        self._steps = run.rules.nodes.shape[1]
         self._share, noise = gradient.best_share(run.rules, self._B.has_gram)
         self._noise = gradient.noise_met(run.rules, self._share, noise, self._B.signal, self._n)
         self._variance = run.rules.mean_of(self._line.under_log(run.rules.nodes) ** 2)
         self.rounding = run.rules.error / float(run.rules.nodes.min())
-        self._floor, self._rules, self._pairs, self._brackets = floor, [], [], []
+        self._floor = floor
+        self._rules = []
+        self._pairs = []
+        self._brackets = []
         self._largest = self._line.largest(floor, ceiling) if floor and ceiling < math.inf else math.inf
         self._record(probes, run, PILOTS)
 
@@ -185,7 +197,9 @@ class Sampler:
             # The unit vectors give the trace itself.
             self._exact = wanted >= self._n and (bool(self._floor) or self._B.has_gram)
             if self._exact:
-                self._rules, self._pairs, self._brackets = [], [], []
+                self._rules = []
+                self._pairs = []
+                self._brackets = []
             while self._count < (self._n if self._exact else wanted):
                 probes = self._next(self._n - self._count if self._exact else 8 * math.ceil((wanted - self._count) / 8))
                 self._record(probes, (yield from Batch(self._B, probes).until(self._depth())))
@@ -206,7 +220,8 @@ class Sampler:
         return [(z[:, :count], x[:, :count]) for z, x in self._pairs]
 
     def certificate(self) -> Certificate:
-        B, (level, slope) = self._B, self._line
+        B = self._B
+        level, slope = self._line
         samples = torch.from_numpy(np.concatenate([rules.gauss(self._line) for rules in self._rules]))
         sampled = Certificate(samples.mean().item(), -math.inf, math.inf, "probes", floor=B.floor, advice="")
         sampled.inverse = gradient.ProbedInverse(
@@ -221,7 +236,9 @@ class Sampler:
         if self._floor and self._largest < math.inf:
             low, high, square = self._means()
             half = 0.0 if self._exact else tails.half_width(square, self._largest, self._count, self._risk, self._n)
-            sampled.lower, sampled.upper, sampled.risk = low - half, high + half, self._options.risk
+            sampled.lower = low - half
+            sampled.upper = high + half
+            sampled.risk = self._options.risk
             limit = (
                 "Rounding is the limit"
                 if high - low > self._allowed

@@ -11,7 +11,8 @@ class SharedPasses:
     """Runs the probes' passes, with anyone else's vectors beside theirs."""
 
     def __init__(self, system: Scaled, passes: Passes[None]) -> None:
-        self._system, self._passes = system, passes
+        self._system = system
+        self._passes = passes
         self._waiting: Tensor | None = next(passes)
 
     def _send(self, images: Tensor) -> None:

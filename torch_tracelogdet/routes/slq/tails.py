@@ -9,7 +9,8 @@ import math
 import scipy.special
 from torch import Tensor
 
-LEAST_COUNT, COUNT_STEP = 12, 4
+LEAST_COUNT = 12
+COUNT_STEP = 4
 
 
 def share_of_run(earlier_runs: int) -> float:

@@ -54,24 +54,30 @@ def fits(A: Csr, budget: float) -> bool:
 
 class SparseFactorisation(Inverse):
     def __init__(self, system: Scaled, ldl: Ldl) -> None:
-        self.system, self._ldl = system, ldl
+        self.system = system
+        self._ldl = ldl
 
     def apply(self, vectors: Tensor) -> Tensor:
         return torch.from_numpy(self._ldl.lu.solve(vectors.cpu().numpy())).to(vectors.device)
 
     def sensitivity(self) -> Sensitivity:
         """Takahashi's recurrence, from the last column back. A column needs only part of its parent's front."""
-        matrix, lu = self.system.matrix, self._ldl.lu
+        matrix = self.system.matrix
+        lu = self._ldl.lu
         assert isinstance(matrix, SparseMatrix)
-        structures, L = list(_structures(matrix.pattern(), lu.perm_c)), lu.L
+        structures = list(_structures(matrix.pattern(), lu.perm_c))
+        L = lu.L
         children = np.bincount([rows[0] for rows in structures if len(rows)], minlength=matrix.n)
         fronts: dict[int, np.ndarray] = {}
-        columns, scattered = [np.empty(0)] * matrix.n, np.zeros(matrix.n)
+        columns = [np.empty(0)] * matrix.n
+        scattered = np.zeros(matrix.n)
         for j in reversed(range(matrix.n)):
-            rows, front = structures[j], np.empty((len(structures[j]) + 1,) * 2)
+            rows = structures[j]
+            front = np.empty((len(structures[j]) + 1,) * 2)
             front[0, 0] = 1 / self._ldl.pivots[j]
             if len(rows):
-                parent, stored = int(rows[0]), slice(L.indptr[j], L.indptr[j + 1])
+                parent = int(rows[0])
+                stored = slice(L.indptr[j], L.indptr[j + 1])
                 at = np.append(0, 1 + np.searchsorted(structures[parent], rows[1:]))
                 front[1:, 1:] = fronts[parent] if len(at) == len(fronts[parent]) else fronts[parent][np.ix_(at, at)]
                 scattered[rows] = 0
@@ -86,13 +92,15 @@ class SparseFactorisation(Inverse):
             columns[j] = front[0].copy()
         indices = np.concatenate([np.append(j, rows) for j, rows in enumerate(structures)])
         upper = Csr((np.concatenate(columns), indices, np.cumsum([0, *map(len, columns)])), shape=L.shape)
-        a, b = lu.perm_c[matrix.rows], lu.perm_c[matrix.columns]
+        a = lu.perm_c[matrix.rows]
+        b = lu.perm_c[matrix.columns]
         return on_stored_entries(self.system, upper[np.minimum(a, b), np.maximum(a, b)])
 
 
 def factorise(system: Scaled, A: Csr, floor: float, tol: float) -> tuple[Certificate, float]:
     """The solution for the scaled matrix A, and an eigenvalue that its least is at most. `floor` may be negative."""
-    n, identity = A.shape[0], scipy.sparse.eye_array(A.shape[0], format="csr")
+    n = A.shape[0]
+    identity = scipy.sparse.eye_array(A.shape[0], format="csr")
     ldl = Ldl(A)
     if not ldl.definite:
         cured = Ldl(Csr(A + 64 * system.matrix.roundoff * float(system.norm) * identity)).definite

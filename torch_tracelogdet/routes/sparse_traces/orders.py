@@ -18,7 +18,8 @@ _ORDERS = (4, 6, 8, 12, 16, 24, 32)
 
 
 def by_traces(scaled: Scaling, floor: float, options: Options, budget: float) -> Certificate:
-    system, n = scaled.system, scaled.system.n
+    system = scaled.system
+    n = scaled.system.n
     powers = Powers(scaled.A, scaled.disc_floor, scaled.ceiling, budget)
     scaled.test_floor(floor)
     most = _MOST_SPARSE_FILL if options.family == "auto" else math.inf
@@ -43,8 +44,10 @@ def by_traces(scaled: Scaling, floor: float, options: Options, budget: float) ->
     inverse = PolynomialInverse(system, powers, (least, ceiling), (low, high), options.eigenvalue_tol(n))
     certificate = Certificate(n * high.value, -math.inf, math.inf, squarings=spectrum.order // 2 - 1, inverse=inverse)
     if rounding < math.inf:
-        certificate.value, certificate.floor = n * (low.value + high.value) / 2, least - system.error
-        certificate.lower, certificate.upper = n * (low.value - rounding), n * (high.value + rounding)
+        certificate.value = n * (low.value + high.value) / 2
+        certificate.floor = least - system.error
+        certificate.lower = n * (low.value - rounding)
+        certificate.upper = n * (high.value + rounding)
     else:
         # Hadamard's inequality needs no floor.
         logs = np.log(scaled.A.diagonal())

@@ -35,11 +35,13 @@ class Powers:
     """Of X = (A - centre I) / radius, with the radius a power of two that bounds X's eigenvalues by 1."""
 
     def __init__(self, A: Csr, floor: float, ceiling: float, budget: float) -> None:
-        self.n, self.centre = A.shape[0], (floor + ceiling) / 2
+        self.n = A.shape[0]
+        self.centre = (floor + ceiling) / 2
         reach = max((ceiling - floor) / 2 * (1 + 1e-9), abs(self.centre) * 1e-14, 1e-300)
         self.radius = 2.0 ** math.ceil(math.log2(reach))
         self.X = Csr((A - self.centre * scipy.sparse.eye_array(self.n, format="csr")) / self.radius)
-        self._reach, self._budget = reach / self.radius, budget
+        self._reach = reach / self.radius
+        self._budget = budget
         self._samples = [self.X[np.unique(np.linspace(0, self.n - 1, 128).astype(int))]]
 
     def fill(self, power: int) -> float:
@@ -78,13 +80,15 @@ class Powers:
 
     def traces(self, order: int) -> tuple[list[float], list[float]]:
         """tr X to tr X^order, and bounds on their errors."""
-        X, half = self.X, (order + 1) // 2
+        X = self.X
+        half = (order + 1) // 2
         terms: list[list[float]] = [[math.fsum(X.diagonal())]] + [[] for _ in range(2 * half - 1)]
         for rows in self.bands(half):
             band = X[rows]
             terms[1].append(_total(band.data**2))
             for power in range(2, half + 1):
-                previous, band = band, band @ X
+                previous = band
+                band = band @ X
                 terms[2 * power - 2].append(_total(previous.multiply(band).data))
                 terms[2 * power - 1].append(_total(band.data**2))
         traces = [math.fsum(parts) for parts in terms]
@@ -94,7 +98,8 @@ class Powers:
         self, coefficients: list[float], pattern: Csr, rows: np.ndarray, columns: np.ndarray
     ) -> np.ndarray:
         """These entries of a polynomial in X. They lie within `pattern`, which holds X's and the diagonal."""
-        degree, out = len(coefficients) - 1, np.zeros(len(rows))
+        degree = len(coefficients) - 1
+        out = np.zeros(len(rows))
         order = np.argsort(rows, kind="stable")
         sorted_rows = rows[order]
         identity = scipy.sparse.eye_array(self.n, format="csr")
@@ -104,7 +109,8 @@ class Powers:
             reach = [pattern[band]]
             for _ in range((degree - 1) // 2):
                 reach.append(reach[-1] @ pattern)
-            power, total = identity[band], identity[band] * coefficients[0]
+            power = identity[band]
+            total = identity[band] * coefficients[0]
             for k in range(1, degree + 1):
                 power = power @ self.X
                 if degree - k < len(reach):
@@ -127,7 +133,10 @@ class PolynomialInverse(Inverse):
     def __init__(
         self, system: Scaled, powers: Powers, edges: tuple[float, float], bounds: tuple[Bound, Bound], allowed: float
     ) -> None:
-        self.system, self._powers, self._bounds, self._allowed = system, powers, bounds, allowed
+        self.system = system
+        self._powers = powers
+        self._bounds = bounds
+        self._allowed = allowed
         self._edges = edges[0], max(edges[1], edges[0] * (1 + 1e-3))
 
     @cached_property

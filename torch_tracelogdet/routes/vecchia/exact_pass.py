@@ -29,14 +29,16 @@ Rows = Callable[[BlockFactor, int, Tensor], None]
 
 def _reader(F: VecchiaFactor) -> tuple[Rows, BlockFactor]:
     """A function that writes A times a group of U's columns, as far as a given place; and U, for those rows' order."""
-    matrix, order = F.system.tiled, F.layout.order
+    matrix = F.system.tiled
+    order = F.layout.order
     if isinstance(matrix, DenseMatrix):
         A = matrix.symmetric()
         return lambda group, end, out: group.gather(A, out.T), F.U  # type: ignore[return-value]
 
     def evaluate(group: BlockFactor, end: int, out: Tensor) -> None:
         rows, local = group.index.unique(return_inverse=True)
-        group, step = group.with_rows(local), max(matrix.tile**2 // len(rows) // 96, 2) * 96
+        group = group.with_rows(local)
+        step = max(matrix.tile**2 // len(rows) // 96, 2) * 96
         for start in range(0, end, step):
             part = slice(start, min(start + step, end))
             group.gather(matrix.block(rows, order[part]), out[part].T)
@@ -55,15 +57,23 @@ def _gradient_dtype(F: VecchiaFactor, options: Options) -> torch.dtype:
 
 def _sums(F: VecchiaFactor, gradient: Tensor | None) -> list[float]:
     """tr (B - I), |B - I|^2, and its largest entry. `gradient` gains a half of U (2I - B) U^T."""
-    matrix, starts, (read, renumbered) = F.system.tiled, F.layout.starts, _reader(F)
-    n, G, team = matrix.n, F.U.gather(F.L), matrix.team
+    matrix = F.system.tiled
+    starts = F.layout.starts
+    read, renumbered = _reader(F)
+    n = matrix.n
+    G = F.U.gather(F.L)
+    team = matrix.team
     widest = max(starts[group.stop] - starts[group.start] for group in F.layout.groups)
     step = cells_at_a_time(matrix.device, _CELLS_IN_CACHE, matrix.tile**2 // widest // tuning.CELL)
-    buffer, sums = allocate(n * widest, dtype=F64, device=G.device), G.new_zeros(2 + team.size)
+    buffer = allocate(n * widest, dtype=F64, device=G.device)
+    sums = G.new_zeros(2 + team.size)
     if gradient is not None:
-        narrow, other = F.U.to(gradient.dtype), allocate(n * widest, dtype=gradient.dtype, device=G.device)
+        narrow = F.U.to(gradient.dtype)
+        other = allocate(n * widest, dtype=gradient.dtype, device=G.device)
     for group in matrix.progress.over(F.layout.groups[team.rank :: team.size]):
-        own, first, end = slice(group.start, group.stop), starts[group.start], starts[group.stop]
+        own = slice(group.start, group.stop)
+        first = starts[group.start]
+        end = starts[group.stop]
         images = buffer[: n * (end - first)].view(n, -1)
         read(F.U[own], end, images)
         if gradient is not None:
@@ -98,7 +108,9 @@ def interval_width(variance: float, floor: float) -> float:
 
 
 def by_two_traces(F: VecchiaFactor, options: Options, with_gradient: bool) -> Certificate:
-    n, error, gradient = F.size, F.entries_error, None
+    n = F.size
+    error = F.entries_error
+    gradient = None
     if with_gradient:
         gradient = allocate(F.system.n, F.system.n, dtype=_gradient_dtype(F, options), device=F.L.device).zero_()
     first, second, largest = _sums(F, gradient)
