@@ -60,6 +60,8 @@ def test_the_kl_divergence():
     layer = trained_layer()
     expected = kl_divergence(Normal(layer.mean, layer.log_deviation.exp()), Normal(0.0, 1.0)).sum()
     assert relative_error(layer.kl_divergence(), expected) < 1e-12
+    gradients = (torch.autograd.grad(x, [layer.mean, layer.log_deviation]) for x in (layer.kl_divergence(), expected))
+    assert max(map(relative_error, *gradients)) < 1e-12
 
 
 class Model(gpytorch.models.ExactGP):

@@ -274,6 +274,19 @@ def test_the_loss_compiles_whole_and_once(classes):
             assert relative_error(*values) < 1e-9 and max(map(relative_error, found, expected)) < 1e-7
 
 
+@pytest.mark.parametrize(("classes", "outputs"), [(None, 1), (None, 2), (2, 1)])
+def test_the_gradient_of_the_loss_is_that_of_its_value(classes, outputs):
+    X = data(150)[0]
+    y = (X[:, :outputs] > 0).double()
+    y[::7, 0] = math.nan
+    model = DeepGP(torch.nn.Linear(2, 2).double(), classes=classes)
+    batch = model.batches(X, y)[0]
+    names, values = zip(*model.named_parameters(), strict=True)
+    assert torch.autograd.gradcheck(
+        lambda *given: torch.func.functional_call(model, dict(zip(names, given, strict=True)), (batch,)), values
+    )
+
+
 def test_copies_and_a_new_process_predict_the_same_bits(model, tmp_path):
     new = data(20, 1)[0]
     expected, loaded, file = model(new), DeepGP(), io.BytesIO()

@@ -14,8 +14,8 @@ from devtools import nats
 from devtools.cases import Case
 from devtools.forcing import through
 from tests.helpers import assert_certifies, log_prob, points, relative_error, slogdet, spd
-from torch_tracelogdet.linalg import vecchia as factor
 from torch_tracelogdet.matrices.dense import DenseMatrix
+from torch_tracelogdet.neighbours import factor
 from torch_tracelogdet.neighbours import search as neighbour_search
 from torch_tracelogdet.neighbours.cells import Correlations, Layout
 from torch_tracelogdet.ops.block_factor import MEMBERS, BlockFactor

@@ -63,7 +63,7 @@ class Epoch(Sequence[Batch]):
         order = np.resize(random.permutation(len(index)), (count, rank.world, size))[:, rank.number]
         members = (index[:, NEIGHBOURS:] >= 0).sum().item() / len(index) * size
         targets = (~rows.targets[trained, :processes].isnan()).sum().item()
-        self._weights = points.new_tensor([len(trained) / members / targets, 1 / targets], dtype=torch.float64)
+        self._weights = points.new_tensor([-len(trained) / members / targets, 1 / targets], dtype=torch.float64)
         index = index[torch.from_numpy(order)].to(points.device)
         self._is_used = index >= 0
         self._places = trained[index.clamp_min(0)]

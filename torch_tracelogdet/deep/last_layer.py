@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.parameter import UninitializedParameter
 
-from ..blocks.likelihood import native_log_prob
-from ..ops import small_systems, stationary
+from ..ops import stationary
+from .losses import blocks_log_prob, left_out_means
 
 # The noise is kept above this share of the kernel's variance, where float64 factorises safely, and of the targets'.
 _LEAST_NOISE = 1e-8
@@ -43,9 +42,9 @@ class Hyperparameters(NamedTuple):
 
 
 def hyperparameters_of(logs: Tensor, smoothness: Tensor) -> Hyperparameters:
-    noise, rest = logs.double().exp().tensor_split([1], 1)
-    noises = torch.add(noise, rest[:, :1] + 1, alpha=_LEAST_NOISE)
-    return Hyperparameters(torch.cat([smoothness.double(), rest], 1), noises[:, 0])
+    noise, variance, rates = logs.double().exp().split([1, 1, logs.shape[1] - 2], 1)
+    noises = torch.add(noise, variance + 1, alpha=_LEAST_NOISE)
+    return Hyperparameters(torch.cat([smoothness, variance, rates], 1), noises.view(-1))
 
 
 class LastLayer(torch.nn.Module):
@@ -59,8 +58,8 @@ class LastLayer(torch.nn.Module):
     def __init__(self, has_classes: bool) -> None:
         super().__init__()
         # For each process: the logs of its noise and its variance, and then of a rate for each feature.
-        self.logs = UninitializedParameter()
-        self.log_sharpness = UninitializedParameter() if has_classes else None
+        self.logs = unshaped()
+        self.log_sharpness = unshaped() if has_classes else None
         self.register_buffer("smoothness", torch.zeros(0, 1))
 
     @torch.no_grad()
@@ -80,38 +79,37 @@ class LastLayer(torch.nn.Module):
     def log_prob(self, features: Tensor, batch: Batch, neighbours: int) -> Tensor:
         """Of the blocks' members, each block given its neighbours (Vecchia, 1988)."""
         tables, noises = self.hyperparameters()
-        each = (
-            native_log_prob(features, table, noise.expand(len(features)), targets, index, neighbours)
-            for table, noise, targets, index in zip(
-                tables.split(1), noises, batch.targets.split(1, 1), batch.slots, strict=True
-            )
-        )
-        return torch.cat(list(each)).sum()
+        return blocks_log_prob(features, tables, noises, batch.targets, batch.slots, neighbours)
 
-    def cross_entropy(self, features: Tensor, batch: Batch, neighbours: int) -> Tensor:
+    def log_prob_of_labels(self, features: Tensor, batch: Batch, neighbours: int) -> Tensor:
         """Of the members' labels, under a softmax of what the rest of its block predicts for each."""
         assert self.log_sharpness is not None
         table, noise = self.hyperparameters()
-        is_used = batch.slots[0] >= 0
+        is_used = batch.slots.squeeze(0) >= 0
         points, labels = (x.view(*is_used.shape, -1) for x in (features, batch.targets))
-        identity = torch.eye(is_used.shape[1], dtype=torch.float64, device=features.device)
         covariances = stationary.entries(points, points, table) * (is_used[:, :, None] & is_used[:, None])
-        factors = small_systems.factors_of(torch.addcmul(covariances, identity, noise))
-        inverse_factors = torch.linalg.solve_triangular(factors, identity, upper=False)
-        # A row's error, when it is left out, is its entry of C^-1 y over its entry of C^-1's diagonal.
-        of_members = inverse_factors[..., neighbours:]
-        errors = of_members.mT @ (inverse_factors @ labels) / (of_members * of_members).sum(1)[..., None]
-        own = labels[:, neighbours:]
-        log_chances = ((own - errors) * self.log_sharpness.exp()).log_softmax(-1)
-        return -(log_chances * (own > 0)).sum()
+        log_chances = (left_out_means(covariances, noise, labels, neighbours) * self.log_sharpness.exp()).log_softmax(
+            -1
+        )
+        return (log_chances * (labels[:, neighbours:] > 0)).sum()
+
+
+def _layout(tensor: Tensor) -> tuple[torch.Size, torch.dtype, torch.device]:
+    return tensor.shape, tensor.dtype, tensor.device
 
 
 @torch.no_grad()
 def set_values(parameter: Tensor, values: Tensor) -> None:
     """Gives a parameter these values, and their shape, dtype and device, and keeps it the same object."""
-    if isinstance(parameter, UninitializedParameter):
-        parameter.materialize(values.shape, values.device, values.dtype)
-    elif (parameter.shape, parameter.dtype, parameter.device) != (values.shape, values.dtype, values.device):
-        parameter.data = torch.empty_like(values)
+    if _layout(parameter) == _layout(values):
+        parameter.copy_(values)
+    elif type(values.detach()) is Tensor:
+        parameter.data = values.detach().clone()
         parameter.grad = None
-    parameter.copy_(values)
+    else:  # Assigning to `data` cannot make a tensor one of a subclass.
+        torch.utils.swap_tensors(parameter, torch.nn.Parameter(values.detach().clone(), parameter.requires_grad))
+
+
+def unshaped() -> torch.nn.Parameter:
+    """A parameter for `set_values` to fill, so that an optimiser may be made before there are data."""
+    return torch.nn.Parameter(torch.zeros(0))

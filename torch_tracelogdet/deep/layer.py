@@ -36,8 +36,30 @@ class _InverseFactor(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> Tensor:
         (inverse,) = ctx.saved_tensors
-        inner = gradient @ inverse.T
-        return inverse.T @ ((inner.tril() + inner.tril(-1).T) / -2) @ inverse
+        lower = (gradient @ inverse.T).tril()
+        lower.diagonal().mul_(0.5)
+        # Only the symmetric part of this counts, since K is built symmetric.
+        return torch.addmm(lower, inverse.T @ lower, inverse, beta=0, alpha=-1)
+
+
+class _Divergence(torch.autograd.Function):
+    """Of independent normals from standard ones. Autograd's own gradient of it takes three times the launches."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(mean: Tensor, log_deviation: Tensor) -> Tensor:
+        doubled = 2 * log_deviation
+        return (torch.addcmul(torch.expm1(doubled), mean, mean) - doubled).sum() / 2
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        mean, log_deviation = ctx.saved_tensors
+        return gradient * mean, gradient * torch.expm1(2 * log_deviation)
 
 
 class GPLayer(torch.nn.Module):
@@ -78,7 +100,7 @@ class GPLayer(torch.nn.Module):
         self.log_deviation = torch.nn.Parameter(torch.full((inducing, outputs), _FIRST_LOG_DEVIATION))
 
     def extra_repr(self) -> str:
-        if torch.nn.parameter.is_lazy(self.weight):
+        if not self.weight.numel():
             return "its shape will follow the data"
         return "inputs={}, outputs={}, inducing={}".format(*self.weight.shape, len(self.mean))
 
@@ -117,7 +139,7 @@ class GPLayer(torch.nn.Module):
         """The inducing points, the kernel's table, and the inverse Cholesky factor of their correlations."""
         points = self.inducing_points.double()
         rates = torch.exp(math.log(3) / 2 - self.log_lengthscale.double())
-        table = torch.nn.functional.pad(torch.nn.functional.pad(rates, (1, 0), value=1.0), (1, 0), value=3.0)[None]
+        table = torch.cat([points.new_full((1,), 3.0), points.new_ones(1), rates])[None]  # Matern 3/2, of variance 1
         identity = torch.eye(len(points), dtype=torch.float64, device=points.device)
         correlations = torch.add(stationary.entries(points, points, table), identity, alpha=_JITTER)
         return points, table, _InverseFactor.apply(correlations)
@@ -147,15 +169,19 @@ class GPLayer(torch.nn.Module):
             ([1.0, 1.0, 1.0], True)
         """
         with without_autocast(X.device):
-            points, table, whitener = self._prior()
-            rows = self._rows(X)
-            dtype = rows.dtype
-            whitened = stationary.entries(rows, points, table, dtype) @ whitener.to(dtype).T
-            scale = self.log_scale.to(dtype).exp()
-            mean = torch.addcmul(rows @ self.weight.to(dtype), whitened @ self.mean.to(dtype), scale)
-            # The prior's variance, 1, less what the inducing values explain, plus the doubt about those.
-            variance = (whitened * whitened) @ torch.expm1(2 * self.log_deviation.to(dtype)) + (1 + _JITTER)
-            return self._shaped(mean, X), self._shaped(variance.clamp_min(_JITTER) * (scale * scale), X)
+            linear, scale, mean, variance = self._parts(X)
+            return self._shaped(torch.addcmul(linear, mean, scale), X), self._shaped(variance * scale.square(), X)
+
+    def _parts(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """x W, the scale of g, and the mean and the variance of g over that scale."""
+        points, table, whitener = self._prior()
+        rows = self._rows(X)
+        dtype = rows.dtype
+        whitened = stationary.entries(rows, points, table, dtype) @ whitener.to(dtype).T
+        # The prior's variance, 1, less what the inducing values explain, plus the doubt about those.
+        variance = (whitened * whitened) @ torch.expm1(2 * self.log_deviation.to(dtype)) + (1 + _JITTER)
+        mean = whitened @ self.mean.to(dtype)
+        return rows @ self.weight.to(dtype), self.log_scale.to(dtype).exp(), mean, variance.clamp_min(_JITTER)
 
     def _mean(self, X: Tensor) -> Tensor:
         """It needs no solve for each row."""
@@ -171,8 +197,10 @@ class GPLayer(torch.nn.Module):
     def forward(self, X: Tensor) -> Tensor:
         if not self.training:
             return self._mean(X)
-        mean, variance = self.marginals(X)
-        return torch.addcmul(mean, variance.sqrt(), torch.randn_like(mean))
+        with without_autocast(X.device):
+            linear, scale, mean, variance = self._parts(X)
+            draw = torch.addcmul(mean, variance.sqrt(), torch.randn_like(mean))
+            return self._shaped(torch.addcmul(linear, draw, scale), X)
 
     def kl_divergence(self) -> Tensor:
         """Of the posterior from the prior, in nats, for all the outputs together.
@@ -182,5 +210,4 @@ class GPLayer(torch.nn.Module):
             >>> bool(tld.nn.GPLayer(3, 2).kl_divergence() > 0)
             True
         """
-        doubled = 2 * self.log_deviation
-        return (torch.addcmul(torch.expm1(doubled), self.mean, self.mean) - doubled).sum() / 2
+        return _Divergence.apply(self.mean, self.log_deviation)

@@ -22,6 +22,10 @@ from .snapshot import all_or_nothing
 from .state import State
 
 
+def _total(values: Tensor) -> Tensor:
+    return values.sum() if values.dim() else values
+
+
 class DeepGP(State):
     """A deep Gaussian process, for regression or for classes, that fits in one call.
 
@@ -157,13 +161,10 @@ class DeepGP(State):
             raise TypeError(f"Got a {type(batch).__name__}. Pass one of model.batches(X, y).")
         features = as_features(self.layers(batch.inputs))
         with without_autocast(features.device):
-            if self.classes:
-                misfit = self.last.cross_entropy(features, batch, NEIGHBOURS)
-            else:
-                misfit = -self.last.log_prob(features, batch, NEIGHBOURS)
-            loss = misfit * batch.weights[0]
+            log_prob = self.last.log_prob_of_labels if self.classes else self.last.log_prob
+            loss = log_prob(features, batch, NEIGHBOURS) * batch.weights[0]
             for layer in self._penalised_layers():
-                loss = torch.addcmul(loss, layer.kl_divergence().sum(), batch.weights[1])
+                loss = torch.addcmul(loss, _total(layer.kl_divergence()), batch.weights[1])
             return loss
 
     @eager

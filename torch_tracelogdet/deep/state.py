@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.parameter import UninitializedParameter, is_lazy
+from torch.nn.parameter import is_lazy
 
 from ..blocks.batch import Rank
 from ..common.randomness import key_of, private_stream, seeded
@@ -15,7 +15,7 @@ from ..ops.devices import without_autocast
 from ..ops.internals import version_of
 from ..ops.stationary import RATES
 from .epochs import Epoch, Rows
-from .last_layer import LastLayer, set_values
+from .last_layer import LastLayer, set_values, unshaped
 from .layer import GPLayer
 from .predictor import Predictor, features_of, steady_copy
 from .scaling import Scaling, as_inputs, as_targets, without_wild_values
@@ -74,16 +74,10 @@ class State(torch.nn.Module):
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_cache": None}
 
-    def state_dict(self, *arguments: Any, **keywords: Any) -> Any:  # type: ignore[override]
-        """A parameter that has no shape yet cannot be detached."""
-        if is_lazy(self.last.logs):
-            keywords["keep_vars"] = True
-        return super().state_dict(*arguments, **keywords)
-
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
         """What the data gave its shape takes the shape and the dtype that were saved."""
         saved = {key.removeprefix(prefix): value for key, value in state.items() if key.startswith(prefix)}
-        if "last.logs" in saved and is_lazy(saved["last.logs"]):
+        if "last.logs" in saved and not saved["last.logs"].numel():
             raise ValueError("The state is of a model that had seen no data, so there is nothing to load.")
         if "last.logs" in saved and self._owns_layers:
             self._own_a_layer("layers.0.weight" in saved)
@@ -155,7 +149,8 @@ class State(torch.nn.Module):
         X = as_inputs(given).detach() if is_new else self.input_scaling.checked_inputs(given).detach()
         if is_new:
             # A model that has not been moved goes to its data.
-            self.to(X.device if self.counts.is_cpu else self.counts.device)
+            if self.counts.is_cpu and not X.is_cpu:
+                self.to(X.device)
             X = X.to(self.counts.device)
         y = as_targets(y, len(X), self.classes).to(X.device)
         y = y.clone() if self.classes or adds else without_wild_values(y)
@@ -217,7 +212,7 @@ def _unshaped_layer() -> GPLayer:
     with torch.random.fork_rng([]):
         layer = GPLayer(1, 1, 1)
     for name, _ in list(layer.named_parameters()):
-        setattr(layer, name, UninitializedParameter())
+        setattr(layer, name, unshaped())
     return layer
 
 
