@@ -58,8 +58,7 @@ def run_nats(settings: Settings) -> None:
 
 
 def run_composites(settings: Settings) -> None:
-    """Over many seeds, since the loss is random. It stops unless the mean is under 0.1 nats, and the worst under
-    0.5."""
+    """Over many seeds, since the loss is random. It stops if the mean is over 0.1 nats, or the worst over 0.5."""
     n, seeds, rows = settings.sizes_or([2000], [700])[0], range(1 if settings.quick else 20), []
     for composite in COMPOSITES[: 1 if settings.quick else None]:
         trial = Trial(composite, n, np.random.default_rng(0))

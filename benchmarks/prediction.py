@@ -51,7 +51,8 @@ def run(settings: Settings) -> None:
         for case in real_cases() + real_cases("large") or GENERATED
         if not settings.cases or any(part in case.name for part in settings.cases)
     ]
-    cases = [case for case in cases if case.data != "kin40k_all"][: 1 if settings.quick else None]
+    # `bike` holds its own target, and `kin40k_all` repeats `kin40k` at this size.
+    cases = [case for case in cases if case.data not in ("bike", "kin40k_all")][: 1 if settings.quick else None]
     n = settings.size_or(8192, 300)
     rows = [_row(case, n, 40 if settings.quick else 1000, settings) for case in cases]
     report(
