@@ -29,8 +29,12 @@ _INDUCING = 128
 
 
 def _hidden_width(inputs: int, outputs: int) -> int:
-    """It was chosen on the held-out rows of the benchmarks' data sets."""
-    return min(max(inputs, 2), 8 if outputs == 1 else 16)
+    """It was chosen on the held-out rows of the benchmarks' data sets.
+
+    With no output to spare, one fit in five on `kin40k` ended in a worse optimum.
+    """
+    width = min(inputs + inputs // 4, 10) if outputs == 1 else min(inputs, 16)
+    return max(width, 2)
 
 
 class State(torch.nn.Module):
