@@ -73,11 +73,14 @@ def _draw(groups: Sequence[list[Row]], settings: Settings) -> None:
     for axes, rows in zip(figure.subplots(1, len(groups), squeeze=False)[0], groups, strict=True):
         for row, marker in zip(rows, "*os", strict=True):
             label = f"{row['who']}, {row['seconds']:.0f} s"
-            axes.plot(row["CRPS"], row["likelihood"], marker, markersize=15 if marker == "*" else 8, label=label)
+            place = row["CRPS"], row["likelihood"]
+            axes.plot(*place, marker, markersize=15 if marker == "*" else 8)
+            axes.annotate(label, place, xytext=(9, -3), textcoords="offset points", fontsize="small")
         axes.set(title=rows[0]["data"], xlabel="CRPS (left is better)")
-        axes.margins(0.3)
+        axes.margins(0.15)
+        left, right = axes.get_xlim()
+        axes.set_xlim(left, right + (right - left) * 0.6)
         axes.locator_params(nbins=4)
-        axes.legend(fontsize="small")
     figure.axes[0].set(ylabel="test log likelihood")
     figure.savefig(settings.out / "deep_gp.png", dpi=90)
 

@@ -155,7 +155,7 @@ class Posterior:
     def __call__(self, *X_new: Tensor) -> MultivariateNormal:
         """The latent function at the new points, as the model itself gives it in eval mode.
 
-        The points have shape (..., m, *the shape of a row), with one such tensor for each of the model's inputs. The
+        The points have shape (..., m) and then that of a row, with one such tensor for each of the model's inputs. The
         mean and the variance are computed at once, and the joint covariance when it is first needed, as by sampling. A
         BoTorch model's input transform is applied, and its outcome transform is not undone: `posterior` does that.
 
