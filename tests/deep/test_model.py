@@ -214,6 +214,13 @@ def test_an_error_names_its_cause_and_changes_nothing(call, words):
     assert same_states(before, state_of(model)) and len(model.history) == 2
 
 
+def test_copies_of_rows_do_not_pass_for_a_low_noise_and_replicates_are_kept():
+    X, y, *_ = data(900)
+    model = fitted(X[:300].repeat(20, 1), y[:300].repeat(20))
+    assert regression_scores(model(X[300:]), y[300:])["95% covers"] > 0.9
+    assert len(fitted(X[:20].repeat(30, 1), y[:600].round(), steps=1).inputs) == 600
+
+
 def test_prediction_before_fit():
     with pytest.raises(RuntimeError, match="Call fit"):
         DeepGP()(torch.zeros(1, 2))

@@ -16,6 +16,8 @@ from ..neighbours.coordinates import centre_and_spread
 _FAR = 8.0
 # A target is wild if it lies this many times further from the median than all but a fiftieth of them.
 _WILD = 20.0
+# A share of the rows.
+_MANY_COPIES = 0.05
 # The rows that the statistics are taken from.
 _MOST_ROWS = 50_000
 
@@ -82,6 +84,28 @@ def without_wild_values(y: Tensor) -> Tensor:
             UserWarning,
         )
     return y.masked_fill(is_wild, math.nan)
+
+
+def without_copies(X: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    """Keeps one of each row, if many inputs repeat and their targets repeat with them.
+
+    Such copies are no new measurements. A held-out row would be predicted from its own copy, and the model would take
+    the noise for zero. Repeated inputs whose targets differ are real replicates, and are all kept.
+    """
+    flat = X.reshape(len(X), -1)
+    weights = torch.arange(1, flat.shape[1] + 1, dtype=torch.float64, device=X.device).sqrt()
+    if len((flat * weights).sum(1).unique()) > (1 - _MANY_COPIES) * len(X):  # This is far quicker than the rest.
+        return X, y
+    inputs = flat.unique(dim=0, return_inverse=True)[1]
+    known = y.reshape(len(y), -1).double().nan_to_num(math.inf)
+    rows, places = torch.cat([inputs[:, None], known], 1).unique(dim=0, return_inverse=True)
+    copies = len(X) - len(rows)
+    replicates = len(rows) - int(inputs.max()) - 1
+    if copies < _MANY_COPIES * len(X) or replicates > _MANY_COPIES * copies or replicates > _MANY_COPIES * len(rows):
+        return X, y
+    order = torch.arange(len(X), device=X.device)
+    firsts = order.new_zeros(len(rows)).scatter_reduce(0, places, order, "amin", include_self=False).sort().values
+    return X[firsts], y[firsts]
 
 
 def _column_names(values: Any) -> list[int]:

@@ -18,7 +18,7 @@ from .epochs import Epoch, Rows
 from .last_layer import LastLayer, set_values, unshaped
 from .layer import GPLayer
 from .predictor import Predictor, features_of, steady_copy
-from .scaling import Scaling, as_inputs, as_targets, without_wild_values
+from .scaling import Scaling, as_inputs, as_targets, without_copies, without_wild_values
 
 # The share of the rows that is held out, and the most.
 _HELD_SHARE = 1 / 8
@@ -158,6 +158,8 @@ class State(torch.nn.Module):
             X = X.to(self.counts.device)
         y = as_targets(y, len(X), self.classes).to(X.device)
         y = y.clone() if self.classes or adds else without_wild_values(y)
+        if holds_out and not self.classes:
+            X, y = without_copies(X, y)
         if not adds and y.isnan().all(0).any():
             raise ValueError("Every target of an output is missing. Pass at least one for each.")
         if is_new:
