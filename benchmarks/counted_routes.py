@@ -109,7 +109,6 @@ def measure(case: Case, n: int, capability: int, forced: str = "", **keywords: A
 
 
 def _spatial(n: int) -> tuple[Case, tld.KernelMatrix, torch.Tensor]:
-    assert is_native(torch.device("cuda", 0))
     case = next((case for case in real_cases("large") if case.data == "satellite"), ROUGH_SPATIAL)
     X, y = (x.float().cuda() for x in regression_set(case.data, n))
     lengthscale = X.new_tensor(case.lengthscale).requires_grad_()
@@ -167,7 +166,6 @@ def projected_rows(n: int, capability: int) -> list[Row]:
 
 
 def rows(n: int, capability: int) -> list[Row]:
-    assert is_native(torch.device("cuda", 0))
     fast = gp_cases(["power/rbf", "elevators/rbf", "naval/rbf", "california/rbf"]) or GENERATED[:1]
     slow = (gp_cases(["kin40k/rbf"]) or GENERATED)[-1]
     runs: list[tuple[str, Case, dict[str, Any]]] = [*(("auto", case, {}) for case in fast), ("auto", slow, {})]
@@ -185,5 +183,6 @@ def rows(n: int, capability: int) -> list[Row]:
 
 
 if __name__ == "__main__":
+    assert is_native(torch.device("cuda", 0))  # The check at first use must not be counted.
     count = {"native": native_rows, "projected": projected_rows, "dense": rows}[sys.argv[4]]
     print(json.dumps(count(int(sys.argv[3]), int(sys.argv[2]))))
