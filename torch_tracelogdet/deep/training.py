@@ -74,7 +74,8 @@ def _optimiser(model: Trainee) -> torch.optim.Optimizer:
 def train(
     model: Trainee, schedule: Schedule, batches: Callable[[int], Sequence[Batch]], tick: Callable[[str, float], None]
 ) -> None:
-    """`batches` finds the neighbours again, and gives up to so many. A GPU is waited for only between rounds."""
+    """`batches` finds the neighbours again, and gives up to so many. After the first round, only the end of a round
+    waits for a GPU."""
     optimiser = _optimiser(model)
     parameters = [x for group in optimiser.param_groups for x in group["params"]]
     losses: list[Tensor] = []
@@ -94,7 +95,7 @@ def train(
                 optimiser.step()
                 losses.append(loss.detach())
                 schedule.step += 1
-                tick("loss", model.history[-1] if model.history else math.nan)
+                tick("loss", model.history[-1] if model.history else losses[0].item())
             _record(model, losses)
             if not all(map(math.isfinite, model.history[-length:])):
                 raise NumericalError("The loss became NaN or infinite. Check that the layers give finite features.")
