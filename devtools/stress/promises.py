@@ -3,7 +3,6 @@ computed inverses. The reference is float64 LAPACK. A case is a miss if a number
 """
 
 import math
-import warnings
 from collections import Counter
 
 import numpy as np
@@ -12,6 +11,7 @@ import torch
 import torch_tracelogdet as tld
 
 from ..composite import Trial, random_composite
+from .users import run_case
 
 
 def _trained(random: np.random.Generator) -> str:
@@ -89,11 +89,4 @@ SEARCHES = (_trained, _composite, _odd_targets, _computed_inverse)
 
 
 def run_promise_case(seed: int) -> Counter[str]:
-    """Counts the outcome. A miss is counted under its description."""
-    search = SEARCHES[seed % len(SEARCHES)]
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", tld.ConvergenceWarning)
-        outcome = search(np.random.default_rng([3, seed]))
-    if any(one.category is tld.ConvergenceWarning for one in caught) and "lost" in outcome:
-        outcome = "warned of its gradient"
-    return Counter([f"{outcome}, in {search.__name__} {seed}" if outcome[:4] == "MISS" else outcome])
+    return run_case(SEARCHES, 3, seed)

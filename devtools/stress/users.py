@@ -6,7 +6,7 @@ The reference is a float64 Cholesky factor. A case is a miss if a number is wron
 import math
 import warnings
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -189,12 +189,16 @@ def _prediction(random: np.random.Generator) -> str:
 SEARCHES = (_changing_kernel, _late_parameter, _by_block, _many_outputs, _mixture, _prediction)
 
 
-def run_user_case(seed: int) -> Counter[str]:
-    """Counts the outcome. A miss is counted under its description."""
-    search = SEARCHES[seed % len(SEARCHES)]
+def run_case(searches: Sequence[Callable[[np.random.Generator], str]], stream: int, seed: int) -> Counter[str]:
+    """Counts the outcome of the search whose turn it is. A miss is counted under its description."""
+    search = searches[seed % len(searches)]
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", tld.ConvergenceWarning)
-        outcome = search(np.random.default_rng([2, seed]))
+        outcome = search(np.random.default_rng([stream, seed]))
     if any(one.category is tld.ConvergenceWarning for one in caught) and "lost" in outcome:
         outcome = "warned of its gradient"
     return Counter([f"{outcome}, in {search.__name__} {seed}" if outcome[:4] == "MISS" else outcome])
+
+
+def run_user_case(seed: int) -> Counter[str]:
+    return run_case(SEARCHES, 2, seed)

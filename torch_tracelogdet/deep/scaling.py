@@ -131,10 +131,11 @@ class Scaling(torch.nn.Module):
 
     def learn_inputs(self, X: Tensor, given: Any) -> None:
         """A table is scaled by column. Anything else, such as images, is scaled as a whole."""
-        sample = X.detach()[:: math.ceil(X.numel() / (20 * _MOST_ROWS))].double()
         if X.dim() == 2:
             sample = X.detach()[:: math.ceil(len(X) / _MOST_ROWS)]
-        centre, spread = centre_and_spread(sample if X.dim() == 2 else sample.reshape(-1, 1))
+        else:
+            sample = X.detach()[:: math.ceil(X.numel() / (20 * _MOST_ROWS))].double().reshape(-1, 1)
+        centre, spread = centre_and_spread(sample)
         # A column that was constant says nothing, whatever it holds later.
         self.centre, self.spread = (
             x[0].expand(X.shape[1:]).clone() for x in (centre, spread.where(spread > 0, math.inf))
@@ -165,9 +166,7 @@ class Scaling(torch.nn.Module):
 
     def inputs(self, X: Tensor) -> Tensor:
         """In float64. Near the centre this is nearly linear."""
-        return _FAR * torch.asinh(
-            (X - self.centre if X.dtype == torch.float64 else X.double() - self.centre) / (self.spread * _FAR)
-        )
+        return _FAR * torch.asinh((X.double() - self.centre) / (self.spread * _FAR))
 
     def targets(self, y: Tensor) -> Tensor:
         """Of shape (n, outputs)."""
