@@ -56,10 +56,7 @@ def _plan(request: Request, floor: Floor, targets: Tensor | None, tensors: tuple
     if n == 0:
         return BatchCertificates((), 0, [Certificate(0.0, 0.0, 0.0)])
     options.require(n * 256, source.device, f"A matrix of size {n}, at a few vectors' worth a row,")
-    work = partial(_plan_built, source, floor, targets, tensors)
-    # Ranks must make the same choices, whatever each has free.
-    is_shared = torch.distributed.is_available() and torch.distributed.is_initialized()
-    return work(options) if is_shared else options.within_free_memory(source.device, work)
+    return options.within_free_memory(source.device, partial(_plan_built, source, floor, targets, tensors))
 
 
 def _plan_built(

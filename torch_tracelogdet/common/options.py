@@ -142,6 +142,8 @@ class Options:
 
     def within_free_memory(self, device: torch.device, work: Callable[["Options"], Result]) -> Result:
         """Does work that sizes its tiles to the budget. The default budget then leaves out the memory in use."""
+        if torch.distributed.is_available() and torch.distributed.is_initialized():
+            return work(self)  # Ranks must make the same choices, whatever each has free.
         budget = self.memory_budget or min(self.budget(device), 0.75 * free_memory(device))
         for _ in range(_RETRIES):
             try:
