@@ -11,7 +11,7 @@ import torch_tracelogdet as tld
 from devtools.cases import GENERATED, real_cases, regression_set
 from devtools.tables import Row
 from torch_tracelogdet.neighbours.cells import Layout
-from torch_tracelogdet.neighbours.search import has_tree, ranked_neighbours
+from torch_tracelogdet.neighbours.search import ranked_neighbours
 from torch_tracelogdet.ops import stationary
 
 from .harness import Settings, race, report
@@ -91,8 +91,10 @@ def run_small_steps(settings: Settings) -> None:
 
 def _search_row(name: str, n: int, settings: Settings) -> Row:
     X, _ = regression_set(name, n)
+    on_device = X.to(settings.device)
+    no_pivots = torch.zeros(0, dtype=torch.long, device=settings.device)
     contenders = {
-        "ours": lambda: ranked_neighbours(Layout.of(X, len(X), torch.zeros(0, dtype=torch.long)), None, 32),
+        "ours": lambda: ranked_neighbours(Layout.of(on_device, len(X), no_pivots), None, 32),
         "scipy": lambda: cKDTree(X.numpy()).query(X.numpy(), 32, workers=torch.get_num_threads()),
     }
     ours, scipy = race(contenders, settings).values()
@@ -101,9 +103,6 @@ def _search_row(name: str, n: int, settings: Settings) -> Row:
 
 def run_neighbours(settings: Settings) -> None:
     """The ordering, the cells and 32 neighbours for each, beside SciPy's tree asked for 32 a row."""
-    if not has_tree():
-        return print("\n## neighbours\n\nSkipped: it needs the native library.")
     name = "elevation" if real_cases("large") else "generated2"
-    return report(
-        "neighbours", [_search_row(name, n, settings) for n in settings.sizes_or([1_154_471], [2000])], settings
-    )
+    sizes = settings.sizes_or([1_154_471], [2000])
+    report("neighbours", [_search_row(name, n, settings) for n in sizes], settings)

@@ -8,7 +8,7 @@
 
 namespace tld {
 
-// For each neighbour, found from the cell's centre. It is `CANDIDATES_PER_NEIGHBOUR` in common/tuning.py.
+// For each neighbour, found from the cell's centre. It is `CANDIDATES_PER_NEIGHBOUR` in neighbours/choice.py.
 constexpr int64_t kCandidates = 3;
 
 using Near = std::pair<double, int64_t>;  // any measure of distance, and whose it is

@@ -12,6 +12,7 @@ from devtools import nats
 from devtools.toolchain import run_python
 from tests.helpers import assert_certifies, log_prob, points, relative_error, slogdet
 from torch_tracelogdet.kernels import RBF, Matern
+from torch_tracelogdet.neighbours import cells
 from torch_tracelogdet.neighbours.cells import Layout
 from torch_tracelogdet.neighbours.search import neighbours_by_position, ranked_neighbours
 from torch_tracelogdet.ops import stationary
@@ -173,8 +174,11 @@ def test_prediction(device):
     assert ((mean - y @ weights).square() / variance).mean() < 1e-2
 
 
+@pytest.mark.parametrize("native", [True, False])
 @pytest.mark.parametrize("d", [1, 2, 8, 30])
-def test_the_tree_finds_near_rows(d):
+def test_the_tree_finds_near_rows(d, native, monkeypatch):
+    if not native:
+        monkeypatch.setattr(cells, "has_native_tree", lambda _: False)
     X, new = points(3000, d), points(20, d, 1)
     layout = Layout.of(X, 3000, torch.arange(5))
     assert sorted(layout.order.tolist()) == list(range(5, 3000))

@@ -56,7 +56,7 @@ class Vecchia:
         self.seed = seed
         self.epoch = 0
         self._n = len(points)
-        self._index = block_index(points.reshape(self._n, -1), self.neighbours, seed).to(points.device)
+        self._index = block_index(points.reshape(self._n, -1), self.neighbours, seed)
 
     def __repr__(self) -> str:
         return f"Vecchia(an approximation: {self._n} rows in {len(self._index)} blocks, {self.neighbours} neighbours)"

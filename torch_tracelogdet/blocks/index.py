@@ -6,18 +6,14 @@ index has a row for each block: the neighbours, and then the members, with -1 in
 
 import math
 from collections.abc import Sequence
+from itertools import pairwise
 
 import torch
 from torch import Tensor
 
 from ..common.randomness import private_stream
-from ..kernels.stationary import Matern
-from ..matrices.inputs import as_source
-from ..matrices.kernel import KernelMatrix
-from ..matrices.native import NativeMatrix, centre_of
-from ..neighbours.cells import Correlations, Layout
+from ..neighbours.cells import Layout
 from ..neighbours.search import ranked_neighbours
-from ..ops.point_tree import has_tree
 
 
 def checked_neighbours(neighbours: int, n: int) -> int:
@@ -27,30 +23,19 @@ def checked_neighbours(neighbours: int, n: int) -> int:
     return min(int(neighbours), n)
 
 
-def _nearness(points: Tensor) -> Correlations | Tensor:
-    """With no native library there is no tree, and a long, rough kernel orders the distances instead."""
-    if has_tree():
-        return points
-    reach = (points - centre_of(points)).abs().amax(1).median().item()
-    source = as_source(KernelMatrix(Matern(0.5, reach or 1.0), points, 1.0))
-    matrix = source.matrix()
-    assert isinstance(matrix, NativeMatrix)
-    matrix.inspect()
-    return Correlations(matrix, matrix.noise)
-
-
 def block_index(points: Tensor, neighbours: int, seed: int, most: float = math.inf) -> Tensor:
-    """For finite points of shape (n, d). It is on the CPU, and has `neighbours` slots before the members'.
+    """Finds the index of finite points of shape (n, d), on their device, with `neighbours` slots before the members'.
 
     If there are over `most` blocks, it holds a random sample of so many.
     """
-    points = points.detach().to("cpu", torch.float64)
-    layout = Layout.of(_nearness(points), len(points), torch.zeros(0, dtype=torch.long, device="cpu"), seed)
-    starts = torch.tensor(layout.starts, device="cpu")
-    places = starts[:-1, None] + torch.arange(int(starts.diff().max()), device="cpu")
+    device = points.device
+    layout = Layout.of(points.detach().double(), len(points), torch.zeros(0, dtype=torch.long, device=device), seed)
+    starts = torch.tensor(layout.starts, device=device)
+    widest = max(end - start for start, end in pairwise(layout.starts))
+    places = starts[:-1, None] + torch.arange(widest, device=device)
     members = torch.where(places < starts[1:, None], layout.order[places.clamp_max(len(points) - 1)], -1)
     chosen = None
-    if len(members) > most and layout.tree:
+    if len(members) > most:
         chosen = sorted(private_stream("sample of the blocks", seed).permutation(len(members))[: int(most)].tolist())
         members = members[chosen]
     return torch.cat([ranked_neighbours(layout, chosen, neighbours), members], 1) if neighbours else members

@@ -64,7 +64,7 @@ class Epoch(Sequence[Batch]):
         members = (index[:, NEIGHBOURS:] >= 0).sum().item() / len(index) * size
         targets = (~rows.targets[trained, :processes].isnan()).sum().item()
         self._weights = points.new_tensor([-len(trained) / members / targets, 1 / targets], dtype=torch.float64)
-        index = index[torch.from_numpy(order)].to(points.device)
+        index = index[torch.from_numpy(order).to(points.device)]
         self._is_used = index >= 0
         self._places = trained[index.clamp_min(0)]
         self._slots = torch.arange(index[0].numel(), device=points.device).view(index[0].shape)

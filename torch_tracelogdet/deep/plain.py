@@ -35,7 +35,7 @@ class _Landscape:
 
     def _function(self, point: np.ndarray, neighbours: int) -> Function:
         neighbours = min(neighbours, len(self._X))
-        index = block_index(self._X * self._X.new_tensor(point[2:]).exp(), neighbours, self._seed).to(self._X.device)
+        index = block_index(self._X * self._X.new_tensor(point[2:]).exp(), neighbours, self._seed)
 
         @torch.enable_grad()
         def function(point: np.ndarray) -> tuple[float, np.ndarray]:

@@ -15,7 +15,8 @@ from ..common import tuning
 from ..common.randomness import private_stream
 from ..matrices.base import TiledMatrix
 from ..ops.block_factor import MEMBERS
-from ..ops.point_tree import PointTree
+from ..ops.point_tree import PointTree, has_native_tree
+from .torch_tree import TorchTree
 
 # Tuned against the time of the spatial and the slow cases, which common/tuning.py describes.
 _LEVEL_RATIO = 4  # Each level has this many times the rows of those before it, less one.
@@ -96,7 +97,7 @@ class Layout:
     starts: list[int]
     groups: list[range]
     left_out: Tensor
-    tree: PointTree | None = None
+    tree: PointTree | TorchTree | None = None
 
     @classmethod
     def of(cls, nearness: Correlations | Tensor, n: int, left_out: Tensor, seed: int = 0) -> "Layout":
@@ -130,11 +131,11 @@ class Layout:
             count = math.ceil((end - first) / tuning.CELL)
             starts += (first + np.arange(1, count + 1) * (end - first) // count).tolist()
             levels.append(len(starts) - 1)
-        tree = PointTree.sorting(order, coordinates, starts, levels)
+        tree = (PointTree if has_native_tree(coordinates.device) else TorchTree)(order, coordinates, starts, levels)
         groups = [
             range(cell, min(cell + step, end)) for first, end in pairwise(levels) for cell in range(first, end, step)
         ]
-        return cls(coordinates, order.to(left_out.device), starts, groups, left_out, tree)
+        return cls(coordinates, tree.order, starts, groups, left_out, tree)
 
     @property
     def size(self) -> int:

@@ -12,19 +12,18 @@ from torch import Tensor
 
 from ..matrices.base import TiledMatrix
 from ..ops.block_factor import MEMBERS, BlockFactor
-from ..ops.point_tree import PointTree, can_search, has_tree, most_correlated
+from ..ops.point_tree import can_search, most_correlated
 from ..ops.products import allocate
 from .cells import Correlations, Layout
+from .choice import CANDIDATES_PER_NEIGHBOUR, take_turns
 
 # Tuned against the time of the spatial and the slow cases, which common/tuning.py describes.
-_CANDIDATES_PER_NEIGHBOUR = 3  # They are found from the cell's centre, and then judged by all its members.
 _OUT_OF_SIGHT = 0.01  # A member that is less correlated with the centre may have neighbours that it cannot see.
 
 
 def nearness_of(matrix: TiledMatrix, floor: Tensor) -> Correlations | Tensor:
     """What `Layout.of` sorts the rows by."""
-    coordinates = matrix.coordinates
-    return coordinates.cpu() if coordinates is not None and has_tree() else Correlations(matrix, floor)
+    return Correlations(matrix, floor) if matrix.coordinates is None else matrix.coordinates
 
 
 def _strongest(correlations: Tensor, count: int, in_order: bool = True) -> tuple[Tensor, Tensor]:
@@ -44,22 +43,16 @@ def _by_correlation(layout: Layout, cells: Sequence[int], count: int) -> Iterato
             yield order[:0]
             continue
         members = order[start:end]
-        wanted = min(start, _CANDIDATES_PER_NEIGHBOUR * count)
+        wanted = min(start, CANDIDATES_PER_NEIGHBOUR * count)
         nearness, candidates = _strongest(seen[:start], wanted, False)
         if wanted < start and len(far := members[seen[start:end] <= nearness.min().clamp_min(_OUT_OF_SIGHT)]):
             nearness = torch.maximum(seen[:start], correlate(far, order[:start]).amax(0))
             candidates = _strongest(nearness, wanted, False)[1]
         candidates = order[candidates]
-        # The members take turns to choose, so that those in a crowd do not take all the places.
-        close = correlate(members, candidates)
-        best = _strongest(close, count // 2)[1]
-        turns = torch.arange(best.shape[1], 0, -1, dtype=close.dtype, device=close.device).expand(best.shape)
-        score = torch.zeros_like(close).scatter_(1, best, turns).amax(0) + close.amax(0) / 2
-        yield candidates[_strongest(score, count)[1]]
+        yield candidates[take_turns(correlate(members, candidates), count)]
 
 
 def _rows_at(layout: Layout, places: Tensor) -> Tensor:
-    places = places.to(layout.order.device)
     return torch.where(places < 0, -1, layout.order[places])
 
 
@@ -67,7 +60,7 @@ def ranked_neighbours(layout: Layout, cells: Sequence[int] | None, count: int) -
     """For each of these cells, in order, or of all: up to `count` earlier rows, the best first, and then -1."""
     every = range(len(layout.starts) - 1) if cells is None else cells
     if layout.tree:
-        return _rows_at(layout, layout.tree.nearest(torch.tensor(every), count))
+        return _rows_at(layout, layout.tree.neighbours_of_cells(every, count))
     assert isinstance(layout.nearness, Correlations)
     matrix = layout.nearness.matrix
     scales = layout.nearness.scales
@@ -84,8 +77,8 @@ def ranked_neighbours(layout: Layout, cells: Sequence[int] | None, count: int) -
 
 def neighbours_by_position(layout: Layout, coordinates: Tensor, count: int) -> Tensor:
     """`count` of the layout's rows for each new point, the best first. The layout must have a tree."""
-    assert isinstance(layout.tree, PointTree)
-    return _rows_at(layout, layout.tree.nearest(coordinates.cpu(), count))
+    assert layout.tree
+    return _rows_at(layout, layout.tree.neighbours_of_points(coordinates, count))
 
 
 def neighbours_by_covariance(layout: Layout, cross: Tensor, count: int) -> Tensor:

@@ -1,6 +1,6 @@
 """The native neighbour searches, which run on the CPU. csrc/cpu/point_tree.h and correlations.h describe them."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -9,8 +9,9 @@ from .backends import cpu_module, overload, run_native
 from .rounding import has_cpu_kernels
 
 
-def has_tree() -> bool:
-    return cpu_module is not None
+def has_native_tree(device: torch.device) -> bool:
+    """Whether `PointTree` takes points on this device."""
+    return cpu_module is not None and device.type == "cpu"
 
 
 def can_search(A: Tensor) -> bool:
@@ -21,30 +22,33 @@ def can_search(A: Tensor) -> bool:
 def most_correlated(
     A: Tensor, scales: Tensor, order: Tensor, starts: list[int], cells: list[int], count: int, out_of_sight: float
 ) -> Tensor:
-    """As `PointTree.nearest` for a list of cells, but by the entries of a matrix."""
+    """Does what `PointTree.neighbours_of_cells` does, but by the entries of a matrix."""
     lists = (torch.tensor(numbers, dtype=torch.int64, device="cpu") for numbers in (starts, cells))
     return run_native(overload("_most_correlated"), A, scales.contiguous(), order, *lists, count, out_of_sight)
 
 
-@dataclass(frozen=True)
 class PointTree:
-    """
+    """Sorts rows into cells of near points, and finds their neighbours, by a k-d tree (Bentley, 1975) for each level.
+
+    Args:
+        order: Lists rows of `points`, level by level.
+        points: In float64.
+        starts, levels: Each cell's first place in the order, and each level's first cell; then the totals.
+
     Attributes:
-        points: In float64, cell by cell.
-        starts, levels: Each cell's first point, and each level's first cell; then the totals.
+        order: The same rows, cell by cell. A *place* is a position in this list.
     """
 
-    points: Tensor
-    starts: Tensor
-    levels: Tensor
+    def __init__(self, order: Tensor, points: Tensor, starts: list[int], levels: list[int]) -> None:
+        self.order = order.clone()
+        self._bounds = torch.tensor(starts, device="cpu"), torch.tensor(levels, device="cpu")
+        run_native(overload("_sort_into_cells"), self.order, points.contiguous(), *self._bounds)
+        self._points = points[self.order]
 
-    @classmethod
-    def sorting(cls, order: Tensor, points: Tensor, starts: list[int], levels: list[int]) -> "PointTree":
-        """Sorts `order`, which lists rows of `points` level by level, into cells of near points."""
-        bounds = torch.tensor(starts, device="cpu"), torch.tensor(levels, device="cpu")
-        run_native(overload("_sort_into_cells"), order, points.contiguous(), *bounds)
-        return cls(points[order], *bounds)
+    def neighbours_of_cells(self, cells: Sequence[int], count: int) -> Tensor:
+        """Finds, for each of these cells, the places of up to `count` earlier points, the best first, and then -1."""
+        return run_native(overload("_nearest"), self._points, *self._bounds, torch.tensor(cells, device="cpu"), count)
 
-    def nearest(self, of: Tensor, count: int) -> Tensor:
-        """For a list of cells, the places of near points in earlier cells, and then -1. Or for new points, of any."""
-        return run_native(overload("_nearest"), self.points, self.starts, self.levels, of.contiguous(), count)
+    def neighbours_of_points(self, points: Tensor, count: int) -> Tensor:
+        """Finds, for each new point, the places of `count` near points, the nearest first. There must be so many."""
+        return run_native(overload("_nearest"), self._points, *self._bounds, points.contiguous(), count)

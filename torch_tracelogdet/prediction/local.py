@@ -42,7 +42,7 @@ class Neighbourhoods:
         self._new = new
         self._values = torch.cat([F.L, corrections], 1)
         self._near = None
-        if isinstance(matrix, NativeMatrix) and F.layout.tree:
+        if isinstance(matrix, NativeMatrix):
             self._ranked = neighbours_by_position(F.layout, matrix.coordinates_of(new), most)
             self._products = matrix.cross_product(new, vectors)
             at_pivots = matrix.kernel(new, matrix.X[F.pivots])
@@ -76,10 +76,8 @@ class Neighbourhoods:
         near = None if self._near is None else self._near[points, :count]
         index = self._ranked[points, :count]
         new = self._new[points]
-        (out,) = (
-            self._matrix.condition_points(self._values, new, along, index, near)
-            for _ in self._matrix.progress.over([0])
-        )
+        with self._matrix.progress.one_step():
+            out = self._matrix.condition_points(self._values, new, along, index, near)
         if out.isnan().any():
             raise indefinite_error("the rows near a new point have no Cholesky factor", ())
         far = torch.linalg.solve_triangular(self._triangle.T, (along - out[:, :rank]).T, upper=True).T

@@ -3,7 +3,6 @@
 import math
 
 import torch
-from scipy.spatial import cKDTree
 from torch import Tensor
 
 from ..common.options import Options
@@ -14,7 +13,6 @@ from ..neighbours.cells import Layout
 from ..neighbours.coordinates import probed_rates, scaled
 from ..neighbours.search import neighbours_by_position
 from ..ops import small_systems
-from ..ops.point_tree import has_tree
 from ..ops.stationary import RATES
 
 # New points at a time, which bounds the memory of their lists of rows.
@@ -37,19 +35,14 @@ class NearestRows:
         )
         points = self._coordinates(matrix.X)
         nothing = torch.zeros(0, dtype=torch.long, device=matrix.device)
-        self._search = Layout.of(points, matrix.n, nothing) if has_tree() else cKDTree(points.numpy())
+        self._layout = Layout.of(points, matrix.n, nothing)
 
     def _coordinates(self, points: Tensor) -> Tensor:
-        return scaled(points, self._origin, self._rates).cpu()
+        return scaled(points, self._origin, self._rates)
 
     def rows_near(self, new: Tensor, count: int | None = None) -> Tensor:
         """For each point, the nearest first."""
-        points = self._coordinates(new)
-        count = count or self._count
-        if isinstance(self._search, Layout):
-            return neighbours_by_position(self._search, points, count)
-        rows = self._search.query(points.numpy(), count)[1].reshape(len(new), count)
-        return torch.from_numpy(rows).to(new.device)
+        return neighbours_by_position(self._layout, self._coordinates(new), count or self._count)
 
     def _between(self, left: Tensor, right: Tensor) -> Tensor:
         kernel = self._matrix.kernel

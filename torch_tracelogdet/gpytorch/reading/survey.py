@@ -113,10 +113,10 @@ class Survey(NamedTuple):
                 indices.append(block_index(points, neighbours, seed))
             elif len(kept):
                 index = block_index(points[kept], neighbours, seed)
-                indices.append(torch.where(index < 0, -1, kept.cpu()[index]))
+                indices.append(torch.where(index < 0, -1, kept[index]))
             else:
-                indices.append(torch.full((1, neighbours + 1), -1))
-        index = stacked(indices)
+                indices.append(kept.new_full((1, neighbours + 1), -1))
+        index = stacked(indices).cpu()
         shape = [*prior.covariance_batch, *([prior.tasks] if prior.tasks else [])]
         return Blocks(index.view(len(index), *shape, -1), neighbours, n, self.whole.targets.device, self.extremes)
 
