@@ -19,6 +19,7 @@ from devtools.forcing import through
 from devtools.simulated_gpu.ledger import Event, recording
 from devtools.tables import Row, route
 from torch_tracelogdet.ops.backends import is_native
+from torch_tracelogdet.ops.pairs import pairs_are_sound
 
 _PRODUCTS = ("product", "apply", "mm", "addmm", "addmm_", "bmm", "mv", "linalg_solve_triangular", "linalg_cholesky_ex")
 _BY_CUBLAS = ("mm", "addmm", "addmm_", "bmm", "baddbmm", "baddbmm_")
@@ -31,7 +32,7 @@ _NATIVE: tuple[str, ...] = (
     "add_gram",
     "reduce",
 )
-_NATIVE += ("small systems", "residual", "product", "apply", "by columns")
+_NATIVE += ("small systems", "residual", "product", "apply", "by columns", "paired pass", "paired gradients")
 # Of a launch, and of a wait for the device.
 _LAUNCH_SECONDS, _WAIT_SECONDS = 5e-6, 2e-5
 # TFLOP/s in float64, float32 and float16, and GB/s, as NVIDIA publishes them. An A100's tensor cores double its
@@ -108,8 +109,8 @@ def measure(case: Case, n: int, capability: int, forced: str = "", **keywords: A
     return row, events
 
 
-def _spatial(n: int) -> tuple[Case, tld.KernelMatrix, torch.Tensor]:
-    case = next((case for case in real_cases("large") if case.data == "satellite"), ROUGH_SPATIAL)
+def _spatial(n: int, data: str = "satellite") -> tuple[Case, tld.KernelMatrix, torch.Tensor]:
+    case = next((case for case in real_cases("large") if case.data == data), ROUGH_SPATIAL)
     X, y = (x.float().cuda() for x in regression_set(case.data, n))
     lengthscale = X.new_tensor(case.lengthscale).requires_grad_()
     return case, tld.KernelMatrix(tld.kernels.Matern(0.5, lengthscale, case.outputscale), X, case.noise), y
@@ -151,17 +152,23 @@ def projected_rows(n: int, capability: int) -> list[Row]:
     works = [
         (f"dense {case.name}", *measure(case, n, capability, risk=1e-9)) for case in fast + slow if 4096 <= n < 20_000
     ]
-    case, matrix, y = _spatial(n)
-    with recording() as ledger:
-        (found := tld.estimate_log_prob(y, matrix, risk=1e-9)).value.backward()
-    assert found.converged
+    for data in ("argo", "satellite") if real_cases("large") else ("generated",):
+        case, matrix, y = _spatial(n, data)
+        with recording() as ledger:
+            found = tld.estimate_log_prob(y, matrix, risk=1e-9)
+            found.value.backward()
+        assert found.converged
+        works.append((f"native {case.name}", {"route": found.route, "n": len(y)}, ledger.events))
     out = []
-    for name, counted, events in [*works, (f"native {case.name}", {"route": found.route}, ledger.events)]:
-        row: Row = {"input": name, "n": n, "route": counted["route"].split(",")[0]}
+    for name, counted, events in works:
+        size = counted["n"]
         for gpu in (89, 75) if capability == 89 else (capability,):
-            rate, ours = GPUS[gpu][2] * _OF_FLOPS * 1e9, 1e3 * projected_seconds(events, gpu)
-            out.append(row | {"gpu": GPUS[gpu][0], "ours, ms": ours, "cuSOLVER, ms": n**3 / rate})
-            out[-1]["KeOps, ms"] = 24 * n * n * (56 + 22) / rate if name.startswith("native") else None
+            rate = GPUS[gpu][2] * _OF_FLOPS * 1e9
+            row: Row = {"input": name, "n": size, "route": counted["route"].split(",")[0], "gpu": GPUS[gpu][0]}
+            row["ours, ms"] = 1e3 * projected_seconds(events, gpu)
+            row["cuSOLVER, ms"] = size**3 / rate
+            row["KeOps, ms"] = 24 * size**2 * (56 + 22) / rate if name.startswith("native") else None
+            out.append(row)
     return out
 
 
@@ -183,6 +190,7 @@ def rows(n: int, capability: int) -> list[Row]:
 
 
 if __name__ == "__main__":
-    assert is_native(torch.device("cuda", 0))  # The check at first use must not be counted.
+    # The checks at first use must not be counted.
+    assert is_native(torch.device("cuda", 0)) and pairs_are_sound(torch.device("cuda", 0))
     count = {"native": native_rows, "projected": projected_rows, "dense": rows}[sys.argv[4]]
     print(json.dumps(count(int(sys.argv[3]), int(sys.argv[2]))))

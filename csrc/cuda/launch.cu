@@ -8,6 +8,8 @@
 #include "cuda/largest.cuh"
 #include "cuda/launch.h"
 #include "cuda/mirror.cuh"
+#include "cuda/paired_gradients.cuh"
+#include "cuda/paired_pass.cuh"
 #include "cuda/product.cuh"
 #include "cuda/record.cuh"
 #include "cuda/reduce.cuh"
@@ -348,6 +350,27 @@ void launch_fused_gradients(const FusedGradients& job, void* workspace, void* st
   const ByColumns right = by_columns(job.right, job.n, job.rank, &workspace, stream);
   launch_gradients<true>({whole, points, left, right, job.of_points, 2, static_cast<double*>(workspace)}, job.of_table,
                          stream);
+}
+
+static_assert(kPairedBand == kThreads, "a block takes one band of the points");
+
+void launch_paired_pass(const PairedPass& job, void* stream) {
+  const int smoothness = job.points.smoothness;
+  const auto kernel = smoothness == 0   ? paired_pass_kernel<0>
+                      : smoothness == 1 ? paired_pass_kernel<1>
+                      : smoothness == 3 ? paired_pass_kernel<3>
+                                        : paired_pass_kernel<5>;
+  launch(kernel, job.points.n / kThreads * job.chunks * job.segments, kPowersBytes, stream, job);
+}
+
+void launch_paired_gradients(const PairedGradients& job, void* stream) {
+  const int smoothness = job.points.smoothness;
+  const auto kernel = smoothness == 0   ? paired_gradients_kernel<0>
+                      : smoothness == 1 ? paired_gradients_kernel<1>
+                      : smoothness == 3 ? paired_gradients_kernel<3>
+                                        : paired_gradients_kernel<5>;
+  const int64_t chunks = divide_up(job.points.dimensions, kPairedDimensions);
+  launch(kernel, job.points.n / kThreads * job.segments * chunks, kPowersBytes, stream, job);
 }
 
 int64_t condition_workspace(const Condition& job) {

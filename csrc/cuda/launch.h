@@ -5,6 +5,7 @@
 #include <vector>
 
 #include "common/block_factor.h"
+#include "common/pairs.h"
 #include "common/small_systems.h"
 
 namespace tld::gpu {
@@ -42,6 +43,9 @@ void launch_fused_pass(const FusedPass& job, void* workspace, void* stream);
 
 int64_t fused_gradients_workspace(const FusedGradients& job);
 void launch_fused_gradients(const FusedGradients& job, void* workspace, void* stream);
+
+void launch_paired_pass(const PairedPass& job, void* stream);
+void launch_paired_gradients(const PairedGradients& job, void* stream);
 
 // `n` is the number of rows of the factor.
 int64_t condition_workspace(const Condition& job);

@@ -144,6 +144,50 @@ void add_gram(Tensor out, Tensor index, Tensor weights, Tensor spans, double gai
   if (out.numel()) gpu::launch_add_gram(factor, result, out.size(0), gain, device.stream());
 }
 
+// Checks a contiguous tensor of this shape, which starts where a load of four floats may.
+void* laid_out(const Tensor& tensor, ScalarType type, std::initializer_list<int64_t> shape) {
+  bool fits = tensor.is_contiguous() && tensor.scalar_type() == type && tensor.dim() == std::ssize(shape);
+  for (int64_t dim = 0; fits && dim < tensor.dim(); ++dim) fits = tensor.size(dim) == shape.begin()[dim];
+  void* data = const_cast<void*>(tensor.const_data_ptr());
+  STD_TORCH_CHECK(fits && tensor.numel() && reinterpret_cast<uintptr_t>(data) % 16 == 0,
+                  "The tensors are not laid out as common/pairs.h says.");
+  return data;
+}
+
+const float* floats(const Tensor& tensor, std::initializer_list<int64_t> shape) {
+  return static_cast<const float*>(laid_out(tensor, ScalarType::Float, shape));
+}
+
+PairedPoints paired_points(const Tensor& points, int64_t smoothness) {
+  const int64_t d = points.size(0), n = points.size(1) / kPairedBand * kPairedBand;
+  return {floats(points, {d, n, 2}), n, static_cast<int>(d), static_cast<int>(smoothness)};
+}
+
+void paired_pass(Tensor out, Tensor points, int64_t smoothness, Tensor vectors, Tensor offsets) {
+  const PairedPoints checked = paired_points(points, smoothness);
+  const int64_t n = checked.n, chunks = vectors.size(0), segments = out.size(0);
+  const PairedPass job{checked,
+                       floats(vectors, {chunks, n, kPairedWidth, 2}),
+                       floats(offsets, {chunks, n / kPairedRun, kPairedWidth}),
+                       chunks,
+                       segments,
+                       static_cast<double*>(laid_out(out, ScalarType::Double, {segments, chunks * kPairedWidth, n}))};
+  gpu::launch_paired_pass(job, Cuda(out).stream());
+}
+
+void paired_gradients(Tensor out, Tensor points, int64_t smoothness, Tensor factors, Tensor norms, bool by_points) {
+  const PairedPoints checked = paired_points(points, smoothness);
+  const int64_t n = checked.n, rank = factors.size(1), segments = out.size(0), sums = 1 + 2 * checked.dimensions;
+  const PairedGradients job{checked,
+                            floats(factors, {2, rank, n, 2}),
+                            floats(norms, {n}),
+                            static_cast<int>(rank),
+                            by_points,
+                            segments,
+                            static_cast<double*>(laid_out(out, ScalarType::Double, {segments, sums, n}))};
+  gpu::launch_paired_gradients(job, Cuda(out).stream());
+}
+
 }  // namespace
 
 STABLE_TORCH_LIBRARY_IMPL(tracelogdet, CUDA, m) {
@@ -154,6 +198,8 @@ STABLE_TORCH_LIBRARY_IMPL(tracelogdet, CUDA, m) {
   m.impl("_condition", TLD_BOX(condition));
   m.impl("_factor_product", TLD_BOX(factor_product));
   m.impl("_add_gram", TLD_BOX(add_gram));
+  m.impl("_paired_pass", TLD_BOX(paired_pass));
+  m.impl("_paired_gradients", TLD_BOX(paired_gradients));
   m.impl("_update_symmetric", TLD_BOX(update_symmetric));
 }
 

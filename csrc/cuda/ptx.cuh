@@ -46,6 +46,21 @@ TLD_DEVICE T load_global(const T* from) {
 }
 
 using Chunk = uint4;  // 16 bytes
+using TwoFloats = float2;
+using FourFloats = float4;
+
+TLD_DEVICE uint32_t bits_of(float value) { return __float_as_uint(value); }
+TLD_DEVICE float float_of(uint32_t bits) { return __uint_as_float(bits); }
+
+// The compiler never fuses this with a later sum.
+TLD_DEVICE float rounded_product(float a, float b) { return __fmul_rn(a, b); }
+
+// For a normal number. The PTX manual bounds its relative error by 2^-22.9.
+TLD_DEVICE float rough_inverse_root(float value) {
+  float result;
+  asm("rsqrt.approx.ftz.f32 %0, %1;" : "=f"(result) : "f"(value));
+  return result;
+}
 
 // sm_75 has no asynchronous copies, no bfloat16 and no 16-term product. The host never starts a kernel there that
 // would reach them.

@@ -101,6 +101,29 @@ def _count_kernel_work(name: str, *arguments: Any) -> None:
     ledger.note("launch", "reduce")
 
 
+def _count_paired_work(name: str, out: Tensor, points: Tensor, smoothness: int, *others: Any) -> None:
+    """Counts every instruction of the loops in sm_89's machine code as 2 flops. `test_cuda_build.py` checks the pass's.
+
+    The few in float64 count for 64 each.
+    """
+    d, n, _ = points.shape
+    profile = {0: 0, 1: 5, 3: 15, 5: 27}[smoothness]
+    if name == "_paired_pass":
+        instructions = len(others[0]) * n * n * (paired_pass_instructions(d) + profile)
+    else:
+        factors, _, by_points = others
+        entries = n * n if by_points else n * (n + 256) / 2
+        for_each_chunk = 16 * factors.shape[1] + 17 * d + 95 + profile
+        instructions = entries * (-(-d // 12) * for_each_chunk + (32 if by_points else 23) * d)
+    moved = sum(bytes_of(x) for x in (out, out, points, *others) if isinstance(x, Tensor))
+    ledger.note("launch", name[1:].replace("_", " "), moved, 2 * instructions, "float32")
+
+
+def paired_pass_instructions(dimensions: int) -> int:
+    """For one entry of the RBF kernel, with 16 vectors."""
+    return 185 + 17 * dimensions
+
+
 def _count_factor_work(name: str, *arguments: Any) -> None:
     blocks, width = arguments[1].shape
     if name == "_condition":
@@ -133,6 +156,8 @@ def count(name: str, *arguments: Any) -> None:
             ledger.note("launch", "reduce")
     elif name.startswith(("_kernel_", "_fused_")):
         _count_kernel_work(name, *arguments)
+    elif name.startswith("_paired_"):
+        _count_paired_work(name, *arguments)
     elif name in ("_condition", "_factor_product", "_add_gram"):
         _count_factor_work(name, *arguments)
     elif name in ("_block_likelihood", "_condition_points", "_small_logdet"):
@@ -148,7 +173,25 @@ def count(name: str, *arguments: Any) -> None:
             ledger.note("launch", name, 0 if launch else bytes_of(A) * (1 + (name == "trace_product")))
 
 
+def _paired_on_the_cpu(name: str, out: Tensor, points: Tensor, smoothness: int, *others: Any) -> None:
+    """Gives what the kernels in pairs give, but from float64 arithmetic."""
+    X = points.double().sum(2).T.contiguous()
+    table = X.new_tensor([[smoothness, 1, *[1] * X.shape[1]]])
+    numbers = others[0].double().sum(3)
+    if name == "_paired_pass":
+        vectors = numbers.transpose(0, 1).flatten(1).contiguous()
+        out[0] += (backends.overload("_fused_pass")(X, None, table, vectors) - vectors.sum(0) / 2).T
+        return
+    of_points, of_table = backends.overload("_fused_gradients")(X, table, *numbers.mT.contiguous(), others[2])
+    values, squares, gaps = out[0].split([1, X.shape[1], X.shape[1]])
+    values[:, 0] += of_table[0, 1]
+    squares[:, 0] -= of_table[0, 2:]
+    gaps -= of_points.T / 2 if others[2] else 0
+
+
 def _on_the_cpu(name: str, *arguments: Any) -> Any:
+    if name.startswith("_paired_"):
+        return _paired_on_the_cpu(name, *arguments)
     if name == "_update_symmetric":
         C, A, B, alpha = arguments
         backends.overload("_update")(C, A, B, alpha, True, None, 0.0)
@@ -174,6 +217,8 @@ def _run(name: str, *arguments: Any) -> Any:
     count(name, *plain)
     sizes = [size for x in plain if isinstance(x, Tensor) for size in x.shape]
     small = bool(sizes) and min(sizes) > 0 and max(sizes) <= SMALL and (name != "trace_powers" or plain[1] > 1)
+    if name.startswith("_paired_"):  # Their points are padded to a multiple of 256.
+        small = max(sizes) <= 4 * SMALL
     with torch._C._DisableFuncTorch(), torch.no_grad():
         return tree_map(placed, (small_runner if small and small_runner else _on_the_cpu)(name, *plain))
 

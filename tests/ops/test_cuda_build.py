@@ -7,21 +7,39 @@ import shutil
 import pytest
 
 from devtools import toolchain
+from devtools.simulated_gpu.library import paired_pass_instructions
 from devtools.toolchain import ROOT, run
 
 pytestmark = pytest.mark.toolchain
 
 
+def loops(body):
+    """Each loop's instructions, in the order of their ends."""
+    lines = [(int(at, 16), text) for at, text in re.findall(r"/\*([0-9a-f]{4,})\*/\s+([^;]+);", body)]
+    for end, text in lines:
+        if (jump := re.search(r"BRA.*0x([0-9a-f]+)", text)) and (start := int(jump[1], 16)) < end:
+            yield [text for at, text in lines if start <= at <= end]
+
+
+def in_float64(instructions):
+    return sum(bool(re.search(r"\b(D(FMA|ADD|MUL|SETP|MNMX)|F2F\S*F64)", text)) for text in instructions)
+
+
 def float64_instructions_for_an_entry(body):
     """In the epilogue's loop: the first after the tensor cores' that stores. It takes 8 entries a turn."""
-    lines = [(int(at, 16), text) for at, text in re.findall(r"/\*([0-9a-f]{4,})\*/\s+([^;]+);", body)]
-    after = max(at for at, text in lines if "HMMA" in text)
-    for end, text in lines:
-        if (jump := re.search(r"BRA.*0x([0-9a-f]+)", text)) and after < (start := int(jump[1], 16)) < end:
-            loop = [text for at, text in lines if start <= at <= end]
-            if any("STG" in text or " ST." in f" {text}" for text in loop):
-                return sum(bool(re.search(r"\b(D(FMA|ADD|MUL|SETP|MNMX)|F2F\S*F64)", text)) for text in loop) / 8
-    return 0
+    epilogue = body[body.rindex("HMMA") :]
+    storing = (loop for loop in loops(epilogue) if any("STG" in text or " ST." in f" {text}" for text in loop))
+    return in_float64(next(storing, [])) / 8
+
+
+def assert_the_projection_counts_the_paired_pass(code):
+    (body,) = (body for body in code.split("Function : ") if "paired_pass_kernelILi0" in body.split()[0])
+    dimension, eight_columns, run_of_16, stretch_of_512 = loops(body)
+    assert in_float64(run_of_16) == 0
+    each = (len(eight_columns) - len(dimension)) / 8 + (len(run_of_16) - len(eight_columns)) / 16
+    each += (len(stretch_of_512) - len(run_of_16) + 63 * in_float64(stretch_of_512)) / 512
+    for d in (1, 10):
+        assert each + d * len(dimension) / 8 == pytest.approx(paired_pass_instructions(d), rel=0.1)
 
 
 @pytest.mark.parametrize("architecture", [75, 80, 86, 89, 90, 100, 120])
@@ -60,3 +78,5 @@ def test_machine_code(architecture, tmp_path):
         assert 0 < float64_instructions_for_an_entry(body) <= 4
     assert sum("HMMA.16816.F32.BF16" in body for body in used) == (architecture > 75)
     assert not re.search(r"\s(ATOM\w*|REDG?)\.", code)
+    if architecture == 89:
+        assert_the_projection_counts_the_paired_pass(code)

@@ -35,19 +35,6 @@ from torch_tracelogdet.ops import library, products, selfcheck
 pytestmark = pytest.mark.toolchain
 
 
-@pytest.fixture(scope="module")
-def built(tmp_path_factory):
-    folder = build(tmp_path_factory.mktemp("host_gpu"))
-    return folder, toolchain.load_module(folder / "host_gpu.so")
-
-
-@pytest.fixture
-def gpu(built):
-    built[1].configure(*OLDER_CORE, 0)
-    built[1].take_counts()
-    return built[1]
-
-
 @pytest.mark.parametrize("n", SIZES)
 @pytest.mark.parametrize("precision", ["float16", "bfloat16"])
 def test_square_is_within_the_rounding_bound(gpu, n, precision):

@@ -249,6 +249,35 @@ def test_the_search_takes_no_median_along_a_dimension(ledger):
     assert counted.events and not [event for event in counted.events if "median" in event.name]
 
 
+@pytest.mark.parametrize("scale", [1e-6, 1e6])
+def test_the_search_stays_on_the_device(ledger, scale):
+    X, y = regression_set("generated2", 3000)
+    X, y = scale * X[X[:, 0].argsort()], y[X[:, 0].argsort()]
+    matrix = tld.KernelMatrix(tld.kernels.Matern(1.5, scale), X, 0.05)
+    on_device = tld.KernelMatrix(matrix.kernel, X.cuda(), 0.05)
+    with ledger.recording() as counted:
+        vecchia = tld.Vecchia(on_device.X)
+    assert any(event.site == "torch_tree._nearest" for event in counted.events) and len(waits(counted)) <= 25
+    assert abs(vecchia.log_prob(y.cuda(), on_device).item() - tld.Vecchia(X).log_prob(y, matrix).item()) < 0.005 * 3000
+
+
+@pytest.mark.parametrize(("noise", "can_bear_pairs"), [(0.05, True), (1e-9, False)])
+def test_passes_run_in_pairs_where_float64_is_slow_and_their_bound_fits(ledger, noise, can_bear_pairs):
+    X, y = regression_set("generated2", 250)
+    X, y = (40 * X + 1000).cuda().requires_grad_(), y.cuda()
+    lengthscale = X.new_tensor([30.0, 50.0]).requires_grad_()
+    matrix = tld.KernelMatrix(tld.kernels.Matern(1.5, lengthscale), X, noise)
+    with ledger.recording() as counted:
+        found = tld.estimate_log_prob(y, matrix, method="slq", risk=1e-9, tol=1e-3 if can_bear_pairs else 1e3)
+        gradients = torch.autograd.grad(found.value, (lengthscale, X))
+    launched = {event.name for event in counted.events}
+    assert ({"paired pass", "paired gradients"} <= launched) == (can_bear_pairs and devices.passes_in_pairs(GPU))
+    exact = tld.gaussian_log_prob(y, matrix, method="cholesky", tol=1e3)
+    assert found.lower <= exact <= found.upper
+    for own, expected in zip(gradients, torch.autograd.grad(exact, (lengthscale, X)), strict=True):
+        assert relative_error(own, expected) < 0.02
+
+
 def test_a_device_without_float64(ledger, monkeypatch):
     A, y, (X, targets) = spd(9).float(), torch.ones(9), (x.float() for x in regression_set("generated2", 40))
 

@@ -6,7 +6,6 @@ import pytest
 import torch
 
 from devtools import simulated_gpu as standin
-from devtools.simulated_gpu.host.build import build
 from devtools.toolchain import ROOT, run_python
 
 pytestmark = [
@@ -16,9 +15,8 @@ pytestmark = [
 
 
 @pytest.fixture(scope="module")
-def libraries(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("standin")
-    return standin.build(folder), build(folder) / "host_gpu.so"
+def libraries(tmp_path_factory, built):
+    return standin.build(tmp_path_factory.mktemp("standin")), built[0] / "host_gpu.so"
 
 
 @pytest.mark.parametrize("capability", [75, 80, 89])

@@ -101,6 +101,9 @@ class Matrix(ABC):
     def matmul_roundings(self) -> float:
         return self.n
 
+    def allow_product_error(self, share: float) -> None:  # noqa: B027
+        """Lets `matmul` err by this share of `norm`, if that makes it faster. `matmul_roundings` then says so."""
+
     def keep_tiles(self, budget: float) -> None:  # noqa: B027
         """Lets the matrix keep entries that cost much to find, within this many bytes."""
 
@@ -126,6 +129,7 @@ class TiledMatrix(Matrix):
     Attributes:
         streamed: Whether reading an entry may mean evaluating a kernel.
         entry_cost: Of doing so, in the units of the planner's costs.
+        can_pair: Whether its passes can run in pairs of float32 numbers, as `ops/pairs.py` has them.
         entry_bytes: About what the work on a tile holds for each of its entries.
         may_factorise: Whether it may be made dense when the caller has not asked for that.
         single: Whether the caller works in float32 or less, and so has no use for a float64 inverse.
@@ -135,6 +139,7 @@ class TiledMatrix(Matrix):
     streamed: bool
     single: bool
     entry_cost: float = 0.0
+    can_pair: bool = False
     entry_bytes: float = 64
     may_factorise: bool = True
 

@@ -17,8 +17,10 @@ from ..errors import NumericalError
 from ..ops import small_systems, stationary
 from ..ops.backends import is_native
 from ..ops.block_factor import summed_rows
+from ..ops.devices import passes_in_pairs
 from ..ops.margins import ONE_TERM
-from ..ops.rounding import F64, U32, U64
+from ..ops.pairs import PairedKernel, pairs_are_sound
+from ..ops.rounding import F64, U32, U64, gamma
 from ..ops.stationary import RATES, SCALE
 from .base import ANY_DISCREPANCY, Discrepancy, TiledMatrix
 from .kernel import KernelMatrix
@@ -83,6 +85,8 @@ class NativeMatrix(StreamedKernel):
         costs = tuning.COSTS
         self.entry_bytes = TiledMatrix.entry_bytes
         self.entry_cost = len(table) * (costs.native_entry + costs.native_dimension * X.shape[1])
+        self.can_pair = self.team.size == 1 and passes_in_pairs(self.device)
+        self._paired: PairedKernel | None = None
 
     @property
     def _is_fused(self) -> bool:
@@ -156,14 +160,23 @@ class NativeMatrix(StreamedKernel):
     def cross_product(self, new: Tensor, vectors: Tensor) -> Tensor:
         return stationary.fused_pass(new.double(), self._points, self._table, vectors)
 
+    def allow_product_error(self, share: float) -> None:
+        paired = PairedKernel(self._points, self._table) if self.can_pair and pairs_are_sound(self.device) else None
+        self._paired = paired if paired and gamma(paired.roundings) <= share else None
+
     def matmul(self, vectors: Tensor) -> Tensor:
         if not self._is_fused:
             return super().matmul(vectors)
-        (out,) = (stationary.fused_pass(self._points, None, self._table, vectors) for _ in self.progress.over([0]))
+        with self.progress.one_step():
+            if self._paired:
+                out = self._paired.matmul(vectors)
+            else:
+                out = stationary.fused_pass(self._points, None, self._table, vectors)
         return out.addcmul_(self.noise[:, None], vectors)
 
     def matmul_roundings(self) -> float:
-        return max(stationary.fused_roundings(self.n, self.device), super().matmul_roundings())
+        in_float64 = max(stationary.fused_roundings(self.n, self.device), super().matmul_roundings())
+        return max(in_float64, self._paired.roundings) if self._paired else in_float64
 
     @cached_property
     def _centred(self) -> Tensor:
@@ -193,8 +206,11 @@ class NativeMatrix(StreamedKernel):
             return super()._pull_back_tiles(sensitivity, totals)
         left = low_rank.left.double()
         right = low_rank.right.double()
-        for _ in self.progress.over([0]):
-            of_points, of_table = stationary.fused_gradients(self._points, self._table, left, right, self._wants_X)
+        with self.progress.one_step():
+            if self._paired:
+                of_points, of_table = self._paired.gradients(left, right, self._wants_X)
+            else:
+                of_points, of_table = stationary.fused_gradients(self._points, self._table, left, right, self._wants_X)
         totals.tensors[0] += of_points if self._wants_X else 0
         totals.tensors[2] += of_table
         totals.of_noise += 2 * (left * right).sum(1)

@@ -42,3 +42,9 @@ class Progress:
             yield piece
             if self._bar is not None:
                 self._bar.update()
+
+    @contextmanager
+    def one_step(self) -> Iterator[None]:
+        """Surrounds a pass that is made in one call."""
+        for _ in self.over([None]):
+            yield

@@ -146,6 +146,12 @@ class VecchiaFactor(Whitening):
         of_factor = bounds.factor_error(self._depth, self._stretch, self._remaining, self.size + self.entries_error)
         return bounds.product_error(self._stretch, spread_norm, of_factor, of_matrix, of_pivots)
 
+    @property
+    def error_gain(self) -> float:
+        """About what `product_error` grows by, for each unit of the matrix's own error as a share of its norm."""
+        typical_spread = math.sqrt(self._mass / self.size)
+        return self._stretch * typical_spread * float(self.system.norm)
+
     @cached_property
     def _floor_of_whitened(self) -> float:
         mass = self.U.inverse_mass(self.system.weights)

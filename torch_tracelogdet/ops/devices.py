@@ -22,7 +22,12 @@ class Rates(NamedTuple):
     sparse: float = 1.0  # a flop of a product with a sparse factor
     memory: float = 1.0  # work that is bound by the memory
     call: float = 4e5  # one small operation, in flops
-    host: float = 1.0  # a flop that is left to the CPU
+    search_calls: int = 0  # the small operations of one tree search
+
+
+# These follow from the published rates of the RTX 4090 and T4, or of the A100, and from 5 us for a launch.
+_SLOW_GPU = Rates(mixed=0.15, squaring=0.3, sparse=1.0, memory=0.2, call=4e6, search_calls=1500)
+_FAST_GPU = Rates(mixed=0.5, squaring=0.5, sparse=4.0, memory=2.0, call=1e8, search_calls=1500)
 
 
 def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
@@ -40,11 +45,11 @@ def _has_slow_float64(device: torch.device) -> bool:
 
 
 def rates(device: torch.device) -> Rates:
-    """A GPU's follow from the published rates of the A100, or of the RTX 4090 and T4, and from 5 us for a launch."""
+    """Returns what work costs on this device."""
     if device.type != "cuda":
         return Rates()
     slow = _has_slow_float64(device)
-    native = Rates(0.15, 0.3, 1.0, 0.2, 4e6, 5.0) if slow else Rates(0.5, 0.5, 4.0, 2.0, 1e8, 70.0)
+    native = _SLOW_GPU if slow else _FAST_GPU
     return native if is_native(device) else native._replace(mixed=1.0, squaring=0.4 if slow else 1.0)
 
 
@@ -94,6 +99,11 @@ def blocks_in_a_batch(device: torch.device, for_a_cpu: int) -> int:
 def cheap_squarings(device: torch.device) -> list[tuple[str, bool]]:
     """The precisions under float64, cheapest first, and whether each splits its operands."""
     return [("float16", False), ("float16", True)] if device.type == "cuda" else [("float32", False)]
+
+
+def passes_in_pairs(device: torch.device) -> bool:
+    """Whether a fused pass is faster in pairs of float32 numbers than in float64."""
+    return _has_slow_float64(device) and is_native(device)
 
 
 def factorises_in_float32(device: torch.device) -> bool:

@@ -11,6 +11,10 @@ from .problem import Problem
 
 # Tuned against the time of the spatial and the slow cases, which common/tuning.py describes.
 _CELL_FILL = 25 / 32  # Large cells are cut again, which left the mean cell with this share of those rows.
+# A pass in pairs, from its instructions on an RTX 4090: an entry's sums with 16 vectors, and the entry itself as a
+# share of its cost on the CPU.
+_PAIRED_SUMS = 4.0
+_PAIRED_ENTRY_SHARE = 0.05
 
 
 def _width(neighbours: int) -> float:
@@ -23,11 +27,20 @@ def _gathered_entry(problem: Problem) -> float:
 
 
 def one_pass(problem: Problem, columns: int) -> float:
-    """A product with this many vectors."""
+    """Prices a product with this many vectors."""
     matrix = problem.tiled
     rate = rates(problem.matrix.device)
     entry = rate.memory * (tuning.COSTS.read + matrix.entry_cost * matrix.share_not_kept)
     return matrix.n**2 * (entry / 2 + tuning.COSTS.column * 8 * math.ceil(columns / 8)) + 60 * rate.call
+
+
+def pass_after_whitening(problem: Problem, columns: int) -> float:
+    """Prices the same once there is a Vecchia factor, which usually lets a slow GPU make its passes in pairs."""
+    matrix = problem.tiled
+    if not matrix.can_pair:
+        return one_pass(problem, columns)
+    each_chunk = _PAIRED_SUMS + _PAIRED_ENTRY_SHARE * matrix.entry_cost
+    return matrix.n**2 * each_chunk * math.ceil(columns / 16) + 75 * rates(matrix.device).call
 
 
 def _whole(problem: Problem, cubes: float) -> float:
@@ -75,13 +88,14 @@ def vecchia_factor(problem: Problem, rank: int, neighbours: int) -> float:
     rate = rates(problem.matrix.device)
     cell = width**2 * (entry + width / 3 + 1.5 * rank)
     if problem.tiled.coordinates is not None:  # A tree searches, and one call takes all the cells.
-        return n / _width(0) * (cell + tuning.COSTS.tree_neighbour * neighbours * rate.host) + 120 * rate.call
+        search = tuning.COSTS.tree_neighbour * neighbours * rate.memory
+        return n / _width(0) * (cell + search) + (120 + rate.search_calls) * rate.call
     return n / _width(0) * (cell + n * entry / 2 + 120 * rate.call)
 
 
 def whitened_pass(problem: Problem, rank: int, neighbours: int, columns: int) -> float:
     entries = problem.matrix.n * (rank + _width(neighbours))
-    return one_pass(problem, columns) + entries * (8 * columns + tuning.COSTS.sparse_entry)
+    return pass_after_whitening(problem, columns) + entries * (8 * columns + tuning.COSTS.sparse_entry)
 
 
 def vecchia(problem: Problem, rank: int, count: int) -> float:
@@ -105,7 +119,7 @@ def local_prediction(problem: Problem, rank: int, neighbours: int) -> float:
     """For one new point."""
     rate = rates(problem.matrix.device)
     entry = rate.memory * (tuning.COSTS.point_entry + problem.tiled.entry_cost)
-    search = tuning.COSTS.tree_neighbour * neighbours * rate.host
+    search = tuning.COSTS.tree_neighbour * neighbours * rate.memory
     return neighbours**2 * (entry + neighbours + 3 * rank) + (
         50 * rate.call if problem.tiled.coordinates is None else search
     )

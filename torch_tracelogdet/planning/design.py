@@ -18,6 +18,10 @@ _EVEN_SIGNAL = 3.0  # nats a row. The one data set with this much had no outlier
 _PIVOTS_WORTH = 0.45  # v fell as this power of the trace that the pivots leave.
 _TAIL_SHARE = 0.85  # of tol, that the quadrature's own gap left for the tail bound
 _FIRST_BATCH_DEPTH = 1.25  # times the steps of later batches, since it must show the edges
+# What the error of a product with B may be. The bounds count it whatever it is, so these only keep them narrow.
+_ERROR_PER_TOL = 0.01  # An interval from k steps widens by about 4k times the error, for each row.
+_ERROR_PER_ROOT_N = 0.015  # Past this, the error would hide the edges of the spectrum from the first probes.
+_SOLVE_ERROR_SHARE = 0.1  # of what the solve may be off by
 
 
 class Design(NamedTuple):
@@ -46,7 +50,7 @@ def cost_of(problem: Problem, rank: int, neighbours: int, variance: float, signa
     batches = math.ceil(later / 128)
     passes = _FIRST_BATCH_DEPTH * steps * costs.whitened_pass(problem, rank, neighbours, FIRST_BATCH + options.columns)
     passes += batches and batches * steps * costs.whitened_pass(problem, rank, neighbours, math.ceil(later / batches))
-    backward = costs.one_pass(problem, int(min(count, n)) + FIRST_BATCH)
+    backward = costs.pass_after_whitening(problem, int(min(count, n)) + FIRST_BATCH)
     backward += costs.vecchia_factor(problem, rank, neighbours) * (1.0 if problem.tiled.streamed else 0.5)
     return (setup + passes + backward * options.gradient) * (1 if count <= tuning.MOST_PROBES else 4)
 
@@ -72,11 +76,36 @@ def best_design(problem: Problem, surveyed: Survey) -> Design:
     return min(designs)
 
 
-def whitening_for(problem: Problem) -> VecchiaFactor:
-    """The factor that the Vecchia route left, if it certified the value; or else the best for probes."""
+def _harmless_product_error(problem: Problem, F: VecchiaFactor) -> float:
+    """Returns the share of the matrix's norm by which its products may err, and leave the intervals narrow."""
+    options = problem.options
+    n = problem.matrix.n
+    norm = float(F.system.norm)
+    share = min(_ERROR_PER_TOL * options.tol, _ERROR_PER_ROOT_N / math.sqrt(n)) / F.error_gain
+    if options.task == "solve":
+        return min(share, _SOLVE_ERROR_SHARE * options.solve_tol / norm)
+    if problem.targets is None:
+        return share
+    solutions = F.apply(problem.targets * F.system.weights[:, None])
+    largest = solutions.square().sum(0).max().item()
+    return min(share, _SOLVE_ERROR_SHARE * options.tol * n / norm / largest) if largest else share
+
+
+def _best_factor(problem: Problem) -> VecchiaFactor:
     surveyed = problem.shared(survey)
     if (problem.is_certified or problem.options.insists_on("vecchia")) and surveyed.factor:
         return surveyed.factor
     while (design := best_design(problem, surveyed)).rank > surveyed.pivots.rank and not surveyed.pivots.exhausted:
         surveyed.grow(min(design.rank, 2 * surveyed.pivots.rank))
     return surveyed.build(design.neighbours)
+
+
+def whitening_for(problem: Problem) -> VecchiaFactor:
+    """Returns the factor that the Vecchia route left, if it certified the value; or else the best for probes.
+
+    The matrix's passes then run in pairs of float32 numbers, where that is faster and this factor can bear their error.
+    """
+    F = _best_factor(problem)
+    if problem.tiled.can_pair:
+        problem.matrix.allow_product_error(_harmless_product_error(problem, F))
+    return F

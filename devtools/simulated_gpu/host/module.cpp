@@ -140,6 +140,23 @@ void fused_gradients(py::array X, py::array table, py::array left, py::array rig
   gpu::launch_fused_gradients(job, workspace(gpu::fused_gradients_workspace(job)).get(), nullptr);
 }
 
+PairedPoints paired_points(py::array points, int smoothness) {
+  return {data_of<float>(points), points.shape(1), static_cast<int>(points.shape(0)), smoothness};
+}
+
+void paired_pass(py::array out, py::array points, int smoothness, py::array vectors, py::array offsets) {
+  gpu::launch_paired_pass({paired_points(points, smoothness), data_of<float>(vectors), data_of<float>(offsets),
+                           vectors.shape(0), out.shape(0), data_of(out)},
+                          nullptr);
+}
+
+void paired_gradients(py::array out, py::array points, int smoothness, py::array factors, py::array norms,
+                      bool by_points) {
+  gpu::launch_paired_gradients({paired_points(points, smoothness), data_of<float>(factors), data_of<float>(norms),
+                                static_cast<int>(factors.shape(1)), by_points, out.shape(0), data_of(out)},
+                               nullptr);
+}
+
 BlockFactor factor_of(py::array index, py::array weights, py::array spans, Maybe plan = {}) {
   BlockFactor u{index.shape(0),   index.shape(1),          data_of<int64_t>(index),
                 data_of(weights), data_of<int64_t>(spans), data_of<int64_t>(plan)};
@@ -264,6 +281,8 @@ PYBIND11_MODULE(host_gpu, module) {
   module.def("tile_gradients", tile_gradients);
   module.def("fused_pass", fused_pass);
   module.def("fused_gradients", fused_gradients);
+  module.def("paired_pass", paired_pass);
+  module.def("paired_gradients", paired_gradients);
   module.def("condition", condition);
   module.def("factor_product", factor_product);
   module.def("add_gram", add_gram);

@@ -44,7 +44,7 @@ def run_op(gpu: Any, name: str, *given: Any) -> Any:
             gpu.update(*arrays, False)
         case "_apply":
             gpu.apply(*arrays)
-        case "_kernel_tiles" | "_factor_product" | "_add_gram":
+        case "_kernel_tiles" | "_factor_product" | "_add_gram" | "_paired_pass" | "_paired_gradients":
             getattr(gpu, name[1:])(*arrays)
         case "_condition":
             return torch.from_numpy(gpu.condition(*arrays))

@@ -37,7 +37,7 @@ class IterativePrediction(IterativeSolveCandidate):
     def cost(self, problem: Problem) -> float:
         count = self.neighbours(problem)
         points = _FORECAST_POINTS
-        steps = 0 if count else _POINT_STEPS * costs.one_pass(problem, points)
+        steps = 0 if count else _POINT_STEPS * costs.pass_after_whitening(problem, points)
         each = costs.local_prediction(problem, tuning.FIRST_RANK, count or tuning.FIRST_RANKED)
         return super().cost(problem) + points * each + steps
 
@@ -73,4 +73,4 @@ def is_worth_factorising(matrix: Matrix, options: Options, points: int) -> bool:
     route = CholeskyCandidate()
     cost = route.least_cost(problem) + costs.factored_prediction(problem, points)
     fits = route.memory(problem) <= problem.room
-    return not route.objection(problem) and fits and cost <= _POINT_STEPS * costs.one_pass(problem, points)
+    return not route.objection(problem) and fits and cost <= _POINT_STEPS * costs.pass_after_whitening(problem, points)

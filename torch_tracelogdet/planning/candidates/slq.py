@@ -113,7 +113,7 @@ class SlqCandidate(Candidate):
 
     def _sample(self, problem: Problem, B: Whitening, sure: Certificate) -> Certificate | Declined:
         def check_cost(products: float) -> None:
-            cost = products * costs.one_pass(problem, 64) / 64 if B.has_gram else 0.0
+            cost = products * costs.pass_after_whitening(problem, 64) / 64 if B.has_gram else 0.0
             if problem.rival_cost(cost) < cost:
                 raise _TooCostly
 

@@ -1,6 +1,7 @@
 // Stands in for csrc/cuda/ptx.cuh, so that the kernels' own source runs on the model in machine.h.
 #pragma once
 
+#include <math.h>
 #include <string.h>
 
 #include "machine.h"
@@ -21,6 +22,38 @@ using host::thread_index;
 struct alignas(16) Chunk {
   uint32_t words[4];
 };
+
+struct alignas(8) TwoFloats {
+  float x, y;
+};
+
+struct alignas(16) FourFloats {
+  float x, y, z, w;
+};
+
+inline uint32_t bits_of(float value) {
+  uint32_t bits;
+  memcpy(&bits, &value, sizeof bits);
+  return bits;
+}
+
+inline float float_of(uint32_t bits) {
+  float value;
+  memcpy(&value, &bits, sizeof value);
+  return value;
+}
+
+inline float rounded_product(float a, float b) {
+  const volatile float product = a * b;
+  return product;
+}
+
+// As far off as the manual allows, to a side that the argument's last bit chooses.
+inline float rough_inverse_root(float value) {
+  const double exact = 1 / sqrt(static_cast<double>(value)), allowed = 1.2776e-7 * exact;
+  const float farthest = exact + (bits_of(value) & 1 ? allowed : -allowed);
+  return fabs(farthest - exact) <= allowed ? farthest : nextafterf(farthest, exact);
+}
 
 template <class T>
 T load_shared(uint32_t offset) {
