@@ -104,8 +104,9 @@ def run(settings: Settings) -> None:
     rows = []
     # The references and the contenders together hold about 100 bytes for each entry.
     on_gpu = [n for n in (8192, 16384) if settings.device.type == "cuda" and 100 * n * n < free_memory(settings.device)]
-    sizes = settings.sizes_or([1024, 2048, 4096, *on_gpu], [96, 200])
-    for batch, n in [(1, n) for n in sizes] + [(3, 40) if settings.quick else (32, 256)]:
+    sizes = settings.sizes_or([1024, 4096, 5000, *on_gpu], [96, 200])
+    batches = [(3, 40)] if settings.quick else [(32, 128), (32, 256)]
+    for batch, n in [(1, n) for n in sizes] + batches:
         A = torch.randn(batch, n, n, generator=torch.Generator().manual_seed(0)).to(settings.device)
         A = (A + A.mT).contiguous()
         rows += _squarings(A, settings) + _traces(A, settings)

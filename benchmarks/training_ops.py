@@ -53,7 +53,7 @@ def _gram_row(n: int, k: int, decay: float, settings: Settings) -> Row:
 
 
 def run(settings: Settings) -> None:
-    sizes = [(4, 4)] if settings.quick else [(512, 4), (1, 32), (1, 64), (1, 128), (1, 256)]
+    sizes = [(4, 4)] if settings.quick else [(512, 4), (1, 4), (1, 64), (1, 256), (1, 385), (1, 1024)]
     report("logdet_op", [_op_row(*size, settings) for size in sizes], settings)
     shapes = [(300, 90)] if settings.quick else [(256, 768), (4096, 384), (8192, 2048)]
     report("gram", [_gram_row(*shape, decay, settings) for decay in (1, 100) for shape in shapes], settings)

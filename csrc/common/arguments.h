@@ -57,8 +57,9 @@ struct Product {
   bool multiply;   // if false, only the sums up to kTailError are wanted
   bool normalise;  // store a b, so that high powers cannot overflow; alpha and beta are ignored
   double alpha, beta;
-  void* out;     // contiguous; float64 for that precision and float32 otherwise; null to store nothing
-  double* sums;  // batch x kSums
+  void* out;                 // contiguous; float64 for that precision and float32 otherwise; null to store nothing
+  double* sums;              // batch x kSums
+  bool only_square = false;  // out = A A is all that is wanted, so a backend may leave `sums` unwritten
 };
 
 // C += alpha A B^T, with A of m x k and B of n x k. C has contiguous rows, and its dtype is that of the arithmetic.

@@ -126,7 +126,15 @@ struct Ops {
   }
 
   static Tensor square(Tensor A, std::string precision) {
-    return std::get<0>(product(A, std::nullopt, precision, false, 0, 1, true));
+    const Matrices a(A, kProductReadsBFloat16);
+    const Precision parsed = parse_precision(precision);
+    Tensor out = a.allocate({a.n, a.n}, result_type(parsed));
+    Tensor sums = a.allocate({kSums}, ScalarType::Double, true);
+    if (!a.empty()) {
+      Backend(a.tensor).product({a.view(), View{}, a.batch, a.n, parsed, false, true, false, 0, 1,
+                                 out.mutable_data_ptr(), doubles(sums), true});
+    }
+    return out;
   }
 
   static Tensor trace_product(Tensor A, Tensor B) {

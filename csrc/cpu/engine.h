@@ -4,6 +4,8 @@
 #include <stddef.h>
 #include <string.h>
 
+#include <atomic>
+#include <optional>
 #include <type_traits>
 #include <utility>
 

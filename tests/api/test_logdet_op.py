@@ -18,7 +18,7 @@ def batch_of(n, count=3, condition=50.0):
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32, torch.bfloat16])
-@pytest.mark.parametrize("n", [1, 4, 33, 128, 129])
+@pytest.mark.parametrize("n", [1, 2, 3, 4, 33, 128, 384, 385])
 def test_the_value_the_ends_and_the_gradient(backend, device, n, dtype):
     A = batch_of(n, condition=8.0).to(device, dtype).mT.requires_grad_()
     value, lower, upper = op(A, 0.5)

@@ -62,6 +62,12 @@ static void check(const Kernels& kernels, int n) {
     expect_same(times(square.data(), v), twice, variant < 2 ? 1e-13 : 1e-6, "product");
     expect(sums[kNorm] * sums[kScaleA] * sums[kScaleA], norm, 1e-13 * norm, "norm", n);
   }
+  if (n < 300) {
+    std::vector<float> out(n * n);
+    double sums[kSums];
+    kernels.product({a, {}, 1, n, Precision::kFloat32, false, true, false, 0, 1, out.data(), sums, true});
+    expect_same(times(Numbers(out.begin(), out.end()).data(), v), twice, 1e-6, "square");
+  }
   if (n <= 256) {  // Bfloat16 holds the diagonal too.
     std::vector<uint16_t> halves(n * n);
     for (int i = 0; i < n * n; ++i) memcpy(&halves[i], reinterpret_cast<const char*>(&narrow[i]) + 2, 2);

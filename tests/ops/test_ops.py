@@ -33,6 +33,24 @@ def test_square(backend, device, n, precision):
     assert torch.equal(out, out.mT)
 
 
+@pytest.mark.parametrize("scale", [1e-38, 1e-20, 1.0, 1e17])
+@pytest.mark.parametrize("n", [1, 17, 48, 130, 401])
+def test_a_symmetric_float32_matrix_is_squared_as_any_other(backend, n, scale):
+    """On the CPU it has a shorter path, which a matrix leaves as soon as one entry differs from its mirror image."""
+    A = (symmetric(3, n) ** 7 * scale / 1e5).float()
+    A[1, -1, 0] *= 1.5
+    assert torch.equal(ops.square(A, "float32"), ops.square(A.double(), "float32"))
+
+
+@pytest.mark.parametrize("n", [3, 16, 37, 255, 300, 512, 613])
+def test_the_trace_of_a_product_does_not_depend_on_the_strides(backend, n):
+    A, B = torch.randn(2, n, n)
+    layouts = (lambda x: x, lambda x: x.mT.contiguous().mT, lambda x: x.repeat_interleave(2, 1)[:, ::2])
+    found = torch.stack([ops.trace_product(left(A), right(B)) for left in layouts for right in layouts])
+    assert (found - (A.double() * B.mT).sum()).abs().max() < 1e-15 * n * n
+    assert backend == "torch" or len(found.unique()) == 1
+
+
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_any_dtype_and_strides(backend, device, dtype):
     A = symmetric(2, 3, 122, dtype=dtype, device=device)

@@ -18,8 +18,9 @@ from ..ops.internals import below_autograd, forward_mode_active, transforms_acti
 from . import graphs
 from .reporting import warn_if_rough
 
-# Up to this size a matrix, its factor and its inverse fit the cache.
-_SMALL = 128
+# Up to these sizes, one core or one block of a GPU takes a matrix whole. On the CPU that beat the general path, which
+# shares a matrix among the threads, to n = 512 and beyond on two cores. More cores move the crossing down.
+_SMALL = {"cpu": 384, "cuda": 128}
 Ends = tuple[Tensor, Tensor, Tensor]
 
 registry.define("logdet(Tensor A, Any? floor=None, float tol=0.01) -> (Tensor, Tensor, Tensor)")
@@ -54,12 +55,14 @@ class _Small(torch.autograd.Function):
             return None, None
         if torch.is_grad_enabled():
             inverse = inverse_of(torch.where(value.isnan()[..., None, None], math.nan, A), Options(errors="mark"))
-        return inverse * (weights.to(inverse.dtype)[..., None, None] if weights.dim() else weights), None
+        if weights.dim():
+            weights = weights.to(inverse.dtype).view(*weights.shape, 1, 1)
+        return inverse * weights, None
 
 
 def _small_arguments(A: Tensor, floor: Any, tol: float) -> tuple[Any, ...] | None:
     """Those of the native call, if it serves."""
-    if not (0 < A.shape[-1] <= _SMALL and is_native(A.device)):
+    if not (0 < A.shape[-1] <= _SMALL.get(A.device.type, 0) and is_native(A.device)):
         return None
     if not isinstance(floor, Tensor):
         return None, floor or 0.0, tol

@@ -30,17 +30,20 @@ def _is_mostly_padding(A: Tensor) -> bool:
 def _choose(name: str, fallback: Callable[..., Any], keys: Any, *arguments: Any) -> Any:
     tensors = [argument for argument in arguments if isinstance(argument, Tensor)]
     device = tensors[0].device
-    if all(tensor.is_meta for tensor in tensors):
+    kind = device.type  # Each reading of it takes a microsecond.
+    if kind == "meta" and all(tensor.is_meta for tensor in tensors):
         return overload(name).redispatch(past_backend_select(keys), *arguments)
     precision = next((argument for argument in arguments if isinstance(argument, str)), None)
     ordinary = all(tensor.layout == torch.strided and tensor.device == device for tensor in tensors)
-    if not ordinary or not backends.is_native(device) or precision in backends.missing_precisions(device):
+    if not ordinary or not backends.is_native(device):
+        return fallback(*arguments)
+    if kind == "cuda" and precision in backends.missing_precisions(device):
         return fallback(*arguments)
     # The GPU's kernel pads each matrix to a tile of 128 x 128, which a large batch of small ones would feel.
-    if device.type == "cuda" and name != "trace_product" and _is_mostly_padding(tensors[0]):
+    if kind == "cuda" and name != "trace_product" and _is_mostly_padding(tensors[0]):
         return fallback(*arguments)
     # Certificates are built on `_product`, and need the rounding that we know.
-    if device.type == "cpu" and precision == "bfloat16" and name != "_product" and backends.prefers_amx():
+    if kind == "cpu" and precision == "bfloat16" and name != "_product" and backends.prefers_amx():
         return fallback(*arguments, multiply=library.multiply_on_amx)
     return backends.run_kernel(name, *arguments)
 

@@ -6,7 +6,7 @@ import sys
 from collections import OrderedDict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from functools import reduce
+from functools import cache, reduce
 from types import MethodType
 from typing import Any
 
@@ -73,6 +73,7 @@ def with_autograd(wanted: bool) -> Iterator[None]:
         yield
 
 
+@cache
 def backend_keys(device: torch.device) -> Any:
     """The dispatch keys that lead straight to an op's kernel for this device."""
     keys = torch._C.DispatchKey  # type: ignore[attr-defined]

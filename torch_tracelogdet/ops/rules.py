@@ -12,7 +12,7 @@ from .arguments import Sum, check_matrices, check_order, result_dtype
 from .backends import cpu_module, overload
 from .dispatch import registry
 from .hosting import with_float64
-from .internals import below_autograd, transforms_active
+from .internals import below_autograd, forward_mode_active, transforms_active
 
 
 @torch.library.register_fake("tracelogdet::square", lib=registry)
@@ -89,6 +89,14 @@ class _Rule(torch.autograd.Function):
     def run(cls, *arguments: Any) -> Tensor:
         with below_autograd():
             return overload(cls.op)(*arguments)
+
+    @classmethod
+    def apply_if_needed(cls, *arguments: Any) -> Tensor:
+        """Applies the rule only if a derivative is wanted. Applying it takes longer than a small op does."""
+        wants_gradient = torch.is_grad_enabled() and any(isinstance(x, Tensor) and x.requires_grad for x in arguments)
+        if wants_gradient or forward_mode_active() or transforms_active():
+            return cls.apply(*arguments)
+        return cls.run(*arguments)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
@@ -187,6 +195,6 @@ class _TracePowers(_Rule):
 
 
 for _rule in (_Square, _TraceProduct, _TracePowers):
-    registry.impl(_rule.op, with_float64(_rule.apply), "Autograd")
+    registry.impl(_rule.op, with_float64(_rule.apply_if_needed), "Autograd")
     # torch.func takes an autograd.Function only from outside its own layers.
     registry.impl(_rule.op, _rule.apply, "FuncTorchDynamicLayerFrontMode")

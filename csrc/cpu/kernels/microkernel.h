@@ -21,25 +21,25 @@ constexpr int kPanel = 3 * kLanes<Real>;
 template <class Real>
 constexpr int kTile = sizeof(Real) == 4 ? 192 : 144;
 
-// Adds one run to kKernelRows x kPanel sums, and fetches its share of the panel at `ahead`.
-template <class Mode, class Word = typename Mode::Word, class Real = typename Mode::Real>
+// Adds one run to kKernelRows rows of kVectors vectors of sums, and fetches its share of the panel at `ahead`.
+template <class Mode, int kVectors, class Word = typename Mode::Word, class Real = typename Mode::Real>
 inline __attribute__((always_inline)) void microkernel(const Word* a, const Word* b, int steps, Real* sums,
                                                        const Word* ahead) {
   constexpr int lanes = kLanes<Real>, width = kPanel<Real>;
-  Vector<Real> run[kKernelRows][3] = {};
+  Vector<Real> run[kKernelRows][kVectors] = {};
   const auto step = [&](int k) __attribute__((always_inline)) {
-    Vector<Word> right[3];
+    Vector<Word> right[kVectors];
 #pragma GCC unroll 3
-    for (int v = 0; v < 3; ++v) right[v] = load<Vector<Word>>(b + k * width + v * lanes);
+    for (int v = 0; v < kVectors; ++v) right[v] = load<Vector<Word>>(b + k * width + v * lanes);
 #pragma GCC unroll 8
     for (int r = 0; r < kKernelRows; ++r) {
       const Vector<Word> left = a[k * width + r] - Vector<Word>{};
 #pragma GCC unroll 3
-      for (int v = 0; v < 3; ++v) run[r][v] = Mode::accumulate(run[r][v], left, right[v]);
+      for (int v = 0; v < kVectors; ++v) run[r][v] = Mode::accumulate(run[r][v], left, right[v]);
     }
   };
   for (int r = 0; r < kKernelRows; ++r) {
-    for (int j = 0; j < width; j += 64 / sizeof(Real)) __builtin_prefetch(sums + r * kTile<Real> + j);
+    for (int j = 0; j < kVectors * lanes; j += 64 / sizeof(Real)) __builtin_prefetch(sums + r * kTile<Real> + j);
   }
   for (; steps >= 4; steps -= 4, a += 4 * width, b += 4 * width, ahead += 4 * kKernelRows) {
     for (unsigned word = 0; word < 4 * kKernelRows; word += 64 / sizeof(Word)) __builtin_prefetch(ahead + word);
@@ -49,7 +49,7 @@ inline __attribute__((always_inline)) void microkernel(const Word* a, const Word
 #pragma GCC unroll 8
   for (int r = 0; r < kKernelRows; ++r) {
 #pragma GCC unroll 3
-    for (int v = 0; v < 3; ++v) {
+    for (int v = 0; v < kVectors; ++v) {
       Real* sum = sums + r * kTile<Real> + v * lanes;
       store(sum, load<Vector<Real>>(sum) + run[r][v]);
     }
@@ -84,7 +84,16 @@ __attribute__((noinline)) void multiply_tile(const TileOperands<Word>& in, Real*
         const Word* a = in.a + i * in.steps + k * width;
         const Word* ahead = i + width < rows ? a + width * in.steps : next_b;
         for (int r = 0; r < width && i + r < rows; r += kKernelRows) {
-          microkernel<Mode>(a + r, b, end - k, sums + (i + r) * kTile<Real> + j, ahead + r * run);
+          // Whole vectors past the last column, or above the diagonal, are left out.
+          const int64_t cols = (in.diagonal ? smaller(in.cols, i + r + kKernelRows) : in.cols) - j;
+          Real* corner = sums + (i + r) * kTile<Real> + j;
+          if (cols > 2 * kLanes<Real>) {
+            microkernel<Mode, 3>(a + r, b, end - k, corner, ahead + r * run);
+          } else if (cols > kLanes<Real>) {
+            microkernel<Mode, 2>(a + r, b, end - k, corner, ahead + r * run);
+          } else {
+            microkernel<Mode, 1>(a + r, b, end - k, corner, ahead + r * run);
+          }
         }
       }
     }

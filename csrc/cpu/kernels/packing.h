@@ -138,3 +138,19 @@ struct PackedOperand {
     is_exact = sum_strided(partial + 3, strips, 4) == 0;
   }
 };
+
+// Multiplies tile number `index` of the lower triangle, and calls visit(sums, row, col) for each of its blocks.
+template <class Mode, class Visit, class Real = typename Mode::Real>
+inline void for_each_block_of_tile(const PackedOperand<Mode>& left, const PackedOperand<Mode>& right, int64_t index,
+                                   const Visit& visit) {
+  constexpr int tile = kTile<Real>;
+  int64_t row, col;
+  triangle_tile(index, &row, &col);
+  row *= tile, col *= tile;
+  const int64_t rows = smaller(tile, left.n - row), cols = smaller(tile, left.n - col);
+  alignas(64) Real sums[tile * tile];
+  multiply_tile<Mode>({left.rows_from(row), right.rows_from(col), rows, cols, left.steps, row == col, kNoZeros}, sums);
+  for (int i = 0; i < rows; i += kBlock) {
+    for (int j = 0; j < cols && col + j <= row + i; j += kBlock) visit(sums + i * tile + j, row + i, col + j);
+  }
+}

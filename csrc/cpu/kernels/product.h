@@ -48,19 +48,10 @@ void multiply_one(const Product& job, int64_t item) {
   const Buffer buffer(2 * tiles * sizeof(double));
   double* partial = static_cast<double*>(buffer.data());
   parallel(tiles, [&](int64_t index) {
-    int64_t row, col;
-    triangle_tile(index, &row, &col);
-    row *= tile, col *= tile;
-    const int64_t rows = smaller(tile, n - row), cols = smaller(tile, n - col);
-    alignas(64) Real products[tile * tile];
-    multiply_tile<Mode>({left.rows_from(row), right.rows_from(col), rows, cols, left.steps, row == col, kNoZeros},
-                        products);
     CarefulSum cross, square;
-    for (int i = 0; i < rows; i += kBlock) {
-      for (int j = 0; j < cols && col + j <= row + i; j += kBlock) {
-        finish_block(job, item, left, right, products + i * tile + j, row + i, col + j, &cross, &square);
-      }
-    }
+    for_each_block_of_tile(left, right, index, [&](const Real* products, int64_t row, int64_t col) {
+      finish_block(job, item, left, right, products, row, col, &cross, &square);
+    });
     partial[2 * index] = cross.value(), partial[2 * index + 1] = square.value();
   });
   sums[kCross] = sum_strided(partial, tiles, 2);
@@ -72,6 +63,7 @@ void multiply_one(const Product& job, int64_t item) {
 template <class BFloat16Mode>
 void product(const Product& job) {
   for_each_matrix(job.batch, job.n, [&](int64_t item) {
+    if (square_directly(job, item)) return;
     if (job.precision == Precision::kFloat64) return multiply_one<Plain<double>>(job, item);
     if (job.precision == Precision::kBFloat16 && !job.split) return multiply_one<BFloat16Mode>(job, item);
     multiply_one<Plain<float>>(job, item);
