@@ -18,6 +18,7 @@ from .harness import Settings, race, report
 from .peers import installed, peak_contender
 
 _VECTORS = 16
+_GROWTH = 6
 # Of a root, an exponential and the polynomial, in the CPU's kernels.
 _PROFILE_FLOPS = {torch.float32: 26, torch.float64: 38}
 
@@ -89,20 +90,33 @@ def run_small_steps(settings: Settings) -> None:
     return report("small_steps", rows, settings)
 
 
+def _search(X: Tensor) -> Tensor:
+    no_pivots = torch.zeros(0, dtype=torch.long, device=X.device)
+    return ranked_neighbours(Layout.of(X, len(X), no_pivots), None, 32)
+
+
 def _search_row(name: str, n: int, settings: Settings) -> Row:
     X, _ = regression_set(name, n)
-    on_device = X.to(settings.device)
-    no_pivots = torch.zeros(0, dtype=torch.long, device=settings.device)
     contenders = {
-        "ours": lambda: ranked_neighbours(Layout.of(on_device, len(X), no_pivots), None, 32),
+        "ours": partial(_search, X.to(settings.device)),
         "scipy": lambda: cKDTree(X.numpy()).query(X.numpy(), 32, workers=torch.get_num_threads()),
     }
     ours, scipy = race(contenders, settings).values()
     return {"data": name, "n": len(X), "seconds": ours.seconds, "x ours": scipy.seconds / ours.seconds}
 
 
+def _growth_row(dimensions: int, n: int, settings: Settings) -> Row:
+    X, _ = regression_set(f"generated{dimensions}", _GROWTH * n)
+    X = X.to(settings.device)
+    few, many = race({"few": partial(_search, X[:n]), "many": partial(_search, X)}, settings).values()
+    row: Row = {"d": dimensions, "n": n, "seconds": few.seconds}
+    return row | {f"times as long for {_GROWTH} n": many.seconds / few.seconds}
+
+
 def run_neighbours(settings: Settings) -> None:
-    """The ordering, the cells and 32 neighbours for each, beside SciPy's tree asked for 32 a row."""
+    """The ordering, the cells and 32 neighbours for each: beside SciPy's tree asked for 32 a row, and as n grows."""
     name = "elevation" if real_cases("large") else "generated2"
     sizes = settings.sizes_or([1_154_471], [2000])
     report("neighbours", [_search_row(name, n, settings) for n in sizes], settings)
+    starts = [300] if settings.quick else [5000, 20_000]
+    report("search_growth", [_growth_row(d, n, settings) for d in (8, 100) for n in starts], settings)

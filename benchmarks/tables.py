@@ -35,6 +35,7 @@ TABLES = {
     "fused": "fused",
     "small_steps": "small-steps",
     "neighbours": "neighbours",
+    "search_growth": "neighbours",
     "large_step": "large-step",
     "cells": "cells",
     "dense": "dense",

@@ -11,6 +11,7 @@ import torch
 import torch_tracelogdet as tld
 from devtools.cases import GENERATED, Case, regression_set
 from tests.helpers import points, rbf, relative_error
+from torch_tracelogdet.prediction.iterative import IterativePredictor
 
 gpytorch = pytest.importorskip("gpytorch")
 from devtools.references import divergence, exact  # noqa: E402
@@ -66,6 +67,28 @@ def test_the_noisy_accuracy_around_a_gap_in_the_data(tol):
     slopes = (torch.autograd.grad(means.sum(), few)[0] for means, _ in (posterior(few), exact(case, X, y, few)))
     assert relative_error(*slopes) < tol
     assert all(map(torch.equal, found, posterior(new)))
+
+
+@pytest.mark.parametrize("accuracy", ["latent", "noisy"])
+def test_neighbours_serve_where_the_preconditioner_has_outliers(accuracy, monkeypatch):
+    """The whitened matrix has a few small eigenvalues here. They must neither hide an excess, nor fail every point."""
+    case = Case("generated6", "rbf", "slow", 0.1, 1.0, [2.5] * 6)
+    X, y, new = split(case, 3000, 400)
+    solved = []
+    iteratively = IterativePredictor._iteratively
+    monkeypatch.setattr(
+        IterativePredictor,
+        "_iteratively",
+        lambda self, new, *rest: solved.append(len(new)) or iteratively(self, new, *rest),
+    )
+    matrix = tld.KernelMatrix(case.covariance, X, case.noise)
+    found = tld.Posterior(matrix, y, method="traces", accuracy=accuracy)(new)
+    truth = exact(case, X, y, new)
+    assert divergence(found, truth, case.noise) <= 1e-2
+    if accuracy == "latent":
+        assert (found[1] / truth[1]).max() <= 1.05
+    else:
+        assert sum(solved) < 20
 
 
 def test_a_small_budget_several_outputs_and_noise_by_row(caplog):

@@ -1,15 +1,17 @@
 """Prediction with no factor of the whole matrix.
 
 For any weights v, the variance k** - 2 v^T k* + v^T A v is too large by r^T A^-1 r, where r = k* - A v. Weights from
-each point's nearest rows come first. With F F^T near A^-1 and G = F Z for random Z, the mean square of
-r^T G = k*^T G - v^T (A G) estimates that excess for every point, from one pass for A G. A point that fails gets more
-neighbours, and then conjugate gradients. The mean is k*^T x + v^T (y - A x), whose error is the product of the errors
-of x and v.
+each point's nearest rows come first, and random sketches bound that excess for every point at once. The preconditioner
+F makes B = F^T A F well conditioned. With s = F^T r, the excess is s^T B^-1 s, which is at most |s| |B^-1 s|. Those two
+norms are the root mean squares of r^T G for G = F Z and for G = F B^-1 Z, where Z is Gaussian. And
+r^T G = k*^T G - v^T (A G) needs only one pass, for A G. A point that fails gets more neighbours, and then conjugate
+gradients. The mean is k*^T x + v^T (y - A x), whose error is the product of the errors of x and v.
 """
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from itertools import islice
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -22,7 +24,7 @@ from ..linalg.quadratic_forms import MAX_ITERATIONS
 from ..matrices.streamed import StreamedKernel
 from ..neighbours.factor import VecchiaFactor
 from ..routes.slq.batch import Passes
-from ..routes.slq.edge import least_eigenvalue
+from ..routes.slq.edge import lower_edge
 from ..routes.slq.shared_passes import SharedPasses
 from .accuracy import Accuracy
 from .factored import FactoredPredictor
@@ -32,10 +34,20 @@ from .points import Marginals, cross_covariance, prior_variance, variance_slopes
 # Tuned against prediction's time on the GP cases (see common/tuning.py), and its errors in the stress search.
 _JOINT_CAUTION = 1e4  # A joint covariance is also read along differences of near points, which have far less variance.
 _GRADIENT_STRIDE = 30.0  # The gradient is found again each time that the error's energy has fallen this many times.
+_EVEN_SPECTRUM = 0.6  # With a floor of B above this, |B^-1 s| <= |s| / floor is nearly as tight, and saves a pass.
 
-# How many probes, and the caution for their mean square. It is under 1 / 2.5 of its expectation with a chance of 3e-4
-# for 40. The KL divergence has a factor of 2 to spare in the excess, and for 20 the chance of 1 / 2.9 is 3e-3.
-_SKETCHES = {"latent": (40, 2.5), "noisy": (20, 1.45)}
+
+class _Sketch(NamedTuple):
+    """How many probes find |s|, and what the estimate of the excess is multiplied by."""
+
+    probes: int
+    caution: float  # for |s|^2 / floor
+    caution_for_product: float  # for |s| |B^-1 s|, whose second norm comes from the 15 probes of `lower_edge`
+
+
+# Guards a promise. For "latent", an estimate is too low by more than its caution with a chance of 3e-4 or less. The KL
+# divergence has a factor of 2 to spare in the excess, and the chance of a factor of 2.9 is 3e-3 or less.
+_SKETCHES = {"latent": _Sketch(40, 2.5, 3.3), "noisy": _Sketch(20, 1.45, 1.45)}
 
 
 class IterativePredictor:
@@ -66,6 +78,7 @@ class IterativePredictor:
         self._noise = matrix.noise.min().item()
         self.step = int(min(max(room / (128 * matrix.n), 1), 512))
         self._least = 1e-300  # a floor of F^T A F, which is at most 1
+        self._solved_probes: Tensor | None = None  # B^-1 Z
         self._solve(targets)
 
     def _precondition(self, vectors: Tensor) -> Tensor:
@@ -88,11 +101,12 @@ class IterativePredictor:
         return step
 
     def _find_least(self) -> Passes[None]:
-        self._least = min((yield from least_eigenvalue(self._F, private_stream("edge of a prediction"))), 1.0)
+        floor, self._solved_probes = yield from lower_edge(self._F, private_stream("edge of a prediction"))
+        self._least = min(floor, 1.0)
 
     def _solve(self, targets: Tensor) -> None:
         """The sketch shares the first pass, and the search for B's least eigenvalue shares them all."""
-        count = _SKETCHES[self._accuracy.of][0]
+        count = _SKETCHES[self._accuracy.of].probes
         sketch = self._F.lift(random_normals(self._F.size, count, private_stream("prediction"), targets.device))
         passes = SharedPasses(self._F.system, self._find_least())
         images = list[Tensor]()
@@ -107,8 +121,23 @@ class IterativePredictor:
         step = self._solved(matmul, targets, self._accuracy.solve_error, lambda: passes.is_finished)
         passes.finish()
         self._outputs = targets.shape[1]
-        self._vectors = torch.cat([step.solution, sketch], 1)
-        self._corrections = torch.cat([step.residual, -images[0]], 1)
+        vectors = [step.solution, sketch]
+        corrections = [step.residual, -images[0]]
+        if self._solved_probes is not None and self._least < _EVEN_SPECTRUM:
+            vectors.append(self._F.lift(self._solved_probes))
+            corrections.append(-self._matrix.matmul(vectors[-1]))
+        self._solved_probes = None
+        self._vectors = torch.cat(vectors, 1)
+        self._corrections = torch.cat(corrections, 1)
+
+    def _excess(self, sketched: Tensor) -> Tensor:
+        """Bounds r^T A^-1 r for each point, from its row of r^T G."""
+        sketch = _SKETCHES[self._accuracy.of]
+        plain, solved = sketched.tensor_split([sketch.probes], 1)
+        squared_norm = plain.square().mean(1)
+        if not solved.shape[1]:
+            return sketch.caution * squared_norm / self._least
+        return sketch.caution_for_product * (squared_norm * solved.square().mean(1)).sqrt()
 
     @cached_property
     def solution(self) -> Tensor:
@@ -125,14 +154,13 @@ class IterativePredictor:
     def _by_neighbours(self, new: Tensor, part: Tensor, counts: list[int], out: Marginals, shortfall: Tensor) -> None:
         """Fills `out` and `shortfall` for this part of the points, trying these numbers of neighbours in turn."""
         near = Neighbourhoods(self._matrix, self._F, new[part], counts[-1], self._vectors, self._corrections, self.step)
-        caution = _SKETCHES[self._accuracy.of][1] / self._least
         pending = torch.arange(len(part), device=new.device)
         for count in counts:
             points = part[pending]
             variance, products = near.condition(pending, count)
             out.variance[points] = variance
             out.mean[points], sketched = products.tensor_split([out.mean.shape[1]], 1)
-            shortfall[points] = self._shortfall(variance, caution * sketched.square().mean(1), near.prior[pending])
+            shortfall[points] = self._shortfall(variance, self._excess(sketched), near.prior[pending])
             # While it is cheap, points are improved beyond need. That leaves more error to spare for the hardest.
             own = shortfall[part]
             is_cheap = counts[-1] <= tuning.FIRST_RANKED

@@ -5,8 +5,10 @@ the residual. So once the residual is smaller than the energy could well be, the
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from ...common.randomness import random_normals
 from ...linalg.inverse import Whitening
@@ -21,8 +23,20 @@ _RISK = 8e-6
 _CLOSE = 0.7
 
 
-def least_eigenvalue(B: Whitening, random: np.random.Generator) -> Passes[float]:
-    """A floor that holds but for a chance of 1e-6; or if Lanczos shows none, the whitening's own."""
+class Edge(NamedTuple):
+    """What the search for B's least eigenvalue found.
+
+    Attributes:
+        floor: It holds but for a chance of 1e-6. If Lanczos showed none, it is the whitening's own.
+        solutions: B^-1 times the Gaussian probes; or None if Lanczos did not converge.
+    """
+
+    floor: float
+    solutions: Tensor | None
+
+
+def lower_edge(B: Whitening, random: np.random.Generator) -> Passes[Edge]:
+    """Runs Lanczos until it shows a floor of B near the least eigenvalue that it has met."""
     batch = Batch(B, random_normals(B.size, _PROBES, random, B.system.device))
     energy = tails.least_energy(_PROBES, _RISK)
     target = min(math.sqrt(energy / B.size), 0.1)
@@ -30,6 +44,7 @@ def least_eigenvalue(B: Whitening, random: np.random.Generator) -> Passes[float]
         run = yield from batch.until(target)
         least = float(run.rules.nodes.min())
         floor = run.rules.edges(energy, batch.overlaps())[0]
-        if floor >= _CLOSE * least or run.residual < 1e-10 or run.rules.nodes.shape[1] >= MAX_STEPS:
-            return floor or B.proven_floor() or 1e-300
+        has_converged = floor >= _CLOSE * least or run.residual < 1e-10
+        if has_converged or run.rules.nodes.shape[1] >= MAX_STEPS:
+            return Edge(floor or B.proven_floor() or 1e-300, run.solutions if has_converged else None)
         target = run.residual / 2
