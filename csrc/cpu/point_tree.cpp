@@ -11,8 +11,11 @@ namespace {
 
 // These were tuned on the spatial and the slow cases, against the variance that the search by correlations leaves.
 constexpr int64_t kScanned = 16, kLeastScan = 6144;  // A search stops after so many points for each, or so many in all.
-// In more dimensions, a cell's search reads no more numbers, and so fewer points. The nearest matter less there.
-constexpr int64_t kMostAtFullScan = 24;
+constexpr int64_t kFewDimensions = 24;               // In more, a node's promise says too little of its cells.
+// There, points may all be about as far from each other, and then it matters little which are found. A search whose
+// squared reach is still this share of the points' variance stops once it has read as many numbers as in few
+// dimensions.
+constexpr double kLeastFlatReach = 0.7;
 constexpr int kDirectionSteps = 3;  // of the power method, for the direction that a node is cut across
 
 // The sum of gap(k)^2. Four sums side by side do not wait for each other, and the compiler makes vectors of them.
@@ -34,9 +37,10 @@ inline double squared_distance(const double* a, const double* b, int64_t d) {
 
 struct Node {
   int64_t first, end;  // its cells
+  bool is_cell() const { return end - first == 1; }
   int64_t middle() const { return (first + end) / 2; }
   // Inner nodes are numbered by the boundary that they cut at.
-  int64_t number() const { return end - first == 1 ? 2 * first + 1 : 2 * middle(); }
+  int64_t number() const { return is_cell() ? 2 * first + 1 : 2 * middle(); }
 };
 
 // Cuts the node across its points' longest direction, as a sample of them shows it.
@@ -77,6 +81,9 @@ class Search {
  public:
   explicit Search(const PointTree& tree) : tree_(tree), d_(tree.d), boxes_(2 * tree.cells * 3 * tree.d) {
     for (int64_t level = 0; level < tree.level_count; ++level) measure({tree.levels[level], tree.levels[level + 1]});
+    const double* mean = centre({tree.levels[tree.level_count - 1], tree.cells});
+    const int64_t sample = smaller(256, tree.starts[tree.cells]);  // The first levels are in random order.
+    for (int64_t i = 0; i < sample; ++i) variance_ += squared_distance(tree.points + i * d_, mean, d_) / sample;
   }
 
   const double* centre(Node node) const { return boxes_.data() + (3 * node.number() + 2) * d_; }
@@ -91,14 +98,18 @@ class Search {
     std::vector<Visit> pending;
     std::vector<Near> best;
     double reach = INFINITY;
-    const auto consider = [&](Node node) {
+    const int64_t spare = d_ > kFewDimensions ? scan - scan * kFewDimensions / d_ : 0;
+    const auto visit_to = [&](Node node) -> Visit {
+      if (node.first >= limit) return {INFINITY, INFINITY, node};
       const double *low = boxes_.data() + 3 * node.number() * d_, *high = low + d_;
-      if (node.first >= limit) return;
       const double bound =
           sum_of_squares(d_, [&](int64_t k) { return std::min(std::max(point[k], low[k]), high[k]) - point[k]; });
-      if (bound >= reach) return;
       // In many dimensions most boxes hold the point, and their centres say more.
-      pending.push_back({bound + squared_distance(point, centre(node), d_) / 8, bound, node});
+      return {bound < reach ? bound + squared_distance(point, centre(node), d_) / 8 : INFINITY, bound, node};
+    };
+    const auto postpone = [&](const Visit& visit) {
+      if (visit.bound >= reach) return;
+      pending.push_back(visit);
       std::push_heap(pending.begin(), pending.end());
     };
     const auto trim = [&] {
@@ -108,16 +119,27 @@ class Search {
       if (kept == count) reach = best.back().first;
     };
     for (int64_t level = 0; level < tree_.level_count; ++level)
-      consider({tree_.levels[level], tree_.levels[level + 1]});
-    while (!pending.empty() && scan > 0) {
+      postpone(visit_to({tree_.levels[level], tree_.levels[level + 1]}));
+    const auto is_flat = [&] { return reach < INFINITY && reach > kLeastFlatReach * variance_; };
+    while (!pending.empty() && scan > (is_flat() ? spare : 0)) {
       std::pop_heap(pending.begin(), pending.end());
-      const auto [promise, bound, node] = pending.back();
+      Visit visit = pending.back();
       pending.pop_back();
-      if (bound >= reach) continue;
-      if (node.end - node.first > 1) {
-        consider({node.first, node.middle()}), consider({node.middle(), node.end});
-        continue;
+      // In many dimensions a large node's centre is nearer than its cells' are, so a search by promise alone would open
+      // most of the tree. There it goes straight down to a cell (Beis and Lowe, 1997).
+      while (visit.bound < reach && !visit.node.is_cell()) {
+        const Node node = visit.node;
+        Visit better = visit_to({node.first, node.middle()}), worse = visit_to({node.middle(), node.end});
+        if (d_ <= kFewDimensions) {
+          postpone(better), postpone(worse);
+          break;
+        }
+        if (better < worse) std::swap(better, worse);
+        postpone(worse);
+        visit = better;
       }
+      const Node node = visit.node;
+      if (visit.bound >= reach || !node.is_cell()) continue;
       const int64_t first = tree_.starts[node.first], end = tree_.starts[node.end];
       int64_t size = best.size();
       best.resize(size + end - first);
@@ -146,7 +168,7 @@ class Search {
         mean[k] += middle[k] * (count / size);
       }
     };
-    if (node.end - node.first == 1) {
+    if (node.is_cell()) {
       for (int64_t i = tree_.starts[node.first]; i < tree_.starts[node.end]; ++i) {
         include(tree_.points + i * d_, tree_.points + i * d_, tree_.points + i * d_, 1);
       }
@@ -162,12 +184,13 @@ class Search {
   const PointTree& tree_;
   const int64_t d_;
   std::vector<double> boxes_;
+  double variance_ = 0;
 };
 
 void choose(const PointTree& tree, const Search& search, int64_t cell, int64_t count, int64_t* out) {
   const int64_t d = tree.d, members = tree.starts[cell + 1] - tree.starts[cell];
   const double *own = tree.points + tree.starts[cell] * d, *centre = search.centre({cell, cell + 1});
-  const int64_t scan = std::max(kScanned * count, kLeastScan * smaller(d, kMostAtFullScan) / d);
+  const int64_t scan = std::max(kScanned * count, kLeastScan);
   const std::vector<Near> near = search.nearest(centre, cell, kCandidates * count, scan);
   std::vector<int64_t> candidates;
   for (const Near& one : near) candidates.push_back(one.second);
@@ -203,7 +226,7 @@ void sort_into_cells(const PointTree& tree, int64_t* order) {
   while (!next.empty()) {
     nodes.clear();
     for (const Node& node : next) {
-      if (node.end - node.first > 1) nodes.push_back(node);
+      if (!node.is_cell()) nodes.push_back(node);
     }
     for_each(nodes.size(), [&](int64_t i) { cut(tree, nodes[i], order); });
     next.clear();

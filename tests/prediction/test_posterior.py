@@ -11,7 +11,7 @@ import torch
 import torch_tracelogdet as tld
 from devtools.cases import GENERATED, Case, regression_set
 from tests.helpers import points, rbf, relative_error
-from torch_tracelogdet.prediction.iterative import IterativePredictor
+from torch_tracelogdet.prediction import iterative
 
 gpytorch = pytest.importorskip("gpytorch")
 from devtools.references import divergence, exact  # noqa: E402
@@ -70,16 +70,13 @@ def test_the_noisy_accuracy_around_a_gap_in_the_data(tol):
 
 
 @pytest.mark.parametrize("accuracy", ["latent", "noisy"])
-def test_neighbours_serve_where_the_preconditioner_has_outliers(accuracy, monkeypatch):
-    """The whitened matrix has a few small eigenvalues here. They must neither hide an excess, nor fail every point."""
+def test_a_few_small_whitened_eigenvalues_neither_hide_an_excess_nor_fail_every_point(accuracy, monkeypatch):
     case = Case("generated6", "rbf", "slow", 0.1, 1.0, [2.5] * 6)
     X, y, new = split(case, 3000, 400)
-    solved = []
-    iteratively = IterativePredictor._iteratively
+    unserved = []
+    locally = iterative.IterativePredictor._locally
     monkeypatch.setattr(
-        IterativePredictor,
-        "_iteratively",
-        lambda self, new, *rest: solved.append(len(new)) or iteratively(self, new, *rest),
+        iterative.IterativePredictor, "_locally", lambda *x: unserved.append(locally(*x)) or unserved[-1]
     )
     matrix = tld.KernelMatrix(case.covariance, X, case.noise)
     found = tld.Posterior(matrix, y, method="traces", accuracy=accuracy)(new)
@@ -87,8 +84,10 @@ def test_neighbours_serve_where_the_preconditioner_has_outliers(accuracy, monkey
     assert divergence(found, truth, case.noise) <= 1e-2
     if accuracy == "latent":
         assert (found[1] / truth[1]).max() <= 1.05
-    else:
-        assert sum(solved) < 20
+        return
+    monkeypatch.setattr(iterative, "_EVEN_SPECTRUM", 0.0)  # which leaves only the bound by the least eigenvalue
+    tld.Posterior(matrix, y, method="traces", accuracy=accuracy)(new)
+    assert len(unserved[0]) < len(unserved[1]) / 2
 
 
 def test_a_small_budget_several_outputs_and_noise_by_row(caplog):
