@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ..common.eager import eager
+from ..common.grouping import Grouping
 from ..matrices.gram import Gram
 from ..ops.backends import overload
 from ..ops.dispatch import registry
@@ -77,12 +78,9 @@ def _of_shared_covariance(weights: Tensor, of_y: Tensor, of_A: Tensor) -> Tensor
     batch = of_A.shape[:-2]
     mean = weights.sum_to_size(batch) * (batch.numel() / max(weights.numel(), 1))
     x = of_y.to(torch.promote_types(of_A.dtype, torch.float32))
-    padded = (1,) * (weights.dim() - len(batch)) + batch
-    shared = [dim for dim, size in enumerate(padded) if size == 1]
-    left, right = (
-        part.movedim(shared, list(range(-len(shared) - 1, -1))).reshape(*batch, -1, x.shape[-1])
-        for part in (x * ((weights - mean) / 2).to(x.dtype)[..., None], x)
-    )
+    grouping = Grouping(weights.shape, batch)
+    left = grouping.grouped(x * ((weights - mean) / 2).to(x.dtype)[..., None], 1)
+    right = grouping.grouped(x, 1)
     # In float64, which neither autocast nor TF32 reaches.
     return (mean[..., None, None] * of_A + left.double().mT @ right.double()).to(of_A.dtype)
 

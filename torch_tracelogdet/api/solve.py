@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..autograd.dense_derivatives import inverse_of
-from ..autograd.forms import Columns, as_vectors
+from ..autograd.forms import as_columns, as_vectors
 from ..autograd.gram import solve_gram
 from ..autograd.request import Request
 from ..autograd.solve import Solve
@@ -39,17 +39,17 @@ def _solved(A: Any, B: Any, floor: Any, tol: float, options: Options) -> tuple[R
     right = right if isinstance(B, Tensor) else right.to(source.device)
     if not is_vector:
         right = right[(None,) * (len(source.batch) + 2 - right.dim())].movedim(-1, 0)
-    columns = Columns(as_vectors(right, "B", source), source)
-    request = Request(source, replace(options, solve_tol=_AIM * tol, columns=max(columns.matrix.shape[-1], 1)))
+    columns, grouping = as_columns(as_vectors(right, "B", source), source)
+    request = Request(source, replace(options, solve_tol=_AIM * tol, columns=max(columns.shape[-1], 1)))
     floor = as_floor(floor, source)
     if source.is_gram:
-        x, error = solve_gram(request, columns.matrix)
+        x, error = solve_gram(request, columns)
     else:
-        x, error = Solve.apply(request, floor, columns.matrix, *source.tensors)
+        x, error = Solve.apply(request, floor, columns, *source.tensors)
     if source.is_dense and has_nested_forward_mode():
-        x = inverse_of(source.tensors[0], options) @ columns.matrix
-    x = columns.restored(x.mT)
-    error = columns.restored(error[..., None])
+        x = inverse_of(source.tensors[0], options) @ columns
+    x = grouping.restored(x.mT, 1)
+    error = grouping.restored(error[..., None], 1)
     converged = error <= tol * (torch.linalg.vector_norm(x.detach(), dim=-1, keepdim=True) - error).clamp_min(1e-290)
     x, error, converged = (
         part.expand(x.shape) if is_vector else part.expand(x.shape).movedim(0, -1) for part in (x, error, converged)

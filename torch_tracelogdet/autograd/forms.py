@@ -1,12 +1,12 @@
 """Vectors on their way to a matrix and back, and sums of intervals."""
 
-import math
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..common.grouping import Grouping
 from ..common.options import Options
 from ..matrices.inputs import Source, as_floor, as_real_tensor
 from .gram import evaluate_gram
@@ -40,22 +40,10 @@ def as_vectors(values: Any, name: str, source: Source) -> Tensor:
     return y.to(source.device, torch.float64)
 
 
-class Columns:
-    """Vectors of shape (..., n) that meet the same matrix, as the columns of one solve."""
-
-    def __init__(self, y: Tensor, source: Source) -> None:
-        shape = np.broadcast_shapes(y.shape[:-1], source.batch)
-        padded = (1,) * (len(shape) - len(source.batch)) + tuple(source.batch)
-        self._shared = [dim for dim, size in enumerate(shape) if padded[dim] != size]
-        sizes = [shape[dim] for dim in self._shared]
-        self._last = list(range(len(shape) - len(sizes), len(shape)))
-        self._shape = [*(size for dim, size in enumerate(shape) if dim not in self._shared), *sizes]
-        moved = y.expand(*shape, source.n).movedim(self._shared, self._last)
-        self.matrix = moved.reshape(*source.batch, math.prod(sizes), source.n).mT
-
-    def restored(self, results: Tensor) -> Tensor:
-        """From shape (*batch, columns, k) to that of the vectors, with k last."""
-        return results.reshape(*self._shape, results.shape[-1]).movedim(self._last, self._shared)
+def as_columns(y: Tensor, source: Source) -> tuple[Tensor, Grouping]:
+    """Returns the vectors that meet each matrix as the columns of one solve, and the grouping that undoes that."""
+    grouping = Grouping(np.broadcast_shapes(y.shape[:-1], source.batch), source.batch)
+    return grouping.grouped(y, 1).mT, grouping
 
 
 def terms_of(
@@ -72,6 +60,6 @@ def with_forms(
     source: Source, floor: Any, y: Tensor, options: Options, by_column: bool = False
 ) -> tuple[Request, Tensor, Tensor]:
     """log det and y^T A^-1 y."""
-    columns = Columns(y, source)
-    request, logdet, forms = terms_of(source, floor, columns.matrix, options, by_column)
-    return request, logdet, columns.restored(forms)
+    columns, grouping = as_columns(y, source)
+    request, logdet, forms = terms_of(source, floor, columns, options, by_column)
+    return request, logdet, grouping.restored(forms, 1)

@@ -13,10 +13,11 @@ from torch import Tensor
 from ..common.options import Options
 from ..errors import require_finite_targets
 from ..matrices.inputs import Floor, Source
+from ..ops.arguments import leading
 from ..ops.devices import keeps_tiles_for_backward, without_autocast
 from ..ops.internals import derivative_depth, has_nested_forward_mode, keeps_graph, transforms_active
 from .dense_derivatives import Point, bytes_needed, symmetric, zeros_with_derivatives
-from .request import Request, leading, refusal, run, with_parameter_count
+from .request import Request, refusal, run, with_parameter_count
 
 
 def _forward(request: Request, floor: Floor, targets: Tensor | None, *tensors: Tensor) -> tuple[Tensor, Tensor]:

@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -107,13 +106,6 @@ def run(request: Request, floor: Floor, targets: Tensor | None, tensors: tuple[T
     )
     source.remember("certificates", (math.inf if is_exact else options.copies, certificates.for_another_call()))
     return certificates
-
-
-def leading(size: int, value: Any, dim: int | None) -> Any:
-    """An argument of a function under vmap, with the mapped dimension first."""
-    if not isinstance(value, Tensor):
-        return value
-    return value.expand(size, *value.shape) if dim is None else value.movedim(dim, 0)
 
 
 def refusal(kind: str) -> NotImplementedError:

@@ -10,10 +10,12 @@ import torch
 from torch import Tensor
 
 from ..common.options import Options
+from ..matrices.dense import DenseMatrix
 from ..ops import stationary
-from ..ops.factorisation import Stage, factor
+from ..ops.factorisation import Stage
 from ..ops.rounding import U64, cholesky_error
-from ..routes.cholesky.bounds import backward_error, error_and_floor, inverse_residual
+from ..routes.cholesky.bounds import backward_error, inverse_residual
+from ..routes.cholesky.float64 import certified_factor
 from .attach import attach
 
 
@@ -44,20 +46,22 @@ def small_log_prob(y: Tensor, X: Tensor, table: Tensor, noise: Tensor, options: 
     with torch.no_grad():
         A = stationary.tiles(inputs[1][None], inputs[1][None], table)[0]
         A.diagonal().add_(noise)
-        factors = factor(A, Stage.INVERSE if gradient else Stage.INVERSE_FACTOR)
-        (diagnostics,) = factors.diagnostics()
-        half = factors.triangle.triu_()
-        whitened = inputs[0].reshape(-1, n) * factors.scales @ half
-        forms = whitened.square().sum(1)
-        unit = cholesky_error(n, X.device)
-        error, floor = map(float, error_and_floor(diagnostics, n, unit, 0.0, options.tol))
+        stage = Stage.INVERSE if gradient else Stage.INVERSE_FACTOR
+        factors, error, floor = certified_factor(DenseMatrix(A, U64), A, [stage], 0.0, options.tol)
+        diagnostics = factors.diagnostics
         if not (error < math.inf and diagnostics.least_pivot > stationary.FLUSHED / U64):
             return None
+        half = factors.inverse_factor()
+        assert half is not None
+        scales = factors.system.weights
+        whitened = inputs[0].reshape(-1, n) * scales @ half
+        forms = whitened.square().sum(1)
+        unit = cholesky_error(n, X.device)
         # The share by which an eigenvalue of the computed inverse may be off. It moves the forms and the gradient.
         entries = 16 * n * stationary.entry_roundoff(X.shape[1])
         share = (backward_error(diagnostics, unit) + entries) / floor + 4 * inverse_residual(diagnostics, n, unit)
         if not (share < 0.01 and error + 2 * share * (n + forms.max().item()) <= options.tol * n / 10):
             return None
         value = (forms.add_(diagnostics.logdet) / -2).view(y.shape[:-1])
-        solution = whitened @ half.T * factors.scales
+        solution = whitened @ half.T * scales
     return attach(value, _pull_back, inputs, (factors.inverse, solution)) - n * math.log(2 * math.pi) / 2

@@ -9,9 +9,10 @@ from torch import Tensor
 
 from ..matrices.inputs import Floor
 from ..matrices.sensitivity import LowRank, Sensitivity
+from ..ops.arguments import leading
 from ..ops.devices import without_autocast
 from .attach import last_derivative
-from .request import Request, leading, refusal, run
+from .request import Request, refusal, run
 
 
 class Solve(torch.autograd.Function):

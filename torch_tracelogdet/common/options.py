@@ -89,10 +89,6 @@ class Options:
         """What is planned for. A prediction includes a solve."""
         return "prediction" if self.allowed_variance else "solve" if self.solve_tol else "log det"
 
-    def insists_on(self, route: str) -> bool:
-        """Whether the caller named this route alone, and so wants its interval however wide that is."""
-        return self.named_routes == {route}
-
     @property
     def named_routes(self) -> set[str]:
         """Those that the caller named, joined by + as `Estimate.route` joins them; or none."""

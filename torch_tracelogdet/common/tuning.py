@@ -7,7 +7,6 @@ decays slowly, and "the spatial cases" `argo` and `satellite`. docs/reference/be
 a GPU is in `ops/devices.py`. A *shortfall* is how many times too large an error is.
 """
 
-import math
 from typing import NamedTuple
 
 
@@ -72,37 +71,12 @@ NEAREST_ROWS = 96  # for a new point. Not tuned.
 # `fit`. These were chosen, and then checked on the Matern cases at n = 4096 and the spatial cases, with no search.
 FIT_ENOUGH = 0.3  # nats. The estimate of what is left was mostly within a factor of 3.
 FIT_MOST_PARAMETERS = 100  # Past this, a Hessian by differences costs more than Adam on minibatches.
-# Adam runs so long, at a rate that falls from this to zero.
-FIT_EPOCHS = 20
-FIT_LEAST_BATCHES = 1000
-FIT_RATE = 0.02
 
 # Probes, on the slow cases. v is the variance of the whitened matrix's eigenvalues.
 LEAST_VARIANCE_SEEN = 1e-4  # about the least v that was seen
 ROUGH_PROBES = 60  # where no interval is to be had from them
-# Past these a call takes hours, and a warning serves the user better.
-MOST_PROBES = 4096
-MOST_GRADIENT_PROBES = 1024
-# With these two, no large loss on the GP cases at n = 2048 and 8192 was over 1.4 times what `noise_concentration`
-# foretold.
-LEAST_SIGNAL = 0.03
-FEWEST_DIRECTIONS = 800
-
-
-def lanczos_steps(variance: float) -> float:
-    """To a residual of 0.01."""
-    return 1.7 + 20 * math.sqrt(variance)
-
-
-def remainder_mean_square(variance: float) -> float:
-    """Of the eigenvalues of log B, less its best line."""
-    return min(0.15 * variance, 5 * variance**2)
-
-
-def remainder_norm(variance: float) -> float:
-    """The greatest of their magnitudes."""
-    return min(1 + 8 * variance, 60 * variance**0.7)
-
+MOST_PROBES = 4096  # Past this a call takes hours, and a warning serves the user better.
+LEAST_SIGNAL = 0.03  # nats a row: the least that `noise_concentration` takes a matrix to have
 
 # Prediction, against its time on the GP cases and its errors in the stress search.
 FIRST_RANKED = 256  # Every point's neighbours are ranked this far. The few that need more are searched again.

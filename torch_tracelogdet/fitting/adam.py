@@ -5,8 +5,13 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import torch
 
-from ..common import tuning
 from .ascent import Function
+
+# Adam runs for the longer of these, at a rate that falls from the last to zero. They were checked on the benchmarks'
+# deep kernels, with no search.
+_EPOCHS = 20
+_LEAST_BATCHES = 1000
+_RATE = 0.02
 
 
 def by_minibatches(
@@ -17,11 +22,11 @@ def by_minibatches(
     shared = torch.from_numpy(point)
     optimiser = torch.optim.Adam([shared], maximize=True)
     epoch = list(epoch_at(point.copy()))
-    steps = max(tuning.FIT_LEAST_BATCHES, tuning.FIT_EPOCHS * len(epoch))
+    steps = max(_LEAST_BATCHES, _EPOCHS * len(epoch))
     for step in range(steps):
         epoch = epoch or list(epoch_at(point.copy()))
         shared.grad = torch.from_numpy(epoch.pop()(point)[1])
-        optimiser.param_groups[0]["lr"] = tuning.FIT_RATE * (1 - step / steps)
+        optimiser.param_groups[0]["lr"] = _RATE * (1 - step / steps)
         optimiser.step()
         point.clip(low, high, out=point)
     return point

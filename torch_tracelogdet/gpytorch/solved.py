@@ -13,6 +13,7 @@ from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from ..api.posterior import check_new_points
+from ..common.grouping import Grouping
 from ..common.options import Options
 from ..matrices.kernel import KernelMatrix
 from ..prediction.accuracy import Accuracy
@@ -28,43 +29,25 @@ from .reading.probing import first_reading
 from .reading.reader import Reader
 
 
-class _Groups:
+def _grouping(of_points: torch.Size, of_model: torch.Size) -> Grouping:
     """Sorts a batch of sets of new points by the item of the model's batch that each set meets."""
+    try:
+        return Grouping(torch.broadcast_shapes(of_points, of_model), of_model)
+    except RuntimeError:
+        raise ValueError(
+            f"The new points have the batch shape {tuple(of_points)}, and the model {tuple(of_model)}. "
+            "Pass shapes that broadcast."
+        ) from None
 
-    def __init__(self, of_points: torch.Size, of_model: torch.Size) -> None:
-        try:
-            self.shape = torch.broadcast_shapes(of_points, of_model)
-        except RuntimeError:
-            raise ValueError(
-                f"The new points have the batch shape {tuple(of_points)}, and the model {tuple(of_model)}. "
-                "Pass shapes that broadcast."
-            ) from None
-        padded = (1,) * (len(self.shape) - len(of_model)) + tuple(of_model)
-        self._free = [dim for dim, size in enumerate(padded) if size == 1]
-        self._last = list(range(len(padded) - len(self._free), len(padded)))
-        self._of_model = of_model
-        self.count = math.prod(self.shape[dim] for dim in self._free)
 
-    def merged_rows(self, X: Tensor, row_dims: int) -> Tensor:
-        """`merged`, for rows of any shape."""
-        row = X.shape[X.dim() - row_dims :]
-        flat = self.merged(X.reshape(*X.shape[: X.dim() - row_dims], row.numel()))
-        return flat.reshape(*flat.shape[:-1], *row)
-
-    def merged(self, X: Tensor) -> Tensor:
-        """From shape (..., m, d) to (*model's batch, count * m, d), or with no batch if all items meet the same."""
-        if math.prod(X.shape[:-2]) == self.count and all(
-            size == 1 or dim in self._free for dim, size in enumerate(X.shape[:-2], len(self.shape) + 2 - X.dim())
-        ):
-            return X.flatten(0, -2)
-        moved = X.expand(*self.shape, *X.shape[-2:]).movedim(self._free, self._last)
-        return moved.reshape(*self._of_model, -1, X.shape[-1])
-
-    def restored(self, values: Tensor) -> Tensor:
-        """From shape (*model's batch, count, p, q) to (..., p, q)."""
-        fixed = [size for dim, size in enumerate(self.shape) if dim not in self._free]
-        shape = [*fixed, *(self.shape[dim] for dim in self._free), *values.shape[-2:]]
-        return values.reshape(shape).movedim(self._last, self._free)
+def _as_one_set(X: Tensor, row_dims: int, groups: Grouping) -> Tensor:
+    """Joins the sets of points that each item of the model meets. If all meet the same, the result has no batch."""
+    batch = X.shape[: -1 - row_dims]
+    first = len(groups.shape) - len(batch)
+    varies_by_item = any(size != 1 and dim not in groups.shared for dim, size in enumerate(batch, first))
+    if batch.numel() == groups.count and not varies_by_item:
+        return X.flatten(0, len(batch))
+    return groups.grouped(X, 1 + row_dims).flatten(-2 - row_dims, -1 - row_dims)
 
 
 def _with_diagonal(joint: Tensor, variance: Tensor) -> Tensor:
@@ -74,7 +57,8 @@ def _with_diagonal(joint: Tensor, variance: Tensor) -> Tensor:
 
 
 class Solved:
-    """
+    """A twin in eval mode with its solves. Calling it predicts.
+
     Args:
         earlier: Solves that may still serve, with the last process's first.
 
@@ -167,7 +151,7 @@ class Solved:
     def _given(self, inputs: Sequence[Tensor], read: Callable[[Sequence[Tensor]], NewPoints]) -> MultivariateNormal:
         row_dims = self._twin.habits.row_dims
         shapes = (x.shape[: -1 - dims] for x, dims in zip(inputs, row_dims, strict=True))
-        groups = _Groups(torch.broadcast_shapes(*shapes), self._batch)
+        groups = _grouping(torch.broadcast_shapes(*shapes), self._batch)
         m = inputs[0].shape[-1 - row_dims[0]]
         tasks = self._tasks or 1
         shape = (*self._batch, groups.count, m, tasks)
@@ -175,7 +159,7 @@ class Solved:
         variance = added = mean.new_zeros(shape)
         rows = []
         if variance.numel():
-            new = read(list(map(groups.merged_rows, inputs, row_dims)))
+            new = read([_as_one_set(x, dims, groups) for x, dims in zip(inputs, row_dims, strict=True)])
             mean = mean.to(new.mean.dtype)
             variance = mean.new_zeros(shape)
             for process, solve in self.solves:
@@ -191,7 +175,7 @@ class Solved:
             output = torch.arange(len(every), device=mean.device).view(self._outputs)
             mean = every[output, torch.arange(groups.count, device=mean.device).view(groups.shape)]
         else:
-            mean = groups.restored(mean)
+            mean = groups.restored(mean, 2)
         tracked = torch.is_grad_enabled()
 
         @one_at_a_time
@@ -204,9 +188,9 @@ class Solved:
                     place = out[process.item][:, :, process.tasks, :, process.tasks]
                     place.copy_(joint.view(place.shape))
                 out = out.view(*shape[:-2], m * tasks, m * tasks) + added.to(out).flatten(-2).diag_embed()
-                return groups.restored(out).expand(*mean.shape[:-2], -1, -1)
+                return groups.restored(out, 2).expand(*mean.shape[:-2], -1, -1)
 
-        diagonal = groups.restored(variance + added.to(variance)).expand(mean.shape).flatten(-2)
+        diagonal = groups.restored(variance + added.to(variance), 2).expand(mean.shape).flatten(-2)
         covariance = DeferredCovariance(diagonal, entries=entries) if rows else DiagLinearOperator(diagonal)
         if self._tasks:
             return MultitaskMultivariateNormal(mean, covariance)

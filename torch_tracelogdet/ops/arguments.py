@@ -1,12 +1,21 @@
 """The ops' argument checks and result layouts, as `csrc/common` has them."""
 
+from collections.abc import Sequence
 from enum import IntEnum
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .hosting import hosted
+
+T = TypeVar("T")
+# Numbers as a user may pass them.
+ArrayLike: TypeAlias = Tensor | np.ndarray | Sequence[Any] | float
+# A number for one matrix, or an array or a tensor of them for a batch. One formula serves all three, which no union of
+# their types would let a checker see.
+PerItem: TypeAlias = Any
 
 MAX_ORDER = 64
 DTYPES = {"float64": torch.float64, "float32": torch.float32, "float16": torch.float16, "bfloat16": torch.bfloat16}
@@ -45,3 +54,10 @@ def check_matrices(A: Tensor, B: Tensor | None = None) -> None:
 def check_order(order: int) -> None:
     if not 1 <= order <= MAX_ORDER:
         raise RuntimeError(f"order is {order}. Pass 1 to {MAX_ORDER}.")
+
+
+def leading(size: int, value: T, dim: int | None) -> T | Tensor:
+    """Returns an argument of a function under vmap, with the mapped dimension first."""
+    if not isinstance(value, Tensor):
+        return value
+    return value.expand(size, *value.shape) if dim is None else value.movedim(dim, 0)

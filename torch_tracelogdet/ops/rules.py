@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .arguments import Sum, check_matrices, check_order, result_dtype
+from .arguments import Sum, check_matrices, check_order, leading, result_dtype
 from .backends import cpu_module, overload
 from .dispatch import registry
 from .hosting import with_float64
@@ -107,14 +107,10 @@ class _Rule(torch.autograd.Function):
 
     @classmethod
     def vmap(cls, info: Any, in_dims: tuple[int | None, ...], *arguments: Any) -> tuple[Tensor, int]:  # type: ignore[override]
-        def leading(value: Any, dim: int | None) -> Any:
-            if not isinstance(value, Tensor):
-                return value
-            if value.dim() - (dim is not None) < 2:
-                raise RuntimeError("vmap left fewer than two dimensions. Pass square matrices, of shape (..., n, n).")
-            return value.expand(info.batch_size, *value.shape) if dim is None else value.movedim(dim, 0)
-
-        return cls.apply(*map(leading, arguments, in_dims)), 0
+        mapped = [leading(info.batch_size, value, dim) for value, dim in zip(arguments, in_dims, strict=True)]
+        if any(isinstance(value, Tensor) and value.dim() < 3 for value in mapped):
+            raise RuntimeError("vmap left fewer than two dimensions. Pass square matrices, of shape (..., n, n).")
+        return cls.apply(*mapped), 0
 
 
 class _Square(_Rule):

@@ -23,10 +23,9 @@ from ..matrices.dense import (
 from ..matrices.floors import is_violated
 from ..matrices.inputs import Floor
 from ..matrices.progress import Progress
-from ..ops.factorisation import Stage, factor, inspect, inspect_batch
-from ..ops.rounding import cholesky_error
-from ..routes.cholesky.bounds import error_and_floor, scaled_floor
-from ..routes.cholesky.float64 import Factorisation, first_stage
+from ..ops.factorisation import Stage, inspect, inspect_batch
+from ..routes.cholesky.bounds import scaled_floor
+from ..routes.cholesky.float64 import certified_factor, first_stage
 from .asymmetry import Cover
 from .certificates import BatchCertificates, Item
 from .planner import plan
@@ -38,7 +37,6 @@ def factorise_together(
 ) -> BatchCertificates | None:
     """One call for the whole batch, with no loop over its items. It gives up if any of them needs more care."""
     n = A.shape[-1]
-    share = cholesky_error(A.shape[-1], A.device)
     statistics = inspect_batch(A)
     if not all_are_sound(statistics, roundoff):
         return None
@@ -50,13 +48,10 @@ def factorise_together(
     promised = np.count_nonzero(least)
     scaled = scaled_floor(least, n, *rounding, statistics.greatest_diagonal) if promised else 0.0
     stages = [stage] if stage else [first_stage(options, promised == np.size(least)), first_stage(options, False)]
-    for stage in dict.fromkeys(stages):
-        factors = Factorisation(DenseMatrix(A, roundoff), factor(A, stage), stage)
-        error, proven = error_and_floor(factors.diagnostics, n, share, scaled, options.tol)
-        if np.count_nonzero(error < math.inf) == error.size:
-            break
-    else:
+    found = certified_factor(DenseMatrix(A, roundoff), A, stages, scaled, options.tol)
+    if not found.is_bounded:
         return None
+    factors, error, proven = found
     if promised and np.count_nonzero(is_violated(least, factors.diagnostics.least_pivot, *rounding)):
         return None
     value = factors.diagnostics.logdet

@@ -30,6 +30,21 @@ class Design(NamedTuple):
     neighbours: int
 
 
+def _lanczos_steps(variance: float) -> float:
+    """Forecasts the steps to a residual of 0.01."""
+    return 1.7 + 20 * math.sqrt(variance)
+
+
+def _remainder_mean_square(variance: float) -> float:
+    """Forecasts the mean square of the eigenvalues of log B, less its best line."""
+    return min(0.15 * variance, 5 * variance**2)
+
+
+def _remainder_norm(variance: float) -> float:
+    """Forecasts the greatest of their magnitudes."""
+    return min(1 + 8 * variance, 60 * variance**0.7)
+
+
 def cost_of(problem: Problem, rank: int, neighbours: int, variance: float, signal: float = math.inf) -> float:
     """Where |B - I|^2 / n is `variance`. `signal` is the survey's."""
     n = problem.matrix.n
@@ -37,19 +52,22 @@ def cost_of(problem: Problem, rank: int, neighbours: int, variance: float, signa
     count = float(tuning.ROUGH_PROBES * (variance > _ROUGH_VARIANCE))
     setup = costs.pivots(problem, rank) + costs.vecchia_factor(problem, rank, neighbours)
     if options.solve_tol:
-        steps = tuning.lanczos_steps(variance) * max(-math.log10(options.solve_tol) / 2 + 1, 1)
+        steps = _lanczos_steps(variance) * max(-math.log10(options.solve_tol) / 2 + 1, 1)
         return setup + steps * costs.whitened_pass(problem, rank, neighbours, options.columns)
     if options.risk:
-        mean_square = n * tuning.remainder_mean_square(variance)
-        largest = tuning.remainder_norm(variance)
+        mean_square = n * _remainder_mean_square(variance)
+        largest = _remainder_norm(variance)
         count = min(tails.count_for(mean_square, largest, _TAIL_SHARE * options.tol * n, options.risk, n), n)
-    crowded = min(gradient.noise_concentration(signal, n), max(_EVEN_SIGNAL / max(signal, tuning.LEAST_SIGNAL), 1))
-    count = max(count, gradient.probes_for(variance * crowded, options) if options.gradient else 0)
+    concentration = min(
+        gradient.noise_concentration(signal, n), max(_EVEN_SIGNAL / max(signal, tuning.LEAST_SIGNAL), 1)
+    )
+    count = max(count, gradient.probes_for(variance * concentration, options) if options.gradient else 0)
     later = max(min(count, n) - FIRST_BATCH, 0)
-    steps = tuning.lanczos_steps(variance)
+    steps = _lanczos_steps(variance)
     batches = math.ceil(later / 128)
     passes = _FIRST_BATCH_DEPTH * steps * costs.whitened_pass(problem, rank, neighbours, FIRST_BATCH + options.columns)
-    passes += batches and batches * steps * costs.whitened_pass(problem, rank, neighbours, math.ceil(later / batches))
+    if batches:
+        passes += batches * steps * costs.whitened_pass(problem, rank, neighbours, math.ceil(later / batches))
     backward = costs.pass_after_whitening(problem, int(min(count, n)) + FIRST_BATCH)
     backward += costs.vecchia_factor(problem, rank, neighbours) * (1.0 if problem.tiled.streamed else 0.5)
     return (setup + passes + backward * options.gradient) * (1 if count <= tuning.MOST_PROBES else 4)
@@ -67,7 +85,8 @@ def best_design(problem: Problem, surveyed: Survey) -> Design:
     earlier, more = next(((k, t) for k, t in reversed(surveyed.pivots.traces) if 0 < k <= rank / 2), (rank, trace))
     power = math.log(max(more / trace, 1.0)) / math.log(rank / earlier) if rank > earlier and trace > 0 else 0.0
     designs = []
-    for k in (rank * 2**i for i in range(7) if not i or rank * 2**i <= min(n // 4, tuning.MOST_RANK)):
+    doubled = [rank * 2**times for times in range(1, 7) if rank * 2**times <= min(n // 4, tuning.MOST_RANK)]
+    for k in (rank, *doubled):
         left = max(trace * (rank / k) ** power if k else trace, n / 2) / max(surveyed.remaining, n / 2)
         for count in tuning.NEIGHBOURS[::2]:
             if (k, count) == (rank, tuning.NEIGHBOURS[0]) or _bytes(problem, k, count) <= problem.room:
@@ -93,7 +112,7 @@ def _harmless_product_error(problem: Problem, F: VecchiaFactor) -> float:
 
 def _best_factor(problem: Problem) -> VecchiaFactor:
     surveyed = problem.shared(survey)
-    if (problem.is_certified or problem.options.insists_on("vecchia")) and surveyed.factor:
+    if problem.has_final_interval and surveyed.factor:
         return surveyed.factor
     while (design := best_design(problem, surveyed)).rank > surveyed.pivots.rank and not surveyed.pivots.exhausted:
         surveyed.grow(min(design.rank, 2 * surveyed.pivots.rank))

@@ -40,7 +40,7 @@ from .candidates.slq import SlqCandidate
 from .candidates.solve import IterativeSolveCandidate
 from .candidates.sparse import SparseLuCandidate, SparseTracesCandidate
 from .candidates.vecchia import VecchiaCandidate
-from .problem import Candidate, Declined, Problem, logger
+from .problem import Candidate, Declined, Mandate, Problem, logger
 
 LOG_DET: tuple[Candidate, ...] = (
     NystromCandidate(),  # dense or streamed, with a floor
@@ -65,18 +65,40 @@ _COARSE = (
 )
 
 
+def _mandate(options: Options) -> Mandate:
+    named = options.named_routes
+    return Mandate(bool(named), len(named) == 1, bool(named & {"cholesky", "folding"}))
+
+
 def _candidates(problem: Problem) -> list[Candidate]:
+    """Lists the routes for this task that take this kind of matrix, less any that the caller did not name."""
     options = problem.options
-    named = problem.options.named_routes
-    routes = {"log det": LOG_DET, "solve": SOLVE, "prediction": PREDICTION}[options.task]
-    # Probes give a streamed matrix the Vecchia route's gradient. A solve has one iterative route, under any name.
-    allowed = named | ({"slq"} if "vecchia" in named else set())
-    allowed |= {"cg"} if options.task != "log det" and named & {"nystrom", "vecchia", "slq"} else set()
-    routes = tuple(route for route in routes if isinstance(problem.matrix, route.takes))
-    if named and not any(route.name in allowed for route in routes):
+    for_task = {"log det": LOG_DET, "solve": SOLVE, "prediction": PREDICTION}[options.task]
+    routes = [route for route in for_task if isinstance(problem.matrix, route.takes)]
+    allowed = options.named_routes
+    if not allowed:
+        return routes
+    if options.task != "log det" and allowed & {"nystrom", "vecchia", "slq"}:
+        allowed.add("cg")  # A solve has one iterative route, under any name.
+    if "vecchia" in allowed:
+        allowed.add("slq")  # See `_is_only_for_the_gradient`.
+    if not any(route.name in allowed for route in routes):
         names = ", ".join(repr(route.name) for route in routes)
         raise ValueError(f'method="{options.method}" does not take this input. Its routes are {names}.')
-    return [route for route in routes if not named or route.name in allowed]
+    return [route for route in routes if route.name in allowed]
+
+
+def _is_only_for_the_gradient(route: Candidate, options: Options) -> bool:
+    """Says whether these are probes that were not named. They still give the Vecchia route a streamed gradient."""
+    return route.name == "slq" and bool(options.named_routes) and route.name not in options.named_routes
+
+
+def _objection(route: Candidate, problem: Problem) -> str | None:
+    if _is_only_for_the_gradient(route, problem.options):
+        has_interval = problem.best is not None and problem.best.route == "vecchia"
+        if not (has_interval and problem.options.gradient and problem.tiled.streamed):
+            return "it was not named"
+    return route.objection(problem)
 
 
 def _turn(route: Candidate, problem: Problem) -> Certificate | Declined:
@@ -87,17 +109,21 @@ def _turn(route: Candidate, problem: Problem) -> Certificate | Declined:
     result = route.solve(problem)
     if isinstance(result, Certificate):
         return replace(result, route=result.route or route.name)
-    return result._replace(partial=result.partial and replace(result.partial, route=result.partial.route or route.name))
+    if result.partial:
+        return result._replace(partial=replace(result.partial, route=result.partial.route or route.name))
+    return result
 
 
 def _first_that_serves(problem: Problem) -> Certificate:
     refusal: Exception | None = None
     routes = _candidates(problem)
     reasons = []
+    problem = replace(problem, mandate=_mandate(problem.options))
     queue = [(route, routes[place + 1 :], True) for place, route in enumerate(routes)]
-    for route, rivals, is_first_turn in queue:
+    for route, later, is_first_turn in queue:
+        rivals = [rival for rival in later if not _is_only_for_the_gradient(rival, problem.options)]
         problem = replace(problem, rivals=rivals, is_first_turn=is_first_turn)
-        if objection := route.objection(problem):
+        if objection := _objection(route, problem):
             logger.debug("%s: skipped, since %s", route.name, objection)
             reasons.append(f"{objection}.")
             continue
@@ -116,7 +142,7 @@ def _first_that_serves(problem: Problem) -> Certificate:
             queue.append((route, [], False))
     if problem.best and problem.best.inverse:
         return problem.best
-    if problem.options.named_routes:
+    if problem.mandate.is_named:
         raise refusal or ValueError(f'method="{problem.options.method}" cannot serve this matrix: {reasons[0]}')
     if isinstance(problem.matrix, TiledMatrix) and problem.matrix.streamed and problem.options.family != "cholesky":
         raise swamped_error() if problem.floor is not None else NotDefinite(_COARSE)
@@ -145,11 +171,10 @@ def _doubting_the_floor(problem: Problem) -> Certificate:
     index = problem.index
     streamed = isinstance(matrix, TiledMatrix) and matrix.streamed
     # A streamed matrix may have no route without a floor, and half of it covers coarse rounding.
-    for attempt in (
-        [problem, Problem(matrix, floor / 2, options, index, problem.targets)]
-        if streamed and floor is not None
-        else [problem]
-    ):
+    attempts = [problem]
+    if streamed and floor is not None:
+        attempts.append(Problem(matrix, floor / 2, options, index, problem.targets))
+    for attempt in attempts:
         try:
             return _first_that_serves(attempt)
         except FloorSuspect:

@@ -18,6 +18,20 @@ logger = logging.getLogger("torch_tracelogdet")
 T = TypeVar("T")
 
 
+class Mandate(NamedTuple):
+    """What follows, for every route, from the caller's naming some routes in `method`. The planner works it out.
+
+    Attributes:
+        is_named: Whether routes were named. They then run even where another would cost less.
+        insists: Whether one was named alone. Its interval is then wanted, however wide that is.
+        allows_whole: Whether a named route holds the whole matrix.
+    """
+
+    is_named: bool = False
+    insists: bool = False
+    allows_whole: bool = False
+
+
 @dataclass(frozen=True)
 class Problem:
     """One matrix, as one route sees it on one turn.
@@ -35,6 +49,7 @@ class Problem:
     options: Options
     index: tuple[int, ...] = ()
     targets: Tensor | None = None
+    mandate: Mandate = field(default_factory=Mandate)
     rivals: Sequence["Candidate"] = ()
     is_first_turn: bool = True
     best: Certificate | None = None
@@ -75,6 +90,11 @@ class Problem:
         return bool(self.best and self.best.meets(self.options.tol * self.matrix.n))
 
     @property
+    def has_final_interval(self) -> bool:
+        """Whether an earlier route's interval stands: it meets `tol`, or the caller insisted on that route."""
+        return self.is_certified or (self.mandate.insists and self.best is not None)
+
+    @property
     def room(self) -> float:
         """The bytes that are left beside the tiles that are kept."""
         return self.budget - self.matrix.held
@@ -105,8 +125,7 @@ class Problem:
     @property
     def can_be_whole(self) -> bool:
         """Whether that route is open."""
-        named = self.options.named_routes
-        is_allowed = bool(named & {"cholesky", "folding"}) if named else self.tiled.may_factorise
+        is_allowed = self.mandate.allows_whole if self.mandate.is_named else self.tiled.may_factorise
         return is_allowed and self.whole_bytes <= self.budget
 
 

@@ -83,7 +83,7 @@ class FoldingCandidate(Candidate):
         if problem.tiled.streamed and not problem.can_be_whole:
             return "the matrix may not be made dense within the budget"
         # Even where float64 is slow: its whitening alone takes more float64 flops than a factorisation does.
-        return None if options.family == "traces" or options.named_routes else "a factorisation costs less"
+        return None if options.family == "traces" or problem.mandate.is_named else "a factorisation costs less"
 
     def memory(self, problem: Problem) -> float:
         return 32 * problem.matrix.n**2

@@ -54,7 +54,7 @@ class NystromCandidate(Candidate):
         limit = _Limit(problem, most)
         certificate = try_deflation(pivots, limit, options, last_resort=not problem.can_be_whole)
         reason = f"The spectrum decays too slowly for rank {limit.rank}."
-        if not certificate and options.insists_on(self.name):
+        if not certificate and problem.mandate.insists:
             # The caller wants this route's interval, however wide it is.
             while pivots.rank < most and not pivots.exhausted:
                 pivots.grow_towards(most)

@@ -26,13 +26,6 @@ class _TooCostly(Exception):
     pass
 
 
-def _needs_gradient(problem: Problem) -> bool:
-    """Whether the Vecchia route has given a streamed matrix its interval, and left the gradient to probes."""
-    return bool(
-        problem.best and problem.best.route == "vecchia" and problem.options.gradient and problem.tiled.streamed
-    )
-
-
 def _prepare(problem: Problem) -> tuple[Whitening, Certificate]:
     """The whitening, and the worst-case interval that is known before any probe."""
     matrix = problem.matrix
@@ -56,9 +49,8 @@ def _advice(problem: Problem, sampled: Certificate) -> str:
         sampled.advice = f"The value comes from random probes, with a standard error of {sampled.standard_error:.3g}. "
     if isinstance(problem.matrix, TiledMatrix | SparseMatrix):
         return sampled.advice + _ADVICE
-    return f"{sampled.advice}An operator has no exact traces. {_ADVICE}" + " That needs a floor." * (
-        problem.floor is None
-    )
+    advice = f"{sampled.advice}An operator has no exact traces. {_ADVICE}"
+    return f"{advice} That needs a floor." if problem.floor is None else advice
 
 
 class SlqCandidate(Candidate):
@@ -68,42 +60,30 @@ class SlqCandidate(Candidate):
     def objection(self, problem: Problem) -> str | None:
         if problem.options.family == "cholesky":
             return 'method="cholesky"'
-        if (
-            problem.options.named_routes
-            and self.name not in problem.options.named_routes
-            and not _needs_gradient(problem)
-        ):
-            return "it was not named"
         if isinstance(problem.matrix, TiledMatrix):
             if problem.is_certified and not (problem.matrix.streamed or problem.options.risk):
                 return "their gradient is far from A^-1 entry by entry, so a dense matrix gets it only with risk="
             return needs_a_floor(problem, crude_system)
         if problem.is_certified:
             return "the value is already certified"
-        return (
-            "its entries do not fit the budget"
-            if isinstance(problem.matrix, SparseMatrix) and not (problem.best or problem.options.named_routes)
-            else None
-        )
+        if isinstance(problem.matrix, SparseMatrix) and not (problem.best or problem.mandate.is_named):
+            return "its entries do not fit the budget"
+        return None
 
     def least_cost(self, problem: Problem) -> float:
-        return (
-            cost_of(problem, tuning.FIRST_RANK, 64, tuning.LEAST_VARIANCE_SEEN)
-            if problem.options.risk and isinstance(problem.matrix, TiledMatrix)
-            else math.inf
-        )
+        if not (problem.options.risk and isinstance(problem.matrix, TiledMatrix)):
+            return math.inf
+        return cost_of(problem, tuning.FIRST_RANK, 64, tuning.LEAST_VARIANCE_SEEN)
 
     def cost(self, problem: Problem) -> float:
         return best_design(problem, problem.shared(survey)).cost if self.least_cost(problem) < math.inf else math.inf
 
     def deferral(self, problem: Problem) -> str | None:
-        if not isinstance(problem.matrix, TiledMatrix) or problem.is_certified or problem.options.insists_on(self.name):
+        if not isinstance(problem.matrix, TiledMatrix) or problem.is_certified or problem.mandate.insists:
             return None
-        return (
-            problem.cheaper_rival(self)
-            if problem.options.risk
-            else "They certify nothing unless you pass risk=1e-9, or the like."
-        )
+        if not problem.options.risk:
+            return "They certify nothing unless you pass risk=1e-9, or the like."
+        return problem.cheaper_rival(self)
 
     def solve(self, problem: Problem) -> Certificate | Declined:
         try:
@@ -118,7 +98,7 @@ class SlqCandidate(Candidate):
                 raise _TooCostly
 
         options = problem.options
-        certified = problem.best if problem.is_certified or problem.options.insists_on("vecchia") else None
+        certified = problem.best if problem.has_final_interval else None
         sampler = Sampler(B, options, not certified, problem.room, check_cost)
         passes = SharedPasses(B.system, sampler.run())
         quadratic = None

@@ -20,6 +20,7 @@ _VECCHIA_CREDIT = 4  # how far under the worst case the dense gradient's loss st
 
 # Tuned against the time of the spatial and the slow cases, which common/tuning.py describes.
 _NEIGHBOUR_CAUTION = 1.2  # for a forecast that one such check has corrected
+_ATTEMPTS = 4  # at a number of neighbours, each checked by probes
 _VECCHIA_WIDTH = 1.85  # times tol, for the interval's width. Rounding has the rest.
 _VECCHIA_SHORTFALL_POWER = 0.6  # turns the gradient's shortfall into one of the width
 
@@ -45,22 +46,55 @@ def _forms_gradient(problem: Problem) -> bool:
 def _bytes(problem: Problem, neighbours: int) -> float:
     """The factor, a group's columns, and for a dense matrix the gradient and a symmetric copy."""
     n = problem.matrix.n
-    streamed = problem.tiled.streamed
-    whole = (
-        0
-        if streamed
-        else 8 * (problem.options.gradient + bool(problem.matrix.asymmetry or problem.matrix.roundoff > 1e-5))
-    )
-    return n * (whole * n + (16 if streamed else 24) * (neighbours + MEMBERS) + (8 if streamed else 12) * min(n, 1100))
+    width = neighbours + MEMBERS
+    if problem.tiled.streamed:
+        return n * (16 * width + 8 * min(n, 1100))
+    needs_copy = bool(problem.matrix.asymmetry or problem.matrix.roundoff > 1e-5)
+    whole_matrices = problem.options.gradient + needs_copy
+    return n * (8 * whole_matrices * n + 24 * width + 12 * min(n, 1100))
 
 
-def _probe(F: VecchiaFactor, with_gradient: bool) -> tuple[float, float]:
-    """The mean of x^2 and the sum of x^4 over the eigenvalues of B - I, from probes with their own fixed seed."""
+def _leaves_gradient_to_probes(problem: Problem) -> bool:
+    return problem.options.gradient and problem.tiled.streamed
+
+
+def _probed_shortfall(problem: Problem, surveyed: Survey, count: int) -> float:
+    """Measures, by a few probes with their own fixed seed, how far so many neighbours fall short."""
+    options = problem.options
+    F = surveyed.build(count)
     probes = random_signs(F.size, tuning.VARIANCE_PROBES, private_stream("variance"), F.system.device)
     once = F.matmul(probes) - probes
-    return once.square().mean().item(), (
-        F.matmul(once) - once
-    ).square().sum().item() / tuning.VARIANCE_PROBES if with_gradient else 0
+    variance = once.square().mean().item()  # the mean of x^2, over the eigenvalues x of B - I
+    shortfall = _shortfall(problem, surveyed, variance)
+    if _forms_gradient(problem):
+        # The gradient is off by the share x^2 on each eigenvector, so its squared error is the sum of x^4.
+        fourth = (F.matmul(once) - once).square().sum().item() / tuning.VARIANCE_PROBES
+        in_nats = fourth / 4 / _VECCHIA_CREDIT / options.nats
+        in_norm = fourth / problem.matrix.n / options.gradient_tol**2
+        shortfall = max(shortfall, max(in_nats, in_norm) ** _VECCHIA_SHORTFALL_POWER)
+    logger.debug("vecchia: %d neighbours leave a variance of %.2g, and a shortfall of %.2g", count, variance, shortfall)
+    return shortfall
+
+
+def _by_one_pass(problem: Problem, F: VecchiaFactor) -> Certificate | Declined:
+    allowed = problem.options.tol * problem.matrix.n
+    certificate = by_two_traces(F, problem.options, _forms_gradient(problem)).settled(allowed)
+    if not (certificate.meets(allowed) or problem.mandate.insists):
+        partial = None if problem.can_be_whole else replace(certificate, inverse=None)
+        return Declined("The pass found a wider interval than was forecast.", partial)
+    if _leaves_gradient_to_probes(problem):
+        return Declined("The value is certified, and probes will correct the gradient.", certificate)
+    return certificate
+
+
+def _with_the_most_neighbours(problem: Problem, surveyed: Survey) -> Certificate | Declined:
+    """Gives the narrowest interval that fits the budget, where none would meet `tol`."""
+    fitting = (count for count in tuning.NEIGHBOURS if _bytes(problem, count) <= problem.room)
+    F = surveyed.build(max(fitting, default=tuning.NEIGHBOURS[0]))
+    certificate = by_two_traces(F, problem.options, _forms_gradient(problem))
+    certificate.advice = 'Near rows say too little of each other. Use method="slq" with risk=1e-9.'
+    certificate.gradient_advice = certificate.advice if _forms_gradient(problem) else ""
+    return Declined(certificate.advice, certificate) if _leaves_gradient_to_probes(problem) else certificate
 
 
 class VecchiaCandidate(Candidate):
@@ -89,58 +123,27 @@ class VecchiaCandidate(Candidate):
     def solve(self, problem: Problem) -> Certificate | Declined:
         surveyed = problem.shared(survey)
         count = _enough(problem, 1.0)
-        options = problem.options
         too_few = 0
-        for tries_left in (3, 2, 1, 0):
+        for attempt in range(_ATTEMPTS):
             if not count:
                 break
-            if problem.rival_cost(cost := costs.vecchia(problem, tuning.FIRST_RANK, count)) < cost:
+            cost = costs.vecchia(problem, tuning.FIRST_RANK, count)
+            if problem.rival_cost(cost) < cost:
                 return Declined(f"It needs {count} neighbours, and then a later route costs less.", waits=True)
-            variance, fourth = _probe(surveyed.build(count), _forms_gradient(problem))
-            # The gradient is off by the share x^2 on each eigenvector.
-            rough = max(
-                fourth / 4 / _VECCHIA_CREDIT / options.nats, fourth / problem.matrix.n / options.gradient_tol**2
-            )
-            shortfall = max(_shortfall(problem, surveyed, variance), rough**_VECCHIA_SHORTFALL_POWER)
-            logger.debug(
-                "vecchia: %d neighbours leave a variance of %.2g, and a shortfall of %.2g", count, variance, shortfall
-            )
-            too_few = max(too_few, count * (shortfall > 1))
-            better = _enough(
-                problem,
-                _NEIGHBOUR_CAUTION * shortfall / _shortfall(problem, surveyed, surveyed.variance(count)),
-                too_few,
-            )
+            shortfall = _probed_shortfall(problem, surveyed, count)
+            if shortfall > 1:
+                too_few = max(too_few, count)
+            forecast = _shortfall(problem, surveyed, surveyed.variance(count))
+            better = _enough(problem, _NEIGHBOUR_CAUTION * shortfall / forecast, too_few)
+            # Once, it may start again with fewer neighbours, if that saves more than a new factor costs.
             saved = cost - costs.vecchia(problem, tuning.FIRST_RANK, better or count)
-            if shortfall <= 1 and (
-                tries_left < 3 or saved < costs.vecchia_factor(problem, tuning.FIRST_RANK, count) + cost / 20
-            ):
-                return self._finish(problem, by_two_traces(surveyed.build(count), options, _forms_gradient(problem)))
+            is_worth_fewer = saved >= costs.vecchia_factor(problem, tuning.FIRST_RANK, count) + cost / 20
+            if shortfall <= 1 and (attempt > 0 or not is_worth_fewer):
+                return _by_one_pass(problem, surveyed.build(count))
             count = better
-        if options.insists_on(self.name):  # The caller wants this route's interval, however wide it is.
-            count = max(
-                (c for c in tuning.NEIGHBOURS if _bytes(problem, c) <= problem.room), default=tuning.NEIGHBOURS[0]
-            )
-            certificate = by_two_traces(surveyed.build(count), options, _forms_gradient(problem))
-            certificate.advice = 'Near rows say too little of each other. Use method="slq" with risk=1e-9.'
-            certificate.gradient_advice = certificate.advice if _forms_gradient(problem) else ""
-            return (
-                Declined(certificate.advice, certificate)
-                if options.gradient and problem.tiled.streamed
-                else certificate
-            )
+        if problem.mandate.insists:
+            return _with_the_most_neighbours(problem, surveyed)
         return Declined(
             f"Near rows say too little of each other: |B - I|^2 / n is forecast at {surveyed.variance(256):.2g} "
             "with 256 neighbours. Probes do not mind that, if you pass risk=1e-9."
         )
-
-    def _finish(self, problem: Problem, certificate: Certificate) -> Certificate | Declined:
-        allowed = problem.options.tol * problem.matrix.n
-        if not (certificate := certificate.settled(allowed)).meets(allowed) and not problem.options.insists_on(
-            self.name
-        ):
-            partial = None if problem.can_be_whole else replace(certificate, inverse=None)
-            return Declined("The pass found a wider interval than was forecast.", partial)
-        if problem.options.gradient and problem.tiled.streamed:
-            return Declined("The value is certified, and probes will correct the gradient.", certificate)
-        return certificate

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 import torch
 
-from ...linalg.certificate import Certificate
 from ...matrices.floors import floor_slack
 from ...ops.factorisation import FactorDiagnostics
 from ...ops.margins import ROUND_UP
@@ -57,13 +56,6 @@ def error_and_floor(diagnostics: FactorDiagnostics, n: int, share: float, floor:
         error = np.where(helps, np.minimum(error, moved / (1 - moved)), np.where(loose & (trace == 0), np.inf, error))
         floor = np.where(helps, np.maximum(floor, 1 / trace - backward), floor)
     return np.where(diagnostics.failed_at == 0, error + log_error(diagnostics, n), np.inf), floor
-
-
-def certify(diagnostics: FactorDiagnostics, n: int, share: float, floor: float, tol: float) -> Certificate | None:
-    """The interval of one matrix, if this report is enough for one."""
-    value = diagnostics.logdet
-    error, floor = map(float, error_and_floor(diagnostics, n, share, floor, tol))
-    return Certificate(value, value - error, value + error, "cholesky", floor=floor) if error < math.inf else None
 
 
 def mixed_error(diagnostics: FactorDiagnostics, n: int, floor: float, trace_of_A: float, device: torch.device) -> float:

@@ -1,6 +1,8 @@
 """Float64 Cholesky, and the inverse that it gives."""
 
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,10 +14,11 @@ from ...linalg.inverse import Inverse
 from ...matrices.base import Matrix, TiledMatrix
 from ...matrices.scaled import Scaled
 from ...matrices.sensitivity import Explicit, Sensitivity
+from ...ops.arguments import PerItem
 from ...ops.devices import factorises_in_float32, float32_coarseness
 from ...ops.factorisation import Factor, FactorDiagnostics, Stage, factor
 from ...ops.rounding import U32, cholesky_error
-from .bounds import backward_error, certify, log_error
+from .bounds import backward_error, error_and_floor, log_error
 
 
 class Factorisation(Inverse):
@@ -36,7 +39,8 @@ class Factorisation(Inverse):
     def release_factor(self) -> None:
         self._triangle = self._triangle.new_empty(0)
 
-    def _inverse_factor(self) -> Tensor | None:
+    def inverse_factor(self) -> Tensor | None:
+        """Returns L^-T, if this stage formed it."""
         if self._stage in (Stage.FACTOR, Stage.FLOAT32_INVERSE):
             return None
         if not self._cleaned:
@@ -46,13 +50,13 @@ class Factorisation(Inverse):
 
     def whiten(self, vectors: Tensor) -> Tensor:
         """L^-1 times them."""
-        if (inverse := self._inverse_factor()) is not None:
+        if (inverse := self.inverse_factor()) is not None:
             return (vectors.mT @ inverse).mT
         return torch.linalg.solve_triangular(self._triangle, vectors.to(self._triangle.dtype), upper=False)
 
     def unwhiten(self, half: Tensor) -> Tensor:
         """L^-T times them."""
-        if (inverse := self._inverse_factor()) is not None:
+        if (inverse := self.inverse_factor()) is not None:
             return inverse @ half
         return torch.linalg.solve_triangular(self._triangle.mT, half, upper=True).double()
 
@@ -98,25 +102,57 @@ def _bracket(A: Tensor, diagnostics: FactorDiagnostics, share: float, floor: flo
     return Certificate(value, lower, upper, "cholesky", floor=floor) if upper - lower < math.inf else None
 
 
+class Certified(NamedTuple):
+    """A factorisation with the bound on its rounding. For a batch, the numbers are arrays.
+
+    Attributes:
+        error: Bounds that of the log det. It is inf where the factorisation failed, or shows too little for a bound.
+        floor: The best floor of H that is known.
+    """
+
+    factors: Factorisation
+    error: PerItem
+    floor: PerItem
+
+    @property
+    def is_bounded(self) -> bool:
+        return np.count_nonzero(self.error < math.inf) == self.error.size
+
+
+def certified_factor(matrix: Matrix, A: Tensor, stages: Sequence[Stage], floor: PerItem, tol: float) -> Certified:
+    """Factorises the entries A to each stage in turn, until one bounds the rounding or a pivot fails.
+
+    Every certified float64 factorisation in Python comes through here. `floor` is H's, or 0.
+    """
+    share = cholesky_error(matrix.n, A.device)
+    for stage in dict.fromkeys(stages):
+        factors = Factorisation(matrix, factor(A, stage), stage)
+        found = Certified(factors, *error_and_floor(factors.diagnostics, matrix.n, share, floor, tol))
+        if found.is_bounded or np.count_nonzero(factors.diagnostics.failed_at):
+            break
+    return found
+
+
 def factorise(matrix: TiledMatrix, A: Tensor, floor: float, options: Options) -> tuple[Certificate, float]:
-    """The solution for one matrix with the entries A, and its least pivot. `floor` is H's, or 0."""
+    """Returns the certificate of one matrix with the entries A, and its least pivot. `floor` is H's, or 0."""
     n = matrix.n
-    share = cholesky_error(matrix.n, matrix.device)
+    share = cholesky_error(n, matrix.device)
     narrow = options.gradient and float32_suffices(matrix, floor, options)
     first = Stage.FLOAT32_INVERSE if narrow else first_stage(options, floor > 0)
-    for stage in dict.fromkeys((first, first_stage(options, False))):
-        factors = Factorisation(matrix, factor(A, stage), stage)
-        diagnostics = factors.single_diagnostics()
-        if diagnostics.failed_at:
-            del factors
-            # If a shift of the size of the entries' own rounding cures it, then rounding was the cause.
-            cured = _shifted(A, 4 * matrix.roundoff * min(n, 8 * math.sqrt(n)) + 4 * n * share)
-            raise NotDefinite(None if cured else f"its Cholesky factorisation fails at row {diagnostics.failed_at:.0f}")
-        if certificate := certify(diagnostics, n, share, floor, options.tol):
-            break
+    factors, error, proven = certified_factor(matrix, A, (first, first_stage(options, False)), floor, options.tol)
+    diagnostics = factors.single_diagnostics()
+    if diagnostics.failed_at:
+        del factors
+        # If a shift of the size of the entries' own rounding cures it, then rounding was the cause.
+        cured = _shifted(A, 4 * matrix.roundoff * min(n, 8 * math.sqrt(n)) + 4 * n * share)
+        raise NotDefinite(None if cured else f"its Cholesky factorisation fails at row {diagnostics.failed_at:.0f}")
+    value = diagnostics.logdet
+    error = float(error)
+    certificate: Certificate | None = Certificate(value, value - error, value + error, "cholesky", floor=float(proven))
     if not options.solves:
         factors.release_factor()
-    certificate = certificate or _bracket(A, diagnostics, share, floor)
+    if error == math.inf:
+        certificate = _bracket(A, diagnostics, share, floor)
     if not certificate:
         raise NotDefinite
     certificate.inverse = factors

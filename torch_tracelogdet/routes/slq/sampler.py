@@ -32,6 +32,7 @@ FIRST_BATCH = PILOTS + tails.LEAST_COUNT
 # Lanczos holds about this many float64 vectors for each probe.
 _VECTORS = 14
 _MOST_KEPT_STEPS = 20
+_MOST_GRADIENT_PROBES = 1024  # Past this a call takes hours, and a warning serves the user better.
 
 
 class Sampler:
@@ -63,7 +64,7 @@ class Sampler:
         self._variates: tuple[outliers.ControlVariate, ...] = ()
         self._outlier_noise = 0.0
         self._widest = int(min(max(room / 2 / (8 * _VECTORS * B.system.n) // 8, 1), 16)) * 8
-        self._most_kept = min(max(room / (64 * B.system.n), 64), tuning.MOST_GRADIENT_PROBES) * options.gradient
+        self._most_kept = min(max(room / (64 * B.system.n), 64), _MOST_GRADIENT_PROBES) * options.gradient
         self._rules: list[Rules] = []
         self._pairs: list[tuple[Tensor, Tensor]] = []
         self._brackets: list[np.ndarray] = []
