@@ -16,7 +16,10 @@ from .ops.backends import is_native
 
 
 def _seconds(work: Callable[[], object], device: torch.device, allowed: float) -> float:
-    """The best of as many runs as the time allows. The first, which warms up, counts only if it is the only one."""
+    """Returns the best of as many runs as the time allows.
+
+    The first, which warms up, counts only if it is the only one.
+    """
     times = list[float]()
     began = time.perf_counter()
     while len(times) < 20 and (not times or time.perf_counter() - began < allowed):

@@ -2,6 +2,7 @@
 
 import importlib.util
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -15,7 +16,8 @@ from .api.logdet import logdet
 from .autograd.forms import as_vectors
 from .common.options import Options
 from .errors import NotPositiveDefiniteError
-from .matrices.inputs import Source, as_floor, as_real_tensor, as_source
+from .matrices.inputs import MatrixLike, Source, as_floor, as_real_tensor, as_source
+from .ops.arguments import ArrayLike
 
 __all__ = ["MultivariateNormal"]
 
@@ -58,8 +60,8 @@ class MultivariateNormal(_Site):
 
     def __init__(
         self,
-        loc: Any,
-        covariance: Any,
+        loc: ArrayLike,
+        covariance: MatrixLike,
         *,
         floor: Tensor | float | None = None,
         tol: float = 1e-2,
@@ -96,7 +98,10 @@ class MultivariateNormal(_Site):
             return replace(as_source(self.covariance), memory={}, gradient_may_be_nan=True)
 
     def _for_batch(self, source: Source) -> Source:
-        """A batch of means is often expanded further, as by a plate, so the plan leaves room for as many again."""
+        """Tells the source how many outputs to expect.
+
+        A batch of means is often expanded further, as by a plate, so the plan leaves room for as many again.
+        """
         count = math.prod(self.loc.shape[:-1])
         return replace(source, expected_copies=2 * count if count > 1 else 1)
 
@@ -107,7 +112,7 @@ class MultivariateNormal(_Site):
         self.__dict__.update(state)
         self._source = self._for_batch(self._new_source())
 
-    def expand(self, batch_shape: Any, _instance: Any = None) -> "MultivariateNormal":
+    def expand(self, batch_shape: Sequence[int], _instance: "MultivariateNormal | None" = None) -> "MultivariateNormal":
         new: Any = object.__new__(type(self)) if _instance is None else _instance
         new.__dict__.update(vars(self), loc=self.loc.expand(*batch_shape, self._source.n))
         Distribution.__init__(new, torch.Size(batch_shape), self.event_shape, validate_args=False)
@@ -115,7 +120,7 @@ class MultivariateNormal(_Site):
         return new
 
     def _dense(self) -> Tensor:
-        """Without the jitter."""
+        """Returns the dense covariance, without the jitter."""
         source = self._source
         needed = 40 * math.prod(source.batch) * source.n**2
         Options(**self._keywords).require(needed, source.device, f"Factorising a covariance of size {source.n}")
@@ -150,12 +155,12 @@ class MultivariateNormal(_Site):
             with torch.enable_grad():
                 factor, failed = torch.linalg.cholesky_ex(self._with_jitter(self._dense().double()))
             if failed.any() or not factor.isfinite().all():
-                self.entropy()  # It words the error, if it finds one.
+                self.entropy()  # It raises a clearer error, if it finds one.
                 raise NotPositiveDefiniteError("The covariance is numerically singular. Add noise, or pass jitter=.")
             self._source.remember("factor", factor)
         return factor
 
-    def rsample(self, sample_shape: Any = ()) -> Tensor:
+    def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         source = self._source
         loc = self.loc
         dtype = torch.promote_types(loc.dtype, source.dtype)
@@ -181,13 +186,12 @@ class MultivariateNormal(_Site):
         return ((value + self._source.n * math.log(2 * math.pi * math.e)) / 2).expand(self.batch_shape)
 
 
-def _parts(normal: Any, jitter: float, dense: bool) -> tuple[Tensor, Any, Any]:
-    """The mean, covariance and floor, for a call that adds this jitter."""
+def _parts(normal: MultivariateNormal | TorchNormal, jitter: float, dense: bool) -> tuple[Tensor, Any, Any]:
+    """Returns the mean, covariance and floor, for a call that adds this jitter."""
     if not isinstance(normal, MultivariateNormal):
         return normal.loc, normal.covariance_matrix, None
-    if normal._keywords["jitter"] == jitter and not (
-        dense and not normal._source.is_dense and not normal._source.is_gram
-    ):
+    must_be_formed = dense and not (normal._source.is_dense or normal._source.is_gram)
+    if normal._keywords["jitter"] == jitter and not must_be_formed:
         return normal.loc, normal._source, normal.floor
     return normal.loc, normal._with_jitter(normal._dense()).to(normal._source.dtype), normal.floor
 
@@ -195,7 +199,7 @@ def _parts(normal: Any, jitter: float, dense: bool) -> tuple[Tensor, Any, Any]:
 @register_kl(MultivariateNormal, MultivariateNormal)
 @register_kl(MultivariateNormal, TorchNormal)
 @register_kl(TorchNormal, MultivariateNormal)
-def _kl(q: Any, p: Any) -> Tensor:
+def _kl(q: MultivariateNormal | TorchNormal, p: MultivariateNormal | TorchNormal) -> Tensor:
     if q.event_shape != p.event_shape:
         raise ValueError(f"The two have {q.event_shape[0]} and {p.event_shape[0]} dimensions. Pass the same size.")
     own = [normal._keywords for normal in (p, q) if isinstance(normal, MultivariateNormal)]

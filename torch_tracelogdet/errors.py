@@ -112,7 +112,7 @@ def require_finite_targets(y: torch.Tensor) -> None:
 
 
 def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
-    """Blames the first caller outside this package and torch."""
+    """Gives a warning, and blames the first caller outside this package and torch."""
     level = 1
     frame = sys._getframe()
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ("torch", __package__):

@@ -10,6 +10,7 @@ from .api.logdet import logdet
 from .common.options import Options
 from .deep.layer import GPLayer
 from .deep.model import DeepGP
+from .matrices.inputs import MatrixLike
 
 __all__ = ["DeepGP", "GPLayer", "GaussianKL", "GaussianLogProb", "LogDet"]
 
@@ -67,7 +68,7 @@ class LogDet(_Configured):
         tensor(0.)
     """
 
-    def forward(self, A: Any, floor: Tensor | float | None = None) -> Tensor:
+    def forward(self, A: MatrixLike, floor: Tensor | float | None = None) -> Tensor:
         return logdet(A, floor=self._floor(floor), **self._keywords())
 
 
@@ -87,7 +88,7 @@ class GaussianLogProb(_Configured):
         torch.Size([5])
     """
 
-    def forward(self, y: Tensor, covariance: Any, floor: Tensor | float | None = None) -> Tensor:
+    def forward(self, y: Tensor, covariance: MatrixLike, floor: Tensor | float | None = None) -> Tensor:
         return gaussian_log_prob(y, covariance, floor=self._floor(floor), **self._keywords())
 
 
@@ -113,7 +114,7 @@ class GaussianKL(_Configured):
         mean_q: Tensor,
         covariance_q: Tensor,
         mean_p: Tensor,
-        covariance_p: Any,
+        covariance_p: MatrixLike,
         floor_q: Tensor | float | None = None,
         floor_p: Tensor | float | None = None,
     ) -> Tensor:

@@ -12,7 +12,7 @@ from devtools.forcing import through
 from devtools.risk import SPECTRA, misses
 from tests.helpers import assert_certifies, log_prob, points, slogdet, spd
 from torch_tracelogdet.routes.slq import tails
-from torch_tracelogdet.routes.slq.batch import Batch
+from torch_tracelogdet.routes.slq.probe_batch import ProbeBatch
 from torch_tracelogdet.routes.slq.quadrature import Line, Rules
 
 SLOW = GENERATED[1]
@@ -57,7 +57,7 @@ def test_residuals_that_point_apart_show_the_edges_sooner(lowest):
     B = SimpleNamespace(size=3000, system=SimpleNamespace(weights=x**0), product_error=lambda *_: 1e-15)
     B.spread, B.collect = torch.clone, lambda _, images: images
     probes = points(3000, 15)
-    batch, energy, floors = Batch(B, probes), probes[[0, -1]].square().sum(1).min().item(), []
+    batch, energy, floors = ProbeBatch(B, probes), probes[[0, -1]].square().sum(1).min().item(), []
     for _ in range(14):
         passes = batch.until(1.0)
         with pytest.raises(StopIteration) as stopped:

@@ -6,14 +6,13 @@ the largest entries and still have a Fisher information of only 1/2, as a consta
 kernels a fit lost 0.3 m^2 nats in the median, and up to 5 m^2. No route can help: the sum is the caller's.
 """
 
-from typing import Any
-
 import numpy as np
 import torch
 
 from ..autograd.request import Request
 from ..common.options import LEAST_NATS
 from ..errors import for_item, warn
+from ..ops.arguments import PerItem
 from ..ops.rounding import U32
 
 # A fit ends with y^T A^-1 y near n. Beyond this many times that, the gradient dwarfs its rounding.
@@ -22,12 +21,12 @@ _MISFIT = 4.0
 _TRACE_SHARE = 0.15
 
 
-def _nats_lost(mass: Any, entry: Any) -> Any:
+def _nats_lost(mass: PerItem, entry: PerItem) -> PerItem:
     return 4 * (U32 * mass * entry) ** 2
 
 
 def most_nats_lost(n: int, entry: float, floor: float) -> float:
-    """Whatever y is, for entries no larger than this."""
+    """Returns the most nats that a fit may lose, whatever y is, for entries no larger than this."""
     return _nats_lost((_MISFIT + _TRACE_SHARE) * n / floor, entry + floor)
 
 
@@ -51,7 +50,8 @@ def warn_if_rounded(request: Request) -> None:
             mass += (torch.linalg.vector_norm(forms.solution, dim=-2).square() / misfit).mean(-1).cpu().numpy()
         lost = _nats_lost(mass, norm / source.n)
         allowed = max(request.options.total_nats, LEAST_NATS)
-    for index in np.argwhere(lost > allowed)[:1].tolist():
+    if np.any(lost > allowed):
+        index = np.argwhere(lost > allowed)[0].tolist()
         warn(
             f"A fit may lose more than {allowed:.2g} nats to the gradient{for_item(tuple(index))}: with so little "
             "noise for its size, float32 cannot hold it. Build the covariance in float64."

@@ -1,7 +1,6 @@
 """The Gaussian log-likelihood and KL divergence, each with an interval."""
 
 import math
-from typing import Any
 
 from torch import Tensor
 
@@ -12,7 +11,8 @@ from ..common.eager import eager
 from ..common.estimate import Estimate
 from ..common.options import Options
 from ..errors import warn
-from ..matrices.inputs import as_source
+from ..matrices.inputs import Floor, MatrixLike, as_source
+from ..ops.arguments import ArrayLike
 from ..ops.internals import transforms_active
 from .float32_warning import warn_if_rounded
 from .graphs import whole_in_graphs
@@ -21,7 +21,7 @@ from .reporting import to_estimate, warn_if_short
 __all__ = ["estimate_kl", "estimate_log_prob", "gaussian_kl", "gaussian_log_prob"]
 
 
-def _log_prob(y: Any, covariance: Any, floor: Any, options: Options) -> tuple[Request, Tensor]:
+def _log_prob(y: ArrayLike, covariance: MatrixLike, floor: Floor, options: Options) -> tuple[Request, Tensor]:
     source = as_source(covariance)
     request, logdet, form = with_forms(source, floor, as_vectors(y, "y", source), options, by_column=True)
     warn_if_rounded(request)
@@ -30,8 +30,8 @@ def _log_prob(y: Any, covariance: Any, floor: Any, options: Options) -> tuple[Re
 
 @eager
 def estimate_log_prob(
-    y: Any,
-    covariance: Any,
+    y: ArrayLike,
+    covariance: MatrixLike,
     *,
     floor: Tensor | float | None = None,
     tol: float = 1e-2,
@@ -44,7 +44,7 @@ def estimate_log_prob(
     risk: float = 0.0,
     progress: bool = False,
 ) -> Estimate:
-    """The Gaussian log-likelihood log N(y | 0, covariance), with an interval for the whole of it.
+    """Returns the Gaussian log-likelihood log N(y | 0, covariance), with an interval for the whole of it.
 
     Args:
         y: Of shape (..., n), broadcast against the covariance's batch. Outputs that share a covariance, as in shape
@@ -75,8 +75,8 @@ def estimate_log_prob(
 
 @whole_in_graphs
 def gaussian_log_prob(
-    y: Any,
-    covariance: Any,
+    y: ArrayLike,
+    covariance: MatrixLike,
     *,
     floor: Tensor | float | None = None,
     tol: float = 1e-2,
@@ -89,7 +89,7 @@ def gaussian_log_prob(
     risk: float = 0.0,
     progress: bool = False,
 ) -> Tensor:
-    """The Gaussian log-likelihood log N(y | 0, covariance): the value of `estimate_log_prob`, ready for a loss.
+    """Returns the Gaussian log-likelihood log N(y | 0, covariance): the value of `estimate_log_prob`, ready for a loss.
 
     Args:
         y: Of shape (..., n), broadcast against the covariance's batch. Outputs that share a covariance, as in shape
@@ -120,10 +120,10 @@ def gaussian_log_prob(
 
 @eager
 def estimate_kl(
-    mean_q: Any,
-    covariance_q: Any,
-    mean_p: Any,
-    covariance_p: Any,
+    mean_q: ArrayLike,
+    covariance_q: MatrixLike,
+    mean_p: ArrayLike,
+    covariance_p: MatrixLike,
     *,
     floor_q: Tensor | float | None = None,
     floor_p: Tensor | float | None = None,
@@ -137,7 +137,7 @@ def estimate_kl(
     risk: float = 0.0,
     progress: bool = False,
 ) -> Estimate:
-    """KL(q || p) between two Gaussians, with an interval. Its trace term costs O(n^3) on every route.
+    """Returns KL(q || p) between two Gaussians, with an interval. Its trace term costs O(n^3) on every route.
 
     Args:
         mean_q, mean_p: Of shape (..., n).
@@ -169,10 +169,10 @@ def estimate_kl(
 
 @whole_in_graphs
 def gaussian_kl(
-    mean_q: Any,
-    covariance_q: Any,
-    mean_p: Any,
-    covariance_p: Any,
+    mean_q: ArrayLike,
+    covariance_q: MatrixLike,
+    mean_p: ArrayLike,
+    covariance_p: MatrixLike,
     *,
     floor_q: Tensor | float | None = None,
     floor_p: Tensor | float | None = None,
@@ -186,7 +186,7 @@ def gaussian_kl(
     risk: float = 0.0,
     progress: bool = False,
 ) -> Tensor:
-    """KL(q || p) between two Gaussians: the value of `estimate_kl`, ready for a loss.
+    """Returns KL(q || p) between two Gaussians: the value of `estimate_kl`, ready for a loss.
 
     Args:
         mean_q, mean_p: Of shape (..., n).

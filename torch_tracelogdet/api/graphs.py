@@ -17,7 +17,7 @@ from ..common.grouping import Grouping
 from ..matrices.gram import Gram
 from ..ops.backends import overload
 from ..ops.dispatch import registry
-from ..ops.internals import below_autograd, forward_mode_active, transforms_active, with_autograd
+from ..ops.internals import Context, below_autograd, forward_mode_active, transforms_active, with_autograd
 from ..ops.stationary import gradients_with_graph
 
 P = ParamSpec("P")
@@ -50,7 +50,8 @@ def _batch_of(name: str, inputs: Sequence[Tensor]) -> torch.Size:
 
 
 def _with_slopes(name: str, inputs: list[Tensor], *rest: Any) -> list[Tensor]:
-    with with_autograd(any(wanted := rest[-1])):
+    wanted = rest[-1]
+    with with_autograd(any(wanted)):
         leaves = [x.detach().requires_grad_(is_wanted) for x, is_wanted in zip(inputs, wanted, strict=True)]
         value = _run(name, leaves, *rest[:-1])
         chosen = [x for x in leaves if x.requires_grad]
@@ -74,7 +75,10 @@ def _(name: str, inputs: list[Tensor], *rest: Any) -> list[Tensor]:
 
 
 def _of_shared_covariance(weights: Tensor, of_y: Tensor, of_A: Tensor) -> Tensor:
-    """Outputs that share a covariance differ only in their terms x x^T / 2, where -x is the slope by y."""
+    """Returns the gradient by a covariance, for any weights of the outputs.
+
+    Outputs that share a covariance differ only in their terms x x^T / 2, where -x is the slope by y.
+    """
     batch = of_A.shape[:-2]
     mean = weights.sum_to_size(batch) * (batch.numel() / max(weights.numel(), 1))
     x = of_y.to(torch.promote_types(of_A.dtype, torch.float32))
@@ -87,7 +91,7 @@ def _of_shared_covariance(weights: Tensor, of_y: Tensor, of_A: Tensor) -> Tensor
 
 class _Scaled(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, name: str, rest: tuple[Any, ...], wanted: list[bool], *inputs: Tensor) -> Tensor:
+    def forward(ctx: Context, name: str, rest: tuple[Any, ...], wanted: list[bool], *inputs: Tensor) -> Tensor:
         value, *slopes = overload("_call_with_slopes")(name, inputs, *rest, wanted)
         ctx.name = name
         ctx.rest = rest
@@ -96,7 +100,7 @@ class _Scaled(torch.autograd.Function):
         return value
 
     @staticmethod
-    def backward(ctx: Any, weights: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Context, weights: Tensor) -> tuple[Tensor | None, ...]:
         name = ctx.name
         saved = ctx.saved_tensors
         wanted = ctx.needs_input_grad[3:]
@@ -119,7 +123,10 @@ class _Scaled(torch.autograd.Function):
 
 
 def _with_gradient(name: str, inputs: Sequence[Tensor], *rest: Any) -> Tensor:
-    """Whether a gradient is wanted is asked here, so an exported program asks it each time that it runs."""
+    """Runs the op under autograd.
+
+    It asks here whether a gradient is wanted, so an exported program asks each time it runs.
+    """
     batch = _batch_of(name, inputs)
     wanted = [torch.is_grad_enabled() and x.requires_grad for x in inputs]
     if not any(wanted):
@@ -143,16 +150,19 @@ registry.impl("_call", lambda *given: _with_slopes(*given, [False] * len(given[1
 registry.impl("_call_with_slopes", _with_slopes, "CompositeExplicitAutograd")
 
 
-def _as_tensor(number: Any) -> Any:
+def _as_tensor(number: Tensor | float | None) -> Tensor | None:
     return torch.full((), number, dtype=torch.float64, device="cpu") if isinstance(number, float | int) else number
 
 
-def _is_plain(x: Any, rank: int) -> bool:
+def _is_plain(x: object, rank: int) -> bool:
     return isinstance(x, Tensor) and x.layout == torch.strided and x.is_floating_point() and x.dim() >= rank
 
 
 def whole_in_graphs(function: Callable[P, Tensor]) -> Callable[P, Tensor]:
-    """For `logdet`, `gaussian_log_prob` and `gaussian_kl`. Any other input than dense tensors leaves the graph."""
+    """Makes `logdet`, `gaussian_log_prob` or `gaussian_kl` one op of a graph.
+
+    Input that is not dense leaves the graph.
+    """
     own = function.__name__
     outside = eager(function)
     places = function.__code__.co_varnames[: function.__code__.co_argcount]
@@ -163,7 +173,7 @@ def whole_in_graphs(function: Callable[P, Tensor]) -> Callable[P, Tensor]:
         if not torch.compiler.is_compiling() or transforms_active() or forward_mode_active():
             return outside(*args, **kwargs)
         name = own
-        given = dict(kwargs)
+        given: dict[str, Any] = dict(kwargs)
         inputs: list[Any] = [*args, *(given.pop(place, None) for place in places[len(args) :])]
         if name == "logdet" and isinstance(inputs[0], Gram):
             name = "gram"
@@ -181,5 +191,5 @@ def whole_in_graphs(function: Callable[P, Tensor]) -> Callable[P, Tensor]:
 
 
 def options_with(**keywords: Any) -> list[Any]:
-    """The op's last arguments."""
+    """Returns the op's last arguments."""
     return list((_KEYWORDS | keywords).values())

@@ -1,14 +1,12 @@
 """`estimate` and `logdet`."""
 
-from typing import Any
-
 from torch import Tensor
 
 from ..autograd.forms import terms_of
 from ..common.eager import eager
 from ..common.estimate import Estimate
 from ..common.options import Options
-from ..matrices.inputs import as_source
+from ..matrices.inputs import MatrixLike, as_source
 from .float32_warning import warn_if_rounded
 from .graphs import whole_in_graphs
 from .reporting import to_estimate, warn_if_short
@@ -16,7 +14,7 @@ from .reporting import to_estimate, warn_if_short
 
 @eager
 def estimate(
-    A: Any,
+    A: MatrixLike,
     *,
     tol: float = 1e-2,
     floor: Tensor | float | None = None,
@@ -29,7 +27,7 @@ def estimate(
     risk: float = 0.0,
     progress: bool = False,
 ) -> Estimate:
-    """The log-determinant of a symmetric positive definite matrix, with an interval that holds the true value.
+    """Returns the log-determinant of a symmetric positive definite matrix, with an interval that holds the true value.
 
     Args:
         A: A tensor or array of shape (..., n, n); a sparse matrix; a `KernelMatrix`; a `Gram`; or an `Operator`.
@@ -79,7 +77,7 @@ def estimate(
 
 @whole_in_graphs
 def logdet(
-    A: Any,
+    A: MatrixLike,
     *,
     tol: float = 1e-2,
     floor: Tensor | float | None = None,
@@ -92,7 +90,7 @@ def logdet(
     risk: float = 0.0,
     progress: bool = False,
 ) -> Tensor:
-    """The log-determinant of a symmetric positive definite matrix: the value of `estimate`, ready for a loss.
+    """Returns the log-determinant of a symmetric positive definite matrix: the value of `estimate`, ready for a loss.
 
     Args:
         A: Of shape (..., n, n), or anything else that `estimate` takes.

@@ -9,12 +9,12 @@ from torch import Tensor
 from ..autograd.dense_derivatives import inverse_of
 from ..autograd.logdet import evaluate
 from ..common.options import Options
-from ..matrices.inputs import as_floor, as_source
+from ..matrices.inputs import Floor, as_floor, as_source
 from ..ops.arguments import as_float64, check_matrices
 from ..ops.backends import is_native, overload, run_native
 from ..ops.dispatch import registry
 from ..ops.hosting import with_float64
-from ..ops.internals import below_autograd, forward_mode_active, transforms_active
+from ..ops.internals import Context, below_autograd, forward_mode_active, transforms_active
 from . import graphs
 from .reporting import warn_if_rough
 
@@ -27,7 +27,7 @@ registry.define("logdet(Tensor A, Any? floor=None, float tol=0.01) -> (Tensor, T
 
 
 def _ends(A: Tensor, *, floor: Tensor | None, **keywords: Any) -> Tensor:
-    """Of shape (..., 3), and NaN for a bad item."""
+    """Returns the value and the two ends, of shape (..., 3), with NaN for a bad item."""
     source = as_source(A)
     rows = as_floor(floor, source)
     is_bad = torch.zeros((), dtype=torch.bool, device=A.device)
@@ -41,7 +41,7 @@ def _ends(A: Tensor, *, floor: Tensor | None, **keywords: Any) -> Tensor:
 
 class _Small(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, A: Tensor, arguments: tuple[Any, ...]) -> Ends:
+    def forward(ctx: Context, A: Tensor, arguments: tuple[Any, ...]) -> Ends:
         value, lower, upper, inverse = run_native(overload("_small_logdet"), A, *arguments)
         ctx.save_for_backward(A, value, inverse)
         ctx.mark_non_differentiable(lower, upper)
@@ -49,7 +49,7 @@ class _Small(torch.autograd.Function):
         return value, lower, upper
 
     @staticmethod
-    def backward(ctx: Any, weights: Tensor | None, *_: None) -> tuple[Tensor | None, None]:
+    def backward(ctx: Context, weights: Tensor | None, *_: None) -> tuple[Tensor | None, None]:
         A, value, inverse = ctx.saved_tensors
         if weights is None:
             return None, None
@@ -60,8 +60,8 @@ class _Small(torch.autograd.Function):
         return inverse * weights, None
 
 
-def _small_arguments(A: Tensor, floor: Any, tol: float) -> tuple[Any, ...] | None:
-    """Those of the native call, if it serves."""
+def _small_arguments(A: Tensor, floor: Floor, tol: float) -> tuple[Any, ...] | None:
+    """Returns the arguments of the native call, if that serves."""
     if not (0 < A.shape[-1] <= _SMALL.get(A.device.type, 0) and is_native(A.device)):
         return None
     if not isinstance(floor, Tensor):
@@ -71,8 +71,9 @@ def _small_arguments(A: Tensor, floor: Any, tol: float) -> tuple[Any, ...] | Non
     return torch.where(rows.isfinite(), rows, math.nan).amin(-1).contiguous(), 0.0, tol
 
 
-def _general(A: Tensor, floor: Any, tol: float) -> Ends:
-    floor = floor.detach() if isinstance(floor, Tensor) else floor if floor is None else as_float64(floor, A.device)
+def _general(A: Tensor, floor: Floor, tol: float) -> Ends:
+    if floor is not None:
+        floor = floor.detach() if isinstance(floor, Tensor) else as_float64(floor, A.device)
     if transforms_active() or forward_mode_active():
         ends = _ends(A, floor=floor, tol=tol, errors="mark")
     else:
@@ -86,14 +87,14 @@ def _check(A: Tensor, tol: float) -> None:
         Options(tol)
 
 
-def _kernel(A: Tensor, floor: Any = None, tol: float = 1e-2) -> Ends:
+def _kernel(A: Tensor, floor: Floor = None, tol: float = 1e-2) -> Ends:
     _check(A, tol)
     small = _small_arguments(A, floor, tol)
     return run_native(overload("_small_logdet"), A, *small, False)[:3] if small else _general(A, floor, tol)
 
 
 @with_float64
-def _with_gradient(A: Tensor, floor: Any = None, tol: float = 1e-2) -> Ends:
+def _with_gradient(A: Tensor, floor: Floor = None, tol: float = 1e-2) -> Ends:
     is_transformed = transforms_active() or forward_mode_active()
     if not (is_transformed or (torch.is_grad_enabled() and A.requires_grad)):
         with below_autograd():
@@ -104,7 +105,7 @@ def _with_gradient(A: Tensor, floor: Any = None, tol: float = 1e-2) -> Ends:
 
 
 @torch.library.register_fake("tracelogdet::logdet", lib=registry)
-def _(A: Tensor, floor: Any = None, tol: float = 1e-2) -> tuple[Tensor, ...]:
+def _(A: Tensor, floor: Floor = None, tol: float = 1e-2) -> tuple[Tensor, ...]:
     _check(A, tol)
     return tuple(A.new_empty(A.shape[:-2], dtype=torch.float64) for _ in range(3))
 

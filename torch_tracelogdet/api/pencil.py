@@ -15,12 +15,13 @@ from ..linalg.discs import eigenvalue_range
 from ..linalg.lanczos import start_vector
 from ..matrices.dense import DenseMatrix
 from ..matrices.gram import Gram, gram_matrix
-from ..matrices.inputs import as_source
+from ..matrices.inputs import MatrixLike, as_source
 from ..matrices.reversible import symmetric_form
 from ..matrices.sparse import Csr, SparseMatrix, absolute_row_sums, stored_entries
 from ..moments.edges import proven_edge
-from ..moments.inputs import Numbers, as_float64
+from ..moments.inputs import as_float64
 from ..moments.quadrature import Spectrum
+from ..ops.arguments import ArrayLike
 from ..ops.products import mirror
 from ..ops.rounding import gamma
 from ..routes.folding.squaring import Level
@@ -50,8 +51,11 @@ def _dense_spectrum(W: Tensor, order: int) -> tuple[Spectrum, float, float]:
     return level.spectrum.mapped(0.0, unit), level.floor * unit, level.ceiling * unit
 
 
-def _symmetrised(W: Any) -> tuple[Any, float, float]:
-    """W, or its symmetric form if it needs one. Then their distance, and a bound on the eigenvalues' magnitude."""
+def _symmetrised(W: MatrixLike) -> tuple[Any, float, float]:
+    """Returns W, or its symmetric form if it needs one.
+
+    Then their distance, and a bound on the eigenvalues' magnitude.
+    """
     source = as_source(W)
     values = source.tensors[0].detach() if source.tensors and source.n and not source.batch else None
     sparse = scipy.sparse.issparse(W) or (isinstance(W, Tensor) and W.layout != torch.strided)
@@ -105,7 +109,9 @@ class Pencil:
     _distance = 0.0
     _device: torch.device | None = None
 
-    def __init__(self, W: Any, order: int = 16, *, floor: float | None = None, ceiling: float | None = None) -> None:
+    def __init__(
+        self, W: MatrixLike, order: int = 16, *, floor: float | None = None, ceiling: float | None = None
+    ) -> None:
         check_order(order)
         W = gram_matrix(*as_source(W).tensors) if isinstance(W, Gram) else W
         source = as_source(W)
@@ -158,8 +164,8 @@ class Pencil:
         ends = self.n * (lower.value - error), self.n * (upper.value + error)
         return math.nextafter(ends[0], -math.inf), math.nextafter(ends[1], math.inf)
 
-    def estimate(self, alpha: Numbers, beta: Numbers, *, tol: float = 1e-2) -> Estimate:
-        """log det (alpha I + beta W), with an interval.
+    def estimate(self, alpha: ArrayLike, beta: ArrayLike, *, tol: float = 1e-2) -> Estimate:
+        """Returns log det (alpha I + beta W), with an interval.
 
         Args:
             alpha, beta: Numbers or tensors that broadcast. The result is differentiable in both, to any order.
@@ -179,8 +185,8 @@ class Pencil:
         value = value + (value.clamp(lower, upper) - value).detach()
         return Estimate(value, lower, upper, torch.maximum(value - lower, upper - value) <= tol * self.n)
 
-    def logdet(self, alpha: Numbers, beta: Numbers, *, tol: float = 1e-2) -> Tensor:
-        """log det (alpha I + beta W): the value of `estimate`.
+    def logdet(self, alpha: ArrayLike, beta: ArrayLike, *, tol: float = 1e-2) -> Tensor:
+        """Returns log det (alpha I + beta W): the value of `estimate`.
 
         Args:
             alpha, beta: Numbers or tensors that broadcast. The result is differentiable in both, to any order.

@@ -9,11 +9,12 @@ from ..common import tuning
 from ..common.eager import eager
 from ..common.options import Options
 from ..matrices.kernel import KernelMatrix
+from ..ops.arguments import ArrayLike
 from ..prediction.accuracy import Accuracy, divergence, warn_if_unheld
 from ..prediction.conditioned import Conditioned
 
 
-def check_new_points(new: Any, X: Tensor) -> Tensor:
+def check_new_points(new: ArrayLike, X: Tensor) -> Tensor:
     """Raises unless they are like the training inputs."""
     new = torch.as_tensor(new)
     if new.dim() != X.dim() or new.shape[1:] != X.shape[1:]:
@@ -78,7 +79,7 @@ class Posterior:
     def __init__(
         self,
         covariance: KernelMatrix,
-        y: Any,
+        y: ArrayLike,
         *,
         tol: float = 1e-2,
         method: str = "auto",
@@ -110,7 +111,7 @@ class Posterior:
         warn_if_unheld(method)
 
     def __getstate__(self) -> dict[str, Any]:
-        """The solve is not saved, and is made again at the first call."""
+        """Leaves the solve out. It is made again at the first call."""
         return vars(self) | {"_solved": None}
 
     def _refresh(self) -> Conditioned:
@@ -123,7 +124,7 @@ class Posterior:
         return self._solved
 
     @eager
-    def __call__(self, X_new: Any) -> tuple[Tensor, Tensor]:
+    def __call__(self, X_new: ArrayLike) -> tuple[Tensor, Tensor]:
         """Predicts the latent function at each new point. Add the noise to the variance for a new observation.
 
         Args:
@@ -139,7 +140,7 @@ class Posterior:
         return self._refresh().marginals(new)
 
     @eager
-    def joint(self, X_new: Any) -> tuple[Tensor, Tensor]:
+    def joint(self, X_new: ArrayLike) -> tuple[Tensor, Tensor]:
         """Predicts the latent function at the new points together. This costs a solve for each point.
 
         Args:
@@ -157,7 +158,7 @@ class Posterior:
 
     @eager
     @torch.no_grad()
-    def kl_divergence(self, X_new: Any) -> Tensor:
+    def kl_divergence(self, X_new: ArrayLike) -> Tensor:
         """Measures the mean KL divergence from the exact predictive distributions to these, in nats.
 
         It solves with the whole matrix, to a tenth of `tol`, so it costs what ``method="auto"`` does. Both include the

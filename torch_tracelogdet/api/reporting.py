@@ -12,6 +12,7 @@ from ..autograd.request import Request
 from ..common.estimate import Estimate
 from ..common.options import LEAST_NATS
 from ..errors import for_item, warn
+from ..planning.certificates import BatchCertificates
 
 
 def joined_names(names: Iterable[str]) -> str:
@@ -19,7 +20,10 @@ def joined_names(names: Iterable[str]) -> str:
 
 
 def to_estimate(ends: Tensor, requests: Sequence[Request], weights: Sequence[float]) -> Estimate:
-    """`ends` holds value, lower and upper in its last dimension. Each call's log det entered it with its weight."""
+    """Builds the `Estimate` of some calls.
+
+    `ends` holds value, lower and upper in its last dimension. Each call's log det entered it with its weight.
+    """
     for request in requests:
         warn_if_rough(request)
     each = [certificate for request in requests if request.certificates for certificate in request.certificates.each]
@@ -61,7 +65,9 @@ def to_estimate(ends: Tensor, requests: Sequence[Request], weights: Sequence[flo
 def warn_if_rough(request: Request) -> None:
     """Warns where the value converged and the gradient may not have, since nothing else would show it."""
     assert request.certificates
-    for index, certificate in request.certificates.items() if request.options.gradient else ():
+    if not request.options.gradient:
+        return
+    for index, certificate in request.certificates.items():
         if certificate.gradient_advice and certificate.meets(request.options.tol * request.certificates.n):
             nats = max(request.options.total_nats, LEAST_NATS)
             warn(
@@ -71,37 +77,47 @@ def warn_if_rough(request: Request) -> None:
             return
 
 
+def _why_the_logdet_is_short(certificates: BatchCertificates, tol: float) -> str | None:
+    ends = certificates.ends
+    reaches = np.maximum(ends[..., 0] - ends[..., 1], ends[..., 2] - ends[..., 0])
+    is_short = reaches > tol * certificates.n  # A marked item's value is NaN, so it is not among these.
+    if not np.count_nonzero(is_short):
+        return None
+    index = tuple(np.argwhere(is_short)[0].tolist())
+    reach = reaches[index] / certificates.n
+    advice = dict(certificates.items()).get(index, certificates.each[0]).advice
+    proven = f"only {reach:.2g} nats per row is proven" if math.isfinite(reach) else "the interval is unbounded"
+    return f"tol={tol:g} was not certified{for_item(index)}: {proven}. {advice}"
+
+
+def _why_the_solve_is_short(certificates: BatchCertificates, tol: float) -> str | None:
+    forms = certificates.quadratic
+    if not forms or not (forms.upper - forms.lower > tol * certificates.n).any():
+        return None
+    width = (forms.upper - forms.lower).max().item() / certificates.n
+    message = (
+        f"tol={tol:g} was not certified: rounding leaves the solve for y^T A^-1 y uncertain by {width:.2g} per row. "
+        "Raise tol, add noise, or rescale y."
+    )
+    if any(one.floor_of_symmetric is not None for one in certificates.each):
+        message += " If the matrix is not quite symmetric, pass (A + A.mT) / 2."
+    return message
+
+
 def warn_if_short(request: Request) -> bool:
     """Warns of the first item whose log det, or whose solve, did not reach `tol`. Says whether it warned."""
     certificates = request.certificates
     tol = request.options.tol
     assert certificates
     warn_if_rough(request)
-    allowed = tol * certificates.n
-    message = None
-    ends = certificates.ends
-    # A marked item's value is NaN, so it is not among these.
-    reaches = np.maximum(ends[..., 0] - ends[..., 1], ends[..., 2] - ends[..., 0])
-    for index in map(tuple, np.argwhere(reaches > allowed)[:1].tolist() if np.count_nonzero(reaches > allowed) else ()):
-        reach = reaches[index] / certificates.n
-        advice = dict(certificates.items()).get(index, certificates.each[0]).advice
-        proven = f"only {reach:.2g} nats per row is proven" if math.isfinite(reach) else "the interval is unbounded"
-        message = f"tol={tol:g} was not certified{for_item(index)}: {proven}. {advice}"
-    if not message and (forms := certificates.quadratic) and (forms.upper - forms.lower > allowed).any():
-        message = (
-            f"tol={tol:g} was not certified: rounding leaves the solve for y^T A^-1 y uncertain by "
-            f"{(forms.upper - forms.lower).max().item() / certificates.n:.2g} per row. "
-            "Raise tol, add noise, or rescale y."
-            + " If the matrix is not quite symmetric, pass (A + A.mT) / 2."
-            * any(one.floor_of_symmetric is not None for one in certificates.each)
-        )
+    message = _why_the_logdet_is_short(certificates, tol) or _why_the_solve_is_short(certificates, tol)
     if message:
         warn(message)
     return bool(message)
 
 
 def summed(each: Sequence[Estimate]) -> Estimate:
-    """Of all their items, as one number."""
+    """Adds up all the items of some estimates."""
     value, lower, upper = (
         torch.cat([getattr(one, end).flatten() for one in each]) for end in ("value", "lower", "upper")
     )

@@ -1,7 +1,6 @@
 """`solve` and `estimate_solve`."""
 
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,7 +14,8 @@ from ..common.eager import eager
 from ..common.estimate import Estimate
 from ..common.options import Options
 from ..errors import warn
-from ..matrices.inputs import as_floor, as_real_tensor, as_source
+from ..matrices.inputs import Floor, MatrixLike, as_floor, as_real_tensor, as_source
+from ..ops.arguments import ArrayLike
 from ..ops.internals import has_nested_forward_mode, transforms_active
 from .reporting import joined_names
 
@@ -23,8 +23,10 @@ from .reporting import joined_names
 _AIM = 0.01
 
 
-def _solved(A: Any, B: Any, floor: Any, tol: float, options: Options) -> tuple[Request, Tensor, Tensor, Tensor]:
-    """The solution, a bound on the error of each entry's column, and whether that is within `tol`: all of one shape."""
+def _solved(
+    A: MatrixLike, B: ArrayLike, floor: Floor, tol: float, options: Options
+) -> tuple[Request, Tensor, Tensor, Tensor]:
+    """Returns the solution, a bound on the error of each entry's column, and whether that meets `tol`, in one shape."""
     if not 0 < tol < 1:
         raise ValueError(f"tol is {tol}. Pass a relative error between 0 and 1, such as 1e-4.")
     source = as_source(A)
@@ -59,8 +61,8 @@ def _solved(A: Any, B: Any, floor: Any, tol: float, options: Options) -> tuple[R
 
 @eager
 def estimate_solve(
-    A: Any,
-    B: Any,
+    A: MatrixLike,
+    B: ArrayLike,
     *,
     floor: Tensor | float | None = None,
     tol: float = 1e-4,
@@ -73,7 +75,9 @@ def estimate_solve(
     risk: float = 0.0,
     progress: bool = False,
 ) -> Estimate:
-    """A^-1 B, with an interval for each entry. Its half-width bounds the norm of the error of that whole column.
+    """Returns A^-1 B, with an interval for each entry.
+
+    Its half-width bounds the norm of the error of that whole column.
 
     Args:
         A: Anything that `estimate` takes. An operator needs a floor for its bound.
@@ -108,8 +112,8 @@ def estimate_solve(
 
 @eager
 def solve(
-    A: Any,
-    B: Any,
+    A: MatrixLike,
+    B: ArrayLike,
     *,
     floor: Tensor | float | None = None,
     tol: float = 1e-4,
@@ -122,7 +126,7 @@ def solve(
     risk: float = 0.0,
     progress: bool = False,
 ) -> Tensor:
-    """A^-1 B for a symmetric positive definite A: the value of `estimate_solve`.
+    """Returns A^-1 B for a symmetric positive definite A: the value of `estimate_solve`.
 
     Args:
         A: Anything that `estimate` takes. An operator needs a floor for its bound.

@@ -1,6 +1,6 @@
 """Traces of powers: exact, or from random probes."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,14 +12,14 @@ from ..linalg.conjugate_gradients import column_dots
 from ..matrices.base import Matrix
 from ..matrices.dense import DenseMatrix, check_symmetric
 from ..matrices.gram import gram_matrix, smaller_side
-from ..matrices.inputs import Source, as_source
+from ..matrices.inputs import MatrixLike, Source, as_source
 from ..matrices.kernel import KernelMatrix
 from ..matrices.sparse import SparseMatrix
 from ..moments.first_order import final
 from ..ops.arguments import DTYPES, MAX_ORDER
 from ..ops.factorisation import inspect
 from ..ops.hosting import with_float64
-from ..ops.internals import transforms_active
+from ..ops.internals import Context, transforms_active
 from ..routes.slq.tails import standard_error
 from ..routes.sparse_traces.powers import Powers
 
@@ -30,7 +30,7 @@ def check_order(order: int) -> None:
 
 
 def checked_matrix(source: Source) -> Matrix:
-    """Finite and symmetric, and cut from the graph. A dense one may be a batch."""
+    """Returns the matrix, cut from the graph, and checked to be finite and symmetric. A dense one may be a batch."""
     tensors = [tensor.detach() for tensor in source.tensors]
     if not source.is_dense:
         return source.matrix(tensors)
@@ -44,7 +44,7 @@ def checked_matrix(source: Source) -> Matrix:
 
 class _SparseTraces(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, values: Tensor, matrix: SparseMatrix, order: int) -> Tensor:
+    def forward(ctx: Context, values: Tensor, matrix: SparseMatrix, order: int) -> Tensor:
         ctx.matrix = matrix
         ctx.powers = powers = Powers(matrix.csr, -matrix.norm, matrix.norm, Options().budget(torch.device("cpu")))
         powers.require_fill((order + 1) // 2)
@@ -53,7 +53,7 @@ class _SparseTraces(torch.autograd.Function):
         return torch.from_numpy(powers.traces(order)[0] * ctx.units[1:]).to(values.device)
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+    def backward(ctx: Context, grad: Tensor) -> tuple[Tensor, None, None]:
         (values,) = ctx.saved_tensors
         matrix = ctx.matrix
         coefficients = grad.detach().cpu().numpy() * np.arange(1, len(grad) + 1) * ctx.units[:-1]
@@ -62,8 +62,8 @@ class _SparseTraces(torch.autograd.Function):
 
 
 @with_float64
-def trace_powers(A: Any, order: int, *, precision: str = "auto") -> Tensor:
-    """tr A, tr A^2, ..., tr A^order, in float64 and of shape (..., order). It is differentiable.
+def trace_powers(A: MatrixLike, order: int, *, precision: str = "auto") -> Tensor:
+    """Returns tr A, tr A^2, ..., tr A^order, in float64 and of shape (..., order). It is differentiable.
 
     Args:
         A: Symmetric; dense of shape (..., n, n), a `Gram`, or sparse. It need not be positive definite.
@@ -131,7 +131,7 @@ class ProbedTraces(NamedTuple):
 
 
 def _forms(matrix: Matrix, vectors: Tensor, order: int) -> Tensor:
-    """v^T A^k v, of shape (columns, order). Each product serves two orders."""
+    """Returns v^T A^k v, of shape (columns, order). Each product serves two orders."""
     forms: list[Tensor] = []
     current = vectors
     while len(forms) < order:
@@ -142,8 +142,15 @@ def _forms(matrix: Matrix, vectors: Tensor, order: int) -> Tensor:
 
 
 @torch.no_grad()
-def probe_traces(A: Any, order: int, *, probes: int = 64, method: str = "hutch++", seed: int = 0) -> ProbedTraces:
-    """Unbiased estimates of the traces from products with A alone. They are not certified, and not differentiable.
+def probe_traces(
+    A: MatrixLike, order: int, *, probes: int = 64, method: str = "hutch++", seed: int = 0
+) -> ProbedTraces:
+    """Estimates the traces without bias, from products with A alone.
+
+    The estimator is that of Hutchinson (1990), or Hutch++ (Meyer, Musco, Musco and Woodruff, 2021). The results are not
+    certified, and not differentiable.
+
+    They are not certified, and not differentiable.
 
     Args:
         A: One symmetric matrix, of any kind that `estimate` takes.

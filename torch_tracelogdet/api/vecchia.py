@@ -1,7 +1,5 @@
 """`Vecchia`: the block likelihood, whole or by minibatches."""
 
-from typing import Any
-
 from torch import Tensor
 
 from ..blocks.batch import Batch, Blocks, Rank
@@ -13,6 +11,7 @@ from ..common.randomness import private_stream
 from ..errors import NumericalError
 from ..matrices.inputs import as_real_tensor
 from ..matrices.kernel import KernelMatrix
+from ..ops.arguments import ArrayLike
 
 
 class Vecchia:
@@ -44,7 +43,7 @@ class Vecchia:
         True
     """
 
-    def __init__(self, points: Any, neighbours: int = tuning.BLOCK_NEIGHBOURS, seed: int = 0) -> None:
+    def __init__(self, points: ArrayLike, neighbours: int = tuning.BLOCK_NEIGHBOURS, seed: int = 0) -> None:
         points = as_real_tensor(points, "points").detach()
         if points.dim() not in (1, 2) or not points.numel():
             raise ValueError(f"The points have shape {tuple(points.shape)}. Pass shape (n, d), with at least one row.")
@@ -62,8 +61,8 @@ class Vecchia:
         return f"Vecchia(an approximation: {self._n} rows in {len(self._index)} blocks, {self.neighbours} neighbours)"
 
     @eager
-    def log_prob(self, y: Any, covariance: KernelMatrix) -> Tensor:
-        """Vecchia's approximation to log N(y | 0, covariance).
+    def log_prob(self, y: ArrayLike, covariance: KernelMatrix) -> Tensor:
+        """Returns Vecchia's approximation to log N(y | 0, covariance).
 
         Args:
             y: Of shape (..., n). The outputs share the work on the covariance.
@@ -80,7 +79,9 @@ class Vecchia:
         return checked_log_prob(y, covariance, self._index, self.neighbours, self._n)
 
     def batches(self, blocks: int = tuning.BATCH_BLOCKS) -> list[Batch]:
-        """One epoch, in a new order at each call. Each block is in one batch, so their values average to the whole.
+        """Returns one epoch, in a new order at each call.
+
+        Each block is in one batch, so their values average to the whole.
 
         Args:
             blocks: The most that a batch has. A GPU wants a hundred or more.

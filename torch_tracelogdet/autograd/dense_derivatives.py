@@ -20,7 +20,7 @@ def bytes_needed(A: Tensor) -> float:
 
 
 def _inverse_factor(A: Tensor, options: Options) -> tuple[Tensor, Tensor | None]:
-    """L^-1, and which items are sound if any may not be."""
+    """Returns L^-1, and which items are sound if any may not be."""
     options.require(bytes_needed(A), A.device, f"A second or forward-mode derivative at size {A.shape[-1]}")
     identity = torch.eye(A.shape[-1], dtype=torch.float64, device=A.device)
     # The factor is of the lower triangle, as the value is, and its derivative is by the symmetric part.
@@ -35,13 +35,13 @@ def _inverse_factor(A: Tensor, options: Options) -> tuple[Tensor, Tensor | None]
 
 
 def inverse_of(A: Tensor, options: Options) -> Tensor:
-    """Zero for an item that was marked as bad."""
+    """Returns A^-1, which is zero for an item that was marked as bad."""
     half, good = _inverse_factor(A, options)
     return half.mT @ half if good is None else half.mT @ half * good
 
 
 def zeros_with_derivatives(A: Tensor, targets: Tensor | None, options: Options) -> list[Tensor]:
-    """Those of the log det, and of the quadratic forms."""
+    """Returns zeros that have the derivatives of the log det, and of the quadratic forms."""
     half = _inverse_factor(A, options)[0]
     forms = (half[..., :0] if targets is None else half @ targets).square().sum(-2)
     return [(x - x.detach())[..., None] for x in (-2 * half.diagonal(0, -2, -1).log().sum(-1), forms)]
@@ -59,15 +59,18 @@ class Point(NamedTuple):
         return cls(inverse, inverse[..., :0] if targets is None else inverse @ targets)
 
     def tangents(self, dy: Tensor, dA: Tensor) -> tuple[Tensor, Tensor]:
-        """Of the log det and of the quadratic forms."""
+        """Returns the tangents of the log det and of the quadratic forms."""
         return (self.inverse * dA).sum((-2, -1)), (self.x * (2 * dy - dA @ self.x)).sum(-2)
 
     def gradients(self, w: Tensor, c: Tensor) -> tuple[Tensor, Tensor]:
-        """By y and by A, of w log det + sum(c forms)."""
+        """Returns the gradients by y and by A, of w log det + sum(c forms)."""
         weighed = self.x * c[..., None, :]
         return 2 * weighed, w[..., None, None] * self.inverse - symmetric(weighed @ self.x.mT)
 
     def gradient_tangents(self, w: Tensor, c: Tensor, dy: Tensor, dA: Tensor) -> tuple[Tensor, Tensor]:
-        """The Hessian of that sum, times (dy, dA). It is symmetric, so this serves forward and reverse mode alike."""
+        """Returns the Hessian of that sum, times (dy, dA).
+
+        It is symmetric, so this serves forward and reverse mode alike.
+        """
         moved = self.inverse @ (dy - dA @ self.x) * c[..., None, :]
         return 2 * moved, -w[..., None, None] * (self.inverse @ dA @ self.inverse) - 2 * symmetric(moved @ self.x.mT)

@@ -1,28 +1,27 @@
 """Vectors on their way to a matrix and back, and sums of intervals."""
 
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..common.grouping import Grouping
 from ..common.options import Options
-from ..matrices.inputs import Source, as_floor, as_real_tensor
+from ..matrices.inputs import Floor, Source, as_floor, as_real_tensor
+from ..ops.arguments import ArrayLike
 from .gram import evaluate_gram
 from .logdet import evaluate
 from .request import Request
 
 
 def combine(constant: float, *terms: tuple[float, Tensor]) -> Tensor:
-    """constant + the sum of weight * term. Each term, like the result, ends in (value, lower, upper)."""
+    """Returns constant + the sum of weight * term. Each term, like the result, ends in (value, lower, upper)."""
     parts = [weight * (ends if weight > 0 else ends[..., [0, 2, 1]]) for weight, ends in terms]
     rounding = 2.0**-49 * (abs(constant) + sum(part.detach()[..., :1].abs() for part in parts).nan_to_num())  # type: ignore[union-attr]
     return constant + sum(parts) + rounding * parts[0].new_tensor([0, -1, 1])
 
 
-def as_vectors(values: Any, name: str, source: Source) -> Tensor:
-    """Float64, of a shape (..., n) that broadcasts against the batch."""
+def as_vectors(values: ArrayLike, name: str, source: Source) -> Tensor:
+    """Returns checked vectors in float64, of a shape (..., n) that broadcasts against the batch."""
     y = as_real_tensor(values, name)
     n = source.n
     if y.dim() == 0 or y.shape[-1] != n:
@@ -47,9 +46,9 @@ def as_columns(y: Tensor, source: Source) -> tuple[Tensor, Grouping]:
 
 
 def terms_of(
-    source: Source, floor: Any, targets: Tensor | None, options: Options, by_column: bool = False
+    source: Source, floor: Floor, targets: Tensor | None, options: Options, by_column: bool = False
 ) -> tuple[Request, Tensor, Tensor]:
-    """`evaluate`, for any kind of input, and the floor as it was given."""
+    """Calls `evaluate`, for any kind of input, and the floor as it was given."""
     floor = as_floor(floor, source)
     if source.is_gram:
         return evaluate_gram(source, targets, options, by_column)
@@ -57,9 +56,9 @@ def terms_of(
 
 
 def with_forms(
-    source: Source, floor: Any, y: Tensor, options: Options, by_column: bool = False
+    source: Source, floor: Floor, y: Tensor, options: Options, by_column: bool = False
 ) -> tuple[Request, Tensor, Tensor]:
-    """log det and y^T A^-1 y."""
+    """Returns log det and y^T A^-1 y."""
     columns, grouping = as_columns(y, source)
     request, logdet, forms = terms_of(source, floor, columns, options, by_column)
     return request, logdet, grouping.restored(forms, 1)

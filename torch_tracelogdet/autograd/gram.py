@@ -65,7 +65,9 @@ def _side_of(source: Source, options: Options) -> _Side:
     trace = S.detach().diagonal(0, -2, -1).sum(-1)
     error = bounds.error_norm(trace, noise.detach(), m, share)
     distortion = bounds.distortion_by_noise(error, noise.detach())
-    for tried in () if transforms_active() or not S.numel() else _DISTORTIONS:
+    if transforms_active() or not S.numel():
+        return _Side(Z, noise, S, distortion)
+    for tried in _DISTORTIONS:
         if (distortion > tried).any():
             shown = bounds.is_distorted_under(S.detach(), trace, error, tried)
             distortion = torch.where(shown, distortion.clamp_max(tried), distortion)
@@ -73,7 +75,7 @@ def _side_of(source: Source, options: Options) -> _Side:
 
 
 def _regression(side: _Side, y: Tensor, is_bad: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The ends of each y^T A^-1 y, then A^-1 y, and a bound on its error. The first two have a graph."""
+    """Returns the ends of each y^T A^-1 y, then A^-1 y, and a bound on its error. The first two have a graph."""
     if not transforms_active():
         require_finite_targets(y)
     Z = side.Z.double()
@@ -89,7 +91,7 @@ def _regression(side: _Side, y: Tensor, is_bad: Tensor) -> tuple[Tensor, Tensor,
 
 
 def _widened(ends: Tensor, below: Tensor, above: Tensor) -> Tensor:
-    """A marked item's ends stay infinite."""
+    """Widens intervals by so much below and above. A marked item's ends stay infinite."""
     known = ends.detach()
     lower = (known[..., 1] - below).nan_to_num(-math.inf, math.inf, -math.inf)
     upper = (known[..., 2] + above).nan_to_num(math.inf, math.inf, -math.inf)
@@ -97,7 +99,7 @@ def _widened(ends: Tensor, below: Tensor, above: Tensor) -> Tensor:
 
 
 def _inner_problem(side: _Side, options: Options) -> tuple[Source, Tensor | None, Options]:
-    """S, its floor and its options.
+    """Returns S, its floor and its options.
 
     Only a caller who rules a factorisation out gets a floor, and so the other routes, whose gradient by Z is rougher.
     """
@@ -109,7 +111,7 @@ def _inner_problem(side: _Side, options: Options) -> tuple[Source, Tensor | None
 def evaluate_gram(
     source: Source, targets: Tensor | None, options: Options, by_column: bool
 ) -> tuple[Request, Tensor, Tensor]:
-    """As `evaluate`."""
+    """Does for a `Gram` what `evaluate` does for any other matrix."""
     with without_autocast(source.device):
         if targets is None and (narrow := narrow_logdet(source, options)):
             return *narrow, narrow[1].new_empty(*source.batch, 0, 3)
@@ -145,7 +147,7 @@ def evaluate_gram(
 
 
 def solve_gram(request: Request, columns: Tensor) -> tuple[Tensor, Tensor]:
-    """As `Solve`."""
+    """Does for a `Gram` what `Solve` does for any other matrix."""
     with without_autocast(request.source.device):
         side = _side_of(request.source, request.options)
         if not side.is_whole:

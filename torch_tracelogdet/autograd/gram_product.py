@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import torch
@@ -13,7 +12,7 @@ from ..common.options import Options
 from ..linalg import gram_bounds as bounds
 from ..matrices.gram import gram_matrix, smaller_side
 from ..matrices.inputs import Source
-from ..ops.internals import forward_mode_active, transforms_active
+from ..ops.internals import Context, forward_mode_active, transforms_active
 from ..ops.products import allocate, mirror, update
 from ..ops.rounding import F64, U32, gamma, unit_roundoff, update_error
 from ..ops.stationary import gradients_with_graph
@@ -39,13 +38,14 @@ def _product(F: Tensor, noise: Tensor, dtype: torch.dtype) -> Tensor:
     S = allocate(*F.shape[:-1], F.shape[-2], dtype=dtype, device=F.device).zero_()
     wide = _at_least_float32(F)
     for index in np.ndindex(*noise.shape):
-        mirror(update(S[index], rows := wide[index], rows, lower=True))
+        rows = wide[index]
+        mirror(update(S[index], rows, rows, lower=True))
     S.diagonal(0, -2, -1).add_(noise[..., None])
     return S
 
 
 def _times(G: Tensor, F: Tensor) -> Tensor:
-    """G F for a symmetric G. It is laid out as F is, so that autograd need not copy it."""
+    """Returns G F for a symmetric G. It is laid out as F is, so that autograd need not copy it."""
     wide = _at_least_float32(F)
     is_turned = F.stride(-1) != 1
     out = allocate(*(F.mT if is_turned else F).shape, dtype=G.dtype, device=F.device).zero_()
@@ -59,12 +59,12 @@ class InFloat64(torch.autograd.Function):
     """`gram_matrix`, at half the cost in each direction."""
 
     @staticmethod
-    def forward(ctx: Any, F: Tensor, noise: Tensor) -> Tensor:
+    def forward(ctx: Context, F: Tensor, noise: Tensor) -> Tensor:
         ctx.save_for_backward(F, noise)
         return _product(F, noise, F64)
 
     @staticmethod
-    def backward(ctx: Any, G: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Context, G: Tensor) -> tuple[Tensor | None, ...]:
         F, noise = ctx.saved_tensors
         wanted = ctx.needs_input_grad
         if torch.is_grad_enabled():
@@ -73,7 +73,7 @@ class InFloat64(torch.autograd.Function):
 
 
 def _pull_back(zeros: int, of_ends: Tensor, wanted: Sequence[bool], *tensors: Tensor) -> Sequence[Tensor | None]:
-    """The gradients by the features and the noise. `zeros` is how many eigenvalues the larger side adds."""
+    """Returns the gradients by the features and the noise. `zeros` is how many eigenvalues the larger side adds."""
     F, noise, inverse = tensors
     weights = of_ends.sum(-1)
 
@@ -88,7 +88,7 @@ def _pull_back(zeros: int, of_ends: Tensor, wanted: Sequence[bool], *tensors: Te
 
 
 def _is_small_and_flat(S: Tensor, trace: np.ndarray) -> bool:
-    """Flat is where the eigenvalues' standard deviation is under their mean."""
+    """Says whether S is small, and the standard deviation of its eigenvalues is under their mean."""
     m = S.shape[-1]
     return m <= bounds.MOST_ROWS and bool((torch.linalg.matrix_norm(S).cpu().numpy() < (2 / m) ** 0.5 * trace).all())
 
@@ -96,7 +96,7 @@ def _is_small_and_flat(S: Tensor, trace: np.ndarray) -> bool:
 def _factorised(
     S: Tensor, trace: np.ndarray, error: np.ndarray, to_show: float | None, options: Options
 ) -> tuple[BatchCertificates, Tensor] | None:
-    """The report and the inverse, if the distortion can be shown to be at most `to_show`.
+    """Returns the report and the inverse, if the distortion can be shown to be at most `to_show`.
 
     That takes a second factorisation, unless the spectrum is flat enough for the gradient's inverse to show it.
     """
@@ -119,7 +119,7 @@ def _factorised(
 def _attempt(
     F: Tensor, noise: Tensor, dtype: torch.dtype, options: Options, n: int
 ) -> tuple[BatchCertificates, Tensor] | None:
-    """With the product summed in this dtype: the report, and the inverse in the dtype that the gradient needs."""
+    """Tries the product in this dtype. Returns the report, and the inverse in the dtype that the gradient needs."""
     m, terms = F.shape[-2:]
     allowed = options.tol * n
     if 7 * dtype.itemsize * noise.numel() * m * m > options.budget(F.device):
@@ -149,7 +149,7 @@ def _attempt(
 
 
 def narrow_logdet(source: Source, options: Options) -> tuple[Request, Tensor] | None:
-    """The call, and the ends of its interval, with each product in float32 where that is sure to meet `tol`.
+    """Returns the call, and the ends of its interval, with each product in float32 where that is sure to meet `tol`.
 
     None unless every item is sound, and Z is no wider than float32.
     """

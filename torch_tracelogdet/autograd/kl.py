@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from ..common.options import Options
-from ..matrices.inputs import Source, as_floor, as_source
+from ..matrices.inputs import Floor, MatrixLike, Source, as_floor, as_source
+from ..ops.arguments import ArrayLike
 from ..ops.backends import warn_if_float64_is_emulated
 from ..ops.devices import without_autocast
 from ..ops.factorisation import Stage
@@ -32,16 +33,17 @@ def _widened(A: Tensor, jitter: float) -> Tensor:
     return A.double() + jitter * torch.eye(A.shape[-1], dtype=torch.float64, device=A.device) if jitter else A.double()
 
 
-def _factors(source: Source, A: Tensor, floor: Any, options: Options, invert: bool) -> BatchCertificates | None:
+def _factors(source: Source, A: Tensor, floor: Floor, options: Options, invert: bool) -> BatchCertificates | None:
     if not (known := source.recall("factors")):
         stage = Stage.INVERSE if invert or source.memory is not None else None
         floor = jittered_floor(as_floor(floor, source), options.jitter)
-        source.remember("factors", known := factorise_together(A, floor, source.roundoff, options, stage))
+        known = factorise_together(A, floor, source.roundoff, options, stage)
+        source.remember("factors", known)
     return known
 
 
 def _trace_error(factors: Factorisation, trace: Tensor, diagonal: Tensor) -> Tensor:
-    """Of tr(P^-1 S), for a semidefinite S with this diagonal, taken with the computed inverse.
+    """Bounds the error of tr(P^-1 S), for a semidefinite S with this diagonal, taken with the computed inverse.
 
     In the factor's scaling that inverse is X X^T, where X = L^-T comes from one triangular solve, and X^T P X is within
     `share` of I. Forming X X^T, and the sum with S, are off by gamma |X|^2 tr S.
@@ -57,7 +59,7 @@ def _trace_error(factors: Factorisation, trace: Tensor, diagonal: Tensor) -> Ten
 
 
 def _pull_back(options: Options, of_ends: Tensor, wanted: Sequence[bool], *tensors: Tensor) -> Sequence[Tensor | None]:
-    """The divergence's gradients by Q, P and the shift."""
+    """Returns the divergence's gradients by Q, P and the shift."""
     Q, P, shift, whole_Q, inverse_Q, inverse_P = tensors
     if torch.is_grad_enabled():
         whole_Q = _widened(symmetric(Q), options.jitter)
@@ -77,7 +79,7 @@ def _pull_back(options: Options, of_ends: Tensor, wanted: Sequence[bool], *tenso
 def _from_factors(
     q: Source, p: Source, shift: Tensor, floors: tuple[Any, Any], options: Options
 ) -> tuple[list[Request], Tensor] | None:
-    """None where it does not apply, or cannot certify `tol`. The solves then do, or say what is wrong."""
+    """Returns the divergence from two factors; or None where that does not apply, or cannot certify `tol`."""
     if not (p.is_dense and q.is_dense) or options.family == "traces" or transforms_active() or forward_mode_active():
         return None
     (Q,) = q.tensors
@@ -109,15 +111,15 @@ def _from_factors(
 
 
 def _stacked(parts: Sequence[Tensor], p: Source) -> Tensor:
-    """Sets of vectors of shape (..., count, n), along one first dimension."""
+    """Stacks sets of vectors of shape (..., count, n), along one first dimension."""
     batch = np.broadcast_shapes(*(part.shape[:-2] for part in parts), p.batch)
     return torch.cat([part.expand(*batch, *part.shape[-2:]) for part in parts], -2).movedim(-2, 0)
 
 
 def _trace_with_gram(
-    q: Source, is_bad: Tensor, p: Source, floor: Any, shift: Tensor, options: Options
+    q: Source, is_bad: Tensor, p: Source, floor: Floor, shift: Tensor, options: Options
 ) -> tuple[Request, Tensor, Tensor]:
-    """p's log det, and tr(P^-1 (Q + shift shift^T)) as a sum of quadratic forms."""
+    """Returns p's log det, and tr(P^-1 (Q + shift shift^T)) as a sum of quadratic forms."""
     Z = torch.where(is_bad[..., None, None], 0.0, q.tensors[0].double())
     noise = q.tensors[1] + options.jitter
     options.require(64 * q.n**2, q.device, f"The trace in a KL divergence of size {q.n}")
@@ -129,7 +131,12 @@ def _trace_with_gram(
 
 
 def divergence(
-    mean_q: Any, covariance_q: Any, mean_p: Any, covariance_p: Any, floors: tuple[Any, Any], options: Options
+    mean_q: ArrayLike,
+    covariance_q: MatrixLike,
+    mean_p: ArrayLike,
+    covariance_p: MatrixLike,
+    floors: tuple[Any, Any],
+    options: Options,
 ) -> tuple[list[Request], Tensor]:
     q = as_source(covariance_q)
     p = as_source(covariance_p)

@@ -13,15 +13,15 @@ from torch import Tensor
 from ..common.options import Options
 from ..errors import require_finite_targets
 from ..matrices.inputs import Floor, Source
-from ..ops.arguments import leading
+from ..ops.arguments import Mapped, leading
 from ..ops.devices import keeps_tiles_for_backward, without_autocast
-from ..ops.internals import derivative_depth, has_nested_forward_mode, keeps_graph, transforms_active
+from ..ops.internals import Context, VmapInfo, derivative_depth, has_nested_forward_mode, keeps_graph, transforms_active
 from .dense_derivatives import Point, bytes_needed, symmetric, zeros_with_derivatives
 from .request import Request, refusal, run, with_parameter_count
 
 
 def _forward(request: Request, floor: Floor, targets: Tensor | None, *tensors: Tensor) -> tuple[Tensor, Tensor]:
-    """Value, lower and upper, of shape (..., 3): of log det, and of each column's quadratic form."""
+    """Returns the value, lower and upper, of shape (..., 3): of log det, and of each column's quadratic form."""
     device = request.source.device
     with without_autocast(device):
         if targets is not None:
@@ -41,14 +41,14 @@ def _or_zeros(value: Tensor | None, like: Tensor) -> Tensor:
 
 
 def _thrice(value: Tensor) -> Tensor:
-    """The ends of an interval move with its value."""
+    """Repeats a derivative for both ends of an interval, which move with its value."""
     return torch.stack([value] * 3, -1)
 
 
 def _through_dense_twin(
     request: Request, of_logdet: Tensor, of_quadratic: Tensor, targets: Tensor | None, *tensors: Tensor
-) -> Any:
-    """The gradients of a kernel that was only tiled for speed, with a graph."""
+) -> tuple[Tensor | None, ...]:
+    """Returns the gradients of a kernel that was only tiled for speed, with a graph."""
     assert request.source.dense
     # Aliases, so that no path is counted twice where one input was computed from another.
     aliases = [tensor.view_as(tensor) for tensor in tensors]
@@ -67,13 +67,13 @@ class _Eager(torch.autograd.Function):
     """The form with `ctx` in `forward`, which costs half as much to call as the one that torch.func needs."""
 
     @staticmethod
-    def forward(ctx: Any, *inputs: Any) -> tuple[Tensor, Tensor]:
+    def forward(ctx: Context, *inputs: Any) -> tuple[Tensor, Tensor]:
         output = _forward(*inputs)
         _Mappable.setup_context(ctx, inputs, output)
         return output
 
     @staticmethod
-    def backward(ctx: Any, of_logdet: Tensor, of_quadratic: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Context, of_logdet: Tensor, of_quadratic: Tensor) -> tuple[Tensor | None, ...]:
         arguments: tuple[Any, ...] = (ctx.request, of_logdet, of_quadratic, *ctx.saved_tensors)
         tracked = torch.is_grad_enabled() or transforms_active()
         if tracked and not transforms_active() and not ctx.transformed:
@@ -82,13 +82,14 @@ class _Eager(torch.autograd.Function):
                 return None, None, *_through_dense_twin(*arguments)
         if not tracked and not keeps_graph():
             ctx.request.certificates.last_pass = ctx.request.source.memory is None
-            ctx.request = (
-                None  # As autograd frees saved tensors, so that a loss which is kept does not keep an inverse.
-            )
+            # As autograd frees saved tensors, so that a loss which is kept does not keep an inverse.
+            ctx.request = None
         return None, None, *(_Gradient.apply(*arguments) if tracked else _Gradient.forward(*arguments))
 
     @staticmethod
-    def jvp(ctx: Any, _: None, __: Tensor | None, dy: Tensor | None, *tangents: Tensor | None) -> tuple[Tensor, Tensor]:
+    def jvp(
+        ctx: Context, _: None, __: Tensor | None, dy: Tensor | None, *tangents: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
         if not ctx.request.source.is_dense:
             raise refusal("forward-mode")
         targets, A = ctx.saved_tensors
@@ -103,7 +104,7 @@ class _Mappable(_Eager):
         return _forward(*inputs)
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+    def setup_context(ctx: Context, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
         ctx.request = inputs[0]
         ctx.transformed = transforms_active()
         # Saving the inputs also makes autograd object if they are changed before the backward pass.
@@ -111,7 +112,7 @@ class _Mappable(_Eager):
         ctx.save_for_forward(*inputs[2:])
 
     @staticmethod
-    def vmap(info: Any, in_dims: tuple[int | None, ...], request: Request, *inputs: Tensor | None) -> Any:
+    def vmap(info: VmapInfo, in_dims: tuple[int | None, ...], request: Request, *inputs: Tensor | None) -> Mapped:
         if not request.source.is_dense:
             raise NotImplementedError("vmap works on dense matrices only. Loop over the others.")
         mapped = [leading(info.batch_size, value, dim) for value, dim in zip(inputs, in_dims[1:], strict=True)]
@@ -127,7 +128,7 @@ class _Gradient(torch.autograd.Function):
     @staticmethod
     def forward(
         request: Request, of_logdet: Tensor, of_quadratic: Tensor, targets: Tensor | None, *tensors: Tensor
-    ) -> Any:
+    ) -> tuple[Tensor | None, ...]:
         certificates = request.certificates
         assert certificates
         if (
@@ -153,20 +154,20 @@ class _Gradient(torch.autograd.Function):
         return of_targets, *(gradients or map(torch.zeros_like, tensors))
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+    def setup_context(ctx: Context, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
         ctx.request = inputs[0]
         ctx.save_for_backward(*inputs[1:])
         ctx.save_for_forward(*inputs[1:])
 
     @staticmethod
-    def _point(ctx: Any) -> tuple[Point, Tensor, Tensor, Tensor | None, Tensor]:
+    def _point(ctx: Context) -> tuple[Point, Tensor, Tensor, Tensor | None, Tensor]:
         if not ctx.request.source.is_dense:
             raise refusal("second")
         of_logdet, of_quadratic, targets, A = ctx.saved_tensors
         return Point.at(A, targets, ctx.request.options), of_logdet.sum(-1), of_quadratic.sum(-1), targets, A
 
     @staticmethod
-    def backward(ctx: Any, dy: Tensor | None, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Context, dy: Tensor | None, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
         point, w, c, targets, A = _Gradient._point(ctx)
         directions = _or_zeros(dy, point.x), symmetric(_or_zeros(grads[0], A))
         by_y, by_A = point.gradient_tangents(w, c, *directions)
@@ -174,15 +175,15 @@ class _Gradient(torch.autograd.Function):
 
     @staticmethod
     def jvp(
-        ctx: Any, _: None, dw: Tensor | None, dc: Tensor | None, dy: Tensor | None, *tangents: Tensor | None
-    ) -> Any:
+        ctx: Context, _: None, dw: Tensor | None, dc: Tensor | None, dy: Tensor | None, *tangents: Tensor | None
+    ) -> tuple[Tensor | None, ...]:
         point, w, c, targets, A = _Gradient._point(ctx)
         moved = point.gradient_tangents(w, c, _or_zeros(dy, point.x), symmetric(_or_zeros(tangents[0], A)))
         weighed = point.gradients(0 * w if dw is None else dw.sum(-1), 0 * c if dc is None else dc.sum(-1))
         return None if targets is None else moved[0] + weighed[0], (moved[1] + weighed[1]).to(A.dtype)
 
     @staticmethod
-    def vmap(info: Any, in_dims: tuple[int | None, ...], request: Request, *inputs: Tensor | None) -> Any:
+    def vmap(info: VmapInfo, in_dims: tuple[int | None, ...], request: Request, *inputs: Tensor | None) -> Mapped:
         mapped = [leading(info.batch_size, value, dim) for value, dim in zip(inputs[:2], in_dims[1:3], strict=True)]
         # A dimension that the forward pass did not have, as under jacrev, is marked by its size of 1.
         size = info.batch_size if any(dim is not None for dim in in_dims[3:]) else 1
@@ -221,7 +222,7 @@ def _one_at_a_time(
 def evaluate(
     source: Source, floor: Floor, targets: Tensor | None, options: Options, by_column: bool = False
 ) -> tuple[Request, Tensor, Tensor]:
-    """The call, and what `_forward` returns. `targets` is float64, of shape (*batch, n, columns).
+    """Returns the call, and what `_forward` returns. `targets` is float64, of shape (*batch, n, columns).
 
     `by_column` says that the log det counts once for each column, as in a likelihood of several outputs.
     """

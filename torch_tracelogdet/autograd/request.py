@@ -47,7 +47,8 @@ def _plan(request: Request, floor: Floor, targets: Tensor | None, tensors: tuple
     if source.is_dense:
         (A,) = tensors
         # At once, before a pass over what may be a huge expanded view.
-        options.require(n * n * A.element_size() * bool(A.numel()), A.device, f"A dense matrix of size {n}")
+        if A.numel():
+            options.require(n * n * A.element_size(), A.device, f"A dense matrix of size {n}")
         if options.jitter:
             A = A.to(torch.float64, copy=True)
             A.diagonal(0, -2, -1).add_(options.jitter)
@@ -79,7 +80,10 @@ def _plan_built(
 
 
 def with_parameter_count(options: Options, source: Source) -> Options:
-    """A small matrix is factorised whatever the count is, and would feel the time that counting takes."""
+    """Adds the count of parameters to the options.
+
+    A small matrix is factorised whatever the count is, and would feel the time that counting takes.
+    """
     if not options.gradient or (source.n <= tuning.SMALL and source.is_dense and options.family != "traces"):
         return options
     count = source.parameter_count()
@@ -88,7 +92,10 @@ def with_parameter_count(options: Options, source: Source) -> Options:
 
 
 def run(request: Request, floor: Floor, targets: Tensor | None, tensors: tuple[Tensor, ...]) -> BatchCertificates:
-    """The certificates, before their solve. An input that remembers is planned once, for all that may be asked."""
+    """Returns the certificates, before their solve.
+
+    An input that remembers is planned once, for all that may be asked.
+    """
     source = request.source
     warn_if_float64_is_emulated(source.device)
     if source.memory is None or transforms_active():

@@ -26,7 +26,7 @@ def _by_torch(y: Tensor, X: Tensor, table: Tensor, noise: Tensor) -> Tensor:
 
 
 def _pull_back(of_value: Tensor, wanted: Sequence[bool], *tensors: Tensor) -> Sequence[Tensor | None]:
-    """The gradients by the targets, the points, the table and the noise."""
+    """Returns the gradients by the targets, the points, the table and the noise."""
     y, X, table, noise, inverse, x = tensors
     if torch.is_grad_enabled():
         return stationary.gradients_with_graph(_by_torch, (y, X, table, noise), wanted, of_value)
@@ -39,7 +39,10 @@ def _pull_back(of_value: Tensor, wanted: Sequence[bool], *tensors: Tensor) -> Se
 
 
 def small_log_prob(y: Tensor, X: Tensor, table: Tensor, noise: Tensor, options: Options) -> Tensor | None:
-    """For y of shape (..., n), and the noise of each row. None unless rounding is sure to be far within `tol`."""
+    """Returns the log-likelihood for y of shape (..., n), and the noise of each row.
+
+    None unless rounding is sure to be far within `tol`.
+    """
     n = len(X)
     inputs = [x.double() for x in (y, X, table, noise)]
     gradient = torch.is_grad_enabled() and any(x.requires_grad for x in inputs[1:])

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from ..matrices.inputs import Floor
 from ..matrices.sensitivity import LowRank, Sensitivity
-from ..ops.arguments import leading
+from ..ops.arguments import Mapped, leading
 from ..ops.devices import without_autocast
+from ..ops.internals import Context, VmapInfo
 from .attach import last_derivative
 from .request import Request, refusal, run
 
@@ -32,14 +33,14 @@ class Solve(torch.autograd.Function):
         return solution, error
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+    def setup_context(ctx: Context, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
         ctx.request, ctx.floor = inputs[:2]
         ctx.mark_non_differentiable(output[1])
         ctx.save_for_backward(output[0], *inputs[3:])
         ctx.save_for_forward(output[0], *inputs[3:])
 
     @staticmethod
-    def backward(ctx: Any, of_solution: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Context, of_solution: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
         request = ctx.request
         x, *tensors = ctx.saved_tensors
         u = Solve.apply(request, ctx.floor, of_solution, *tensors)[0]
@@ -54,20 +55,27 @@ class Solve(torch.autograd.Function):
         return None, None, u, ((outer + outer.mT) / -2).to(tensors[0].dtype)
 
     @staticmethod
-    def jvp(ctx: Any, _: None, __: Tensor | None, dy: Tensor | None, *tangents: Tensor | None) -> tuple[Tensor, None]:
+    def jvp(
+        ctx: Context, _: None, __: Tensor | None, dy: Tensor | None, *tangents: Tensor | None
+    ) -> tuple[Tensor, None]:
         if not ctx.request.source.is_dense:
             raise refusal("forward-mode")
         x, A = ctx.saved_tensors
         (dA,) = tangents
         right = torch.zeros_like(x) if dy is None else dy
-        return Solve.apply(ctx.request, ctx.floor, right if dA is None else right - (dA + dA.mT).double() @ x / 2, A)[
-            0
-        ], None
+        if dA is not None:
+            right = right - (dA + dA.mT).double() @ x / 2
+        return Solve.apply(ctx.request, ctx.floor, right, A)[0], None
 
     @staticmethod
     def vmap(
-        info: Any, in_dims: tuple[int | None, ...], request: Request, floor: Floor, columns: Tensor, *tensors: Tensor
-    ) -> Any:
+        info: VmapInfo,
+        in_dims: tuple[int | None, ...],
+        request: Request,
+        floor: Floor,
+        columns: Tensor,
+        *tensors: Tensor,
+    ) -> Mapped:
         if in_dims[1] is None and all(dim is None for dim in in_dims[3:]):
             wide = leading(info.batch_size, columns, in_dims[2]).movedim(0, -1)
             solved = Solve.apply(request, floor, wide.flatten(-2), *tensors)
@@ -79,7 +87,7 @@ class Solve(torch.autograd.Function):
 
 
 def _pull_back(request: Request, u: Tensor, x: Tensor, *_: Tensor) -> tuple[Any, ...]:
-    """The gradients of -sum(u * A x) by the source's tensors."""
+    """Returns the gradients of -sum(u * A x) by the source's tensors."""
     inverse = request.certificates and request.certificates.each[0].inverse
     assert inverse
     return tuple(inverse.system.matrix.pull_back(Sensitivity(low_rank=LowRank(u, x / -2))))

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..common.eager import eager
 from ..matrices.kernel import KernelMatrix
+from ..ops.arguments import ArrayLike
 from .likelihood import checked_log_prob
 
 
@@ -31,8 +32,8 @@ class Batch:
         self._n = n  # how many rows the data had
 
     @eager
-    def log_prob(self, y: Any, covariance: KernelMatrix) -> Tensor:
-        """An unbiased estimate of `Vecchia.log_prob` on all the rows, from these rows alone.
+    def log_prob(self, y: ArrayLike, covariance: KernelMatrix) -> Tensor:
+        """Returns an unbiased estimate of `Vecchia.log_prob` on all the rows, from these rows alone.
 
         Args:
             y: Of shape (..., len(rows)), as ``y[..., batch.rows]`` is.
@@ -52,8 +53,8 @@ class Rank(NamedTuple):
     world: int = 1
 
     @classmethod
-    def within(cls, group: Any) -> "Rank":
-        """In this process group, or the default one. Without `torch.distributed`, it is alone."""
+    def within(cls, group: "torch.distributed.ProcessGroup | None") -> "Rank":
+        """Returns the place in this process group, or in the default one. Without `torch.distributed`, it is alone."""
         if not (torch.distributed.is_available() and torch.distributed.is_initialized()):
             return cls()
         return cls(torch.distributed.get_rank(group), torch.distributed.get_world_size(group))
@@ -91,7 +92,7 @@ class Blocks:
         return Batch(torch.arange(self.n, device=self.device), self.index.to(self.device), self.neighbours, 1.0, self.n)
 
     def batches(self, groups: Sequence[np.ndarray], weight: float) -> list[Batch]:
-        """A batch for each group of blocks. They all cross to the device in one copy."""
+        """Returns a batch for each group of blocks. They all cross to the device in one copy."""
         index = self.index.numpy()
         parts = []
         for group in groups:
@@ -107,6 +108,6 @@ class Blocks:
         ]
 
     def epoch(self, size: float, random: np.random.Generator, rank: Rank) -> list[Batch]:
-        """This rank's batches of at most `size` blocks. Those of all the ranks average to the whole."""
+        """Returns this rank's batches of at most `size` blocks. Those of all the ranks average to the whole."""
         groups = shuffled_groups(len(self.index), size, random, rank.world)
         return self.batches(groups[rank.number :: rank.world], len(groups))

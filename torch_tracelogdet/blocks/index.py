@@ -42,7 +42,7 @@ def block_index(points: Tensor, neighbours: int, seed: int, most: float = math.i
 
 
 def stacked(indices: Sequence[Tensor]) -> Tensor:
-    """Of shape (blocks, len(indices), width), for several matrices with the same rows."""
+    """Stacks the indices of several matrices with the same rows, into shape (blocks, len(indices), width)."""
     blocks, width = (max(index.shape[dim] for index in indices) for dim in (0, 1))
     pad = torch.nn.functional.pad
     return torch.stack([pad(x, (0, width - x.shape[1], 0, blocks - len(x)), value=-1) for x in indices], 1)

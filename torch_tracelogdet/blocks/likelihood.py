@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import torch
 from torch import Tensor
@@ -15,8 +15,9 @@ from ..matrices.inputs import as_real_tensor, as_source
 from ..matrices.kernel import KernelMatrix
 from ..matrices.kernel_blocks import entries_of, require_finite
 from ..ops import small_systems
+from ..ops.arguments import ArrayLike
 from ..ops.devices import without_autocast
-from ..ops.internals import forward_mode_active, transforms_active
+from ..ops.internals import Context, forward_mode_active, transforms_active
 from ..ops.rounding import unit_roundoff
 from ..ops.stationary import gradients_with_graph
 
@@ -25,10 +26,13 @@ _MOST_KEPT = 64
 
 
 class _Fused(torch.autograd.Function):
-    """With one output, the gradient is known but for a factor, so the forward call finds it too."""
+    """The block likelihood by our kernels.
+
+    With one output, the gradient is known but for a factor, so the forward call finds it too.
+    """
 
     @staticmethod
-    def forward(ctx: Any, index: Tensor, neighbours: int, is_tracked: bool, *inputs: Tensor) -> Tensor:
+    def forward(ctx: Context, index: Tensor, neighbours: int, is_tracked: bool, *inputs: Tensor) -> Tensor:
         is_early = is_tracked and any(ctx.needs_input_grad) and inputs[3].shape[1] == 1
         weights = inputs[0].new_ones(1) if is_early else None
         value, known = small_systems.block_likelihood(inputs, index, neighbours, weights, ctx.needs_input_grad[3])
@@ -37,7 +41,7 @@ class _Fused(torch.autograd.Function):
         return value
 
     @staticmethod
-    def backward(ctx: Any, weights: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Context, weights: Tensor) -> tuple[Tensor | None, ...]:
         index, *saved = ctx.saved_tensors
         wanted = ctx.needs_input_grad[3:]
         inputs = tuple(saved[:4])
@@ -51,24 +55,33 @@ class _Fused(torch.autograd.Function):
 
 
 def native_log_prob(X: Tensor, table: Tensor, noise: Tensor, targets: Tensor, index: Tensor, neighbours: int) -> Tensor:
-    """For each output, from float64 tensors and a native kernel's table. It checks nothing, and never waits."""
+    """Returns the block likelihood for each output, from float64 tensors and a native kernel's table.
+
+    It checks nothing, and never waits.
+    """
     if torch.compiler.is_compiling() or transforms_active() or forward_mode_active():
         return small_systems.likelihood_by_torch(X, table, noise, targets, index=index, neighbours=neighbours)
     return _Fused.apply(index.contiguous(), neighbours, torch.is_grad_enabled(), X, table, noise, targets)
 
 
 def _in_float64(covariance: KernelMatrix) -> Tensor | None:
-    """The inputs, widened, if the kernel then gives float64. In float32, a low noise would be lost in its rounding."""
+    """Returns the inputs, widened, if the kernel then gives float64.
+
+    In float32, a low noise would be lost in its rounding.
+    """
     X = covariance.X.double() if covariance.X.is_floating_point() else covariance.X
+    few = X[:2]
     try:
         with torch.no_grad():
-            return X if entries_of(covariance.kernel, few := X[:2], few).dtype == torch.float64 else None
+            return X if entries_of(covariance.kernel, few, few).dtype == torch.float64 else None
     except (RuntimeError, TypeError, ValueError):  # It multiplies by a float32 matrix of its own.
         return None
 
 
 def _warn_if_rounded(covariance: KernelMatrix, noise: Tensor, index: Tensor) -> None:
-    """Each entry's rounding moves the gradient by the log of the noise by about their ratio, with a random sign.
+    """Warns if a float32 kernel may mislead a fit.
+
+    Each entry's rounding moves the gradient by the log of the noise by about their ratio, with a random sign.
 
     A parameter with a Fisher information of 1/2 loses the square of their sum. That is held to the default `tol`.
     """
@@ -108,7 +121,9 @@ def _of_any_kernel(covariance: KernelMatrix, noise: Tensor, targets: Tensor, ind
 
 
 def block_log_prob(targets: Tensor, covariance: KernelMatrix, index: Tensor, neighbours: int) -> Tensor:
-    """For float64 targets of shape (n, outputs). It is NaN if anything is wrong.
+    """Returns the block likelihood (Vecchia, 1988), for float64 targets of shape (n, outputs).
+
+    It is NaN if anything is wrong.
 
     It waits for a GPU only where the kernel cannot work in float64.
     """
@@ -152,8 +167,13 @@ def explain_failure(targets: Tensor, covariance: KernelMatrix, index: Tensor) ->
     )
 
 
-def checked_log_prob(y: Any, covariance: Any, index: Tensor, neighbours: int, n: int, hint: str = "") -> Tensor:
-    """`block_log_prob` for a user's arguments, which should have n rows. `hint` ends the message if they do not."""
+def checked_log_prob(
+    y: ArrayLike, covariance: KernelMatrix, index: Tensor, neighbours: int, n: int, hint: str = ""
+) -> Tensor:
+    """Returns `block_log_prob` for a user's arguments, which should have n rows.
+
+    `hint` ends the message if they do not.
+    """
     if not isinstance(covariance, KernelMatrix):
         raise TypeError(
             f"Got a {type(covariance).__name__}. The blocks need the kernel: pass KernelMatrix(kernel, X, noise)."

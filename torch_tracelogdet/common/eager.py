@@ -12,7 +12,7 @@ R = TypeVar("R")
 
 
 def eager(function: Callable[P, R]) -> Callable[P, R]:
-    """`torch.compiler.disable`, but only once the compiler is loaded: loading it takes seconds."""
+    """Applies `torch.compiler.disable`, but only once the compiler is loaded: loading it takes seconds."""
     function = with_float64(function)
     disabled = without_compiler(function)
 

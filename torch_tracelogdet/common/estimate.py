@@ -60,7 +60,9 @@ class Estimate:
             parts = [f"batch of {tuple(self.value.shape)}", f"{int(self.converged.sum())} converged"]
             if self.value.numel():
                 parts.append(f"widest interval {(self.upper - self.lower).max().item():.3g}")
-        parts += [f"method={self.method!r}", *[f"route={self.route!r}"] * bool(self.route)]
+        parts.append(f"method={self.method!r}")
+        if self.route:
+            parts.append(f"route={self.route!r}")
         counts = ("rank", "neighbours", "squarings", "half_products", "jitter", "risk")
         parts += [f"{name}={getattr(self, name):g}" for name in counts if getattr(self, name)]
         for name in ("standard_error", "unclipped"):

@@ -79,7 +79,7 @@ class Options:
             raise ValueError(f"memory_budget is {self.memory_budget}. Pass a positive number of bytes.")
 
     def asking(self, gradient: bool, columns: int, copies: int) -> "Options":
-        """`replace`, without checking the keywords again, which a call on a small matrix would feel."""
+        """Does as `replace`, without checking the keywords again, which a call on a small matrix would feel."""
         other = object.__new__(Options)
         vars(other).update(vars(self), gradient=gradient, columns=columns, copies=copies)
         return other
@@ -87,16 +87,18 @@ class Options:
     @property
     def task(self) -> Literal["log det", "solve", "prediction"]:
         """What is planned for. A prediction includes a solve."""
-        return "prediction" if self.allowed_variance else "solve" if self.solve_tol else "log det"
+        if self.allowed_variance:
+            return "prediction"
+        return "solve" if self.solve_tol else "log det"
 
     @property
     def named_routes(self) -> set[str]:
-        """Those that the caller named, joined by + as `Estimate.route` joins them; or none."""
+        """The routes that the caller named, joined by + as `Estimate.route` joins them; or none."""
         return set() if self.method in ("auto", "traces", "cholesky") else set(str(self.method).split("+"))
 
     @property
     def family(self) -> str:
-        """ "traces" if it must not factorise, "cholesky" if it must, or else "auto"."""
+        """The kind of method: "traces" if it must not factorise, "cholesky" if it must, or else "auto"."""
         return _FAMILIES.get(self.method) or ("auto" if self.named_routes & {"cholesky", "sparse_lu"} else "traces")
 
     @property
@@ -129,11 +131,14 @@ class Options:
         return self.total_nats / self.copies
 
     def eigenvalue_tol(self, n: int) -> float:
-        """The relative error that every eigenvalue of the gradient may have at once, and keep both promises."""
+        """Returns the relative error that every eigenvalue of the gradient may have at once, and keep both promises."""
         return min(self.gradient_tol, 1.6 * math.sqrt(self.nats / n))
 
     def budget(self, device: torch.device) -> float:
-        """In bytes. The default looks at the memory that there is, not at what is free, so results repeat."""
+        """Returns the memory budget in bytes.
+
+        The default looks at the memory that there is, not at what is free, so results repeat.
+        """
         return self.memory_budget or 0.75 * total_memory(device)
 
     def within_free_memory(self, device: torch.device, work: Callable[["Options"], Result]) -> Result:

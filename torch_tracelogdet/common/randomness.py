@@ -20,15 +20,17 @@ _INTEGERS = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
 
 
 def private_stream(purpose: str, seed: int = 0, key: int | None = None) -> np.random.Generator:
-    """The same numbers for the same purpose, seed and key, and independent ones for any other."""
+    """Returns the same numbers for the same purpose, seed and key, and independent ones for any other."""
     names = _PRIVATE_KEY, zlib.crc32(purpose.encode()), *([] if key is None else [key])
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=names))
 
 
 @contextmanager
 def seeded(seed: int, device: torch.device) -> Iterator[None]:
-    """For a user's code, which draws from the global generators. In here they start from this seed, and afterwards they
-    go on as if nothing had been drawn."""
+    """Seeds the global generators for a user's code, which draws from them.
+
+    Afterwards they go on as if nothing had been drawn.
+    """
     with torch.random.fork_rng([device] if device.type == "cuda" else []):
         start = int(private_stream("global generators", seed).integers(2**62))
         torch.default_generator.manual_seed(start)
@@ -38,7 +40,7 @@ def seeded(seed: int, device: torch.device) -> Iterator[None]:
 
 
 def key_of(*tensors: Tensor) -> int:
-    """A hash of their bits, which is the same on every device and for any number of threads.
+    """Returns a hash of their bits, which is the same on every device and for any number of threads.
 
     A matrix is first summed along its rows as integers, which is exact, and takes one fast pass.
     """
@@ -51,11 +53,11 @@ def key_of(*tensors: Tensor) -> int:
 
 
 def random_signs(n: int, count: int, random: np.random.Generator, device: torch.device) -> Tensor:
-    """Float64 entries of +1 and -1, of shape (n, count), the same on every device."""
+    """Draws float64 entries of +1 and -1, of shape (n, count), the same on every device."""
     bits = random.integers(0, 2, (count, n), dtype=np.int8)
     return torch.from_numpy(np.ascontiguousarray(2 * bits.T - 1)).to(device, torch.float64)
 
 
 def random_normals(n: int, count: int, random: np.random.Generator, device: torch.device) -> Tensor:
-    """The same with standard normal entries."""
+    """Draws float64 standard normal entries, of shape (n, count), the same on every device."""
     return torch.from_numpy(random.standard_normal((count, n))).to(device).T.contiguous()

@@ -4,7 +4,7 @@ None affects whether an interval holds; those that do are in `ops/rounding.py` a
 
 "The GP cases" are the 14 fitted cases of the benchmarks at n = 8192, "the slow cases" the six of them whose spectrum
 decays slowly, and "the spatial cases" `argo` and `satellite`. docs/reference/benchmarks.md describes them. What suits
-a GPU is in `ops/devices.py`. A *shortfall* is how many times too large an error is.
+a GPU is in `ops/devices.py`. An *error ratio* is how many times too large an error is.
 """
 
 from typing import NamedTuple
@@ -47,7 +47,7 @@ LEAST_PIVOT = 1e-3  # of the floor. A smaller pivot is worth nothing, and one ne
 PIVOT_BLOCK = (24, 48)  # the fewest and the most that are taken at a time
 
 # What the Nystrom route's pass will find, fitted to what it did find on the GP cases.
-GRADIENT_SHORTFALL_POWER = 0.7  # turns the gradient's shortfall into one of the remainder's variance
+GRADIENT_ERROR_RATIO_POWER = 0.7  # turns the gradient's error ratio into one of the remainder's variance
 
 # The gradient, against the nats that fits lost on the GP cases and on the stress search's spectral mixtures.
 # With a vector to solve for, the probes fill two of the product's vectors.

@@ -31,7 +31,7 @@ _FIRST_TAIL_LOGIT = -1.5
 
 
 class Components(NamedTuple):
-    """Of a `Mixture`, in the units of the scaled targets."""
+    """The components of a `Mixture`, in the units of the scaled targets."""
 
     log_weights: Tensor
     locations: Tensor
@@ -64,7 +64,7 @@ def _free_count(classes: int | None) -> int:
 
 
 def _signs(moments: Moments, typical: Tensor) -> Tensor:
-    """Of shape (points, _SIGNS). The first is a constant."""
+    """Returns the signs, of shape (points, _SIGNS). The first is a constant."""
     relative = (moments.variance.log() - typical)[:, None]
     logs = moments.surprise.clamp(*_SURPRISE_RANGE).log()
     level = _FARTHEST_LEVEL * torch.tanh(moments.mean.amax(1, keepdim=True) / _FARTHEST_LEVEL)
@@ -81,7 +81,10 @@ def _network_inputs(moments: Moments, context: Tensor) -> Tensor:
 
 
 def train_network(moments: Moments, context: Tensor, targets: Tensor) -> Tensor:
-    """On rows that were each predicted from the others. The context is what else the network sees of a point."""
+    """Trains the network on rows that were each predicted from the others.
+
+    The context is what else the network sees of a point.
+    """
     errors = (targets - moments.mean)[:, 0] / moments.variance.sqrt()
     return error_shape.trained(_network_inputs(moments, context).cpu(), errors.cpu()).to(targets.device)
 
@@ -136,7 +139,7 @@ def _maximum(function: Callable[[Tensor], Tensor], size: int) -> Tensor:
 def calibrate(
     moments: Moments, context: Tensor, targets: Tensor, network: Tensor, classes: int | None
 ) -> tuple[Tensor, Tensor]:
-    """The vector for these held-out rows, and each row's log likelihood under it."""
+    """Returns the vector for these held-out rows, and each row's log likelihood under it."""
     shape = None if classes else error_shape.components(network, _network_inputs(moments, context)).cpu()
     moments = Moments(*(x.detach().cpu() for x in moments))
     targets = targets.cpu()

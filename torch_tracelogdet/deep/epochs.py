@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, overload
 
 import numpy as np
 import torch
@@ -12,7 +12,7 @@ from ..blocks.batch import Rank
 from ..blocks.index import block_index
 from ..common import tuning
 from ..ops.devices import blocks_in_a_batch
-from .last_layer import Batch
+from .last_layer import PaddedBatch
 
 # For each block. With its members they fill two of the CPU's runs of 48 rows, less some room.
 NEIGHBOURS = 48
@@ -32,7 +32,7 @@ class Rows(NamedTuple):
     held_out: Tensor
 
 
-class Epoch(Sequence[Batch]):
+class Epoch(Sequence[PaddedBatch]):
     """This rank's batches, each of which is gathered when it is asked for.
 
     Args:
@@ -72,7 +72,13 @@ class Epoch(Sequence[Batch]):
     def __len__(self) -> int:
         return len(self._places)
 
-    def __getitem__(self, number: Any) -> Any:
+    @overload
+    def __getitem__(self, number: int) -> PaddedBatch: ...
+
+    @overload
+    def __getitem__(self, number: slice) -> list[PaddedBatch]: ...
+
+    def __getitem__(self, number: int | slice) -> PaddedBatch | list[PaddedBatch]:
         if isinstance(number, slice):
             return [self[one] for one in range(len(self))[number]]
         places = self._places[number]
@@ -81,4 +87,4 @@ class Epoch(Sequence[Batch]):
         is_known = is_used[..., None] & ~targets.isnan()
         index = torch.where(is_known[..., : self._processes].movedim(-1, 0), self._slots, -1).contiguous()
         targets = torch.where(is_known, targets, 0.0).flatten(0, 1)
-        return Batch(self._rows.inputs[places.flatten()], targets, index, self._weights)
+        return PaddedBatch(self._rows.inputs[places.flatten()], targets, index, self._weights)

@@ -25,7 +25,7 @@ _FIRST_LOG_SCALES = (-0.7, -0.2, 0.4)
 
 
 def _parts(weights: Tensor, inputs: int) -> list[Tensor]:
-    """The inputs' centre and inverse spread, and then a matrix and a bias for each layer."""
+    """Returns the inputs' centre and inverse spread, and then a matrix and a bias for each layer."""
     shapes = [(inputs,), (inputs,), (_WIDTH, inputs), (_WIDTH,), (_WIDTH, _WIDTH), (_WIDTH,)]
     shapes += [(3 * COMPONENTS, _WIDTH), (3 * COMPONENTS,)]
     parts = weights.split([math.prod(shape) for shape in shapes])
@@ -37,7 +37,7 @@ def size_for(inputs: int) -> int:
 
 
 def components(weights: Tensor, inputs: Tensor) -> Tensor:
-    """Of shape (points, 3, COMPONENTS): the logits, the shifts and the log scales. Weights of 0 give 0."""
+    """Returns the logits, the shifts and the log scales, of shape (points, 3, COMPONENTS). Weights of 0 give 0."""
     linear = torch.nn.functional.linear
     silu = torch.nn.functional.silu
     centre, rate, *layers = _parts(weights, inputs.shape[1])
@@ -52,7 +52,7 @@ def components(weights: Tensor, inputs: Tensor) -> Tensor:
 
 @torch.enable_grad()
 def trained(inputs: Tensor, errors: Tensor) -> Tensor:
-    """The weights, for errors in deviations of the process. It runs on the CPU, and is repeatable."""
+    """Returns the weights, for errors in deviations of the process. It runs on the CPU, and is repeatable."""
     random = private_stream("the shape of the errors", 0)
     weights = torch.from_numpy(random.uniform(-1, 1, size_for(inputs.shape[1]))).float() / math.sqrt(_WIDTH)
     centre, rate, *_, last, bias = _parts(weights, inputs.shape[1])

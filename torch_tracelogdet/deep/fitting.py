@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -15,13 +15,14 @@ from ..common.randomness import seeded
 from ..fitting.progress import bar
 from ..neighbours.coordinates import centre_and_spread
 from ..ops.devices import without_autocast
-from .last_layer import Batch
+from .last_layer import PaddedBatch
 from .plain import fit_plain
 from .predictor import Predictor, as_features, features_of, steady_copy
 from .regression import MOST_EXACT
+from .scaling import TableLike
 from .snapshot import Snapshot, all_or_nothing
 from .state import State
-from .training import Schedule, train
+from .training import Schedule, Trainee, train
 
 _MOST_STEPS = 1500
 _MOST_CLASS_STEPS = 1000
@@ -55,7 +56,10 @@ class _Candidate(NamedTuple):
 
 @contextmanager
 def _in_train_mode(model: State) -> Iterator[None]:
-    """If the model is in train mode, then a part that is not was put so on purpose."""
+    """Puts a model that is in eval mode in train mode for the while.
+
+    If the model is in train mode, then a part that is not was put so on purpose.
+    """
     if model.training:
         yield
         return
@@ -71,11 +75,11 @@ def _in_train_mode(model: State) -> Iterator[None]:
             part.training = modes.get(part, False)
 
 
-def _train_and_choose(model: Any, schedule: Schedule, tick: Callable[[str, float], None]) -> None:
+def _train_and_choose(model: State, schedule: Schedule, report_step: Callable[[str, float], None]) -> None:
     checkpoints: list[_Candidate] = []
 
     @torch.no_grad()
-    def batches(most: int) -> Sequence[Batch]:
+    def batches(most: int) -> Sequence[PaddedBatch]:
         features = features_of(steady_copy(model.layers), model.inputs)
         if schedule.step and len(features) <= _MOST_WATCHED:
             found = [*checkpoints, _Candidate.of(model, features, most_exact=0)]
@@ -83,7 +87,7 @@ def _train_and_choose(model: Any, schedule: Schedule, tick: Callable[[str, float
         return model._epoch(Rank(), most, features)
 
     with _in_train_mode(model):
-        train(model, schedule, batches, tick)
+        train(cast(Trainee, model), schedule, batches, report_step)
     if checkpoints and checkpoints[0].beats(_Candidate.of(model, most_exact=0), _CHECKPOINT_MARGIN):
         _go_back(model, checkpoints[0])
 
@@ -99,7 +103,10 @@ def _go_back(model: State, candidate: _Candidate) -> None:
 
 @torch.no_grad()
 def _plain_candidate(model: State, seed: int) -> _Candidate:
-    """Its few parameters cannot overfit, so it trains on all the rows, and more of them calibrate it."""
+    """Fits a GP with no hidden layer.
+
+    Its few parameters cannot overfit, so it trains on all the rows, and more of them calibrate it.
+    """
     deep = Snapshot(model)
     try:
         X = as_features(model.inputs)
@@ -115,7 +122,7 @@ def _plain_candidate(model: State, seed: int) -> _Candidate:
 
 
 def fit_model(
-    model: State, X: Any, y: Any, steps: int | None, seconds: float | None, seed: int, progress: bool
+    model: State, X: TableLike, y: TableLike, steps: int | None, seconds: float | None, seed: int, progress: bool
 ) -> None:
     began = time.perf_counter()
     with all_or_nothing(model):
@@ -133,8 +140,8 @@ def fit_model(
         try:
             with without_autocast(device):
                 plain = _plain_candidate(model, seed) if model._owns_layers and is_small and not model.classes else None
-            with seeded(seed, device), bar(progress, " steps", steps) as tick:
-                _train_and_choose(model, Schedule(steps, seconds, began), tick)
+            with seeded(seed, device), bar(progress, " steps", steps) as report_step:
+                _train_and_choose(model, Schedule(steps, seconds, began), report_step)
             if plain and not _Candidate.of(model).beats(plain, _HIDDEN_MARGIN):
                 _go_back(model, plain)
         except KeyboardInterrupt:

@@ -18,8 +18,11 @@ _SMOOTHNESS = 5.0
 _FIRST_SHARPNESS = 8.0
 
 
-class Batch(NamedTuple):
+class PaddedBatch(NamedTuple):
     """Some blocks of rows. The batches of one data set all have the same shapes.
+
+    A `blocks.batch.Batch` lists each row once, so its size varies. This one is padded, and repeats rows, so that a step
+    compiles to one graph and scatters no gradient.
 
     Attributes:
         inputs: Scaled, with a row for each slot of each block. A row that two blocks hold is there twice.
@@ -35,7 +38,7 @@ class Batch(NamedTuple):
 
 
 class Hyperparameters(NamedTuple):
-    """Of shapes (processes, 2 + features), as `ops.stationary` lays a term out, and (processes,)."""
+    """The tables, of shape (processes, 2 + features) as `ops.stationary` lays a term out, and each process's noise."""
 
     tables: Tensor
     noises: Tensor
@@ -64,7 +67,10 @@ class LastLayer(torch.nn.Module):
 
     @torch.no_grad()
     def start(self, spreads: Tensor, processes: int, dtype: torch.dtype) -> None:
-        """For features with these spreads, so that typical rows lie about a lengthscale apart."""
+        """Sets the first parameters for features with these spreads.
+
+        Typical rows then lie about a lengthscale apart.
+        """
         typical = spreads.square().mean().sqrt().clamp_min(1e-6)
         rates = math.sqrt(3 / len(spreads)) / torch.maximum(spreads, typical / 2)
         logs = torch.cat([rates.new_tensor([_FIRST_NOISE, 1.0]), rates]).log()
@@ -76,21 +82,23 @@ class LastLayer(torch.nn.Module):
     def hyperparameters(self) -> Hyperparameters:
         return hyperparameters_of(self.logs, self.smoothness)
 
-    def log_prob(self, features: Tensor, batch: Batch, neighbours: int) -> Tensor:
-        """Of the blocks' members, each block given its neighbours (Vecchia, 1988)."""
+    def log_prob(self, features: Tensor, batch: PaddedBatch, neighbours: int) -> Tensor:
+        """Returns the log likelihood of the blocks' members, each block given its neighbours (Vecchia, 1988)."""
         tables, noises = self.hyperparameters()
         return blocks_log_prob(features, tables, noises, batch.targets, batch.slots, neighbours)
 
-    def log_prob_of_labels(self, features: Tensor, batch: Batch, neighbours: int) -> Tensor:
-        """Of the members' labels, under a softmax of what the rest of its block predicts for each."""
+    def log_prob_of_labels(self, features: Tensor, batch: PaddedBatch, neighbours: int) -> Tensor:
+        """Returns the log likelihood of the members' labels.
+
+        Each has a softmax of what the rest of its block predicts for it.
+        """
         assert self.log_sharpness is not None
         table, noise = self.hyperparameters()
         is_used = batch.slots.squeeze(0) >= 0
         points, labels = (x.view(*is_used.shape, -1) for x in (features, batch.targets))
         covariances = stationary.entries(points, points, table) * (is_used[:, :, None] & is_used[:, None])
-        log_chances = (left_out_means(covariances, noise, labels, neighbours) * self.log_sharpness.exp()).log_softmax(
-            -1
-        )
+        logits = left_out_means(covariances, noise, labels, neighbours) * self.log_sharpness.exp()
+        log_chances = logits.log_softmax(-1)
         return (log_chances * (labels[:, neighbours:] > 0)).sum()
 
 
@@ -111,5 +119,5 @@ def set_values(parameter: Tensor, values: Tensor) -> None:
 
 
 def unshaped() -> torch.nn.Parameter:
-    """A parameter for `set_values` to fill, so that an optimiser may be made before there are data."""
+    """Returns a parameter for `set_values` to fill, so that an optimiser may be made before there are data."""
     return torch.nn.Parameter(torch.zeros(0))

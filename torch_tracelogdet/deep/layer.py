@@ -1,7 +1,6 @@
 """`GPLayer`: a hidden layer of a deep GP."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,6 +8,7 @@ from torch import Tensor
 from ..neighbours.coordinates import centre_and_spread
 from ..ops import stationary
 from ..ops.devices import without_autocast
+from ..ops.internals import Context
 
 # The layer starts as its linear map alone, with little doubt about that, so that the last layer can learn first.
 _FIRST_SCALE = 0.3
@@ -30,11 +30,11 @@ class _InverseFactor(torch.autograd.Function):
         return torch.linalg.solve_triangular(torch.linalg.cholesky_ex(K)[0], identity, upper=False)
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:
+    def setup_context(ctx: Context, inputs: tuple[Tensor], output: Tensor) -> None:
         ctx.save_for_backward(output)
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+    def backward(ctx: Context, gradient: Tensor) -> Tensor:
         (inverse,) = ctx.saved_tensors
         lower = (gradient @ inverse.T).tril()
         lower.diagonal().mul_(0.5)
@@ -43,7 +43,10 @@ class _InverseFactor(torch.autograd.Function):
 
 
 class _Divergence(torch.autograd.Function):
-    """Of independent normals from standard ones. Autograd's own gradient of it takes three times the launches."""
+    """The KL divergence of independent normals from standard ones.
+
+    Autograd's own gradient takes three times the launches.
+    """
 
     generate_vmap_rule = True
 
@@ -53,11 +56,11 @@ class _Divergence(torch.autograd.Function):
         return (torch.addcmul(torch.expm1(doubled), mean, mean) - doubled).sum() / 2
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
+    def setup_context(ctx: Context, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
         ctx.save_for_backward(*inputs)
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor]:
+    def backward(ctx: Context, gradient: Tensor) -> tuple[Tensor, Tensor]:
         mean, log_deviation = ctx.saved_tensors
         return gradient * mean, gradient * torch.expm1(2 * log_deviation)
 
@@ -136,7 +139,7 @@ class GPLayer(torch.nn.Module):
         return X
 
     def _prior(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The inducing points, the kernel's table, and the inverse Cholesky factor of their correlations."""
+        """Returns the inducing points, the kernel's table, and the inverse Cholesky factor of their correlations."""
         points = self.inducing_points.double()
         rates = torch.exp(math.log(3) / 2 - self.log_lengthscale.double())
         table = torch.cat([points.new_full((1,), 3.0), points.new_ones(1), rates])[None]  # Matern 3/2, of variance 1
@@ -154,7 +157,7 @@ class GPLayer(torch.nn.Module):
         return values.to(torch.promote_types(X.dtype, self.weight.dtype)).view(*X.shape[:-1], values.shape[1])
 
     def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean and the variance of each output at each point, in either mode.
+        """Returns the mean and the variance of each output at each point, in either mode.
 
         Args:
             X: Of shape (..., inputs).
@@ -173,7 +176,7 @@ class GPLayer(torch.nn.Module):
             return self._shaped(torch.addcmul(linear, mean, scale), X), self._shaped(variance * scale.square(), X)
 
     def _parts(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """x W, the scale of g, and the mean and the variance of g over that scale."""
+        """Returns x W, the scale of g, and the mean and the variance of g over that scale."""
         points, table, whitener = self._prior()
         rows = self._rows(X)
         dtype = rows.dtype
@@ -184,7 +187,7 @@ class GPLayer(torch.nn.Module):
         return rows @ self.weight.to(dtype), self.log_scale.to(dtype).exp(), mean, variance.clamp_min(_JITTER)
 
     def _mean(self, X: Tensor) -> Tensor:
-        """It needs no solve for each row."""
+        """Returns the mean alone, which needs no solve for each row."""
         with without_autocast(X.device):
             points, table, whitener = self._prior()
             weights = whitener.T @ (self.mean.double() * self.log_scale.exp())
@@ -203,7 +206,7 @@ class GPLayer(torch.nn.Module):
             return self._shaped(torch.addcmul(linear, draw, scale), X)
 
     def kl_divergence(self) -> Tensor:
-        """Of the posterior from the prior, in nats, for all the outputs together.
+        """Returns the KL divergence of the posterior from the prior, in nats, for all the outputs together.
 
         Example:
             >>> import torch_tracelogdet as tld

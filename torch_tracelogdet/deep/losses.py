@@ -1,8 +1,7 @@
 """The two losses of a batch of blocks, each with its own gradient, which takes few launches on a GPU."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,7 +9,7 @@ from torch import Tensor
 from ..autograd.attach import attach
 from ..blocks.likelihood import native_log_prob
 from ..ops.backends import is_native, overload, run_native
-from ..ops.internals import forward_mode_active, transforms_active
+from ..ops.internals import Context, forward_mode_active, transforms_active
 from ..ops.stationary import gradients_with_graph
 
 
@@ -24,7 +23,9 @@ def _one_by_one(
     return torch.cat(each).sum()
 
 
-def _pull_back(by_torch: Any, weight: Tensor, wanted: Sequence[bool], *tensors: Tensor) -> Sequence[Tensor | None]:
+def _pull_back(
+    by_torch: Callable[..., Tensor], weight: Tensor, wanted: Sequence[bool], *tensors: Tensor
+) -> Sequence[Tensor | None]:
     *inputs, of_tables, of_slots = tensors
     if torch.is_grad_enabled():
         return gradients_with_graph(by_torch, inputs, wanted, weight)
@@ -36,7 +37,10 @@ def _pull_back(by_torch: Any, weight: Tensor, wanted: Sequence[bool], *tensors: 
 def blocks_log_prob(
     features: Tensor, tables: Tensor, noises: Tensor, targets: Tensor, slots: Tensor, neighbours: int
 ) -> Tensor:
-    """The block likelihood, summed over the processes. Each slot has a row of its own, so nothing is scattered."""
+    """Returns the block likelihood, summed over the processes.
+
+    Each slot has a row of its own, so nothing is scattered.
+    """
     one_by_one = partial(_one_by_one, targets=targets, slots=slots, neighbours=neighbours)
     if torch.compiler.is_compiling() or transforms_active() or forward_mode_active() or not is_native(features.device):
         return one_by_one(features, tables, noises)
@@ -58,7 +62,7 @@ def blocks_log_prob(
 
 class _LeftOutMeans(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, covariances: Tensor, noise: Tensor, targets: Tensor, neighbours: int) -> Tensor:
+    def forward(ctx: Context, covariances: Tensor, noise: Tensor, targets: Tensor, neighbours: int) -> Tensor:
         identity = torch.eye(covariances.shape[1], dtype=covariances.dtype, device=covariances.device)
         factors = torch.linalg.cholesky_ex(torch.addcmul(covariances, identity, noise))[0]
         halves = torch.linalg.solve_triangular(factors, identity, upper=False)
@@ -71,7 +75,7 @@ class _LeftOutMeans(torch.autograd.Function):
 
     @staticmethod
     @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, of_means: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Context, of_means: Tensor) -> tuple[Tensor | None, ...]:
         columns, solutions, diagonals, errors = ctx.saved_tensors
         weights = of_means / diagonals
         by_diagonals = columns * (weights * errors).sum(2)[:, None] @ columns.mT
@@ -80,7 +84,7 @@ class _LeftOutMeans(torch.autograd.Function):
 
 
 def left_out_means(covariances: Tensor, noise: Tensor, targets: Tensor, neighbours: int) -> Tensor:
-    """What a block's other rows predict for each of its members.
+    """Returns what a block's other rows predict for each of its members.
 
     With C the covariance and its noise, the error is the row's entry of C^-1 y over its entry of C^-1's diagonal
     (Rasmussen and Williams, 2006, section 5.4.2).

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,9 +14,10 @@ from ..common.estimate import Estimate
 from ..ops.devices import without_autocast
 from .epochs import NEIGHBOURS
 from .fitting import fit_model
-from .last_layer import Batch
+from .last_layer import PaddedBatch
 from .predictive import Mixture
 from .predictor import as_features
+from .scaling import TableLike
 from .snapshot import all_or_nothing
 from .state import State
 
@@ -70,15 +70,16 @@ class DeepGP(State):
     @eager
     def fit(
         self,
-        X: Any,
-        y: Any,
+        X: TableLike,
+        y: TableLike,
         steps: int | None = None,
         seconds: float | None = None,
         seed: int = 0,
         progress: bool = True,
     ) -> "DeepGP":
-        """Trains the model, calibrates it, and conditions it on these rows. Layers that you gave go on from their
-        weights.
+        """Trains the model, calibrates it, and conditions it on these rows.
+
+        Layers that you gave go on from their weights.
 
         Ctrl-C ends the training early. The model is then calibrated and usable, and the `KeyboardInterrupt` is passed
         on.
@@ -111,8 +112,8 @@ class DeepGP(State):
         return self
 
     @eager
-    def batches(self, X: Any, y: Any) -> Sequence[Batch]:
-        """One epoch for a loop of your own, with the neighbours found anew in the present features.
+    def batches(self, X: TableLike, y: TableLike) -> Sequence[PaddedBatch]:
+        """Returns one epoch for a loop of your own, with the neighbours found anew in the present features.
 
         The first call gives the parameters their shapes, and fixes the units. The model keeps these rows to predict
         from, and holds some of them out of the batches. Its next prediction calibrates on those. Under
@@ -139,8 +140,10 @@ class DeepGP(State):
             self._take_rows(X, y, holds_out=True)
             return self._epoch(Rank.within(None))
 
-    def loss(self, batch: Batch) -> Tensor:
-        """Minus the block likelihood, or with classes the cross entropy, plus the layers' KL terms, for each target.
+    def loss(self, batch: PaddedBatch) -> Tensor:
+        """Returns the loss of a batch, for each target.
+
+        It is minus the block likelihood, or with classes the cross entropy, plus the layers' KL terms.
 
         It never waits for a GPU, and it compiles with ``fullgraph=True``. Calling the model with a batch gives the
         same, which is how to use `DistributedDataParallel`.
@@ -157,7 +160,7 @@ class DeepGP(State):
             >>> model.loss(model.batches(torch.randn(100, 3), torch.randn(100))[0]).shape
             torch.Size([])
         """
-        if not isinstance(batch, Batch):
+        if not isinstance(batch, PaddedBatch):
             raise TypeError(f"Got a {type(batch).__name__}. Pass one of model.batches(X, y).")
         features = as_features(self.layers(batch.inputs))
         with without_autocast(features.device):
@@ -168,7 +171,7 @@ class DeepGP(State):
             return loss
 
     @eager
-    def condition(self, X: Any, y: Any, add: bool = False) -> "DeepGP":
+    def condition(self, X: TableLike, y: TableLike, add: bool = False) -> "DeepGP":
         """Sets the rows to predict from, with no training. The units and the calibration stay as they are.
 
         Args:
@@ -193,14 +196,14 @@ class DeepGP(State):
             self._take_rows(X, y, holds_out=not len(self.inputs), adds=add)
         return self
 
-    def forward(self, X: Any) -> Any:
-        return self.loss(X) if isinstance(X, Batch) else self._predict(X)
+    def forward(self, X: TableLike) -> Tensor | torch.distributions.Distribution:
+        return self.loss(X) if isinstance(X, PaddedBatch) else self._predict(X)
 
-    def _new_inputs(self, X: Any) -> Tensor:
+    def _new_inputs(self, X: TableLike) -> Tensor:
         return self._scaled(self.input_scaling.checked_inputs(X))
 
     @eager
-    def _predict(self, X: Any) -> torch.distributions.Distribution:
+    def _predict(self, X: TableLike) -> torch.distributions.Distribution:
         predictor = self._predictor()
         inputs = self._new_inputs(X)
         with without_autocast(inputs.device):
@@ -215,7 +218,7 @@ class DeepGP(State):
 
     @eager
     @torch.no_grad()
-    def sample(self, X: Any, count: int) -> Tensor:
+    def sample(self, X: TableLike, count: int) -> Tensor:
         """Draws the function at these points together, without the noise, from torch's global generator.
 
         The draws are those of the last layer, at the hidden means, with the calibration's scale. They cost O(m^3).
@@ -246,7 +249,7 @@ class DeepGP(State):
     @eager
     @torch.no_grad()
     def certify(self, *, tol: float = 1e-2, risk: float = 1e-9) -> Estimate:
-        """The last layer's exact log likelihood of all the rows, with the hidden layers at their means.
+        """Returns the last layer's exact log likelihood of all the rows, with the hidden layers at their means.
 
         It is in y's own units, summed over the outputs, and before calibration. With classes, it is that of the
         regression on the centred one-hot labels. It makes passes over all n^2 entries.

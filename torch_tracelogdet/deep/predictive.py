@@ -1,11 +1,13 @@
 """The distribution that a regression predicts."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
+from ..ops.arguments import ArrayLike
 from .scaling import as_numbers
 
 # A quantile is bracketed by so many halvings, and then found by steps of Newton's method.
@@ -14,7 +16,7 @@ _NEWTON_STEPS = 4
 
 
 def log_density(log_weights: Tensor, locations: Tensor, scales: Tensor, value: Tensor) -> Tensor:
-    """Of a `Mixture` with these components."""
+    """Returns the log density of a `Mixture` with these components."""
     squares = ((value[..., None] - locations) / scales).square()
     normal = -(squares[..., :-1] + math.log(2 * math.pi)) / 2
     student = math.log(3 / 8) - 2.5 * torch.log1p(squares[..., -1:] / 4)
@@ -22,7 +24,7 @@ def log_density(log_weights: Tensor, locations: Tensor, scales: Tensor, value: T
 
 
 class Mixture(torch.distributions.Distribution):
-    """Of some normals and, for the tails, one Student's t with 4 degrees of freedom, which comes last.
+    """A mixture of some normals and, for the tails, one Student's t with 4 degrees of freedom, which comes last.
 
     The components lie along the last dimension. They are held in float64, and results come in `dtype`.
     """
@@ -41,7 +43,7 @@ class Mixture(torch.distributions.Distribution):
     def __repr__(self) -> str:
         return f"Mixture(batch_shape={tuple(self.batch_shape)})"
 
-    def expand(self, batch_shape: Any, _instance: Any = None) -> "Mixture":
+    def expand(self, batch_shape: Sequence[int], _instance: None = None) -> "Mixture":
         log_weights, locations, scales = (
             x.expand(*batch_shape, -1) for x in (self.log_weights, self.locations, self.scales)
         )
@@ -60,20 +62,20 @@ class Mixture(torch.distributions.Distribution):
         of_tails = (self.log_weights.exp() * self.scales.square())[..., -1]  # The t has twice a normal's variance.
         return (self._average(gaps.square() + self.scales.square()) + of_tails).to(self.dtype)
 
-    def _as_tensor(self, value: Any) -> Tensor:
+    def _as_tensor(self, value: ArrayLike) -> Tensor:
         if isinstance(value, float | int):
             return self.scales.new_tensor(value)
         return (value if isinstance(value, Tensor) else as_numbers(value, "The value")).to(self.scales)
 
-    def _as_targets(self, value: Any) -> Tensor:
-        """A column against a row would broadcast to a table, in silence."""
+    def _as_targets(self, value: ArrayLike) -> Tensor:
+        """Gives targets the batch's shape. A column against a row would broadcast to a table, in silence."""
         value = self._as_tensor(value)
         points = self.batch_shape[0] if self.batch_shape else 1
         if points > 1 and {value.shape, self.batch_shape} == {(points,), (points, 1)}:
             return value.reshape(self.batch_shape)
         return value
 
-    def log_prob(self, value: Any) -> Tensor:
+    def log_prob(self, value: ArrayLike) -> Tensor:
         return log_density(self.log_weights, self.locations, self.scales, self._as_targets(value)).to(self.dtype)
 
     def _cdf(self, value: Tensor) -> Tensor:
@@ -82,12 +84,12 @@ class Mixture(torch.distributions.Distribution):
         student = (1 + sine).square() * (2 - sine) / 4
         return self._average(torch.cat([torch.special.erfc(z[..., :-1] * -math.sqrt(0.5)) / 2, student], -1))
 
-    def cdf(self, value: Any) -> Tensor:
+    def cdf(self, value: ArrayLike) -> Tensor:
         return self._cdf(self._as_targets(value)).clamp_max(1).to(self.dtype)
 
     @torch.no_grad()
     def _bracket(self, level: Tensor) -> tuple[Tensor, Tensor]:
-        """A quantile lies between the least and the greatest of the components' own."""
+        """Brackets a quantile, by bisection between the least and the greatest of the components' own."""
         root = (4 * level * (1 - level)).sqrt()
         student = (2 * level - 1).sign() * 2 * ((root.acos() / 3).cos() / root - 1).clamp_min(0).sqrt()
         standard = torch.stack([torch.special.ndtri(level)] * (self.scales.shape[-1] - 1) + [student], -1)
@@ -103,7 +105,7 @@ class Mixture(torch.distributions.Distribution):
         density = log_density(self.log_weights, self.locations, self.scales, point).detach().exp()
         return (level - self._cdf(point)) / density.clamp_min(1e-300)
 
-    def icdf(self, value: Any) -> Tensor:
+    def icdf(self, value: ArrayLike) -> Tensor:
         given = self._as_tensor(value)
         is_inside = (given > 0) & (given < 1)
         level = given.where(is_inside, 0.5)
@@ -117,6 +119,6 @@ class Mixture(torch.distributions.Distribution):
             point = point + (step - step.detach())  # the implicit function's gradient
         return point.where(is_inside, torch.special.ndtri(given.detach())).to(self.dtype)
 
-    def rsample(self, sample_shape: Any = ()) -> Tensor:
+    def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         shape = self._extended_shape(torch.Size(sample_shape))
         return self.icdf(torch.rand(shape, dtype=torch.float64, device=self.scales.device).clamp_min(1e-16))

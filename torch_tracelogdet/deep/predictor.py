@@ -26,7 +26,7 @@ def as_features(values: Tensor) -> Tensor:
 
 
 def steady_copy(layers: torch.nn.Module) -> torch.nn.Module:
-    """In eval mode, and cut from the graph. The user's own keep their modes and their statistics."""
+    """Copies the layers, in eval mode, and cut from the graph. The user's own keep their modes and their statistics."""
     return module_with(layers, lambda tensor: tensor.detach().clone()).eval()
 
 
@@ -44,13 +44,14 @@ def features_of(layers: torch.nn.Module, inputs: Tensor) -> Tensor:
 
 
 def _context(inputs: Tensor, features: Tensor) -> Tensor:
-    """What the calibration's network sees of each point, besides the process's moments."""
+    """Returns what the calibration's network sees of each point, besides the process's moments."""
     parts = [as_features(x) for x in (inputs, features) if x.shape[1:].numel() <= _WIDEST_CONTEXT]
     return torch.cat([features[:, :0], *parts], 1)
 
 
 class Predictor:
-    """
+    """The layers and the last layer's processes, conditioned on the rows.
+
     Args:
         layers: A steady copy.
         features: What those give for the rows, if that is known.
@@ -93,7 +94,7 @@ class Predictor:
         return calibration.train_network(moments, context[rows], self.targets[process][rows])
 
     def calibrate(self, held_out: Tensor, with_network: bool = True) -> tuple[Tensor, Tensor]:
-        """A vector for each process, and the log likelihood of each held-out target, given all the other rows."""
+        """Returns a vector for each process, and each held-out target's log likelihood given all the other rows."""
         vectors = []
         likelihoods = [torch.zeros(0, dtype=torch.float64, device="cpu")]
         for process, (known, targets) in enumerate(zip(self._known, self.targets, strict=True)):
@@ -120,17 +121,17 @@ class Predictor:
         return Components(*(torch.stack(parts, 1) for parts in zip(*each, strict=True))), variances
 
     def components(self, inputs: Tensor, vectors: Tensor) -> Components:
-        """Each is of shape (points, outputs, components)."""
+        """Returns the mixture's components, each of shape (points, outputs, components)."""
         return self._components(inputs, features_of(self.layers, inputs), vectors)[0]
 
     def _deviations(self, regression: Regression, features: Tensor, count: int, outputs: int) -> Tensor:
-        """Joint draws of one process about its mean, of shape (count, points, outputs)."""
+        """Returns joint draws of one process about its mean, of shape (count, points, outputs)."""
         values, vectors = torch.linalg.eigh(regression.covariance(features))
         normal = torch.randn(count, len(values), outputs, dtype=torch.float64, device=values.device)
         return vectors * values.clamp_min(0).sqrt() @ normal
 
     def sample(self, inputs: Tensor, count: int, vectors: Tensor) -> Tensor:
-        """Of shape (count, points, outputs): the function, or the classes' logits."""
+        """Draws the function, or the classes' logits, in shape (count, points, outputs)."""
         inputs, places = inputs.unique(dim=0, return_inverse=True)  # Copies of a point get the very same draw.
         features = features_of(self.layers, inputs)
         if self._classes:

@@ -25,7 +25,7 @@ _RUN = 32
 
 
 class Moments(NamedTuple):
-    """Of some points, in float64.
+    """What a process says of some points, in float64.
 
     Attributes:
         mean: Of shape (points, outputs).
@@ -40,7 +40,7 @@ class Moments(NamedTuple):
 
 
 class Regression:
-    """For features of shape (n, width), targets of shape (n, outputs), and one row of a kernel's table.
+    """One process, for features of shape (n, width), targets of shape (n, outputs), and one row of a kernel's table.
 
     With over `most_exact` rows, a point is conditioned on its nearest rows alone.
     """
@@ -65,7 +65,7 @@ class Regression:
             self._whitened_targets = self._whitener.T @ targets
 
     def matrix(self, unit: float = 1.0) -> KernelMatrix:
-        """The covariance of the targets times this unit."""
+        """Returns the covariance of the targets times this unit."""
         term = self._table[0].clone()
         term[stationary.SCALE] *= unit**2
         return KernelMatrix(kernel_of_table(term), self._features, self._noise * unit**2)
@@ -78,7 +78,10 @@ class Regression:
         return self._table[0, stationary.SCALE] + self._noise
 
     def _from_nearest(self, new: Tensor, index: Tensor) -> Moments:
-        """With the rows in order of distance, the residual of each given the nearer ones comes free with the solve."""
+        """Conditions each point on its own rows.
+
+        With the rows in order of distance, the residual of each given the nearer ones comes free with the solve.
+        """
         rows = self._features[index]
         covariances = self._kernel(rows, rows)
         covariances.diagonal(dim1=1, dim2=2).add_(self._noise)
@@ -97,7 +100,7 @@ class Regression:
         return Moments(*map(torch.cat, zip(*parts, strict=True)))
 
     def at(self, new: Tensor) -> Moments:
-        """It is differentiable by the points."""
+        """Returns the moments at new points. They are differentiable by the points."""
         moments = self._local(new, self._nearest.rows_near(new))
         if self._whitener is None:
             return moments
@@ -107,7 +110,7 @@ class Regression:
         return Moments(mean, variance.clamp_min(self._noise), moments.surprise)
 
     def leaving_out(self, rows: Tensor) -> Moments:
-        """At some of its own rows, each from all the others. It needs at least two rows."""
+        """Returns the moments at some of its own rows, each from all the others. It needs at least two rows."""
         index = self._nearest.rows_near(self._features[rows], min(_NEAREST + 1, len(self._features)))
         # Among many copies of a row, the row itself may not be listed. Then the last is dropped.
         others = (index == rows[:, None]).int().argsort(dim=1, stable=True)[:, :-1]
@@ -120,7 +123,7 @@ class Regression:
         return Moments(self._targets[rows] - errors, variance, moments.surprise)
 
     def covariance(self, new: Tensor) -> Tensor:
-        """Of the function at these points together, without the noise."""
+        """Returns the covariance of the function at these points together, without the noise."""
         if self._whitener is None:
             return self._nearest.covariance(new)
         half = self._kernel(new, self._features) @ self._whitener

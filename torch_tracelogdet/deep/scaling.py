@@ -3,7 +3,7 @@
 import math
 import zlib
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
@@ -11,6 +11,8 @@ from torch import Tensor
 
 from ..errors import NumericalError, warn
 from ..neighbours.coordinates import centre_and_spread
+
+TableLike: TypeAlias = Any  # a tensor, an array, a list, or the data frame of any library
 
 # Inputs are compressed from about so many spreads out, so that one wild value cannot swamp a step.
 _FAR = 8.0
@@ -22,8 +24,8 @@ _MANY_COPIES = 0.05
 _MOST_ROWS = 50_000
 
 
-def as_numbers(values: Any, name: str) -> Tensor:
-    """A tensor, an array, a list, or a data frame of numbers."""
+def as_numbers(values: TableLike, name: str) -> Tensor:
+    """Converts a tensor, an array, a list, or a data frame of numbers to a tensor."""
     if not isinstance(values, Tensor):
         try:
             array = np.asarray(values)
@@ -39,7 +41,7 @@ def as_numbers(values: Any, name: str) -> Tensor:
     return values
 
 
-def as_inputs(values: Any) -> Tensor:
+def as_inputs(values: TableLike) -> Tensor:
     X = as_numbers(values, "X")
     if not X.isfinite().all():
         row = (~X.isfinite()).nonzero()[0, 0].item()
@@ -50,8 +52,8 @@ def as_inputs(values: Any) -> Tensor:
     return X[:, None] if X.dim() == 1 else X
 
 
-def as_targets(values: Any, n: int, classes: int | None) -> Tensor:
-    """In a floating dtype, with NaN where one is missing."""
+def as_targets(values: TableLike, n: int, classes: int | None) -> Tensor:
+    """Returns checked targets in a floating dtype, with NaN where one is missing."""
     y = as_numbers(values, "y").detach()
     y = y if y.is_floating_point() and y.element_size() >= 4 else y.double()
     if len(y) != n or y.dim() > 2 or not y.numel() or (classes and y.numel() != n):
@@ -70,10 +72,11 @@ def as_targets(values: Any, n: int, classes: int | None) -> Tensor:
 
 
 def without_wild_values(y: Tensor) -> Tensor:
-    """Marks them as missing. Under a Gaussian likelihood, one would pass for the noise of all the rows."""
+    """Marks wild targets as missing. Under a Gaussian likelihood, one would pass for the noise of all the rows."""
     is_wild = torch.zeros_like(y, dtype=torch.bool)
     for column, marks in zip(y.view(len(y), -1).T, is_wild.view(len(y), -1).T, strict=True):
-        if len(known := column[~column.isnan()].sort().values) > 4:
+        known = column[~column.isnan()].sort().values
+        if len(known) > 4:
             median = known[len(known) // 2]
             reach = (known - median).abs().sort().values[-1 - max(len(known) // 50, 1)]
             marks.copy_(((column - median).abs() > _WILD * reach) & (reach > 0))
@@ -108,8 +111,8 @@ def without_copies(X: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
     return X[firsts], y[firsts]
 
 
-def _column_names(values: Any) -> list[int]:
-    """Of a data frame, as hashes, which a `state_dict` can hold."""
+def _column_names(values: TableLike) -> list[int]:
+    """Returns the names of a data frame's columns as hashes, which a `state_dict` can hold."""
     return [zlib.crc32(str(name).encode()) for name in getattr(values, "columns", ())]
 
 
@@ -129,8 +132,8 @@ class Scaling(torch.nn.Module):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Scaling":
         return super()._apply(lambda x: x.to(fn(x).device), recurse)
 
-    def learn_inputs(self, X: Tensor, given: Any) -> None:
-        """A table is scaled by column. Anything else, such as images, is scaled as a whole."""
+    def learn_inputs(self, X: Tensor, given: TableLike) -> None:
+        """Learns the inputs' units. A table is scaled by column, and anything else, such as images, as a whole."""
         if X.dim() == 2:
             sample = X.detach()[:: math.ceil(len(X) / _MOST_ROWS)]
         else:
@@ -154,8 +157,8 @@ class Scaling(torch.nn.Module):
             wanted = ", ".join(["n", *map(str, self.centre.shape)])
             raise ValueError(f"{name} has shape {tuple(values.shape)}, and the model was built for shape ({wanted}).")
 
-    def checked_inputs(self, given: Any) -> Tensor:
-        """On the model's device, and with a data frame's columns in the order that was learnt."""
+    def checked_inputs(self, given: TableLike) -> Tensor:
+        """Returns the inputs on the model's device, and with a data frame's columns in the order that was learnt."""
         X = as_inputs(given).to(self.centre.device)
         self._require_shape(X, "X")
         if (names := _column_names(given)) and (known := self.names.tolist()) and names != known:
@@ -165,10 +168,10 @@ class Scaling(torch.nn.Module):
         return X
 
     def inputs(self, X: Tensor) -> Tensor:
-        """In float64. Near the centre this is nearly linear."""
+        """Scales inputs, in float64. Near the centre this is nearly linear."""
         return _FAR * torch.asinh((X.double() - self.centre) / (self.spread * _FAR))
 
     def targets(self, y: Tensor) -> Tensor:
-        """Of shape (n, outputs)."""
+        """Scales targets, into shape (n, outputs)."""
         self._require_shape(y, "y")
         return ((y.double() - self.centre) / self.spread).reshape(len(y), -1)

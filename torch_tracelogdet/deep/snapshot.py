@@ -13,7 +13,10 @@ from .state import State
 
 
 def _copied(attributes: dict[str, Any]) -> dict[str, Any]:
-    """A module keeps its parameters, buffers and children in dictionaries, which must not be shared."""
+    """Copies a module's attributes.
+
+    A module keeps its parameters, buffers and children in dictionaries, which must not be shared.
+    """
     return {name: copy.copy(value) if isinstance(value, dict | list) else value for name, value in attributes.items()}
 
 
@@ -42,7 +45,7 @@ class Snapshot:
 
 @contextmanager
 def all_or_nothing(model: State) -> Iterator[None]:
-    """An error in here leaves the model as it was."""
+    """Puts the model back as it was if there is an error in here."""
     before = Snapshot(model)
     try:
         yield

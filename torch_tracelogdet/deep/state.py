@@ -18,7 +18,7 @@ from .epochs import Epoch, Rows
 from .last_layer import LastLayer, set_values, unshaped
 from .layer import GPLayer
 from .predictor import Predictor, features_of, steady_copy
-from .scaling import Scaling, as_inputs, as_targets, without_copies, without_wild_values
+from .scaling import Scaling, TableLike, as_inputs, as_targets, without_copies, without_wild_values
 
 # The share of the rows that is held out, and the most.
 _HELD_SHARE = 1 / 8
@@ -29,7 +29,7 @@ _INDUCING = 128
 
 
 def _hidden_width(inputs: int, outputs: int) -> int:
-    """It was chosen on the held-out rows of the benchmarks' data sets.
+    """Returns the default width of the hidden layer. It was chosen on the held-out rows of the benchmarks' data sets.
 
     With no output to spare, one fit in five on `kin40k` ended in a worse optimum.
     """
@@ -38,7 +38,8 @@ def _hidden_width(inputs: int, outputs: int) -> int:
 
 
 class State(torch.nn.Module):
-    """
+    """The tensors and the layers of a `DeepGP`.
+
     Attributes:
         inputs: The rows, scaled.
         targets: In the user's own units and dtype, with NaN where they are missing.
@@ -79,7 +80,7 @@ class State(torch.nn.Module):
         return super().__getstate__() | {"_cache": None}
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
-        """What the data gave its shape takes the shape and the dtype that were saved."""
+        """Loads a state. Whatever got its shape from the data takes the shape and the dtype that were saved."""
         saved = {key.removeprefix(prefix): value for key, value in state.items() if key.startswith(prefix)}
         if "last.logs" in saved and not saved["last.logs"].numel():
             raise ValueError("The state is of a model that had seen no data, so there is nothing to load.")
@@ -100,7 +101,7 @@ class State(torch.nn.Module):
             self.layers = torch.nn.Sequential(*[_unshaped_layer()] * is_wanted).train(self.training)
 
     def _penalised_layers(self) -> list[Any]:
-        """The outermost modules that have a KL term."""
+        """Returns the outermost modules that have a KL term."""
         found: list[Any] = []
         pending = list(self.layers.children())
         while pending:
@@ -112,7 +113,7 @@ class State(torch.nn.Module):
         return found
 
     def _scaled(self, X: Tensor) -> Tensor:
-        """As the layers take them."""
+        """Returns the inputs as the layers take them."""
         if any(isinstance(part, torch.nn.Embedding | torch.nn.EmbeddingBag) for part in self.layers.modules()):
             return X
         scaled = self.input_scaling.inputs(X).to(self.last.logs.dtype)
@@ -126,7 +127,7 @@ class State(torch.nn.Module):
         return Rows(self.inputs, one_hot.double() - 1 / self.classes + 0 * labels, self.held_out)
 
     @torch.no_grad()
-    def _start(self, given: Any, X: Tensor, y: Tensor) -> None:
+    def _start(self, given: TableLike, X: Tensor, y: Tensor) -> None:
         """Learns the units from these rows, and starts the layers on some of them."""
         self.input_scaling.learn_inputs(X, given)
         if not self.classes:
@@ -147,7 +148,9 @@ class State(torch.nn.Module):
         self.last.start(centre_and_spread(features)[1][0], 1 if self.classes else outputs, dtype)
 
     @torch.no_grad()
-    def _take_rows(self, given: Any, y: Any, holds_out: bool, adds: bool = False, restarts: bool = False) -> None:
+    def _take_rows(
+        self, given: TableLike, y: TableLike, holds_out: bool, adds: bool = False, restarts: bool = False
+    ) -> None:
         """Checks and keeps the rows. The first, or those that `restart` it, also set its units and its shapes."""
         is_new = restarts or not len(self.inputs)
         X = as_inputs(given).detach() if is_new else self.input_scaling.checked_inputs(given).detach()
@@ -197,7 +200,10 @@ class State(torch.nn.Module):
     @torch.inference_mode(False)
     @torch.no_grad()
     def _predictor(self) -> Predictor:
-        """It is kept until a parameter or the rows change. If the parameters have, it is calibrated again."""
+        """Returns the predictor, which is kept until a parameter or the rows change.
+
+        New parameters are calibrated again.
+        """
         if not len(self.inputs):
             raise RuntimeError("The model has no rows to predict from. Call fit(X, y) first, or load a state.")
         key = self._key()
@@ -214,7 +220,10 @@ class State(torch.nn.Module):
 
 
 def _unshaped_layer() -> GPLayer:
-    """Its parameters get their shapes from the data, in place, so that an optimiser may be made before that."""
+    """Returns a layer whose parameters get their shapes from the data.
+
+    That happens in place, so an optimiser may be made first.
+    """
     with torch.random.fork_rng([]):
         layer = GPLayer(1, 1, 1)
     for name, _ in list(layer.named_parameters()):

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..errors import NumericalError
-from .last_layer import Batch, LastLayer
+from .last_layer import LastLayer, PaddedBatch
 from .layer import GPLayer
 
 # These were chosen on the held-out rows of the benchmarks' data sets.
@@ -27,7 +27,7 @@ class Trainee(Protocol):
     last: LastLayer
     history: list[float]
 
-    def loss(self, batch: Batch) -> Tensor: ...
+    def loss(self, batch: PaddedBatch) -> Tensor: ...
 
 
 class Schedule:
@@ -41,14 +41,16 @@ class Schedule:
         self.step = 0
 
     def share_done(self) -> float:
-        by_steps = 0.0 if self.steps is None else self.step / self.steps if self.steps else 1.0
+        by_steps = 0.0
+        if self.steps is not None:
+            by_steps = self.step / self.steps if self.steps else 1.0
         if self._seconds is None:
             return by_steps
         now = time.perf_counter()
         return max(by_steps, 1.0 if now >= self._ends else (now - self._began) / (self._ends - self._began))
 
     def rate_share(self) -> float:
-        """It rises at first, and falls to zero over the second half."""
+        """Returns the share of the peak learning rate. It rises at first, and falls to zero over the second half."""
         return max(min((self.step + 1) / _WARM_UP, 1.0, 2 * (1 - self.share_done())), 0.0)
 
     def round_length(self) -> int:
@@ -72,10 +74,16 @@ def _optimiser(model: Trainee) -> torch.optim.Optimizer:
 
 @torch.enable_grad()
 def train(
-    model: Trainee, schedule: Schedule, batches: Callable[[int], Sequence[Batch]], tick: Callable[[str, float], None]
+    model: Trainee,
+    schedule: Schedule,
+    batches: Callable[[int], Sequence[PaddedBatch]],
+    report_step: Callable[[str, float], None],
 ) -> None:
-    """`batches` finds the neighbours again, and gives up to so many. After the first round, only the end of a round
-    waits for a GPU."""
+    """Trains by AdamW (Loshchilov and Hutter, 2019).
+
+    `batches` finds the neighbours again, and gives up to so many. After the first round, only the end of a round waits
+    for a GPU.
+    """
     optimiser = _optimiser(model)
     parameters = [x for group in optimiser.param_groups for x in group["params"]]
     losses: list[Tensor] = []
@@ -95,7 +103,7 @@ def train(
                 optimiser.step()
                 losses.append(loss.detach())
                 schedule.step += 1
-                tick("loss", model.history[-1] if model.history else losses[0].item())
+                report_step("loss", model.history[-1] if model.history else losses[0].item())
             _record(model, losses)
             if not all(map(math.isfinite, model.history[-length:])):
                 raise NumericalError("The loss became NaN or infinite. Check that the layers give finite features.")

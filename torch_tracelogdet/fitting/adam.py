@@ -17,7 +17,10 @@ _RATE = 0.02
 def by_minibatches(
     epoch_at: Callable[[np.ndarray], Sequence[Function]], start: np.ndarray, low: np.ndarray, high: np.ndarray
 ) -> np.ndarray:
-    """`epoch_at` builds one epoch's functions at a point. The rate falls to zero."""
+    """Maximises by Adam (Kingma and Ba, 2015), at a rate that falls to zero.
+
+    `epoch_at` builds one epoch's functions at a point.
+    """
     point = start.copy()
     shared = torch.from_numpy(point)
     optimiser = torch.optim.Adam([shared], maximize=True)

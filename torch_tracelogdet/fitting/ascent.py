@@ -16,7 +16,7 @@ _DIFFERENCE = 0.01
 
 
 def curvature(function: Function, point: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """Minus the Hessian, made definite: the magnitudes of its eigenvalues, plus 1. No step goes past `high`."""
+    """Returns minus the Hessian, made definite: the magnitudes of its eigenvalues, plus 1. No step goes past `high`."""
     gradient = function(point)[1]
     columns = []
     for step in np.diag(np.where(point + _DIFFERENCE <= high, _DIFFERENCE, -_DIFFERENCE)):
@@ -28,7 +28,10 @@ def curvature(function: Function, point: np.ndarray, high: np.ndarray) -> np.nda
 
 
 def damped_update(H: np.ndarray, step: np.ndarray, fall: np.ndarray) -> np.ndarray:
-    """BFGS with Powell's damping, which keeps H definite. `fall` is the old gradient less the new."""
+    """Updates H by BFGS with Powell's (1978) damping, which keeps it definite.
+
+    `fall` is the old gradient less the new.
+    """
     image = H @ step
     expected = step @ image
     found = step @ fall
@@ -40,7 +43,10 @@ def damped_update(H: np.ndarray, step: np.ndarray, fall: np.ndarray) -> np.ndarr
 
 
 def step_within(H: np.ndarray, gradient: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """The best step of the quadratic model in a box, so that one flat direction does not hold all the others back."""
+    """Returns the best step of the quadratic model in a box.
+
+    One flat direction then does not hold all the others back.
+    """
     if not len(gradient):
         return gradient
     values, vectors = np.linalg.eigh(H)
@@ -48,7 +54,7 @@ def step_within(H: np.ndarray, gradient: np.ndarray, low: np.ndarray, high: np.n
     return scipy.optimize.lsq_linear(roots[:, None] * vectors.T, gradient @ vectors / roots, (low, high), "bvls").x
 
 
-class Climber(NamedTuple):
+class Iterate(NamedTuple):
     """A point, with the gradient there and a model H of minus the Hessian.
 
     Attributes:
@@ -64,8 +70,8 @@ class Climber(NamedTuple):
     cap: float = 1.0
 
     @classmethod
-    def at(cls, function: Function, point: np.ndarray, low: np.ndarray, high: np.ndarray) -> "Climber":
-        """With the curvature there. `climb` finds the gradient."""
+    def at(cls, function: Function, point: np.ndarray, low: np.ndarray, high: np.ndarray) -> "Iterate":
+        """Starts at a point, with the curvature there. `ascend` finds the gradient."""
         return cls(point, 0 * point, curvature(function, point, high), low, high)
 
     def _step(self, cap: float) -> np.ndarray:
@@ -76,11 +82,11 @@ class Climber(NamedTuple):
         return (self.point + self._step(self.cap)).clip(self.low, self.high)
 
     def still_to_gain(self) -> float:
-        """By the model: g^T H^-1 g / 2, unless a coordinate is at its limit."""
+        """Returns what the quadratic model has left to gain: g^T H^-1 g / 2, unless a coordinate is at its limit."""
         step = self._step(1e6)
         return max(float(step @ (self.gradient - self.H @ step / 2)), 0.0)
 
-    def after(self, point: np.ndarray, gradient: np.ndarray | None, is_better: bool) -> "Climber":
+    def after(self, point: np.ndarray, gradient: np.ndarray | None, is_better: bool) -> "Iterate":
         """Learns from a proposal, and moves there or shortens its steps. There is no gradient where it failed."""
         step = point - self.point
         H = self.H if gradient is None else damped_update(self.H, step, self.gradient - gradient)
@@ -89,17 +95,18 @@ class Climber(NamedTuple):
         return self._replace(H=H, cap=float(abs(step).max()) / 2)
 
 
-def climb(function: Function, climber: Climber, enough: float, most: int) -> tuple[Climber, float]:
-    """For a function with exact values: until the model has `enough` or less to gain, or for `most` steps.
+def ascend(function: Function, iterate: Iterate, enough: float, most: int) -> tuple[Iterate, float]:
+    """Maximises a function with exact values, until the model has `enough` or less to gain, or for `most` steps.
 
     Returns where it stopped, and the value there.
     """
-    value, gradient = function(climber.point)
-    climber = climber._replace(gradient=gradient, cap=1.0)
+    value, gradient = function(iterate.point)
+    iterate = iterate._replace(gradient=gradient, cap=1.0)
     for _ in range(most):
-        if climber.still_to_gain() <= enough or climber.cap < 1e-6:
+        if iterate.still_to_gain() <= enough or iterate.cap < 1e-6:
             break
-        new, gradient = function(point := climber.proposal())
-        climber = climber.after(point, gradient if np.isfinite(new) else None, new > value)
+        point = iterate.proposal()
+        new, gradient = function(point)
+        iterate = iterate.after(point, gradient if np.isfinite(new) else None, new > value)
         value = max(new, value)
-    return climber, value
+    return iterate, value

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..common import tuning
 from ..common.estimate import Estimate
-from .ascent import Climber, Function
+from .ascent import Function, Iterate
 
 MOST_CORRECTIONS = 25
 
@@ -29,60 +29,63 @@ class Exact(NamedTuple):
 
 
 class Corrected(NamedTuple):
-    """
+    """Where the corrections ended.
+
     Attributes:
-        approximate: The cheap function where the climber ended.
+        approximate: The cheap function where the iterate ended.
         steps: How many steps were tried.
     """
 
-    climber: Climber
+    iterate: Iterate
     exact: Exact
     approximate: float
     steps: int
 
 
 def corrected(
-    climber: Climber,
+    iterate: Iterate,
     cheap: Function,
     exact_at: Callable[[np.ndarray], Exact | None],
     corrections: int | None,
     rounding: float,
     keep: Callable[[np.ndarray], None],
 ) -> Corrected:
-    """The exact value's interval is wider than a step's gain. So a step is judged by the cheap values, which are
-    exact, and by the trapezium rule on the difference of the gradients, which is smooth.
+    """Steps by exact gradients.
+
+    The exact value's interval is wider than a step's gain. So a step is judged by the cheap values, which are exact,
+    and by the trapezium rule on the difference of the gradients, which is smooth.
 
     Args:
-        exact_at: Gives None where the function cannot be had. At the climber's own point, it must raise instead.
+        exact_at: Gives None where the function cannot be had. At the iterate's own point, it must raise instead.
         corrections: The most steps, or None to go on while there is enough to gain.
         rounding: The share by which the values' other parts may be off.
         keep: Is told of each better point.
     """
-    approximate, slope = cheap(climber.point)
-    best = exact_at(climber.point)
+    approximate, slope = cheap(iterate.point)
+    best = exact_at(iterate.point)
     assert best
-    climber = climber._replace(gradient=best.gradient, cap=1.0)
+    iterate = iterate._replace(gradient=best.gradient, cap=1.0)
     proven = best.lower
     enough = tuning.FIT_ENOUGH if corrections is None else 0.01
     count = 0
-    while count < (corrections or MOST_CORRECTIONS) and climber.still_to_gain() > enough and climber.cap > 1e-4:
+    while count < (corrections or MOST_CORRECTIONS) and iterate.still_to_gain() > enough and iterate.cap > 1e-4:
         count += 1
-        point = climber.proposal()
+        point = iterate.proposal()
         new, new_slope = cheap(point)
         found = exact_at(point) if np.isfinite(new) else None
         if not found:
-            climber = climber.after(point, None, False)
+            iterate = iterate.after(point, None, False)
             continue
-        mean_difference = (climber.gradient - slope + found.gradient - new_slope) / 2
-        gain = new - approximate + mean_difference @ (point - climber.point)
+        mean_difference = (iterate.gradient - slope + found.gradient - new_slope) / 2
+        gain = new - approximate + mean_difference @ (point - iterate.point)
         # Where the intervals part, they decide.
         margin = rounding * abs(found.value)
         is_better = found.lower > best.upper + margin or (gain > 0 and found.upper >= proven - margin)
-        climber = climber.after(point, found.gradient, is_better)
+        iterate = iterate.after(point, found.gradient, is_better)
         if is_better:
             keep(point)
             best = found
             approximate = new
             slope = new_slope
             proven = max(found.lower, proven)
-    return Corrected(climber, best, approximate, count)
+    return Corrected(iterate, best, approximate, count)

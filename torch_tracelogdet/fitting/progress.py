@@ -13,9 +13,9 @@ def bar(wanted: bool, unit: str, total: int | None = None) -> Iterator[Callable[
         return
     from tqdm.auto import tqdm
 
-    def tick(stage: str, value: float) -> None:
+    def report_step(stage: str, value: float) -> None:
         shown.set_postfix_str(f"{stage}: {value:.6g} nats", refresh=False)
         shown.update()
 
     with tqdm(desc="fit", unit=unit, total=total) as shown:
-        yield tick
+        yield report_step

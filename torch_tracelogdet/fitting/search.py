@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ..common import tuning
-from .ascent import Climber, Function, climb
+from .ascent import Function, Iterate, ascend
 
 # These were chosen, and then checked on the Matern cases at n = 4096 and the spatial cases, with no search.
 _ROUNDS = 6  # Each finds the neighbours and the curvature again.
@@ -15,7 +15,7 @@ _SETTLED = 1.0  # A round that moves no coordinate by this much is the last. Poi
 _MOST_STEPS = 60
 
 
-class Landscape(Protocol):
+class Surrogate(Protocol):
     """A function whose cheap forms are built at a point, and serve near it.
 
     Attributes:
@@ -29,28 +29,28 @@ class Landscape(Protocol):
     families: np.ndarray
 
     def sample_near(self, point: np.ndarray) -> tuple[Function, float]:
-        """An estimate from some of the data, and how many times as much there is in all."""
+        """Returns an estimate from some of the data, and how many times as much there is in all."""
 
     def whole_near(self, point: np.ndarray) -> Function: ...
 
 
-class Summit(NamedTuple):
-    climber: Climber
+class Optimum(NamedTuple):
+    iterate: Iterate
     value: float
     function: Function
 
 
-def _together(landscape: Landscape, point: np.ndarray) -> np.ndarray:
+def _together(surrogate: Surrogate, point: np.ndarray) -> np.ndarray:
     """Moves each family by one amount.
 
     While lengthscales are far from their common scale, one that moves alone can shrink until it splits the rows into
     groups, and the fit does not come back from there.
     """
-    families = landscape.families
-    low = landscape.low
-    high = landscape.high
+    families = surrogate.families
+    low = surrogate.low
+    high = surrogate.high
     count = len(np.unique(families))
-    sample, weight = landscape.sample_near(point)
+    sample, weight = surrogate.sample_near(point)
 
     def function(moves: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = sample((point + moves[families]).clip(low, high))
@@ -58,20 +58,20 @@ def _together(landscape: Landscape, point: np.ndarray) -> np.ndarray:
 
     least = np.array([(low - point)[families == family].min() for family in range(count)])
     most = np.array([(high - point)[families == family].max() for family in range(count)])
-    moves = climb(function, Climber.at(function, np.zeros(count), least, most), weight, _STEPS_IN_A_ROUND)[0].point
+    moves = ascend(function, Iterate.at(function, np.zeros(count), least, most), weight, _STEPS_IN_A_ROUND)[0].point
     return (point + moves[families]).clip(low, high)
 
 
-def _approach(landscape: Landscape, point: np.ndarray) -> Climber:
+def _approach(surrogate: Surrogate, point: np.ndarray) -> Iterate:
     """Climbs a sample, and builds it again while the point moves."""
     for _ in range(_ROUNDS):
-        sample, weight = landscape.sample_near(point)
-        climber = Climber.at(sample, point, landscape.low, landscape.high)
-        climber, _ = climb(sample, climber, tuning.FIT_ENOUGH * weight, _STEPS_IN_A_ROUND)
-        if _are_near(climber.point, point):
+        sample, weight = surrogate.sample_near(point)
+        iterate = Iterate.at(sample, point, surrogate.low, surrogate.high)
+        iterate, _ = ascend(sample, iterate, tuning.FIT_ENOUGH * weight, _STEPS_IN_A_ROUND)
+        if _are_near(iterate.point, point):
             break
-        point = climber.point
-    return climber
+        point = iterate.point
+    return iterate
 
 
 def _are_near(a: np.ndarray, b: np.ndarray, reach: float = _SETTLED) -> bool:
@@ -79,17 +79,17 @@ def _are_near(a: np.ndarray, b: np.ndarray, reach: float = _SETTLED) -> bool:
 
 
 def _distinct(points: Sequence[np.ndarray], reach: float = _SETTLED) -> list[int]:
-    """The places of those that are near no earlier one."""
+    """Returns the places of those that are near no earlier one."""
     return [i for i, point in enumerate(points) if not any(_are_near(point, other, reach) for other in points[:i])]
 
 
-def best_summit(landscape: Landscape, starts: Sequence[np.ndarray]) -> Summit:
-    """Starts that meet on the way are followed as one."""
-    points = [_together(landscape, starts[i]) for i in _distinct(starts, _SETTLED / 4)]
-    climbers = [_approach(landscape, points[i]) for i in _distinct(points)]
-    summits = []
-    for i in _distinct([climber.point for climber in climbers]):
-        function = landscape.whole_near(climbers[i].point)
-        summits.append(Summit(climbers[i], function(climbers[i].point)[0] if climbers[1:] else 0.0, function))
-    climber, _, function = max(summits, key=lambda summit: summit.value)
-    return Summit(*climb(function, climber, tuning.FIT_ENOUGH / 4, _MOST_STEPS), function)
+def best_optimum(surrogate: Surrogate, starts: Sequence[np.ndarray]) -> Optimum:
+    """Returns the best optimum that the starts lead to. Starts that meet on the way are followed as one."""
+    points = [_together(surrogate, starts[i]) for i in _distinct(starts, _SETTLED / 4)]
+    iterates = [_approach(surrogate, points[i]) for i in _distinct(points)]
+    optima = []
+    for i in _distinct([iterate.point for iterate in iterates]):
+        function = surrogate.whole_near(iterates[i].point)
+        optima.append(Optimum(iterates[i], function(iterates[i].point)[0] if iterates[1:] else 0.0, function))
+    iterate, _, function = max(optima, key=lambda optimum: optimum.value)
+    return Optimum(*ascend(function, iterate, tuning.FIT_ENOUGH / 4, _MOST_STEPS), function)

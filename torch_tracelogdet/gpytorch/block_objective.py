@@ -14,7 +14,8 @@ from .reading.reader import Reader
 
 
 class Objective(NamedTuple):
-    """
+    """The objective of one batch.
+
     Attributes:
         value: In float64, in nats for all the rows together, and of the model's batch shape.
         processes: What it was computed from.

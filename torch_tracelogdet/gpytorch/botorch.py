@@ -4,26 +4,31 @@ import itertools
 import sys
 from collections.abc import Callable, Iterator
 from functools import cache, partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
+from gpytorch.mlls import MarginalLogLikelihood
+from gpytorch.models import ExactGP
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from ..ops.internals import module_with
 from .internals import data_loader_of, original_inputs
 
+if TYPE_CHECKING:
+    from botorch.posteriors import Posterior as BoTorchPosterior
+
 
 def _keeps_order(transformed: Tensor, original: Tensor) -> bool:
-    """Whether each column rises with the same column of the original, as it does after scaling or warping."""
+    """Says whether each column rises with the same column of the original, as it does after scaling or warping."""
     if transformed.shape[-2:] != original.shape[-2:]:
         return False
     transformed, original = torch.broadcast_tensors(transformed, original)
     return bool((transformed.gather(-2, original.argsort(-2)).diff(dim=-2) >= -1e-6 * transformed.abs().max()).all())
 
 
-def has_transformed_inputs(model: Any) -> bool:
-    """Whether the model's inputs were made by its transform, even if the transform has changed since.
+def has_transformed_inputs(model: ExactGP) -> bool:
+    """Says whether the model's inputs were made by its transform, even if the transform has changed since.
 
     In eval mode a model holds inputs that are already transformed, and BoTorch keeps no record of how.
     If they are not what the transform gives now, then either its state was loaded, or
@@ -48,7 +53,7 @@ def has_transformed_inputs(model: Any) -> bool:
 class CustomLoss:
     """The method `compute_custom_loss`, which also picks up the data loader that BoTorch has when it asks for it."""
 
-    def __get__(self, objective: Any, owner: Any = None) -> Callable[..., Tensor]:
+    def __get__(self, objective: MarginalLogLikelihood, owner: type | None = None) -> Callable[..., Tensor]:
         if objective is None:
             return lambda objective, **kwargs: objective.compute_custom_loss(**kwargs)
         loader = data_loader_of(sys._getframe(1))
@@ -56,8 +61,11 @@ class CustomLoss:
         return partial(objective._botorch_loss, batches)
 
 
-def default_loss(objective: Any, batches: Iterator[Any] | None, **kwargs: Any) -> Tensor:
-    """The loss that BoTorch would have made: the model's own, or of the loader's next batch, or of all the data."""
+def default_loss(objective: MarginalLogLikelihood, batches: Iterator[Any] | None, **kwargs: Any) -> Tensor:
+    """Returns the loss that BoTorch would have made.
+
+    That is the model's own, or of the loader's next batch, or of all the data.
+    """
     model = objective.model
     if hasattr(model, "compute_custom_loss"):
         return model.compute_custom_loss(mll=objective, **kwargs)
@@ -76,15 +84,15 @@ def _predicting_by_attribute(kind: type) -> type:
 
 
 def posterior_of(
-    model: Any,
+    model: ExactGP,
     predict: Callable[..., Any],
     X: Tensor,
     output_indices: list[int] | None,
     observation_noise: bool | Tensor,
-    posterior_transform: Any,
+    posterior_transform: Callable[..., Any] | None,
     **keywords: Any,
-) -> Any:
-    """BoTorch's posterior of a private model in eval mode, with `predict` in the place of the model's call."""
+) -> "BoTorchPosterior":
+    """Returns BoTorch's posterior of a private model in eval mode, with `predict` in the place of the model's call."""
     from botorch.models.model import Model
     from botorch.posteriors import GPyTorchPosterior
 

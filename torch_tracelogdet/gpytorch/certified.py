@@ -70,7 +70,10 @@ class Certifying:
         self._estimates: list[Estimate] = []
 
     def _estimate(self, process: Process, count: int) -> Estimate:
-        """`count` processes share the memory, the risk, and the nats that the gradient may lose."""
+        """Certifies the likelihood of one process.
+
+        `count` processes share the memory, the risk, and the nats that the gradient may lose.
+        """
         options = self._options
         n = len(process.X)
         budget = max(options.budget(process.X.device) / count, least_budget(n))
@@ -80,7 +83,7 @@ class Certifying:
         return estimate_log_prob(process.residual, matrix, method=method, memory_budget=budget, **keywords)
 
     def total(self) -> Tensor:
-        """In nats for all the rows together, with the penalties."""
+        """Evaluates the objective in nats for all the rows together, with the penalties."""
         read = self._reader.read()
         self.processes = [one.at(read.observed(read.batch, one.item, one.tasks)) for one in read.processes(read.batch)]
         self.processes = [one for one in self.processes if len(one.X)]
@@ -90,5 +93,5 @@ class Certifying:
         return sum((one.value.sum() for one in estimates), penalties.sum())
 
     def likelihood_found(self) -> Estimate:
-        """Of the last call."""
+        """Returns the likelihood of the last call, with its interval."""
         return summed(self._estimates)

@@ -3,9 +3,9 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
 
 import torch
+from gpytorch.constraints import Interval
 from torch import Tensor
 
 # No logit goes past this, so that no parameter rounds onto a bound. Nor does a log come nearer to its bound than
@@ -19,7 +19,7 @@ def flattened(tensors: Sequence[Tensor]) -> Tensor:
 
 
 class Chart(ABC):
-    """Of some parameters. Its coordinates are one float64 vector.
+    """A map between some parameters and their coordinates, which are one float64 vector.
 
     Attributes:
         is_log: Whether they are logs or logits, of one tensor.
@@ -30,11 +30,11 @@ class Chart(ABC):
 
     @abstractmethod
     def read(self) -> Tensor:
-        """The coordinates of the parameters as they are."""
+        """Returns the coordinates of the parameters as they are."""
 
     @abstractmethod
     def raw(self, coordinates: Tensor) -> list[Tensor]:
-        """The parameters at these coordinates, with a graph."""
+        """Returns the parameters at these coordinates, with a graph."""
 
     def limits(self) -> tuple[Tensor | float, Tensor | float]:
         return -math.inf, math.inf
@@ -62,8 +62,10 @@ class Linear(Chart):
 
 
 class InputLayer(Chart):
-    """Of a linear layer that is given raw columns: the weights and the bias that it would have for standardised
-    ones."""
+    """The chart of a linear layer that is given raw columns.
+
+    Its coordinates are the weights and the bias that the layer would have for standardised ones.
+    """
 
     def __init__(self, layer: torch.nn.Linear, centre: Tensor, spread: Tensor) -> None:
         self.tensors = list(layer.parameters())
@@ -80,7 +82,7 @@ class InputLayer(Chart):
         return [weight, *(bias - weight @ self._centre for bias in biases)]
 
 
-def _has_inverse(constraint: Any, parameter: Tensor) -> bool:
+def _has_inverse(constraint: Interval, parameter: Tensor) -> bool:
     value = constraint.transform(parameter.detach().double())
     try:
         return torch.allclose(constraint.transform(constraint.inverse_transform(value)), value)
@@ -96,7 +98,7 @@ class Bounded(Chart):
 
     is_log = True
 
-    def __init__(self, parameter: Tensor, constraint: Any) -> None:
+    def __init__(self, parameter: Tensor, constraint: Interval) -> None:
         self.tensors = [parameter]
         bounds = (torch.as_tensor(x).detach() for x in (constraint.lower_bound, constraint.upper_bound))
         self._low, self._high = (x.to(parameter.device, torch.float64).expand(parameter.shape) for x in bounds)
@@ -104,22 +106,25 @@ class Bounded(Chart):
         self._constraint = constraint if constraint.enforced else None
 
     @classmethod
-    def of(cls, parameter: Tensor, constraint: Any) -> "Bounded | None":
-        """None if there is no bound, or if the constraint has a transform of the user's own with no inverse."""
+    def of(cls, parameter: Tensor, constraint: Interval) -> "Bounded | None":
+        """Returns the chart of a constrained parameter; or None if it has no bound, or its transform has no inverse."""
         if constraint is None or (constraint.enforced and not _has_inverse(constraint, parameter)):
             return None
         chart = cls(parameter, constraint)
         return chart if chart._has_low or chart._has_high else None
 
     def of_value(self, value: Tensor) -> Tensor:
-        """The coordinates of a constrained value, or the nearest that are within the limits."""
+        """Returns the coordinates of a constrained value, or the nearest that are within the limits."""
         above = (value - self._low).clamp_min(1e-300).log() if self._has_low else 0.0
         below = (self._high - value).clamp_min(1e-300).log() if self._has_high else 0.0
         low, high = (torch.as_tensor(x, dtype=torch.float64, device=value.device) for x in self.limits())
         return torch.as_tensor(above - below).flatten().clamp(low, high)
 
     def feasible(self, value: Tensor) -> Tensor:
-        """The value, or one well inside a bound that it is near or past. Next to a bound, a coordinate has no slope."""
+        """Returns the value, or one well inside a bound that it is near or past.
+
+        Next to a bound, a coordinate has no slope.
+        """
         room = self._high - self._low
         low = self._low + torch.minimum(self._low.abs(), room) / 10 if self._has_low else self._low
         high = self._high - torch.minimum(self._high.abs(), room) / 10 if self._has_high else self._high
@@ -140,9 +145,8 @@ class Bounded(Chart):
     def limits(self) -> tuple[Tensor | float, Tensor | float]:
         if self._has_low and self._has_high:
             size = torch.maximum(self._low.abs(), self._high.abs()) / (self._high - self._low)
-            return -_LOGIT_REACH, (-(1e3 * torch.finfo(torch.float64).eps * size).log()).clamp(
-                1, _LOGIT_REACH
-            ).flatten()
+            resolvable = -(1e3 * torch.finfo(torch.float64).eps * size).log()
+            return -_LOGIT_REACH, resolvable.clamp(1, _LOGIT_REACH).flatten()
         # Products of a few such values must not overflow or underflow.
         reach = math.log(torch.finfo(self.tensors[0].dtype).max) * 0.7
         bound = self._low if self._has_low else self._high

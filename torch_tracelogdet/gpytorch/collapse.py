@@ -1,10 +1,10 @@
 """Notices a model that has stopped explaining its data."""
 
 import math
-from typing import Any
 
 import gpytorch
 import torch
+from gpytorch.models import ExactGP
 from torch import Tensor
 
 from ..errors import warn
@@ -21,8 +21,8 @@ WHOLLY_COLLAPSED = 1e-6
 _SAMPLED_ROWS = 64
 
 
-def _has_hidden_features(model: Any) -> bool:
-    """Whether it has a variational layer, or a module of plain torch with parameters."""
+def _has_hidden_features(model: ExactGP) -> bool:
+    """Says whether it has a variational layer, or a module of plain torch with parameters."""
     apart = {*model.likelihood.modules(), *getattr(model, "input_transform", model.likelihood).modules(), model}
     for part in (part for part in model.modules() if part not in apart):
         is_network = not isinstance(part, gpytorch.Module) and any(True for _ in part.parameters(recurse=False))
@@ -33,7 +33,7 @@ def _has_hidden_features(model: Any) -> bool:
 
 @torch.no_grad()
 def explained_share(reader: Reader, whole: Description, index: Tensor | None = None) -> float:
-    """About the most of the targets' variance that a deep model claims to explain, by its mean and its kernel.
+    """Returns about the most of the targets' variance that a deep model claims to explain, by its mean and its kernel.
 
     The kernel's part is how much more near rows covary than typical ones do. With no `index` of blocks to say which
     rows are near, each row stands for its own neighbour. It is 1 for a model with no hidden features.
@@ -45,8 +45,10 @@ def explained_share(reader: Reader, whole: Description, index: Tensor | None = N
         few = process.X[:: len(process.X) // _SAMPLED_ROWS]
         K = process.kernel(few, few)
         near = K.diagonal().mean()
-        if index is not None and index.shape[1:-1].numel() == 1 and len(rows := index[-1][index[-1] >= 0]) > 1:
-            near = process.kernel(X := process.X[rows], X).fill_diagonal_(0).amax(1).mean()
+        if index is not None and index.shape[1:-1].numel() == 1:
+            last_block = process.X[index[-1][index[-1] >= 0]]
+            if len(last_block) > 1:
+                near = process.kernel(last_block, last_block).fill_diagonal_(0).amax(1).mean()
         typical = (K.sum() - K.trace()) / (K.numel() - len(K))
         of_mean = whole.prior.mean.double().var(-2).max()
         shares.append(

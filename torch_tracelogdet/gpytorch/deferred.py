@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import Any, SupportsIndex
 
 import torch
 from linear_operator.operators import DenseLinearOperator, LinearOperator
@@ -17,7 +17,7 @@ class DeferredCovariance(LinearOperator):
         self._variance = variance
         self._entries = cache(entries)
 
-    def __reduce_ex__(self, protocol: Any) -> Any:
+    def __reduce_ex__(self, protocol: SupportsIndex) -> tuple[type, tuple[Tensor]]:
         return DenseLinearOperator, (self.to_dense(),)
 
     def _size(self) -> torch.Size:
@@ -30,7 +30,10 @@ class DeferredCovariance(LinearOperator):
         return self
 
     def to_dense(self) -> Tensor:
-        """Casting or detaching an operator acts on its tensors, so the entries follow the variance."""
+        """Computes the entries.
+
+        Casting or detaching an operator acts on its tensors, so the entries follow the variance.
+        """
         entries = self._entries().to(self._variance)
         return entries if self._variance.requires_grad else entries.detach()
 
@@ -44,14 +47,14 @@ class DeferredCovariance(LinearOperator):
     def representation(self) -> tuple[Tensor, ...]:
         return (self.to_dense(),)
 
-    def representation_tree(self) -> Any:
+    def representation_tree(self) -> Callable[..., LinearOperator]:
         return DenseLinearOperator(self.to_dense()).representation_tree()
 
     def _rearranged(self, change: Callable[[Tensor], Tensor]) -> LinearOperator:
-        """For a change of the batch dimensions, of a tensor that has two more."""
+        """Applies a change of the batch dimensions, which is written for a tensor that has two more."""
         return DeferredCovariance(change(self._variance[..., None])[..., 0], entries=lambda: change(self.to_dense()))
 
-    def _expand_batch(self, batch_shape: Any) -> LinearOperator:
+    def _expand_batch(self, batch_shape: torch.Size) -> LinearOperator:
         return self._rearranged(lambda x: x.expand(*batch_shape, -1, -1))
 
     def _permute_batch(self, *dims: int) -> LinearOperator:
@@ -60,7 +63,7 @@ class DeferredCovariance(LinearOperator):
     def _unsqueeze_batch(self, dim: int) -> LinearOperator:
         return self._rearranged(lambda x: x.unsqueeze(dim))
 
-    def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
+    def _getitem(self, row_index: Tensor | slice, col_index: Tensor | slice, *batch_indices: Any) -> LinearOperator:
         index = (*batch_indices, row_index, col_index)
         if isinstance(row_index, slice) and isinstance(col_index, slice) and row_index == col_index:
             return DeferredCovariance(self._variance[index[:-1]], entries=lambda: self.to_dense()[index])

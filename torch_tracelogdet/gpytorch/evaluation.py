@@ -6,11 +6,11 @@ cancels too. With little noise, or inputs far from their mean, float32 loses eit
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import gpytorch
 import torch
 from gpytorch.lazy import LazyEvaluatedKernelTensor
+from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from ..api.float32_warning import most_nats_lost
@@ -23,8 +23,8 @@ _SAMPLED_ROWS = 48
 
 
 @one_at_a_time
-def whole_kernel(lazy: Any, wide: bool) -> Tensor:
-    """The entries, with a graph. If `wide`, they are float64, unless the kernel cannot work in that."""
+def whole_kernel(lazy: LinearOperator, wide: bool) -> Tensor:
+    """Returns the entries, with a graph. If `wide`, they are float64, unless the kernel cannot work in that."""
     if not isinstance(lazy, LazyEvaluatedKernelTensor):
         return lazy.to_dense()
     # Outside this mode, the RBF and Matern kernels give a second derivative that lacks a term, in silence.
@@ -41,15 +41,15 @@ def whole_kernel(lazy: Any, wide: bool) -> Tensor:
 
 
 def plus_diagonal(K: Tensor, diagonal: Tensor) -> Tensor:
-    """For a diagonal of shape (..., n), which sets the batch."""
+    """Adds a diagonal of shape (..., n), which sets the batch."""
     out = K.expand(*diagonal.shape, K.shape[-1]).clone(memory_format=torch.contiguous_format)
     out.diagonal(0, -2, -1).add_(diagonal)
     return out
 
 
 @torch.no_grad()
-def needs_float64(lazy: Any, least_noise: float, nats: float) -> bool:
-    """Whether float32's errors, by those of a few rows, would cost a fit a quarter of these nats.
+def needs_float64(lazy: LinearOperator, least_noise: float, nats: float) -> bool:
+    """Says whether float32's errors, by those of a few rows, would cost a fit a quarter of these nats.
 
     Errors of norm d move each derivative by about d / noise. The factor was measured on the GP benchmark. Even exact
     entries will not do where the sums of the backward pass may lose all the nats.
@@ -70,7 +70,10 @@ def needs_float64(lazy: Any, least_noise: float, nats: float) -> bool:
 
 
 def least_budget(n: int) -> float:
-    """However small the user's budget is, this leaves room for a preconditioner of rank 128, and for a tile."""
+    """Returns the bytes for a tile and a preconditioner of rank 128.
+
+    They are taken however small the user's budget is.
+    """
     return max(5120 * n, 2**24)
 
 
@@ -78,7 +81,14 @@ class ModelMatrix(KernelMatrix):
     """A model's covariance. Unlike a user's `KernelMatrix`, it may be factorised if that fits the budget."""
 
     def __init__(
-        self, kernel: PointKernel, X: Tensor, noise: Tensor, group: Any, dtype: torch.dtype, fits: bool, copies: int
+        self,
+        kernel: PointKernel,
+        X: Tensor,
+        noise: Tensor,
+        group: "torch.distributed.ProcessGroup | None",
+        dtype: torch.dtype,
+        fits: bool,
+        copies: int,
     ) -> None:
         super().__init__(kernel.native or kernel, X, noise, group=group)
         self._may_factorise = group is None

@@ -3,9 +3,10 @@
 import math
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import torch
+from gpytorch.models import ExactGP
+from torch.nn import Module
 
 from ..blocks.index import checked_neighbours
 from ..common import tuning
@@ -15,17 +16,17 @@ from ..errors import ApproximationWarning, warn
 from ..fitting.adam import by_minibatches
 from ..fitting.corrections import MOST_CORRECTIONS, corrected
 from ..fitting.progress import bar
-from ..fitting.search import best_summit
+from ..fitting.search import best_optimum
 from ..matrices.bindings import Fingerprint
 from .certified import Certifying, Fit
 from .collapse import warn_if_nothing_is_explained
-from .landscape import ModelLandscape
 from .modes import hand_back, learn_statistics, predicting_twin, training_twin, without_dropout
 from .reading import hidden
 from .reading.probing import learners_of, numbers_of, repeats, some_rows
 from .reading.reader import require_exact_gp
-from .reading.survey import Survey
+from .reading.survey import ModelSurvey
 from .starts import restore, values_of
+from .surrogate import ModelSurrogate
 
 # Chosen, and then checked on the benchmarks' fits, with no search.
 _FIT_NEIGHBOURS = (112, 208)  # with no corrections, and with some
@@ -35,7 +36,7 @@ _FIT_CERTIFIABLE = 1e13  # Cholesky certified that ratio up to about twice this,
 
 @eager
 def fit(
-    model: Any,
+    model: ExactGP,
     corrections: int | None = None,
     *,
     neighbours: int | None = None,
@@ -104,15 +105,15 @@ def fit(
     twins = _Twins(model)
     original = values_of(model)
     most_signal = _FIT_CERTIFIABLE * max(tol, 1e-2) / twins.steady.n if corrections != 0 else math.inf
-    landscape = None
-    with bar(progress, " gradients") as tick:
+    surrogate = None
+    with bar(progress, " gradients") as report_step:
         try:
             learn_statistics(twins.steady, twins.learners)
-            landscape = ModelLandscape(twins.steady, neighbours, seed, min(most_signal, _FIT_MOST_SIGNAL), tick)
-            result = _fitted(landscape, twins, options, corrections)
+            surrogate = ModelSurrogate(twins.steady, neighbours, seed, min(most_signal, _FIT_MOST_SIGNAL), report_step)
+            result = _fitted(surrogate, twins, options, corrections)
         finally:
-            if landscape and landscape.best is not None:
-                landscape.parameters.write(landscape.best)
+            if surrogate and surrogate.best is not None:
+                surrogate.parameters.write(surrogate.best)
                 learn_statistics(twins.steady, twins.learners)
                 hand_back(twins.steady, twins.learners, model)
             else:
@@ -121,14 +122,14 @@ def fit(
         result = _of_the_predicting_model(result, twins, options)
         assert result.likelihood is not None
         result = replace(result, likelihood=replace(result.likelihood, risk=risk if result.likelihood.risk else 0.0))
-    warn_if_nothing_is_explained(twins.steady, result, landscape.parameters.size)
+    warn_if_nothing_is_explained(twins.steady, result, surrogate.parameters.size)
     if result.likelihood is not None and not result.certified:
         warn(f"tol={tol:g} was not certified at the fitted parameters: {result.likelihood}. Keep the noise higher.")
     return result
 
 
 class _Twins:
-    """Of the user's model, whose parameters they share.
+    """The copies of the user's model that a fit works on. They share its parameters.
 
     Attributes:
         training: In the user's own modes, with any dropout.
@@ -137,9 +138,9 @@ class _Twins:
         is_random: Whether it does make such draws.
     """
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: ExactGP) -> None:
         training = training_twin(model)
-        habits = Survey.of(training).reader.habits
+        habits = ModelSurvey.of(training).reader.habits
         self.training = training.knowing(**habits._asdict())
         self.learners = learners_of(self.training)
         predicting = predicting_twin(self.training)
@@ -164,30 +165,30 @@ class _Twins:
         self.steady = without_dropout(self.training, self.learners) if draws.drew else self.training
 
 
-def _initialised(twin: Any, model: Any) -> set[str]:
-    """The names of the variational strategies that have had their first call in the twin alone."""
+def _initialised(twin: Module, model: ExactGP) -> set[str]:
+    """Returns the names of the variational strategies that have had their first call in the twin alone."""
     flag = "variational_params_initialized"
     names = (name for name, part in model.named_modules() if not getattr(part, flag, True))
     return {name for name in names if getattr(twin.get_submodule(name), flag)}
 
 
-def _fitted(landscape: ModelLandscape, twins: _Twins, options: Options, corrections: int | None) -> Fit:
-    if twins.is_random or landscape.parameters.size > tuning.FIT_MOST_PARAMETERS:
-        start = landscape.best_of(landscape.starts)
-        point = by_minibatches(partial(landscape.epoch_near, twins.training), start, landscape.low, landscape.high)
-        landscape.keep(point)
+def _fitted(surrogate: ModelSurrogate, twins: _Twins, options: Options, corrections: int | None) -> Fit:
+    if twins.is_random or surrogate.parameters.size > tuning.FIT_MOST_PARAMETERS:
+        start = surrogate.best_of(surrogate.starts)
+        point = by_minibatches(partial(surrogate.epoch_near, twins.training), start, surrogate.low, surrogate.high)
+        surrogate.keep(point)
         learn_statistics(twins.steady, twins.learners)
-        return Fit(None, None, landscape.value_at(point), 0)
-    climber, approximate, cheap = best_summit(landscape, landscape.starts)
-    landscape.keep(climber.point)
+        return Fit(None, None, surrogate.value_at(point), 0)
+    iterate, approximate, cheap = best_optimum(surrogate, surrogate.starts)
+    surrogate.keep(iterate.point)
     if corrections == 0:
-        return Fit(None, None, approximate + landscape.penalty(), 0)
-    exact_at = partial(landscape.exact_at, Certifying(twins.steady, options))
+        return Fit(None, None, approximate + surrogate.penalty(), 0)
+    exact_at = partial(surrogate.exact_at, Certifying(twins.steady, options))
     rounding = 4 * torch.finfo(twins.steady.model.train_targets.dtype).eps
-    found = corrected(climber, cheap, exact_at, corrections, rounding, landscape.keep)
-    landscape.keep(found.climber.point)
-    held_back = landscape.held_back()
-    shortfall = found.climber.still_to_gain() + held_back
+    found = corrected(iterate, cheap, exact_at, corrections, rounding, surrogate.keep)
+    surrogate.keep(found.iterate.point)
+    held_back = surrogate.held_back()
+    shortfall = found.iterate.still_to_gain() + held_back
     if held_back > 1:
         warn(
             f"The fit stopped about {shortfall:.2g} nats short, or more: float64 can certify no less noise beside "
@@ -195,7 +196,7 @@ def _fitted(landscape: ModelLandscape, twins: _Twins, options: Options, correcti
         )
     elif corrections is None and shortfall > 1:
         warn(f"The fit stopped about {shortfall:.2g} nats short. Call fit again, or pass more neighbours.")
-    return Fit(found.exact.estimate, shortfall, found.approximate + landscape.penalty(), found.steps)
+    return Fit(found.exact.estimate, shortfall, found.approximate + surrogate.penalty(), found.steps)
 
 
 @torch.no_grad()

@@ -4,7 +4,6 @@ import logging
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 from gpytorch.distributions import MultivariateNormal
 from linear_operator import settings
@@ -20,7 +19,7 @@ class WouldIterate(Exception):
 
 @contextmanager
 def without_iterations() -> Iterator[None]:
-    """Which algorithm runs depends on the operator's type and size, and on global settings. Only its log tells.
+    """Raises `WouldIterate` if GPyTorch starts an iteration in here. Only its log tells which algorithm it chooses.
 
     The log is shared by all threads, so hold `LOCK`. What other threads write to it meanwhile is passed on as before.
     """
@@ -50,7 +49,7 @@ def without_iterations() -> Iterator[None]:
         logging.disable(silenced)
 
 
-def log_prob(residual: Tensor, marginal: Any, observed: Tensor | None, jitter: float) -> Tensor:
+def log_prob(residual: Tensor, marginal: MultivariateNormal, observed: Tensor | None, jitter: float) -> Tensor:
     covariance = marginal.lazy_covariance_matrix
     if jitter:
         covariance = covariance.add_jitter(jitter)

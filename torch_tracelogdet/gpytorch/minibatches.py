@@ -4,6 +4,8 @@ from typing import Any
 
 import gpytorch
 import torch
+from gpytorch.likelihoods import Likelihood
+from gpytorch.models import ExactGP
 from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 
@@ -18,7 +20,7 @@ from .block_objective import block_objective
 from .collapse import COLLAPSED, WHOLLY_COLLAPSED, explained_share, warn_of_collapse
 from .reading import hidden
 from .reading.reader import Habits, Reader, require_exact_gp
-from .reading.survey import Survey
+from .reading.survey import ModelSurvey
 
 ModelBatch = Batch  # Saved batches name this class.
 
@@ -78,8 +80,8 @@ class VecchiaMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
 
     def __init__(
         self,
-        likelihood: Any,
-        model: Any,
+        likelihood: Likelihood,
+        model: ExactGP,
         *,
         neighbours: int = tuning.BLOCK_NEIGHBOURS,
         samples: int = 1,
@@ -87,7 +89,8 @@ class VecchiaMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         group: "torch.distributed.ProcessGroup | None" = None,
     ) -> None:
         # In a list, so that it is not registered as a second copy of the model.
-        wrappers, model = ([model], model.module) if isinstance(model, DistributedDataParallel) else ([], model)
+        wrappers = [model] if isinstance(model, DistributedDataParallel) else []
+        model = model.module if wrappers else model
         require_exact_gp(model)
         checked_neighbours(neighbours, 0)
         if not samples >= 1:
@@ -105,24 +108,26 @@ class VecchiaMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_habits": None}
 
-    def _survey(self) -> Survey:
-        survey = Survey.of(Reader(self.model, self.likelihood))
+    def _survey(self) -> ModelSurvey:
+        survey = ModelSurvey.of(Reader(self.model, self.likelihood))
         self._habits = survey.reader.habits
         return survey
 
-    def _blocks(self, survey: Survey) -> Blocks:
-        """Each epoch has an order of its own, so that no one order's errors are fitted."""
+    def _blocks(self, survey: ModelSurvey) -> Blocks:
+        """Finds this epoch's blocks. Each epoch has an order of its own, so that no one order's errors are fitted."""
         seed = private_stream(f"order of epoch {int(self.epoch)}", self.seed).integers(2**62)
         return survey.blocks(self.neighbours, int(seed))
 
     def _watch_for_collapse(self, share: float) -> None:
-        """A model may start so, or pass through it. So it warns, once, when two epochs in a row have ended so."""
+        """Warns, once, when two epochs in a row have ended collapsed. A model may start so, or pass through it."""
         self._collapsed_epochs = self._collapsed_epochs + 1 if share < COLLAPSED and self.epoch else 0
         if self._collapsed_epochs == 2 or (abs(share) < WHOLLY_COLLAPSED and self._collapsed_epochs == 1):
             warn_of_collapse(share)
 
     def batches(self, blocks: int = tuning.BATCH_BLOCKS) -> list[Batch]:
-        """One epoch, with the neighbours found anew in the model's present features, and any hidden layer at its mean.
+        """Returns one epoch of batches.
+
+        The neighbours are found anew in the model's present features, with any hidden layer at its mean.
 
         Args:
             blocks: The most that a batch has. A GPU wants a hundred or more.
@@ -139,7 +144,8 @@ class VecchiaMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
             batches = found.epoch(blocks, random, Rank.within(group))
         self._watch_for_collapse(explained_share(survey.reader, survey.whole, found.index))
         self.epoch += 1
-        if not self._has_checked and len(rows := batches[0].rows) > 1:
+        rows = batches[0].rows
+        if not self._has_checked and len(rows) > 1:
             self._has_checked = True
             if survey.depends_on_the_batch(rows):
                 warn(
@@ -151,7 +157,7 @@ class VecchiaMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         return batches
 
     def _total(self, batch: Batch) -> Tensor:
-        """What a call with this batch gives, but in float64 and in nats for all the rows together."""
+        """Returns what a call with this batch gives, but in float64 and in nats for all the rows together."""
         if not isinstance(batch, Batch):
             raise TypeError(f"Got a {type(batch).__name__}. Pass one of objective.batches(): it runs the model itself.")
         if not self.model.training:

@@ -1,9 +1,9 @@
 """The twins that `fit` works on, and how it leaves the user's model."""
 
-from typing import Any
-
 import gpytorch
 import torch
+from gpytorch.models import ExactGP
+from torch.nn import Module
 
 from ..ops.internals import is_batch_norm
 from .internals import drop_caches
@@ -15,13 +15,13 @@ from .reading.twin import copy_statistics, statistics_of
 _MOST_PASSES = 200
 
 
-def _is_frozen(module: Any) -> bool:
+def _is_frozen(module: Module) -> bool:
     parameters = list(module.parameters())
     return bool(parameters) and not any(x.requires_grad for x in parameters)
 
 
-def training_twin(model: Any) -> Reader:
-    """It shares the parameters, and keeps each module's mode.
+def training_twin(model: ExactGP) -> Reader:
+    """Returns a twin that shares the parameters, and keeps each module's mode.
 
     If the whole model is in eval mode, as after predicting, then only the parts with frozen parameters stay in it.
     """
@@ -36,8 +36,10 @@ def training_twin(model: Any) -> Reader:
 
 
 def without_dropout(training: Reader, learners: set[str]) -> Reader:
-    """A twin whose modules are in eval mode, unless they learn statistics or GPyTorch or BoTorch need their train
-    mode."""
+    """Returns a twin whose modules are in eval mode.
+
+    Those that learn statistics, or whose train mode GPyTorch or BoTorch need, stay as they are.
+    """
     twin = training.twin(shares_parameters=True)
     model = twin.model
     kept = {model.get_submodule(name) for name in learners}
@@ -52,7 +54,7 @@ def without_dropout(training: Reader, learners: set[str]) -> Reader:
 
 
 def predicting_twin(reader: Reader) -> Reader:
-    """The model as it will predict, and cut from the graph."""
+    """Returns the model as it will predict, and cut from the graph."""
     twin = reader.twin()
     twin.model.eval()
     return twin
@@ -62,6 +64,8 @@ def predicting_twin(reader: Reader) -> Reader:
 def learn_statistics(reader: Reader, learners: set[str]) -> None:
     """Runs a twin on all the rows until its layers hold the statistics of those."""
     parts = [reader.model.get_submodule(name) for name in learners]
+    if not parts:
+        return
     for part in filter(is_batch_norm, parts):
         part.momentum = 1.0
 
@@ -69,7 +73,7 @@ def learn_statistics(reader: Reader, learners: set[str]) -> None:
         held = (x for part in parts for x in statistics_of(part).values() if x.is_floating_point())
         return [x.detach().clone().reshape(-1, 1) for x in held]
 
-    for _ in range(_MOST_PASSES if parts else 0):
+    for _ in range(_MOST_PASSES):
         before = statistics()
         with reader.at_the_mean():
             reader.read()
@@ -77,7 +81,7 @@ def learn_statistics(reader: Reader, learners: set[str]) -> None:
             break
 
 
-def hand_back(reader: Reader, learners: set[str], model: Any) -> None:
+def hand_back(reader: Reader, learners: set[str], model: ExactGP) -> None:
     """Gives the user's layers the statistics that the twin's have learnt, and renews what the model has cached."""
     for name in learners:
         copy_statistics(statistics_of(reader.model.get_submodule(name)), model.get_submodule(name))

@@ -14,6 +14,7 @@ from ..matrices.bindings import Fingerprint
 from .reading.description import Description, Prior
 from .reading.draws import Draws
 from .reading.hidden import ROWS_IN_EVAL
+from .reading.kernels import Points
 from .reading.probing import are_close, numbers_of, some_rows
 from .reading.reader import Reader, rows_of
 
@@ -33,14 +34,15 @@ class Inconsistent(ValueError):
 
 
 class NewPoints(NamedTuple):
-    """
+    """What a model gives at some new points.
+
     Attributes:
         mean, diagonal: Of shape (..., points, tasks), as in `Prior`.
         points: What a kernel's `rows` takes.
     """
 
     mean: Tensor
-    points: Any
+    points: Points
     diagonal: Tensor | None
 
 
@@ -61,7 +63,7 @@ class _Draw(NamedTuple):
 
 
 def _hyperparameters(prior: Prior) -> list[Any]:
-    """`forward` may build its kernel, and from the points."""
+    """Lists the kernel's tensors, since `forward` may build its kernel, and from the points."""
     if not prior.terms:
         return []
     kernel = prior.terms.kernel.kernel
@@ -69,7 +71,7 @@ def _hyperparameters(prior: Prior) -> list[Any]:
 
 
 class NewPointReader:
-    """For a twin in eval mode, and what it gave for all the training rows.
+    """Reads new points with a twin in eval mode, and checks that against what it gave for all the training rows.
 
     Attributes:
         draws: Whether `forward` makes normal draws.
@@ -105,7 +107,10 @@ class NewPointReader:
         return [_Draw.between(*pair) for pair in zip(*shapes, strict=True)]
 
     def _standard(self, which: Tensor, number: int, shape: torch.Size) -> Tensor:
-        """`which` has each row's draw, counted from 1, or 0 for the mean. Rows with the same draw get the same."""
+        """Gives one draw its standard normal values.
+
+        `which` has each row's draw, counted from 1, or 0 for the mean. Rows with the same draw get the same.
+        """
         if number >= len(self._layout):
             raise Inconsistent
         draw = self._layout[number]
@@ -123,7 +128,7 @@ class NewPointReader:
         return joined
 
     def _read(self, new: Sequence[Tensor], which: Tensor | None = None, is_checked: bool = True) -> NewPoints:
-        """As the model itself does, it calls `forward` on training rows and new points together."""
+        """Calls `forward` on training rows and new points together, as the model itself does."""
         twin = self._twin
         count = self._count
         standard = None if which is None else partial(self._standard, torch.cat([which.new_zeros(count), which]))
@@ -141,7 +146,7 @@ class NewPointReader:
         return self._read(new)
 
     def drawn(self, new: Sequence[Tensor], draws: int) -> NewPoints:
-        """The rows of `new` are so many copies of some points, one after another, and each copy gets its own draw."""
+        """Reads so many copies of some points, which `new` holds one after another. Each copy gets its own draw."""
         row_dims = self._twin.habits.row_dims
         rows = torch.arange(new[0].shape[-1 - row_dims[0]], device="cpu")
         which = rows // (len(rows) // draws) + 1

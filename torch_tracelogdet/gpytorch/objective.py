@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
 from dataclasses import replace
 from functools import partial
@@ -11,7 +11,9 @@ from typing import Any
 import gpytorch
 import torch
 from gpytorch.distributions import MultivariateNormal
-from linear_operator.operators import DenseLinearOperator, DiagLinearOperator
+from gpytorch.likelihoods import Likelihood
+from gpytorch.models import ExactGP
+from linear_operator.operators import DenseLinearOperator, DiagLinearOperator, LinearOperator
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
@@ -106,8 +108,8 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
 
     def __init__(
         self,
-        likelihood: Any,
-        model: Any,
+        likelihood: Likelihood,
+        model: ExactGP,
         *,
         tol: float = 1e-2,
         method: str = "auto",
@@ -135,7 +137,7 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
     compute_custom_loss = CustomLoss()
 
     def _botorch_loss(self, batches: Iterator[Any] | None, **kwargs: Any) -> Tensor:
-        """The loss that BoTorch would have made.
+        """Returns the loss that BoTorch would have made.
 
         Its L-BFGS rejects a fit whose line search fails, and a value that moves by `tol` when the route changes makes
         it fail. So this uses a far smaller tol.
@@ -146,12 +148,12 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         finally:
             _in_line_search.reset(token)
 
-    def _fits(self, lazy: Any, copies: float) -> bool:
+    def _fits(self, lazy: LinearOperator, copies: float) -> bool:
         needed = copies * lazy.shape.numel() * lazy.dtype.itemsize
         return needed <= Options(memory_budget=self.memory_budget).budget(lazy.device)
 
     @eager
-    def forward(self, function_dist: Any, target: Tensor, *params: Any, **kwargs: Any) -> Tensor:
+    def forward(self, function_dist: MultivariateNormal, target: Tensor, *params: Any, **kwargs: Any) -> Tensor:
         prior = function_dist
         if not isinstance(prior, MultivariateNormal):
             raise TypeError(f"The model returned a {type(prior).__name__}. It must return a MultivariateNormal.")
@@ -191,7 +193,10 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         return self._per_row(value.to(residual.dtype), target, event, params)
 
     def _layers_to_count(self) -> list[Any]:
-        """A `GPLayer` is no part of GPyTorch, so there is no other objective to agree with."""
+        """Lists the modules whose KL terms are taken off.
+
+        A `GPLayer`'s always is, since GPyTorch has no objective for it.
+        """
         layers = [] if self._kl is False else modules_with_divergence(self.model)
         others = [] if self._kl else [layer for layer in layers if not isinstance(layer, GPLayer)]
         if others:
@@ -203,11 +208,13 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
             )
         return [layer for layer in layers if layer not in others]
 
-    def _per_row(self, value: Tensor, target: Tensor, event: torch.Size, params: Any) -> Tensor:
+    def _per_row(self, value: Tensor, target: Tensor, event: torch.Size, params: Sequence[Tensor]) -> Tensor:
         copies = target.shape[: -len(event)].numel()
         return penalised(value, self.model, params, self._layers_to_count(), copies) / event.numel()
 
-    def _on_the_cpu(self, prior: Any, target: Tensor, params: Any, kwargs: Any) -> Tensor:
+    def _on_the_cpu(
+        self, prior: MultivariateNormal, target: Tensor, params: Sequence[Tensor], kwargs: dict[str, Any]
+    ) -> Tensor:
         marginal = self.likelihood(prior, *params, **kwargs)
         event = prior.event_shape
         y = target if len(event) == 1 else (target if internals.is_interleaved(prior) else target.mT).flatten(-2)
@@ -216,9 +223,9 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         return self._per_row(value, target, event, params)
 
     def _by_gpytorch(
-        self, residual: Tensor, lazy: Any, marginal: Callable[[], Any], observed: Tensor | None
+        self, residual: Tensor, lazy: LinearOperator, marginal: Callable[[], Any], observed: Tensor | None
     ) -> Tensor | None:
-        """The value of a structured covariance, or None where GPyTorch would iterate and we can do better."""
+        """Returns the value of a structured covariance, or None where GPyTorch would iterate and we can do better."""
         jitter = self._options.get("jitter", 0.0)
         try:
             with LOCK, handover.without_iterations():
@@ -235,7 +242,9 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         with LOCK:
             return handover.log_prob(residual, marginal(), observed, jitter)
 
-    def _by_outputs(self, residual: Tensor, prior: Any, noise: Any, observed: Tensor | None) -> Tensor:
+    def _by_outputs(
+        self, residual: Tensor, prior: MultivariateNormal, noise: LinearOperator, observed: Tensor | None
+    ) -> Tensor:
         """Takes independent outputs as a batch."""
         each = independent_outputs(prior) if isinstance(noise, DiagLinearOperator) else None
         if each is None:
@@ -263,13 +272,13 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
                 values.append(self._log_prob(y, K, DiagLinearOperator(own), kept, count))
         return torch.stack(values).sum(0)
 
-    def _streams(self, lazy: Any) -> bool:
+    def _streams(self, lazy: LinearOperator) -> bool:
         return self._group is not None or not self._fits(lazy, _DENSE_COPIES)
 
-    def _tol_for(self, lazy: Any) -> float:
+    def _tol_for(self, lazy: LinearOperator) -> float:
         return min(self.tol, _LINE_SEARCH_TOL) if _in_line_search.get() and not self._streams(lazy) else self.tol
 
-    def _evaluate(self, residual: Tensor, covariance: Any, **keywords: Any) -> Tensor:
+    def _evaluate(self, residual: Tensor, covariance: LinearOperator, **keywords: Any) -> Tensor:
         keywords = {"method": self.method, "risk": _RISK, **self._options} | keywords
         if keywords["tol"] == self.tol:
             return gaussian_log_prob(residual, covariance, **keywords)
@@ -279,8 +288,13 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
             warn(f"tol={self.tol:g} was not certified: rounding is the limit at these hyperparameters. Add noise.")
         return estimate.value
 
-    def _log_prob(self, residual: Tensor, lazy: Any, noise: Any, observed: Tensor | None, copies: int = 1) -> Tensor:
-        """`copies` is how many such calls share the risk, and the nats that the gradient may lose."""
+    def _log_prob(
+        self, residual: Tensor, lazy: LinearOperator, noise: LinearOperator, observed: Tensor | None, copies: int = 1
+    ) -> Tensor:
+        """Evaluates the log-likelihood, by the path that suits the covariance.
+
+        `copies` is how many such calls share the risk, and the nats that the gradient may lose.
+        """
         kept = slice(None) if observed is None else observed.nonzero()[:, 0]
         variances = noise.diagonal()
         is_diagonal = isinstance(noise, DiagLinearOperator)
@@ -293,12 +307,8 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
             value = self._in_one_step(tol, residual, lazy, variances)
             if value is not None:
                 return value
-        large = (
-            n >= _LEAST_TILED
-            and not batch
-            and lazy.dtype.itemsize >= 4
-            and not (transforms_active() or forward_mode_active())
-        )
+        is_transformed = transforms_active() or forward_mode_active()
+        large = n >= _LEAST_TILED and not batch and lazy.dtype.itemsize >= 4 and not is_transformed
         risk_left = 1.0
         tiles = is_diagonal and (large or streams) and structure.is_pairwise(lazy)
         if tiles or (is_diagonal and streams and structure.seems_pairwise(lazy)):
@@ -313,16 +323,7 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
             math.prod(batch) * n * n * lazy.dtype.itemsize, lazy.device, "This covariance cannot be streamed, and"
         )
         K = whole_kernel(lazy, wide=self._fits(lazy, _DENSE_COPIES / 2))
-        if is_diagonal:
-            floor = variances.expand(*batch, n)
-            covariance = plus_diagonal(K, floor)
-        else:
-            added = noise.to_dense()
-            covariance = K + added
-            # Correlated task noise lies above the likelihood's shared noise, and above its own Gershgorin floor.
-            floor = (2 * variances - added.abs().sum(-1)).clamp_min(0).expand(*batch, n)
-            if getattr(self.likelihood, "has_global_noise", False):
-                floor = self.likelihood.noise.expand(*batch, n)
+        covariance, floor = self._with_noise(K, noise, batch)
         if observed is not None:
             covariance = covariance[..., kept, :][..., kept]
             floor = floor[..., kept]
@@ -334,8 +335,20 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
             # The floor was our inference and not the user's promise: some kernels are only nearly semidefinite.
             return self._evaluate(residual, source, tol=tol, risk=0.0)
 
-    def _in_one_step(self, tol: float, residual: Tensor, lazy: Any, variances: Tensor) -> Tensor | None:
-        """For a small model, if its kernel is one of ours."""
+    def _with_noise(self, K: Tensor, noise: LinearOperator, batch: torch.Size) -> tuple[Tensor, Tensor]:
+        """Returns the dense covariance, and the floor that the noise gives each of its rows."""
+        variances = noise.diagonal()
+        shape = (*batch, K.shape[-1])
+        if isinstance(noise, DiagLinearOperator):
+            return plus_diagonal(K, variances.expand(shape)), variances.expand(shape)
+        added = noise.to_dense()
+        # Correlated task noise lies above the likelihood's shared noise, and above its own Gershgorin floor.
+        if getattr(self.likelihood, "has_global_noise", False):
+            return K + added, self.likelihood.noise.expand(shape)
+        return K + added, (2 * variances - added.abs().sum(-1)).clamp_min(0).expand(shape)
+
+    def _in_one_step(self, tol: float, residual: Tensor, lazy: LinearOperator, variances: Tensor) -> Tensor | None:
+        """Evaluates a small model with no planning, or returns None if its kernel is not one of ours."""
         is_plain = self.method in ("auto", "cholesky") and residual.numel() and is_kernel(lazy)
         if not is_plain or transforms_active() or forward_mode_active():
             return None
@@ -344,20 +357,23 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         noise = variances.double() + self._options.get("jitter", 0.0)
         try:
             return small_log_prob(residual, lazy.x1, kernel.table(lazy.x1), noise, Options(tol))
-        except NumericalError:  # The general path words it, or marks it.
+        except NumericalError:  # The general path explains it, or marks it.
             return None
 
     def _in_tiles(
         self,
         tol: float,
         residual: Tensor,
-        lazy: Any,
+        lazy: LinearOperator,
         variances: Tensor,
-        kept: Any,
+        kept: Tensor | slice,
         copies: int,
         task: int | None = None,
     ) -> Tensor:
-        """With a `task`, the last dimension of the kernel's batch runs over tasks, and that one is taken."""
+        """Evaluates a kernel a tile at a time.
+
+        With a `task`, the last dimension of the kernel's batch runs over tasks, and that one is taken.
+        """
         n = lazy.shape[-1]
         own = lazy.batch_shape
         tasks: tuple[int, ...] = ()
@@ -371,11 +387,14 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         batch = batch if own or variances.dim() > 1 else torch.Size()
         is_native = BoundKernel(lazy, batch + tasks, (0,) * len(batch) + last, False).native
         wide = not is_native and needs_float64(lazy, variances[..., kept].min().item(), Options(tol=tol).nats)
-        budget = self.memory_budget and max(self.memory_budget / math.prod(batch), least_budget(n))
-        budget = budget or Options().budget(lazy.device) / math.prod(batch)
+        count = math.prod(batch)
+        budget = Options().budget(lazy.device) / count
+        if self.memory_budget:
+            budget = max(self.memory_budget / count, least_budget(n))
         fits = not self._streams(lazy)
+        copies *= count
+        risk = _FIRST_TRY * self._options.get("risk", _RISK) / copies
         values = []
-        risk = _FIRST_TRY * self._options.get("risk", _RISK) / (copies := copies * math.prod(batch))
         for index in itertools.product(*map(range, batch)):
             kernel = BoundKernel(lazy, batch + tasks, index + last, wide)
             noise = variances.expand(*batch, n)[index]

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from gpytorch.models import ExactGP
 from torch import Tensor
 
 from ..matrices.graph import leaves_of
@@ -18,7 +19,7 @@ _FARTHEST = 1e12
 
 
 class Support(NamedTuple):
-    """Of a prior that is bounded, and whose value comes from one parameter, entry by entry."""
+    """The support of a prior that is bounded, and whose value comes from one parameter, entry by entry."""
 
     parameter: Tensor
     value: Callable[[], Tensor]
@@ -27,7 +28,7 @@ class Support(NamedTuple):
 
 
 @torch.enable_grad()
-def supports_of(model: Any) -> Iterator[Support]:
+def supports_of(model: ExactGP) -> Iterator[Support]:
     for _, module, prior, closure, _ in model.named_priors():
         try:
             support = getattr(prior.support, "base_constraint", prior.support)
@@ -79,7 +80,7 @@ def _within_support(chart: Chart, support: Support, low: Tensor, high: Tensor) -
 
 
 class Parameters:
-    """Those that need a gradient.
+    """The parameters of a model that need a gradient, as one vector of coordinates.
 
     Args:
         special: Charts for some of them. The others get a log if they are bounded, and are otherwise left as they are.
@@ -88,7 +89,7 @@ class Parameters:
         families: A number for each coordinate. The logs of one tensor share one.
     """
 
-    def __init__(self, model: Any, special: Sequence[Chart] = ()) -> None:
+    def __init__(self, model: ExactGP, special: Sequence[Chart] = ()) -> None:
         self._charts = list(special)
         covered = {x for chart in special for x in chart.tensors}
         for _, parameter, constraint in model.named_parameters_and_constraints():
@@ -104,7 +105,7 @@ class Parameters:
         self._supports = list(supports_of(model))
 
     def limits(self, starts: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        """The least and the greatest of each coordinate. It leaves the parameters anywhere."""
+        """Returns the least and the greatest of each coordinate. It leaves the parameters anywhere."""
         reach = np.where(self._is_log, _LOG_REACH, np.inf)
         low = torch.from_numpy(np.min(starts, 0) - reach)
         high = torch.from_numpy(np.max(starts, 0) + reach)
@@ -129,7 +130,7 @@ class Parameters:
 
     @torch.enable_grad()
     def evaluate(self, function: Callable[[], Tensor], point: np.ndarray) -> tuple[float, np.ndarray]:
-        """A function of the model, and its gradient, at this point. No `grad` is touched."""
+        """Returns a function of the model, and its gradient, at this point. No `grad` is touched."""
         coordinates = torch.tensor(point, device="cpu", requires_grad=True)
         written = self._write(coordinates)
         value = function()

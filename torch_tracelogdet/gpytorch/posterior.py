@@ -1,10 +1,11 @@
 """Prediction for a GPyTorch or BoTorch model."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import torch
 from gpytorch.distributions import MultivariateNormal
+from gpytorch.models import ExactGP
 from torch import Tensor
 
 from ..common import tuning
@@ -18,6 +19,9 @@ from .reading.lock import one_at_a_time
 from .reading.reader import Reader
 from .reading.watch import Watch
 from .solved import Solved
+
+if TYPE_CHECKING:
+    from botorch.posteriors import Posterior as BoTorchPosterior
 
 T = TypeVar("T")
 
@@ -75,7 +79,7 @@ class Posterior:
 
     def __init__(
         self,
-        model: Any,
+        model: ExactGP,
         *,
         tol: float = 1e-2,
         method: str = "auto",
@@ -88,9 +92,8 @@ class Posterior:
         accuracy: str = "latent",
         neighbours: int = tuning.NEAREST_ROWS,
     ) -> None:
-        if isinstance(getattr(model, "models", None), torch.nn.ModuleList) and not hasattr(
-            model, "prediction_strategy"
-        ):
+        holds_models = isinstance(getattr(model, "models", None), torch.nn.ModuleList)
+        if holds_models and not hasattr(model, "prediction_strategy"):
             raise TypeError(
                 f"Got a {type(model).__name__}, a list of models. Make a Posterior for each of model.models."
             )
@@ -109,7 +112,7 @@ class Posterior:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_solved": None, "_watch": None}
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> Any:  # noqa: ANN401
         if name in _MODEL_ATTRIBUTES:
             return getattr(self.model, name)
         raise AttributeError(f"'Posterior' object has no attribute {name!r}")
@@ -143,7 +146,10 @@ class Posterior:
 
     @one_at_a_time
     def _served(self, predict: Callable[[Solved], T]) -> T:
-        """From the solve that was kept, unless the model has changed since. The prediction itself may show that."""
+        """Predicts from the solve that was kept, unless the model has changed since.
+
+        The prediction itself may show that.
+        """
         if self._solved and self._watch and self._watch.is_unchanged():
             try:
                 return predict(self._solved)
@@ -153,7 +159,7 @@ class Posterior:
 
     @eager
     def __call__(self, *X_new: Tensor) -> MultivariateNormal:
-        """The latent function at the new points, as the model itself gives it in eval mode.
+        """Returns the latent function at the new points, as the model itself gives it in eval mode.
 
         The points have shape (..., m) and then that of a row, with one such tensor for each of the model's inputs. The
         mean and the variance are computed at once, and the joint covariance when it is first needed, as by sampling. A
@@ -172,7 +178,7 @@ class Posterior:
 
     @eager
     def components(self, *X_new: Tensor) -> MultivariateNormal:
-        """The mixture's equally likely parts, along a first dimension, as GPyTorch's `DeepGP` gives them.
+        """Returns the mixture's equally likely parts, along a first dimension, as GPyTorch's `DeepGP` gives them.
 
         There is one for each draw of the hidden layers, or just one if the model draws nothing. The points are as for
         a call. For the density of held-out targets, pass this to the likelihood, and average the densities.
@@ -199,10 +205,12 @@ class Posterior:
         X: Tensor,
         output_indices: list[int] | None = None,
         observation_noise: bool | Tensor = False,
-        posterior_transform: Any = None,
+        posterior_transform: Callable[..., Any] | None = None,
         **keywords: Any,
-    ) -> Any:
-        """What a BoTorch model's `posterior` gives, so that an acquisition function takes this in the model's place.
+    ) -> "BoTorchPosterior":
+        """Returns what a BoTorch model's `posterior` gives.
+
+        An acquisition function therefore takes this object in the model's place.
 
         Args:
             X: Of shape (..., q, d), before any input transform.
@@ -212,7 +220,7 @@ class Posterior:
             A BoTorch posterior over shape (..., q, outputs), with any outcome transform undone.
         """
 
-        def predict(solved: Solved) -> Any:
+        def predict(solved: Solved) -> "BoTorchPosterior":
             given = output_indices, observation_noise, posterior_transform
             with solved.steady_noise():
                 return posterior_of(solved.model, solved, X[:, None] if X.dim() == 1 else X, *given, **keywords)

@@ -51,7 +51,7 @@ def _as_one_set(X: Tensor, row_dims: int, groups: Grouping) -> Tensor:
 
 
 def _with_diagonal(joint: Tensor, variance: Tensor) -> Tensor:
-    """The two were found apart, each within `tol`. One distribution should have one variance."""
+    """Rescales a joint covariance to these variances. The two were found apart, each within `tol`."""
     scales = (variance.detach() / joint.detach().diagonal(0, -2, -1)).nan_to_num(1.0).clamp(0.5, 2).sqrt()
     return joint * scales[..., None] * scales[..., None, :]
 
@@ -67,7 +67,12 @@ class Solved:
     """
 
     def __init__(
-        self, twin: Reader, options: Options, accuracy: Accuracy, group: Any, earlier: list[Conditioned]
+        self,
+        twin: Reader,
+        options: Options,
+        accuracy: Accuracy,
+        group: "torch.distributed.ProcessGroup | None",
+        earlier: list[Conditioned],
     ) -> None:
         if not structure.may_be_pairwise(twin.model):
             raise ValueError(
@@ -105,28 +110,28 @@ class Solved:
         self.solves = [(process, solve(process)) for process in processes]
 
     def mean_noise(self) -> Tensor:
-        """Over the rows, in a shape that broadcasts against a prediction's."""
+        """Returns the mean of the noise over the rows, in a shape that broadcasts against a prediction's."""
         return self._mean_noise if self._tasks else self._mean_noise[..., 0]
 
     def steady_noise(self) -> AbstractContextManager[Any]:
-        """In here a likelihood that draws gives the same each time."""
+        """Returns a context in which a likelihood that draws gives the same each time."""
         return self._twin.at_the_mean() if self._twin.habits.draws else nullcontext()
 
     def transformed(self, inputs: Sequence[Any]) -> list[Tensor]:
-        """A user's new points, as the model's call takes them."""
+        """Returns a user's new points, as the model's call takes them."""
         if len(inputs) != len(self.model.train_inputs):
             raise ValueError(f"The model takes {len(self.model.train_inputs)} inputs, and got {len(inputs)}.")
         given = [x[:, None] if x.dim() == 1 else x for x in map(torch.as_tensor, inputs)]
         return list(map(self.model.transform_inputs, given)) if hasattr(self.model, "transform_inputs") else given
 
     def __call__(self, *inputs: Tensor) -> MultivariateNormal:
-        """For inputs that have been transformed."""
+        """Predicts, for inputs that have been transformed."""
         if self._new_points.draws:
             return moments_of(self.components(*inputs))
         return self._given(self._checked(inputs), self._new_points.at_the_mean)
 
     def components(self, *inputs: Tensor) -> MultivariateNormal:
-        """With a first dimension of draws."""
+        """Predicts for each draw of the hidden layers, along a first dimension."""
         if not self._new_points.draws:
             return as_one_component(self(*inputs))
         draws = settings.num_likelihood_samples.value()

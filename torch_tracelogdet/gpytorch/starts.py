@@ -4,8 +4,11 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import gpytorch
 import torch
 from gpytorch import kernels
+from gpytorch.kernels import Kernel
+from gpytorch.models import ExactGP
 from torch import Tensor
 
 from ..common import tuning
@@ -26,7 +29,8 @@ _DEFAULT = math.log(2)
 
 
 class _Recipe(NamedTuple):
-    """
+    """One way to scale a start to the data.
+
     Attributes:
         lengthscale: In spreads of a column, for a kernel of so many columns. None keeps the user's own.
         signal, noise: As shares of the variance that the mean leaves.
@@ -48,7 +52,7 @@ def _or_one(scale: Tensor) -> Tensor:
     return torch.where((scale > 0) & scale.isfinite(), scale, 1.0)
 
 
-def _assign(module: Any, name: str, value: Any) -> None:
+def _assign(module: gpytorch.Module, name: str, value: Tensor) -> None:
     """Sets a positive parameter, if it is free. Along dimensions that it lacks, it takes the geometric mean."""
     parameter = getattr(module, name, None)
     if not (isinstance(parameter, torch.nn.Parameter) and parameter.requires_grad):
@@ -63,7 +67,7 @@ def _assign(module: Any, name: str, value: Any) -> None:
         write(chart, chart.of_value(chart.feasible(mean.exp())))
 
 
-def _scale_lengths(kernel: Any, X: Tensor, factor: float) -> None:
+def _scale_lengths(kernel: Kernel, X: Tensor, factor: float) -> None:
     spread = centre_and_spread(X)[1]
     if (kernel.ard_num_dims or 1) == 1:
         spread = spread.square().mean(-1, keepdim=True).sqrt()
@@ -78,28 +82,28 @@ def _scale_lengths(kernel: Any, X: Tensor, factor: float) -> None:
         _assign(kernel, "raw_lengthscale", factor * spread)
 
 
-def _active(kernel: Any, X: Tensor) -> Tensor:
+def _active(kernel: Kernel, X: Tensor) -> Tensor:
     return X if kernel.active_dims is None else X[..., kernel.active_dims]
 
 
-def _mean_variance(kernel: Any, X: Tensor, params: dict[str, Any]) -> Tensor:
+def _mean_variance(kernel: Kernel, X: Tensor, params: dict[str, Any]) -> Tensor:
     few = X[..., :: max(X.shape[-2] // 64, 1), :]
     return _or_one(evaluate(kernel, params, few, few).diagonal(0, -2, -1).double().mean(-1))
 
 
-def _carries_variance(kernel: Any) -> bool:
+def _carries_variance(kernel: Kernel) -> bool:
     kinds = kernels.ScaleKernel | kernels.LinearKernel | kernels.ConstantKernel | kernels.SpectralMixtureKernel
     return any(isinstance(part, kinds | kernels.IndexKernel) for part in kernel.modules())
 
 
 def _scale_product(factors: Sequence[tuple[Any, Tensor]], variance: Tensor, recipe: _Recipe) -> None:
-    """The first factor that can do so carries the variance."""
+    """Scales a product of kernels. The first factor that can do so carries the variance."""
     carrier = next((kernel for kernel, _ in factors if _carries_variance(kernel)), None)
     for kernel, X in factors:
         _scale(kernel, X, variance if kernel is carrier else torch.ones_like(variance), recipe)
 
 
-def _scale(kernel: Any, X: Tensor, variance: Tensor, recipe: _Recipe) -> None:
+def _scale(kernel: Kernel, X: Tensor, variance: Tensor, recipe: _Recipe) -> None:
     """Sets a kernel's parameters for its own columns X, so that it has about this variance."""
     if isinstance(kernel, TermsKernel):
         for factors in kernel.products:
@@ -119,7 +123,8 @@ def _scale(kernel: Any, X: Tensor, variance: Tensor, recipe: _Recipe) -> None:
         _assign(kernel, "raw_variance", variance[..., None, None] / (squares * X.shape[-1]))
     elif isinstance(kernel, kernels.IndexKernel):
         _assign(kernel, "raw_var", variance[..., None] / 2)
-        if isinstance(factor := getattr(kernel, "covar_factor", None), torch.nn.Parameter) and factor.requires_grad:
+        factor = getattr(kernel, "covar_factor", None)
+        if isinstance(factor, torch.nn.Parameter) and factor.requires_grad:
             factor.mul_((variance.log().mean().exp() / 2 / _or_one(factor.square().sum(-1).mean())).sqrt())
     else:
         _assign(kernel, "raw_constant", variance[..., None])
@@ -137,7 +142,10 @@ def _variance(values: Tensor) -> Tensor:
 
 
 def _follow(recipe: _Recipe, reader: Reader, read: Description) -> None:
-    """A mean that cannot take up the targets' offset leaves it to the kernel, and not to the noise."""
+    """Sets the parameters by a recipe.
+
+    An offset that the mean cannot take up is left to the kernel, and not to the noise.
+    """
     left = _or_one(_observed_mean(read.residual.square()))[..., 0, :]
     terms = read.prior.terms
     if terms:
@@ -152,7 +160,7 @@ def _follow(recipe: _Recipe, reader: Reader, read: Description) -> None:
 
 
 def _input_layers(reader: Reader, rows: Tensor) -> list[InputLayer]:
-    """For the linear layers that are given columns which no parameter has touched."""
+    """Returns charts for the linear layers that are given columns which no parameter has touched."""
     given: dict[Any, Tensor] = {}
     layers = [x for x in reader.model.modules() if type(x) is torch.nn.Linear]
     layers = [
@@ -172,7 +180,7 @@ def _input_layers(reader: Reader, rows: Tensor) -> list[InputLayer]:
 
 
 def _linear_in_the_mean(reader: Reader, read: Description) -> list[Tensor]:
-    """The free parameters that the mean is linear in, and that nothing else depends on."""
+    """Returns the free parameters that the mean is linear in, and that nothing else depends on."""
     mean = read.prior.mean
     rest = sum(one.kernel(one.X[:2], one.X[:2]).sum() + one.noise.sum() for one in read.processes(read.batch))
     taken = {*leaves_of(torch.as_tensor(rest)), *(support.parameter for support in supports_of(reader.model))}
@@ -188,7 +196,10 @@ def _linear_in_the_mean(reader: Reader, read: Description) -> list[Tensor]:
 
 @torch.enable_grad()
 def _mean_chart(reader: Reader, rows: Tensor) -> Linear | None:
-    """Its origin is the least-squares fit, and a step of 1 moves the mean by the spread of the targets."""
+    """Returns the chart of the mean's parameters.
+
+    Its origin is the least-squares fit, and a step of 1 moves the mean by the spread of the targets.
+    """
     read = reader.read(rows)
     if not (tensors := _linear_in_the_mean(reader, read)):
         return None
@@ -212,7 +223,7 @@ def _mean_chart(reader: Reader, rows: Tensor) -> Linear | None:
 
 
 class Starts(NamedTuple):
-    """Each holds a value for every one of the model's parameters.
+    """The starts of a fit. Each holds a value for every one of the model's parameters.
 
     Attributes:
         own: The user's; and the same with the mean and the variances scaled to the targets.
@@ -225,11 +236,11 @@ class Starts(NamedTuple):
     charts: list[Chart]
 
 
-def values_of(model: Any) -> list[Tensor]:
+def values_of(model: ExactGP) -> list[Tensor]:
     return [x.detach().clone() for x in model.parameters()]
 
 
-def restore(model: Any, values: Sequence[Tensor]) -> None:
+def restore(model: ExactGP, values: Sequence[Tensor]) -> None:
     for parameter, value in zip(model.parameters(), values, strict=True):
         if parameter.requires_grad:
             parameter.detach().copy_(value)
@@ -237,7 +248,7 @@ def restore(model: Any, values: Sequence[Tensor]) -> None:
 
 @torch.no_grad()
 def starts_of(reader: Reader) -> Starts:
-    """For a twin that shares the parameters. It leaves them anywhere."""
+    """Finds the starts, for a twin that shares the parameters. It leaves those anywhere."""
     model = reader.model
     rows = spread_rows(reader, _ROWS)
     original = values_of(model)
@@ -245,8 +256,9 @@ def starts_of(reader: Reader) -> Starts:
     found = [original]
     for recipe in (_OWN_LENGTHSCALES, _AS_IF_STANDARDISED, _SMOOTH):
         restore(model, original)
-        for layer in layers if recipe.lengthscale else ():
-            write(layer, flattened(layer.tensors))
+        if recipe.lengthscale:
+            for layer in layers:
+                write(layer, flattened(layer.tensors))
         if mean := _mean_chart(reader, rows):
             write(mean, torch.zeros_like(flattened(mean.tensors)))
         _follow(recipe, reader, reader.read(rows))

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..errors import NumericalError
-from ..ops.arguments import as_float64
+from ..ops.arguments import ArrayLike, as_float64
 from ..ops.hosting import hosted, with_float64
 from ..ops.internals import has_forward_hooks, transforms_active
 from ..ops.stationary import RATES, SCALE, entries
@@ -20,7 +20,7 @@ class NativeKernel(torch.nn.Module, ABC):
 
     _version = 2  # A `state_dict` records this. Under the first, kernels were plain objects and added nothing to one.
 
-    def __new__(cls, *arguments: Any, **keywords: Any) -> Any:
+    def __new__(cls, *arguments: Any, **keywords: Any) -> "NativeKernel":
         # Here, so that it also serves a pickle of a plain object, and a subclass that calls `__init__` late or never.
         kernel = super().__new__(cls)
         torch.nn.Module.__init__(kernel)
@@ -36,12 +36,12 @@ class NativeKernel(torch.nn.Module, ABC):
         for name, value in state.items():
             setattr(self, name, torch.nn.ModuleList(value) if name == "parts" else value)
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: Any) -> None:  # noqa: ANN401
         if name in self._parameters and not isinstance(value, torch.nn.Parameter):
             delattr(self, name)  # A number or a computed tensor may take a parameter's place.
         super().__setattr__(name, value)
 
-    def _load_from_state_dict(self, state: Any, prefix: str, metadata: dict[str, Any], *others: Any) -> None:
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, metadata: dict[str, Any], *others: Any) -> None:
         if metadata.get("version", 1) < 2:
             for name, value in self.state_dict(keep_vars=True).items():
                 state.setdefault(prefix + name, value)
@@ -51,18 +51,22 @@ class NativeKernel(torch.nn.Module, ABC):
     def terms(self) -> Iterator["_Term"]: ...
 
     def table(self, X: Tensor, checked: bool = True) -> Tensor:
-        """The terms as `ops.stationary` takes them, for these points, and with a graph. Checking waits for a GPU."""
+        """Returns the terms as `ops.stationary` takes them, for these points, and with a graph.
+
+        Checking waits for a GPU.
+        """
         terms = list(self.terms())
         table = torch.stack([term.row(X) for term in terms])
         if checked and not (transforms_active() or torch.compiler.is_compiling()):
             least, greatest = torch.stack(table.detach().aminmax()).tolist()
-            for term in () if least >= 0 and greatest < math.inf else terms:
-                term.check()
+            if not (least >= 0 and greatest < math.inf):
+                for term in terms:
+                    term.check()
         return table
 
     @with_float64
     def forward(self, left: Tensor, right: Tensor) -> Tensor:
-        """The covariances between points of shapes (..., p, d) and (..., q, d), of shape (..., p, q).
+        """Returns the covariances between points of shapes (..., p, d) and (..., q, d), of shape (..., p, q).
 
         They are computed in float64, and rounded once to the points' dtype. Points of shape (p,) have one dimension.
         """
@@ -72,15 +76,18 @@ class NativeKernel(torch.nn.Module, ABC):
         dtype = torch.promote_types(left.dtype, right.dtype)
         return entries(left, right, self.table(left), dtype if dtype.is_floating_point else torch.float64)
 
-    def __add__(self, other: Any) -> "NativeKernel":
+    def __add__(self, other: "NativeKernel") -> "NativeKernel":
         return Sum(self, other) if is_native_kernel(self) and is_native_kernel(other) else NotImplemented
 
-    def __radd__(self, other: Any) -> "NativeKernel":
+    def __radd__(self, other: object) -> "NativeKernel":
         return self if isinstance(other, int) and other == 0 else NotImplemented  # for sum()
 
 
-def is_native_kernel(kernel: Any) -> bool:
-    """A kernel with a call of its own, or with a hook on its call, is another function."""
+def is_native_kernel(kernel: object) -> bool:
+    """Says whether our own code can evaluate it.
+
+    A kernel with a call of its own, or a hook on its call, is another function.
+    """
     if not isinstance(kernel, NativeKernel) or "forward" in vars(kernel) or has_forward_hooks(kernel):
         return False
     return type(kernel).__call__ is NativeKernel.__call__ and type(kernel).forward is NativeKernel.forward
@@ -100,7 +107,7 @@ class Sum(NativeKernel):
 class _Term(NativeKernel):
     nu: float
 
-    def __init__(self, lengthscale: Any = 1.0, outputscale: Any = 1.0) -> None:
+    def __init__(self, lengthscale: ArrayLike = 1.0, outputscale: ArrayLike = 1.0) -> None:
         self.lengthscale = lengthscale
         self.outputscale = outputscale
         # Tensors are checked when they are read, which on a GPU saves a wait.
@@ -190,7 +197,7 @@ class Matern(_Term):
         torch.Size([2])
     """
 
-    def __init__(self, nu: float, lengthscale: Any = 1.0, outputscale: Any = 1.0) -> None:
+    def __init__(self, nu: float, lengthscale: ArrayLike = 1.0, outputscale: ArrayLike = 1.0) -> None:
         if nu not in (0.5, 1.5, 2.5):
             raise ValueError(f"nu is {nu}. Pass 0.5, 1.5 or 2.5, or use RBF for the limit.")
         self.nu = float(nu)
@@ -198,7 +205,7 @@ class Matern(_Term):
 
 
 def kernel_of_table(term: Tensor) -> NativeKernel:
-    """The kernel that one row of a table describes."""
+    """Returns the kernel that one row of a table describes."""
     smoothness = round(term[0].item())
     scale = term[SCALE]
     rates = term[RATES]

@@ -67,7 +67,7 @@ class FloorSuspect(Exception):
 
 
 class NotDefinite(Exception):
-    """A route could not show that the matrix is positive definite. The planner words the error."""
+    """A route could not show that the matrix is positive definite. The planner explains why."""
 
     def __init__(self, evidence: str | None = None) -> None:
         self.evidence = evidence  # None where the matrix is singular to within rounding

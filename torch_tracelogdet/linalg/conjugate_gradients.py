@@ -28,7 +28,9 @@ def column_dots(a: Tensor, b: Tensor) -> Tensor:
 
 
 def conjugate_gradients(matmul: Apply, precondition: Apply, targets: Tensor, checked: bool = True) -> Iterator[Step]:
-    """Steps for every column at once, without end. A column that has been solved to rounding stands still.
+    """Yields steps of conjugate gradients (Hestenes and Stiefel, 1952) for every column at once, without end.
+
+    A column that has been solved to rounding stands still.
 
     Unless it is `checked`, it leaves `is_sound` to the caller, and never waits for a GPU.
     """

@@ -16,7 +16,7 @@ from .conjugate_gradients import conjugate_gradients
 
 
 def _inverse_iteration(diagonal: np.ndarray, rest: Csr, v: np.ndarray) -> np.ndarray:
-    """Roughly solves (diag(diagonal) - rest) x = v, by conjugate gradients."""
+    """Solves (diag(diagonal) - rest) x = v roughly, by conjugate gradients."""
     scales = torch.from_numpy(diagonal)[:, None]
     target = torch.from_numpy(v)[:, None]
     steps = conjugate_gradients(
@@ -31,7 +31,7 @@ def _inverse_iteration(diagonal: np.ndarray, rest: Csr, v: np.ndarray) -> np.nda
 
 
 def eigenvalue_range(A: Csr) -> tuple[float, float]:
-    """A floor, which may be negative, and a ceiling. Rounding is allowed for."""
+    """Returns a floor, which may be negative, and a ceiling. Rounding is allowed for."""
     diagonal = A.diagonal()
     rest = abs(Csr(A - scipy.sparse.diags_array(diagonal)))
     share = gamma(longest_row(A) + 6)
@@ -53,8 +53,10 @@ def eigenvalue_range(A: Csr) -> tuple[float, float]:
         low, high = ends(v)
         floor = max(floor, low)
         ceiling = min(ceiling, high)
+    if not diagonal.min() > 0:
+        return floor, ceiling
     v = np.ones(len(diagonal))
-    for _ in range(3 if diagonal.min() > 0 else 0):
+    for _ in range(3):
         v = _inverse_iteration(diagonal, rest, v)
         if not v.min() > 0:
             break

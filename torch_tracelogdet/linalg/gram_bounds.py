@@ -6,11 +6,11 @@ the true S lies between 1 - b and 1 + b times it, and its log det is within sqrt
 """
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..ops.arguments import PerItem
 from ..ops.factorisation import FactorDiagnostics, Stage, factor
 from ..ops.margins import ROUND_UP
 from ..ops.rounding import F64, cholesky_error, gamma, unit_roundoff
@@ -18,25 +18,25 @@ from ..ops.rounding import F64, cholesky_error, gamma, unit_roundoff
 MOST_ROWS = 1024  # for `inverse_shows_as_much`
 
 
-def error_norm(trace: Any, noise: Any, m: int, share: float) -> Any:
-    """e, from the trace of the computed S. It takes tensors or arrays, as `logdet_error` does."""
+def error_norm(trace: PerItem, noise: PerItem, m: int, share: float) -> PerItem:
+    """Returns e, from the trace of the computed S. It takes tensors or arrays, as `logdet_error` does."""
     product = abs(trace * (1 + share + gamma(m + 2)) - m * noise)
     return ROUND_UP * share / (1 - share) * (product + math.sqrt(m) * noise) + 1e-300
 
 
 def distortion_by_noise(error: Tensor, noise: Tensor) -> Tensor:
-    """b, or inf. The true S has no eigenvalue under the noise."""
+    """Returns b, or inf. The true S has no eigenvalue under the noise."""
     return torch.where(noise > 2 * error, error / (noise - error), math.inf)
 
 
-def _shift(S: Tensor, trace: Any, error: Any, distortion: float) -> Any:
-    """The a that gives this b, with room for the rounding of a Cholesky factor of S - aI."""
+def _shift(S: Tensor, trace: PerItem, error: PerItem, distortion: float) -> PerItem:
+    """Returns the a that gives this b, with room for the rounding of a Cholesky factor of S - aI."""
     share = cholesky_error(S.shape[-1], S.device) + unit_roundoff(S.dtype)
     return ROUND_UP * (error / distortion + 2 * share * trace)
 
 
-def is_distorted_under(S: Tensor, trace: Any, error: Any, distortion: float) -> Tensor:
-    """Whether b is no more than this, as shown by a Cholesky factor of S less a multiple of I."""
+def is_distorted_under(S: Tensor, trace: PerItem, error: PerItem, distortion: float) -> Tensor:
+    """Says whether b is no more than this, as shown by a Cholesky factor of S less a multiple of I."""
     shifted = S.clone()
     shift = _shift(S, trace, error, distortion)
     shifted.diagonal(0, -2, -1).sub_(torch.as_tensor(shift, dtype=S.dtype, device=S.device)[..., None])
@@ -44,8 +44,8 @@ def is_distorted_under(S: Tensor, trace: Any, error: Any, distortion: float) -> 
     return failed == 0
 
 
-def inverse_shows_as_much(S: Tensor, inverse: Tensor, trace: Any, error: Any, distortion: float) -> bool:
-    """Whether `is_distorted_under` would hold throughout. No eigenvalue is under 1 / |S^-1|.
+def inverse_shows_as_much(S: Tensor, inverse: Tensor, trace: PerItem, error: PerItem, distortion: float) -> bool:
+    """Says whether `is_distorted_under` would hold throughout. No eigenvalue is under 1 / |S^-1|.
 
     It is for a float32 S of at most `MOST_ROWS`, inverted in float64. An inverse that passes is then good to 1%.
     """
@@ -53,17 +53,20 @@ def inverse_shows_as_much(S: Tensor, inverse: Tensor, trace: Any, error: Any, di
     return bool((1.1 * size * _shift(S, trace, error, distortion) <= 1).all())
 
 
-def logdet_error(distortion: Any, m: int) -> Any:
+def logdet_error(distortion: PerItem, m: int) -> PerItem:
     return ROUND_UP * math.sqrt(m) * distortion / (1 - distortion)
 
 
 def allowed_distortion(nats: float, m: int) -> float:
-    """The b at which that error is so many nats."""
+    """Returns the b at which that error is so many nats."""
     return nats / (nats + ROUND_UP * math.sqrt(m))
 
 
 def gradient_condition(S: Tensor, inverse: Tensor, noise: Tensor) -> Tensor:
-    """|S^-1| |F| / |S^-1 F| in Frobenius norms, or inf. Rounding's share of that product grows by this factor."""
+    """Returns |S^-1| |F| / |S^-1 F| in Frobenius norms, or inf.
+
+    Rounding's share of that product grows by this factor.
+    """
     size = torch.linalg.matrix_norm(inverse).square()
     of_F = S.diagonal(0, -2, -1).sum(-1) - S.shape[-1] * noise
     of_both = inverse.diagonal(0, -2, -1).sum(-1) - ROUND_UP * noise * size
@@ -71,7 +74,9 @@ def gradient_condition(S: Tensor, inverse: Tensor, noise: Tensor) -> Tensor:
 
 
 def regression_errors(Z: Tensor, noise: Tensor, y: Tensor, w: Tensor, r: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """For any weights w, with the computed residual r = y - Z w, and A = Z Z^T + noise I. Each has one for a column.
+    """Bounds each column's errors, for any weights w and the computed residual r = y - Z w. Here A = Z Z^T + noise I.
+
+    Each has one for a column.
 
     y^T A^-1 y is the least value of f(w) = |y - Z w|^2 / noise + |w|^2. With g = Z^T r - noise w, f(w) exceeds it by at
     most |g|^2 / noise^2, and r / noise is within |g| / 2 noise^1.5 of A^-1 y.

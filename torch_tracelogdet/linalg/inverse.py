@@ -36,11 +36,11 @@ class Inverse(ABC):
 
     @abstractmethod
     def apply(self, vectors: Tensor) -> Tensor:
-        """A positive definite approximation to the system's inverse, times float64 vectors."""
+        """Multiplies float64 vectors by a positive definite approximation to the system's inverse."""
 
     @abstractmethod
     def sensitivity(self) -> Sensitivity:
-        """The gradient of log det, which is about A^-1."""
+        """Returns the gradient of log det, which is about A^-1."""
 
 
 class Whitening(Inverse):
@@ -72,26 +72,29 @@ class Whitening(Inverse):
 
     @abstractmethod
     def product_error(self, spread_norm: float, size: float) -> float:
-        """Of B times a unit vector that was spread to this norm, in the units of `system`. `size` is about |B|_2."""
+        """Bounds the error of B times a unit vector that was spread to this norm, in the units of `system`.
+
+        `size` is about |B|_2.
+        """
 
     @abstractmethod
     def proven_floor(self) -> float:
-        """Of B, or 0. It may cost as much as a few passes."""
+        """Returns a floor of B, or 0. It may cost as much as a few passes."""
 
     @abstractmethod
     def test_floor(self, ritz_value: float) -> None:
         """Raises, or stops relying on the floor, if B's having an eigenvalue this low contradicts it."""
 
     def energy_bound(self, residual: Tensor, floor: float) -> Tensor | None:
-        """On r^T A^-1 r for each column, in the units of `system`, given this floor of B; if it has one to give."""
+        """Bounds r^T A^-1 r for each column, in the units of `system`, given this floor of B; or returns None."""
         return None
 
     def lift(self, vectors: Tensor) -> Tensor:
-        """F times vectors."""
+        """Multiplies vectors by F."""
         return self.spread(vectors)
 
     def gram(self, gain: float) -> Patches | None:
-        """The gradient of `known`, plus gain F F^T, if `has_gram`."""
+        """Returns the gradient of `known`, plus gain F F^T, if `has_gram`."""
         return None
 
     def matmul(self, vectors: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Lanczos's recurrence, and the edges of a spectrum that it shows."""
+"""The recurrence of Lanczos (1950), and the edges of a spectrum that it shows."""
 
 import numpy as np
 import scipy.linalg
@@ -40,7 +40,10 @@ def start_vector(n: int, device: torch.device) -> Tensor:
 
 
 def extreme_eigenvalues(matmul: Apply, start: Tensor, steps: int) -> tuple[float, float]:
-    """The least and greatest Ritz values from one column. They lie inside the spectrum, and bound nothing outside."""
+    """Returns the least and greatest Ritz values from one column.
+
+    They lie inside the spectrum, and bound nothing outside.
+    """
     lanczos = Lanczos(start)
     numbers = start.new_empty(steps, 2)
     for row in numbers:
@@ -55,7 +58,10 @@ def extreme_eigenvalues(matmul: Apply, start: Tensor, steps: int) -> tuple[float
 
 
 def jacobi_matrix(lengths: np.ndarray, turns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Lanczos's diagonal from one column's steps, and the entries beside it, the last of which leads out."""
+    """Turns one column's steps of conjugate gradients into Lanczos's diagonal, and the entries beside it.
+
+    The last leads out.
+    """
     steps = int((lengths > 0).cumprod().sum())
     lengths = lengths[:steps]
     turns = np.maximum(turns[:steps], 0)

@@ -1,4 +1,7 @@
-"""P = I + L L^T: its log det and its inverse. With C C^T = I + L^T L and Q = L C^-T, the inverse is I - Q Q^T."""
+"""P = I + L L^T: its log det and its inverse. With C C^T = I + L^T L and Q = L C^-T, the inverse is I - Q Q^T.
+
+This is the pivoted Cholesky preconditioner of Gardner, Pleiss, Bindel, Weinberger and Wilson (2018).
+"""
 
 import torch
 from torch import Tensor

@@ -1,4 +1,7 @@
-"""A blocked, randomly pivoted Cholesky factor that grows without starting again."""
+"""A blocked, randomly pivoted Cholesky factor that grows without starting again.
+
+The pivots are drawn as by Chen, Epperly, Tropp and Webber (2025), and then chosen greedily among those drawn.
+"""
 
 import numpy as np
 import torch
@@ -20,7 +23,7 @@ _PIVOT_GROWTH = (4, 10)  # A block is the rank over this: the second where the r
 
 
 def _greedy(block: np.ndarray, weights: np.ndarray, count: int, least: float) -> list[int]:
-    """Up to `count` pivots above `least`, each the one that takes most from the trace of the whole matrix.
+    """Chooses up to `count` pivots above `least`, each the one that takes most from the trace of the whole matrix.
 
     A pivot takes the squared norm of its row, over its own size. `block` is a sample of the matrix, and each of its
     columns stands for `weights` others.
@@ -62,7 +65,10 @@ class PivotedCholesky:
     """
 
     def __init__(self, system: Scaled, shift: float, least_pivot: float, floor: float = 0.0) -> None:
-        """Pivots are chosen by what lies above `floor`, which none of them can take from another row."""
+        """Starts at rank 0.
+
+        Pivots are chosen by what lies above `floor`, which none of them can take from another row.
+        """
         self._floor = floor
         self.system = system
         self.shift = shift
@@ -78,16 +84,19 @@ class PivotedCholesky:
 
     @property
     def factor(self) -> Tensor:
-        """L, of shape (n, rank)."""
+        """The factor L, of shape (n, rank)."""
         return self._rows[: self.rank].T
 
     def level(self) -> float:
-        """What remains on nearly every row that is not a pivot, such as noise above the floor. Rank leaves it."""
+        """Returns what remains on nearly every row that is not a pivot, such as noise above the floor.
+
+        Rank leaves it.
+        """
         n = self.system.n
         return max(self.remaining.kthvalue(min(self.rank + n // 50 + 1, n)).values.item(), 0.0)
 
     def draw(self, count: int) -> tuple[Tensor, Tensor]:
-        """Distinct rows, more likely where more remains, and on the CPU each one's chance (priority sampling)."""
+        """Draws distinct rows, more likely where more remains, and on the CPU each one's chance (priority sampling)."""
         weights = (self.remaining - self._floor).clamp_min(0).numpy() + 1e-300
         priorities = weights / (1 - self._random.random(len(weights)))
         if count >= len(weights):
@@ -114,7 +123,7 @@ class PivotedCholesky:
         self.eliminate(candidates[chosen])
 
     def grow_towards(self, limit: int, nearly: bool = False) -> None:
-        """By one block of a size that suits the device, and a smaller one if the rank is `nearly` enough."""
+        """Grows by one block of a size that suits the device, and a smaller one if the rank is `nearly` enough."""
         least, most = tuning.PIVOT_BLOCK
         count = max(least, min(self.rank // _PIVOT_GROWTH[nearly], most))
         self.grow(min(pivots_at_a_time(self.system.device, count), limit - self.rank))
@@ -162,7 +171,7 @@ class PivotedCholesky:
             self.indices = self.indices[:rank]
 
     def gram(self) -> Tensor:
-        """L^T L. Only the new columns are multiplied."""
+        """Returns L^T L. Only the new columns are multiplied."""
         old = len(self._gram)
         if old < self.rank:
             gram = self._gram.new_empty(self.rank, self.rank)

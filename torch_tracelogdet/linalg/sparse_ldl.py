@@ -16,7 +16,7 @@ _CHEAP_SPARSE_FLOPS = 1e9  # about a second, for a factorisation that only prove
 
 
 def lu_error(L: Csr, U: Csr) -> float:
-    """|A - L D L^T|_2, with D the diagonal of U.
+    """Bounds |A - L D L^T|_2, with D the diagonal of U.
 
     L U is within gamma |L| |U| of A (Higham, Theorem 9.3), and U is D L^T up to a difference that can be measured. The
     2-norm is at most the geometric mean of the greatest row sum and column sum.
@@ -28,7 +28,10 @@ def lu_error(L: Csr, U: Csr) -> float:
 
 
 def trace_errors(X: Csr, reach: float, traces: list[float]) -> list[float]:
-    """Of tr X to tr X^2h as computed, where |X|_2 <= `reach`. Each is the dot of two powers, off by `off` in norm."""
+    """Bounds the errors of tr X to tr X^2h as computed, where |X|_2 <= `reach`.
+
+    Each is the dot of two powers, off by `off` in norm.
+    """
     half = len(traces) // 2
     # Forming X rounded its diagonal. Each product adds its own rounding, and carries on what came before.
     summing = gamma(280)
@@ -70,7 +73,7 @@ class Ldl:
 
 
 def is_above(A: Csr, floor: float) -> bool | None:
-    """Whether a factorisation shows A - floor I to be positive definite; None unless one is sure to be cheap."""
+    """Says whether a factorisation shows A - floor I to be positive definite; None unless one is sure to be cheap."""
     order = reverse_cuthill_mckee(A, symmetric_mode=True)
     banded = Csr(A[order][:, order])
     widths = np.arange(A.shape[0]) - np.minimum.reduceat(banded.indices, banded.indptr[:-1])

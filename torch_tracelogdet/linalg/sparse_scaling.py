@@ -62,7 +62,7 @@ class Scaling:
 
 
 def scalings_of(matrix: SparseMatrix, floor: Tensor | None) -> tuple[Scaling, Scaling]:
-    """The better conditioned of no scaling and a unit diagonal; and the latter."""
+    """Returns the better conditioned of no scaling and a unit diagonal; and the latter."""
     least = 0.0 if floor is None else floor.min().item()
     n = matrix.n
     diagonal = matrix.csr.diagonal()
@@ -77,7 +77,7 @@ def scalings_of(matrix: SparseMatrix, floor: Tensor | None) -> tuple[Scaling, Sc
 
 
 def on_stored_entries(system: Scaled, entries: np.ndarray) -> Sensitivity:
-    """The gradient, from the scaled system's inverse at the stored entries."""
+    """Returns the gradient, from the scaled system's inverse at the stored entries."""
     matrix = system.matrix
     weights = system.weights.cpu().numpy()
     assert isinstance(matrix, SparseMatrix)

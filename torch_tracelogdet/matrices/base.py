@@ -70,32 +70,32 @@ class Matrix(ABC):
 
     @abstractmethod
     def matmul(self, vectors: Tensor) -> Tensor:
-        """A times float64 vectors of shape (n, m)."""
+        """Multiplies A by float64 vectors of shape (n, m)."""
 
     @abstractmethod
     def pull_back(self, sensitivity: Sensitivity) -> Sequence[Tensor | None]:
-        """The gradients of the tensors that the matrix was made from."""
+        """Returns the gradients of the tensors that the matrix was made from."""
 
     @abstractmethod
     def key(self) -> int:
-        """A hash that any step of an optimiser changes."""
+        """Returns a hash that any step of an optimiser changes."""
 
     @property
     def workplace(self) -> torch.device:
-        """Whose memory the routes use."""
+        """The device whose memory the routes use."""
         return self.device
 
     @property
     def rough_error(self) -> float:
-        """About the 2-norm of the error of `rough_matmul`, in units of the noise."""
+        """The 2-norm of the error of `rough_matmul`, roughly, in units of the noise."""
         return 0.0
 
     def rough_matmul(self, vectors: Tensor) -> Tensor:
-        """`matmul` for what bounds nothing, in a lower precision where that is faster."""
+        """Does as `matmul` for what bounds nothing, in a lower precision where that is faster."""
         return self.matmul(vectors)
 
     def likely_norm(self) -> float:
-        """An estimate, where `norm` is a loose bound."""
+        """Estimates the norm, of which `norm` may be a loose bound."""
         return self.norm
 
     def matmul_roundings(self) -> float:
@@ -108,7 +108,7 @@ class Matrix(ABC):
         """Lets the matrix keep entries that cost much to find, within this many bytes."""
 
     def drop_tiles(self) -> None:  # noqa: B027
-        """Frees those."""
+        """Frees the entries that `keep_tiles` kept."""
 
     def inspect(self, allowed: Discrepancy | None = ANY_DISCREPANCY) -> None:  # noqa: B027
         """Makes the checks that a log det needs, beyond those for any symmetric matrix.
@@ -149,13 +149,13 @@ class TiledMatrix(Matrix):
 
     @property
     def share_not_kept(self) -> float:
-        """Of the entries that a pass has to evaluate again."""
+        """The share of the entries that a pass has to evaluate again."""
         kept = self.held * self.team.size / (self.n**2 * (4 if self.roundoff < 1e-10 else 2))
         return max(1 - kept, 0.0) * self.streamed
 
     @abstractmethod
     def diagonal(self) -> Tensor:
-        """In float64."""
+        """Returns the diagonal in float64."""
 
     @cached_property
     def host_diagonal(self) -> Tensor:
@@ -163,19 +163,22 @@ class TiledMatrix(Matrix):
 
     @abstractmethod
     def block(self, rows: Index, columns: Index) -> Tensor:
-        """In any floating dtype. It may be a view of the input, so never write to it."""
+        """Returns a block, in any floating dtype. It may be a view of the input, so never write to it."""
 
     def blocks(self, index: Tensor, spans: Tensor | None = None) -> Tensor:
-        """For each list of rows, their entries with each other in float64. Only the slots within `spans` matter."""
+        """Returns, for each list of rows, their entries with each other in float64.
+
+        Only the slots within `spans` matter.
+        """
         return torch.stack([self.block(rows, rows) for rows in index]).double()
 
     @property
     def coordinates(self) -> Tensor | None:
-        """Float64 points whose distances say how weakly rows are correlated, if there are any."""
+        """The rows as float64 points, whose distances say how weakly they are correlated; or None."""
         return None
 
     def rough_block(self, rows: Tensor, columns: Tensor) -> Tensor:
-        """A new tensor, which may differ from `block` by rounding, and on the diagonal."""
+        """Returns a new tensor, which may differ from `block` by rounding, and on the diagonal."""
         return self.block(rows, columns)
 
     def rows(self, index: Tensor) -> Tensor:
@@ -183,19 +186,19 @@ class TiledMatrix(Matrix):
 
     @abstractmethod
     def dense(self) -> Tensor:
-        """The whole matrix, or at least its lower triangle."""
+        """Returns the whole matrix, or at least its lower triangle."""
 
     def all_spans(self) -> list[tuple[slice, slice]]:
-        """This rank's share of the tiles of the lower triangle."""
+        """Lists this rank's share of the tiles of the lower triangle."""
         sides = [slice(start, min(start + self.tile, self.n)) for start in range(0, self.n, self.tile)]
         return [(a, b) for i, a in enumerate(sides) for b in sides[: i + 1]][self.team.rank :: self.team.size]
 
     def spans(self) -> Iterator[tuple[slice, slice]]:
-        """The same, for a pass that the progress bar counts."""
+        """Yields this rank's tiles, for a pass that the progress bar counts."""
         return self.progress.over(self.all_spans())
 
     def tiles(self) -> Iterator[tuple[slice, slice, Tensor]]:
-        """Those tiles in float64, in one buffer that the caller may overwrite."""
+        """Yields this rank's tiles in float64, in one buffer that the caller may overwrite."""
         buffer: Tensor | None = None
         for rows, columns in self.spans():
             block = self.block(rows, columns)

@@ -54,10 +54,14 @@ class _Place(NamedTuple):
         if self.key is len:
             return
         with suppress(LookupError, AttributeError, TypeError):  # The owner has shrunk, or is frozen.
-            if self.is_item:
-                self.owner.__delitem__(self.key) if value is _ABSENT else self.owner.__setitem__(self.key, value)
+            if self.is_item and value is _ABSENT:
+                del self.owner[self.key]
+            elif self.is_item:
+                self.owner[self.key] = value
+            elif value is _ABSENT:
+                delattr(self.owner, self.key)
             else:
-                delattr(self.owner, self.key) if value is _ABSENT else setattr(self.owner, self.key, value)
+                setattr(self.owner, self.key, value)
 
     def holds(self, value: Any) -> bool:
         now = self.read()
@@ -65,7 +69,7 @@ class _Place(NamedTuple):
 
 
 def _is_library(module: str | None) -> bool:
-    """Whether its globals and classes are known to hold no hyperparameters. Where it is installed says nothing."""
+    """Says whether its globals and classes are known to hold no hyperparameters. Where it is installed says nothing."""
     return (module or "").partition(".")[0] in _LIBRARIES
 
 
@@ -84,8 +88,26 @@ def _places_of_function(function: types.FunctionType) -> Iterator[_Place]:
     names = dict.fromkeys(_names_in(function.__code__))
     for name in filter(function.__globals__.__contains__, names):
         yield _Place(function.__globals__, name, True)
-        if isinstance(module := function.__globals__[name], types.ModuleType) and not _is_library(module.__name__):
+        module = function.__globals__[name]
+        if isinstance(module, types.ModuleType) and not _is_library(module.__name__):
             yield from (_Place(vars(module), other, True) for other in names if other in vars(module))
+
+
+def _places_of_object(value: object) -> Iterator[_Place]:
+    root = (type(value).__module__ or "").partition(".")[0]
+    # The standard library's objects include locks, queues and loggers, which other threads may be using.
+    if root in sys.stdlib_module_names and root not in ("types", "argparse", "functools", "collections", "abc"):
+        return
+    skipped = _MODULE_MACHINERY if isinstance(value, torch.nn.Module) else ()
+    attributes = getattr(value, "__dict__", None)
+    if isinstance(attributes, dict):
+        yield from (_Place(attributes, name, True) for name in list(attributes) if name not in skipped)
+    for base in type(value).__mro__:
+        if "__slots__" in vars(base):
+            names = [name for name, slot in vars(base).items() if isinstance(slot, types.MemberDescriptorType)]
+            yield from (_Place(value, name, False) for name in names)
+    if not _is_library(type(value).__module__):
+        yield _Place(value, "__class__", False)
 
 
 def _places_of(value: Any) -> Iterator[_Place]:
@@ -104,23 +126,11 @@ def _places_of(value: Any) -> Iterator[_Place]:
     elif isinstance(value, staticmethod | classmethod):
         yield _Place(value, "__func__", False)
     elif not isinstance(value, (*_PLAIN, Tensor, np.ndarray, types.ModuleType)):
-        root = (type(value).__module__ or "").partition(".")[0]
-        # The standard library's objects include locks, queues and loggers, which other threads may be using.
-        if root in sys.stdlib_module_names and root not in ("types", "argparse", "functools", "collections", "abc"):
-            return
-        skipped = _MODULE_MACHINERY if isinstance(value, torch.nn.Module) else ()
-        if isinstance(attributes := getattr(value, "__dict__", None), dict):
-            yield from (_Place(attributes, name, True) for name in list(attributes) if name not in skipped)
-        for base in type(value).__mro__:
-            if "__slots__" in vars(base):
-                names = [name for name, slot in vars(base).items() if isinstance(slot, types.MemberDescriptorType)]
-                yield from (_Place(value, name, False) for name in names)
-        if not _is_library(type(value).__module__):
-            yield _Place(value, "__class__", False)
+        yield from _places_of_object(value)
 
 
 def _parts(value: Any) -> list[Any]:
-    """The value; or what it is made of, if it cannot be changed in place."""
+    """Returns the value; or what it is made of, if it cannot be changed in place."""
     if isinstance(value, tuple):
         return [part for item in value[:_MOST_ITEMS] for part in _parts(item)]
     if isinstance(value, partial):
@@ -133,7 +143,7 @@ def _parts(value: Any) -> list[Any]:
 
 
 def _rebuilt(value: Any, substitutes: Mapping[Tensor, Tensor]) -> Any:
-    """The value with these tensors among its `_parts` replaced."""
+    """Returns the value with these tensors among its `_parts` replaced."""
     if not any(isinstance(part, Tensor) and part in substitutes for part in _parts(value)):
         return value
     if isinstance(value, Tensor):
@@ -168,7 +178,7 @@ class Bindings:
                     pending.extend(_places_of(part))
 
     def contents(self) -> list[Any]:
-        """All that was recorded, in a repeatable order."""
+        """Lists all that was recorded, in a repeatable order."""
         return [part for _, value in self._recorded for part in _parts(value)]
 
     def tensors(self) -> list[Tensor]:
@@ -178,13 +188,15 @@ class Bindings:
         return [(place, value) for place, value in self._recorded if not place.holds(value)]
 
     def are_current(self) -> bool:
-        """Whether every place still holds the same object."""
+        """Says whether every place still holds the same object."""
         return not self._changed()
 
     @contextmanager
     def restored(self) -> Iterator[None]:
-        """Puts back what has changed, for the while. What the function itself then changes is its own, such as a
-        counter or a cache, and is no longer recorded."""
+        """Puts back what has changed, for the while.
+
+        What the function itself then changes is its own, such as a counter or a cache, and is no longer recorded.
+        """
         changed = [] if self._depth else self._changed()
         with _written(changed):
             self._depth += 1
@@ -204,7 +216,7 @@ class Bindings:
         ]
 
     def using(self, substitutes: Mapping[Tensor, Tensor]) -> Callable[..., Any]:
-        """The function, with these tensors in place of those that it would read."""
+        """Returns the function, with these tensors in place of those that it would read."""
         pairs = [(place, _rebuilt(value, substitutes), value) for place, value in self._recorded] if substitutes else []
         if not (writes := [(place, new) for place, new, old in pairs if new is not old]):
             return self._root[0]
@@ -246,7 +258,9 @@ class Fingerprint:
 
     @staticmethod
     def _copy(value: Any) -> Any:
-        return value.clone() if isinstance(value, Tensor) else value.copy() if isinstance(value, np.ndarray) else value
+        if isinstance(value, Tensor):
+            return value.clone()
+        return value.copy() if isinstance(value, np.ndarray) else value
 
     @staticmethod
     def _are_equal(a: Any, b: Any) -> bool:

@@ -21,7 +21,7 @@ _BAND = 512
 
 
 def asymmetry_limit(roundoff: float) -> float:
-    """How much of a matrix's norm its asymmetry may be, and still count as rounding.
+    """Returns how much of a matrix's norm its asymmetry may be, and still count as rounding.
 
     Distances found from |x|^2 + |y|^2 - 2 x.y keep only about half their digits, and so do kernels made from them.
     A float64 matrix may have been made in float32.
@@ -41,7 +41,7 @@ def check_asymmetry(of_norm: float, of_entry: float, roundoff: float, index: tup
 
 
 def relative_limit(roundoff: float) -> float:
-    """How far two entries may differ beside the diagonal entries of their own row and column.
+    """Returns how far two entries may differ beside the diagonal entries of their own row and column.
 
     It is lenient, since what it lets through is covered by the interval.
     """
@@ -49,7 +49,7 @@ def relative_limit(roundoff: float) -> float:
 
 
 def relative_asymmetry(A: Tensor, statistics: EntryStatistics, roundoff: float) -> tuple[Any, Any]:
-    """A bound on |A - A^T| once A is scaled to a unit diagonal, and whether each entry of that is within the limit.
+    """Bounds |A - A^T| once A is scaled to a unit diagonal, and says whether each entry is within the limit.
 
     They are numbers or arrays, as the statistics are. It takes a pass only where the diagonal is uneven.
     """
@@ -80,7 +80,10 @@ def lopsided_error(index: tuple[int, ...]) -> NumericalError:
 def checked_relative_asymmetry(
     A: Tensor, statistics: EntryStatistics, roundoff: float, index: tuple[int, ...]
 ) -> float:
-    """The same bound for A[index], whose diagonal is positive. It raises if an entry is beyond the limit."""
+    """Returns `relative_asymmetry` for A[index], whose diagonal is positive.
+
+    It raises if an entry is beyond the limit.
+    """
     norm, is_symmetric = relative_asymmetry(A[index], statistics, roundoff)
     if not is_symmetric:
         raise lopsided_error(index)
@@ -128,7 +131,7 @@ def check_symmetric(A: Tensor, statistics: EntryStatistics, roundoff: float, ind
 
 
 def check_entries(A: Tensor, statistics: EntryStatistics, roundoff: float, index: tuple[int, ...]) -> None:
-    """Also raises where one pass shows that it is not positive definite."""
+    """Raises unless A[index] is finite and symmetric, and where one pass shows that it is not positive definite."""
     check_symmetric(A, statistics, roundoff, index)
     largest, norm, _, least, greatest, _ = statistics
     if least <= 0:
@@ -140,7 +143,7 @@ def check_entries(A: Tensor, statistics: EntryStatistics, roundoff: float, index
 
 
 def all_are_sound(statistics: EntryStatistics, roundoff: float) -> bool:
-    """Whether `check_entries` would pass every item, for findings that are arrays over a batch."""
+    """Says whether `check_entries` would pass every item, for findings that are arrays over a batch."""
     limit = asymmetry_limit(roundoff)
     sound: Any = (
         (statistics.least_diagonal > 0)
@@ -154,7 +157,7 @@ def all_are_sound(statistics: EntryStatistics, roundoff: float) -> bool:
 
 
 def roundoff_of_entries(A: Tensor, roundoff: float) -> float:
-    """Float32's, for a float64 matrix that was widened from float32. Its last row shows that, off the diagonal."""
+    """Returns the unit roundoff, which is float32's for a matrix that was widened from it. The last row shows that."""
     row = A[-1, :-1]
     widened = (
         roundoff < U32
@@ -202,7 +205,10 @@ class DenseMatrix(TiledMatrix):
         return self.tensor.index_select(0, rows).gather(1, columns.expand(len(rows), -1))
 
     def symmetric(self) -> Tensor:
-        """With both triangles right, and contiguous rows. It is the input itself, where that will do."""
+        """Returns the matrix with both triangles right, and contiguous rows.
+
+        It is the input itself, where that will do.
+        """
         A = self.tensor.T if not self.asymmetry and self.tensor.stride(0) == 1 else self.tensor
         if not self.asymmetry and A.element_size() >= 4 and A.stride(1) == 1:
             return A

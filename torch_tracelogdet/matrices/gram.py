@@ -1,10 +1,9 @@
 """`Gram`: a matrix of features, and a noise."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
+from ..ops.arguments import ArrayLike
 from ..ops.hosting import hosted, lacks_float64
 
 
@@ -31,8 +30,8 @@ class Gram:
         torch.Size([5000, 8])
     """
 
-    def __init__(self, Z: Any, noise: Tensor | float) -> None:
-        self._home = Z.device if lacks_float64(Z) else None
+    def __init__(self, Z: ArrayLike, noise: Tensor | float) -> None:
+        self._home = Z.device if isinstance(Z, Tensor) and lacks_float64(Z) else None
         self.Z = hosted(torch.as_tensor(Z))
         self.noise = hosted(noise)
         if self.Z.dim() < 2:
@@ -56,12 +55,12 @@ class Gram:
 
 
 def gram_matrix(Z: Tensor, noise: Tensor) -> Tensor:
-    """In float64, with a graph, and exactly symmetric. `noise` has the batch's shape."""
+    """Returns Z Z^T + noise I in float64, with a graph, and exactly symmetric. `noise` has the batch's shape."""
     wide = Z.double()
     product = wide @ wide.mT
     return (product + product.mT) / 2 + torch.diag_embed(noise[..., None].expand(Z.shape[:-1]))
 
 
 def smaller_side(Z: Tensor) -> Tensor:
-    """Z or its transpose. Their Gram matrices have the same eigenvalues, but for zeros."""
+    """Returns Z or its transpose. Their Gram matrices have the same eigenvalues, but for zeros."""
     return Z if Z.shape[-2] <= Z.shape[-1] or not Z.shape[-1] else Z.mT

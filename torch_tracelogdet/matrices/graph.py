@@ -6,7 +6,7 @@ from torch import Tensor
 
 
 def nodes_of(output: Tensor) -> list[Any]:
-    """The nodes that `output` was computed by, in a repeatable order."""
+    """Returns the nodes that `output` was computed by, in a repeatable order."""
     seen: dict[Any, None] = {}
     pending: list[Any] = [output.grad_fn]
     while pending:
@@ -17,5 +17,5 @@ def nodes_of(output: Tensor) -> list[Any]:
 
 
 def leaves_of(output: Tensor) -> list[Tensor]:
-    """The leaf tensors that `output` was computed from and that require a gradient, in a repeatable order."""
+    """Returns the leaf tensors that `output` was computed from and that require a gradient, in a repeatable order."""
     return [node.variable for node in nodes_of(output) if hasattr(node, "variable")]

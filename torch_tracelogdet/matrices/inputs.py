@@ -5,7 +5,7 @@ import math
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -18,7 +18,7 @@ from ..errors import NumericalError, for_item
 from ..kernels.stationary import NativeKernel
 from ..moments.inputs import first_index
 from ..ops import stationary
-from ..ops.arguments import as_float64
+from ..ops.arguments import ArrayLike, as_float64
 from ..ops.hosting import hosted
 from ..ops.internals import version_of
 from ..ops.rounding import F64, unit_roundoff
@@ -26,7 +26,7 @@ from .base import Matrix
 from .gram import Gram, gram_matrix
 from .graph import leaves_of
 from .kernel import KernelMatrix
-from .kernel_blocks import BLOCK, KernelBlocks, track_kernel
+from .kernel_blocks import BLOCK, UserKernelBlocks, track_kernel
 from .native import NativeMatrix
 from .operator import Operator, ProductMatrix, from_scipy
 from .sparse import SparseMatrix, stored_entries
@@ -34,6 +34,9 @@ from .streamed import StreamedKernel
 from .tracked import BoundFunction
 
 Floor = Tensor | float | None
+# A tensor or an array, dense or sparse; a `KernelMatrix`, a `Gram` or an `Operator`; or the linear operator of SciPy or
+# of GPyTorch. Some of those have no types, so no union could be checked.
+MatrixLike: TypeAlias = Any
 
 
 @dataclass
@@ -76,16 +79,16 @@ class Source:
         return self.build is None
 
     def matrix(self, tensors: Sequence[Tensor] | None = None, jitter: float = 0.0) -> Matrix:
-        """For input that is not dense: its matrix, from its own tensors or from others in their place."""
+        """Builds the matrix of input that is not dense, from its own tensors or from others in their place."""
         assert self.build
         return self.build(*(self.tensors if tensors is None else tensors), jitter=jitter)
 
-    def recall(self, name: str) -> Any:
-        """What was remembered, unless a tensor has been changed in place since."""
+    def recall(self, name: str) -> Any:  # noqa: ANN401
+        """Returns what was remembered, unless a tensor has been changed in place since."""
         versions, work = (self.memory or {}).get(name, (None, None))
         return work if versions == [version_of(tensor) for tensor in self.tensors] else None
 
-    def remember(self, name: str, work: Any) -> None:
+    def remember(self, name: str, work: object) -> None:
         if self.memory is not None:
             self.memory[name] = [version_of(tensor) for tensor in self.tensors], work
 
@@ -94,13 +97,13 @@ class Source:
         return self.tensors[0].shape[:-2] if self.is_dense or self.is_gram else ()
 
     def free_numbers(self) -> int:
-        """How many an optimiser can move the matrix by."""
+        """Counts the numbers that an optimiser can move the matrix by."""
         tracked = [tensor for tensor in self.tensors if tensor.requires_grad]
         leaves = {leaf for tensor in tracked for leaf in leaves_of(tensor) or [tensor]}
         return min(sum(leaf.numel() for leaf in leaves), sum(tensor.numel() for tensor in tracked))
 
     def parameter_count(self) -> int:
-        """How many numbers the gradient goes to, or 0 if the matrix is itself the leaf.
+        """Returns how many numbers the gradient goes to, or 0 if the matrix is itself the leaf.
 
         Where a tensor has as many free numbers as there are rows, such as latent inputs, no number of probes that is
         worth drawing keeps them all within a fraction of a nat. Together they may lose `tol` for each row, and so they
@@ -124,8 +127,8 @@ class Source:
         return shared + (math.ceil(NATS_PER_TOL * (count(by_row) / self.n + 1)) if by_row else 0)
 
 
-def as_real_tensor(values: Any, name: str) -> Tensor:
-    """Integers become float64."""
+def as_real_tensor(values: ArrayLike, name: str) -> Tensor:
+    """Converts a user's values to a real tensor. Integers become float64."""
     if not isinstance(values, Tensor):
         array = np.asarray(values)
         if array.dtype.kind not in "biufc":
@@ -189,7 +192,7 @@ def _of_kernel(A: KernelMatrix) -> Source:
     frozen = copy.copy(A)
 
     def build(X: Tensor, noise: Tensor, *values: Tensor, jitter: float) -> Matrix:
-        return StreamedKernel(frozen, KernelBlocks(tracked, values), X, noise + jitter, wants_X)
+        return StreamedKernel(frozen, UserKernelBlocks(tracked, values), X, noise + jitter, wants_X)
 
     def dense(X: Tensor, noise: Tensor, *values: Tensor) -> Tensor:
         with tracked.as_function_of(values) as kernel:
@@ -204,7 +207,7 @@ def _of_kernel(A: KernelMatrix) -> Source:
     return Source(tensors, *sizes, build, noise.detach(), dense, diagonal, A._twice_differentiable, A._copies)
 
 
-def _of_sparse(A: Any) -> Source:
+def _of_sparse(A: MatrixLike) -> Source:
     n = _size(A.shape, batches=False)
     rows, columns, stored = stored_entries(A)
     values = as_real_tensor(stored, "The matrix")
@@ -253,7 +256,7 @@ def _of_gram(A: Gram) -> Source:
     return Source(tensors, *sizes, build, dense=gram_matrix, diagonal=diagonal, is_gram=True)
 
 
-def as_source(A: Any) -> Source:
+def as_source(A: MatrixLike) -> Source:
     if not isinstance(A, Tensor):
         if isinstance(A, Source):
             return A
@@ -278,8 +281,11 @@ def as_source(A: Any) -> Source:
     return Source([A], _size(A.shape, batches=True), _result_dtype(A.dtype), A.device, unit_roundoff(A.dtype))
 
 
-def as_floor(floor: Any, source: Source) -> Floor:
-    """A number stays one. Anything else becomes the floor of each row, of shape (..., n), cut from the graph."""
+def as_floor(floor: Floor, source: Source) -> Floor:
+    """Checks the shape of a user's floor.
+
+    A number stays one. Anything else becomes the floor of each row, of shape (..., n), cut from the graph.
+    """
     if floor is None:
         return source.noise
     if isinstance(floor, float | int) and source.noise is None and 0 <= floor < math.inf:

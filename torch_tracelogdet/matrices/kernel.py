@@ -25,7 +25,7 @@ def _require_positive(noise: Tensor) -> None:
 
 
 def _at_home(kernel: Callable[[Tensor, Tensor], Any], home: torch.device, left: Tensor, right: Tensor) -> Tensor:
-    """A user's kernel runs where its own tensors are, and in float32, which is all that such a device has."""
+    """Runs a user's kernel where its own tensors are, and in float32, which is all that such a device has."""
     a, b = ((x.float() if x.is_floating_point() else x).to(home) for x in (left, right))
     return kernel(a, a if left is right else b).to_dense().cpu()
 
@@ -97,7 +97,7 @@ class KernelMatrix:
         return is_native_kernel(self.kernel) and self.X.dim() <= 2 and bool(self.X.shape[-1])
 
     def _unchecked_noise(self) -> Tensor:
-        """For each row, in float64. Only its shape is checked."""
+        """Returns the noise for each row, in float64. Only its shape is checked."""
         noise = as_float64(self.noise, self.X.device)
         if noise.shape not in ((), (1,), (len(self.X),)):
             raise ValueError(
@@ -106,9 +106,10 @@ class KernelMatrix:
         return noise.expand(len(self.X))
 
     def _noise(self) -> Tensor:
-        _require_positive(noise := self._unchecked_noise())
+        noise = self._unchecked_noise()
+        _require_positive(noise)
         return noise
 
     def _dense(self, function: Function, X: Tensor, noise: Tensor) -> Tensor:
-        """The whole matrix with a graph."""
+        """Returns the whole matrix with a graph."""
         return function(X, X) + torch.diag(noise)

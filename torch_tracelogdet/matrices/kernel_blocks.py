@@ -56,7 +56,7 @@ def track_kernel(kernel: Callable[[Tensor, Tensor], Any], X: Tensor) -> TrackedF
     return TrackedFunction(partial(entries_of, kernel), lambda function: function(X[:2], X[:3]), search)
 
 
-class Blocks(ABC):
+class KernelBlocks(ABC):
     """A kernel during one call. Calling it gives a block, with no graph.
 
     Attributes:
@@ -72,7 +72,7 @@ class Blocks(ABC):
     def __call__(self, left: Tensor, right: Tensor) -> Tensor: ...
 
     def tile(self, left: Tensor, right: Tensor) -> Tensor:
-        """The same for a tile of a pass."""
+        """Evaluates a block that is a tile of a pass."""
         return self(left, right)
 
     @abstractmethod
@@ -80,7 +80,7 @@ class Blocks(ABC):
 
     @abstractmethod
     def of_points(self, left: Tensor, right: Tensor) -> Tensor:
-        """Differentiable in the points alone."""
+        """Evaluates a block that is differentiable in the points alone."""
 
     def variances(self, points: Tensor) -> Tensor:
         return torch.cat([self(part, part).diagonal().double() for part in points.split(BLOCK)])
@@ -91,14 +91,14 @@ class Blocks(ABC):
 
     @abstractmethod
     def contents(self) -> list[Any]:
-        """What the kernel reads, to tell whether another is the same."""
+        """Returns what the kernel reads, to tell whether another is the same."""
 
-    def rebound(self, same: Any) -> "Blocks":
-        """For an equal kernel with no parameters, whose objects are the ones to read from now on."""
+    def rebound(self, same: "KernelBlocks") -> "KernelBlocks":
+        """Returns the kernel to use from now on, which reads the objects of an equal one with no parameters."""
         return same
 
 
-class KernelBlocks(Blocks):
+class UserKernelBlocks(KernelBlocks):
     """A user's kernel.
 
     Some kernels add a white term, a multiple of the identity, when both sides are the same object or have the same
@@ -136,7 +136,7 @@ class KernelBlocks(Blocks):
         return self._call(self.function, left, right, True)
 
     def tile(self, left: Tensor, right: Tensor) -> Tensor:
-        """It has no spare column unless `discrepancy` showed the need."""
+        """Evaluates a tile, with no spare column unless `discrepancy` showed the need."""
         return self._call(self.function.watched, left, right, self._pads)
 
     @torch.enable_grad()
@@ -147,16 +147,17 @@ class KernelBlocks(Blocks):
     def of_points(self, left: Tensor, right: Tensor) -> Tensor:
         return self._call(self.function.of_arguments, left, right, True)
 
-    def rebound(self, same: Any) -> "KernelBlocks":
-        other = KernelBlocks(same.function.tracked, (), self._wide)
+    def rebound(self, same: KernelBlocks) -> "UserKernelBlocks":
+        assert isinstance(same, UserKernelBlocks)
+        other = UserKernelBlocks(same.function.tracked, (), self._wide)
         other._pads = self._pads
         return other
 
-    def widened(self, X: Tensor) -> "KernelBlocks | None":
-        """The same kernel in float64, if it can work in that."""
+    def widened(self, X: Tensor) -> "UserKernelBlocks | None":
+        """Returns the same kernel in float64, if it can work in that."""
         if self.dtype == torch.float64:
             return None
-        wide = KernelBlocks(self.function.tracked, self.function.values, wide=True)
+        wide = UserKernelBlocks(self.function.tracked, self.function.values, wide=True)
         try:
             return wide if wide(X[:2], X[:3]).dtype == torch.float64 else None
         except (RuntimeError, TypeError, ValueError):  # It multiplies by a float32 tensor that we cannot reach.
@@ -181,15 +182,15 @@ class KernelBlocks(Blocks):
         fewer = torch.cat([self(points[::2], part) for part in X.split(3000)], 1) - first[::2]
         numbers = []
         itself = first.new_zeros(())
-        for difference, of_rows, columns in (
+        for change, of_rows, columns in (
             (fewer, rows[::2], everything),
             (square, rows, everything[:side]),
             ((self(points, points) - first[:, rows]).fill_diagonal_(0), rows, rows),
         ):
-            difference = (difference * weights[of_rows, None] * weights[columns]).abs_()
+            difference = (change * weights[of_rows, None] * weights[columns]).abs_()
             is_own = of_rows[:, None] == columns
             itself = torch.maximum(itself, (difference * is_own).max())
-            difference = difference.masked_fill_(is_own, 0)
+            difference.masked_fill_(is_own, 0)
             numbers.append(torch.stack([difference.max(), (difference.square().mean(1).max() * n).sqrt()]))
         largest, row_norm, own = torch.cat([torch.stack(numbers).amax(0), itself[None]]).tolist()
         # A point's entry with itself comes from the block on the diagonal. Its entry with a copy of itself does not.

@@ -5,13 +5,13 @@ from torch import Tensor
 
 from ..errors import NumericalError
 from .base import Index
-from .kernel_blocks import Blocks
+from .kernel_blocks import KernelBlocks
 
 
 class KernelGradients:
     """The totals for the inputs, the noise and the parameters. Each `evaluate` is followed by its `add`."""
 
-    def __init__(self, kernel: Blocks, X: Tensor, noise: Tensor, wants_X: bool) -> None:
+    def __init__(self, kernel: KernelBlocks, X: Tensor, noise: Tensor, wants_X: bool) -> None:
         parameters = kernel.leaves
         self._kernel = kernel
         self._X = X.detach()
@@ -23,7 +23,7 @@ class KernelGradients:
         self._sides: list[tuple[Index, Tensor]] = []
 
     def evaluate(self, rows: Index, columns: Index) -> Tensor:
-        """A block, with a graph."""
+        """Returns a block, with a graph."""
         same = rows is columns or (isinstance(rows, slice) and isinstance(columns, slice) and rows == columns)
         self._sides = [(index, self._X[index].requires_grad_(self._wants_X)) for index in (rows, columns)[same:]]
         return self._kernel.with_graph(self._sides[0][1], self._sides[-1][1])

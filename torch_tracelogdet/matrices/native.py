@@ -24,7 +24,7 @@ from ..ops.rounding import F64, U32, U64, gamma
 from ..ops.stationary import RATES, SCALE
 from .base import ANY_DISCREPANCY, Discrepancy, TiledMatrix
 from .kernel import KernelMatrix
-from .kernel_blocks import Blocks
+from .kernel_blocks import KernelBlocks
 from .kernel_gradients import KernelGradients
 from .sensitivity import Patches, Sensitivity
 from .streamed import StreamedKernel
@@ -36,7 +36,7 @@ _CENTRE_ROWS = 64
 
 
 def centre_of(points: Tensor) -> Tensor:
-    """Each column's median over a sample of the rows, as an origin that a few wild rows cannot move.
+    """Returns each column's median over a sample of the rows, as an origin that a few wild rows cannot move.
 
     It sorts, since `median` along a dimension has no deterministic form on a GPU.
     """
@@ -44,7 +44,7 @@ def centre_of(points: Tensor) -> Tensor:
     return sample.sort(dim=0).values[(len(sample) - 1) // 2]
 
 
-class NativeBlocks(Blocks):
+class NativeKernelBlocks(KernelBlocks):
     dtype = F64
 
     def __init__(self, table: Tensor) -> None:
@@ -74,10 +74,10 @@ class NativeBlocks(Blocks):
 
 
 class NativeMatrix(StreamedKernel):
-    kernel: NativeBlocks
+    kernel: NativeKernelBlocks
 
     def __init__(self, source: KernelMatrix, X: Tensor, noise: Tensor, table: Tensor, wants_X: bool) -> None:
-        super().__init__(source, NativeBlocks(table), X, noise, wants_X)
+        super().__init__(source, NativeKernelBlocks(table), X, noise, wants_X)
         self._points = self.X.double().contiguous()
         self._table = self.kernel.table
         self.roundoff = stationary.entry_roundoff(X.shape[1])
@@ -118,13 +118,16 @@ class NativeMatrix(StreamedKernel):
         return key_of(self._points, self._table, self.noise)
 
     def keep_tiles(self, budget: float) -> None:
-        """Evaluating an entry again costs about what reading it would, unless there are many dimensions or terms."""
+        """Keeps tiles only where that pays.
+
+        Evaluating an entry again costs about what reading it would, unless there are many dimensions or terms.
+        """
         self.fit_tiles(budget)
         if self.entry_cost > _KEPT_ENTRY_COST and 5 * self.n**2 < budget / 2 and self.device.type == "cpu":
             super().keep_tiles(budget)
 
     def _record(self, rows: slice, columns: slice, block: Tensor) -> None:
-        """The kernel cannot change."""
+        """Records nothing, since the kernel cannot change."""
 
     def _finite(self, block: Tensor) -> Tensor:
         return block
@@ -138,7 +141,7 @@ class NativeMatrix(StreamedKernel):
         return self.coordinates_of(self._points)
 
     def coordinates_of(self, points: Tensor) -> Tensor:
-        """Each dimension is scaled by the shortest lengthscale that any term gives it."""
+        """Scales each dimension of some points by the shortest lengthscale that any term gives it."""
         return ((points.double() - self._origin) * self._table[:, RATES].amax(0)).nan_to_num()
 
     def blocks(self, index: Tensor, spans: Tensor | None = None) -> Tensor:
@@ -203,7 +206,8 @@ class NativeMatrix(StreamedKernel):
         base = sensitivity.base
         low_rank = sensitivity.low_rank
         if self.team.size > 1 or not isinstance(base, Patches | None) or not low_rank or low_rank.diagonal is not None:
-            return super()._pull_back_tiles(sensitivity, totals)
+            super()._pull_back_tiles(sensitivity, totals)
+            return
         left = low_rank.left.double()
         right = low_rank.right.double()
         with self.progress.one_step():

@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy.sparse.linalg
 import torch
 from torch import Tensor
 
@@ -81,7 +82,7 @@ def _times(matvec: Callable[[Tensor], Any], dtype: torch.dtype, batched: bool, v
     return out.double()
 
 
-def from_scipy(A: Any) -> Operator:
+def from_scipy(A: scipy.sparse.linalg.LinearOperator) -> Operator:
     return Operator(lambda vectors: np.asarray(A @ vectors.numpy()), A.shape[0], batched=True)
 
 

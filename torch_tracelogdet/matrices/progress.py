@@ -33,7 +33,7 @@ class Progress:
             self._bar = None
 
     def over(self, pieces: Sequence[T]) -> Iterator[T]:
-        """The pieces of one pass."""
+        """Yields the pieces of one pass, and counts them."""
         if self._bar is not None:
             self._passes += 1
             self._bar.set_description(f"log det, pass {self._passes}", refresh=False)

@@ -12,7 +12,7 @@ _MAX_MISMATCH = 1e-3
 
 
 def _potentials(steps: Csr) -> np.ndarray:
-    """p with p_j - p_i = steps_ij along a spanning forest."""
+    """Finds p with p_j - p_i = steps_ij along a spanning forest."""
     n = steps.shape[0]
     pattern = Csr((np.ones(steps.nnz), steps.indices, steps.indptr), shape=steps.shape)
     # One search from an extra node, which is joined to a node of each component.
@@ -29,7 +29,7 @@ def _potentials(steps: Csr) -> np.ndarray:
 
 
 def symmetric_form(W: Csr) -> tuple[Csr, float] | None:
-    """The matrix S of geometric means of W_ij and W_ji, and how far W is from similar to it, in the 2-norm.
+    """Returns the matrix S of geometric means of W_ij and W_ji, and how far W is from similar to it, in the 2-norm.
 
     None unless a diagonal scaling makes W symmetric. W must be finite, with sorted entries and no stored zeros.
     """

@@ -18,7 +18,7 @@ class Scaled:
     """
 
     def __init__(self, matrix: Matrix, weights: Tensor, norm: float | Tensor) -> None:
-        """The weights may be on the CPU, where the planning is done, or on the matrix's device."""
+        """Takes the weights on the CPU, where the planning is done, or on the matrix's device."""
         self.matrix = matrix
         self._given = weights
         self.norm = norm
@@ -93,7 +93,7 @@ class Scaled:
         return self.matrix
 
     def diagonal(self) -> Tensor:
-        """On the CPU."""
+        """Returns the diagonal, on the CPU."""
         return self.tiled.host_diagonal * self.host_weights * self.host_weights
 
     def block(self, rows: Tensor, columns: Tensor) -> Tensor:

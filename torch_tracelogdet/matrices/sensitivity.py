@@ -88,11 +88,15 @@ class LowRank:
         """Adds a tile of its lower triangle. One on the diagonal is then mirrored."""
         lower = rows == columns
         apart = self.late and out.dtype != torch.float64
-        for part in (slice(-self.late), slice(-self.late, None)) if apart else (slice(None),):
+        parts = [slice(-self.late), slice(-self.late, None)] if apart else [slice(None)]
+        for part in parts:
             left = self.left[:, part]
             right = self.right[:, part]
             operands = torch.cat([left[rows], right[rows]], 1), torch.cat([right[columns], left[columns]], 1)
-            update_symmetric(out, *operands, measured=False) if lower else update(out, *operands)
+            if lower:
+                update_symmetric(out, *operands, measured=False)
+            else:
+                update(out, *operands)
         if lower and self.diagonal is not None:
             out.diagonal().add_(self.diagonal[rows])
 

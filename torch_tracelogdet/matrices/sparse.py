@@ -14,7 +14,7 @@ from .sensitivity import Explicit, Sensitivity
 
 
 def stored_entries(A: "Tensor | scipy.sparse.sparray") -> tuple[np.ndarray, np.ndarray, Tensor]:
-    """The rows, columns and values of what is stored. The values keep their link to the graph."""
+    """Returns the rows, columns and values of what is stored. The values keep their link to the graph."""
     if not isinstance(A, Tensor):
         coo = A.tocoo()
         return coo.row, coo.col, torch.from_numpy(np.array(coo.data))
@@ -29,7 +29,7 @@ def stored_entries(A: "Tensor | scipy.sparse.sparray") -> tuple[np.ndarray, np.n
 
 
 def absolute_row_sums(A: Csr) -> np.ndarray:
-    """Rounded up."""
+    """Returns the sums of each row's magnitudes, rounded up."""
     return abs(A).sum(1) * (1 + gamma(longest_row(A) + 2))
 
 
@@ -104,7 +104,7 @@ class SparseMatrix(Matrix):
         return key_of(torch.from_numpy(self.csr.data))
 
     def pattern(self) -> Csr:
-        """True wherever the matrix or its gradient has an entry, on the diagonal too."""
+        """Returns a mask that is True wherever the matrix or its gradient has an entry, on the diagonal too."""
         stored = Csr((np.ones(len(self.rows), bool), (self.rows, self.columns)), shape=(self.n, self.n))
         return Csr(stored + stored.T + scipy.sparse.eye_array(self.n, dtype=bool, format="csr"))
 

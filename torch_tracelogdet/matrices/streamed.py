@@ -22,7 +22,7 @@ from ..ops.rounding import unit_roundoff
 from .base import ANY_DISCREPANCY, Discrepancy, Index, TiledMatrix
 from .dense import check_asymmetry, indefinite_error, lopsided_error, relative_limit
 from .kernel import KernelMatrix
-from .kernel_blocks import BLOCK, Blocks, KernelBlocks, require_finite
+from .kernel_blocks import BLOCK, KernelBlocks, UserKernelBlocks, require_finite
 from .kernel_gradients import KernelGradients
 from .sensitivity import Patches, Residual, Sensitivity
 
@@ -34,7 +34,7 @@ _KEYED_ROWS = 8
 class StreamedKernel(TiledMatrix):
     """A `KernelMatrix` with the tensors that it stood for during one call."""
 
-    def __init__(self, source: KernelMatrix, kernel: Blocks, X: Tensor, noise: Tensor, wants_X: bool) -> None:
+    def __init__(self, source: KernelMatrix, kernel: KernelBlocks, X: Tensor, noise: Tensor, wants_X: bool) -> None:
         self.kernel = kernel
         self.X = X.detach()
         self.noise = noise.detach()
@@ -60,7 +60,7 @@ class StreamedKernel(TiledMatrix):
     def fit_tiles(self, budget: float) -> None:
         super().fit_tiles(budget)
         # Each tile's sum when it was first evaluated, and when it was last.
-        sides = -(-self.n // self.tile)
+        sides = math.ceil(self.n / self.tile)
         self._sums = torch.zeros(2, sides, sides, dtype=torch.float64, device=self.device)
         self._summed: set[tuple[int, int]] = set()
 
@@ -82,7 +82,10 @@ class StreamedKernel(TiledMatrix):
         self._summed.add((i, j))
 
     def _require_unchanged(self) -> None:
-        """A graph may change how a kernel rounds, so a tile that seems to have moved is evaluated as at first."""
+        """Raises if a tile has changed.
+
+        A graph may change how a kernel rounds, so a tile that seems to have moved is evaluated as at first.
+        """
         if not self._sums_are_new:
             return
         first, last = self._sums
@@ -98,7 +101,7 @@ class StreamedKernel(TiledMatrix):
                 )
 
     def keep_tiles(self, budget: float) -> None:
-        """Sets room aside for them, and leaves the rest of the budget to the routes."""
+        """Sets room aside for tiles, and leaves the rest of the budget to the routes."""
         self.fit_tiles(budget)
         work = min(40 * self.n * min(self.n // 4, tuning.MOST_RANK), max(budget / 4, 16384 * self.n))
         work += self.entry_bytes * min(self.tile, self.n) ** 2 * tiles_take_budget(self.device)
@@ -112,7 +115,10 @@ class StreamedKernel(TiledMatrix):
             self.held = on_diagonal + min(self.n**2 / 2 / self.team.size, room) * self._dtype.itemsize
 
     def _set_aside(self, spans: list[tuple[slice, slice]], dtype: torch.dtype, room: float) -> None:
-        """For as many of these tiles as fit in so many entries. Pages that are never touched cost nothing."""
+        """Allocates room for as many of these tiles as fit in so many entries.
+
+        Pages that are never touched cost nothing.
+        """
         shapes = [(a.stop - a.start, b.stop - b.start) for a, b in spans]
         spare = allocate(int(min(sum(map(math.prod, shapes)), room)), dtype=dtype, device=self.device)
         for (rows, columns), shape in zip(spans, shapes, strict=True):
@@ -133,7 +139,8 @@ class StreamedKernel(TiledMatrix):
         asymmetry = 0.0
         size = 0.0
         is_lopsided = self._diagonal.new_zeros((), dtype=torch.bool)
-        for start in range(0, self.n, side := BLOCK if self.streamed else self.n):
+        side = BLOCK if self.streamed else self.n
+        for start in range(0, self.n, side):
             rows = slice(start, start + side)
             points = self.X[rows]
             block = require_finite(self.kernel(points, points)).to(torch.float64, copy=True)
@@ -141,9 +148,8 @@ class StreamedKernel(TiledMatrix):
             asymmetry = math.hypot(asymmetry, (block - block.T).norm())
             size = math.hypot(size, block.norm())
             roots = block.diagonal().abs().sqrt()
-            is_lopsided |= (block - block.T).abs().div_(roots).div_(roots[:, None]).max() > relative_limit(
-                self.roundoff
-            )
+            relative = (block - block.T).abs().div_(roots).div_(roots[:, None]).max()
+            is_lopsided |= relative > relative_limit(self.roundoff)
         check_asymmetry(asymmetry / (size or 1.0), 0.0, self.roundoff, ())
         if self._diagonal.min() <= 0:
             raise indefinite_error(f"its diagonal holds {self._diagonal.min().item():.3g}", ())
@@ -158,8 +164,8 @@ class StreamedKernel(TiledMatrix):
         self.team.require_same(self.norm, size)
 
     def key(self) -> int:
-        """From the diagonal and some whole rows, since the kernel's own tensors need not be all that it reads."""
-        rows = self.kernel(self.X[:: -(-self.n // _KEYED_ROWS)], self.X)
+        """Hashes the diagonal and some whole rows, since the kernel's own tensors need not be all that it reads."""
+        rows = self.kernel(self.X[:: math.ceil(self.n / _KEYED_ROWS)], self.X)
         return key_of(self._diagonal, rows.T)
 
     def likely_norm(self) -> float:
@@ -170,7 +176,7 @@ class StreamedKernel(TiledMatrix):
 
     def _settle_precision(self, allowed: Discrepancy) -> None:
         """Turns to float64 where the kernel rounds an entry too differently from block to block."""
-        assert isinstance(self.kernel, KernelBlocks)
+        assert isinstance(self.kernel, UserKernelBlocks)
         self.discrepancy = self.kernel.discrepancy(self.X, self.noise)
         wide = self.kernel.widened(self.X) if self.discrepancy.exceeds(allowed) else None
         if wide and (narrower := wide.discrepancy(self.X, self.noise)).per_row < self.discrepancy.per_row / 2:
@@ -188,7 +194,10 @@ class StreamedKernel(TiledMatrix):
         return require_finite(block)
 
     def matmul(self, vectors: Tensor) -> Tensor:
-        """The tiles that it evaluates are checked together at the end, so that a GPU is waited for only once."""
+        """Multiplies by vectors.
+
+        The tiles that it evaluates are checked at the end, so that a GPU is waited for only once.
+        """
         if len(self._tiles) == len(self.all_spans()):
             return super().matmul(vectors)
         self._defers_checks = True
@@ -213,7 +222,7 @@ class StreamedKernel(TiledMatrix):
         return block
 
     def dense(self) -> Tensor:
-        """Takes the place of the tiles that were kept."""
+        """Forms the whole matrix, which takes the place of the tiles that were kept."""
         out = allocate(self.n, self.n, dtype=self._dtype if self.single else torch.float64, device=self.device).zero_()
         self._vacant = {}
         for rows, columns in self.spans():
@@ -254,21 +263,24 @@ class StreamedKernel(TiledMatrix):
     def blocks(self, index: Tensor, spans: Tensor | None = None) -> Tensor:
         out = self.noise.new_zeros(*index.shape, index.shape[1])
         width = index.shape[1]
-        for target, rows, (first, end) in zip(
-            out, index, [(0, width)] * len(index) if spans is None else spans.tolist(), strict=True
-        ):
-            target[first:end, first:end] = self.block(used := rows[first:end], used)
+        ends = [(0, width)] * len(index) if spans is None else spans.tolist()
+        for target, rows, (first, end) in zip(out, index, ends, strict=True):
+            used = rows[first:end]
+            target[first:end, first:end] = self.block(used, used)
         return out
 
     def cross_blocks(self, new: Tensor, index: Tensor) -> Tensor:
-        """Each new point's covariances with its own list of rows. It has a graph, if the points need a gradient."""
+        """Returns each new point's covariances with its own list of rows.
+
+        It has a graph, if the points need a gradient.
+        """
         kernel = self.kernel.of_points if new.requires_grad else self.kernel
         return torch.cat([kernel(x[None], self.X[rows]) for x, rows in zip(new, index, strict=True)]).double()
 
     def condition_points(
         self, values: Tensor, new: Tensor, along: Tensor, index: Tensor, cross: Tensor | None = None
     ) -> Tensor:
-        """As `LocalConditioning` in csrc/common/small_systems.h. `cross` is `cross_blocks`, if that is known."""
+        """Does as `LocalConditioning` in csrc/common/small_systems.h. `cross` is `cross_blocks`, if that is known."""
         out = values.new_empty(len(new), values.shape[1] + 1)
         for run in small_systems.runs_of(index):
             near = self.cross_blocks(new[run], index[run]) if cross is None else cross[run]
@@ -279,7 +291,7 @@ class StreamedKernel(TiledMatrix):
         return require_finite(self.kernel(self.X[rows], self.X[columns])).clone()
 
     def rows(self, index: Tensor) -> Tensor:
-        """From the lower triangle, if the kernel rounds the two differently."""
+        """Returns some rows: from the lower triangle, if the kernel rounds the two differently."""
         rows = self.block(index, slice(None))
         if not self._lopsided:
             return rows
@@ -301,7 +313,8 @@ class StreamedKernel(TiledMatrix):
         same: bool | None = None  # whether the kernel gives the same bits with a graph
         for rows, columns in self.spans():
             block = totals.evaluate(rows, columns)
-            self._record(rows, columns, entries := block.detach())
+            entries = block.detach()
+            self._record(rows, columns, entries)
             # The term in R must be rounded as it was in the forward pass, and a graph can change a kernel's path.
             if isinstance(sensitivity.base, Residual) and (
                 rows == columns or not same or (rows.start, columns.start) in self._tiles

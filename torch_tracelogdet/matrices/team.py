@@ -59,7 +59,7 @@ class Team:
 
     @contextmanager
     def together(self) -> Iterator[None]:
-        """Work that either succeeds on every rank or raises on every rank."""
+        """Surrounds work that either succeeds on every rank or raises on every rank."""
         try:
             yield
         except PeerFailedError:

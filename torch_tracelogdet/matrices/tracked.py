@@ -75,7 +75,8 @@ class TrackedFunction:
         stand_ins = {tensor: _stand_in(tensor) for tensor in self.bindings.tensors() if tensor.requires_grad}
         function = self.bindings.using(stand_ins)
         own = set(stand_ins.values())
-        reached = dict.fromkeys(leaves_of(first := sample(function)))
+        first = sample(function)
+        reached = dict.fromkeys(leaves_of(first))
         if reached.keys() - own:
             # What two calls share was there before them. Any other leaf is made by the function itself.
             nodes = set(nodes_of(first))
@@ -86,17 +87,18 @@ class TrackedFunction:
             if any(map(has_hooks, self.hidden)):
                 raise self._out_of_reach("that has a hook")
             self.makes_leaves = bool(reached.keys() - own - set(self.hidden))
-        for output in search(function) if own - reached.keys() else ():
-            reached |= dict.fromkeys(leaves_of(output))
-            if not own - reached.keys():
-                break
+        if own - reached.keys():
+            for output in search(function):
+                reached |= dict.fromkeys(leaves_of(output))
+                if not own - reached.keys():
+                    break
         self.parameters = [tensor for tensor, stand_in in stand_ins.items() if stand_in in reached] + self.hidden
         self.unused = [tensor for tensor, stand_in in stand_ins.items() if stand_in not in reached]
         self.is_watched = bool(self.unused) or not self.parameters
 
     @contextmanager
     def as_function_of(self, values: Sequence[Tensor]) -> Iterator[Function]:
-        """The function with these in place of its parameters, in the caller's own graph."""
+        """Returns the function with these in place of its parameters, in the caller's own graph."""
         pairs = zip(self.parameters, values, strict=True)
         with self.bindings.restored():
             yield self.bindings.using({tensor: value for tensor, value in pairs if value is not tensor})
@@ -157,14 +159,17 @@ class BoundFunction:
             return self._plain(*arguments)
 
     def watched(self, *arguments: Any) -> Tensor:
-        """The same, but it raises if the function uses a parameter that was not found."""
+        """Calls the function with no graph, and raises if it uses a parameter that was not found."""
         return self._checked(self._with_unused, arguments).detach() if self.tracked.is_watched else self(*arguments)
 
     def with_graph(self, *arguments: Any) -> Tensor:
-        """Differentiable in `leaves`, and in the arguments."""
+        """Calls the function so that it is differentiable in `leaves`, and in the arguments."""
         return self._checked(self._with_leaves, arguments)
 
     def of_arguments(self, *arguments: Any) -> Tensor:
-        """Differentiable in the arguments. Any other path of its graph is to be ignored."""
+        """Calls the function so that it is differentiable in the arguments.
+
+        Any other path of its graph is to be ignored.
+        """
         with torch.enable_grad():
             return self._plain(*arguments)

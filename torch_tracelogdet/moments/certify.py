@@ -8,17 +8,18 @@ from torch import Tensor
 
 from ..common.estimate import Estimate
 from ..errors import floor_error, for_item
+from ..ops.arguments import ArrayLike
 from .edges import Edge, edge_gradient, proven_edge
 from .estimators import k0m
 from .first_order import WithJacobian
-from .inputs import Numbers, as_float64, as_traces, impossible
+from .inputs import as_float64, as_traces, impossible
 from .quadrature import Bound, Spectrum
 
 # Traces are taken to be right to this many roundings for each power: what a float64 sum or product leaves.
 _ROUNDINGS_PER_POWER = 32
 
 
-def _default_errors(traces: Numbers, p: Tensor) -> Tensor:
+def _default_errors(traces: ArrayLike, p: Tensor) -> Tensor:
     stored = traces if isinstance(traces, Tensor) else torch.from_numpy(np.array(traces) + 0.0)
     eps = torch.finfo(stored.dtype if stored.is_floating_point() else torch.float64).eps
     powers = torch.arange(1, p.shape[-1] + 1, dtype=p.dtype, device=p.device)
@@ -55,7 +56,10 @@ def _check_edges(spectrum: Spectrum, floor: float, ceiling: float, index: tuple[
 
 
 def _gradient(spectrum: Spectrum, bound: Bound, edges: list[tuple[int, Edge | None]]) -> np.ndarray:
-    """Of n times the bound, by the traces, the floor and the ceiling. `edges` describes the fixed nodes."""
+    """Returns the gradient of n times the bound, by the traces, the floor and the ceiling.
+
+    `edges` describes the fixed nodes.
+    """
     order = spectrum.order
     gradient = np.zeros(order + 2)
     gradient[: max(len(bound.polynomial) - 1, 0)] = [float(c) for c in bound.polynomial[1:]]
@@ -93,7 +97,7 @@ def _bound_item(
 
 
 def _interval(
-    traces: Numbers, n: int, floor: Numbers | None, ceiling: Numbers | None, errors: Numbers | None, kind: str
+    traces: ArrayLike, n: int, floor: ArrayLike | None, ceiling: ArrayLike | None, errors: ArrayLike | None, kind: str
 ) -> tuple[Tensor, Tensor]:
     p = as_traces(traces, n, least=1)
     doubts = _default_errors(traces, p)
@@ -124,8 +128,8 @@ def _interval(
     return ends[..., 0], ends[..., 1]
 
 
-def upper_bound(traces: Numbers, n: int, *, ceiling: Numbers | None = None) -> Tensor:
-    """The paper's U_k as a bound on log det, with k = ``traces.shape[-1]``. A ceiling tightens it.
+def upper_bound(traces: ArrayLike, n: int, *, ceiling: ArrayLike | None = None) -> Tensor:
+    """Returns the paper's U_k as a bound on log det, with k = ``traces.shape[-1]``. A ceiling tightens it.
 
     This is the optimum over all measures. For k = 2 the paper tabulates `rodin_bound`, which also uses n.
 
@@ -149,8 +153,8 @@ def upper_bound(traces: Numbers, n: int, *, ceiling: Numbers | None = None) -> T
     return _interval(traces, n, None, ceiling, None, "given")[1]
 
 
-def lower_bound(traces: Numbers, n: int, floor: Numbers, *, ceiling: Numbers | None = None) -> Tensor:
-    """The paper's L_k(r) as a bound on log det, with the floor in the matrix's own units.
+def lower_bound(traces: ArrayLike, n: int, floor: ArrayLike, *, ceiling: ArrayLike | None = None) -> Tensor:
+    """Returns the paper's L_k(r) as a bound on log det, with the floor in the matrix's own units.
 
     Args:
         traces: tr A to tr A^m, of shape (..., m).
@@ -175,15 +179,17 @@ def lower_bound(traces: Numbers, n: int, floor: Numbers, *, ceiling: Numbers | N
 
 
 def from_traces(
-    traces: Numbers,
+    traces: ArrayLike,
     n: int,
     *,
-    floor: Numbers | None = None,
-    ceiling: Numbers | None = None,
-    errors: Numbers | None = None,
+    floor: ArrayLike | None = None,
+    ceiling: ArrayLike | None = None,
+    errors: ArrayLike | None = None,
     tol: float = 1e-2,
 ) -> Estimate:
-    """The paper's estimate `k0m`, clipped to the best bounds that the traces give. All three are differentiable.
+    """Returns the paper's estimate `k0m`, clipped to the best bounds that the traces give.
+
+    All three are differentiable.
 
     Args:
         traces: tr A, tr A^2, ..., of shape (..., m).

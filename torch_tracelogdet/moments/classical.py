@@ -6,11 +6,12 @@ These are the formulas as they stand, in float64, with no allowance for rounding
 import torch
 from torch import Tensor
 
-from .inputs import Numbers, as_float64, first_index, impossible, log_moments
+from ..ops.arguments import ArrayLike
+from .inputs import as_float64, first_index, impossible, log_moments
 
 
-def _symmetric_means(traces: Numbers, n: int) -> tuple[Tensor, list[Tensor]]:
-    """The log mean eigenvalue, and the normalised elementary symmetric means E_0 to E_min(m, n)."""
+def _symmetric_means(traces: ArrayLike, n: int) -> tuple[Tensor, list[Tensor]]:
+    """Returns the log mean eigenvalue, and the normalised elementary symmetric means E_0 to E_min(m, n)."""
     log_mean, K = log_moments(traces, n)
     moments = K.exp()
     means = [torch.ones_like(log_mean)]
@@ -27,8 +28,8 @@ def _symmetric_means(traces: Numbers, n: int) -> tuple[Tensor, list[Tensor]]:
     return log_mean, means
 
 
-def maclaurin_bound(traces: Numbers, n: int) -> Tensor:
-    """Maclaurin's upper bound, of order m = ``traces.shape[-1]``.
+def maclaurin_bound(traces: ArrayLike, n: int) -> Tensor:
+    """Returns Maclaurin's upper bound, of order m = ``traces.shape[-1]``.
 
     Args:
         traces: tr A to tr A^m, of shape (..., m).
@@ -50,8 +51,8 @@ def maclaurin_bound(traces: Numbers, n: int) -> Tensor:
     return n * (log_mean + means[-1].log() / (len(means) - 1))
 
 
-def last_slope_bound(traces: Numbers, n: int) -> Tensor:
-    """The upper bound that extends the last slope of the concave sequence log E_k. It beats Maclaurin's.
+def last_slope_bound(traces: ArrayLike, n: int) -> Tensor:
+    """Returns the upper bound that extends the last slope of the concave sequence log E_k. It beats Maclaurin's.
 
     Args:
         traces: tr A to tr A^m, of shape (..., m).
@@ -73,8 +74,8 @@ def last_slope_bound(traces: Numbers, n: int) -> Tensor:
     return n * log_mean + means[-1].log() + (n - len(means) + 1) * (means[-1] / means[-2]).log()
 
 
-def rodin_bound(traces: Numbers, n: int) -> Tensor:
-    """Rodin's upper bound from the first two traces. It is exact for one outlier above n - 1 equal eigenvalues.
+def rodin_bound(traces: ArrayLike, n: int) -> Tensor:
+    """Returns Rodin's upper bound from the first two traces. It is exact for one outlier above n - 1 equal eigenvalues.
 
     Args:
         traces: tr A to tr A^m, of shape (..., m).
@@ -100,8 +101,8 @@ def rodin_bound(traces: Numbers, n: int) -> Tensor:
     return n * log_mean + (n - 1) * torch.log1p(-d) + torch.log1p((n - 1) * d)
 
 
-def combined_bound(traces: Numbers, n: int) -> Tensor:
-    """The least of Rodin's, Maclaurin's and the last-slope bounds. The paper uses four traces.
+def combined_bound(traces: ArrayLike, n: int) -> Tensor:
+    """Returns the least of Rodin's, Maclaurin's and the last-slope bounds. The paper uses four traces.
 
     Args:
         traces: tr A to tr A^m, of shape (..., m).
@@ -122,8 +123,8 @@ def combined_bound(traces: Numbers, n: int) -> Tensor:
     return torch.minimum(rodin_bound(traces, n), torch.minimum(maclaurin_bound(traces, n), last_slope_bound(traces, n)))
 
 
-def regulariser_floor(regulariser: Numbers) -> Tensor:
-    """The floor of K + diag(regulariser), for positive semidefinite K. Pass a number, or shape (..., n).
+def regulariser_floor(regulariser: ArrayLike) -> Tensor:
+    """Returns the floor of K + diag(regulariser), for positive semidefinite K. Pass a number, or shape (..., n).
 
     Args:
         regulariser: What was added to the diagonal, such as the noise variances.
@@ -145,8 +146,10 @@ def regulariser_floor(regulariser: Numbers) -> Tensor:
     return values.amin(-1) if values.dim() else values
 
 
-def gershgorin_floor(diagonal: Numbers, radii: Numbers) -> Tensor:
-    """Gershgorin's floor, from each row's diagonal entry and the sum of its other magnitudes, of shape (..., n).
+def gershgorin_floor(diagonal: ArrayLike, radii: ArrayLike) -> Tensor:
+    """Returns Gershgorin's floor.
+
+    It takes each row's diagonal entry and the sum of its other magnitudes, of shape (..., n).
 
     It is of use only where it comes out positive.
 

@@ -2,20 +2,24 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
 from ..common.estimate import Estimate
+from ..ops.arguments import ArrayLike
 from .certify import from_traces
 from .classical import last_slope_bound, rodin_bound
 from .estimators import box_cox
-from .inputs import Numbers, as_float64, as_traces
+from .inputs import as_float64, as_traces
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def taylor_radius(condition: float, family: str = "two-point", *, weight: float = 0.5) -> float:
-    """How far from 0 the Taylor series of K(t) converges. It is a diagnostic, and no limit on the order.
+    """Returns how far from 0 the Taylor series of K(t) converges. It is a diagnostic, and no limit on the order.
 
     Args:
         condition: The ratio of the greatest eigenvalue to the least.
@@ -43,8 +47,8 @@ def taylor_radius(condition: float, family: str = "two-point", *, weight: float 
     return 2 * math.pi / span if family == "log-uniform" else math.hypot(1, 2 * math.pi / span)
 
 
-def transform_variation(traces: Numbers, n: int) -> Tensor:
-    """The coefficient of variation of K'(0) over the Box–Cox powers -0.3, 0 and 0.3. Above 0.2, distrust `k0m`.
+def transform_variation(traces: ArrayLike, n: int) -> Tensor:
+    """Returns the coefficient of variation of K'(0) over the Box–Cox powers -0.3, 0 and 0.3. Above 0.2, distrust `k0m`.
 
     Args:
         traces: tr A to tr A^m, of shape (..., m).
@@ -125,14 +129,14 @@ class Diagnosis:
         return "\n".join(lines)
 
 
-def _single(traces: Numbers, n: int) -> Tensor:
+def _single(traces: ArrayLike, n: int) -> Tensor:
     p = as_traces(traces, n).detach()
     if p.dim() != 1:
         raise ValueError(f"The traces have shape {tuple(p.shape)}. Pass those of one matrix.")
     return p
 
 
-def diagnose(traces: Numbers, n: int, **keywords: Any) -> Diagnosis:
+def diagnose(traces: ArrayLike, n: int, **keywords: Any) -> Diagnosis:
     """Runs the paper's checks on the traces of one matrix. The keywords are those of `from_traces`.
 
     Args:
@@ -157,14 +161,18 @@ def diagnose(traces: Numbers, n: int, **keywords: Any) -> Diagnosis:
     rodin, slope = (top - bound(p[:4], n) for bound in (rodin_bound, last_slope_bound))
     # Rodin's bound is the tighter on smooth spectra too. It signals outliers only where it is near the best bound.
     outliers = rodin > 2 * slope and rodin > (top - estimate.upper) / 2 > 1e-9 * n
-    shape = "outliers" if outliers else "smooth" if slope > 2 * rodin > 0 else "unclear"
+    shape = "outliers"
+    if not outliers:
+        shape = "smooth" if slope > 2 * rodin > 0 else "unclear"
     floor = keywords.get("floor")
     ceiling = keywords.get("ceiling")
     radius = taylor_radius(float(ceiling / floor)) if floor and ceiling else None
     return Diagnosis(estimate, n, len(p), transform_variation(p, n).item(), shape, radius)
 
 
-def plot_orders(traces: Numbers, n: int, *, truth: float | None = None, axes: Any = None, **keywords: Any) -> Any:
+def plot_orders(
+    traces: ArrayLike, n: int, *, truth: float | None = None, axes: "Axes | None" = None, **keywords: Any
+) -> "Axes":
     """Plots the estimate and its interval against the number of traces. Other keywords go to `from_traces`.
 
     Args:

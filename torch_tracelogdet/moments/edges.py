@@ -18,7 +18,7 @@ class Edge:
 
 
 def proven_edge(spectrum: Spectrum, direction: int) -> Edge:
-    """The proven ceiling (direction 1) or floor (-1).
+    """Returns the proven ceiling (direction 1) or floor (-1).
 
     Each eigenvalue has weight 1/n, so q(x)^2 <= n E[q^2] there for any polynomial q. Christoffel's kernel is the
     best q, and it grows monotonically past the Gauss nodes.
@@ -52,7 +52,7 @@ def _limit(spectrum: Spectrum, witness: Polynomial) -> Decimal:
 def _first_excluded(
     spectrum: Spectrum, witness: Polynomial, inner: Decimal, outer: Decimal
 ) -> tuple[Decimal, Polynomial] | None:
-    """Newton's method from outside, which stays outside since the witness is convex past its roots."""
+    """Runs Newton's method from outside, which stays outside since the witness is convex past its roots."""
     target = max(_limit(spectrum, witness), ZERO).sqrt()
     slope = derivative(witness)
     if abs(evaluate(witness, outer)) < target:
@@ -103,7 +103,7 @@ def _christoffel(spectrum: Spectrum, size: int, direction: int, outer: Decimal) 
 
 
 def _past_atoms(spectrum: Spectrum, direction: int, outer: Decimal) -> tuple[Decimal, Polynomial] | None:
-    """Where the moments are those of a few atoms, the polynomial with those roots is the witness."""
+    """Finds a witness where the moments are those of a few atoms: the polynomial with those roots."""
     atoms = spectrum.recurrence.nodes(len(spectrum.recurrence.centres))
     witness = [ONE]
     for atom in atoms:
@@ -113,7 +113,7 @@ def _past_atoms(spectrum: Spectrum, direction: int, outer: Decimal) -> tuple[Dec
 
 
 def edge_gradient(spectrum: Spectrum, edge: Edge) -> list[float]:
-    """The derivative of a proven edge by each moment from order 1."""
+    """Returns the derivative of a proven edge by each moment from order 1."""
     with digits(DIGITS):
         square = squared(edge.witness)
         slope = evaluate(derivative(square), Decimal(edge.value) - spectrum.centre)

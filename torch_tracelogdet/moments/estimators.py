@@ -8,11 +8,12 @@ import math
 import torch
 from torch import Tensor
 
-from .inputs import MAX_ORDER, Numbers, as_float64, log_moments
+from ..ops.arguments import ArrayLike
+from .inputs import MAX_ORDER, as_float64, log_moments
 
 
 def weights(order: int) -> Tensor:
-    """The weights of K(1) to K(order) in the slope at 0 of the polynomial through K(0), ..., K(order).
+    """Returns the weights of K(1) to K(order) in the slope at 0 of the polynomial through K(0), ..., K(order).
 
     Args:
         order: m, the number of traces. K(t) is the log of the mean of (eigenvalue / mean eigenvalue)^t.
@@ -37,8 +38,8 @@ def _slope(samples: Tensor) -> Tensor:
     return (samples * weights(samples.shape[-1]).to(samples.device)).sum(-1)
 
 
-def k0m(traces: Numbers, n: int) -> Tensor:
-    """The paper's estimate of log det, with m = ``traces.shape[-1]``, unclipped.
+def k0m(traces: ArrayLike, n: int) -> Tensor:
+    """Returns the paper's estimate of log det, with m = ``traces.shape[-1]``, unclipped.
 
     Only the signs of the traces are checked, so noisy ones are accepted. Orders 4 to 6 suit smooth spectra of modest
     condition number. On kernel matrices it can miss by nats per row.
@@ -63,8 +64,8 @@ def k0m(traces: Numbers, n: int) -> Tensor:
     return n * (log_mean + _slope(K))
 
 
-def lognormal(traces: Numbers, n: int) -> Tensor:
-    """The closed form from the first two traces, which is exact for a lognormal spectrum. It equals k0:2.
+def lognormal(traces: ArrayLike, n: int) -> Tensor:
+    """Returns the closed form from the first two traces, which is exact for a lognormal spectrum. It equals k0:2.
 
     Args:
         traces: tr A to tr A^m, of shape (..., m).
@@ -86,7 +87,7 @@ def lognormal(traces: Numbers, n: int) -> Tensor:
     return n * (log_mean - K[..., 1] / 2)
 
 
-def box_cox(traces: Numbers, n: int, power: complex) -> Tensor:
+def box_cox(traces: ArrayLike, n: int, power: complex) -> Tensor:
     """Interpolates the real part of (M^power - 1) / power, where M(t) = E[(eigenvalue / mean)^t].
 
     Power 0 is `k0m`, and power 1 interpolates M itself. The paper's best powers are oracle-tuned: they were picked
@@ -113,7 +114,7 @@ def box_cox(traces: Numbers, n: int, power: complex) -> Tensor:
     return n * (log_mean + _slope(K if power == 0 else (torch.expm1(complex(power) * K) / power).real))
 
 
-def power_mean(traces: Numbers, n: int) -> Tensor:
+def power_mean(traces: ArrayLike, n: int) -> Tensor:
     """Extrapolates M(t)^(1/t) from t = 1, ..., m to t = 0. NaN where the extrapolated mean is not positive.
 
     Args:
@@ -137,8 +138,10 @@ def power_mean(traces: Numbers, n: int) -> Tensor:
     return n * (log_mean + _slope(k * (K / k).exp()).log())
 
 
-def latane(traces: Numbers, n: int) -> Tensor:
-    """Latané's Taylor series about the mean: a baseline, which diverges once an eigenvalue exceeds twice the mean.
+def latane(traces: ArrayLike, n: int) -> Tensor:
+    """Returns Latané's Taylor series about the mean.
+
+    It is a baseline, and diverges once an eigenvalue exceeds twice the mean.
 
     Args:
         traces: tr A to tr A^m, of shape (..., m).

@@ -1,9 +1,9 @@
 """Attaches derivatives that were computed outside torch. Differentiating them again raises, and is never zero."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
+
+from ..ops.internals import Context
 
 
 class _Final(torch.autograd.Function):
@@ -12,11 +12,11 @@ class _Final(torch.autograd.Function):
         return derivative.clone()
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
+    def setup_context(ctx: Context, inputs: tuple[Tensor, ...], output: Tensor) -> None:
         pass
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> None:
+    def backward(ctx: Context, grad: Tensor) -> None:
         raise NotImplementedError("There is no second derivative of quadrature bounds, or of sparse traces.")
 
 
@@ -33,10 +33,10 @@ class WithJacobian(torch.autograd.Function):
         return values.clone()
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
+    def setup_context(ctx: Context, inputs: tuple[Tensor, ...], output: Tensor) -> None:
         ctx.save_for_backward(inputs[0], inputs[2])
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+    def backward(ctx: Context, grad: Tensor) -> tuple[Tensor, None, None]:
         inputs, jacobian = ctx.saved_tensors
         return (grad[..., None] * final(jacobian, inputs)).sum(-2), None, None

@@ -1,20 +1,18 @@
 """Turns traces, given as tensors, arrays or plain numbers, into checked tensors."""
 
 import operator
-from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..errors import for_item
+from ..ops.arguments import ArrayLike
 
-Numbers = Tensor | np.ndarray | Sequence[Any] | float
 MAX_ORDER = 64
 
 
-def as_float64(values: Numbers, device: torch.device | None = None) -> Tensor:
+def as_float64(values: ArrayLike, device: torch.device | None = None) -> Tensor:
     tensor = values if isinstance(values, Tensor) else torch.as_tensor(np.array(values) + 0.0)
     if tensor.is_complex():
         raise TypeError("Got complex numbers. Pass real ones.")
@@ -32,8 +30,8 @@ def impossible(index: tuple[int, ...], reason: str) -> ValueError:
     )
 
 
-def as_traces(traces: Numbers, n: int, least: int = 2) -> Tensor:
-    """Float64 traces of shape (..., order), each finite and positive."""
+def as_traces(traces: ArrayLike, n: int, least: int = 2) -> Tensor:
+    """Returns checked float64 traces of shape (..., order), each finite and positive."""
     p = as_float64(traces)
     if operator.index(n) < 1:
         raise ValueError(f"n is {n}. Pass the size of the matrix, at least 1.")
@@ -47,8 +45,8 @@ def as_traces(traces: Numbers, n: int, least: int = 2) -> Tensor:
     return p
 
 
-def log_moments(traces: Numbers, n: int, least: int = 2) -> tuple[Tensor, Tensor]:
-    """The log of the mean eigenvalue, and K(k) = log E[(eigenvalue / mean)^k] for k = 1 to the order."""
+def log_moments(traces: ArrayLike, n: int, least: int = 2) -> tuple[Tensor, Tensor]:
+    """Returns the log of the mean eigenvalue, and K(k) = log E[(eigenvalue / mean)^k] for k = 1 to the order."""
     p = as_traces(traces, n, least)
     mean = p[..., :1] / n
     k = torch.arange(1, p.shape[-1] + 1, dtype=torch.float64, device=p.device)

@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from ..common.randomness import private_stream
+from ..ops.arguments import ArrayLike
 from .estimators import k0m, weights
-from .inputs import Numbers, as_float64
+from .inputs import as_float64
 
 
 def _noise_weights(order: int, of: str) -> Tensor:
@@ -24,7 +25,7 @@ def _noise_weights(order: int, of: str) -> Tensor:
 
 
 def amplification(order: int, *, of: str = "slope") -> float:
-    """The paper's alpha_m: the estimate's standard deviation, for each unit of independent noise.
+    """Returns the paper's alpha_m: the estimate's standard deviation, for each unit of independent noise.
 
     Args:
         order: m, the number of traces.
@@ -45,8 +46,8 @@ def amplification(order: int, *, of: str = "slope") -> float:
     return _noise_weights(order, of).norm().item()
 
 
-def noise_variance(covariance: Numbers, *, of: str = "slope") -> Tensor:
-    """The estimate's variance, to first order, from the covariance of the noise, of shape (..., m, m).
+def noise_variance(covariance: ArrayLike, *, of: str = "slope") -> Tensor:
+    """Returns the estimate's variance, to first order, from the covariance of the noise, of shape (..., m, m).
 
     Args:
         covariance: Of the traces' relative errors.
@@ -71,8 +72,8 @@ def noise_variance(covariance: Numbers, *, of: str = "slope") -> Tensor:
     return (matrix @ w * w).sum(-1)
 
 
-def noise_bias(order: int, noise: Numbers, *, of: str = "slope") -> Tensor:
-    """The bias that the curvature of log adds, for independent noise of this standard deviation.
+def noise_bias(order: int, noise: ArrayLike, *, of: str = "slope") -> Tensor:
+    """Returns the bias that the curvature of log adds, for independent noise of this standard deviation.
 
     For K'(0) it is noise^2 (1 - H_m) / 2, where H_m is the harmonic number.
 
@@ -96,8 +97,8 @@ def noise_bias(order: int, noise: Numbers, *, of: str = "slope") -> Tensor:
     return -(as_float64(noise) ** 2) / 2 * _noise_weights(order, of).sum().item()
 
 
-def rmse(order: int, noise: Numbers, bias: Numbers, *, of: str = "slope") -> Tensor:
-    """The root mean square error, given the `bias` that this order has on exact traces.
+def rmse(order: int, noise: ArrayLike, bias: ArrayLike, *, of: str = "slope") -> Tensor:
+    """Returns the root mean square error, given the `bias` that this order has on exact traces.
 
     Args:
         order: m, the number of traces.
@@ -122,8 +123,8 @@ def rmse(order: int, noise: Numbers, bias: Numbers, *, of: str = "slope") -> Ten
     )
 
 
-def crossover(order: int, bias: Numbers, *, of: str = "slope") -> Tensor:
-    """The noise at which variance overtakes this bias.
+def crossover(order: int, bias: ArrayLike, *, of: str = "slope") -> Tensor:
+    """Returns the noise at which variance overtakes this bias.
 
     Args:
         order: m, the number of traces.
@@ -146,7 +147,9 @@ def crossover(order: int, bias: Numbers, *, of: str = "slope") -> Tensor:
 
 
 def choose_order(noise: float, biases: Sequence[float] | None = None) -> int:
-    """The paper's rule. With the `biases` of orders 2, 3, ..., the order of least error; without, its rule of thumb.
+    """Returns the paper's rule.
+
+    With the `biases` of orders 2, 3, ..., the order of least error; without, its rule of thumb.
 
     Args:
         noise: The relative standard deviation of each trace.
@@ -166,11 +169,12 @@ def choose_order(noise: float, biases: Sequence[float] | None = None) -> int:
     if not noise >= 0:
         raise ValueError(f"noise is {noise}. Pass the traces' relative standard deviation.")
     if biases is None:
-        return 6 if noise < 1e-4 else 5 if noise < 1e-3 else 4 if noise <= 0.1 else 3 if noise <= 0.2 else 2
+        suits = {6: noise < 1e-4, 5: noise < 1e-3, 4: noise <= 0.1, 3: noise <= 0.2, 2: True}
+        return max(order for order in suits if suits[order])
     return 2 + int(np.argmin([np.hypot(bias, amplification(m) * noise) for m, bias in enumerate(biases, 2)]))
 
 
-def bootstrap_order(samples: Numbers, n: int, *, resamples: int = 200, seed: int = 0) -> tuple[int, Tensor]:
+def bootstrap_order(samples: ArrayLike, n: int, *, resamples: int = 200, seed: int = 0) -> tuple[int, Tensor]:
     """Chooses the order from the probes themselves, which takes in the correlation between their traces.
 
     The paper picks the least bootstrap variance, but that alone nearly always picks order 2. So each order is also

@@ -20,7 +20,7 @@ _THREE_DIGITS = Context(prec=3, Emin=-999_999, Emax=999_999, rounding="ROUND_HAL
 
 
 def digits(count: int) -> AbstractContextManager[Context]:
-    """Arithmetic to so many digits, whatever the caller's decimal settings."""
+    """Returns a context for arithmetic to so many digits, whatever the caller's decimal settings."""
     return localcontext(Context(prec=count, Emin=-999_999, Emax=999_999, rounding="ROUND_HALF_EVEN", traps=[]))
 
 
@@ -31,7 +31,10 @@ def _anchor_log(anchor: Decimal, precision: int) -> Decimal:
 
 
 def log(x: Decimal) -> Decimal:
-    """To within a few units of the present precision, and several times faster than `Decimal.ln`."""
+    """Returns the logarithm to within a few units of the present precision.
+
+    It is several times faster than `Decimal.ln`.
+    """
     precision = getcontext().prec
     anchor = _THREE_DIGITS.plus(x)
     # log(x / anchor) = 2 atanh(z), and each term of that series gains five digits.
@@ -44,7 +47,7 @@ def log(x: Decimal) -> Decimal:
 
 
 def times_root(p: Polynomial, root: Decimal) -> Polynomial:
-    """p(x) (x - root)."""
+    """Returns p(x) (x - root)."""
     return [high - root * low for high, low in zip([ZERO, *p], [*p, ZERO], strict=True)]
 
 
@@ -74,15 +77,15 @@ class Measure(NamedTuple):
     errors: list[Decimal]
 
     def expect(self, p: Sequence[Decimal], power: int = 0) -> Decimal:
-        """The expectation of p(x) x^power."""
+        """Returns the expectation of p(x) x^power."""
         return sum(map(mul, p, self.moments[power:]), ZERO)
 
     def doubt(self, p: Sequence[Decimal], power: int = 0) -> Decimal:
-        """How far that expectation may be off."""
+        """Returns how far that expectation may be off."""
         return sum(map(mul, map(abs, p), self.errors[power:]), ZERO)
 
     def weighted(self, root: Decimal, sign: int) -> "Measure":
-        """The measure times sign (x - root), which has one moment fewer."""
+        """Returns the measure times sign (x - root), which has one moment fewer."""
         m, e = self
         return Measure(
             [sign * (m[k + 1] - root * m[k]) for k in range(len(m) - 1)],
@@ -126,7 +129,10 @@ class Recurrence:
 
     @staticmethod
     def _vanishes(measure: Measure, p: Polynomial, norm: Decimal) -> bool:
-        """A polynomial of almost no norm must be almost orthogonal to every power, by Cauchy and Schwarz."""
+        """Says whether a polynomial vanishes on the measure.
+
+        A polynomial of almost no norm must be almost orthogonal to every power, by Cauchy and Schwarz.
+        """
         for power in range((len(measure.moments) + 1) // 2):
             excess = abs(measure.expect(p, power)) - measure.doubt(p, power)
             if excess > 0 and excess**2 > norm * (measure.moments[2 * power] + measure.errors[2 * power]):
@@ -134,7 +140,7 @@ class Recurrence:
         return True
 
     def nodes(self, count: int) -> list[Decimal]:
-        """The nodes of the Gauss rule, in ascending order, to float64 accuracy."""
+        """Returns the nodes of the Gauss rule, in ascending order, to float64 accuracy."""
         if count <= 1:
             return self.centres[:count]
         middle = self.centres[0]

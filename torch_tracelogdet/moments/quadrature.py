@@ -46,7 +46,7 @@ class Spectrum:
 
     @classmethod
     def of(cls, n: int, traces: Sequence[float], errors: Sequence[float], centre: float = 0.0) -> "Spectrum":
-        """From tr (A - centre I)^k for k = 1, 2, ..., and bounds on their errors."""
+        """Builds a spectrum from tr (A - centre I)^k for k = 1, 2, ..., and bounds on their errors."""
         with digits(DIGITS):
             moments = [ONE] + [Decimal(trace) / n for trace in traces]
             doubts = [ZERO] + [Decimal(error) / n for error in errors]
@@ -55,7 +55,7 @@ class Spectrum:
             return cls(n, Decimal(centre), Measure(moments, doubts))
 
     def mapped(self, offset: float, slope: float) -> "Spectrum":
-        """The spectrum of offset I + slope A."""
+        """Returns the spectrum of offset I + slope A."""
         with digits(DIGITS):
             factor = Decimal(slope)
             powers = [ONE] + [factor**k for k in range(1, self.order + 1)]
@@ -81,23 +81,24 @@ class Spectrum:
         return Recurrence(measure) if fixed else self.recurrence, fixed
 
     def allows(self, floor: float | None = None, ceiling: float | None = None) -> bool:
-        """False if the moments prove that some eigenvalue lies outside these edges, or that no spectrum has them."""
+        """Says whether the moments may be those of a spectrum that lies within these edges."""
         with digits(DIGITS):
             return self._recurrence_within(floor, ceiling)[0].possible
 
     def nodes(self, floor: float | None = None, ceiling: float | None = None) -> list[float]:
-        """The free nodes of the best rule with these fixed ones. Gauss's lie within the spectrum's range."""
+        """Returns the free nodes of the best rule with these fixed ones. Gauss's lie within the spectrum's range."""
         with digits(DIGITS):
             recurrence, _ = self._recurrence_within(floor, ceiling)
             return [float(self.centre + node) for node in recurrence.nodes(len(recurrence.centres))]
 
     def rule(self, floor: float | None = None, ceiling: float | None = None) -> Bound:
-        """The best bound with these fixed nodes: a lower bound with a floor, and an upper bound without."""
+        """Returns the best bound with these fixed nodes: a lower bound with a floor, and an upper bound without."""
         side = 1 if floor is None else -1
         with digits(DIGITS):
             recurrence, fixed = self._recurrence_within(floor, ceiling)
             best = Bound(side * math.inf, 0.0, [], [], [])
-            for count in range(len(recurrence.centres), -1 if fixed else 0, -1):
+            fewest = 0 if fixed else 1
+            for count in range(len(recurrence.centres), fewest - 1, -1):
                 bound = self._touching(recurrence.nodes(count), fixed, side)
                 if bound and side * bound.value < side * best.value:
                     best = bound
@@ -113,7 +114,8 @@ class Spectrum:
         taken = list(fixed)
         if len(set(fixed)) < len(fixed):
             return None
-        for node in free:
+        for start in free:
+            node = start
             while any(abs(node - other) < NUDGE * abs(centre + node) / 2 for other in taken):
                 node += NUDGE * abs(centre + node)
             taken.append(node)
@@ -140,7 +142,7 @@ class Spectrum:
         return Bound(value, float(allowance), polynomial, free, fixed)
 
     def bounds(self, floor: float | None, ceiling: float | None) -> tuple[Bound, Bound]:
-        """The best lower and upper bounds, for a spectrum known to lie within these edges."""
+        """Returns the best lower and upper bounds, for a spectrum known to lie within these edges."""
         ceiling = ceiling if ceiling is not None and math.isfinite(ceiling) else None
         upper = self.rule()
         lower = self.rule(floor) if floor is not None and floor > 0 else Bound(-math.inf, 0.0, [], [], [])
@@ -152,7 +154,7 @@ class Spectrum:
         return lower, upper
 
     def weights(self, bound: Bound) -> list[float]:
-        """The rule's weights: at its fixed nodes, then at its free ones."""
+        """Returns the rule's weights: at its fixed nodes, then at its free ones."""
         with digits(DIGITS):
             nodes = bound.fixed + bound.free
             weights = []
@@ -164,7 +166,7 @@ class Spectrum:
             return weights
 
     def edge_slopes(self, bound: Bound) -> list[float]:
-        """The derivative of a bound by each of its fixed nodes."""
+        """Returns the derivative of a bound by each of its fixed nodes."""
         weights = self.weights(bound)
         with digits(DIGITS):
             slope = derivative(bound.polynomial)

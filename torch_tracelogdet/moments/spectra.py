@@ -7,13 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .inputs import Numbers, as_float64
+from ..ops.arguments import ArrayLike
+from .inputs import as_float64
 
 SPECTRA = ("geometric", "uniform", "lognormal", "two-point", "bimodal", "clustered")
 
 
 def example_spectrum(kind: str, n: int = 1024, condition: float = 100.0, *, seed: int = 0) -> Tensor:
-    """The eigenvalues of one of `SPECTRA`, in ascending order. The lognormal and clustered ones are random.
+    """Returns the eigenvalues of one of `SPECTRA`, in ascending order. The lognormal and clustered ones are random.
 
     Args:
         kind: One of `SPECTRA`.
@@ -49,8 +50,8 @@ def example_spectrum(kind: str, n: int = 1024, condition: float = 100.0, *, seed
     return torch.from_numpy(np.sort(values / values.min()))
 
 
-def spectrum_traces(eigenvalues: Numbers, order: int) -> Tensor:
-    """The traces of a matrix with these eigenvalues, of shape (..., order).
+def spectrum_traces(eigenvalues: ArrayLike, order: int) -> Tensor:
+    """Returns the traces of a matrix with these eigenvalues, of shape (..., order).
 
     Args:
         eigenvalues: Of shape (..., n).
@@ -68,8 +69,8 @@ def spectrum_traces(eigenvalues: Numbers, order: int) -> Tensor:
     return torch.stack([(values**k).sum(-1) for k in range(1, order + 1)], -1)
 
 
-def equal_trace_spectra(support: Numbers, powers: Sequence[float]) -> tuple[Tensor, Tensor]:
-    """Two sets of weights on `support` with mean 1 and the same moments at `powers`, but different mean logs.
+def equal_trace_spectra(support: ArrayLike, powers: Sequence[float]) -> tuple[Tensor, Tensor]:
+    """Returns two sets of weights on `support` with mean 1 and the same moments at `powers`, but different mean logs.
 
     This is the paper's proof that no estimator from finitely many traces can always be right. Of all such pairs, it
     returns the one whose mean logs differ most. `support` needs two more points than there are moments, 1 included.

@@ -40,7 +40,7 @@ class Correlations:
         return block.abs_().mul_(self.scales[columns].to(block.dtype)).mul_(self.scales[rows, None].to(block.dtype))
 
     def nearest(self, centres: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """For each row, which of the centres; or -1 where it is correlated with none."""
+        """Finds each row's nearest centre, or -1 where it is correlated with none."""
         columns = torch.from_numpy(rows).to(self.device)
         best = torch.zeros(len(rows), dtype=torch.float64, device=self.device)
         owner = torch.full_like(columns, -1)
@@ -59,7 +59,10 @@ def _by_owner(items: np.ndarray, owner: np.ndarray) -> list[tuple[int, np.ndarra
 
 
 def _cells_of(rows: np.ndarray, correlations: Correlations) -> list[np.ndarray]:
-    """Voronoi cells, each with its centre first. `rows` is in random order. Cells that are too large are cut again."""
+    """Sorts rows into Voronoi cells, each with its centre first.
+
+    `rows` is in random order. Cells that are too large are cut again.
+    """
     cells = []
     count = math.ceil(len(rows) / tuning.CELL)
     for _ in range(3):
@@ -77,7 +80,7 @@ def _cells_of(rows: np.ndarray, correlations: Correlations) -> list[np.ndarray]:
         leftovers = [np.concatenate(pair) for pair in large]
     else:
         return cells + [cell for part in leftovers for cell in np.array_split(part, math.ceil(len(part) / MEMBERS))]
-    return cells + [rows] * bool(len(rows))
+    return [*cells, rows] if len(rows) else cells
 
 
 @dataclass(frozen=True)
@@ -142,5 +145,5 @@ class Layout:
         return self.starts[-1]
 
     def sample(self, count: int) -> list[int]:
-        """Cells at even steps through the rows, so that each is drawn in proportion to its size."""
+        """Picks cells at even steps through the rows, so that each is drawn in proportion to its size."""
         return (np.searchsorted(self.starts, (np.arange(count) + 0.5) * self.size / count, "right") - 1).tolist()

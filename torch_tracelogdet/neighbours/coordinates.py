@@ -19,7 +19,7 @@ _COMPARED_AT = 0.1
 
 @torch.no_grad()
 def probed_rates(kernel: Callable[[Tensor, Tensor], Tensor], X: Tensor) -> Tensor:
-    """For each column, about 1 over the step along it that loses a tenth of the correlation.
+    """Finds, for each column, about 1 over the step along it that loses a tenth of the correlation.
 
     It moves a few rows along one column at a time, and only to values that other rows have there. So the kernel meets
     no value that it cannot take, such as a task that does not exist.
@@ -50,12 +50,15 @@ def probed_rates(kernel: Callable[[Tensor, Tensor], Tensor], X: Tensor) -> Tenso
 
 
 def scaled(points: Tensor, origin: Tensor, rates: Tensor) -> Tensor:
-    """In float64, of shape (points, columns)."""
+    """Returns the points' coordinates in float64, of shape (points, columns)."""
     return ((points.detach().double() - origin.detach()).reshape(len(points), len(rates)) * rates).nan_to_num()
 
 
 def centre_and_spread(X: Tensor) -> tuple[Tensor, Tensor]:
-    """Of each column, with wild values pulled in. Both have shape (..., 1, columns). A constant column has spread 0."""
+    """Returns the centre and the spread of each column, with wild values pulled in.
+
+    Both have shape (..., 1, columns). A constant column has spread 0.
+    """
     X = X.detach().double()
     median = X.sort(-2).values[..., X.shape[-2] // 2, None, :]
     typical = (X - median).abs().sort(-2).values[..., int(0.95 * (X.shape[-2] - 1)), None, :]

@@ -1,6 +1,7 @@
 """Pivots and a sparse inverse factor: A is about L L^T + (U U^T)^-1, with the second term off the pivots.
 
-That is Vecchia's approximation with the pivots as everyone's neighbours (see Kaminetz and Webber, arXiv 2603.05709).
+That is the approximation of Vecchia (1988), with rows grouped as by Guinness (2018), and with the pivots as everyone's
+neighbours (see Kaminetz and Webber, arXiv 2603.05709).
 Whatever the neighbours are, log det A = 2 sum(log L_ii) - 2 sum(log U_jj) + log det B, for B = U^T (A - L L^T) U.
 L and U are held in A's own units.
 """
@@ -30,7 +31,7 @@ _ROWS = 4096
 
 
 def low_rank_of(pivots: PivotedCholesky) -> Tensor:
-    """L in A's own units, by rows."""
+    """Returns L in A's own units, by rows."""
     out = allocate(pivots.system.n, pivots.rank, dtype=F64, device=pivots.system.device)
     return torch.div(pivots.factor, pivots.system.weights[:, None], out=out)
 
@@ -39,7 +40,8 @@ def conditioned(pivots: PivotedCholesky, L: Tensor, U: BlockFactor) -> BlockFact
     """Fills the weights by the small solves."""
     matrix = pivots.system.tiled
     width = U.index.shape[1]
-    for _, part in U.pieces(4 * width) if matrix.streamed else [(None, U)]:
+    pieces = U.pieces(4 * width) if matrix.streamed else [(None, U)]
+    for _, part in pieces:
         if not part.condition(matrix.blocks(part.index, part.spans) if matrix.streamed else matrix.dense(), L):
             raise FloorSuspect
     return U
@@ -79,7 +81,7 @@ class VecchiaFactor(Whitening):
         system.matrix.team.require_same(len(U), self.known[0])
 
     def _measure(self) -> None:
-        """The sizes of U that the bounds need."""
+        """Measures the sizes of U that the bounds need."""
         w = self.system.weights
         U = self.U
         n = self.system.n
@@ -107,7 +109,7 @@ class VecchiaFactor(Whitening):
         return self.U.scatter(vectors, vectors.new_zeros(self.system.n, vectors.shape[1]))
 
     def _along_pivots(self, vectors: Tensor) -> Tensor:
-        """(L^T vectors)^T."""
+        """Returns (L^T vectors)^T."""
         return inner_products(vectors, self.L, _ROWS)
 
     def collect(self, spread: Tensor, images: Tensor) -> Tensor:
@@ -121,7 +123,7 @@ class VecchiaFactor(Whitening):
         return self._with_pivots(self.spread(vectors))
 
     def _eliminated(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
-        """k and s, where vectors of the system are L k + s in A's units, and s is about zero at the pivots."""
+        """Returns k and s, where vectors of the system are L k + s in A's units, and s is about zero at the pivots."""
         rest = (vectors / self.system.weights[:, None]).contiguous()
         known = torch.linalg.solve_triangular(self._triangle, rest[self.pivots], upper=False)
         return known, update(rest, self.L, known.T, -1)
@@ -142,13 +144,15 @@ class VecchiaFactor(Whitening):
         of_matrix = gamma(system.matrix.matmul_roundings() + 8) * float(system.norm)
         # The second product is added to A's image, and the trace bounds both.
         of_pivots = update_error(min(system.n, _ROWS), F64, system.device) + gamma(system.n / _ROWS + 1)
-        of_pivots = (of_pivots + 2 * update_error(self.rank, F64, system.device)) * self._trace * bool(self.rank)
+        of_pivots = (of_pivots + 2 * update_error(self.rank, F64, system.device)) * self._trace
+        if not self.rank:
+            of_pivots = 0.0
         of_factor = bounds.factor_error(self._depth, self._stretch, self._remaining, self.size + self.entries_error)
         return bounds.product_error(self._stretch, spread_norm, of_factor, of_matrix, of_pivots)
 
     @property
     def error_gain(self) -> float:
-        """About what `product_error` grows by, for each unit of the matrix's own error as a share of its norm."""
+        """The rough rate at which `product_error` grows with the matrix's own error, as a share of its norm."""
         typical_spread = math.sqrt(self._mass / self.size)
         return self._stretch * typical_spread * float(self.system.norm)
 
@@ -165,7 +169,7 @@ class VecchiaFactor(Whitening):
             raise FloorSuspect
 
     def without_a_pass(self) -> Certificate:
-        """The interval that needs none: B's trace gives the upper end, and the floor of C the lower."""
+        """Returns the interval that needs none: B's trace gives the upper end, and the floor of C the lower."""
         lower = self.size * (math.log(self.floor / ONE_TERM) - self._mean_log)
         whitened = Certificate(
             0.0, lower, self.entries_error, rank=self.rank, neighbours=self.U.neighbours, floor=self.floor
@@ -173,7 +177,7 @@ class VecchiaFactor(Whitening):
         return whitened.shifted(*self.known)
 
     def _border(self, times_core: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
-        """What the pivots add to a gradient S by C: their rows off their own columns, and their own block."""
+        """Returns what the pivots add to a gradient S by C: their rows off their own columns, and their own block."""
         inverse = torch.linalg.solve_triangular(
             self._triangle, torch.eye(self.rank, dtype=F64, device=self.L.device), upper=False
         )
@@ -186,7 +190,7 @@ class VecchiaFactor(Whitening):
         return Patches(self.U, gain, self.pivots, border.index_copy_(1, self.pivots, corner / 2))
 
     def bordered(self, S: Tensor) -> Tensor:
-        """The gradient by A, in place of a dense one by C."""
+        """Returns the gradient by A, in place of a dense one by C."""
         border, corner = self._border(lambda H: times_transpose(S, H.T, S.dtype).double())
         border = border.index_copy_(1, self.pivots, (corner + corner.T) / 2).to(S.dtype)
         return S.index_copy_(0, self.pivots, border).index_copy_(1, self.pivots, border.T)

@@ -15,7 +15,7 @@ from ..ops.rounding import gamma
 
 
 def elimination_error(rank: int, trace: float) -> float:
-    """|D|, in the Frobenius norm, where L is exact for A + D. D lies in the pivots' rows and columns.
+    """Bounds |D|, in the Frobenius norm, where L is exact for A + D. D lies in the pivots' rows and columns.
 
     Higham's Theorem 10.3, with a few roundings for the scaling into and out of the system.
     """
@@ -23,12 +23,17 @@ def elimination_error(rank: int, trace: float) -> float:
 
 
 def logdet_error(rank: int, of_elimination: float, floor: float) -> float:
-    """D has a rank of at most 2k, so it moves log det by at most sqrt(2k) |D| / (floor - |D|)."""
+    """Bounds what D does to the log det.
+
+    D has a rank of at most 2k, so it moves log det by at most sqrt(2k) |D| / (floor - |D|).
+    """
     return math.sqrt(2 * rank) * of_elimination / (floor - of_elimination)
 
 
 def entries_error(width: int, rank: int, reach: float) -> float:
-    """Of B's trace, and of B in the Frobenius norm, for `reach` = sum(a_j^2) and columns of `width` entries.
+    """Bounds the error of B's trace, and of B in the Frobenius norm.
+
+    `reach` is sum(a_j^2), and a column has `width` entries.
 
     The pass takes two products with U for A, two for L L^T, and one of k terms. A small solve takes the last, a
     factorisation, and a substitution that counts twice: so its diagonal of B is 1 to within as much.
@@ -37,7 +42,7 @@ def entries_error(width: int, rank: int, reach: float) -> float:
 
 
 def floor_of_whitened(floor: float, mass: float, width: int, factor_mass: float) -> float:
-    """B lies above floor U^T U, and so above floor / |U^-1|^2.
+    """Returns a floor of B. B lies above floor U^T U, and so above floor / |U^-1|^2.
 
     The computed X has |U^T X - I| <= gamma |U| |X| (Higham, Theorem 8.5). `mass` is |X|^2 and `factor_mass` is |U|^2.
     """
@@ -46,7 +51,7 @@ def floor_of_whitened(floor: float, mass: float, width: int, factor_mass: float)
 
 
 class ResidualNorms(NamedTuple):
-    """Of a vector r, and of what is computed in writing it as L k + s."""
+    """The norms of a vector r, and of what is computed in writing it as L k + s."""
 
     whole: Tensor
     known: Tensor  # k
@@ -69,7 +74,9 @@ def energy(
 
 
 def factor_error(depth: int, stretch: float, core_trace: float, whitened_trace: float) -> float:
-    """Of the products with U and U^T, over `stretch`, which bounds the 2-norm of |U|. `depth` counts both sums' terms.
+    """Bounds the error of the products with U and U^T, over `stretch`, which bounds the 2-norm of |U|.
+
+    `depth` counts both sums' terms.
 
     The first one's error is multiplied by U^T C, and the second acts on C times a rounded U v. C is definite, so
     |C U|^2 <= |C| |B| in the 2-norm, and their traces bound those.
@@ -79,7 +86,7 @@ def factor_error(depth: int, stretch: float, core_trace: float, whitened_trace: 
 
 
 def product_error(stretch: float, spread_norm: float, of_factor: float, of_matrix: float, of_pivots: float) -> float:
-    """Of B v, for a unit v. `spread_norm` is |U v|.
+    """Bounds the error of B v, for a unit v. `spread_norm` is |U v|.
 
     Args:
         of_factor: From `factor_error`.

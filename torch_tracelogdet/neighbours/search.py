@@ -22,7 +22,7 @@ _OUT_OF_SIGHT = 0.01  # A member that is less correlated with the centre may hav
 
 
 def nearness_of(matrix: TiledMatrix, floor: Tensor) -> Correlations | Tensor:
-    """What `Layout.of` sorts the rows by."""
+    """Returns what `Layout.of` sorts the rows by."""
     return Correlations(matrix, floor) if matrix.coordinates is None else matrix.coordinates
 
 
@@ -45,7 +45,8 @@ def _by_correlation(layout: Layout, cells: Sequence[int], count: int) -> Iterato
         members = order[start:end]
         wanted = min(start, CANDIDATES_PER_NEIGHBOUR * count)
         nearness, candidates = _strongest(seen[:start], wanted, False)
-        if wanted < start and len(far := members[seen[start:end] <= nearness.min().clamp_min(_OUT_OF_SIGHT)]):
+        far = members[seen[start:end] <= nearness.min().clamp_min(_OUT_OF_SIGHT)] if wanted < start else members[:0]
+        if len(far):
             nearness = torch.maximum(seen[:start], correlate(far, order[:start]).amax(0))
             candidates = _strongest(nearness, wanted, False)[1]
         candidates = order[candidates]
@@ -57,14 +58,15 @@ def _rows_at(layout: Layout, places: Tensor) -> Tensor:
 
 
 def ranked_neighbours(layout: Layout, cells: Sequence[int] | None, count: int) -> Tensor:
-    """For each of these cells, in order, or of all: up to `count` earlier rows, the best first, and then -1."""
+    """Lists, for each of these cells, in order, or of all: up to `count` earlier rows, the best first, and then -1."""
     every = range(len(layout.starts) - 1) if cells is None else cells
     if layout.tree:
         return _rows_at(layout, layout.tree.neighbours_of_cells(every, count))
     assert isinstance(layout.nearness, Correlations)
     matrix = layout.nearness.matrix
     scales = layout.nearness.scales
-    if not matrix.streamed and can_search(A := matrix.dense()):
+    if not matrix.streamed and can_search(matrix.dense()):
+        A = matrix.dense()
         return _rows_at(layout, most_correlated(A, scales, layout.order, layout.starts, [*every], count, _OUT_OF_SIGHT))
     out = layout.order.new_full((len(every), count), -1)
     ranked = (
@@ -76,19 +78,19 @@ def ranked_neighbours(layout: Layout, cells: Sequence[int] | None, count: int) -
 
 
 def neighbours_by_position(layout: Layout, coordinates: Tensor, count: int) -> Tensor:
-    """`count` of the layout's rows for each new point, the best first. The layout must have a tree."""
+    """Finds `count` of the layout's rows for each new point, the best first. The layout must have a tree."""
     assert layout.tree
     return _rows_at(layout, layout.tree.neighbours_of_points(coordinates, count))
 
 
 def neighbours_by_covariance(layout: Layout, cross: Tensor, count: int) -> Tensor:
-    """The same from the points' covariances with all the rows, for a layout that has none."""
+    """Finds `count` rows for each new point by its covariances with all the rows, where there is no tree."""
     assert isinstance(layout.nearness, Correlations)
     return _strongest(cross.abs().mul_(layout.nearness.scales).index_fill_(1, layout.left_out, -1), count)[1]
 
 
 def cell_slots(layout: Layout, cells: Sequence[int], ranked: Tensor, members: int = MEMBERS) -> tuple[Tensor, Tensor]:
-    """The `index` and `spans` of a `BlockFactor` for these cells and their neighbours."""
+    """Returns the `index` and `spans` of a `BlockFactor` for these cells and their neighbours."""
     starts = np.array(layout.starts)
     count = ranked.shape[1]
     first = starts[list(cells)]
@@ -101,6 +103,6 @@ def cell_slots(layout: Layout, cells: Sequence[int], ranked: Tensor, members: in
 
 
 def empty_factor(layout: Layout, cells: Sequence[int], ranked: Tensor, count: int) -> BlockFactor:
-    """With the best `count` of each cell's neighbours, and weights of zero."""
+    """Returns a factor with the best `count` of each cell's neighbours, and weights of zero."""
     index, spans = cell_slots(layout, cells, ranked[:, :count])
     return BlockFactor(index, allocate(*index.shape, MEMBERS, dtype=torch.float64, device=index.device).zero_(), spans)

@@ -46,7 +46,8 @@ class _Depth(NamedTuple):
 def _boundaries(levels: Sequence[int]) -> list[np.ndarray]:
     """Lists, for each depth, its nodes' first cells and then the number of cells. A node's children are its halves."""
     found = [np.array(levels)]
-    while len(last := found[-1]) <= levels[-1]:
+    while len(found[-1]) <= levels[-1]:
+        last = found[-1]
         found.append(np.union1d(last, (last[:-1] + last[1:]) // 2))
     return found
 

@@ -16,6 +16,8 @@ ArrayLike: TypeAlias = Tensor | np.ndarray | Sequence[Any] | float
 # A number for one matrix, or an array or a tensor of them for a batch. One formula serves all three, which no union of
 # their types would let a checker see.
 PerItem: TypeAlias = Any
+# What a `vmap` rule returns: its results, and the mapped dimension of each.
+Mapped: TypeAlias = tuple[tuple[Tensor | None, ...], tuple[int | None, ...]]
 
 MAX_ORDER = 64
 DTYPES = {"float64": torch.float64, "float32": torch.float32, "float16": torch.float16, "bfloat16": torch.bfloat16}
@@ -24,8 +26,8 @@ HALVES = ("float16", "bfloat16")
 Sum = IntEnum("Sum", "SCALE_A SCALE_B TRACE NORM HEAD_ERROR TAIL_ERROR CROSS SQUARE", start=0)
 
 
-def as_float64(values: Any, device: torch.device) -> Tensor:
-    """A number is filled in on the device, since a copy to a GPU would wait for it."""
+def as_float64(values: ArrayLike, device: torch.device) -> Tensor:
+    """Converts values to float64 on a device. A number is filled in there, since a copy to a GPU would wait for it."""
     if isinstance(values, float | int):
         return torch.full((), values, dtype=torch.float64, device=device)
     return torch.as_tensor(hosted(values), dtype=torch.float64, device=device)
@@ -38,7 +40,8 @@ def result_dtype(precision: str) -> torch.dtype:
 
 
 def check_matrices(A: Tensor, B: Tensor | None = None) -> None:
-    for matrix in (A,) if B is None else (A, B):
+    matrices = (A,) if B is None else (A, B)
+    for matrix in matrices:
         if matrix.dim() < 2 or matrix.shape[-1] != matrix.shape[-2]:
             raise RuntimeError(f"The shape is {tuple(matrix.shape)}. Pass square matrices, of shape (..., n, n).")
         if matrix.dtype not in DTYPES.values() or matrix.layout != torch.strided:

@@ -12,7 +12,7 @@ from typing import Any
 
 import torch
 
-from .internals import backend_keys, has_amx
+from .internals import Op, backend_keys, has_amx
 from .selfcheck import find_disagreement
 
 
@@ -35,12 +35,12 @@ _verdicts: dict[tuple[str, torch.device], bool] = {}
 _chosen = "auto"
 
 
-def overload(name: str) -> Any:
+def overload(name: str) -> Op:
     return getattr(torch.ops.tracelogdet, name).default
 
 
 def instruction_sets() -> list[str]:
-    """The native CPU kernels that this machine can run, best first."""
+    """Returns the native CPU kernels that this machine can run, best first."""
     return cpu_module.instruction_sets() if cpu_module else []
 
 
@@ -81,12 +81,15 @@ def run_kernel(name: str, *arguments: Any) -> Any:
 
 
 def core_bits(device: torch.device) -> int:
-    """The fraction bits that its tensor cores keep, at the least. Nobody has recorded a T4's, so it gets a V100's."""
+    """Returns the fraction bits that its tensor cores keep, at the least.
+
+    Nobody has recorded a T4's, so it gets a V100's.
+    """
     return 23 if device.type == "cuda" and _built_for(device) < 800 else 24
 
 
 def _built_for(device: torch.device) -> int:
-    """The architecture whose code it would run, such as 860; or 0."""
+    """Returns the architecture whose code it would run, such as 860; or 0."""
     major, minor = torch.cuda.get_device_capability(device)
     return max(
         (
@@ -99,17 +102,19 @@ def _built_for(device: torch.device) -> int:
 
 
 def float64_cost(device: torch.device) -> int:
-    """How many times slower than float32 the driver says that it is; or 0 if it cannot be asked."""
+    """Returns how many times slower than float32 the driver says that it is; or 0 if it cannot be asked."""
     return cuda_module.float64_cost(device.index or 0) if cuda_module and not why_no_cuda_kernels(device) else 0
 
 
 def missing_precisions(device: torch.device) -> tuple[str, ...]:
-    """Those that torch's products serve, though our kernels run on this device."""
-    return () if device.type != "cuda" else ("float64", "bfloat16") if _built_for(device) < 800 else ("float64",)
+    """Returns the precisions that torch's products serve, though our kernels run on this device."""
+    if device.type != "cuda":
+        return ()
+    return ("float64", "bfloat16") if _built_for(device) < 800 else ("float64",)
 
 
 def why_no_cuda_kernels(device: torch.device) -> str | None:
-    """The cause and the cure."""
+    """Returns the cause and the cure, or None if the kernels can run."""
     major, minor = torch.cuda.get_device_capability(device)
     cure = "reinstall with pip install --force-reinstall --no-deps --no-cache-dir"
     if torch.version.hip or (major, minor) < (7, 5):
@@ -156,7 +161,7 @@ def _check(device: torch.device) -> str | None:
 
 
 def _find_problem(device: torch.device) -> str | None:
-    """Why the kernels cannot be used: None if they can, and "" if that is expected and calls for no warning."""
+    """Returns why the kernels cannot be used: None if they can, and "" if that is expected and calls for no warning."""
     if device.type == "cpu" and not cpu_module:
         return f"the native library did not load ({_cpu_problem}). Reinstall with a C++ compiler to get it"
     if device.type == "cpu":
@@ -165,7 +170,7 @@ def _find_problem(device: torch.device) -> str | None:
 
 
 def is_native(device: torch.device) -> bool:
-    """Whether our kernels run on this device. The first call for a device checks them against torch."""
+    """Says whether our kernels run on this device. The first call for a device checks them against torch."""
     if _chosen == "torch":
         return False
     key = (_chosen, device)
@@ -184,7 +189,7 @@ def is_native(device: torch.device) -> bool:
 
 
 def prefers_amx() -> bool:
-    """Whether torch's bfloat16 product, on Intel's matrix unit, beats our vector kernels."""
+    """Says whether torch's bfloat16 product, on Intel's matrix unit, beats our vector kernels."""
     return _chosen == "auto" and has_amx()
 
 
@@ -199,7 +204,7 @@ def run_native(op: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def build_info() -> dict[str, Any]:
-    """What was built, and what is in use.
+    """Returns what was built, and what is in use.
 
     Returns:
         ``"cpu"``: the instruction set in use, or ``"torch"`` for the fallback. ``"instruction_sets"``: those that
@@ -212,7 +217,9 @@ def build_info() -> dict[str, Any]:
         ['cpu', 'cuda', 'instruction_sets', 'native']
     """
     available = instruction_sets()
-    cpu = "torch" if not is_native(torch.device("cpu")) else available[0] if _chosen == "auto" else _chosen
+    cpu = "torch"
+    if is_native(torch.device("cpu")):
+        cpu = available[0] if _chosen == "auto" else _chosen
     return {
         "cpu": cpu,
         "instruction_sets": available,

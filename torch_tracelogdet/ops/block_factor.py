@@ -48,11 +48,11 @@ class BlockFactor:
 
     @cached_property
     def _spans(self) -> Tensor:
-        """On the factor's device."""
+        """The spans, on the factor's device."""
         return self.spans.to(self.index.device)
 
     def _plan(self, rows: int | None) -> Tensor | None:
-        """What `factor_of` in csrc/cuda/ops.cpp takes: for a gather, or else for a factor of so many rows."""
+        """Returns what `factor_of` in csrc/cuda/ops.cpp takes: for a gather, or else for a factor of so many rows."""
         plans = vars(self).setdefault("_plans", {})
         if not self.index.is_cpu and rows not in plans:
             sizes = self._spans[:, 1] - self.neighbours
@@ -74,12 +74,12 @@ class BlockFactor:
 
     @cached_property
     def starts(self) -> list[int]:
-        """Each block's first column, and then the number of columns."""
+        """The first column of each block, and then the number of columns."""
         return [0, *(self.spans[:, 1] - self.neighbours).cumsum(0).tolist()]
 
     @cached_property
     def _columns(self) -> Tensor:
-        """Where each column lies among the blocks' `MEMBERS` places."""
+        """The place of each column among the blocks' `MEMBERS` slots."""
         sizes = self._spans[:, 1] - self.neighbours
         columns = torch.arange(self.starts[-1], device=self.index.device)
         ends = sizes.cumsum(0)
@@ -87,12 +87,12 @@ class BlockFactor:
         return columns + blocks * MEMBERS - (ends - sizes)[blocks]
 
     def by_column(self, values: Tensor) -> Tensor:
-        """From shape (blocks, MEMBERS, ...) to (columns, ...)."""
+        """Rearranges values from shape (blocks, MEMBERS, ...) to (columns, ...)."""
         return values.flatten(0, 1)[self._columns]
 
     @property
     def order(self) -> Tensor:
-        """Each column's own row."""
+        """The row that each column owns."""
         return self.by_column(self.index[:, -MEMBERS:])
 
     def diagonal(self) -> Tensor:
@@ -156,7 +156,7 @@ class BlockFactor:
         return bool(torch.stack(definite).all())
 
     def gather(self, X: Tensor, out: Tensor | None = None) -> Tensor:
-        """U^T X, in the weights' dtype."""
+        """Returns U^T X, in the weights' dtype."""
         if out is None:
             out = allocate(self.starts[-1], X.shape[1], dtype=self.weights.dtype, device=X.device)
         if is_native(X.device):
@@ -169,7 +169,7 @@ class BlockFactor:
         return out
 
     def scatter(self, X: Tensor, out: Tensor) -> Tensor:
-        """out += U X."""
+        """Adds U X to `out`."""
         if is_native(X.device):
             run_native(
                 overload("_factor_product"), out, self.index, self.weights, self._spans, X, False, self._plan(len(out))
@@ -183,7 +183,7 @@ class BlockFactor:
         return out
 
     def add_gram(self, out: Tensor, gain: float) -> None:
-        """out += gain U U^T, on and below the diagonal. What lies above is left undefined."""
+        """Adds gain U U^T to `out`, on and below the diagonal. What lies above is left undefined."""
         if is_native(out.device):
             run_native(overload("_add_gram"), out, self.index, self.weights, self._spans, gain, self._plan(len(out)))
             return
@@ -191,12 +191,12 @@ class BlockFactor:
             out[index[:, None], index] += (gain * weights @ weights.T).to(out.dtype)
 
     def blocks(self) -> Iterator[tuple[Tensor, Tensor]]:
-        """The rows and weights that each block uses."""
+        """Returns the rows and weights that each block uses."""
         for index, weights, (first, end) in zip(self.index, self.weights, self.spans.tolist(), strict=True):
             yield index[first:end], weights[first:end, : end - self.neighbours]
 
     def inverse_mass(self, scales: Tensor) -> float:
-        """|diag(scales) U^-T|^2, by substitution. Rows of U that no column owns must be empty."""
+        """Returns |diag(scales) U^-T|^2, by substitution. Rows of U that no column owns must be empty."""
         if has_cpu_kernels(scales.device):
             return run_native(overload("_inverse_mass"), self.index, self.weights, self.spans, scales.contiguous())
         if has_gpu_kernels(scales.device):  # Substitution is serial, and few of its rows are ever reached.

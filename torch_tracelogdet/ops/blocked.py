@@ -22,7 +22,10 @@ def _bands(n: int, count: int = _BANDS) -> list[slice]:
 
 
 def _unit_scales(diagonal: Tensor) -> Tensor:
-    """The powers of two whose squares bring it into [1/2, 2). They are built from bits: a GPU's pow may be inexact."""
+    """Returns the powers of two whose squares bring it into [1/2, 2).
+
+    They are built from bits: a GPU's pow may be inexact.
+    """
     return ((1023 - (torch.frexp(diagonal.double()).exponent.long() >> 1)) << 52).view(torch.float64)
 
 
@@ -33,7 +36,7 @@ def _reports(failed: Tensor, pivots: Tensor, growth: Tensor, tail: Tensor) -> Te
 
 
 def factor(A: Tensor, shift: float) -> tuple[Tensor, Tensor, Tensor]:
-    """L, the scales and the reports, in float64."""
+    """Returns L, the scales and the reports, in float64."""
     scales = _unit_scales(A.diagonal(0, -2, -1))
     scaled = (A * scales[..., None]).mul_(scales[..., None, :])
     scaled.diagonal(0, -2, -1).add_(shift)
@@ -48,7 +51,7 @@ def factor(A: Tensor, shift: float) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def inverse_transpose(L: Tensor) -> Tensor:
-    """X = L^-T, by substitution, so that X L^T - I is small."""
+    """Returns X = L^-T, by substitution, so that X L^T - I is small."""
     X = torch.zeros(L.shape, dtype=L.dtype, device=L.device)
     X.diagonal(0, -2, -1).fill_(1)
     for band in _bands(L.shape[-1]):
@@ -60,20 +63,21 @@ def inverse_transpose(L: Tensor) -> Tensor:
 
 
 def narrow_inverse(L: Tensor) -> Tensor:
-    """The same in float32, for one matrix. Only the blocks on the diagonal are inverted in float64."""
+    """Returns L^-T in float32, for one matrix. Only the blocks on the diagonal are inverted in float64."""
     X = torch.zeros(L.shape, dtype=torch.float32, device=L.device)
     bands = _bands(len(L))
     for band in bands:
         X[band, band] = own = inverse_transpose(L[band, band].double()).float()
         sums = X.new_zeros(band.start, len(own))
-        for rows in _bands(band.start, 4) if band.start else ():
+        earlier = _bands(band.start, 4) if band.start else ()
+        for rows in earlier:
             update(sums[rows], X[rows, rows.start : band.start], L[band, rows.start : band.start])
         update(X[: band.start, band], sums, own.T, -1)
     return X
 
 
 def times_own_transpose(X: Tensor, scales: Tensor, dtype: torch.dtype) -> Tensor:
-    """S X X^T S, for an upper triangular X."""
+    """Returns S X X^T S, for an upper triangular X."""
     out = torch.empty(X.shape, dtype=dtype, device=X.device)
     for band in _bands(X.shape[-1]):
         left = X[..., band, band.start :]
@@ -88,7 +92,7 @@ def times_own_transpose(X: Tensor, scales: Tensor, dtype: torch.dtype) -> Tensor
 
 
 def factor_mixed(A: Tensor, limit: float) -> tuple[Tensor, Tensor, Tensor]:
-    """L in float32, the scales and the report, for one matrix. L is empty if it gave up.
+    """Returns L in float32, the scales and the report, for one matrix. L is empty if it gave up.
 
     Each band of columns is factorised in float64. Once the trace that remains is under `limit`, bands are rounded to
     float32 and taken from the later ones in that precision.

@@ -54,17 +54,25 @@ def rates(device: torch.device) -> Rates:
 
 
 def pivots_at_a_time(device: torch.device, for_a_cpu: int) -> int:
-    """On a GPU, each block of pivots waits for the device, and a few too many cost next to nothing."""
+    """Returns the size of a block of pivots.
+
+    On a GPU, each block of pivots waits for the device, and a few too many cost next to nothing.
+    """
     return max(for_a_cpu, 112) if device.type == "cuda" else for_a_cpu
 
 
 def float32_coarseness(device: torch.device) -> float:
-    """How much larger than a CPU's the typical error of `update` is. Measured on the model of the tensor cores."""
-    return (12.0 if core_bits(device) < 24 else 6.0) if has_gpu_kernels(device) else 1.0
+    """Returns how much larger than a CPU's the typical error of `update` is.
+
+    Measured on the model of the tensor cores.
+    """
+    if not has_gpu_kernels(device):
+        return 1.0
+    return 12.0 if core_bits(device) < 24 else 6.0
 
 
 def corner_norm_share(device: torch.device) -> float:
-    """What `factor_mixed` is likely to report as its corner's norm, against its trace.
+    """Returns what `factor_mixed` is likely to report as its corner's norm, against its trace.
 
     The CPU kernel measures it, at 0.16 to 0.43 on the GP benchmark. By bands, the trace stands for it.
     """
@@ -72,40 +80,49 @@ def corner_norm_share(device: torch.device) -> float:
 
 
 def tile_side(device: torch.device, for_a_cache: int, most_entries: float = math.inf) -> int:
-    """A GPU needs far more work in each launch than a cache would hold, and takes as much as the budget allows."""
+    """Returns the side of a tile.
+
+    A GPU needs far more work in each launch than a cache would hold, and takes as much as the budget allows.
+    """
     return max(int(min(_GPU_TILE, math.sqrt(most_entries))) // 128, 2) * 128 if device.type == "cuda" else for_a_cache
 
 
 def tiles_take_budget(device: torch.device) -> bool:
-    """Whether a tile's temporaries count. Those that fit a cache are too small to."""
+    """Says whether a tile's temporaries count. Those that fit a cache are too small to."""
     return device.type == "cuda"
 
 
 def keeps_tiles_for_backward(device: torch.device) -> bool:
-    """On a GPU the rest of the user's model needs that memory in between, and a tile is soon evaluated again."""
+    """Says whether tiles outlive the forward pass.
+
+    On a GPU the rest of the user's model needs that memory in between, and a tile is soon evaluated again.
+    """
     return device.type != "cuda"
 
 
 def cells_at_a_time(device: torch.device, for_a_cache: int, in_a_tile: int) -> int:
-    """Of the Vecchia route's pass."""
+    """Returns how many cells the Vecchia route's pass takes at a time."""
     return max(in_a_tile, for_a_cache) if device.type == "cuda" else for_a_cache
 
 
 def blocks_in_a_batch(device: torch.device, for_a_cpu: int) -> int:
-    """A GPU takes about as long over a block for each of its multiprocessors as over one."""
+    """Returns the size of a minibatch.
+
+    A GPU takes about as long over a block for each of its multiprocessors as over one.
+    """
     return max(for_a_cpu, 96) if device.type == "cuda" else for_a_cpu
 
 
 def cheap_squarings(device: torch.device) -> list[tuple[str, bool]]:
-    """The precisions under float64, cheapest first, and whether each splits its operands."""
+    """Returns the precisions under float64, cheapest first, and whether each splits its operands."""
     return [("float16", False), ("float16", True)] if device.type == "cuda" else [("float32", False)]
 
 
 def passes_in_pairs(device: torch.device) -> bool:
-    """Whether a fused pass is faster in pairs of float32 numbers than in float64."""
+    """Says whether a fused pass is faster in pairs of float32 numbers than in float64."""
     return _has_slow_float64(device) and is_native(device)
 
 
 def factorises_in_float32(device: torch.device) -> bool:
-    """Whether `factor` can invert in float32, and `factor_mixed` can run, and whether that pays."""
+    """Says whether `factor` can invert in float32, and `factor_mixed` can run, and whether that pays."""
     return has_cpu_kernels(device) or (_has_slow_float64(device) and is_native(device))

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from . import backends, library
 from .backends import overload
-from .internals import past_backend_select
+from .internals import DispatchKeys, past_backend_select
 
 # The CPU library defines these. They are repeated here for installs that lack it.
 SCHEMAS = {
@@ -27,7 +27,7 @@ def _is_mostly_padding(A: Tensor) -> bool:
     return A.dim() > 2 and A.shape[-1] <= 24 and A.shape[:-2].numel() >= 1024
 
 
-def _choose(name: str, fallback: Callable[..., Any], keys: Any, *arguments: Any) -> Any:
+def _choose(name: str, fallback: Callable[..., Any], keys: DispatchKeys, *arguments: Any) -> Any:
     tensors = [argument for argument in arguments if isinstance(argument, Tensor)]
     device = tensors[0].device
     kind = device.type  # Each reading of it takes a microsecond.

@@ -25,13 +25,13 @@ class Stage(IntEnum):
 
 
 def _by_field(records: Tensor) -> np.ndarray:
-    """A row for each field. A lone record gives scalars, which NumPy works on many times faster."""
+    """Returns a row for each field. A lone record gives scalars, which NumPy works on many times faster."""
     rows = records.cpu().numpy().reshape(-1, records.shape[-1])
     return rows[0] if len(rows) == 1 else rows.T.copy()
 
 
 class FactorDiagnostics(NamedTuple):
-    """Of the factor L of H, which is one matrix scaled by powers of two to a diagonal in [1/2, 2)."""
+    """What is known of the factor L of H, which is one matrix scaled by powers of two to a diagonal in [1/2, 2)."""
 
     failed_at: float  # the first pivot that was not positive, from 1; or 0
     logdet: float  # of the matrix itself
@@ -53,12 +53,12 @@ class Factor(NamedTuple):
         return [FactorDiagnostics(*row) for row in self.numbers.view(-1, len(FactorDiagnostics._fields)).tolist()]
 
     def diagnostic_arrays(self) -> FactorDiagnostics:
-        """One report, whose fields are arrays over the batch."""
+        """Returns one report, whose fields are arrays over the batch."""
         return FactorDiagnostics(*_by_field(self.numbers))
 
 
 class EntryStatistics(NamedTuple):
-    """Of one matrix. The norms are NaN or infinite if an entry is."""
+    """What one pass finds of one matrix. The norms are NaN or infinite if an entry is."""
 
     largest: float
     norm: float
@@ -69,12 +69,12 @@ class EntryStatistics(NamedTuple):
 
 
 def inspect(A: Tensor) -> list[EntryStatistics]:
-    """For each matrix of a batch, in order. A must not be empty."""
+    """Returns the statistics for each matrix of a batch, in order. A must not be empty."""
     return [EntryStatistics(*row) for row in _inspect(A).view(-1, len(EntryStatistics._fields)).tolist()]
 
 
 def inspect_batch(A: Tensor) -> EntryStatistics:
-    """The same as one record, whose fields are arrays over the batch."""
+    """Returns the statistics of a batch as one record, whose fields are arrays."""
     return EntryStatistics(*_by_field(_inspect(A)))
 
 
@@ -83,7 +83,7 @@ def _inspect(A: Tensor) -> Tensor:
 
 
 def factor(A: Tensor, stage: Stage, shift: float = 0.0) -> Factor:
-    """Of the lower triangle, with `shift` added to H. The last stage needs our kernels."""
+    """Factorises the lower triangle, with `shift` added to H. The last stage needs our kernels."""
     if has_cpu_kernels(A.device):
         return Factor(*run_native(overload("_factor"), A, int(stage), shift))
     triangle, scales, numbers = blocked.factor(A, shift)
@@ -99,7 +99,7 @@ def factor(A: Tensor, stage: Stage, shift: float = 0.0) -> Factor:
 
 
 def factor_mixed(A: Tensor, limit: float, keep: bool, invert: bool) -> Factor:
-    """As `factor`, but in float32 once the trace that remains is under `limit`. It needs our kernels."""
+    """Does as `factor`, but in float32 once the trace that remains is under `limit`. It needs our kernels."""
     if has_cpu_kernels(A.device):
         return Factor(*run_native(overload("_factor_mixed"), A, limit, keep, invert))
     triangle, scales, numbers = blocked.factor_mixed(A, limit)

@@ -26,7 +26,7 @@ def _say_once(kind: str) -> None:
 
 
 def hosted(value: Any) -> Any:
-    """A differentiable copy on the CPU, if it is a tensor that needs one."""
+    """Returns a differentiable copy on the CPU, if it is a tensor that needs one."""
     if not (WITHOUT_FLOAT64 and lacks_float64(value)):
         return value
     _say_once(value.device.type)

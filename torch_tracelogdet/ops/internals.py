@@ -5,32 +5,41 @@ import random
 import sys
 from collections import OrderedDict
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import cache, reduce
 from types import MethodType
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
+# Torch gives these no types that hold their attributes.
+Context: TypeAlias = Any  # the `ctx` of an autograd function
+VmapInfo: TypeAlias = Any  # what its `vmap` rule is told, such as `batch_size`
+Op: TypeAlias = Any  # one overload of an op
+DispatchKeys: TypeAlias = Any
+
 _GENERATORS = (torch.Generator, np.random.Generator, np.random.RandomState, random.Random)
 
 
 def transforms_active() -> bool:
-    """Whether we are inside one of torch.func's transforms."""
+    """Says whether we are inside one of torch.func's transforms."""
     return torch._C._are_functorch_transforms_active()
 
 
 def derivative_depth() -> int:
-    """How many of those transforms differentiate."""
+    """Returns how many of those transforms differentiate."""
     stack = torch._C._functorch.get_interpreter_stack() or []
     return sum(level.key() != torch._C._functorch.TransformType.Vmap for level in stack)
 
 
 def has_nested_forward_mode() -> bool:
-    """Whether two of them are forward-mode. The outer would not see into a custom function's rule, and give zero."""
+    """Says whether two of them are forward-mode.
+
+    The outer would not see into a custom function's rule, and give zero.
+    """
     stack = torch._C._functorch.get_interpreter_stack() or []
     return sum(level.key() == torch._C._functorch.TransformType.Jvp for level in stack) > 1
 
@@ -40,12 +49,12 @@ def forward_mode_active() -> bool:
 
 
 def version_of(tensor: Tensor) -> int:
-    """It goes up when the tensor is changed in place."""
+    """Returns a count that goes up when the tensor is changed in place."""
     return 0 if tensor.is_inference() else tensor._version
 
 
 def has_hooks(tensor: Tensor) -> bool:
-    """Whether `register_hook` was called on it."""
+    """Says whether `register_hook` was called on it."""
     return bool(tensor._backward_hooks)
 
 
@@ -54,38 +63,39 @@ def has_forward_hooks(module: torch.nn.Module) -> bool:
 
 
 def keeps_graph() -> bool:
-    """Whether the backward pass that is running was told to retain its graph."""
+    """Says whether the backward pass that is running was told to retain its graph."""
     return torch._C._autograd._get_current_graph_task_keep_graph()
 
 
-def below_autograd() -> Any:
+def below_autograd() -> AbstractContextManager[None]:
     return torch._C._AutoDispatchBelowAutograd()
 
 
 @contextmanager
 def with_autograd(wanted: bool) -> Iterator[None]:
-    """An op's kernel runs below autograd. In here it may use autograd for itself."""
+    """Lets an op's kernel, which runs below autograd, use autograd for itself."""
     keys: Any = torch._C.DispatchKey  # type: ignore[attr-defined]
     with ExitStack() as stack:
-        for key in (keys.AutogradFunctionality, keys.AutogradOther, keys.ADInplaceOrView) if wanted else ():
-            stack.enter_context(torch._C._SetExcludeDispatchKeyGuard(key, False))
+        if wanted:
+            for key in (keys.AutogradFunctionality, keys.AutogradOther, keys.ADInplaceOrView):
+                stack.enter_context(torch._C._SetExcludeDispatchKeyGuard(key, False))
         stack.enter_context(torch.set_grad_enabled(wanted))
         yield
 
 
 @cache
-def backend_keys(device: torch.device) -> Any:
-    """The dispatch keys that lead straight to an op's kernel for this device."""
+def backend_keys(device: torch.device) -> DispatchKeys:
+    """Returns the dispatch keys that lead straight to an op's kernel for this device."""
     keys = torch._C.DispatchKey  # type: ignore[attr-defined]
     return torch._C.DispatchKeySet(keys.CUDA if device.type == "cuda" else keys.CPU)
 
 
-def past_backend_select(keys: Any) -> Any:
+def past_backend_select(keys: DispatchKeys) -> DispatchKeys:
     return keys.remove(torch._C.DispatchKey.BackendSelect)  # type: ignore[attr-defined]
 
 
 def without_compiler(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`torch.compiler.disable`, but it loads the compiler only when it is called."""
+    """Applies `torch.compiler.disable`, but it loads the compiler only when it is called."""
     return torch._disable_dynamo(function)
 
 
@@ -98,25 +108,27 @@ def has_amx() -> bool:
 
 
 class OpWatcher(TorchDispatchMode):
-    """In its `with` block, every op of this thread goes through `run`, even from TorchScript."""
+    """A context in which every op of this thread goes through `run`, even from TorchScript."""
 
-    def run(self, op: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    def run(self, op: Op, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         raise NotImplementedError
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
         return False  # That would load the compiler, which takes seconds.
 
-    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_dispatch__(self, op: Op, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         return self.run(op, args, kwargs or {})
 
 
-def takes_generator(op: Any) -> bool:
-    """Whether some overload of this op does."""
+def takes_generator(op: Op) -> bool:
+    """Says whether some overload of this op does."""
     return any(one.name == "generator" for schema in op.overloadpacket._schemas.values() for one in schema.arguments)
 
 
-def through_wrapper(wrapper: Any, inputs: Sequence[Tensor], call: Callable[[], Tensor]) -> Tensor:
+def through_wrapper(
+    wrapper: "torch.nn.parallel.DistributedDataParallel", inputs: Sequence[Tensor], call: Callable[[], Tensor]
+) -> Tensor:
     """Makes a call as a `DistributedDataParallel` makes that of its module, so that the gradients are averaged."""
     wrapper._pre_forward(*inputs)
     return wrapper._post_forward(call())
@@ -127,12 +139,12 @@ def children_of(module: torch.nn.Module) -> dict[str, Any]:
 
 
 def is_batch_norm(module: torch.nn.Module) -> bool:
-    """Of any number of dimensions, or an instance norm."""
+    """Says whether it is a batch norm of any number of dimensions, or an instance norm."""
     return isinstance(module, torch.nn.modules.batchnorm._NormBase)
 
 
 def module_with(module: Any, convert: Callable[[Tensor], Tensor], done: dict[int, Any] | None = None) -> Any:
-    """A copy of a module and its children, with each tensor converted. What was shared stays shared.
+    """Returns a copy of a module and its children, with each tensor converted. What was shared stays shared.
 
     Containers and random generators are copied too, so running the copy changes none of the module's own.
     """

@@ -24,7 +24,7 @@ def float32_is_lowered(device: torch.device) -> bool:
 
 
 def multiply(left: Tensor, right: Tensor) -> Tensor:
-    """left @ right.mT, at no less than the operands' precision whatever the settings, and in short runs."""
+    """Returns left @ right.mT, at no less than the operands' precision whatever the settings, and in short runs."""
     if left.dtype == torch.float64 or float32_is_lowered(left.device):
         return (left.double() @ right.double().mT).to(left.dtype)
     out = left.new_zeros(*left.shape[:-1], right.shape[-2])
@@ -36,7 +36,10 @@ def multiply(left: Tensor, right: Tensor) -> Tensor:
 
 
 def multiply_on_amx(left: Tensor, right: Tensor) -> Tensor:
-    """The same for bfloat16 values. Torch rounds that product's result, so a second one recovers what was cut."""
+    """Does as `multiply` for bfloat16 values.
+
+    Torch rounds that product's result, so a second one recovers what was cut.
+    """
     a, b = (x.reshape(-1, *x.shape[-2:]).bfloat16() for x in (left, right))
     head = torch.bmm(a, b.mT, out=a.new_empty(a.shape[0], a.shape[1], b.shape[1]))
     tail = head.neg().baddbmm_(a, b.mT)
@@ -86,7 +89,7 @@ class _Operand:
 
 
 def mirrored(square: Tensor) -> Tensor:
-    """The symmetric matrix with this lower triangle."""
+    """Returns the symmetric matrix with this lower triangle."""
     return square.tril() + square.tril(-1).mT
 
 
@@ -102,7 +105,7 @@ def product(
     normalise: bool = False,
     multiply: Multiply = multiply,
 ) -> tuple[Tensor, Tensor]:
-    """alpha A + beta A B and its sums, as `Product` in `csrc/common/arguments.h` describes them."""
+    """Returns alpha A + beta A B and its sums, as `Product` in `csrc/common/arguments.h` describes them."""
     check_matrices(A, B)
     n = A.shape[-1]
     side = A.shape[-1] if store else 0
@@ -123,7 +126,7 @@ def product(
         ab.diagonal(start, -2, -1).copy_(on_diagonal)
         ab[..., start:] = mirrored(ab[..., start:])
         for total, terms in ((cross, a * ab), (square, ab.square())):
-            total += 2 * _total(terms[..., :start]) + _total(terms[..., start:])
+            total.add_(2 * _total(terms[..., :start]) + _total(terms[..., start:]))
         if store:
             if not normalise:
                 ab = (alpha * a + beta * right.scale[..., None, None] * ab) * left.scale[..., None, None]
@@ -165,7 +168,7 @@ def trace_powers(A: Tensor, order: int, precision: str, *, multiply: Multiply = 
 
 
 def inspect(A: Tensor) -> Tensor:
-    """The `EntryStatistics` of each matrix, along the last dimension."""
+    """Returns the `EntryStatistics` of each matrix, along the last dimension."""
     diagonal = A.diagonal(0, -2, -1).double()
     scale = torch.where(diagonal.amax(-1) > 0, diagonal.amax(-1), 1.0)
     largest, norm, asymmetry, worst = (torch.zeros_like(scale) for _ in range(4))
@@ -180,7 +183,10 @@ def inspect(A: Tensor) -> Tensor:
 
 
 def kernel_entries(left: Tensor, right: Tensor, table: Tensor) -> Tensor:
-    """Of the kernel that a table describes, with derivatives of any order. Where points meet, a series serves."""
+    """Returns the entries of the kernel that a table describes, with derivatives of any order.
+
+    Where points meet, a series serves.
+    """
     total = left.new_zeros(())
     for smoothness, scale, rates in zip(table[:, 0].detach(), table[:, 1], table[:, 2:], strict=True):
         squares = left.new_zeros(*left.shape[:-1], 1) * right.new_zeros(*right.shape[:-2], 1, right.shape[-2])

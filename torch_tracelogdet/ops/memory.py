@@ -14,7 +14,10 @@ _CGROUPS = Path("/sys/fs/cgroup")
 
 
 def _limit_files() -> Iterator[Path]:
-    """Of this process's control groups and all their ancestors, in both versions. A container sees only the root."""
+    """Yields the memory limits' files of this process's control groups and all their ancestors, in both versions.
+
+    A container sees only the root.
+    """
     lines = ["0::/", "1:memory:/"]
     with suppress(OSError):
         lines += _MEMBERSHIP.read_text().splitlines()
@@ -30,7 +33,7 @@ def _limit_files() -> Iterator[Path]:
 
 @cache
 def total_memory(device: torch.device) -> float:
-    """In bytes: what is installed, or a container's limit if that is less."""
+    """Returns the bytes that are installed, or a container's limit if that is less."""
     if device.type == "cuda":
         return torch.cuda.get_device_properties(device).total_memory
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 16 * 2**30]
@@ -41,7 +44,9 @@ def total_memory(device: torch.device) -> float:
 
 
 def free_memory(device: torch.device) -> float:
-    """In bytes, what a GPU has left, with torch's own cache. On a CPU, pages cost nothing until they are touched.
+    """Returns the bytes that a GPU has left, with torch's own cache.
+
+    On a CPU, pages cost nothing until they are touched.
 
     It is rounded down to a power of the root of 2, so that small changes leave a call's plan, and its bits, alone.
     """

@@ -85,7 +85,7 @@ class PairedKernel:
         self.roundings = ONE_TERM * (worst + _SUM_ERROR) * U32**2 / U64 + in_float64
 
     def _segments(self, blocks_each: int, most: int) -> int:
-        """How many parts to cut the columns into, where each part takes so many blocks."""
+        """Returns how many parts to cut the columns into, where each part takes so many blocks."""
         return min(math.ceil(_ENOUGH_BLOCKS / blocks_each), most)
 
     def matmul(self, vectors: Tensor) -> Tensor:

@@ -10,12 +10,12 @@ from .rounding import has_cpu_kernels
 
 
 def has_native_tree(device: torch.device) -> bool:
-    """Whether `PointTree` takes points on this device."""
+    """Says whether `PointTree` takes points on this device."""
     return cpu_module is not None and device.type == "cpu"
 
 
 def can_search(A: Tensor) -> bool:
-    """Whether `most_correlated` takes this matrix."""
+    """Says whether `most_correlated` takes this matrix."""
     return has_cpu_kernels(A.device) and A.element_size() >= 4
 
 

@@ -30,7 +30,7 @@ _FUSED_TERMS = 256
 
 
 def allocate(*shape: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """An empty tensor that is cheap to touch for the first time."""
+    """Returns an empty tensor that is cheap to touch for the first time."""
     out = torch.empty(shape, dtype=dtype, device=device)
     if out.numel() >= 1 << 20 and has_cpu_kernels(device):
         overload("_prefer_huge_pages")(out)
@@ -38,13 +38,13 @@ def allocate(*shape: int, dtype: torch.dtype, device: torch.device) -> Tensor:
 
 
 def _on_tensor_cores(C: Tensor, A: Tensor, B: Tensor) -> bool:
-    """The limits keep what underflows within `update_error`."""
+    """Says whether tensor cores take this update. The limits keep what underflows within `update_error`."""
     fits = max(A.numel(), B.numel()) <= 2**30 and A.shape[1] ** 2 * C.numel() <= 2**56
     return C.dtype == torch.float32 and bool(A.numel() and B.numel()) and fits and has_gpu_kernels(C.device)
 
 
 def update(C: Tensor, A: Tensor, B: Tensor, alpha: float = 1.0, *, lower: bool = False) -> Tensor:
-    """C += alpha A B^T in C's dtype. With `lower`, what lies above C's diagonal is left undefined."""
+    """Adds alpha A B^T to C, in C's dtype. With `lower`, what lies above C's diagonal is left undefined."""
     if has_cpu_kernels(C.device) or _on_tensor_cores(C, A, B):
         run_native(overload("_update"), C, A, B, alpha, lower, None, 0.0)
         return C
@@ -68,12 +68,12 @@ def update_symmetric(C: Tensor, A: Tensor, B: Tensor, alpha: float = 1.0, *, mea
 
 
 def squared_norm(C: Tensor) -> Tensor:
-    """Each row is summed in C's dtype, and the rows in float64."""
+    """Returns |C|^2. Each row is summed in C's dtype, and the rows in float64."""
     return torch.linalg.vector_norm(C, dim=1).double().square().sum()
 
 
 def residual(C: Tensor, source: Tensor, scale: float, A: Tensor, B: Tensor, alpha: float, *, lower: bool) -> Tensor:
-    """C = scale * source + alpha A B^T, in float64 and rounded once to C's dtype. `lower` is as for `update`."""
+    """Sets C = scale * source + alpha A B^T, in float64 and rounded once to C's dtype. `lower` is as for `update`."""
     if has_cpu_kernels(C.device) or (A.shape[1] <= _FUSED_TERMS and has_gpu_kernels(C.device)):
         source = source if source.element_size() >= 4 else source.float()
         run_native(overload("_update"), C, A, B, alpha, lower, source, scale)
@@ -82,7 +82,7 @@ def residual(C: Tensor, source: Tensor, scale: float, A: Tensor, B: Tensor, alph
 
 
 def widened(vectors: Tensor) -> Tensor:
-    """Float64 columns as `apply` takes them: contiguous, and with columns of zeros to fill the kernel's vectors."""
+    """Returns float64 columns as `apply` takes them: contiguous, and padded with zeros to whole vectors."""
     spare = -vectors.shape[-1] % _APPLY_WIDTH if is_native(vectors.device) else 0
     return (torch.nn.functional.pad(vectors, (0, spare)) if spare else vectors).contiguous()
 
@@ -101,14 +101,14 @@ def apply(out: Tensor, tile: Tensor, vectors: Tensor, rows: slice, columns: slic
 
 
 def times_transpose(A: Tensor, B: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
-    """A B^T, within `update_error`."""
+    """Returns A B^T, within `update_error`."""
     if dtype == A.dtype == B.dtype == torch.float64 and not has_cpu_kernels(A.device):
         return A @ B.T
     return update(allocate(len(A), len(B), dtype=dtype, device=A.device).zero_(), A, B)
 
 
 def inner_products(A: Tensor, B: Tensor, run: int) -> Tensor:
-    """A^T B in float64. Each run of so many rows is within `update_error`, and then the runs are added up."""
+    """Returns A^T B in float64. Each run of so many rows is within `update_error`, and then the runs are added up."""
     whole = 0 if has_cpu_kernels(A.device) else len(A) // run * run
     pairs = zip(A[whole:].split(run), B[whole:].split(run), strict=True)
     parts = (times_transpose(left.T, right.T) for left, right in pairs)
@@ -132,7 +132,7 @@ def mirror(A: Tensor) -> Tensor:
 
 
 def add_transpose(A: Tensor, gain: float) -> Tensor:
-    """gain (A + A^T), in place."""
+    """Forms gain (A + A^T), in place."""
     if is_native(A.device):
         run_native(overload("_mirror"), A, gain)
         return A
@@ -158,7 +158,7 @@ class Product(NamedTuple):
 def product(
     A: Tensor, B: Tensor | None, precision: str, *, split: bool = False, alpha: float = 0.0, beta: float = 1.0
 ) -> Product:
-    """alpha A + beta A B for single matrices that commute, with the sums of A B. B defaults to A."""
+    """Returns alpha A + beta A B for single matrices that commute, with the sums of A B. B defaults to A."""
     out, sums = overload("_product")(A, B, precision, split, alpha, beta, True)
     scale, other, trace, norm, head, tail, cross, square = sums.tolist()
     head = scale * math.sqrt(head)
@@ -172,7 +172,7 @@ def product(
 
 
 def square(A: Tensor, precision: str, split: bool) -> Product:
-    """A A for an exactly symmetric A. It is not scaled, so the caller keeps its entries near 1."""
+    """Returns A A for an exactly symmetric A. It is not scaled, so the caller keeps its entries near 1."""
     if precision != "float64" or not has_cpu_kernels(A.device):
         return product(A, None, precision, split=split)
     # `product` would hold a packed copy of A, which in float64 is a third of a fold's memory. This packs by chunks.
@@ -185,7 +185,10 @@ def square(A: Tensor, precision: str, split: bool) -> Product:
 
 
 def multiply_in_place(A: Tensor, B: Tensor, precision: str, alpha: float, beta: float) -> Tensor:
-    """alpha A + beta A B, as `product` gives it. A is used up, which on the CPU saves three matrices of memory."""
+    """Returns alpha A + beta A B, as `product` gives it.
+
+    A is used up, which on the CPU saves three matrices of memory.
+    """
     if not has_cpu_kernels(A.device):
         return product(A, B, precision, alpha=alpha, beta=beta).matrix
     for start in range(0, len(A), _BAND):

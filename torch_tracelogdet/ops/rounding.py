@@ -1,4 +1,4 @@
-"""Worst-case rounding of the kernels. docs/method/rounding.md derives these."""
+"""Worst-case rounding of the kernels. docs/method/rounding.md derives these, in the model of Higham (2002)."""
 
 import torch
 from torch import Tensor
@@ -30,7 +30,7 @@ def unit_roundoff(dtype: torch.dtype) -> float:
 
 
 def gamma(roundings: float, unit: float = U64) -> float:
-    """The relative error that so many roundings can add up to."""
+    """Returns the relative error that so many roundings can add up to."""
     share = roundings * unit
     return share / (1 - share) if share < 0.5 else float("inf")
 
@@ -59,7 +59,10 @@ def update_error(terms: int, dtype: torch.dtype, device: torch.device) -> float:
 
 
 def apply_roundings(n: int, tile: int, device: torch.device) -> float:
-    """Of a matrix times vectors, by `apply` on each tile. The CPU kernel sums a tile in runs of 48 terms."""
+    """Counts the roundings of a matrix times vectors, by `apply` on each tile.
+
+    The CPU kernel sums a tile in runs of 48 terms.
+    """
     side = min(n, tile)
     within = min(side, 48) + side / 48 if has_cpu_kernels(device) else side + n / tile
     return within + 2 * n / tile + 8
@@ -78,7 +81,7 @@ def product_error(n: int, precision: str, device: torch.device) -> float:
 
 
 def epilogue_error(diagonal: float, rest: float, result: float, device: torch.device) -> float:
-    """What a GPU's float32 epilogue adds to a squaring, given |diag A|_2, the norm of the rest of A, and |A^2|.
+    """Returns what a GPU's float32 epilogue adds to a squaring, given |diag A|_2, the norm of the rest of A, and |A^2|.
 
     d_i a_ij and a_ij d_j are each rounded 5 times, their factors included. The result is rounded by its last sum and
     by its gain, and the sum for tr(A S) sees A in float32.
@@ -99,7 +102,9 @@ def cholesky_error(n: int, device: torch.device) -> float:
 
 
 def narrow_cholesky_error(n: int, device: torch.device) -> float:
-    """The same for the float32 corner of `factor_mixed`, where every rounding costs and so they are counted closely.
+    """Bounds the backward error of the float32 corner of `factor_mixed`.
+
+    Every rounding costs there, so they are counted closely.
 
     A term is rounded by its own sum, and by the subtractions made before it. Its sum is a substitution of 96 terms, or
     a run and a chunk of 8 runs. Before it come the chunks of 512 terms, and a part of one at each level of recursion.
@@ -111,7 +116,7 @@ def narrow_cholesky_error(n: int, device: torch.device) -> float:
 
 
 def norm(x: Tensor) -> float:
-    """The Frobenius norm, rounded up."""
+    """Returns the Frobenius norm, rounded up."""
     rows = torch.linalg.vector_norm(x, dim=-1 if x.stride(-1) == 1 else 0).double() if x.numel() else x.double()
     unit = torch.finfo(x.dtype).eps
     return torch.linalg.vector_norm(rows).item() * (1 + gamma(max(x.shape) + 4, unit))

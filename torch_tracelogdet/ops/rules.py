@@ -12,7 +12,7 @@ from .arguments import Sum, check_matrices, check_order, leading, result_dtype
 from .backends import cpu_module, overload
 from .dispatch import registry
 from .hosting import with_float64
-from .internals import below_autograd, forward_mode_active, transforms_active
+from .internals import Context, VmapInfo, below_autograd, forward_mode_active, transforms_active
 
 
 @torch.library.register_fake("tracelogdet::square", lib=registry)
@@ -61,7 +61,10 @@ def _symmetric(A: Tensor, dtype: torch.dtype) -> Tensor:
 
 
 def _is_differentiated(*tensors: Tensor) -> bool:
-    """Whether a derivative may itself be differentiated or mapped, and so must be made of torch's own operations."""
+    """Says whether a derivative may itself be differentiated or mapped.
+
+    It must then be made of torch's own operations.
+    """
     if torch.is_grad_enabled() or transforms_active():
         return True
     return any(torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors)
@@ -72,7 +75,7 @@ def _lower_product(A: Tensor, B: Tensor, precision: str) -> Tensor:
 
 
 def _anticommutator(A: Tensor, B: Tensor, precision: str) -> Tensor:
-    """AB + BA for the symmetric parts."""
+    """Returns AB + BA for the symmetric parts."""
     if not _is_differentiated(A, B):
         return _lower_product(A, B, precision) + _lower_product(B, A, precision)
     dtype = result_dtype(precision)
@@ -99,14 +102,14 @@ class _Rule(torch.autograd.Function):
         return cls.run(*arguments)
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    def setup_context(ctx: Context, inputs: tuple[Any, ...], output: Tensor) -> None:
         tensors = [value for value in inputs if isinstance(value, Tensor)]
         ctx.save_for_backward(*tensors)
         ctx.save_for_forward(*tensors)
         ctx.options = inputs[len(tensors) :]
 
     @classmethod
-    def vmap(cls, info: Any, in_dims: tuple[int | None, ...], *arguments: Any) -> tuple[Tensor, int]:  # type: ignore[override]
+    def vmap(cls, info: VmapInfo, in_dims: tuple[int | None, ...], *arguments: Any) -> tuple[Tensor, int]:  # type: ignore[override]
         mapped = [leading(info.batch_size, value, dim) for value, dim in zip(arguments, in_dims, strict=True)]
         if any(isinstance(value, Tensor) and value.dim() < 3 for value in mapped):
             raise RuntimeError("vmap left fewer than two dimensions. Pass square matrices, of shape (..., n, n).")
@@ -121,12 +124,12 @@ class _Square(_Rule):
         return _Square.run(A, precision)
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+    def backward(ctx: Context, grad: Tensor) -> tuple[Tensor, None]:
         (A,) = ctx.saved_tensors
         return _anticommutator(grad, A, *ctx.options).to(A.dtype), None
 
     @staticmethod
-    def jvp(ctx: Any, tangent: Tensor, _: None) -> Tensor:
+    def jvp(ctx: Context, tangent: Tensor, _: None) -> Tensor:
         return _anticommutator(tangent, *ctx.saved_tensors, *ctx.options)
 
 
@@ -138,7 +141,7 @@ class _TraceProduct(_Rule):
         return _TraceProduct.run(A, B)
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Context, grad: Tensor) -> tuple[Tensor | None, ...]:
         A, B = ctx.saved_tensors
         weight = grad[..., None, None]
         return tuple(
@@ -147,7 +150,7 @@ class _TraceProduct(_Rule):
         )
 
     @staticmethod
-    def jvp(ctx: Any, left: Tensor, right: Tensor) -> Tensor:
+    def jvp(ctx: Context, left: Tensor, right: Tensor) -> Tensor:
         A, B = ctx.saved_tensors
         return (left.double() * B.mT + A * right.double().mT).sum((-2, -1))
 
@@ -160,7 +163,7 @@ class _TracePowers(_Rule):
         return _TracePowers.run(A, order, precision)
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+    def backward(ctx: Context, grad: Tensor) -> tuple[Tensor, None, None]:
         (A,) = ctx.saved_tensors
         order, precision = ctx.options
         # Horner's rule for the sum of k grad[k - 1] A^(k - 1), in units of A's largest entry so that nothing overflows.
@@ -180,7 +183,7 @@ class _TracePowers(_Rule):
         return (total * size).to(A.dtype), None, None
 
     @staticmethod
-    def jvp(ctx: Any, tangent: Tensor, *_: None) -> Tensor:
+    def jvp(ctx: Context, tangent: Tensor, *_: None) -> Tensor:
         base = _symmetric(ctx.saved_tensors[0], torch.float64)
         term = tangent.double()
         slopes = []

@@ -22,7 +22,7 @@ Comparison = tuple[str, list[Tensor], list[Tensor], float]
 
 
 def _flattened(result: Tensor | tuple[Tensor, Tensor]) -> list[Tensor]:
-    """The parts of a result that each have a scale of their own."""
+    """Returns the parts of a result that each have a scale of their own."""
     if isinstance(result, Tensor):
         return list(result.unbind(-1))
     out, sums = result
@@ -31,7 +31,7 @@ def _flattened(result: Tensor | tuple[Tensor, Tensor]) -> list[Tensor]:
 
 
 def _slope(function: Callable[[Tensor], Tensor], x: Tensor, direction: Tensor) -> Tensor:
-    """By central differences.
+    """Returns a derivative by central differences.
 
     Autograd must not run here. This thread is waited for, perhaps by one of autograd's own, and a process that has
     started those cannot call `backward` in a forked child.
@@ -69,19 +69,24 @@ def _tile_ops(A: Tensor, native: Native, on_gpu: bool) -> Iterator[Comparison]:
     left = A[:, :19].double()
     right = A[:, 19:38].double()
     yield "_inspect", _flattened(native("_inspect", whole[None])), _flattened(library.inspect(whole[None])), 1e-12
-    native("_mirror", mirrored := A.clone(memory_format=torch.contiguous_format), 0.0)
+    mirrored = A.clone(memory_format=torch.contiguous_format)
+    native("_mirror", mirrored, 0.0)
     yield "_mirror", [mirrored], [whole], 0.0
     for width in (8, 40):  # Each has a kernel of its own.
         vectors = A[:, :width].double().contiguous()
-        native("_apply", out := torch.zeros_like(vectors), A, vectors, 0, 0)
+        out = torch.zeros_like(vectors)
+        native("_apply", out, A, vectors, 0, 0)
         yield "_apply", [out], [whole.double() @ vectors], 1e-12
-    native("_update", out := mirrored.double(), left, right, -1.0, False, A, 3.0)
+    out = mirrored.double()
+    native("_update", out, left, right, -1.0, False, A, 3.0)
     yield "_update", [out], [3 * A.double() - left @ right.T], 1e-12
-    native("_update", out := mirrored.clone(), left, right, 2.0, False, None, 0.0)
+    out = mirrored.clone()
+    native("_update", out, left, right, 2.0, False, None, 0.0)
     yield "_update", [out], [expected := whole + 2 * left @ right.T], 1e-5
     if on_gpu:
         long = A[:9].repeat(1, 3)  # Its sum is split.
-        native("_update", out := A.new_zeros(9, 9), long, long, 1.0, False, None, 0.0)
+        out = A.new_zeros(9, 9)
+        native("_update", out, long, long, 1.0, False, None, 0.0)
         yield "_update", [out], [long.double() @ long.double().T], 1e-5
         square = native("_update_symmetric", mirrored, left, right, 2.0)
         expected = library.mirrored(expected)
@@ -100,7 +105,8 @@ def _kernel_ops(A: Tensor, native: Native) -> Iterator[Comparison]:
     def total(down: Tensor, across: Tensor, terms: Tensor) -> Tensor:
         return (weights * library.kernel_entries(down, across, terms)).sum()
 
-    native("_kernel_tiles", tile := X.new_empty(1, 53, 53), X[None], X[None], table)
+    tile = X.new_empty(1, 53, 53)
+    native("_kernel_tiles", tile, X[None], X[None], table)
     yield "_kernel_tiles", [tile[0]], [K], 1e-13
     others = X.flip(0) + 0.25
     of_down, of_across, of_table = native("_kernel_tile_gradients", weights[None], X[None], others[None], table, True)
@@ -113,7 +119,8 @@ def _kernel_ops(A: Tensor, native: Native) -> Iterator[Comparison]:
     many = A[:, :12].double().reshape(-1, 2)[:_PASS_SIZE].contiguous() / 37
     some = many.repeat(1, 4)
     term = table[2:3, :4].contiguous()
-    native("_kernel_tiles", whole := X.new_empty(1, len(many), len(many)), many[None], many[None], term)
+    whole = X.new_empty(1, len(many), len(many))
+    native("_kernel_tiles", whole, many[None], many[None], term)
     yield "_fused_pass", [native("_fused_pass", many, None, term, some)], [whole[0] @ some], 1e-12
     for width, dtype in ((16, torch.float64), (24, torch.float64), (16, torch.float32), (32, torch.float32)):
         some = vectors.repeat(1, 2)[:, :width].to(dtype).contiguous()
@@ -126,7 +133,7 @@ def _kernel_ops(A: Tensor, native: Native) -> Iterator[Comparison]:
 
 
 def _factor_ops(A: Tensor, native: Native) -> Iterator[Comparison]:
-    """One block, of 3 members and 2 neighbours."""
+    """Compares the Vecchia factor's ops on one block, of 3 members and 2 neighbours."""
     half = A[:5, :9].double().contiguous()
     index = torch.arange(50, device=A.device).clamp_max(4)[None]
     C = half @ half.T
@@ -136,21 +143,25 @@ def _factor_ops(A: Tensor, native: Native) -> Iterator[Comparison]:
     plan = torch.cat([index[0, :1], torch.arange(50, device=A.device), index[0, :5], spans[0, 1:] * 10])
     native("_condition", weights, index, spans, C, half[:, :2])
     yield "_condition", [weights[0, :5, :3]], [U], 1e-9
-    native("_factor_product", gathered := half.new_empty(3, 9), index, weights, spans, half, True, plan[:1])
-    native("_factor_product", scattered := torch.zeros_like(half), index, weights, spans, gathered, False, plan)
+    gathered = half.new_empty(3, 9)
+    native("_factor_product", gathered, index, weights, spans, half, True, plan[:1])
+    scattered = torch.zeros_like(half)
+    native("_factor_product", scattered, index, weights, spans, gathered, False, plan)
     yield "_factor_product", [gathered, scattered], [U.T @ half, U @ U.T @ half], 1e-9
-    native("_add_gram", gram := torch.zeros_like(C), index, weights, spans, 2.0, plan)
+    gram = torch.zeros_like(C)
+    native("_add_gram", gram, index, weights, spans, 2.0, plan)
     yield "_add_gram", [gram.tril()], [(2 * U @ U.T).tril()], 1e-9
 
 
 def _small_systems(A: Tensor, native: Native) -> Iterator[Comparison]:
-    """Of 13 rows."""
+    """Compares the ops for small systems on 13 rows."""
     X, y = (A[:13, start : start + 2].double().contiguous() / 37 for start in (0, 2))
     table = X.new_tensor([[3, 2, 1, 0.5]])
     noise = X.new_full((13,), 0.5)
     index = torch.arange(13, device=A.device)[None]
     K = library.kernel_entries(X, X, table)
-    L = torch.linalg.cholesky_ex(C := K + torch.diag(noise))[0]
+    C = K + torch.diag(noise)
+    L = torch.linalg.cholesky_ex(C)[0]
     inverse = torch.linalg.inv_ex(C)[0]
     logdet = 2 * L.diagonal().log().sum()
     x = inverse @ y
@@ -161,7 +172,7 @@ def _small_systems(A: Tensor, native: Native) -> Iterator[Comparison]:
     yield "_block_likelihood", [values[0], of_slots[0, :, 0], of_slots[0, :, 1:]], [*expected, -x], 1e-11
 
     def given_neighbours(points: Tensor, terms: Tensor) -> Tensor:
-        """Of the last 8 rows given the first 5, less its constant."""
+        """Returns the log likelihood of the last 8 rows given the first 5, less its constant."""
         factor = torch.linalg.cholesky_ex(library.kernel_entries(points, points, terms) + torch.diag(noise))[0]
         whitened = torch.linalg.solve_triangular(factor, y, upper=False)
         return -(whitened.square() / 2 + factor.diagonal().log()[:, None])[5:].sum()

@@ -26,19 +26,22 @@ def runs_of(index: Tensor) -> Iterator[slice]:
 
 
 def filled(index: Tensor) -> Tensor:
-    """With one of the system's own rows in each unused slot."""
+    """Returns the index with one of the system's own rows in each unused slot."""
     return torch.where(index < 0, index.amax(1, keepdim=True).clamp_min(0), index)
 
 
 def factors_of(C: Tensor) -> Tensor:
-    """Cholesky factors, which are NaN where a pivot fails. Nothing waits for a GPU."""
+    """Returns Cholesky factors, which are NaN where a pivot fails. Nothing waits for a GPU."""
     L, failed = torch.linalg.cholesky_ex(C)
     sound = (L.diagonal(0, 1, 2).square() > LEAST_PIVOT * C.diagonal(0, 1, 2)).all(1) & (failed == 0)
     return torch.where(sound[:, None, None], L, math.nan)
 
 
 def likelihood_of_blocks(C: Tensor, targets: Tensor, index: Tensor, neighbours: int) -> Tensor:
-    """By torch, with a graph: the sum over the blocks, for each output. C holds their covariances, with the noise."""
+    """Returns the sum over the blocks for each output, by torch and with a graph.
+
+    C holds their covariances, with the noise.
+    """
     used = index >= 0
     identity = torch.eye(index.shape[1], dtype=torch.float64, device=C.device)
     L = factors_of(torch.where(used[:, :, None] & used[:, None], C, identity))
@@ -48,7 +51,7 @@ def likelihood_of_blocks(C: Tensor, targets: Tensor, index: Tensor, neighbours: 
 
 
 def native_blocks(X: Tensor, table: Tensor, noise: Tensor, index: Tensor) -> Tensor:
-    """The covariances of each system, with a graph."""
+    """Returns the covariances of each system, with a graph."""
     rows = filled(index)
     return stationary.entries(X[rows], X[rows], table) + torch.diag_embed(noise[rows])
 
@@ -64,7 +67,7 @@ def likelihood_by_torch(
 def block_likelihood(
     inputs: tuple[Tensor, ...], index: Tensor, neighbours: int, weights: Tensor | None, by_points: bool
 ) -> tuple[Tensor, list[Tensor | None]]:
-    """For float64 points, table, noise and targets of shape (n, outputs): the likelihood of each output.
+    """Returns the likelihood of each output, for float64 points, table, noise and targets of shape (n, outputs).
 
     With `weights`, it also gives the gradients of the weighted sum by those four, or by the last three.
     """
@@ -91,14 +94,14 @@ def block_likelihood(
 
 
 def local_weights(C: Tensor, cross: Tensor) -> tuple[Tensor, Tensor]:
-    """By torch, with a graph: v = C^-1 c and v^T c, for each system C and each row c of `cross`."""
+    """Returns v = C^-1 c and v^T c, by torch and with a graph, for each system C and each row c of `cross`."""
     L = factors_of(C)
     half = torch.linalg.solve_triangular(L, cross[..., None], upper=False)
     return torch.linalg.solve_triangular(L.mT, half, upper=True)[..., 0], half.square().sum((1, 2))
 
 
 def condition_by_torch(C: Tensor, cross: Tensor, values: Tensor, along: Tensor) -> Tensor:
-    """`condition_points`, from the covariances and from each system's rows of the values."""
+    """Does as `condition_points`, from the covariances and from each system's rows of the values."""
     known = values[..., : along.shape[1]]
     weights, explained = local_weights(C - known @ known.mT, cross - (known @ along[..., None])[..., 0])
     return torch.cat([(weights[:, None] @ values)[:, 0], explained[:, None]], 1)
@@ -107,6 +110,6 @@ def condition_by_torch(C: Tensor, cross: Tensor, values: Tensor, along: Tensor) 
 def condition_points(
     X: Tensor, table: Tensor, noise: Tensor, values: Tensor, new: Tensor, along: Tensor, index: Tensor
 ) -> Tensor:
-    """What `LocalConditioning` in csrc/common/small_systems.h gives. It needs our kernels."""
+    """Returns what `LocalConditioning` in csrc/common/small_systems.h gives. It needs our kernels."""
     given = (x.contiguous() for x in (X, table, noise, values, new, along, index))
     return run_native(overload("_condition_points"), *given)

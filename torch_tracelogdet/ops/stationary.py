@@ -6,13 +6,12 @@ csrc/common/stationary.h gives the formulas. Tables and points are float64.
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from .backends import is_native, overload, run_native
-from .internals import forward_mode_active, transforms_active
+from .internals import Context, forward_mode_active, transforms_active
 from .library import kernel_entries
 from .products import allocate
 from .rounding import F64, U32, U64, has_cpu_kernels
@@ -26,7 +25,10 @@ _SIDE = 1024
 
 
 def tiles(left: Tensor, right: Tensor, table: Tensor, dtype: torch.dtype = F64) -> Tensor:
-    """Between batches of points, of shapes (batch, p, d) and (batch, q, d). It is not differentiable."""
+    """Evaluates the kernel between batches of points, of shapes (batch, p, d) and (batch, q, d).
+
+    It is not differentiable.
+    """
     if not is_native(left.device):
         with torch.no_grad():
             return kernel_entries(left, right, table).to(dtype)
@@ -36,7 +38,10 @@ def tiles(left: Tensor, right: Tensor, table: Tensor, dtype: torch.dtype = F64) 
 
 
 def tile_gradients(weights: Tensor, left: Tensor, right: Tensor, table: Tensor, by_points: bool) -> tuple[Tensor, ...]:
-    """Of sum(weights * tiles), by the left points, the right points and the table. The first two only if asked for."""
+    """Returns the gradients of sum(weights * tiles), by the left points, the right points and the table.
+
+    The first two only if asked for.
+    """
     given = [x.detach().contiguous() for x in (left, right, table)]
     if not is_native(left.device):
         with torch.enable_grad():
@@ -52,7 +57,10 @@ def tile_gradients(weights: Tensor, left: Tensor, right: Tensor, table: Tensor, 
 def gradients_with_graph(
     function: Callable[..., Tensor], inputs: Sequence[Tensor], wanted: Sequence[bool], weights: Tensor
 ) -> list[Tensor | None]:
-    """For a backward pass that is itself to be differentiated: those of a function in torch that gives the same."""
+    """Returns the gradients of a function in torch that gives the same values.
+
+    It serves a backward pass that is itself to be differentiated.
+    """
     # Aliases, so that no path is counted twice where one input was computed from another.
     aliases = [x.view_as(x) for x in inputs]
     chosen = [x for x, is_wanted in zip(aliases, wanted, strict=True) if is_wanted]
@@ -62,12 +70,12 @@ def gradients_with_graph(
 
 class _Tiles(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, left: Tensor, right: Tensor, table: Tensor, dtype: torch.dtype) -> Tensor:
+    def forward(ctx: Context, left: Tensor, right: Tensor, table: Tensor, dtype: torch.dtype) -> Tensor:
         ctx.save_for_backward(left, right, table)
         return tiles(left, right, table, dtype)
 
     @staticmethod
-    def backward(ctx: Any, weights: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Context, weights: Tensor) -> tuple[Tensor | None, ...]:
         wanted = ctx.needs_input_grad[:3]
         if not torch.is_grad_enabled():
             left, right, table = ctx.saved_tensors
@@ -79,7 +87,10 @@ class _Tiles(torch.autograd.Function):
 
 
 def entries(left: Tensor, right: Tensor, table: Tensor, dtype: torch.dtype = F64) -> Tensor:
-    """For points of any dtype and batch shape. It is differentiable to any order, and under any transform."""
+    """Evaluates the kernel for points of any dtype and batch shape.
+
+    It is differentiable to any order, and under any transform.
+    """
     left = left.double()
     right = right.double()
     if torch.compiler.is_compiling() or transforms_active() or forward_mode_active() or not left.shape[-1]:
@@ -96,7 +107,7 @@ def _bands(n: int) -> Iterator[slice]:
 
 
 def fused_pass(left: Tensor, right: Tensor | None, table: Tensor, vectors: Tensor) -> Tensor:
-    """K(left, right) times vectors, in their dtype. With no `right`, K is that of `left` with itself."""
+    """Returns K(left, right) times vectors, in their dtype. With no `right`, K is that of `left` with itself."""
     count = vectors.shape[1]
     columns = left if right is None else right
     if is_native(left.device):
@@ -108,7 +119,8 @@ def fused_pass(left: Tensor, right: Tensor | None, table: Tensor, vectors: Tenso
         return run_native(overload("_fused_pass"), *given, wide)[:, :count]
     out = vectors.new_zeros(len(left), count, dtype=F64)
     for rows in _bands(len(left)):
-        for part in _bands(len(columns) if right is not None else min(rows.stop, len(left))):
+        end = len(columns) if right is not None else min(rows.stop, len(left))
+        for part in _bands(end):
             tile = tiles(left[None, rows], columns[None, part], table)[0]
             out[rows] += tile @ vectors[part].double()
             if right is None and part != rows:
@@ -117,7 +129,10 @@ def fused_pass(left: Tensor, right: Tensor | None, table: Tensor, vectors: Tenso
 
 
 def fused_gradients(X: Tensor, table: Tensor, left: Tensor, right: Tensor, by_points: bool) -> tuple[Tensor, Tensor]:
-    """Of the sum of K(X, X) times left right^T + right left^T: by the points, if asked for, and by the table."""
+    """Returns the gradients of the sum of K(X, X) times left right^T + right left^T.
+
+    They are by the points, if asked for, and by the table.
+    """
     if is_native(X.device):
         return run_native(overload("_fused_gradients"), *(x.contiguous() for x in (X, table, left, right)), by_points)
     of_points = torch.zeros_like(X)
@@ -133,18 +148,22 @@ def fused_gradients(X: Tensor, table: Tensor, left: Tensor, right: Tensor, by_po
 
 
 def fused_roundings(n: int, device: torch.device) -> float:
-    """Of each sum in a float64 `fused_pass`. On the CPU: runs of 48 terms, the runs of a tile, and the tiles.
+    """Counts the roundings of each sum in a float64 `fused_pass`.
+
+    On the CPU: runs of 48 terms, the runs of a tile, and the tiles.
 
     Torch's path sums a tile, and then the tiles. A GPU's runs and segments are each fewer than a tile's side.
     """
     if not has_cpu_kernels(device):
         return min(n, _SIDE + 2 * n / _SIDE) + 8
-    side = 48 * min(12, -(-n // (32 * 48)))
+    side = 48 * min(12, math.ceil(n / (32 * 48)))
     return 48 + side / 48 + 2 * n / side + 8
 
 
 def entry_roundoff(dimensions: int) -> float:
-    """An eighth of a bound on a float64 entry's error, as a share of the kernel's variance; and at least one rounding.
+    """Returns an eighth of a bound on a float64 entry's error, as a share of the kernel's variance.
+
+    It is at least one rounding.
 
     The sum over the dimensions moves the distance t by (dimensions / 2 + 2) u t, and t times a profile's slope is under
     0.74. The exponential and the polynomial take about four roundings more.

@@ -1,5 +1,4 @@
-"""Widens an interval, which is for the lower triangle mirrored, so that it also holds for a matrix that is not
-symmetric.
+"""Widens an interval for the lower triangle, mirrored, so that it also holds for a matrix that is not symmetric.
 
 Call the mirrored matrix L, and write A = S + K for its symmetric and skew parts. Both S - L and K have the Frobenius
 norm e = |A - A^T| / 2. If L has a floor a and b = e / a < 1, then S is within a share b of L, and its log det within
@@ -21,6 +20,7 @@ from ..matrices.base import Matrix
 from ..matrices.dense import DenseMatrix
 from ..matrices.floors import usable_floor
 from ..matrices.sparse import SparseMatrix
+from ..ops.arguments import PerItem
 from ..ops.factorisation import Stage, factor
 from ..ops.margins import ONE_TERM, ROUND_UP
 from ..ops.rounding import cholesky_error, gamma
@@ -34,7 +34,9 @@ _BAND = 512
 
 
 class Cover(NamedTuple):
-    """Both are numbers, or arrays over a batch.
+    """What an interval must be widened by, to cover a matrix's asymmetry.
+
+    The fields are numbers, or arrays over a batch.
 
     Attributes:
         distortion: b.
@@ -46,14 +48,14 @@ class Cover(NamedTuple):
 
     @classmethod
     @np.errstate(all="ignore")
-    def of(cls, asymmetry: Any, floor: Any, relative_asymmetry: Any, relative_floor: Any) -> "Cover":
-        """The relative ones are of the matrix scaled to a unit diagonal. Either floor may be 0."""
+    def of(cls, asymmetry: PerItem, floor: PerItem, relative_asymmetry: PerItem, relative_floor: PerItem) -> "Cover":
+        """Builds a cover. The relative numbers are of the matrix scaled to a unit diagonal. Either floor may be 0."""
         both = np.fmin(np.divide(asymmetry, 2 * floor), np.divide(relative_asymmetry, 2 * relative_floor))
         return cls(np.where(np.equal(asymmetry, 0), 0.0, ROUND_UP * both), floor)
 
     @np.errstate(all="ignore")
-    def error(self, n: int) -> Any:
-        """Of the log det."""
+    def error(self, n: int) -> PerItem:
+        """Bounds how far the asymmetry moves the log det."""
         share = np.where(self.distortion < 1, self.distortion / (1 - self.distortion), np.inf)
         return math.sqrt(n) * share + share * share / 2
 
@@ -67,12 +69,12 @@ class Cover(NamedTuple):
 
 
 def _distortion_for(nats: float, n: int) -> float:
-    """A b whose error is under so many nats."""
+    """Returns a b whose error is under so many nats."""
     return min(nats / math.sqrt(n), math.sqrt(nats), 1.0) / 3
 
 
 def _shows_floor(A: Tensor, relative_floor: float) -> bool:
-    """Whether a shifted factorisation shows that L, scaled to a unit diagonal, has this floor."""
+    """Says whether a shifted factorisation shows that L, scaled to a unit diagonal, has this floor."""
     # The factorisation scales the diagonal to under 2, and its own rounding comes off the shift.
     shift = 2 * relative_floor + 4 * A.shape[-1] * cholesky_error(A.shape[-1], A.device)
     return not factor(A, Stage.FACTOR, -shift).diagnostics()[0].failed_at
@@ -132,7 +134,7 @@ def covered_forms(forms: Quadratic, A: Tensor, floor: Tensor) -> Quadratic:
 
 
 def promised_cover(matrix: Matrix, floor: Tensor | None) -> Cover:
-    """By the floor that the caller gave, less what rounding may have taken from it."""
+    """Returns the cover by the floor that the caller gave, less what rounding may have taken from it."""
     if floor is None or not isinstance(matrix, DenseMatrix | SparseMatrix):
         return Cover.of(matrix.asymmetry, 0.0, math.inf, 0.0)
     least = floor.min().item()
@@ -142,7 +144,10 @@ def promised_cover(matrix: Matrix, floor: Tensor | None) -> Cover:
 
 
 def covered(certificate: Certificate, problem: Problem, cover: Cover, allowed: float) -> Certificate:
-    """So that it holds for A itself. Each way of doing that costs more than the last, and is tighter."""
+    """Widens a certificate so that it holds for A itself.
+
+    Each way of doing that costs more than the last, and is tighter.
+    """
     matrix = problem.matrix
     n = problem.matrix.n
     if not isinstance(matrix, DenseMatrix | SparseMatrix):

@@ -35,7 +35,7 @@ from .problem import logger
 def factorise_together(
     A: Tensor, floor: Floor, roundoff: float, options: Options, stage: Stage | None = None
 ) -> BatchCertificates | None:
-    """One call for the whole batch, with no loop over its items. It gives up if any of them needs more care."""
+    """Factorises a whole batch in one call, with no loop over its items. It gives up if any of them needs more care."""
     n = A.shape[-1]
     statistics = inspect_batch(A)
     if not all_are_sound(statistics, roundoff):
@@ -71,7 +71,7 @@ def factorise_together(
 
 
 def plan_dense(A: Tensor, floor: Floor, roundoff: float, options: Options, targets: Tensor | None) -> BatchCertificates:
-    """For A of shape (..., n, n), and `floor` of shape (..., n)."""
+    """Plans a batch, for A of shape (..., n, n), and `floor` of shape (..., n)."""
     batch = A.shape[:-2]
     n = A.shape[-1]
     certificates = BatchCertificates(batch, n, [])

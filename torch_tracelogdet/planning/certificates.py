@@ -23,7 +23,7 @@ Item = tuple[int, ...]
 
 
 def _of_the_matrix_itself(forms: Quadratic, inverse: Inverse, certificate: Certificate) -> Quadratic:
-    """From those of its lower triangle, mirrored."""
+    """Returns a matrix's quadratic forms, from those of its lower triangle, mirrored."""
     matrix = inverse.system.matrix
     if certificate.floor_of_symmetric is None or not isinstance(matrix, DenseMatrix):
         return forms
@@ -45,11 +45,11 @@ class BatchCertificates:
     last_pass: bool = False  # set when no other backward pass can follow this one
 
     def items(self) -> Iterator[tuple[Item, Certificate]]:
-        """Those that were planned one by one."""
+        """Yields the certificates that were planned one by one, each with its place."""
         return iter(()) if self.shared else zip(itertools.product(*map(range, self.batch)), self.each, strict=True)
 
     def numbers(self, *names: str) -> np.ndarray:
-        """These fields of every item, of shape (*batch, fields)."""
+        """Returns these fields of every item, of shape (*batch, fields)."""
         if not self.shared:
             rows = [[getattr(certificate, name) for name in names] for certificate in self.each]
             return np.array(rows, dtype=np.float64).reshape(*self.batch, len(names))
@@ -63,7 +63,7 @@ class BatchCertificates:
         return self.numbers("value", "lower", "upper")
 
     def for_another_call(self) -> "BatchCertificates":
-        """The same work on the matrix, without its solve."""
+        """Returns the same work on the matrix, without its solve."""
         each = [replace(certificate, quadratic=None) for certificate in self.each]
         return replace(self, each=each, quadratic=None, last_pass=False)
 
@@ -73,7 +73,7 @@ class BatchCertificates:
                 certificate.inverse.system.matrix.drop_tiles()
 
     def solve(self, targets: Tensor, options: Options, roundoff: float) -> None:
-        """For float64 targets of shape (*batch, n, columns)."""
+        """Solves for float64 targets of shape (*batch, n, columns)."""
         self.nats = options.total_nats
         if self.shared:
             floors = torch.from_numpy(self.numbers("floor"))[..., 0].to(targets.device)
@@ -95,7 +95,10 @@ class BatchCertificates:
                     whole[index] = part
 
     def pull_back(self, weights: Tensor, column_weights: Tensor | None, like: Tensor | None) -> Sequence[Tensor | None]:
-        """The gradients of sum(weights * logdet + column_weights * quadratic). `like` is the input, if it is dense."""
+        """Returns the gradients of sum(weights * logdet + column_weights * quadratic).
+
+        `like` is the input, if it is dense.
+        """
 
         def through(inverse: Inverse, index: Item) -> Sequence[Tensor | None]:
             sensitivity = replace(inverse.sensitivity().times(weights[index]), disposable=self.last_pass)

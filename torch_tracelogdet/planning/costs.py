@@ -18,7 +18,7 @@ _PAIRED_ENTRY_SHARE = 0.05
 
 
 def _width(neighbours: int) -> float:
-    """Of a typical cell's small system."""
+    """Returns the width of a typical cell's small system."""
     return neighbours + tuning.CELL * _CELL_FILL
 
 
@@ -70,7 +70,7 @@ def nystrom(problem: Problem, rank: float) -> float:
 
 
 def nystrom_rank(problem: Problem, cost: float) -> float:
-    """The rank at which that route costs this much."""
+    """Returns the rank at which that route costs this much."""
     return (cost - nystrom(problem, 0)) / (nystrom(problem, 1) - nystrom(problem, 0))
 
 
@@ -81,7 +81,7 @@ def pivots(problem: Problem, rank: int) -> float:
 
 
 def vecchia_factor(problem: Problem, rank: int, neighbours: int) -> float:
-    """The search and the small solves."""
+    """Prices the search and the small solves."""
     n = problem.matrix.n
     width = _width(neighbours)
     entry = _gathered_entry(problem)
@@ -109,20 +109,23 @@ def vecchia(problem: Problem, rank: int, count: int) -> float:
     else:
         gradient = model.vecchia_gradient * width + rank + 60 * rate.memory
         per_entry = model.vecchia_dense * width + rank + gradient * options.gradient
-    columns = options.columns + tuning.DENSITY_PROBES * (options.gradient and matrix.streamed)
+    columns = options.columns
+    if options.gradient and matrix.streamed:
+        columns += tuning.DENSITY_PROBES
     passes = 2 * whitened_pass(problem, rank, count, tuning.VARIANCE_PROBES)
-    passes += 3 * whitened_pass(problem, rank, count, columns) * bool(columns)
+    if columns:
+        passes += 3 * whitened_pass(problem, rank, count, columns)
     return vecchia_factor(problem, rank, count) + matrix.n**2 * per_entry * rate.sparse + passes
 
 
 def local_prediction(problem: Problem, rank: int, neighbours: int) -> float:
-    """For one new point."""
+    """Prices the prediction of one new point from its neighbours."""
     rate = rates(problem.matrix.device)
     entry = rate.memory * (tuning.COSTS.point_entry + problem.tiled.entry_cost)
-    search = tuning.COSTS.tree_neighbour * neighbours * rate.memory
-    return neighbours**2 * (entry + neighbours + 3 * rank) + (
-        50 * rate.call if problem.tiled.coordinates is None else search
-    )
+    search = 50 * rate.call
+    if problem.tiled.coordinates is not None:
+        search = tuning.COSTS.tree_neighbour * neighbours * rate.memory
+    return neighbours**2 * (entry + neighbours + 3 * rank) + search
 
 
 def factored_prediction(problem: Problem, points: int) -> float:

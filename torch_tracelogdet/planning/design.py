@@ -46,7 +46,7 @@ def _remainder_norm(variance: float) -> float:
 
 
 def cost_of(problem: Problem, rank: int, neighbours: int, variance: float, signal: float = math.inf) -> float:
-    """Where |B - I|^2 / n is `variance`. `signal` is the survey's."""
+    """Prices probes or a solve, where |B - I|^2 / n is `variance`. `signal` is the survey's."""
     n = problem.matrix.n
     options = problem.options
     count = float(tuning.ROUGH_PROBES * (variance > _ROUGH_VARIANCE))
@@ -74,12 +74,15 @@ def cost_of(problem: Problem, rank: int, neighbours: int, variance: float, signa
 
 
 def _bytes(problem: Problem, rank: int, neighbours: int) -> float:
-    """The factor, three copies of the pivots' columns, and the first batch."""
+    """Returns the factor, three copies of the pivots' columns, and the first batch."""
     return problem.matrix.n * (16 * (neighbours + MEMBERS) + 24 * rank + 2048)
 
 
 def best_design(problem: Problem, surveyed: Survey) -> Design:
-    """With the trace that more pivots would leave taken to go on falling as the same power of the rank."""
+    """Returns the cheapest rank and number of neighbours.
+
+    The trace that more pivots would leave is taken to go on falling as the same power of the rank.
+    """
     n = problem.matrix.n
     rank, trace = surveyed.pivots.traces[-1]
     earlier, more = next(((k, t) for k, t in reversed(surveyed.pivots.traces) if 0 < k <= rank / 2), (rank, trace))

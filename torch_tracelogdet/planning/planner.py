@@ -152,7 +152,7 @@ def _first_that_serves(problem: Problem) -> Certificate:
 
 
 def _least_ratio(certificate: Certificate, floor: Tensor) -> float:
-    """The least of v^T A v / v^T diag(floor) v that inverse iteration finds."""
+    """Returns the least of v^T A v / v^T diag(floor) v that inverse iteration finds."""
     assert certificate.inverse
     system = certificate.inverse.system
     mass = (floor.to(system.device) * system.weights * system.weights)[:, None]
@@ -164,7 +164,7 @@ def _least_ratio(certificate: Certificate, floor: Tensor) -> float:
 
 
 def _doubting_the_floor(problem: Problem) -> Certificate:
-    """Where a route meets something that the floor rules out, this is the one place that tries again with less."""
+    """Plans, and tries again with less of a floor where a route meets something that the floor rules out."""
     matrix = problem.matrix
     floor = problem.floor
     options = problem.options
@@ -199,7 +199,7 @@ def plan(
     index: tuple[int, ...] = (),
     targets: Tensor | None = None,
 ) -> Certificate:
-    """`floor` is a number, or has an entry for each row."""
+    """Returns the certificate of one matrix. `floor` is a number, or has an entry for each row."""
     if isinstance(floor, float | int):
         floor = torch.full((matrix.n,), floor, dtype=torch.float64)
     floor = None if floor is None else floor.cpu()

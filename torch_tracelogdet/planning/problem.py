@@ -56,7 +56,7 @@ class Problem:
     _shared: dict[Callable[["Problem"], Any], Any] = field(default_factory=dict)
 
     def shared(self, make: Callable[["Problem"], T]) -> T:
-        """Work that several routes can use. It is made once."""
+        """Returns work that several routes can use, and makes it only once."""
         if make not in self._shared:
             self._shared[make] = make(self)
         return self._shared[make]
@@ -69,17 +69,17 @@ class Problem:
         return [route for route in routes if not route.objection(self) and route.memory(self) <= self.budget]
 
     def least_rival_cost(self, forecast_only: bool) -> float:
-        """What the rivals would cost at best. This takes no work."""
+        """Returns what the rivals would cost at best. This takes no work."""
         return min((route.least_cost(self) for route in self._open_rivals(forecast_only)), default=math.inf)
 
     def rival_cost(self, under: float = math.inf, forecast_only: bool = False) -> float:
-        """The least that a rival is forecast to cost, if that is under this. No forecast is made in vain."""
+        """Returns the least that a rival is forecast to cost, if that is under this. No forecast is made in vain."""
         for route in sorted(self._open_rivals(forecast_only), key=lambda route: route.least_cost(self)):
             under = min(under, route.cost(self)) if route.least_cost(self) < under else under
         return under
 
     def cheaper_rival(self, route: "Candidate") -> str | None:
-        """A deferral, if a later route is forecast to cost less."""
+        """Returns a deferral, if a later route is forecast to cost less."""
         known = min((rival.cost(self) for rival in self._open_rivals() if rival.cost_is_known), default=math.inf)
         is_cheaper = known < route.least_cost(self) or self.rival_cost(route.cost(self)) < route.cost(self) < math.inf
         return "A later route is forecast to cost less." if is_cheaper else None
@@ -119,7 +119,8 @@ class Problem:
     @property
     def whole_bytes(self) -> float:
         """What the route of last resort for a dense matrix takes: a fold or a factorisation."""
-        per_entry = 32 if self.options.family == "traces" else 24 if self.options.gradient else 16
+        of_cholesky = 24 if self.options.gradient else 16
+        per_entry = 32 if self.options.family == "traces" else of_cholesky
         return (per_entry + 16 * self.tiled.streamed) * self.matrix.n**2
 
     @property
@@ -149,24 +150,24 @@ class Candidate(ABC):
 
     @abstractmethod
     def objection(self, problem: Problem) -> str | None:
-        """Why it does not apply, if it does not."""
+        """Returns why it does not apply, if it does not."""
 
     def memory(self, problem: Problem) -> float:
-        """The least that it can work in, in bytes. Most routes size their work to the budget."""
+        """Returns the least that it can work in, in bytes. Most routes size their work to the budget."""
         return 0.0
 
     def deferral(self, problem: Problem) -> str | None:
-        """Why the later routes should go first, if they should."""
+        """Returns why the later routes should go first, if they should."""
         return None
 
     def least_cost(self, problem: Problem) -> float:
-        """What it would cost on the kindest matrix, in the units of `costs`. This must take no work."""
+        """Returns what it would cost on the kindest matrix, in the units of `costs`. This must take no work."""
         return math.inf
 
     def cost(self, problem: Problem) -> float:
-        """What it is forecast to cost on this matrix, or inf if it would not certify it."""
+        """Returns what it is forecast to cost on this matrix, or inf if it would not certify it."""
         return self.least_cost(problem)
 
     @abstractmethod
     def solve(self, problem: Problem) -> Certificate | Declined:
-        """It raises `FloorSuspect`, `NotDefinite` or `FloorError` where the matrix is at fault, and not the route."""
+        """Runs the route. It raises `FloorSuspect`, `NotDefinite` or `FloorError` where the matrix is at fault."""

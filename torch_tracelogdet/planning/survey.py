@@ -29,7 +29,7 @@ _MOST_SPARE_NEIGHBOURS = 192  # Up to this, ranking half as many again cost less
 
 
 def crude_system(problem: Problem) -> Scaled | None:
-    """The matrix scaled to a floor of 1. Only the floor's log matters here, so rounding may take most of it."""
+    """Returns the matrix scaled to a floor of 1. Only the floor's log matters here, so rounding may take most of it."""
     return (
         None
         if problem.floor is None

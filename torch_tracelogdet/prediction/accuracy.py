@@ -11,7 +11,9 @@ from ..common import tuning
 from ..errors import ApproximationWarning, warn
 
 # Tuned against prediction's time on the GP cases (see common/tuning.py), and its errors in the stress search.
-_SLIGHT_SHORTFALL = 0.5  # A point under this takes half its share of the KL divergence. 0.35 was slower on `satellite`.
+_SLIGHT_ERROR_RATIO = (
+    0.5  # A point under this takes half its share of the KL divergence. 0.35 was slower on `satellite`.
+)
 
 ACCURACIES = ("latent", "noisy")
 # The share of `tol` that the variances may take from the mean KL divergence. The means have the rest.
@@ -20,7 +22,9 @@ _KL_SHARE = 0.5
 
 @dataclass(frozen=True)
 class Accuracy:
-    """`of` is "latent" to hold each latent variance to a share, or "noisy" to hold only the mean KL, noise included.
+    """What a prediction promises.
+
+    `of` is "latent" to hold each latent variance to a share, or "noisy" to hold only the mean KL, noise included.
 
     Under method="vecchia" nothing is held, and `neighbours` alone decides.
     """
@@ -37,7 +41,7 @@ class Accuracy:
 
     @property
     def share(self) -> float:
-        """A variance that is too large by the share s has a KL divergence of about s^2 / 4."""
+        """The share s by which a variance may be too large. That gives a KL divergence of about s^2 / 4."""
         of_divergence = 2 * math.sqrt(_KL_SHARE * self.tol)
         return min(5 * self.tol, of_divergence, 0.5) if self.of == "latent" else min(of_divergence, 0.5)
 
@@ -50,25 +54,30 @@ class Accuracy:
         """
         return max(2 * (1 - _KL_SHARE) * math.sqrt(self.tol), self.tol) if self.of == "noisy" else self.tol
 
-    def shortfall(self, variance: Tensor, excess: Tensor, noise: float, rounding: Tensor) -> Tensor:
-        """How many times too large each excess is. `variance` includes it, and is known only to `rounding`."""
+    def error_ratio(self, variance: Tensor, excess: Tensor, noise: float, rounding: Tensor) -> Tensor:
+        """Returns how many times too large each excess is. `variance` includes it, and is known only to `rounding`."""
         whole = variance.clamp_min(0) + (noise if self.of == "noisy" else 0.0)
         return excess / torch.maximum(whole * (self.share / (1 + self.share)), rounding).clamp_min(1e-300)
 
-    def failing(self, shortfall: Tensor) -> Tensor:
-        """Which points need more work. For a mean, the best are kept while the mean of their squares is under 1."""
-        if self.of == "latent":
-            return ~(shortfall <= 1)
-        # Beyond this the KL divergence grows faster than the square.
-        squares, order = torch.where(shortfall * self.share < 0.5, shortfall.square(), math.inf).sort(stable=True)
-        return torch.empty_like(order, dtype=torch.bool).scatter_(0, order, squares.cumsum(0) > len(order) / 2) & ~(
-            shortfall <= 0.7
-        )
+    def failing(self, error_ratio: Tensor) -> Tensor:
+        """Says which points need more work.
 
-    def worth_improving(self, shortfall: Tensor) -> Tensor:
-        """Those that fail. For a mean, if any does, also those that take more than a little of what is allowed."""
-        failing = self.failing(shortfall)
-        return failing if self.of == "latent" else failing.any() & ~(shortfall <= _SLIGHT_SHORTFALL)
+        For a mean, the best are kept while the mean of their squares is under 1.
+        """
+        if self.of == "latent":
+            return ~(error_ratio <= 1)
+        # Beyond this the KL divergence grows faster than the square.
+        squares, order = torch.where(error_ratio * self.share < 0.5, error_ratio.square(), math.inf).sort(stable=True)
+        is_over = torch.empty_like(order, dtype=torch.bool).scatter_(0, order, squares.cumsum(0) > len(order) / 2)
+        return is_over & ~(error_ratio <= 0.7)
+
+    def worth_improving(self, error_ratio: Tensor) -> Tensor:
+        """Says which points fail.
+
+        For a mean, if any does, it adds those that take more than a little of what is allowed.
+        """
+        failing = self.failing(error_ratio)
+        return failing if self.of == "latent" else failing.any() & ~(error_ratio <= _SLIGHT_ERROR_RATIO)
 
 
 def warn_if_unheld(method: str) -> None:
@@ -81,7 +90,7 @@ def warn_if_unheld(method: str) -> None:
 
 
 def divergence(exact: tuple[Tensor, Tensor], found: tuple[Tensor, Tensor]) -> Tensor:
-    """KL(exact || found) between normals, each given by its mean and its variance."""
+    """Returns KL(exact || found) between normals, each given by its mean and its variance."""
     (mean, variance), (other_mean, other_variance) = ((x.double() for x in pair) for pair in (exact, found))
     ratio = variance / other_variance
     return (ratio - 1 - ratio.log() + (mean - other_mean).square() / other_variance) / 2

@@ -1,6 +1,7 @@
 """A Gaussian process that has been conditioned on its data: one solve, and predictions from it."""
 
 import copy
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -18,6 +19,7 @@ from ..matrices.inputs import as_source
 from ..matrices.kernel import KernelMatrix
 from ..matrices.progress import Progress
 from ..matrices.streamed import StreamedKernel
+from ..ops.arguments import ArrayLike
 from ..ops.devices import without_autocast
 from .accuracy import Accuracy
 from .nearest import NearestRows
@@ -31,7 +33,10 @@ _JOINT_RUN = 256
 
 
 class Conditioned:
-    """Make one with `of`. It gives gradients by the new points, and by nothing else."""
+    """A Gaussian process with its solve.
+
+    Make one with `of`. It gives gradients by the new points, and by nothing else.
+    """
 
     def __init__(
         self,
@@ -56,7 +61,7 @@ class Conditioned:
     @classmethod
     @torch.no_grad()
     def of(
-        cls, covariance: KernelMatrix, y: Any, options: Options, accuracy: Accuracy, earlier: list["Conditioned"]
+        cls, covariance: KernelMatrix, y: ArrayLike, options: Options, accuracy: Accuracy, earlier: list["Conditioned"]
     ) -> "Conditioned":
         """Takes the last of `earlier` out, and returns it if nothing has changed since. Otherwise it solves again."""
         if not len(covariance.X):
@@ -72,7 +77,7 @@ class Conditioned:
             matrix.progress = Progress(options.progress)
             y = as_vectors(y, "y", source)
             with matrix.kernel.restored():
-                rows = matrix.kernel(matrix.X[:: -(-matrix.n // _WITNESSES)], matrix.X)
+                rows = matrix.kernel(matrix.X[:: math.ceil(matrix.n / _WITNESSES)], matrix.X)
             state = [y, matrix.X, matrix.noise, rows, *matrix.kernel.contents()]
             if earlier and type(earlier[-1]._matrix) is type(matrix) and earlier[-1]._state.matches(state):
                 known = earlier.pop()
@@ -95,7 +100,7 @@ class Conditioned:
             yield
 
     def marginals(self, new: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean, of shape (..., m), and the variance, of shape (m,)."""
+        """Returns the mean, of shape (..., m), and the variance, of shape (m,)."""
         tracked = new.requires_grad and torch.is_grad_enabled()
         points = new.detach().reshape(len(new), *self._matrix.X.shape[1:])
         with self._working():
@@ -119,7 +124,7 @@ class Conditioned:
         return values[:-1].reshape(*self._outputs, values.shape[1]), values[-1]
 
     def covariance(self, groups: Tensor) -> Tensor:
-        """Within each group of points: from shape (groups, m, ...) to (groups, m, m)."""
+        """Returns the covariance within each group of points: from shape (groups, m, ...) to (groups, m, m)."""
         count, m = groups.shape[:2]
         if not count * m:
             return torch.zeros(count, m, m, dtype=self._dtype, device=groups.device)
@@ -128,7 +133,7 @@ class Conditioned:
         return torch.cat([self._covariance(part) for part in groups.split(run)]).to(self._dtype)
 
     def _covariance(self, groups: Tensor) -> Tensor:
-        """K** - K*^T V - V^T K* + V^T A V, which is never less than the exact one, in any direction."""
+        """Returns K** - K*^T V - V^T K* + V^T A V, which is never less than the exact one, in any direction."""
         count, m = groups.shape[:2]
         matrix = self._matrix
         step = self._predictor.step
@@ -167,14 +172,17 @@ class Conditioned:
 
 
 class _OnNearestRows(Conditioned):
-    """With no solve, and no pass."""
+    """A process that conditions each point on its nearest rows, with no solve and no pass."""
 
     def _condition(self, targets: Tensor, accuracy: Accuracy) -> None:
         with self._working():
             self._nearest = NearestRows(self._matrix, targets, min(accuracy.neighbours, self._matrix.n), self._options)
 
     def _at(self, predict: Callable[[Tensor], Tensor], new: Tensor) -> Tensor:
-        """Its graph also leads to the kernel's own tensors, so only the path to the points is handed on."""
+        """Predicts with a gradient.
+
+        Its graph also leads to the kernel's own tensors, so only the path to the points is handed on.
+        """
         tracked = new.requires_grad and torch.is_grad_enabled()
         leaf = new.detach().reshape(len(new), *self._matrix.X.shape[1:]).requires_grad_(tracked)
         with self._working(), torch.set_grad_enabled(tracked):

@@ -9,7 +9,8 @@ from .points import Marginals, cross_covariance, prior_variance, variance_slopes
 
 
 class FactoredPredictor:
-    """
+    """Predicts from a factor of the whole matrix.
+
     Attributes:
         solution: A^-1 y.
         step: How many points it can hold the weights of.
@@ -23,7 +24,7 @@ class FactoredPredictor:
         self.step = int(min(max(room / (40 * len(targets)), 1), 1024))
 
     def weights(self, new: Tensor, cross: Tensor) -> tuple[Tensor, Tensor]:
-        """v = A^-1 k* for k* of shape (n, points), and the residual k* - A v."""
+        """Returns v = A^-1 k* for k* of shape (n, points), and the residual k* - A v."""
         return self._factors.apply(cross * self._scales) * self._scales, torch.zeros_like(cross)
 
     def _marginals(self, new: Tensor, with_slopes: bool) -> Marginals:

@@ -23,8 +23,8 @@ from ..linalg.conjugate_gradients import Apply, Step, column_dots, conjugate_gra
 from ..linalg.quadratic_forms import MAX_ITERATIONS
 from ..matrices.streamed import StreamedKernel
 from ..neighbours.factor import VecchiaFactor
-from ..routes.slq.batch import Passes
 from ..routes.slq.edge import lower_edge
+from ..routes.slq.probe_batch import Passes
 from ..routes.slq.shared_passes import SharedPasses
 from .accuracy import Accuracy
 from .factored import FactoredPredictor
@@ -51,7 +51,8 @@ _SKETCHES = {"latent": _Sketch(40, 2.5, 3.3), "noisy": _Sketch(20, 1.45, 1.45)}
 
 
 class IterativePredictor:
-    """
+    """Predicts from each point's neighbours, and by conjugate gradients where those do not serve.
+
     Args:
         counts: The numbers of neighbours to try, in turn.
         factorise: Gives a factor, if that costs less than conjugate gradients for so many points.
@@ -85,15 +86,18 @@ class IterativePredictor:
         return self._F.apply(vectors * self._w) * self._w
 
     def _worst_energy(self, residual: Tensor) -> Tensor:
-        """A bound on r^T A^-1 r, by the floor."""
+        """Returns a bound on r^T A^-1 r, by the floor."""
         return (residual * self._w).square().sum(0) / self._F.floor
 
     def _energy(self, residual: Tensor, preconditioned_energy: Tensor) -> Tensor:
-        """The better of two bounds on r^T A^-1 r."""
+        """Returns the better of two bounds on r^T A^-1 r."""
         return torch.minimum(self._worst_energy(residual), preconditioned_energy.abs() / self._least)
 
     def _solved(self, matmul: Apply, targets: Tensor, allowed: float, is_ready: Callable[[], bool]) -> Step:
-        """The step at which every error has at most this energy. `is_ready` says whether `_least` is known yet."""
+        """Returns the step at which every error has at most this energy.
+
+        `is_ready` says whether `_least` is known yet.
+        """
         for step in islice(conjugate_gradients(matmul, self._precondition, targets), MAX_ITERATIONS):
             if is_ready() and self._energy(step.residual, step.energy[0]).max() <= allowed:
                 return step
@@ -105,7 +109,10 @@ class IterativePredictor:
         self._least = min(floor, 1.0)
 
     def _solve(self, targets: Tensor) -> None:
-        """The sketch shares the first pass, and the search for B's least eigenvalue shares them all."""
+        """Solves for the mean.
+
+        The sketch shares the first pass, and the search for B's least eigenvalue shares them all.
+        """
         count = _SKETCHES[self._accuracy.of].probes
         sketch = self._F.lift(random_normals(self._F.size, count, private_stream("prediction"), targets.device))
         passes = SharedPasses(self._F.system, self._find_least())
@@ -141,18 +148,18 @@ class IterativePredictor:
 
     @cached_property
     def solution(self) -> Tensor:
-        """For the mean's gradient. That has no weights to correct it, so the solve goes further."""
+        """The solution for the mean's gradient. That has no weights to correct it, so the solve goes further."""
         x, residual = (part[:, : self._outputs] for part in (self._vectors, self._corrections))
         allowed = self._accuracy.tol / 100
         if (self._energy(residual, column_dots(residual, self._precondition(residual))[0]) <= allowed).all():
             return x
         return x + self._solved(self._matrix.matmul, residual, allowed, lambda: True).solution
 
-    def _shortfall(self, variance: Tensor, excess: Tensor, prior: Tensor) -> Tensor:
-        return self._accuracy.shortfall(variance, excess, self._noise, self._matrix.roundoff * prior)
+    def _error_ratio(self, variance: Tensor, excess: Tensor, prior: Tensor) -> Tensor:
+        return self._accuracy.error_ratio(variance, excess, self._noise, self._matrix.roundoff * prior)
 
-    def _by_neighbours(self, new: Tensor, part: Tensor, counts: list[int], out: Marginals, shortfall: Tensor) -> None:
-        """Fills `out` and `shortfall` for this part of the points, trying these numbers of neighbours in turn."""
+    def _by_neighbours(self, new: Tensor, part: Tensor, counts: list[int], out: Marginals, error_ratio: Tensor) -> None:
+        """Fills `out` and `error_ratio` for this part of the points, trying these numbers of neighbours in turn."""
         near = Neighbourhoods(self._matrix, self._F, new[part], counts[-1], self._vectors, self._corrections, self.step)
         pending = torch.arange(len(part), device=new.device)
         for count in counts:
@@ -160,43 +167,56 @@ class IterativePredictor:
             variance, products = near.condition(pending, count)
             out.variance[points] = variance
             out.mean[points], sketched = products.tensor_split([out.mean.shape[1]], 1)
-            shortfall[points] = self._shortfall(variance, self._excess(sketched), near.prior[pending])
+            error_ratio[points] = self._error_ratio(variance, self._excess(sketched), near.prior[pending])
             # While it is cheap, points are improved beyond need. That leaves more error to spare for the hardest.
-            own = shortfall[part]
+            own = error_ratio[part]
             is_cheap = counts[-1] <= tuning.FIRST_RANKED
-            wanting = self._accuracy.worth_improving(own) if is_cheap else self._accuracy.failing(shortfall)[part]
-            if count == counts[-1] or not len(pending := (wanting & self._has_hope(own, count)).nonzero()[:, 0]):
+            wanting = self._accuracy.worth_improving(own) if is_cheap else self._accuracy.failing(error_ratio)[part]
+            if count == counts[-1]:
+                break
+            pending = (wanting & self._has_hope(own, count)).nonzero()[:, 0]
+            if not len(pending):
                 break
 
-    def _has_hope(self, shortfall: Tensor, count: int) -> Tensor:
-        """At best, the excess falls about as the cube of the neighbours."""
-        return shortfall < (self._counts[-1] / count) ** 3
+    def _has_hope(self, error_ratio: Tensor, count: int) -> Tensor:
+        """Says which points more neighbours may yet serve.
+
+        At best, the excess falls about as the cube of their number.
+        """
+        return error_ratio < (self._counts[-1] / count) ** 3
 
     def _locally(self, new: Tensor, out: Marginals) -> Tensor:
         """Fills `out`, and returns the points that their neighbours did not serve."""
-        shortfall = torch.full_like(out.variance, torch.inf)
+        error_ratio = torch.full_like(out.variance, torch.inf)
         points = torch.arange(len(new), device=new.device)
-        for counts in ([c for c in self._counts if (c <= tuning.FIRST_RANKED) == first] for first in (True, False)):
+        few = [count for count in self._counts if count <= tuning.FIRST_RANKED]
+        for counts in (few, self._counts[len(few) :]):
             if counts and len(points):
                 run = int(min(max(self._room / (64 * (counts[-1] + self._F.rank)), self.step), 65536))
                 for part in points.split(run):
-                    self._by_neighbours(new, part, counts, out, shortfall)
-                points = (self._accuracy.failing(shortfall) & self._has_hope(shortfall, counts[-1])).nonzero()[:, 0]
-        return self._accuracy.failing(shortfall).nonzero()[:, 0]
+                    self._by_neighbours(new, part, counts, out, error_ratio)
+                points = (self._accuracy.failing(error_ratio) & self._has_hope(error_ratio, counts[-1])).nonzero()[:, 0]
+        return self._accuracy.failing(error_ratio).nonzero()[:, 0]
 
     def _converged_steps(self, cross: Tensor, prior: Tensor, caution: float) -> Iterator[tuple[Step, Tensor]]:
-        """Conjugate gradients for the weights: the steps at which the variances are close enough, and those."""
+        """Runs conjugate gradients for the weights.
+
+        It yields each step at which the variances are close enough, with those.
+        """
         for step in islice(conjugate_gradients(self._matrix.matmul, self._precondition, cross), MAX_ITERATIONS):
             variance = prior - column_dots(step.solution, cross + step.residual)[0]
             excess = self._energy(step.residual, step.energy[0])
-            if (self._shortfall(variance, caution * excess, prior) <= 1).all():
+            if (self._error_ratio(variance, caution * excess, prior) <= 1).all():
                 yield step, variance
         warn(f"The variances did not converge in {MAX_ITERATIONS} steps, so they are too large. Add noise.")
         yield step, variance
 
     def _iteratively(self, new: Tensor, with_slopes: bool) -> Marginals:
-        """The gradient's error is of first order in that of the weights, and cannot be told from the residual alone.
-        So the steps go on until the gradient stands still."""
+        """Predicts by conjugate gradients.
+
+        The gradient's error is of first order in that of the weights, and cannot be told from the residual alone. So
+        the steps go on until the gradient stands still.
+        """
         cross = cross_covariance(self._matrix, new).T
         slopes = None
         rounding = 1e-26 * self._worst_energy(cross) * self._matrix.roundoff * 2**53 / self._matrix.n
@@ -204,15 +224,18 @@ class IterativePredictor:
         for step, variance in self._converged_steps(cross, prior_variance(self._matrix, new), 1.0):  # noqa: B007
             if not with_slopes:
                 break
-            if ((energy := step.energy[0].abs()) <= torch.maximum(due, rounding)).all():
-                earlier = slopes
-                slopes = variance_slopes(self._matrix, new, step.solution)
-                due = energy / _GRADIENT_STRIDE
-                change, size = (
-                    x.reshape(len(new), -1).norm(dim=1) for x in (slopes - (0 if earlier is None else earlier), slopes)
-                )
-                if (((change <= self._accuracy.share * size) & (earlier is not None)) | (energy <= rounding)).all():
-                    break
+            energy = step.energy[0].abs()
+            if not (energy <= torch.maximum(due, rounding)).all():
+                continue
+            earlier = slopes
+            slopes = variance_slopes(self._matrix, new, step.solution)
+            due = energy / _GRADIENT_STRIDE
+            is_settled = energy <= rounding
+            if earlier is not None:
+                change, size = (x.reshape(len(new), -1).norm(dim=1) for x in (slopes - earlier, slopes))
+                is_settled |= change <= self._accuracy.share * size
+            if is_settled.all():
+                break
         else:
             slopes = variance_slopes(self._matrix, new, step.solution) if with_slopes else None
         x, residual = (part[:, : self._outputs] for part in (self._vectors, self._corrections))
@@ -223,7 +246,7 @@ class IterativePredictor:
         return self._factored
 
     def weights(self, new: Tensor, cross: Tensor) -> tuple[Tensor, Tensor]:
-        """As `FactoredPredictor.weights`."""
+        """Does as `FactoredPredictor.weights`."""
         if factored := self._factor_for(len(new)):
             return factored.weights(new, cross)
         step, _ = next(self._converged_steps(cross, prior_variance(self._matrix, new), _JOINT_CAUTION))

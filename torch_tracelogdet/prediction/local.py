@@ -70,7 +70,7 @@ class Neighbourhoods:
         return at_pivots
 
     def condition(self, points: Tensor, count: int) -> tuple[Tensor, Tensor]:
-        """The variances of these points given so many neighbours, and their corrected products."""
+        """Returns the variances of these points given so many neighbours, and their corrected products."""
         rank = self._F.rank
         along = self._along[points]
         near = None if self._near is None else self._near[points, :count]

@@ -20,7 +20,10 @@ _RUN = 32768
 
 
 class NearestRows:
-    """For float64 targets of shape (n, outputs). Results have a graph by the new points, if those need a gradient."""
+    """Predicts from nearest rows, for float64 targets of shape (n, outputs).
+
+    Results have a graph by the new points, if those need a gradient.
+    """
 
     def __init__(self, matrix: StreamedKernel, targets: Tensor, neighbours: int, options: Options) -> None:
         self._matrix = matrix
@@ -41,7 +44,7 @@ class NearestRows:
         return scaled(points, self._origin, self._rates)
 
     def rows_near(self, new: Tensor, count: int | None = None) -> Tensor:
-        """For each point, the nearest first."""
+        """Lists each point's rows, the nearest first."""
         return neighbours_by_position(self._layout, self._coordinates(new), count or self._count)
 
     def _between(self, left: Tensor, right: Tensor) -> Tensor:
@@ -49,7 +52,7 @@ class NearestRows:
         return (kernel.of_points if left.requires_grad else kernel)(left, right).double()
 
     def _weights(self, new: Tensor, index: Tensor) -> tuple[Tensor, Tensor]:
-        """Of each point's own rows, and the variance that they explain."""
+        """Returns the weights of each point's own rows, and the variance that they explain."""
         parts = []
         for run in small_systems.runs_of(index):
             with torch.no_grad():
@@ -70,13 +73,16 @@ class NearestRows:
         return out
 
     def marginals(self, new: Tensor) -> Tensor:
-        """A row for each output's mean, and a last one for the variance."""
+        """Returns a row for each output's mean, and a last one for the variance."""
         if not len(new):
             return self._targets.new_zeros(self._targets.shape[1] + 1, 0)
         return _checked(torch.cat([self._marginals(part) for part in self._matrix.progress.over(new.split(_RUN))])).T
 
     def covariance(self, new: Tensor) -> Tensor:
-        """Of the errors of those means: K** - K*^T V - V^T K* + V^T A V, where V holds each point's weights."""
+        """Returns the covariance of the errors of those means.
+
+        It is K** - K*^T V - V^T K* + V^T A V, where V holds each point's weights.
+        """
         matrix = self._matrix
         index = self.rows_near(new)
         rows, places = index.unique(return_inverse=True)

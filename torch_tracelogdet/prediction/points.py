@@ -12,7 +12,7 @@ from ..matrices.streamed import StreamedKernel
 
 
 class Marginals(NamedTuple):
-    """Of some new points, in float64.
+    """The means and the variances of some new points, in float64.
 
     Attributes:
         mean: Of shape (points, outputs).
@@ -32,7 +32,7 @@ class Marginals(NamedTuple):
     def in_runs(
         cls, predict: Callable[[Tensor, bool], "Marginals"], new: Tensor, step: int, outputs: int, with_slopes: bool
     ) -> "Marginals":
-        """From so many points at a time."""
+        """Predicts so many points at a time."""
         out = cls.empty(new, outputs, with_slopes)
         for start in range(0, len(new), step):
             for whole, part in zip(out, predict(new[start : start + step], with_slopes), strict=True):
@@ -48,7 +48,7 @@ def bands(matrix: StreamedKernel, count: int) -> Iterator[slice]:
 
 
 def cross_covariance(matrix: StreamedKernel, new: Tensor) -> Tensor:
-    """k*, of shape (points, n), in float64."""
+    """Returns k*, of shape (points, n), in float64."""
     out = torch.empty(len(new), matrix.n, dtype=torch.float64, device=new.device)
     for band in bands(matrix, len(new)):
         out[:, band] = matrix.kernel(new, matrix.X[band])
@@ -79,23 +79,29 @@ def _finite(slopes: Tensor) -> Tensor:
 
 
 def weighted_slopes(matrix: StreamedKernel, new: Tensor, weights: Tensor) -> Tensor:
-    """Of k*^T w by each point's own coordinates, for each w of `weights`, of shape (count, points or 1, n)."""
+    """Returns the gradient of k*^T w by each point's own coordinates.
+
+    `weights` holds each w, in shape (count, points or 1, n).
+    """
     leaf = new.detach().requires_grad_()
     out = weights.new_zeros(len(weights), *new.shape)
     for band in bands(matrix, len(new)):
         block = matrix.kernel.of_points(leaf, matrix.X[band])
         for total, factors in zip(out, weights[..., band], strict=True):
-            total += _gradient(block, leaf, factors)
+            total.add_(_gradient(block, leaf, factors))
     return _finite(out)
 
 
 @torch.enable_grad()
 def variance_slopes(matrix: StreamedKernel, new: Tensor, weights: Tensor) -> Tensor:
-    """Of k** - 2 v^T k* + v^T A v. That is least at the exact weights v, so their own movement adds nothing."""
+    """Returns the gradient of k** - 2 v^T k* + v^T A v.
+
+    That is least at the exact weights v, so their own movement adds nothing.
+    """
     out = -2 * weighted_slopes(matrix, new, weights.T[None])[0]
     for total, part in zip(out.split(128), new.detach().split(128), strict=True):
         leaf = part.detach().requires_grad_()
-        total += _gradient(matrix.kernel.of_points(leaf, leaf).diagonal(), leaf, out.new_ones(()))
+        total.add_(_gradient(matrix.kernel.of_points(leaf, leaf).diagonal(), leaf, out.new_ones(())))
     return _finite(out)
 
 

@@ -25,7 +25,7 @@ _POINT_VARIANCE = {"latent": 10.0, "noisy": 1.4}  # Neighbours serve where v is 
 def predictor_for(
     matrix: StreamedKernel, targets: Tensor, options: Options, accuracy: Accuracy
 ) -> FactoredPredictor | IterativePredictor:
-    """For float64 targets of shape (n, outputs)."""
+    """Returns the predictor for float64 targets of shape (n, outputs)."""
     options.require(matrix.n * 256, matrix.device, f"A matrix of size {matrix.n}, at a few vectors' worth a row,")
     return options.within_free_memory(matrix.device, lambda sized: _predictor(matrix, targets, sized, accuracy))
 
@@ -52,7 +52,8 @@ def _predictor(
         matrix.inspect(Discrepancy(math.inf, accuracy.share / 20))
         matrix.keep_tiles(budget)
         certificate = plan(matrix, matrix.noise, options)
-        if not isinstance(F := certificate.inverse, VecchiaFactor):
+        F = certificate.inverse
+        if not isinstance(F, VecchiaFactor):
             return factored(F)
         room = max(budget - matrix.held - F.bytes, budget / 16) / 2
         counts = neighbour_counts(matrix, options, certificate, room)

@@ -4,14 +4,15 @@ import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import gpytorch
 import torch
+from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
 from ..internals import is_interleaved
-from .kernels import BoundKernel, PointKernel, widest
+from .kernels import BoundKernel, PointKernel, Points, widest
 from .noise import Noise
 from .outputs import independent_outputs
 from .terms import Terms, terms_of
@@ -33,18 +34,18 @@ class Prior:
         by_forward: Makes a `ForwardKernel`, for a covariance that has no terms.
     """
 
-    normal: Any
+    normal: MultivariateNormal
     inputs: Sequence[Tensor]
     is_apart: bool
     by_forward: Callable[..., PointKernel]
 
     @property
     def tasks(self) -> int | None:
-        """How many it has, or None if it is not a multitask model."""
+        """The number of tasks, or None if it is not a multitask model."""
         return self.normal.event_shape[1] if len(self.normal.event_shape) == 2 else None
 
     def with_tasks(self, values: Tensor) -> Tensor:
-        """From the shape of the targets to (..., rows, tasks)."""
+        """Reshapes values from the shape of the targets to (..., rows, tasks)."""
         return values if self.tasks else values[..., None]
 
     @property
@@ -53,7 +54,10 @@ class Prior:
 
     @cached_property
     def terms(self) -> Terms | None:
-        """Tasks that are apart are the last dimension of their batch."""
+        """The covariance as one kernel plus a diagonal, if it is that.
+
+        Tasks that are apart are its last batch dimension.
+        """
         if self.is_apart:
             return terms_of(independent_outputs(self.normal))
         is_in_order = not self.tasks or is_interleaved(self.normal)
@@ -61,7 +65,7 @@ class Prior:
         return terms if terms and terms.kernel.x1.shape[-2] == self.normal.event_shape[0] else None
 
     @property
-    def points(self) -> Any:
+    def points(self) -> Points:
         """What a kernel's `rows` takes: the features, or else the inputs."""
         return self.terms.kernel.x1 if self.terms else self.inputs
 
@@ -77,12 +81,15 @@ class Prior:
         return self.normal.lazy_covariance_matrix.batch_shape
 
     def task_groups(self) -> list[slice]:
-        """Those that make one process each."""
+        """Returns the groups of tasks that make one process each."""
         count = self.tasks or 1
         return [slice(task, task + 1) for task in range(count)] if self.is_apart else [slice(0, count)]
 
     def kernel(self, batch: torch.Size, item: Item, tasks: slice) -> PointKernel:
-        """Of one item of a batch that the covariance broadcasts to. It works in float64 if it can."""
+        """Returns the kernel of one item of a batch that the covariance broadcasts to.
+
+        It works in float64 if it can.
+        """
         place = (torch.Size([*batch, self.tasks or 1]), (*item, tasks.start)) if self.is_apart else (batch, item)
         if self.terms:
             return widest(partial(BoundKernel, self.terms.kernel, *place), self.points)
@@ -130,7 +137,7 @@ class Description:
 
     @property
     def batch(self) -> torch.Size:
-        """Of the processes. It is empty where all the targets share one covariance."""
+        """The batch shape of the processes. It is empty where all the targets share one covariance."""
         own = torch.broadcast_shapes(self.prior.covariance_batch, self.noise.variances.shape[:-2])
         return self.whole_batch if own else own
 
@@ -141,20 +148,20 @@ class Description:
 
     @cached_property
     def missing(self) -> Tensor | None:
-        """Where GPyTorch's NaN policy leaves a target out. Under "mask", every item of a batch leaves out the same."""
+        """A mask of the targets that GPyTorch's NaN policy leaves out. Under "mask", every item leaves out the same."""
         policy = gpytorch.settings.observation_nan_policy.value()
         if policy == "ignore" or not (missing := self.targets.isnan()).any():
             return None
         return missing.reshape(-1, *missing.shape[-2:]).any(0) if policy == "mask" else missing
 
     def observed(self, batch: torch.Size, item: Item, tasks: slice) -> Tensor | None:
-        """The rows of one process that have a target, or None if all have."""
+        """Returns the rows of one process that have a target, or None if all have."""
         if self.missing is None:
             return None
         return (~self.missing.expand(*batch, -1, -1)[item][:, tasks].flatten()).nonzero()[:, 0]
 
     def processes(self, batch: torch.Size) -> Iterator[Process]:
-        """For `batch`, or for `whole_batch`. They hold the rows with a missing target too."""
+        """Yields the processes of `batch`, or of `whole_batch`. They hold the rows with a missing target too."""
         rows, count = self.targets.shape[-2:]
         residuals = self.residual.expand(*self.whole_batch, rows, count)
         variances = self.noise.variances.double()

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...ops.internals import OpWatcher, takes_generator
+from ...ops.internals import Op, OpWatcher, takes_generator
 
 _aten = torch.ops.aten
 _NORMAL = (_aten.randn, _aten.randn_like, _aten.normal, _aten.normal_)
@@ -20,8 +20,9 @@ def _state_of(device: torch.device) -> Tensor:
 
 
 class Draws(OpWatcher):
-    """In here, a normal draw gives its mean, and any other comes from a private generator. Other threads are
-    unaffected.
+    """A context in which a normal draw gives its mean, and any other comes from a private generator.
+
+    Other threads are unaffected.
 
     Args:
         standard: Gives the normal draws their values, in place of zeros.
@@ -47,7 +48,7 @@ class Draws(OpWatcher):
     def drew(self) -> bool:
         return bool(self.shapes) or self.drew_otherwise
 
-    def run(self, op: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    def run(self, op: Op, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         if torch.Tag.nondeterministic_seeded not in op.tags:
             return op(*args, **kwargs)
         if not self._own_generators and any(isinstance(x, torch.Generator) for x in (*args, *kwargs.values())):
@@ -57,7 +58,7 @@ class Draws(OpWatcher):
         kwargs = {name: value for name, value in kwargs.items() if name != "generator"}
         return (self._normal if op.overloadpacket in _NORMAL else self._other)(op, args, kwargs)
 
-    def _normal(self, op: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Tensor:
+    def _normal(self, op: Op, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Tensor:
         kind = op.overloadpacket
         moments = ()
         if "out" in kwargs:
@@ -76,8 +77,11 @@ class Draws(OpWatcher):
         self.shapes.append(out.shape)
         return out.copy_(standard * deviation + mean)
 
-    def _other(self, op: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        """Some ops, such as attention, only may draw. So it is the generator's moving that counts."""
+    def _other(self, op: Op, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        """Runs a draw that is not normal.
+
+        Some ops, such as attention, only may draw. So it is the generator's moving that counts.
+        """
         device = torch.device(kwargs.get("device") or next((x.device for x in args if isinstance(x, Tensor)), "cpu"))
         if device.type == "cpu" and takes_generator(op):
             before = self._generator.get_state()

@@ -4,12 +4,13 @@ Its own distribution is joint, and in train mode only the diagonal of that is ri
 O(n), however the user's code asks for it.
 """
 
+from collections.abc import Sequence
 from contextvars import ContextVar
 from typing import Any
 
 import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
-from gpytorch.models import ApproximateGP
+from gpytorch.models import ApproximateGP, ExactGP
 from gpytorch.models.deep_gps import DeepGPLayer
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
@@ -27,14 +28,17 @@ ROWS_IN_EVAL = 256
 samples_wanted = ContextVar("samples_wanted", default=1)
 
 
-def hidden_layers(model: Any) -> list[Any]:
+def hidden_layers(model: ExactGP) -> list[Any]:
     return [module for module in model.modules() if isinstance(module, DeepGPLayer)]
 
 
 @torch.no_grad()
 @one_at_a_time
-def initialise(model: Any, seed: int) -> None:
-    """A layer draws its variational mean at its first call. Left until then, each rank would draw its own."""
+def initialise(model: ExactGP, seed: int) -> None:
+    """Makes each layer draw its variational mean from this seed.
+
+    Left until its first call, each rank would draw its own.
+    """
     random = private_stream("variational means", seed)
     for layer in (module for module in model.modules() if isinstance(module, ApproximateGP)):
         strategy = layer.variational_strategy
@@ -44,8 +48,8 @@ def initialise(model: Any, seed: int) -> None:
 
 
 class _Marginals:
-    def rsample(self: Any, sample_shape: Any = (), base_samples: Tensor | None = None) -> Tensor:
-        """In the mean's own shape, so that the rows' dimension shows in the draw."""
+    def rsample(self: Any, sample_shape: Sequence[int] = (), base_samples: Tensor | None = None) -> Tensor:
+        """Draws in the mean's own shape, so that the rows' dimension shows in the draw."""
         if base_samples is None:
             base_samples = torch.randn(*sample_shape, *self.mean.shape, dtype=self.loc.dtype, device=self.loc.device)
         return self.mean + self.stddev * base_samples
@@ -59,26 +63,28 @@ class _SeveralOutputs(_Marginals, MultitaskMultivariateNormal):
     pass
 
 
-def _independent(mean: Tensor, variance: Tensor, has_tasks: bool) -> Any:
+def _independent(mean: Tensor, variance: Tensor, has_tasks: bool) -> MultivariateNormal:
     if has_tasks:
         return _SeveralOutputs(mean, DiagLinearOperator(variance.flatten(-2)))
     return _OneOutput(mean, DiagLinearOperator(variance))
 
 
-def _rows_of(given: Any, rows: slice) -> Any:
+def _rows_of(given: Tensor | MultivariateNormal, rows: slice) -> Tensor | MultivariateNormal:
     if isinstance(given, MultitaskMultivariateNormal):
         return _independent(given.mean[..., rows, :], given.variance[..., rows, :], True)
     return given[..., rows, :]
 
 
-def _count_of(given: Any) -> int:
+def _count_of(given: Tensor | MultivariateNormal) -> int:
     if isinstance(given, MultitaskMultivariateNormal):
         return given.event_shape[0]
     return given.shape[-2] if isinstance(given, Tensor) and given.dim() > 1 else 0
 
 
 class _WithOwnCount(DeepGPLayer):
-    def __call__(self, inputs: Any, are_samples: bool = False, **keywords: Any) -> Any:
+    def __call__(
+        self, inputs: Tensor | MultivariateNormal, are_samples: bool = False, **keywords: Any
+    ) -> MultivariateNormal:
         output = super().__call__(inputs, are_samples=True, **keywords)
         if are_samples or isinstance(inputs, MultitaskMultivariateNormal):
             return output
@@ -87,9 +93,9 @@ class _WithOwnCount(DeepGPLayer):
 
 
 def by_marginals(kind: type[Any]) -> type:
-    """A subclass of this kind of layer."""
+    """Returns a subclass of this kind of layer, which takes its rows in runs and gives their marginals."""
 
-    def call(self: Any, *inputs: Any, **keywords: Any) -> Any:
+    def call(self: DeepGPLayer, *inputs: Any, **keywords: Any) -> MultivariateNormal:
         step = _ROWS_IN_TRAINING if self.training else ROWS_IN_EVAL
         counts = {_count_of(given) for given in inputs}
         if len(counts) == 1 and max(counts) > step and not any(map(_count_of, keywords.values())):

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from types import MethodType
-from typing import Any
+from typing import Any, TypeAlias
 
 import torch
 from gpytorch.kernels import Kernel
@@ -18,13 +18,16 @@ from .lock import one_at_a_time
 from .native import native_kernel
 from .outputs import independent_outputs
 
+# The features that a lazy kernel was given, as one tensor. For a `ForwardKernel`, the model's inputs.
+Points: TypeAlias = Any
+
 # GPyTorch's squared distances err by the unit roundoff times the square of the points' reach from their mean. Past
 # this reach, in lengthscales, that is over 1e-12.
 _SAFE_REACH = 100.0
 
 
-def copy_of(kernel: Any, convert: Callable[[Tensor], Tensor]) -> Any:
-    """The kernel with each of its floating tensors converted. The user's own is never touched."""
+def copy_of(kernel: Kernel, convert: Callable[[Tensor], Tensor]) -> Kernel:
+    """Returns the kernel with each of its floating tensors converted. The user's own is never touched."""
     return module_with(kernel, lambda tensor: convert(tensor) if tensor.is_floating_point() else tensor)
 
 
@@ -33,7 +36,7 @@ def widened(X: Tensor) -> Tensor:
 
 
 def _distances(
-    kernel: Any,
+    kernel: Kernel,
     x1: Tensor,
     x2: Tensor,
     diag: bool = False,
@@ -41,7 +44,7 @@ def _distances(
     square_dist: bool = False,
     **params: Any,
 ) -> Tensor:
-    """`Kernel.covar_dist`, but from the differences wherever its own formula would cancel."""
+    """Computes `Kernel.covar_dist`, but from the differences wherever its own formula would cancel."""
     if diag or transforms_active() or not x1.numel() or (x1 - x1.mean(-2, keepdim=True)).abs().max() < _SAFE_REACH:
         return Kernel.covar_dist(kernel, x1, x2, diag, last_dim_is_batch, square_dist, **params)
     if last_dim_is_batch:
@@ -52,7 +55,7 @@ def _distances(
     return squares if square_dist else squares.clamp_min(1e-30).sqrt()
 
 
-def with_exact_distances(copy: Any) -> Any:
+def with_exact_distances(copy: Kernel) -> Kernel:
     """Changes a private copy of a kernel, so that far points, such as timestamps, keep their distances."""
     for part in copy.modules():
         if getattr(type(part), "covar_dist", None) is Kernel.covar_dist:
@@ -61,8 +64,8 @@ def with_exact_distances(copy: Any) -> Any:
 
 
 @one_at_a_time
-def evaluate(kernel: Any, params: dict[str, Any], left: Tensor, right: Tensor) -> Tensor:
-    """For inputs whose active dimensions have already been picked."""
+def evaluate(kernel: Kernel, params: dict[str, Any], left: Tensor, right: Tensor) -> Tensor:
+    """Evaluates a kernel, for inputs whose active dimensions have already been picked."""
     return LazyEvaluatedKernelTensor(left, right, kernel, **params).to_dense()
 
 
@@ -90,14 +93,14 @@ class PointKernel(ABC):
         return values.expand((*self._batch, *values.shape[values.dim() - dims :]))[self._index]
 
     @abstractmethod
-    def _own_points(self, points: Any) -> Tensor:
-        """This item's, of shape (n, d)."""
+    def _own_points(self, points: Points) -> Tensor:
+        """Picks this item's points, of shape (n, d)."""
 
     @abstractmethod
     def _between(self, left: Tensor, right: Tensor) -> Tensor:
-        """For two sets of points, with each point's tasks together."""
+        """Evaluates the covariance between two sets of points, with each point's tasks together."""
 
-    def rows(self, points: Any, are_new: bool = False) -> Tensor:
+    def rows(self, points: Points, are_new: bool = False) -> Tensor:
         X = self._own_points(points)
         if self._tasks == 1:
             return X
@@ -113,7 +116,8 @@ class PointKernel(ABC):
         points = []
         places = []
         labels = []
-        for rows in [left] if left is right else [left, right]:
+        sides = [left] if left is right else [left, right]
+        for rows in sides:
             point = rows[:, -2].detach()
             task = rows[:, -1].detach().long()
             first = torch.cat([point.new_ones(1, dtype=torch.bool), point[1:] != point[:-1]])
@@ -132,7 +136,7 @@ class PointKernel(ABC):
 class BoundKernel(PointKernel):
     """A lazy kernel. It evaluates a copy, so that the backward pass sees the parameters as they are now."""
 
-    def __init__(self, lazy: Any, batch: torch.Size, index: tuple[int, ...], wide: bool) -> None:
+    def __init__(self, lazy: LazyEvaluatedKernelTensor, batch: torch.Size, index: tuple[int, ...], wide: bool) -> None:
         super().__init__(batch, index, lazy.shape[-1] // lazy.x1.shape[-2])
         self.native = native_kernel(lazy, self._pick)
         self._params = lazy.params
@@ -176,7 +180,7 @@ class ForwardKernel(PointKernel):
         self._apart = apart
 
     def _own_points(self, points: tuple[Tensor, ...]) -> Tensor:
-        """Each input's rows are flattened, and they stand side by side."""
+        """Flattens each input's rows, and sets them side by side."""
         flat = (
             x.reshape(*x.shape[: x.dim() - len(shape)], shape.numel())
             for x, (_, shape, _) in zip(points, self._rows, strict=True)
@@ -211,6 +215,7 @@ class ForwardKernel(PointKernel):
                 "tensor in linear_operator.to_linear_operator before passing it to MultivariateNormal."
             ) from error
         covariance = independent_outputs(prior) if self._apart else prior.lazy_covariance_matrix
+        assert covariance is not None
         if self._tasks == 1:
             return self._pick(covariance[..., rows, columns].to_dense())
         whole = self._pick(covariance.to_dense())
@@ -221,8 +226,8 @@ class ForwardKernel(PointKernel):
         return whole.reshape(tasks, count, tasks, count).permute(1, 0, 3, 2)[rows, :, columns].flatten(2).flatten(0, 1)
 
 
-def widest(make: Callable[[bool], PointKernel], points: Any) -> PointKernel:
-    """`make(True)`, which is in float64, unless the kernel cannot work in that."""
+def widest(make: Callable[[bool], PointKernel], points: Points) -> PointKernel:
+    """Returns `make(True)`, which is in float64, unless the kernel cannot work in that."""
     kernel = make(True)
     if kernel.native:
         return kernel

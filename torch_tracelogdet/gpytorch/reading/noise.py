@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
-from gpytorch.distributions import MultitaskMultivariateNormal
-from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood, Likelihood
 from gpytorch.likelihoods.noise_models import FixedGaussianNoise, HomoskedasticNoise
-from linear_operator.operators import DiagLinearOperator
+from linear_operator.operators import DiagLinearOperator, LinearOperator
 from torch import Tensor
 
 from ...errors import NumericalError
@@ -18,7 +18,8 @@ from .outputs import by_task
 
 
 class Noise(NamedTuple):
-    """
+    """What a likelihood adds to the covariance of some rows.
+
     Attributes:
         variances: They broadcast to shape (..., rows, tasks).
         between_tasks: The covariance of one row's noise over its tasks, if that is not diagonal.
@@ -29,8 +30,10 @@ class Noise(NamedTuple):
 
 
 @one_at_a_time
-def noise_operator(likelihood: Any, prior: Any, params: Sequence[Any], kwargs: dict[str, Any]) -> Any:
-    """It is found by giving the likelihood a covariance of zero."""
+def noise_operator(
+    likelihood: Likelihood, prior: MultivariateNormal, params: Sequence[Any], kwargs: dict[str, Any]
+) -> LinearOperator:
+    """Finds the noise's covariance, by giving the likelihood a covariance of zero."""
     layout = {"interleaved": is_interleaved(prior)} if isinstance(prior, MultitaskMultivariateNormal) else {}
     zero = type(prior)(prior.mean, DiagLinearOperator(torch.zeros_like(prior.loc)), **layout)
     return likelihood(zero, *params, **kwargs).lazy_covariance_matrix
@@ -45,8 +48,11 @@ def require_sound_noise(variances: Tensor) -> None:
         )
 
 
-def _between_tasks(prior: Any, noise: Any) -> Tensor | None:
-    """The covariance of one row's noise over its tasks, or None if that is diagonal. It must be all that there is."""
+def _between_tasks(prior: MultivariateNormal, noise: LinearOperator) -> Tensor | None:
+    """Returns the covariance of one row's noise over its tasks, or None if that is diagonal.
+
+    It must be all that there is.
+    """
     probe = torch.arange(1, noise.shape[-1] + 1, dtype=noise.dtype, device=noise.device).square().sin()
     image = (noise @ probe[:, None])[..., 0]
     if torch.allclose(image, noise.diagonal() * probe, rtol=1e-6, atol=0):
@@ -62,8 +68,8 @@ def _between_tasks(prior: Any, noise: Any) -> Tensor | None:
     return block.double()
 
 
-def _at_rows(likelihood: Any, rows: Tensor) -> Any:
-    """The likelihood of these rows alone. Only one that holds a fixed noise for each row needs a copy."""
+def _at_rows(likelihood: Likelihood, rows: Tensor) -> Likelihood:
+    """Returns the likelihood of these rows alone. Only one that holds a fixed noise for each row needs a copy."""
     fixed = [part.noise for part in likelihood.modules() if isinstance(part, FixedGaussianNoise)]
     return (
         module_with(likelihood, lambda x: x[..., rows] if any(x is one for one in fixed) else x)
@@ -72,8 +78,10 @@ def _at_rows(likelihood: Any, rows: Tensor) -> Any:
     )
 
 
-def read_noise(likelihood: Any, prior: Any, inputs: Sequence[Tensor], rows: Tensor | None) -> Noise:
-    """For the prior at these rows of the training data, or at all of them, and the inputs that the kernel saw."""
+def read_noise(
+    likelihood: Likelihood, prior: MultivariateNormal, inputs: Sequence[Tensor], rows: Tensor | None
+) -> Noise:
+    """Reads the noise at these training rows, or at all. `inputs` are those that the kernel saw."""
     if type(likelihood) is GaussianLikelihood and type(likelihood.noise_covar) is HomoskedasticNoise:
         return Noise(likelihood.noise[..., None])
     if type(likelihood) is FixedNoiseGaussianLikelihood and type(likelihood.noise_covar) is FixedGaussianNoise:

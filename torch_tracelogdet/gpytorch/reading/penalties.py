@@ -6,8 +6,11 @@ from functools import cache
 from typing import Any
 
 import torch
+from gpytorch.distributions import MultivariateNormal
 from gpytorch.mlls import KLGaussianAddedLossTerm
+from gpytorch.models import ExactGP
 from torch import Tensor
+from torch.nn import Module
 
 from ...errors import NumericalError
 from ...matrices.graph import leaves_of
@@ -16,7 +19,7 @@ from .lock import one_at_a_time
 
 @cache
 def _takes(function: Callable[..., Any], count: int) -> bool:
-    """Whether a method can be called with so many arguments."""
+    """Says whether a method can be called with so many arguments."""
     try:
         inspect.signature(function).bind(None, *range(count))
     except TypeError:
@@ -24,20 +27,22 @@ def _takes(function: Callable[..., Any], count: int) -> bool:
     return True
 
 
-def _has_divergence(module: Any) -> bool:
+def _has_divergence(module: Module) -> bool:
     method = getattr(type(module), "kl_divergence", None)
     return inspect.isfunction(method) and _takes(method, 0)
 
 
-def modules_with_divergence(model: Any) -> list[Any]:
-    """Those that have a `kl_divergence()`, with each before any that it holds."""
+def modules_with_divergence(model: ExactGP) -> list[Any]:
+    """Lists the modules that have a `kl_divergence()`, with each before any that it holds."""
     return [module for module in model.modules() if _has_divergence(module)]
 
 
 @one_at_a_time
 def divergence(modules: Sequence[Any]) -> Tensor | float:
-    """The sum of their KL terms. A module may already count those that it holds, and its graph shows whether it
-    does."""
+    """Returns the sum of their KL terms.
+
+    A module may already count those that it holds, and its graph shows whether it does.
+    """
     total: Any = 0.0
     counted: set[Any] = set()
     for module in modules:
@@ -55,7 +60,7 @@ def divergence(modules: Sequence[Any]) -> Tensor | float:
     return total
 
 
-def _log_prior(name: str, prior: Any, value: Tensor) -> Tensor:
+def _log_prior(name: str, prior: MultivariateNormal, value: Tensor) -> Tensor:
     try:
         return prior.log_prob(value)
     except ValueError as error:
@@ -66,8 +71,8 @@ def _log_prior(name: str, prior: Any, value: Tensor) -> Tensor:
 
 
 @one_at_a_time
-def added_losses(model: Any, inputs: Sequence[Any], copies: int) -> Tensor | float:
-    """With GPyTorch's sign for an exact GP: they are added to the likelihood."""
+def added_losses(model: ExactGP, inputs: Sequence[Any], copies: int) -> Tensor | float:
+    """Sums the model's added loss terms, with GPyTorch's sign for an exact GP: they are added to the likelihood."""
     total: Any = 0.0
     for term in model.added_loss_terms():
         if isinstance(term, KLGaussianAddedLossTerm):  # It is written for a variational bound, which subtracts it.
@@ -77,8 +82,8 @@ def added_losses(model: Any, inputs: Sequence[Any], copies: int) -> Tensor | flo
     return total
 
 
-def penalised(value: Tensor, model: Any, inputs: Sequence[Any], layers: Sequence[Any], copies: int) -> Tensor:
-    """A log-likelihood in nats, of the model's batch shape, with all that the model adds to it.
+def penalised(value: Tensor, model: ExactGP, inputs: Sequence[Any], layers: Sequence[Any], copies: int) -> Tensor:
+    """Returns a log-likelihood in nats, of the model's batch shape, with all that the model adds to it.
 
     Args:
         layers: The modules whose KL terms are taken off.

@@ -22,24 +22,24 @@ _MASK_ADVICE = ', or for a NaN, work under gpytorch.settings.observation_nan_pol
 
 
 def spread_rows(reader: Reader, most: int) -> Tensor:
-    """Up to so many, at even steps, so that they are typical of sorted data too."""
+    """Picks up to so many rows, at even steps, so that they are typical of sorted data too."""
     count = min(most, reader.n)
     return (torch.arange(count, device=reader.model.train_targets.device) * 2 + 1) * reader.n // (2 * count)
 
 
 def some_rows(reader: Reader, most: int = _FEW) -> Tensor:
-    """For a trial. They are never all the rows, if there are over two."""
+    """Picks the rows for a trial. They are never all the rows, if there are over two."""
     return spread_rows(reader, min(most, max(reader.n // 2, 2)))
 
 
 def numbers_of(prior: Prior) -> list[Tensor]:
-    """All that `forward` gave for each row, in tensors whose last dimension but one runs over the rows."""
+    """Lists all that `forward` gave for each row, in tensors whose last dimension but one runs over the rows."""
     diagonal = [] if prior.diagonal is None else [prior.diagonal]
     return [prior.mean, *([prior.terms.kernel.x1] if prior.terms else []), *diagonal]
 
 
 def are_close(first: Sequence[Tensor], second: Sequence[Tensor]) -> bool:
-    """To within what a different order of summation would explain."""
+    """Says whether two lists of tensors agree, to within what a different order of summation would explain."""
 
     def is_close(a: Tensor, b: Tensor) -> bool:
         if a.shape[-2:] != b.shape[-2:]:
@@ -62,7 +62,10 @@ def _require_finite(name: str, values: Tensor, advice: str = "") -> None:
 
 
 def _row_dims(reader: Reader, n: int) -> tuple[int, ...]:
-    """The rows run along a dimension of size n. Where an input has several, the model is asked which it is."""
+    """Finds how many dimensions a row of each input has.
+
+    The rows run along a dimension of size n. Where an input has several, the model is asked which it is.
+    """
     inputs = reader.model.train_inputs
     choices = [[dims for dims in (*range(1, x.dim()), 0) if x.shape[-1 - dims] == n] for x in inputs]
     if not all(choices):
@@ -79,7 +82,7 @@ def _row_dims(reader: Reader, n: int) -> tuple[int, ...]:
 
 
 def repeats(reader: Reader) -> bool:
-    """Whether two calls agree, once the draws that can be seen are taken away."""
+    """Says whether two calls agree, once the draws that can be seen are taken away."""
 
     def once(trial: Reader) -> list[Tensor]:
         with trial.at_the_mean():
@@ -133,14 +136,14 @@ def first_reading(twin: Reader) -> tuple[Reader, Description]:
 
 @torch.no_grad()
 def with_noise_habit(twin: Reader, whole: Description) -> Reader:
-    """The reader, ready to read some of the rows."""
+    """Returns the reader, ready to read some of the rows."""
     varies = whole.noise.variances.shape[-2] > 1
     return twin.knowing(noise_needs_all_rows=varies and _noise_needs_all_rows(twin, whole))
 
 
 @torch.no_grad()
 def learners_of(reader: Reader) -> set[str]:
-    """The names of the modules that learn statistics from the rows, in their present modes."""
+    """Returns the names of the modules that learn statistics from the rows, in their present modes."""
     trial: Any = reader.twin()
     before = fingerprints_of(trial.model)
     with trial.at_the_mean():

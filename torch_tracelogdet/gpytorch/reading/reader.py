@@ -9,8 +9,11 @@ from typing import Any, NamedTuple
 import gpytorch
 import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from gpytorch.likelihoods import Likelihood
+from gpytorch.models import ExactGP
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
+from torch.nn import Module
 
 from ...ops.hosting import lacks_float64
 from .description import Description, Prior
@@ -40,7 +43,7 @@ class Habits(NamedTuple):
     noise_needs_all_rows: bool = False
 
 
-def require_exact_gp(model: Any) -> None:
+def require_exact_gp(model: ExactGP) -> None:
     if not isinstance(model, gpytorch.models.ExactGP) or model.train_inputs is None or model.train_targets is None:
         raise TypeError(
             f"Got a {type(model).__name__}, and need an ExactGP with its training data. Hidden layers go inside its "
@@ -55,7 +58,7 @@ def require_rows(inputs: Sequence[Tensor], targets: Tensor) -> None:
         raise ValueError("The training data have no rows. Pass at least one.")
 
 
-def require_fitting_targets(targets: Tensor, prior: Any) -> None:
+def require_fitting_targets(targets: Tensor, prior: MultivariateNormal) -> None:
     event = prior.event_shape
     with suppress(RuntimeError):
         torch.broadcast_shapes(targets.shape[: -len(event)], prior.batch_shape)
@@ -73,14 +76,16 @@ def rows_of(inputs: Sequence[Tensor], row_dims: Sequence[int], rows: Tensor | No
 
 @dataclass(frozen=True)
 class Reader:
-    """Of the user's own model, for a real training call, or of a twin.
+    """Runs a model, and describes what it gives.
+
+    The model is the user's own for a real training call, and otherwise a twin.
 
     Attributes:
         outsiders: For a twin, the user's modules that it still reaches.
     """
 
-    model: Any
-    likelihood: Any
+    model: ExactGP
+    likelihood: Likelihood
     habits: Habits = field(default_factory=Habits)
     outsiders: Sequence[Any] = ()
 
@@ -102,13 +107,15 @@ class Reader:
         inputs = self.model.train_inputs
         return list(inputs) if rows is None else rows_of(inputs, self.habits.row_dims, rows)
 
-    def forward_kernel(self, batch: torch.Size, item: Any, tasks: int, apart: bool, wide: bool) -> PointKernel:
+    def forward_kernel(
+        self, batch: torch.Size, item: tuple[int, ...], tasks: int, apart: bool, wide: bool
+    ) -> PointKernel:
         model = copy_of(self.model, Tensor.double if wide else torch.clone)
         likes = list(zip(model.train_inputs, self.habits.row_dims, strict=True))
         return ForwardKernel(lambda *inputs: run_forward(model, inputs), likes, batch, item, tasks, apart)
 
     def prior_at(self, inputs: Sequence[Tensor], may_be_apart: bool = True, **keywords: Any) -> Prior:
-        """The keywords are those of `run_forward`."""
+        """Runs `forward` on these inputs. The keywords are those of `run_forward`."""
         with keeping_statistics(self.outsiders):
             normal = run_forward(self.model, inputs, **keywords)
         return Prior(normal, inputs, may_be_apart and independent_outputs(normal) is not None, self.forward_kernel)
@@ -124,7 +131,7 @@ class Reader:
 
     @one_at_a_time
     def read(self, rows: Tensor | None = None, samples: int = 1) -> Description:
-        """Of these training rows, or of all. `samples` is how many draws a `DeepGPLayer` makes."""
+        """Describes these training rows, or all. `samples` is how many draws a `DeepGPLayer` makes."""
         model = self.model
         transform = None
         every = list(model.train_inputs)
@@ -145,12 +152,14 @@ class Reader:
         return Description(prior, noise, targets if rows is None else targets[..., rows, :], seen)
 
     def penalised(self, value: Tensor, description: Description) -> Tensor:
-        """A log-likelihood of the rows that were last read, with the priors, the added losses and the KL terms."""
+        """Adds the priors, the added losses and the KL terms to a log-likelihood of the rows that were last read."""
         layers = modules_with_divergence(self.model)
         return penalised(value, self.model, description.seen_inputs, layers, value.numel())
 
 
-def _known_transform(model: Any, known: list[tuple[Tensor, Tensor]], X: Tensor, input_transform: Any = None) -> Tensor:
+def _known_transform(
+    model: ExactGP, known: list[tuple[Tensor, Tensor]], X: Tensor, input_transform: Module | None = None
+) -> Tensor:
     for given, transformed in known:
         if given is X and input_transform is None:
             return transformed

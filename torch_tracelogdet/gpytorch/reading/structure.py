@@ -4,8 +4,12 @@ from typing import Any
 
 import torch
 from gpytorch import kernels
+from gpytorch.kernels import Kernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
+from gpytorch.models import ExactGP
 from linear_operator import operators
+from linear_operator.operators import LinearOperator
+from torch.nn import Module
 
 from .kernels import copy_of, evaluate
 from .lock import one_at_a_time
@@ -18,16 +22,16 @@ _COMBINING = {"Additive", "Product", "Scale"}
 _PAIRWISE = _DENSE | _COMBINING | {"Constant", "Index", "LCM", "Linear", "Multitask"}
 
 
-def _parts(lazy: Any) -> list[Any]:
+def _parts(lazy: LinearOperator) -> list[Any]:
     return [part for part in lazy.kernel.modules() if isinstance(part, kernels.Kernel)]
 
 
-def _is_one_of(part: Any, names: set[str]) -> bool:
+def _is_one_of(part: Kernel, names: set[str]) -> bool:
     name = type(part).__name__
     return name.removesuffix("Kernel") in names and type(part) is getattr(kernels, name, None)
 
 
-def _is_declared(module: Any) -> bool:
+def _is_declared(module: Module) -> bool:
     declared = getattr(module, "pairwise", None)
     if isinstance(declared, bool):
         return declared
@@ -35,14 +39,17 @@ def _is_declared(module: Any) -> bool:
     return known and all(map(_is_declared, module.children()))
 
 
-def is_pairwise(lazy: Any) -> bool:
-    """Whether every part of the kernel is known to be, or says so with the attribute ``pairwise = True``."""
+def is_pairwise(lazy: LinearOperator) -> bool:
+    """Says whether every part of the kernel is known to be, or says so with the attribute ``pairwise = True``."""
     return is_kernel(lazy) and _is_declared(lazy.kernel)
 
 
 @torch.no_grad()
-def seems_pairwise(lazy: Any) -> bool:
-    """Whether a sample of its entries stays the same when the points around them change. This is the last resort."""
+def seems_pairwise(lazy: LinearOperator) -> bool:
+    """Says whether a sample of its entries stays the same when the points around them change.
+
+    This is the last resort.
+    """
     if not is_kernel(lazy) or any(getattr(part, "pairwise", None) is False for part in _parts(lazy)):
         return False
     X = lazy.x1[..., :: max(lazy.x1.shape[-2] // 64, 1), :]
@@ -54,22 +61,22 @@ def seems_pairwise(lazy: Any) -> bool:
     return not bool(difference.abs().max() > torch.finfo(whole.dtype).eps ** 0.5 * whole.abs().max())
 
 
-def may_be_pairwise(model: Any) -> bool:
-    """False if any of its kernels predicts in a way of its own, or says that it is not pairwise."""
+def may_be_pairwise(model: ExactGP) -> bool:
+    """Returns False if any of its kernels predicts in a way of its own, or says that it is not pairwise."""
     own_way = kernels.InducingPointKernel | kernels.GridKernel
     return not any(isinstance(part, own_way) or getattr(part, "pairwise", None) is False for part in model.modules())
 
 
-def _operands(operator: Any) -> list[Any]:
-    """Those of an operator that GPyTorch can solve with no faster than it can with the worst of them."""
+def _operands(operator: LinearOperator) -> list[Any]:
+    """Returns the parts of an operator that GPyTorch can solve with no faster than with the worst of them."""
     if isinstance(operator, operators.SumLinearOperator | operators.CatLinearOperator):
         return list(operator.linear_ops)
     wraps = operators.ConstantMulLinearOperator | operators.BlockLinearOperator | operators.BatchRepeatLinearOperator
     return [operator.base_linear_op] if isinstance(operator, wraps) else []
 
 
-def _is_dense(operator: Any) -> bool:
-    """Whether it holds a full n x n matrix that GPyTorch has no better way to work with."""
+def _is_dense(operator: LinearOperator) -> bool:
+    """Says whether it holds a full n x n matrix that GPyTorch has no better way to work with."""
     if isinstance(operator, LazyEvaluatedKernelTensor):
         return not is_structured(operator, True)
     parts = _operands(operator)
@@ -78,8 +85,8 @@ def _is_dense(operator: Any) -> bool:
 
 
 @one_at_a_time
-def iterates_by_design(operator: Any) -> bool:
-    """Whether it was chosen for its cheap products, as a grid's or KeOps's is. Its entries would cost far more."""
+def iterates_by_design(operator: LinearOperator) -> bool:
+    """Says whether it was chosen for its cheap products, as a grid's or KeOps's is. Its entries would cost far more."""
     if isinstance(operator, LazyEvaluatedKernelTensor):
         operator = operator.evaluate_kernel()
     if parts := _operands(operator) or list(getattr(operator, "linear_ops", ())):
@@ -91,8 +98,8 @@ def iterates_by_design(operator: Any) -> bool:
 
 
 @one_at_a_time
-def is_structured(lazy: Any, fits: bool) -> bool:
-    """Whether GPyTorch holds the covariance as something cheaper than its entries. `fits` is whether those fit."""
+def is_structured(lazy: LinearOperator, fits: bool) -> bool:
+    """Says whether GPyTorch holds the covariance as something cheaper than its entries. `fits` is whether those fit."""
     if not isinstance(lazy, LazyEvaluatedKernelTensor):
         return not _is_dense(lazy)
     if isinstance(lazy.kernel, TermsKernel):

@@ -1,6 +1,6 @@
 """Looks at all of a model's rows as they now are, and decides who conditions on whom in the block likelihood."""
 
-from typing import Any, NamedTuple, NoReturn
+from typing import NamedTuple, NoReturn
 
 import gpytorch
 import torch
@@ -51,7 +51,7 @@ def _require_servable(reader: Reader, whole: Description) -> None:
 
 
 def _coordinates(prior: Prior) -> list[tuple[slice, Tensor]]:
-    """For each process of the covariance's batch: its tasks, and its features in units of their lengthscales."""
+    """Lists, for each process of the covariance's batch: its tasks, and its features in units of their lengthscales."""
     found = []
     for item in items_of(prior.covariance_batch):
         for tasks in prior.task_groups():
@@ -62,8 +62,8 @@ def _coordinates(prior: Prior) -> list[tuple[slice, Tensor]]:
     return found
 
 
-class Survey(NamedTuple):
-    """Of all the training rows, with any hidden layer at its mean and no dropout.
+class ModelSurvey(NamedTuple):
+    """A reading of all the training rows, with any hidden layer at its mean and no dropout.
 
     Attributes:
         reader: Of a twin. It knows the model's habits.
@@ -78,7 +78,7 @@ class Survey(NamedTuple):
     @classmethod
     @torch.inference_mode(False)
     @torch.no_grad()
-    def of(cls, reader: Reader) -> "Survey":
+    def of(cls, reader: Reader) -> "ModelSurvey":
         twin = reader.twin()
         given = list[Tensor]()
         if not twin.model.training:
@@ -102,7 +102,10 @@ class Survey(NamedTuple):
 
     @torch.inference_mode(False)
     def blocks(self, neighbours: int, seed: int) -> Blocks:
-        """Their index has the shape (blocks, *the covariance's batch, any tasks, width). It holds no missing target."""
+        """Finds the blocks of the block likelihood.
+
+        Their index has the shape (blocks, *the covariance's batch, any tasks, width). It holds no missing target.
+        """
         prior = self.whole.prior
         n = self.reader.n
         neighbours = checked_neighbours(neighbours, n)
@@ -122,7 +125,7 @@ class Survey(NamedTuple):
 
     @torch.no_grad()
     def depends_on_the_batch(self, rows: Tensor) -> bool:
-        """Whether these rows get another mean, other features or another added loss alone than among all the others."""
+        """Says whether these rows get another mean, features or added loss alone than among all the others."""
         twin = self.reader
 
         def losses(read: Description) -> Tensor:
@@ -134,7 +137,7 @@ class Survey(NamedTuple):
         return any(map(_differs, alone, among))
 
 
-def _differs(alone: Any, among: Any) -> bool:
+def _differs(alone: Tensor, among: Tensor) -> bool:
     if alone.shape != among.shape:
         return True
     alone = alone.double()

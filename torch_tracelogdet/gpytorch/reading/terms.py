@@ -13,26 +13,29 @@ from linear_operator.operators import DiagLinearOperator, LinearOperator
 from torch import Tensor
 
 
-def is_kernel(lazy: Any) -> bool:
-    """Whether it is one kernel, of one set of points with themselves."""
+def is_kernel(lazy: LinearOperator) -> bool:
+    """Says whether it is one kernel, of one set of points with themselves."""
     plain = isinstance(lazy, LazyEvaluatedKernelTensor) and not lazy.last_dim_is_batch
     return plain and (lazy.x1 is lazy.x2 or torch.equal(lazy.x1, lazy.x2))
 
 
-def is_plain_kernel(lazy: Any) -> bool:
-    """The same, with no tensor among its keywords, which might hold something for each row."""
+def is_plain_kernel(lazy: LinearOperator) -> bool:
+    """Says whether it is one such kernel, with no tensor among its keywords.
+
+    A tensor might hold something for each row.
+    """
     return is_kernel(lazy) and not any(isinstance(x, Tensor) for x in lazy.params.values())
 
 
 class _Symbolic(LinearOperator):
     """GPyTorch would evaluate all n^2 entries for a product, a jitter, or a sum of unlike batches. This waits."""
 
-    def __add__(self, other: Any) -> Any:
+    def __add__(self, other: LinearOperator | Tensor | float) -> LinearOperator:
         if isinstance(other, Tensor | LinearOperator) and other.shape[-2:] == self.shape[-2:]:
             return Combined(self, other, is_product=False)
         return super().__add__(other)
 
-    def mul(self, other: Any) -> Any:
+    def mul(self, other: LinearOperator | Tensor | float) -> LinearOperator:
         if not isinstance(other, Tensor | LinearOperator):
             other = torch.full((), other, dtype=self.dtype, device=self.device)
         if isinstance(other, Tensor) and other.numel() == 1:
@@ -41,10 +44,10 @@ class _Symbolic(LinearOperator):
             return Combined(self, other, is_product=True)
         return super().mul(other)
 
-    def add_diagonal(self, diag: Tensor) -> Any:
+    def add_diagonal(self, diag: Tensor) -> LinearOperator:
         return self + DiagLinearOperator(diag.expand(*diag.shape[:-1], self.shape[-1]))
 
-    def add_jitter(self, jitter_val: float = 1e-3) -> Any:
+    def add_jitter(self, jitter_val: float = 1e-3) -> LinearOperator:
         return self.add_diagonal(torch.full((), jitter_val, dtype=self.dtype, device=self.device))
 
 
@@ -52,7 +55,7 @@ class SymbolicKernel(_Symbolic, LazyEvaluatedKernelTensor):
     """A lazy kernel whose sums and products are `Combined`."""
 
 
-def _stock(operand: Any) -> Any:
+def _stock(operand: LinearOperator | Tensor) -> LinearOperator:
     if isinstance(operand, SymbolicKernel):
         return LazyEvaluatedKernelTensor(operand.x1, operand.x2, operand.kernel, **operand.params)
     return operand.stock if isinstance(operand, Combined) else operand
@@ -61,20 +64,20 @@ def _stock(operand: Any) -> Any:
 class Combined(_Symbolic):
     """A sum or an entrywise product of two operands. Anything else that is asked of it goes to GPyTorch's own."""
 
-    def __init__(self, left: Any, right: Any, *, is_product: bool) -> None:
+    def __init__(self, left: LinearOperator | Tensor, right: LinearOperator | Tensor, *, is_product: bool) -> None:
         super().__init__(left, right, is_product=is_product)
         self.operands = left, right
         self.is_product = is_product
 
     @cached_property
-    def stock(self) -> Any:
+    def stock(self) -> LinearOperator:
         left, right = map(_stock, self.operands)
         return left.mul(right) if self.is_product else left + right
 
     def _size(self) -> torch.Size:
         return torch.broadcast_shapes(*(operand.shape for operand in self.operands))
 
-    def _transpose_nonbatch(self) -> Any:
+    def _transpose_nonbatch(self) -> LinearOperator:
         return self.stock.mT
 
     def _matmul(self, rhs: Tensor) -> Tensor:
@@ -123,20 +126,20 @@ class TermsKernel(Kernel):
 class Terms(NamedTuple):
     """A covariance as one lazy kernel of each row's features, plus a diagonal of shape (..., rows), if it has one."""
 
-    kernel: Any
+    kernel: LazyEvaluatedKernelTensor
     diagonal: Tensor | None
 
 
-def _as_diagonal(operand: Any) -> Any:
-    """A dense matrix that holds only a diagonal, as that. Anything else as it is."""
+def _as_diagonal(operand: LinearOperator | Tensor) -> LinearOperator:
+    """Turns a dense matrix that holds only a diagonal into a diagonal operator, and leaves anything else as it is."""
     dense = operand.tensor if isinstance(operand, operators.DenseLinearOperator) else operand
     if isinstance(dense, Tensor) and dense.count_nonzero() == dense.diagonal(0, -2, -1).count_nonzero():
         return DiagLinearOperator(dense.diagonal(0, -2, -1))
     return operators.to_linear_operator(operand)
 
 
-def _multiplied_out(operand: Any) -> list[list[Any]]:
-    """A sum of products. A factor that is a tensor is a gain."""
+def _multiplied_out(operand: LinearOperator | Tensor) -> list[list[Any]]:
+    """Expands an operand into a sum of products. A factor that is a tensor is a gain."""
     if isinstance(operand, Combined) and operand.is_product:
         left, right = operand.operands
         pairs = itertools.product(
@@ -151,8 +154,8 @@ def _multiplied_out(operand: Any) -> list[list[Any]]:
     return [[operand]]
 
 
-def _as_one_kernel(products: list[list[Any]]) -> Any:
-    """Of features that hold those of every factor, side by side."""
+def _as_one_kernel(products: list[list[Any]]) -> LazyEvaluatedKernelTensor:
+    """Returns a sum of products as one lazy kernel, whose features are those of every factor side by side."""
     lazies = [factor for factors in products for factor in factors if not torch.is_tensor(factor)]
     if len(products) == len(products[0]) == 1:
         return _stock(lazies[0])
@@ -164,7 +167,7 @@ def _as_one_kernel(products: list[list[Any]]) -> Any:
     X = X if X.is_floating_point() else X.to(lazies[0].dtype)
     numbers = itertools.count()
 
-    def as_factor(lazy: Any) -> _Factor:
+    def as_factor(lazy: LinearOperator) -> _Factor:
         integer_dtype = None if lazy.x1.is_floating_point() else lazy.x1.dtype
         return _Factor(next(numbers), columns[id(lazy.x1)], integer_dtype, lazy.params)
 
@@ -176,8 +179,8 @@ def _as_one_kernel(products: list[list[Any]]) -> Any:
     return LazyEvaluatedKernelTensor(X, X, kernel)
 
 
-def terms_of(covariance: Any) -> Terms | None:
-    """None if it is made in some other way than by adding and multiplying kernels, gains and diagonals."""
+def terms_of(covariance: LinearOperator) -> Terms | None:
+    """Reads a covariance that adds and multiplies kernels, gains and diagonals. Any other gives None."""
     if is_plain_kernel(covariance):
         return Terms(_stock(covariance), None)
     products = []

@@ -12,8 +12,10 @@ import gpytorch
 import torch
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
+from gpytorch.models import ExactGP
 from gpytorch.models.deep_gps import DeepGPLayer
 from torch import Tensor
+from torch.nn import Module
 
 from ...ops.internals import children_of
 from .hidden import by_marginals, hidden_layers, samples_wanted
@@ -21,14 +23,14 @@ from .lock import one_at_a_time
 from .terms import SymbolicKernel
 
 
-def _alias(module: Any, kind: type) -> Any:
+def _alias(module: Module, kind: type) -> Any:
     other: Any = object.__new__(kind)
     object.__setattr__(other, "__dict__", vars(module))
     return other
 
 
 def _symbolic(kind: type[Any]) -> type:
-    def call(self: Any, x1: Tensor, x2: Tensor | None = None, *others: Any, **keywords: Any) -> Any:
+    def call(self: Kernel, x1: Tensor, x2: Tensor | None = None, *others: Any, **keywords: Any) -> Any:
         kernel = _alias(self, kind)
         is_usual = kind.__call__ is Kernel.__call__ and not (others or {"diag", "last_dim_is_batch"} & set(keywords))
         if not is_usual or not (x2 is None or x2 is x1):
@@ -56,8 +58,11 @@ def _view_kind(kind: type) -> type:
     return by_marginals(kind) if issubclass(kind, DeepGPLayer) else _with_viewed_children(kind)
 
 
-def _child_view(child: Any) -> Any:
-    """Only where it leads to something that is to be viewed. A GP within the model uses its own kernels as it likes."""
+def _child_view(child: Module | Tensor) -> Any:
+    """Returns a view of a child that leads to a kernel or a hidden layer.
+
+    A GP within the model keeps its own kernels.
+    """
     if not isinstance(child, torch.nn.Module):
         return child
     wanted = DeepGPLayer if isinstance(child, gpytorch.models.GP) else DeepGPLayer | Kernel
@@ -70,9 +75,9 @@ def _child_view(child: Any) -> Any:
 
 @one_at_a_time
 def run_forward(
-    model: Any, inputs: Sequence[Tensor], samples: int = 1, transform: Callable[..., Tensor] | None = None
-) -> Any:
-    """The model's prior at these inputs.
+    model: ExactGP, inputs: Sequence[Tensor], samples: int = 1, transform: Callable[..., Tensor] | None = None
+) -> MultivariateNormal:
+    """Returns the model's prior at these inputs.
 
     Args:
         samples: How many draws a `DeepGPLayer` makes.

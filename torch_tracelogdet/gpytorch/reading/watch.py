@@ -7,6 +7,7 @@ from typing import Any
 import gpytorch
 import numpy as np
 import torch
+from gpytorch.models import ExactGP
 from torch import Tensor
 
 from ...matrices.bindings import Bindings, Fingerprint
@@ -18,7 +19,7 @@ _MOST_COMPARED = 2**17
 _SAMPLED_ROWS = 256
 
 
-def _abridged(values: Any) -> Any:
+def _abridged(values: Tensor | np.ndarray) -> Tensor | np.ndarray:
     is_dense = not isinstance(values, Tensor) or values.layout == torch.strided
     if isinstance(values, torch.nn.Parameter) or not is_dense or np.prod(values.shape) <= _MOST_COMPARED:
         return values
@@ -27,9 +28,9 @@ def _abridged(values: Any) -> Any:
 
 
 class Watch:
-    """On all that the model holds, and all that its `forward` can be seen to read."""
+    """Notices a change in all that the model holds, and in all that its `forward` can be seen to read."""
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: ExactGP) -> None:
         self._model = model
         self._bindings = Bindings((model, model.forward))  # type: ignore[arg-type]
 

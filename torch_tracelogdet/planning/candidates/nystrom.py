@@ -58,7 +58,8 @@ class NystromCandidate(Candidate):
             # The caller wants this route's interval, however wide it is.
             while pivots.rank < most and not pivots.exhausted:
                 pivots.grow_towards(most)
-            certificate = (deflate(pivots, options, exact=False, insist=True) or [None])[0]
+            attempt = deflate(pivots, options, exact=False, insist=True)
+            certificate = attempt[0] if attempt else None
         if not certificate:
             reason = f"{reason} It stopped at rank {pivots.rank}. A greater tol, or more noise, needs less."
             return Declined(reason, waits=limit.rank < most)

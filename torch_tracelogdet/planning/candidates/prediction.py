@@ -23,7 +23,7 @@ class IterativePrediction(IterativeSolveCandidate):
 
     @staticmethod
     def neighbours(problem: Problem) -> int | None:
-        """How many each point is forecast to need, if any will do. Its own are worth twice a cell's."""
+        """Returns how many each point is forecast to need, if any will do. Its own are worth twice a cell's."""
         surveyed = problem.shared(survey)
         counts = (32, 64, 128, tuning.FIRST_RANKED)
         return next(
@@ -42,7 +42,7 @@ class IterativePrediction(IterativeSolveCandidate):
         return super().cost(problem) + points * each + steps
 
     def solve(self, problem: Problem) -> Certificate | Declined:
-        """The certificate's `neighbours` is how many a new point should try first."""
+        """Returns the solve's certificate, whose `neighbours` is how many a new point should try first."""
         certificate = super().solve(problem)
         assert isinstance(certificate, Certificate)
         return replace(certificate, neighbours=self.neighbours(problem) or tuning.FIRST_RANKED)
@@ -57,7 +57,10 @@ class FactoredPrediction(CholeskyCandidate):
 
 
 def neighbour_counts(matrix: Matrix, options: Options, certificate: Certificate, room: float) -> list[int]:
-    """Those that a new point tries in turn: while they fit, and cost less than its share of one pass."""
+    """Lists the numbers of neighbours that a new point tries in turn.
+
+    They go on while they fit, and cost less than the point's share of a pass.
+    """
     problem = Problem(matrix, None, options)
     counts = [tuning.NEIGHBOURS[0]]
     while 256 * counts[-1] ** 2 < max(room, 2**22) and len(counts) < 7:
@@ -68,7 +71,7 @@ def neighbour_counts(matrix: Matrix, options: Options, certificate: Certificate,
 
 
 def is_worth_factorising(matrix: Matrix, options: Options, points: int) -> bool:
-    """For points that their neighbours did not serve, and that would each need a few passes."""
+    """Says whether a factor costs less than a few passes for each of the points that neighbours did not serve."""
     problem = Problem(matrix, None, options)
     route = CholeskyCandidate()
     cost = route.least_cost(problem) + costs.factored_prediction(problem, points)

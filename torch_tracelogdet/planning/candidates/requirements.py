@@ -11,14 +11,14 @@ from ..problem import Problem
 
 
 def unit_floor_system(problem: Problem) -> Scaled | None:
-    """The matrix scaled to a floor of 1, unless there is no floor, or rounding swamps it."""
+    """Returns the matrix scaled to a floor of 1, unless there is no floor, or rounding swamps it."""
     n = problem.matrix.n
     rank = n // 2 if problem.can_be_whole or not problem.tiled.streamed else min(n // 2, tuning.MOST_RANK)
     return None if problem.floor is None else with_unit_floor(problem.tiled, problem.floor, rank)
 
 
 def shared_pivots(problem: Problem) -> PivotedCholesky | None:
-    """The pivots of that system less I, which later routes carry on from."""
+    """Returns the pivots of that system less I, which later routes carry on from."""
     if not (system := problem.shared(unit_floor_system)):
         return None
     pivots = PivotedCholesky(system, 1.0, tuning.LEAST_PIVOT * min(1, 100 * problem.options.tol))
@@ -28,7 +28,7 @@ def shared_pivots(problem: Problem) -> PivotedCholesky | None:
 
 
 def needs_a_floor(problem: Problem, system: Callable[[Problem], Scaled | None] = unit_floor_system) -> str | None:
-    """The objections that every route which starts from pivots shares."""
+    """Returns the objections that every route which starts from pivots shares."""
     if problem.options.family == "cholesky":
         return 'method="cholesky"'
     if problem.options.family == "auto" and problem.is_small:

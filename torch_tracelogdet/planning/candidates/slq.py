@@ -27,7 +27,7 @@ class _TooCostly(Exception):
 
 
 def _prepare(problem: Problem) -> tuple[Whitening, Certificate]:
-    """The whitening, and the worst-case interval that is known before any probe."""
+    """Returns the whitening, and the worst-case interval that is known before any probe."""
     matrix = problem.matrix
     best = problem.best
     if isinstance(matrix, SparseMatrix):
@@ -111,7 +111,8 @@ class SlqCandidate(Candidate):
             return replace(certified, **{name: getattr(sampled, name) for name in names})
         if isinstance(B, OfOperator) and B.floor:
             sure = replace(sure, lower=B.size * math.log(B.floor)).shifted(*B.known)
-            sampled.floor *= bool(options.risk)  # Only then is the model of its rounding relied on.
+            if not options.risk:  # Only with one is the model of its rounding relied on.
+                sampled.floor = 0.0
         elif isinstance(B, OfSparse) and not B.floor:
             sure.lower = -math.inf
         # They part only if the probes were unlucky, and then the worst case stands.
@@ -120,7 +121,9 @@ class SlqCandidate(Candidate):
             sampled.upper = sure.upper
         sampled.lower = max(sampled.lower, sure.lower)
         sampled.upper = min(sampled.upper, sure.upper)
-        sampled.risk *= (sampled.lower, sampled.upper) != (sure.lower, sure.upper) or bool(quadratic and B.has_gram)
+        is_worst_case = (sampled.lower, sampled.upper) == (sure.lower, sure.upper)
+        if is_worst_case and not (quadratic and B.has_gram):
+            sampled.risk = 0.0
         sampled.advice = _advice(problem, sampled)
         sampled = sampled.settled(options.tol * problem.matrix.n)
         short = sampled.gradient_advice or not sampled.meets(options.tol * problem.matrix.n)

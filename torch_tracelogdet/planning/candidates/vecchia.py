@@ -22,20 +22,20 @@ _VECCHIA_CREDIT = 4  # how far under the worst case the dense gradient's loss st
 _NEIGHBOUR_CAUTION = 1.2  # for a forecast that one such check has corrected
 _ATTEMPTS = 4  # at a number of neighbours, each checked by probes
 _VECCHIA_WIDTH = 1.85  # times tol, for the interval's width. Rounding has the rest.
-_VECCHIA_SHORTFALL_POWER = 0.6  # turns the gradient's shortfall into one of the width
+_VECCHIA_ERROR_RATIO_POWER = 0.6  # turns the gradient's error ratio into one of the width
 
 
-def _shortfall(problem: Problem, surveyed: Survey, variance: float) -> float:
-    """How many times too wide the interval would be. The trace of C is about |U^-1|^2, which sets B's floor."""
+def _error_ratio(problem: Problem, surveyed: Survey, variance: float) -> float:
+    """Returns how many times too wide the interval would be. The trace of C is about |U^-1|^2, which sets B's floor."""
     return interval_width(variance, 0.5 / max(surveyed.remaining, 1.0)) / (_VECCHIA_WIDTH * problem.options.tol)
 
 
 def _enough(problem: Problem, caution: float, more_than: int = 0) -> int | None:
-    """The fewest neighbours that are forecast to reach `tol`, and that fit."""
+    """Returns the fewest neighbours that are forecast to reach `tol`, and that fit."""
     surveyed = problem.shared(survey)
     fitting = (count for count in tuning.NEIGHBOURS if count > more_than and _bytes(problem, count) <= problem.room)
     return next(
-        (count for count in fitting if _shortfall(problem, surveyed, caution * surveyed.variance(count)) <= 1), None
+        (count for count in fitting if _error_ratio(problem, surveyed, caution * surveyed.variance(count)) <= 1), None
     )
 
 
@@ -44,7 +44,7 @@ def _forms_gradient(problem: Problem) -> bool:
 
 
 def _bytes(problem: Problem, neighbours: int) -> float:
-    """The factor, a group's columns, and for a dense matrix the gradient and a symmetric copy."""
+    """Returns the factor, a group's columns, and for a dense matrix the gradient and a symmetric copy."""
     n = problem.matrix.n
     width = neighbours + MEMBERS
     if problem.tiled.streamed:
@@ -58,22 +58,24 @@ def _leaves_gradient_to_probes(problem: Problem) -> bool:
     return problem.options.gradient and problem.tiled.streamed
 
 
-def _probed_shortfall(problem: Problem, surveyed: Survey, count: int) -> float:
+def _probed_error_ratio(problem: Problem, surveyed: Survey, count: int) -> float:
     """Measures, by a few probes with their own fixed seed, how far so many neighbours fall short."""
     options = problem.options
     F = surveyed.build(count)
     probes = random_signs(F.size, tuning.VARIANCE_PROBES, private_stream("variance"), F.system.device)
     once = F.matmul(probes) - probes
     variance = once.square().mean().item()  # the mean of x^2, over the eigenvalues x of B - I
-    shortfall = _shortfall(problem, surveyed, variance)
+    error_ratio = _error_ratio(problem, surveyed, variance)
     if _forms_gradient(problem):
         # The gradient is off by the share x^2 on each eigenvector, so its squared error is the sum of x^4.
         fourth = (F.matmul(once) - once).square().sum().item() / tuning.VARIANCE_PROBES
         in_nats = fourth / 4 / _VECCHIA_CREDIT / options.nats
         in_norm = fourth / problem.matrix.n / options.gradient_tol**2
-        shortfall = max(shortfall, max(in_nats, in_norm) ** _VECCHIA_SHORTFALL_POWER)
-    logger.debug("vecchia: %d neighbours leave a variance of %.2g, and a shortfall of %.2g", count, variance, shortfall)
-    return shortfall
+        error_ratio = max(error_ratio, max(in_nats, in_norm) ** _VECCHIA_ERROR_RATIO_POWER)
+    logger.debug(
+        "vecchia: %d neighbours leave a variance of %.2g, and an error ratio of %.2g", count, variance, error_ratio
+    )
+    return error_ratio
 
 
 def _by_one_pass(problem: Problem, F: VecchiaFactor) -> Certificate | Declined:
@@ -130,15 +132,15 @@ class VecchiaCandidate(Candidate):
             cost = costs.vecchia(problem, tuning.FIRST_RANK, count)
             if problem.rival_cost(cost) < cost:
                 return Declined(f"It needs {count} neighbours, and then a later route costs less.", waits=True)
-            shortfall = _probed_shortfall(problem, surveyed, count)
-            if shortfall > 1:
+            error_ratio = _probed_error_ratio(problem, surveyed, count)
+            if error_ratio > 1:
                 too_few = max(too_few, count)
-            forecast = _shortfall(problem, surveyed, surveyed.variance(count))
-            better = _enough(problem, _NEIGHBOUR_CAUTION * shortfall / forecast, too_few)
+            forecast = _error_ratio(problem, surveyed, surveyed.variance(count))
+            better = _enough(problem, _NEIGHBOUR_CAUTION * error_ratio / forecast, too_few)
             # Once, it may start again with fewer neighbours, if that saves more than a new factor costs.
             saved = cost - costs.vecchia(problem, tuning.FIRST_RANK, better or count)
             is_worth_fewer = saved >= costs.vecchia_factor(problem, tuning.FIRST_RANK, count) + cost / 20
-            if shortfall <= 1 and (attempt > 0 or not is_worth_fewer):
+            if error_ratio <= 1 and (attempt > 0 or not is_worth_fewer):
                 return _by_one_pass(problem, surveyed.build(count))
             count = better
         if problem.mandate.insists:

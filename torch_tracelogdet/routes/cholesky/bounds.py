@@ -2,6 +2,7 @@
 
 The computed factor is exact for H + D, where H is A scaled to a unit diagonal and |D| is at most `backward` in the
 2-norm. That moves log det by at most backward * tr(H^-1), to first order. The trace is bounded from the floor, or
+from ...ops.arguments import PerItem
 from the inverse factor; where neither is enough, two shifted factorisations bracket the value.
 """
 
@@ -12,35 +13,42 @@ import numpy as np
 import torch
 
 from ...matrices.floors import floor_slack
+from ...ops.arguments import PerItem
 from ...ops.factorisation import FactorDiagnostics
 from ...ops.margins import ROUND_UP
 from ...ops.rounding import U64, cholesky_error, narrow_cholesky_error
 
 
-def scaled_floor(floor: Any, n: int, roundoff: float, norm: Any, asymmetry: Any, greatest: Any) -> Any:
-    """The floor of the matrix that the factorisation works on, whose diagonal is at least 1/2; or 0."""
+def scaled_floor(
+    floor: PerItem, n: int, roundoff: float, norm: PerItem, asymmetry: PerItem, greatest: PerItem
+) -> PerItem:
+    """Returns the floor of the matrix that the factorisation works on, whose diagonal is at least 1/2; or 0."""
     slack = floor_slack(floor, n, roundoff, norm, asymmetry)
     return np.where(slack < floor / 2, floor - slack, 0.0) / greatest / 2
 
 
 def log_error(diagnostics: FactorDiagnostics, n: int) -> float:
-    """Of taking the logs and adding them up."""
+    """Bounds the error of taking the logs and adding them up."""
     return U64 * ((n + 8) * diagnostics.log_mass + 8 * n)
 
 
 def backward_error(diagnostics: FactorDiagnostics, share: float) -> float:
-    """|D|_2, from |D| <= share |L| |L|^T. The last term is for a shift or jitter rounded into the diagonal."""
+    """Bounds |D|_2, from |D| <= share |L| |L|^T. The last term is for a shift or jitter rounded into the diagonal."""
     return share * diagnostics.growth * ROUND_UP + 4 * U64
 
 
-def inverse_residual(diagnostics: FactorDiagnostics, n: int, share: float) -> Any:
-    """The computed inverse X of L has |X L - I| <= share |X| |L|, and |L|^2 <= 2n."""
+def inverse_residual(diagnostics: FactorDiagnostics, n: int, share: float) -> PerItem:
+    """Bounds |X L - I| for the computed inverse X of L. It is at most share |X| |L|, and |L|^2 <= 2n."""
     return share * np.sqrt(2 * n * diagnostics.inverse_norm)
 
 
 @np.errstate(all="ignore")
-def error_and_floor(diagnostics: FactorDiagnostics, n: int, share: float, floor: Any, tol: float) -> tuple[Any, Any]:
-    """The error of the log det, or inf where this report is not enough for one; and the best floor of H that is known.
+def error_and_floor(
+    diagnostics: FactorDiagnostics, n: int, share: float, floor: PerItem, tol: float
+) -> tuple[Any, Any]:
+    """Returns the error of the log det, and the best floor of H that is known.
+
+    The error is inf where this report is not enough for one.
 
     `floor` is H's, and `share` is `cholesky_error`. The report's fields are numbers, or arrays over a batch.
     """
@@ -59,7 +67,9 @@ def error_and_floor(diagnostics: FactorDiagnostics, n: int, share: float, floor:
 
 
 def mixed_error(diagnostics: FactorDiagnostics, n: int, floor: float, trace_of_A: float, device: torch.device) -> float:
-    """For a factor in two precisions, which is exact for A + D. With a floor a, A^-1 lies within I / 2a of I / 2a, so
+    """Bounds the error for a factor in two precisions, which is exact for A + D.
+
+    With a floor a, A^-1 lies within I / 2a of I / 2a, so
 
     |log det (A + D) - log det A| <= (sqrt(n) |D| + |tr D|) / 2a + b^2 / 2 (1 - b),   where b = |D| / a < 1.
     """

@@ -22,7 +22,7 @@ from .bounds import backward_error, error_and_floor, log_error
 
 
 class Factorisation(Inverse):
-    """Of one matrix or of a whole batch, from what `factor` returned at this stage."""
+    """The factor of one matrix or of a whole batch, from what `factor` returned at this stage."""
 
     def __init__(self, matrix: Matrix, parts: Factor, stage: Stage) -> None:
         self._triangle = parts.triangle
@@ -49,13 +49,13 @@ class Factorisation(Inverse):
         return self._triangle
 
     def whiten(self, vectors: Tensor) -> Tensor:
-        """L^-1 times them."""
+        """Multiplies vectors by L^-1."""
         if (inverse := self.inverse_factor()) is not None:
             return (vectors.mT @ inverse).mT
         return torch.linalg.solve_triangular(self._triangle, vectors.to(self._triangle.dtype), upper=False)
 
     def unwhiten(self, half: Tensor) -> Tensor:
-        """L^-T times them."""
+        """Multiplies vectors by L^-T."""
         if (inverse := self.inverse_factor()) is not None:
             return inverse @ half
         return torch.linalg.solve_triangular(self._triangle.mT, half, upper=True).double()
@@ -68,11 +68,13 @@ class Factorisation(Inverse):
 
 
 def first_stage(options: Options, has_floor: bool) -> Stage:
-    return Stage.INVERSE if options.gradient else Stage.FACTOR if has_floor else Stage.INVERSE_FACTOR
+    if options.gradient:
+        return Stage.INVERSE
+    return Stage.FACTOR if has_floor else Stage.INVERSE_FACTOR
 
 
 def float32_suffices(A: TiledMatrix, floor: float, options: Options) -> bool:
-    """Whether a float32 copy of the factor is enough for the gradient, which halves its cost. `floor` is H's."""
+    """Says whether a float32 copy of the factor is enough for the gradient, which halves its cost. `floor` is H's."""
     free_to_choose = options.family == "auto" and options.precision != "float64"
     if not (free_to_choose and A.single and factorises_in_float32(A.device)):
         return False
@@ -88,7 +90,10 @@ def _shifted(A: Tensor, shift: float) -> FactorDiagnostics | None:
 
 
 def _bracket(A: Tensor, diagnostics: FactorDiagnostics, share: float, floor: float) -> Certificate | None:
-    """H lies between the matrices that H - shift I and H + shift I factorise to, once the shift covers the error."""
+    """Brackets the log det by two shifted factorisations.
+
+    H lies between the matrices that H - shift I and H + shift I factorise to, once the shift covers the error.
+    """
     n = len(A)
     shift = 1.5 * backward_error(diagnostics, share)
     value = diagnostics.logdet

@@ -17,7 +17,10 @@ _MOST_MIXED_COLUMNS = 24  # Past this, the extra steps of solving with a float32
 
 
 def factorise_mixed(matrix: TiledMatrix, A: Tensor, floor: float, options: Options) -> Certificate | None:
-    """The solution, or None if it would not meet `tol` or casts doubt on the floor. `floor` is A's, and is sure."""
+    """Returns the solution, or None if it would not meet `tol` or casts doubt on the floor.
+
+    `floor` is A's, and is sure.
+    """
     n = matrix.n
     narrow = narrow_cholesky_error(matrix.n, A.device)
     limit = floor * min(0.9, 1.8 * options.tol * math.sqrt(n)) / narrow / corner_norm_share(A.device)

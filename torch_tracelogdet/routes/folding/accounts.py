@@ -32,11 +32,11 @@ class Ledger:
 
     @property
     def floor(self) -> float:
-        """Of the present matrix."""
+        """The floor of the present matrix."""
         return self.entries[-1].floor * _DOWN - self.entries[-1].error
 
     def record(self, entry: Entry, lower: float, upper: float) -> None:
-        """`lower` and `upper` bound the mean log eigenvalue of centre - B."""
+        """Enters a step. `lower` and `upper` bound the mean log eigenvalue of centre - B."""
         self.entries.append(entry)
         log_scale = math.log(entry.scale)
         rounding = 2**-50 * (abs(log_scale) + abs(lower) + abs(upper) + abs(self.lower) + abs(self.upper))
@@ -46,7 +46,7 @@ class Ledger:
         self.noise = self.noise * entry.scale * entry.centre + entry.error
 
     def close(self, floor: float) -> tuple[float, float]:
-        """The allowance per row, and a floor for the exact first matrix, given a floor for the present one.
+        """Returns the allowance per row, and a floor for the exact first matrix, given a floor for the present one.
 
         A floor for B (centre - B) is also one for B, so a floor that is proven late reaches back to every step.
         """
@@ -63,7 +63,7 @@ class Ledger:
         return allowance / _DOWN, exact
 
     def spent(self) -> float:
-        """The width per row that is used up, as far as is known."""
+        """Returns the width per row that is used up, as far as is known."""
         known = (entry for entry in self.entries if entry.floor > 2 * entry.error)
         rounding = sum(entry.error / (entry.floor - entry.error) for entry in known) / math.sqrt(self.n)
         return self.upper - self.lower + 2 * rounding

@@ -78,7 +78,10 @@ class FoldInverse(Inverse):
         return torch.cat([band.double() @ vectors for band in self._product.split(512)])
 
     def _error(self) -> float:
-        """The greatest relative error of an eigenvalue of the product, from below, by the power method in B's norm."""
+        """Estimates the greatest relative error of the product's eigenvalues, by the power method in B's norm.
+
+        The estimate is from below.
+        """
         vectors = random_signs(self.system.n, 4, private_stream("power method"), self.system.device) + 0.5
         error = 0.0
         for step in range(7):

@@ -22,7 +22,7 @@ class Level:
     """
 
     def __init__(self, X: Tensor, mean: float, floor: float, ceiling: float, start: Tensor, lanczos_steps: int) -> None:
-        """`start` is the vector that Lanczos starts from."""
+        """Finds the extreme eigenvalues by Lanczos, from the vector `start`."""
         self.X = X
         self.mean = mean
         self.floor = floor
@@ -37,19 +37,20 @@ class Level:
 
     @property
     def likely_floor(self) -> float:
-        """For planning. A few Lanczos steps only find the least eigenvalue of a well-conditioned matrix."""
+        """A floor for planning. A few Lanczos steps only find the least eigenvalue of a well-conditioned matrix."""
         return max(self.floor, self.least / 2 if self.least > self.greatest / 50 else 0)
 
     def _matmul(self, vector: Tensor) -> Tensor:
         vector = vector.to(self.X.dtype)
         if library.float32_is_lowered(self.X.device):
             wide = products.widened(vector.double())
-            products.apply(out := torch.zeros_like(wide), self.X, wide, slice(0, self.n), slice(0, self.n))
+            out = torch.zeros_like(wide)
+            products.apply(out, self.X, wide, slice(0, self.n), slice(0, self.n))
             return out[:, :1]
         return (self.X @ vector[:, 0]).double()[:, None]
 
     def expected_error(self, precision: str, split: bool) -> float:
-        """About what `square` will report. Rounding to nearest loses 0.42 units, in the root mean square."""
+        """Returns about what `square` will report. Rounding to nearest loses 0.42 units, in the root mean square."""
         unit = unit_roundoff(DTYPES[precision]) * 0.45 if precision in HALVES else 0.0
         lost, dropped = (unit * unit * self.size, (unit * self.size) ** 2) if split else (unit * self.size, 0.0)
         summed = product_error(self.n, precision, self.X.device) * self.size**2
@@ -63,7 +64,8 @@ class Level:
         low = diagonal.min().item()
         high = diagonal.max().item()
         # The edges limit the squaring's error, and that error limits the edges. Twice round is enough.
-        for known in (4, order) if order > 4 or precision in HALVES else (4,):
+        rounds = (4, order) if order > 4 or precision in HALVES else (4,)
+        for known in rounds:
             spread = max(self.ceiling - low, high - self.floor) + 4 * U64 * high
             self.error = products.squaring_error(own, self.result, precision, spread)
             self.spectrum = self._spectrum(known)
@@ -96,7 +98,7 @@ class Level:
         return Spectrum.of(n, traces, [bound + 1e-290 for bound in errors], self.mean)
 
     def folded(self, centre: float) -> tuple[Tensor, float, float, float]:
-        """X and the mean of scale * B (centre - B), then that scale and the error. The square is used up."""
+        """Returns X and the mean of scale * B (centre - B), then that scale and the error. The square is used up."""
         result = self.result
         mean = self.mean
         n = self.n

@@ -48,7 +48,9 @@ class _Fold:
         self.tol = max(options.tol, 1e-13)
         self.exact = options.precision in ("auto", "float64")
         # Four traces a step would need a centre so far out that a step gains little.
-        self.order = 4 if self.tol > 1e-4 or not self.exact else 8 if self.tol > 1e-8 else 12
+        self.order = 4
+        if self.exact and self.tol <= 1e-4:
+            self.order = 8 if self.tol > 1e-8 else 12
         self.products = self.half_products = 0
         self.inverse: FoldInverse | None = None
         if options.gradient or options.solves:
@@ -61,13 +63,13 @@ class _Fold:
         return 12 if self.promised else 24
 
     def _share(self) -> float:
-        """The width per row that each of the steps still to come may use."""
+        """Returns the width per row that each of the steps still to come may use."""
         condition = self.level.greatest / max(self.level.likely_floor, 1e-300)
         steps = math.log(max(condition, 1), 3) + 1 if condition < 1e30 else 12
         return max(1.96 * self.tol - self.ledger.spent(), 0.1 * self.tol) / max(steps, 1.5)
 
     def _precision(self) -> tuple[str, bool]:
-        """The cheapest way to square whose rounding fits this step's share, or else the best that is allowed."""
+        """Returns the cheapest way to square whose rounding fits this step's share, or else the best allowed."""
         level = self.level
         asked = self.options.precision
         if asked == "float64" or self.order > 4:
@@ -79,7 +81,7 @@ class _Fold:
         return next((rung for rung in ladder if level.expected_error(*rung) <= allowed), ladder[-1])
 
     def _centre(self) -> tuple[float, Bound, Bound]:
-        """The least c whose term fits the share, but no less than the c that gains most."""
+        """Returns the least c whose term fits the share, but no less than the c that gains most."""
         level = self.level
         share = self._share() * (0.7 if self.options.precision in HALVES else 1)
         top = level.ceiling * (1 + 1e-9)
@@ -89,8 +91,9 @@ class _Fold:
             return centre, *level.spectrum.mapped(centre, -1).bounds(*edges)
 
         margin = max(_LEAST_CENTRE, (level.greatest + max(level.floor, level.least, 0)) / top) - 1
-        if (first := term(top * (1 + margin)))[2].value - first[1].value <= share or margin >= 2:
-            return first
+        centre, low, high = term(top * (1 + margin))
+        if high.value - low.value <= share or margin >= 2:
+            return centre, low, high
         # The rules' nodes and weights do not depend on c, so one pair of them gives the width at every c.
         # They are taken well clear of the spectrum, where the errors of the traces do not cost them a node.
         reference, low, high = term(top * (1 + max(margin, 0.3)))
@@ -136,12 +139,13 @@ class _Fold:
         self.ledger.noise += error
         level.square(precision, split, self.order)
         self.products += self.order // 2 - 1
-        self.half_products += (3 if split else 1) if precision in HALVES else 0
+        if precision in HALVES:
+            self.half_products += 3 if split else 1
         if self.promised and level.floor > 0 and not level.spectrum.allows(level.floor):
             raise FloorSuspect
 
     def _closing(self) -> tuple[Certificate, float]:
-        """The solution if we stopped here, and the part of its width per row that more steps could remove."""
+        """Returns the solution if we stopped here, and the part of its width per row that more steps could remove."""
         level = self.level
         ledger = self.ledger
         n = self.n
@@ -160,7 +164,7 @@ class _Fold:
         return certificate.shifted(offset.value, error), upper.value - lower.value
 
     def _matrix(self) -> Tensor:
-        """The first B again, in float64."""
+        """Returns the first B again, in float64."""
         X = whitened(self.system, self._pivots)[0]
         X.diagonal().add_(1)
         return X

@@ -19,7 +19,10 @@ from . import whitening_bounds as bounds
 
 
 def sandwich(X: Tensor, inner: Tensor, outer: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
-    """Z with (I - outer inner^T) X (I - inner outer^T) = X - outer Z^T - Z outer^T; and X inner, inner^T X inner."""
+    """Returns Z, X inner, and inner^T X inner.
+
+    Z is such that (I - outer inner^T) X (I - inner outer^T) = X - outer Z^T - Z outer^T.
+    """
     Y = times_transpose(X, inner.T, dtype)
     M = times_transpose(inner.T, Y.T)
     return update(Y.to(F64, copy=True), outer, M.T, -0.5), Y, M
@@ -49,7 +52,7 @@ class SquareRoot:
 
 
 def whitened(system: Scaled, pivots: PivotedCholesky | None) -> tuple[Tensor, float, Certificate, SquareRoot | None]:
-    """X for B = I + X = W^T A W, its error, and log det A - log det B."""
+    """Returns X for B = I + X = W^T A W, its error, and log det A - log det B."""
     n = system.n
     device = system.device
     root = None

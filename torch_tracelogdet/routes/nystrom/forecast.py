@@ -25,17 +25,17 @@ _ROUGHNESS_POWER = 1.4
 
 
 def _roughness(pivots: PivotedCholesky, mean: float, variance: float, options: Options) -> float:
-    """What `Density.best_slope` is likely to find, from the first two moments alone."""
+    """Returns what `Density.best_slope` is likely to find, from the first two moments alone."""
     n = pivots.system.n
     power = _ROUGHNESS_POWER
     lost = min(_NATS_ROUGHNESS * (n * variance) ** power, 4 * n * variance * (variance / mean) ** 2)
     lost /= dilution(pivots, variance + mean * mean, options)
     frobenius = _FROBENIUS_ROUGHNESS * variance**power
-    return max(lost / options.nats, frobenius / options.gradient_tol**2) ** tuning.GRADIENT_SHORTFALL_POWER
+    return max(lost / options.nats, frobenius / options.gradient_tol**2) ** tuning.GRADIENT_ERROR_RATIO_POWER
 
 
 def forecast(pivots: PivotedCholesky, options: Options) -> float:
-    """The shortfall that a pass would find now, estimated from a few rows of R."""
+    """Returns the error ratio that a pass would find now, estimated from a few rows of R."""
     n = pivots.system.n
     C = gram_factor(pivots)
     L = pivots.factor

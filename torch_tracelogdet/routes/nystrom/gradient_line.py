@@ -42,12 +42,12 @@ class Line(NamedTuple):
 
     @classmethod
     def through(cls, slope: float, mean: float, square: float) -> "Line":
-        """The line of this slope with sum(e) = 0, given the means of x and x^2."""
+        """Returns the line of this slope with sum(e) = 0, given the means of x and x^2."""
         return cls((1 + slope * (mean + square)) / (1 + mean), slope)
 
 
 def dilution(pivots: PivotedCholesky, square: float, options: Options) -> float:
-    """How many times less than sum(e^2) / 4 the hyperparameters are taken to lose, once two of them are exact.
+    """Returns how many times less than sum(e^2) / 4 the hyperparameters are taken to lose, once two of them are exact.
 
     The error is spread over as many directions as the rank, or more, and each hyperparameter meets only one.
     A network's weights meet many, so they get no such credit.
@@ -78,7 +78,10 @@ class Density:
 
     @classmethod
     def probe(cls, pivots: PivotedCholesky, P: NystromPreconditioner) -> "Density":
-        """By Radau's rule, on a few steps of Lanczos from probes of covariance P. They have their own fixed seed."""
+        """Estimates the spectrum by Radau's rule, on a few steps of Lanczos from probes of covariance P.
+
+        They have their own fixed seed.
+        """
         system = pivots.system
         random = private_stream("density")
         signs = random_signs(system.n + P.rank, tuning.DENSITY_PROBES, random, system.device)
@@ -109,7 +112,7 @@ class Density:
         return float((self.weights * values).sum())
 
     def matching(self, mean: float, square: float) -> "Density":
-        """Reweighted to these means of x and x^2, which takes out most of the probes' noise."""
+        """Reweights the nodes to these means of x and x^2, which takes out most of the probes' noise."""
         powers = np.stack([self.nodes**k for k in range(3)])
         powers[1:] /= (units := abs(powers[1:]).max(1, keepdims=True) + 1e-300)
         gram = np.einsum("ik,jk,k->ij", powers, powers, self.weights)
@@ -118,7 +121,7 @@ class Density:
         return Density(self.nodes, weights / weights.sum(), self.least)
 
     def best_slope(self, pivots: PivotedCholesky, options: Options) -> tuple[float, float]:
-        """The slope, and its shortfall: how many times too large the variance of x is for the gradient's promises."""
+        """Returns the slope, and how many times too large the variance of x is for the gradient's promises."""
         x = self.nodes
         n = pivots.system.n
         mean = self.mean_of(x)
@@ -138,7 +141,7 @@ class Density:
             lost = n * self.mean_of(e * e) / 4 / credit
             frobenius = self.mean_of((e / (1 + x)) ** 2) / size
             worst = max(lost / options.nats, frobenius / options.gradient_tol**2)
-            return slope, (_DENSITY_CAUTION * worst) ** tuning.GRADIENT_SHORTFALL_POWER
+            return slope, (_DENSITY_CAUTION * worst) ** tuning.GRADIENT_ERROR_RATIO_POWER
 
         least_squares = orthogonal_to(lever, 1.0)
         if least_squares[1] <= 0.1:

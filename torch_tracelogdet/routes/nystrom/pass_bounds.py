@@ -15,7 +15,10 @@ from ...ops.rounding import F64, gamma, unit_roundoff, update_error
 
 
 class PassErrors:
-    """Takes the squared norms of R, Y and M as computed. The first `head` columns of L were taken in float64."""
+    """The errors of a pass, from the squared norms of R, Y and M as computed.
+
+    The first `head` columns of L were taken in float64.
+    """
 
     def __init__(
         self,
@@ -44,13 +47,16 @@ class PassErrors:
 
     @cached_property
     def of_squared_norm(self) -> float:
-        """Of |R|^2: a tile's rows are summed in its dtype, and the rows in float64. The last term is underflow."""
+        """The error of |R|^2: a tile's rows are summed in its dtype, and the rows in float64.
+
+        The last term is underflow.
+        """
         n = self._n
         return gamma(self._tile + 8, self._unit) * self._R2 + gamma(n + 8) * self._R2 + n * n * 1e-36
 
     @cached_property
     def of_tiles(self) -> float:
-        """|D|, where the tiles that were used are those of R + D.
+        """The norm |D|, where the tiles that were used are those of R + D.
 
         A is scaled, and then loses I and a product of k terms, whose magnitudes have a norm of at most |L|^2. In
         float32, the tile is rounded, and loses the product of the last columns, whose squared norm is `tail`.
@@ -66,7 +72,10 @@ class PassErrors:
 
     @cached_property
     def of_Y(self) -> float:
-        """A product with each tile, and then an addition for each chunk of 512 terms of each tile, and each rank."""
+        """The error of Y.
+
+        It takes a product with each tile, and then an addition for each chunk of 512 terms of each tile, and each rank.
+        """
         system = self._system
         tile = self._tile
         additions = gamma(self._n / tile * (1 + tile / 512) + system.matrix.team.size, self._unit)
@@ -74,11 +83,11 @@ class PassErrors:
 
     @cached_property
     def of_M(self) -> float:
-        """Q^T times the error of Y, and one product of n terms."""
+        """The error of M: Q^T times the error of Y, and one product of n terms."""
         return TWO_TERMS * self.of_Y + update_error(self._n, F64, self._system.device) * self._P.basis_norm * self._Y
 
     def of_trace(self) -> float:
-        """Of tr X, in three parts.
+        """Bounds the error of tr X, in three parts.
 
         tr R comes from the diagonal, less k squares in each row. The trace of a k x k error is at most sqrt(k) times
         its norm. And I - Q Q^T stands in for P^-1, where |tr(E R)| <= |E| |R|.
@@ -90,7 +99,7 @@ class PassErrors:
         return of_diagonal + math.sqrt(k) * TWO_TERMS * (D + self.of_M) + self._P.inverse_error * (self._R + D)
 
     def of_square(self, computed: float) -> float:
-        """Of tr X^2. A norm x that is off by e has a square that is off by at most e (2x + e)."""
+        """Bounds the error of tr X^2. A norm x that is off by e has a square that is off by at most e (2x + e)."""
         in_Y = self.of_Y
         in_M = self.of_M
         in_P = self._P.inverse_error

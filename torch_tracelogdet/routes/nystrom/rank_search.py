@@ -1,4 +1,8 @@
-"""Chooses the rank of a deflation: grows it until two traces suffice, and sees early when they will not."""
+"""Chooses the rank of a deflation: grows it until two traces suffice, and sees early when they will not.
+
+Forecasts decide when a pass is worth making. Plain growth, with a pass whenever the trace that remained was small, took
+1.25 times as long in the mean on the GP cases that this route serves, and up to 5 times.
+"""
 
 import math
 from collections.abc import Callable
@@ -11,28 +15,28 @@ from .residual_pass import deflate
 
 # Tuned against the time of the GP cases, which common/tuning.py describes.
 _FORECAST_TRACE = 10.0  # No forecast was good while the trace for each row exceeded this times sqrt(tol).
-# One is due at this guessed shortfall, or when the trace has so fallen.
+# One is due at this guessed error ratio, or when the trace has so fallen.
 _FORECAST_DUE = 1.25
 _FORECAST_STRIDE = 3
 _FORECAST_NOISE = 0.15  # between two forecasts at one rank
-_SHORTFALL_POWER = 3  # The shortfall seldom fell faster than this power of the trace.
-_NEARLY_ENOUGH = 2.5  # a shortfall
-_WORTH_A_TRY = 1.5  # At the limit, a forecast of this shortfall is still put to the test.
+_ERROR_RATIO_POWER = 3  # The error ratio seldom fell faster than this power of the trace.
+_NEARLY_ENOUGH = 2.5  # an error ratio
+_WORTH_A_TRY = 1.5  # At the limit, a forecast of this error ratio is still put to the test.
 _HOPELESS_TRACE = 2.5  # No pass succeeded with a trace for each row above this times sqrt(tol).
 _FLAT_SPREAD = 0.1  # A remainder whose deviation is under this share of its mean may be noise above the floor.
 # In correcting the forecasts after a pass that fell short.
-_LEAST_BELIEVED_SHORTFALL = 0.25
+_LEAST_BELIEVED_ERROR_RATIO = 0.25
 _LEAST_CAUTION = 1.25
-_ROUNDING_SHORTFALL = 4  # A pass that fell this short of a good forecast did so by float32's rounding.
+_ROUNDING_ERROR_RATIO = 4  # A pass that fell this short of a good forecast did so by float32's rounding.
 
 
 def _is_flat(pivots: PivotedCholesky) -> bool:
-    """An even remainder may just be noise above the floor, which two traces pin down however large it is."""
+    """Says whether the remainder is even. It may then be noise above the floor, which two traces pin down."""
     return bool(pivots.remaining.std() < _FLAT_SPREAD * pivots.remaining.mean())
 
 
 def is_hopeless(pivots: PivotedCholesky, limit: float, tol: float, enough: float = 0.0) -> bool:
-    """Whether what remains would be too much at the limit, even if it went on falling exponentially.
+    """Says whether what remains would be too much at the limit, even if it went on falling exponentially.
 
     From a third of the limit, the work would be too much to throw away, and only a power of the rank is hoped for.
     `enough` is a trace that is forecast to suffice.
@@ -48,43 +52,74 @@ def is_hopeless(pivots: PivotedCholesky, limit: float, tol: float, enough: float
     return at_limit > max(_HOPELESS_TRACE * math.sqrt(tol) * pivots.system.n, enough) and not _is_flat(pivots)
 
 
+class _Forecaster:
+    """Keeps the last forecast. A new one costs as much as a block of pivots, so it is made only when it is due.
+
+    Attributes:
+        guess: The error ratio that a pass would now find, by the last forecast and the fall of the trace since.
+    """
+
+    def __init__(self, pivots: PivotedCholesky, options: Options) -> None:
+        self._pivots = pivots
+        self._options = options
+        self._caution = 1.0
+        self._last = 0.0
+        self._trace_then = math.inf
+        self.guess = 0.0
+
+    def _is_due(self, trace: float) -> bool:
+        pivots = self._pivots
+        has_moved = self.guess < _FORECAST_DUE or trace < self._trace_then / _FORECAST_STRIDE or _is_flat(pivots)
+        most_trace = pivots.system.n * max(_FORECAST_TRACE * math.sqrt(self._options.tol), 1)
+        return has_moved and pivots.traces[-1][1] < most_trace
+
+    def expected(self, is_needed: bool) -> float:
+        """Returns a new forecast if one is needed or due, and otherwise inf."""
+        trace = (self._pivots.remaining - self._pivots.level()).clamp_min(0).sum().item()
+        self.guess = self._last * max(trace / self._trace_then, 0) ** _ERROR_RATIO_POWER
+        if not (is_needed or self._is_due(trace)):
+            return math.inf
+        expected = forecast(self._pivots, self._options) * self._caution
+        if abs(expected - 1) < _FORECAST_NOISE:  # Too close to call from one sample.
+            expected = (expected + forecast(self._pivots, self._options) * self._caution) / 2
+        self.guess = self._last = expected
+        self._trace_then = max(trace, 1e-30)
+        return expected
+
+    def correct(self, expected: float, found: float) -> None:
+        """Learns from a pass that fell short."""
+        self._caution *= max(found / max(expected, _LEAST_BELIEVED_ERROR_RATIO), _LEAST_CAUTION)
+
+    def trace_worth_a_try(self) -> float:
+        """Returns the trace at which a pass is forecast to be worth making, or 0 if there is no forecast."""
+        if not self.guess > 0:
+            return 0.0
+        return self._pivots.traces[-1][1] * (_WORTH_A_TRY / self.guess) ** (1 / _ERROR_RATIO_POWER)
+
+
 def try_deflation(
     pivots: PivotedCholesky, limit_of: Callable[[PivotedCholesky], int], options: Options, last_resort: bool
 ) -> Certificate | None:
     """Grows the rank until two traces suffice. As the `last_resort`, it returns a near miss too."""
-    n = pivots.system.n
-    caution = 1.0
-    exact = False
-    # The last forecast, and the trace then.
-    seen = 0.0
-    seen_at = math.inf
+    forecaster = _Forecaster(pivots, options)
+    in_float64 = False
     while True:
         limit = limit_of(pivots)
         at_end = pivots.exhausted or pivots.rank >= limit
-        expected = math.inf
-        trace = (pivots.remaining - pivots.level()).clamp_min(0).sum().item()
-        # A forecast costs as much as a block of pivots. It cannot be good while much remains, and it seldom falls
-        # faster than this power of the trace.
-        guess = seen * max(trace / seen_at, 0) ** _SHORTFALL_POWER
-        due = guess < _FORECAST_DUE or trace < seen_at / _FORECAST_STRIDE or _is_flat(pivots)
-        if at_end or (due and pivots.traces[-1][1] < n * max(_FORECAST_TRACE * math.sqrt(options.tol), 1)):
-            expected = forecast(pivots, options) * caution
-            if abs(expected - 1) < _FORECAST_NOISE:  # Too close to call from one sample.
-                expected = (expected + forecast(pivots, options) * caution) / 2
-            guess = expected
-            seen = expected
-            seen_at = max(trace, 1e-30)
-        if expected <= 1 or (at_end and (expected < _WORTH_A_TRY or (last_resort and pivots.exhausted))):
+        expected = forecaster.expected(is_needed=at_end)
+        is_last_chance = at_end and (expected < _WORTH_A_TRY or (last_resort and pivots.exhausted))
+        if expected <= 1 or is_last_chance:
             pivots.system.matrix.team.require_same(pivots.rank, pivots.traces[-1][1])
-            attempt = deflate(pivots, options, exact, at_end and last_resort)
+            takes_any = at_end and last_resort
+            attempt = deflate(pivots, options, exact=in_float64, insist=takes_any)
             if not attempt:
                 return None
-            if attempt[1] <= 1 or (at_end and last_resort):
-                return attempt[0]
-            caution *= max(attempt[1] / max(expected, _LEAST_BELIEVED_SHORTFALL), _LEAST_CAUTION)
-            exact = exact or (attempt[0] is not None and attempt[1] > _ROUNDING_SHORTFALL)
-            del attempt
-        enough = pivots.traces[-1][1] * (_WORTH_A_TRY / guess) ** (1 / _SHORTFALL_POWER) if guess > 0 else 0.0
-        if at_end or is_hopeless(pivots, limit, options.tol, enough):
+            certificate, error_ratio = attempt
+            if error_ratio <= 1 or takes_any:
+                return certificate
+            forecaster.correct(expected, error_ratio)
+            in_float64 |= certificate is not None and error_ratio > _ROUNDING_ERROR_RATIO
+            del attempt, certificate  # They hold n x k matrices.
+        if at_end or is_hopeless(pivots, limit, options.tol, forecaster.trace_worth_a_try()):
             return None
-        pivots.grow_towards(limit, nearly=0 < guess < _NEARLY_ENOUGH)
+        pivots.grow_towards(limit, nearly=0 < forecaster.guess < _NEARLY_ENOUGH)

@@ -35,7 +35,7 @@ _UNBIASED_ROWS = 3000  # Past this, the error of large terms swallowing small on
 
 
 def _split(pivots: PivotedCholesky, gram: Tensor, options: Options, exact: bool) -> tuple[int, int, torch.dtype]:
-    """How many leading columns of L the pass and the gradient must subtract in float64, and the dtype after that.
+    """Returns how many leading columns of L the pass and the gradient subtract in float64, and the dtype after.
 
     An error of d in each entry of the gradient costs up to (d tr A)^2 / 4 nats, nearly all along the leading
     eigenvectors. Rounding gets a tenth of the nats, and a twentieth of the interval.
@@ -104,7 +104,10 @@ class Deflation(Inverse):
         return size
 
     def _traces(self, pivots: PivotedCholesky, of_R: Tensor) -> tuple[Spectrum, float, float]:
-        """tr X = tr R - tr M, and tr X^2 = |R|^2 - 2 |Y|^2 + |M|^2, for M = Q^T Y. Then the two as means."""
+        """Returns the spectrum of X, and the means of x and x^2.
+
+        With M = Q^T Y, tr X = tr R - tr M, and tr X^2 = |R|^2 - 2 |Y|^2 + |M|^2.
+        """
         n = self.system.n
         of_Y = torch.stack([band.double().square().sum() for band in self._Y.split(4096)]).sum()
         size, Y2, M2, taken = torch.stack([of_R, of_Y, self._M.square().sum(), self._M.trace()]).tolist()
@@ -144,7 +147,7 @@ class Deflation(Inverse):
 def deflate(
     pivots: PivotedCholesky, options: Options, exact: bool, insist: bool
 ) -> tuple[Certificate | None, float] | None:
-    """The solution at the present rank and its shortfall, or None if float64 cannot hold the preconditioner.
+    """Returns the solution at the present rank and its error ratio, or None if float64 cannot hold the preconditioner.
 
     A few products come first. They test the floor, and judge the gradient. If that falls short there is no pass and no
     solution, unless we `insist`.

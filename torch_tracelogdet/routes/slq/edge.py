@@ -13,7 +13,7 @@ from torch import Tensor
 from ...common.randomness import random_normals
 from ...linalg.inverse import Whitening
 from . import tails
-from .batch import MAX_STEPS, Batch, Passes
+from .probe_batch import MAX_STEPS, Passes, ProbeBatch
 
 # With a vector to solve for, these fill two of the product's vectors.
 _PROBES = 15
@@ -37,7 +37,7 @@ class Edge(NamedTuple):
 
 def lower_edge(B: Whitening, random: np.random.Generator) -> Passes[Edge]:
     """Runs Lanczos until it shows a floor of B near the least eigenvalue that it has met."""
-    batch = Batch(B, random_normals(B.size, _PROBES, random, B.system.device))
+    batch = ProbeBatch(B, random_normals(B.size, _PROBES, random, B.system.device))
     energy = tails.least_energy(_PROBES, _RISK)
     target = min(math.sqrt(energy / B.size), 0.1)
     while True:

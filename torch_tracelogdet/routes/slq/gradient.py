@@ -23,10 +23,11 @@ _FEWEST_DIRECTIONS = 800
 
 
 def best_share(rules: Rules, allowed: bool) -> tuple[float, float]:
-    """c, and the noise: the worse of a parameter that keeps B's eigenvectors, and one that mixes them all."""
+    """Returns c, and the noise: the worse of a parameter that keeps B's eigenvectors, and one that mixes them all."""
     x = rules.nodes
     choices = []
-    for share in np.linspace(0, 1, 21) / rules.mean_of(x) if allowed else [0.0]:
+    shares = np.linspace(0, 1, 21) / rules.mean_of(x) if allowed else np.zeros(1)
+    for share in shares:
         left = 1 - share * x
         mixing = (rules.mean_of(x) * rules.mean_of(left**2 / x) + rules.mean_of(left) ** 2) / 2
         choices.append((max(rules.mean_of(left**2), mixing), float(share)))
@@ -34,7 +35,7 @@ def best_share(rules: Rules, allowed: bool) -> tuple[float, float]:
 
 
 def noise_concentration(signal: float, n: int) -> float:
-    """How many times the mean noise a parameter may meet, where A lies so many nats a row above its floor.
+    """Returns how many times the mean noise a parameter may meet, where A lies so many nats a row above its floor.
 
     It acts along only some directions, and B's outliers lie there too. Those that hold signal are about that share of
     them all. A long lengthscale acts along a few hundred, whatever n is.
@@ -43,7 +44,10 @@ def noise_concentration(signal: float, n: int) -> float:
 
 
 def noise_met(rules: Rules, share: float, noise: float, signal: float, n: int) -> float:
-    """`signal` is that of the whitening. Only a spectrum with heavier tails than a normal one is crowded."""
+    """Returns the noise that a parameter meets.
+
+    `signal` is the whitening's. Only tails that are heavier than a normal's concentrate it.
+    """
     x = rules.nodes
     squares = (1 - share * x) ** 2
     signal = signal + rules.mean_of(np.log(x) - x + 1)
@@ -52,23 +56,29 @@ def noise_met(rules: Rules, share: float, noise: float, signal: float, n: int) -
 
 
 def probes_for(noise: float, options: Options) -> float:
-    """The loss is about chi-squared, and this allows for two and a half deviations of it."""
+    """Returns the probes that keep the promise.
+
+    The loss is about chi-squared, and this allows for 2.5 deviations of it.
+    """
     return (options.parameters + 2.5 * math.sqrt(2 * options.parameters)) * noise / (1.5 * options.nats)
 
 
 def probes_for_outliers(noise: float, options: Options) -> float:
-    """So many that a parameter which meets this noise loses half the nats, in the mean."""
+    """Returns so many that a parameter which meets this noise loses half the nats, in the mean."""
     return noise / options.nats
 
 
 def harmless_noise(probes: float, options: Options) -> float:
-    """That at which a parameter loses an eighth of the nats, in the mean."""
+    """Returns the noise at which a parameter loses an eighth of the nats, in the mean."""
     return probes * options.nats / 4
 
 
 def residual_for(n: int, options: Options) -> float:
-    """Stopping Lanczos at this residual r loses at most n r^2 / 4 nats. But the error is orthogonal to every
-    polynomial in B of a lower degree, and on the benchmark a fit met under a hundredth of it."""
+    """Returns the residual to stop Lanczos at.
+
+    Stopping Lanczos at this residual r loses at most n r^2 / 4 nats. But the error is orthogonal to every polynomial in
+    B of a lower degree, and on the benchmark a fit met under a hundredth of it.
+    """
     return math.sqrt(8 * options.nats / n)
 
 
@@ -76,7 +86,7 @@ class ProbedInverse(Inverse):
     def __init__(
         self, B: Whitening, share: float, pairs: list[tuple[Tensor, Tensor]], variates: Sequence[ControlVariate] = ()
     ) -> None:
-        """`pairs` holds batches of z and B^-1 z. The probes take the control variates in turn."""
+        """Takes batches of z and B^-1 z, as `pairs`. The probes take the control variates in turn."""
         self._variates = variates
         self.system = B.system
         self.rough_solves = B.rough_solves

@@ -46,7 +46,8 @@ class ControlVariate(NamedTuple):
 
 
 class Deflated(NamedTuple):
-    """
+    """The control variates that take B's outliers out of the gradient's noise.
+
     Attributes:
         variates: For the probes with even numbers, and for those with odd ones.
         noise: What a parameter meets that acts along the worst of the directions that are left.
@@ -57,7 +58,7 @@ class Deflated(NamedTuple):
 
 
 def _image_coefficients(krylov: Krylov) -> Tensor:
-    """T, such that B V[:, :-probes] = V T, where V holds all the vectors, step by step."""
+    """Returns T, such that B V[:, :-probes] = V T, where V holds all the vectors, step by step."""
     probes = len(krylov.alphas)
     alphas = krylov.alphas.T.ravel()
     betas = krylov.betas.T.ravel()
@@ -70,7 +71,10 @@ def _image_coefficients(krylov: Krylov) -> Tensor:
 
 
 def _ritz_pairs(gram: Tensor, projected: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
-    """In the span of these columns of V: the greatest values first, and the coefficients of their unit vectors."""
+    """Returns the Ritz values in the span of these columns of V, and their unit vectors' coefficients.
+
+    The greatest come first.
+    """
     sizes, directions = torch.linalg.eigh(gram[columns][:, columns])
     kept = sizes > _LEAST_INDEPENDENCE * sizes[-1]
     orthonormal = directions[:, kept] / sizes[kept].sqrt()
@@ -81,7 +85,7 @@ def _ritz_pairs(gram: Tensor, projected: Tensor, columns: Tensor) -> tuple[Tenso
 
 
 def deflate(krylov: Krylov, share: float, harmless: float) -> Deflated:
-    """For c = `share`. An eigenvalue whose noise is under `harmless` is left in.
+    """Builds the control variates for c = `share`. An eigenvalue whose noise is under `harmless` is left in.
 
     The small matrices are torch's and not NumPy's, whose threads would go on spinning through the next pass.
     """

@@ -1,5 +1,6 @@
 """Brackets z^T f(B) z for each probe, from Lanczos's numbers alone. docs/method/rounding.md has the derivation.
 
+The rules are those of Golub and Meurant (2010).
 Lanczos gives B V = V T + beta v e_k^T + E, where V need not stay orthogonal. With y = (T + t I)^-1 e_1, Paige's
 identity for V^T V leaves, for a unit z and any t >= 0,
 
@@ -84,22 +85,18 @@ class Rules:
         return len(self.nodes)
 
     def mean_of(self, values: np.ndarray) -> float:
-        """An estimate of the mean over B's eigenvalues, from a function's values at the nodes."""
+        """Returns an estimate of the mean over B's eigenvalues, from a function's values at the nodes."""
         return float((self.weights * values).sum()) / len(self)
 
     def best_line(self, has_slope: bool) -> Line:
-        """By least squares."""
+        """Fits the line to log x by least squares."""
         logs = np.log(self.nodes)
         x = self.nodes - 1
         centred = x - self.mean_of(x)
         spread = self.mean_of(centred**2)
-        slope = (
-            0.0
-            if not has_slope
-            else self.mean_of(centred * logs) / spread
-            if spread > 1e-20
-            else 1 / (1 + self.mean_of(x))
-        )
+        slope = 0.0
+        if has_slope:
+            slope = self.mean_of(centred * logs) / spread if spread > 1e-20 else 1 / (1 + self.mean_of(x))
         return Line(self.mean_of(logs - slope * x), max(slope, 0.0))
 
     def _residuals(self, shifts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -120,7 +117,7 @@ class Rules:
         return ONE_TERM * exact, ONE_TERM * math.sqrt(self.nodes.shape[1]) * self.error * norm
 
     def _most_energy(self, eigenvalues: np.ndarray, overlaps: np.ndarray) -> np.ndarray:
-        """That the probes can have along one eigenvector, for each of these eigenvalues outside the nodes.
+        """Bounds the probes' energy along one eigenvector, for each of these eigenvalues outside the nodes.
 
         Along it, z has as much as r at minus that eigenvalue. Residuals that point different ways cannot all lie along
         it, so the greatest eigenvalue of their Gram matrix bounds their energy. Its trace and its row sums bound that.
@@ -130,7 +127,7 @@ class Rules:
         return (np.sqrt(gram) + np.linalg.norm(rounding, axis=0)) ** 2
 
     def edges(self, least_energy: float, overlaps: np.ndarray) -> tuple[float, float]:
-        """A floor (or 0) and a ceiling, given that the probes have this much energy along B's extreme eigenvectors."""
+        """Returns a floor (or 0) and a ceiling, given so much energy of the probes along B's extreme eigenvectors."""
         shares = np.exp2(-np.arange(1, 41) / 4)
         below = self.nodes.min() * np.append(shares, 1 - shares)
         above = self.nodes.max() * (1 + np.exp2(np.arange(-20, 100) / 2))
@@ -138,7 +135,7 @@ class Rules:
         return float(empty[0].max(initial=0.0)), float(empty[1].min(initial=math.inf))
 
     def _gaps(self, floor: float, level: float) -> tuple[np.ndarray, np.ndarray]:
-        """Upper sums for the integral of |r|^2 / (floor + t): alone, and weighted by 2 max(level - log t, 0)."""
+        """Bounds the integral of |r|^2 / (floor + t): alone, and weighted by 2 max(level - log t, 0)."""
         top = _REACH * max(self.size, 1.0, math.exp(level))
         grid = np.geomspace(floor / 256, top, int(3 * math.log2(top * 256 / floor)) + 2)
         starts = np.append(0, grid[:-1])
@@ -148,11 +145,11 @@ class Rules:
         return pieces.sum(1) + beyond, ONE_TERM * (pieces * weights).sum(1)
 
     def gauss(self, line: Line) -> np.ndarray:
-        """About z^T M z."""
+        """Estimates z^T M z by Gauss's rule."""
         return self.energies * (self.weights * line.under_log(self.nodes)).sum(1)
 
     def brackets(self, line: Line, floor: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Lower and upper bounds on z^T M z, and an upper bound on z^T M^2 z.
+        """Returns lower and upper bounds on z^T M z, and an upper bound on z^T M^2 z.
 
         log x is the integral of 1 / (1 + t) - 1 / (x + t). In M^2, the weight of 1 / (x + t) is
         2 (level - log t - slope (1 + t)). The last part stands for -2 slope (x - 1) log x, which is cut off at t = top:

@@ -1,5 +1,6 @@
 """Draws probes until the interval and the gradient are good enough.
 
+The method is stochastic Lanczos quadrature (Ubaru, Chen and Saad, 2017), on a whitened matrix B.
 The first batch runs until it has shown the edges of B's spectrum closely enough. Its first few probes only choose the
 line that is taken from log B. Later batches run only as deep as `tol` needs.
 """
@@ -17,7 +18,7 @@ from ...common.randomness import private_stream, random_normals
 from ...linalg.certificate import Certificate
 from ...linalg.inverse import Whitening
 from . import gradient, outliers, tails
-from .batch import MAX_STEPS, Batch, Passes, Run
+from .probe_batch import MAX_STEPS, Passes, ProbeBatch, Run
 from .quadrature import Rules
 
 # Tuned on the slow cases (see common/tuning.py). v is the variance of the whitened matrix's eigenvalues.
@@ -58,13 +59,13 @@ class Sampler:
         matrix.probe_runs += for_value
         self._allowed = 0.94 * options.tol * B.system.n
         # The Lanczos vectors that are kept, to find B's outliers by.
-        self._kept_steps = int(min(room / (64 * FIRST_BATCH * self._n), _MOST_KEPT_STEPS)) * (
-            options.gradient and B.has_gram
-        )
+        self._kept_steps = 0
+        if options.gradient and B.has_gram:
+            self._kept_steps = int(min(room / (64 * FIRST_BATCH * self._n), _MOST_KEPT_STEPS))
         self._variates: tuple[outliers.ControlVariate, ...] = ()
         self._outlier_noise = 0.0
         self._widest = int(min(max(room / 2 / (8 * _VECTORS * B.system.n) // 8, 1), 16)) * 8
-        self._most_kept = min(max(room / (64 * B.system.n), 64), _MOST_GRADIENT_PROBES) * options.gradient
+        self._most_kept = min(max(room / (64 * B.system.n), 64), _MOST_GRADIENT_PROBES) if options.gradient else 0
         self._rules: list[Rules] = []
         self._pairs: list[tuple[Tensor, Tensor]] = []
         self._brackets: list[np.ndarray] = []
@@ -77,7 +78,7 @@ class Sampler:
         return random_normals(self._n, count, self._random, self._B.system.device)
 
     def _depth(self) -> float:
-        """The residual that later batches stop at. The quadrature's gap is a few times its square."""
+        """Returns the residual that later batches stop at. The quadrature's gap is a few times its square."""
         options = self._options
         for_value = math.sqrt(min(options.tol, 1e-2) * (0.02 if self._risk else 1e-4)) if self._for_value else 1.0
         return min(for_value, gradient.residual_for(self._n, options) if options.gradient else 1.0, 0.05)
@@ -100,20 +101,20 @@ class Sampler:
 
     def _first(self) -> Passes[None]:
         probes = self._gaussian(FIRST_BATCH)
-        batch = Batch(self._B, probes, PILOTS, self._kept_steps)
+        batch = ProbeBatch(self._B, probes, PILOTS, self._kept_steps)
         run = yield from self._until_edges(batch, probes)
         if self._options.gradient and self._B.has_gram:
             self._deflate(batch.krylov(), float(run.rules.nodes.max()))
 
     def _deflate(self, krylov: outliers.Krylov, greatest: float) -> None:
-        """Only where the probes that are due anyway would leave too much noise along B's greatest eigenvalue."""
+        """Builds control variates, if the probes that are due would leave too much noise along B's top eigenvector."""
         count = PILOTS + max(self._count, self._wanted_for_value(), self._wanted_for_gradient())
         harmless = gradient.harmless_noise(count, self._options)
         self._outlier_noise = max(self._share * greatest - 1, 0.0) ** 2
         if self._outlier_noise > harmless and len(krylov.vectors) > 2:
             self._variates, self._outlier_noise = outliers.deflate(krylov, self._share, harmless)
 
-    def _until_edges(self, batch: Batch, probes: Tensor) -> Passes[Run]:
+    def _until_edges(self, batch: ProbeBatch, probes: Tensor) -> Passes[Run]:
         B = self._B
         depth = self._depth()
         energy = tails.least_energy(FIRST_BATCH, self._risk) if self._risk else math.inf
@@ -150,7 +151,10 @@ class Sampler:
         self._record(probes, run, PILOTS)
 
     def energy_bound(self, residual: Tensor) -> Tensor | None:
-        """On r^T A^-1 r, once the probes have shown both of B's edges. Only then is their risk reported."""
+        """Returns a bound on r^T A^-1 r, once the probes have shown both of B's edges.
+
+        Only then is their risk reported.
+        """
         return self._B.energy_bound(residual, self._floor) if self._largest < math.inf else None
 
     def _means(self) -> tuple[float, float, float]:
@@ -161,21 +165,15 @@ class Sampler:
         if not self._for_value or not self._finished:
             return 0
         if not self._floor or self._largest == math.inf:
-            return (
-                tuning.ROUGH_PROBES
-                if 2 * self._n * self._variance / tails.LEAST_COUNT > (self._allowed / 8) ** 2
-                else 0
-            )
+            variance_of_mean = 2 * self._n * self._variance / tails.LEAST_COUNT
+            return tuning.ROUGH_PROBES if variance_of_mean > (self._allowed / 8) ** 2 else 0
         low, high, square = self._means()
         allowed = self._allowed - (high - low) / 2
         if tails.half_width(square, self._largest, self._count, self._risk, self._n) <= allowed + 0.05 * self._allowed:
             return 0
         count = tails.count_for(square, self._largest, allowed - 0.02 * self._allowed, self._risk, self._n)
-        return (
-            max(count, self._count + 8)
-            if allowed > 0 and min(count, self._n) <= tuning.MOST_PROBES
-            else tuning.ROUGH_PROBES
-        )
+        is_within_reach = allowed > 0 and min(count, self._n) <= tuning.MOST_PROBES
+        return max(count, self._count + 8) if is_within_reach else tuning.ROUGH_PROBES
 
     def _probes_for_gradient(self) -> float:
         for_outliers = gradient.probes_for_outliers(self._outlier_noise, self._options)
@@ -203,7 +201,7 @@ class Sampler:
                 self._brackets = []
             while self._count < (self._n if self._exact else wanted):
                 probes = self._next(self._n - self._count if self._exact else 8 * math.ceil((wanted - self._count) / 8))
-                self._record(probes, (yield from Batch(self._B, probes).until(self._depth())))
+                self._record(probes, (yield from ProbeBatch(self._B, probes).until(self._depth())))
 
     def _next(self, count: int) -> Tensor:
         count = min(count, self._widest)
@@ -214,7 +212,10 @@ class Sampler:
         return probes
 
     def _pairs_for_gradient(self) -> list[tuple[Tensor, Tensor]]:
-        """Each costs the backward pass. Past twenty times as many as the gradient needs, they gain nothing."""
+        """Picks the probes for the backward pass, which each one costs.
+
+        Past twenty times the number needed, they gain nothing.
+        """
         if self._exact or len(self._pairs) != 1:
             return self._pairs
         count = math.ceil(min(max(20 * self._probes_for_gradient(), PILOTS), self._kept))
@@ -253,6 +254,5 @@ class Sampler:
             )
         excess, doubt = B.excess or (0.0, 0.0)
         known = level * self._n + slope * excess
-        return sampled.shifted(known, slope * doubt + 2**-50 * (abs(level) * self._n + abs(slope * excess))).shifted(
-            *B.known
-        )
+        error = slope * doubt + 2**-50 * (abs(level) * self._n + abs(slope * excess))
+        return sampled.shifted(known, error).shifted(*B.known)

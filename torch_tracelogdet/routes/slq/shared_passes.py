@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ...matrices.scaled import Scaled
-from .batch import Passes
+from .probe_batch import Passes
 
 
 class SharedPasses:
@@ -26,7 +26,7 @@ class SharedPasses:
         return self._waiting is None
 
     def times_matrix(self, vectors: Tensor) -> Tensor:
-        """A times the vectors, in A's own units."""
+        """Multiplies the vectors by A, in A's own units."""
         if self._waiting is None:
             return self._system.matrix.matmul(vectors)
         images = self._system.matrix.matmul(torch.cat([vectors, self._waiting], 1))
@@ -34,7 +34,7 @@ class SharedPasses:
         return images[:, : vectors.shape[1]]
 
     def matmul(self, vectors: Tensor) -> Tensor:
-        """The same for the scaled system."""
+        """Multiplies the vectors by the scaled system."""
         weights = self._system.weights[:, None]
         return self.times_matrix(vectors * weights) * weights
 

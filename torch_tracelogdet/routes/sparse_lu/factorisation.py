@@ -24,7 +24,10 @@ _BYTES_PER_ENTRY = 120
 
 
 def _structures(pattern: Csr, position: np.ndarray) -> Iterator[np.ndarray]:
-    """For each column of the Cholesky factor, its rows below the diagonal. Row i is eliminated at `position[i]`."""
+    """Yields, for each column of the Cholesky factor, its rows below the diagonal.
+
+    Row i is eliminated at `position[i]`.
+    """
     order = np.argsort(position)
     upper = Csr(scipy.sparse.triu(pattern[order][:, order], 1))
     waiting: dict[int, list[np.ndarray]] = {}
@@ -36,7 +39,7 @@ def _structures(pattern: Csr, position: np.ndarray) -> Iterator[np.ndarray]:
 
 
 def fits(A: Csr, budget: float) -> bool:
-    """Whether the factor fits the budget, found without forming it."""
+    """Says whether the factor fits the budget, found without forming it."""
     n = A.shape[0]
     # SuperLU counts entries in 32 bits.
     limit = min(budget / _BYTES_PER_ENTRY, 2**29) - n
@@ -61,7 +64,10 @@ class SparseFactorisation(Inverse):
         return torch.from_numpy(self._ldl.lu.solve(vectors.cpu().numpy())).to(vectors.device)
 
     def sensitivity(self) -> Sensitivity:
-        """Takahashi's recurrence, from the last column back. A column needs only part of its parent's front."""
+        """Finds the inverse's entries by the recurrence of Takahashi, Fagan and Chin (1973), from the last column back.
+
+        A column needs only part of its parent's front.
+        """
         matrix = self.system.matrix
         lu = self._ldl.lu
         assert isinstance(matrix, SparseMatrix)
@@ -98,7 +104,10 @@ class SparseFactorisation(Inverse):
 
 
 def factorise(system: Scaled, A: Csr, floor: float, tol: float) -> tuple[Certificate, float]:
-    """The solution for the scaled matrix A, and an eigenvalue that its least is at most. `floor` may be negative."""
+    """Returns the solution for the scaled matrix A, and an eigenvalue that its least is at most.
+
+    `floor` may be negative.
+    """
     n = A.shape[0]
     identity = scipy.sparse.eye_array(A.shape[0], format="csr")
     ldl = Ldl(A)

@@ -32,7 +32,7 @@ _MAX_DEGREE = 40
 
 
 class Powers:
-    """Of X = (A - centre I) / radius, with the radius a power of two that bounds X's eigenvalues by 1."""
+    """The powers of X = (A - centre I) / radius, with the radius a power of two that bounds X's eigenvalues by 1."""
 
     def __init__(self, A: Csr, floor: float, ceiling: float, budget: float) -> None:
         self.n = A.shape[0]
@@ -45,13 +45,13 @@ class Powers:
         self._samples = [self.X[np.unique(np.linspace(0, self.n - 1, 128).astype(int))]]
 
     def fill(self, power: int) -> float:
-        """About how many entries a row of X^power has."""
+        """Returns about how many entries a row of X^power has."""
         while len(self._samples) < power:
             self._samples.append(self._samples[-1] @ self.X)
         return max(self._samples[power - 1].nnz / self._samples[0].shape[0], 1)
 
     def affords(self, power: int) -> bool:
-        """Whether X^power would fit the budget if it were stored. Past that, the time is out of proportion too."""
+        """Says whether X^power would fit the budget if it were stored. Past that, the time is out of proportion too."""
         return self.fill(power) * self.n * 12 <= self._budget
 
     def require_fill(self, power: int) -> None:
@@ -63,7 +63,7 @@ class Powers:
                 )
 
     def bands(self, power: int) -> Iterator[slice]:
-        """Bands whose products fit the budget, by a bound on each row's fill."""
+        """Yields bands whose products fit the budget, by a bound on each row's fill."""
         pattern = Csr((np.ones(self.X.nnz), self.X.indices, self.X.indptr), shape=self.X.shape)
         paths = np.ones(self.n)
         for _ in range(power):
@@ -79,7 +79,7 @@ class Powers:
             yield slice(start, end)
 
     def traces(self, order: int) -> tuple[list[float], list[float]]:
-        """tr X to tr X^order, and bounds on their errors."""
+        """Returns tr X to tr X^order, and bounds on their errors."""
         X = self.X
         half = (order + 1) // 2
         terms: list[list[float]] = [[math.fsum(X.diagonal())]] + [[] for _ in range(2 * half - 1)]
@@ -97,7 +97,7 @@ class Powers:
     def polynomial_at(
         self, coefficients: list[float], pattern: Csr, rows: np.ndarray, columns: np.ndarray
     ) -> np.ndarray:
-        """These entries of a polynomial in X. They lie within `pattern`, which holds X's and the diagonal."""
+        """Returns these entries of a polynomial in X. They lie within `pattern`, which holds X's and the diagonal."""
         degree = len(coefficients) - 1
         out = np.zeros(len(rows))
         order = np.argsort(rows, kind="stable")
@@ -122,7 +122,7 @@ class Powers:
 
 
 def _total(terms: np.ndarray) -> float:
-    """In runs of 256, and those exactly."""
+    """Sums the terms in runs of 256, and those exactly."""
     whole = len(terms) // 256 * 256
     return math.fsum([*terms[:whole].reshape(-1, 256).sum(1).tolist(), terms[whole:].sum()])
 
@@ -141,7 +141,7 @@ class PolynomialInverse(Inverse):
 
     @cached_property
     def _degree(self) -> float:
-        """Interpolation at Chebyshev's nodes has a relative error of 1 / T(degree + 1)."""
+        """The degree that is needed. Interpolation at Chebyshev's nodes has a relative error of 1 / T(degree + 1)."""
         low, high = self._edges
         return math.acosh(1 / self._allowed) // math.acosh((high + low) / (high - low) + 1e-15) if low > 0 else math.inf
 

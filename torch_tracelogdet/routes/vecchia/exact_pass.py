@@ -28,7 +28,10 @@ Rows = Callable[[BlockFactor, int, Tensor], None]
 
 
 def _reader(F: VecchiaFactor) -> tuple[Rows, BlockFactor]:
-    """A function that writes A times a group of U's columns, as far as a given place; and U, for those rows' order."""
+    """Returns a function that writes A times a group of U's columns, as far as a given place.
+
+    It also returns U, renumbered for the order of those rows.
+    """
     matrix = F.system.tiled
     order = F.layout.order
     if isinstance(matrix, DenseMatrix):
@@ -49,14 +52,17 @@ def _reader(F: VecchiaFactor) -> tuple[Rows, BlockFactor]:
 
 
 def _gradient_dtype(F: VecchiaFactor, options: Options) -> torch.dtype:
-    """A few roundings of each entry of U U^T move a derivative by about that many times u a_j^2, with random signs."""
+    """Chooses the gradient's dtype.
+
+    A few roundings of each entry of U U^T move a derivative by about that many times u a_j^2, with random signs.
+    """
     moved = 3 * U32 * F.reaches.square().norm().item()
     narrow = moved**2 < options.nats / 4 and F.system.fits_float32 and options.precision != "float64"
     return torch.float32 if narrow else F64
 
 
 def _sums(F: VecchiaFactor, gradient: Tensor | None) -> list[float]:
-    """tr (B - I), |B - I|^2, and its largest entry. `gradient` gains a half of U (2I - B) U^T."""
+    """Returns tr (B - I), |B - I|^2, and its largest entry. `gradient` gains a half of U (2I - B) U^T."""
     matrix = F.system.tiled
     starts = F.layout.starts
     read, renumbered = _reader(F)
@@ -101,7 +107,10 @@ def _sums(F: VecchiaFactor, gradient: Tensor | None) -> list[float]:
 
 
 def interval_width(variance: float, floor: float) -> float:
-    """Of two traces, for each row, where the eigenvalues have a mean of 1: Radau's rule, at the floor."""
+    """Returns the width of a two-trace interval for each row, where the eigenvalues have a mean of 1.
+
+    It is Radau's rule, at the floor.
+    """
     far = 1 + variance / (1 - floor)
     weight = variance / (variance + (1 - floor) ** 2)
     return -(weight * math.log(floor) + (1 - weight) * math.log(far))

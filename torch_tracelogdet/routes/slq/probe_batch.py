@@ -39,11 +39,11 @@ class Run(NamedTuple):
     finished: bool
 
 
-class Batch:
+class ProbeBatch:
     """Lanczos on some probes, which can be taken further after a look at what it has found."""
 
     def __init__(self, B: Whitening, probes: Tensor, pilots: int = 1, kept_steps: int = 0) -> None:
-        """It keeps the Lanczos vectors of the first `kept_steps`."""
+        """Starts Lanczos on the probes. It keeps the vectors of the first `kept_steps`."""
         self._B = B
         self._lanczos = Lanczos(probes)
         self._pilots = pilots

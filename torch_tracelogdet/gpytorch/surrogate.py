@@ -20,7 +20,7 @@ from .parameters import Parameters
 from .reading.description import Process
 from .reading.probing import some_rows
 from .reading.reader import Reader
-from .reading.survey import Survey
+from .reading.survey import ModelSurvey
 from .starts import restore, starts_of
 
 # So many blocks find the optimum's neighbourhood and its curvature. It was checked on the spatial cases.
@@ -28,7 +28,7 @@ _SAMPLED_BLOCKS = 160
 
 
 def _log_signal(processes: Sequence[Process]) -> Tensor:
-    """The log of the kernel's variance over the noise, or 0, for the process where that is greatest."""
+    """Returns the log of the kernel's variance over the noise, or 0, for the process where that is greatest."""
     ratios = []
     for process in processes:
         few = process.X[:: max(len(process.X) // 8, 1)]
@@ -36,14 +36,14 @@ def _log_signal(processes: Sequence[Process]) -> Tensor:
     return torch.stack(ratios).max().clamp_min(1).log()
 
 
-class ModelLandscape:
-    """For a twin that shares the user's parameters.
+class ModelSurrogate:
+    """The block likelihood of a twin that shares the user's parameters, as a function of their coordinates.
 
     On smooth data with little noise, the likelihood goes on rising with the kernel's variance over the noise, until
     rounding decides it. So a penalty holds that ratio under `most_signal`.
 
     Args:
-        tick: Is told of each evaluation: its stage, and its value.
+        report_step: Is told of each evaluation: its stage, and its value.
 
     Attributes:
         starts: Points to search from.
@@ -51,12 +51,12 @@ class ModelLandscape:
     """
 
     def __init__(
-        self, reader: Reader, neighbours: int, seed: int, most_signal: float, tick: Callable[[str, float], None]
+        self, reader: Reader, neighbours: int, seed: int, most_signal: float, report_step: Callable[[str, float], None]
     ) -> None:
         self._reader = reader
         self._neighbours = neighbours
         self._seed = seed
-        self._tick = tick
+        self._report_step = report_step
         self._random = private_stream("batches of a fit", seed)
         self.best: np.ndarray | None = None
         self._limit = math.log(most_signal)
@@ -80,15 +80,18 @@ class ModelLandscape:
         return max(_log_signal(list(read.processes(read.batch))).item() - self._limit, 0.0)
 
     def _penalty(self, processes: Sequence[Process]) -> Tensor:
-        """Without noise, the likelihood gains at most a half for each row as the log of the ratio grows by 1."""
+        """Returns the penalty on too high a signal.
+
+        Without noise, the likelihood gains at most a half for each row as the log of the ratio grows by 1.
+        """
         return self._reader.model.train_targets.numel() * (_log_signal(processes) - self._limit).clamp_min(0).square()
 
     def penalty(self) -> float:
-        """At the parameters as they are."""
+        """Returns the penalty at the parameters as they are."""
         return self._reader.model.train_targets.numel() * self._excess() ** 2
 
     def held_back(self) -> float:
-        """The slope of the penalty there, which is about what lifting the limit would gain at first."""
+        """Returns the slope of the penalty there, which is about what lifting the limit would gain at first."""
         return 2 * self._reader.model.train_targets.numel() * self._excess()
 
     def keep(self, point: np.ndarray) -> None:
@@ -96,7 +99,10 @@ class ModelLandscape:
         self.best = point
 
     def _function(self, stage: str, total: Callable[[], Tensor], forgives: bool = True) -> Function:
-        """Where the numbers fail, its value is -inf. But that raises at the best point, which has no way back."""
+        """Makes a total into a function of the coordinates.
+
+        Where the numbers fail its value is -inf, but at the best point it raises.
+        """
 
         def evaluate(point: np.ndarray) -> tuple[float, np.ndarray]:
             try:
@@ -107,7 +113,7 @@ class ModelLandscape:
                 if not forgives or (self.best is not None and np.array_equal(point, self.best)):
                     raise
                 return -math.inf, np.zeros_like(point)
-            self._tick(stage, value)
+            self._report_step(stage, value)
             return value, gradient
 
         return evaluate
@@ -121,7 +127,7 @@ class ModelLandscape:
 
     def _blocks_near(self, point: np.ndarray, neighbours: int = tuning.BLOCK_NEIGHBOURS) -> Blocks:
         self.parameters.write(point)
-        return Survey.of(self._reader).blocks(min(neighbours, self._neighbours), self._seed)
+        return ModelSurvey.of(self._reader).blocks(min(neighbours, self._neighbours), self._seed)
 
     def sample_near(self, point: np.ndarray) -> tuple[Function, float]:
         blocks = self._blocks_near(point)
@@ -136,20 +142,20 @@ class ModelLandscape:
         return self._of_batch("all blocks", self._blocks_near(point, self._neighbours).whole())
 
     def epoch_near(self, training: Reader, point: np.ndarray) -> list[Function]:
-        """The batches of an epoch, run on another twin, which may have dropout."""
+        """Returns the batches of an epoch, run on another twin, which may have dropout."""
         batches = self._blocks_near(point).epoch(tuning.BATCH_BLOCKS, self._random, Rank())
         self.best = point
         return [self._function("minibatches", partial(self._total, training, batch), False) for batch in batches]
 
     @torch.no_grad()
     def value_at(self, point: np.ndarray) -> float:
-        """The objective on all the blocks, without the penalty."""
+        """Returns the objective on all the blocks, without the penalty."""
         batch = self._blocks_near(point, self._neighbours).whole()
         with self._reader.at_the_mean():
             return block_objective(self._reader, batch).value.sum().item()
 
     def _better_of(self, points: Sequence[np.ndarray]) -> np.ndarray:
-        """Of points that have the same neighbours."""
+        """Returns the best of some points that have the same neighbours."""
         function = self.sample_near(points[0])[0]
         return max(points, key=lambda point: function(point)[0])
 
