@@ -4,6 +4,7 @@ import argparse
 import importlib
 import sys
 import traceback
+from dataclasses import replace
 from pathlib import Path
 
 import torch
@@ -22,18 +23,13 @@ SUITES = {
     "neighbours": ("native", "run_neighbours"),
     "training-ops": ("training_ops", "run"),
     "folding": ("logdet", "run_folding"),
-    "factor": ("logdet", "run_factor"),
     "accuracy": ("accuracy", "run"),
     "nats": ("accuracy", "run_nats"),
     "nats-composite": ("accuracy", "run_composites"),
-    "likelihood": ("likelihood", "run"),
     "step": ("likelihood", "run_step"),
     "structured": ("likelihood", "run_structured"),
-    "spatial": ("large", "run_spatial"),
     "dense": ("large", "run_dense"),
-    "slow": ("large", "run_slow"),
     "streamed": ("large", "run_streamed"),
-    "satellite": ("large", "run_satellite"),
     "large-step": ("largest", "run_step"),
     "prediction": ("prediction", "run"),
     "cells": ("largest", "run_cells"),
@@ -49,18 +45,38 @@ SUITES = {
     "native-counts": ("counts", "run", "native"),
     "projected": ("counts", "run", "projected"),
     "risk": ("risk", "run"),
-    "scaling": ("likelihood", "run_scaling"),
-    "training": ("training", "run"),
-    "deep": ("training", "run_deep"),
     "sparse": ("sparse", "run"),
 }
-# Other names for suites.
-ALIASES = {"deep-kernel": "deep-classes"}
+_DEFAULT = [
+    "deep-speed",
+    "kernels",
+    "logdet",
+    "traces",
+    "batches",
+    "fused",
+    "small-steps",
+    "neighbours",
+    "training-ops",
+]
+# Other names that a suite answers to, each with the cases that it takes unless --cases is given.
+ALIASES: dict[str, tuple[str, list[str] | None]] = {
+    "deep-kernel": ("deep-classes", None),
+    "deep": ("deep-speed", None),
+    "factor": ("logdet", None),
+    "likelihood": ("step", None),
+    "training": ("fit", None),
+    "spatial": ("dense", ["argo", "satellite"]),
+    "slow": ("dense", ["bike/", "kin40k/", "california/matern32", "california_2d/matern32"]),
+    "satellite": ("large-step", ["satellite"]),
+    "scaling": ("large-step", None),
+}
 
 
-def _run(suite: str, settings: Settings) -> bool:
-    """Whether it succeeded. A failure, such as running out of memory, is printed, and stops no other suite."""
+def _run(name: str, settings: Settings) -> bool:
+    """Says whether a suite succeeded. A failure, such as running out of memory, is printed, and stops no other."""
+    suite, cases = ALIASES.get(name, (name, None))
     module, function, *arguments = SUITES[suite]
+    settings = replace(settings, cases=settings.cases or cases)
     try:
         getattr(importlib.import_module(f"benchmarks.{module}"), function)(settings, *arguments)
     except Exception:
@@ -71,7 +87,9 @@ def _run(suite: str, settings: Settings) -> bool:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("suites", nargs="*", help=f"any of {', '.join(SUITES)}, or all; by default the first nine")
+    parser.add_argument(
+        "suites", nargs="*", help=f"any of {', '.join(SUITES)}, or all; by default {', '.join(_DEFAULT)}"
+    )
     parser.add_argument("--device", default="cpu", help="cpu, cuda or cuda:N")
     parser.add_argument("--quick", action="store_true", help="tiny sizes, for correctness only")
     parser.add_argument("--sizes", nargs="+", type=int, help="in place of the suite's own")
@@ -82,9 +100,8 @@ def main() -> None:
     parser.add_argument("--resume", action="store_true", help="keep the parts of a long suite that --out already has")
     parser.add_argument("--out", type=Path, default=Path("results"))
     given = parser.parse_args()
-    suites = list(SUITES) if given.suites == ["all"] else given.suites or list(SUITES)[:9]
-    suites = [ALIASES.get(suite, suite) for suite in suites]
-    if unknown := set(suites) - set(SUITES):
+    suites = list(SUITES) if given.suites == ["all"] else given.suites or _DEFAULT
+    if unknown := set(suites) - set(SUITES) - set(ALIASES):
         parser.error(f"there is no suite called {min(unknown)}")
     device = torch.device(given.device)
     if device.type == "cuda":

@@ -20,7 +20,8 @@ from .harness import Settings, certificate, remembered, report
 
 class _Reference:
     def __init__(self, A: Tensor) -> None:
-        self.A, self.truth = A.requires_grad_(), reference_logdet(A.detach())
+        self.A = A.requires_grad_()
+        self.truth = reference_logdet(A.detach())
         self.inverse = torch.cholesky_inverse(torch.linalg.cholesky(A.detach().double()))
 
     def check(self, **keywords: Any) -> Row:
@@ -33,10 +34,12 @@ class _Reference:
 
 def run_nats(settings: Settings) -> None:
     """It stops if a gradient loses more than was promised."""
-    cases, sizes = gp_cases(settings.cases)[: 1 if settings.quick else None], settings.sizes_or([2048, 8192], [600])
+    cases = gp_cases(settings.cases)[: 1 if settings.quick else None]
+    sizes = settings.sizes_or([2048, 8192], [600])
     smooth = (gp_cases(["power/rbf"]) or GENERATED)[0]
     quiet = [replace(smooth, noise=smooth.outputscale / ratio) for ratio in (1e4, 1e6, 1e8)[-1 * settings.quick :]]
-    rows, by_case = [], dict[str, Row]()
+    rows = []
+    by_case = dict[str, Row]()
     for n, case in product(sizes, cases + ([] if settings.cases else quiet)):
         asked = ((1e-2, 1e-3), (0.0,)) if n == sizes[0] else ((1e-2,), (0.0, 1e-9))
         work = partial(lambda *given: list(losses(*given)), case, n, settings.device, *asked)
@@ -59,7 +62,9 @@ def run_nats(settings: Settings) -> None:
 
 def run_composites(settings: Settings) -> None:
     """Over many seeds, since the loss is random. It stops if the mean is over 0.1 nats, or the worst over 0.5."""
-    n, seeds, rows = settings.sizes_or([2000], [700])[0], range(1 if settings.quick else 20), []
+    n = settings.sizes_or([2000], [700])[0]
+    seeds = range(1 if settings.quick else 20)
+    rows = []
     for composite in COMPOSITES[: 1 if settings.quick else None]:
         trial = Trial(composite, n, np.random.default_rng(0))
         row: Row = {"kernel": composite.name, "parameters": len(composite.logs())}
@@ -73,7 +78,8 @@ def run_composites(settings: Settings) -> None:
 
 def run(settings: Settings) -> None:
     run_nats(settings)
-    n, halves = settings.sizes_or([2048], [160])[0], []
+    n = settings.sizes_or([2048], [160])[0]
+    halves = []
     rows: list[Row] = []
     for case, dtype in product(gp_cases(settings.cases)[: 2 if settings.quick else None], ("float32", "float64")):
         reference = _Reference(case.matrix(n, getattr(torch, dtype)).to(settings.device))

@@ -24,7 +24,8 @@ def _higp(X: np.ndarray, y: np.ndarray, kernel: str, outputscale: float, noise: 
     """Value and gradient, with a stronger preconditioner than its default. It has no Matern 1/2 kernel."""
     import higp
 
-    kind, settings = {"rbf": 1, "matern32": 2}[kernel], {"afn_rank": 256, "afn_lfil": 32, "niter": 20, "seed": 0}
+    kind = {"rbf": 1, "matern32": 2}[kernel]
+    settings = {"afn_rank": 256, "afn_lfil": 32, "niter": 20, "seed": 0}
     problem = higp.gprproblem.setup(data=np.ascontiguousarray(X.T), label=y, kernel_type=kind, **settings)
     return -problem.grad(np.log(np.expm1([1.0, outputscale**0.5, noise])))[0]
 
@@ -48,7 +49,8 @@ def log_prob(
 
 if __name__ == "__main__":
     __import__(sys.argv[1])
-    data, began = np.load(sys.argv[2]), time.perf_counter()
+    data = np.load(sys.argv[2])
+    began = time.perf_counter()
     found = {"gpboost": _gpboost, "higp": _higp}[sys.argv[1]](
         data["X"], data["y"], sys.argv[3], *map(float, sys.argv[4:])
     )

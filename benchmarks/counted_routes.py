@@ -34,12 +34,15 @@ _NATIVE: tuple[str, ...] = (
 )
 _NATIVE += ("small systems", "residual", "product", "apply", "by columns", "paired pass", "paired gradients")
 # Of a launch, and of a wait for the device.
-_LAUNCH_SECONDS, _WAIT_SECONDS = 5e-6, 2e-5
+_LAUNCH_SECONDS = 5e-6
+_WAIT_SECONDS = 2e-5
 # TFLOP/s in float64, float32 and float16, and GB/s, as NVIDIA publishes them. An A100's tensor cores double its
 # float64 rate, for cuBLAS alone.
 GPUS = {80: ("A100", 9.7, 19.5, 312, 1555), 89: ("RTX 4090", 1.3, 83, 165, 1008), 75: ("T4", 0.25, 8.1, 65, 320)}
 # The shares of those rates that work is taken to reach.
-_OF_FLOPS, _OF_TENSOR_CORES, _OF_BANDWIDTH = 0.7, 0.5, 0.7
+_OF_FLOPS = 0.7
+_OF_TENSOR_CORES = 0.5
+_OF_BANDWIDTH = 0.7
 
 
 def projected_seconds(events: Iterable[Event], capability: int) -> float:
@@ -71,7 +74,8 @@ def measure(case: Case, n: int, capability: int, forced: str = "", **keywords: A
         found = tld.estimate(A, floor=case.noise, **keywords)
         torch.autograd.grad(found.value, A)
     assert found.converged
-    events, waits = ledger.events, sum(event.kind == "wait" for event in ledger.events)
+    events = ledger.events
+    waits = sum(event.kind == "wait" for event in ledger.events)
     # Products of the whole matrix with a factor, and not those among a few columns or with a few vectors.
     large = [
         event
@@ -129,7 +133,8 @@ def native_rows(n: int, capability: int) -> list[Row]:
     for name, work in works.items():
         with recording() as ledger:
             work()
-        events, waits = ledger.events, sum(event.kind == "wait" for event in ledger.events)
+        events = ledger.events
+        waits = sum(event.kind == "wait" for event in ledger.events)
         seconds = projected_seconds(events, capability)
         own = projected_seconds([event for event in events if event.name in _NATIVE], capability)
         row: Row = {"gpu": GPUS[capability][0], "asked": name, "case": case.name, "n": len(y), "waits": waits}

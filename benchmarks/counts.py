@@ -23,7 +23,8 @@ def run(settings: Settings, kind: str = "dense") -> None:
         print("\n## counts\n\nSkipped: the stand-in needs a torch without CUDA.")
         return
     sizes = {"dense": [4096], "native": [105_569], "projected": [4096, 16_384, 100_000]}[kind]
-    gpus, rows = (75,) if settings.quick else {"dense": (89,), "native": (80,), "projected": (80, 89)}[kind], []
+    gpus = (75,) if settings.quick else {"dense": (89,), "native": (80,), "projected": (80, 89)}[kind]
+    rows = []
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, "-m", "benchmarks.counted_routes", str(standin.build(Path(folder)))]
 

@@ -21,7 +21,8 @@ from .variational import best_of
 
 # The variational peers train for so many times as long as we do.
 _PEERS_TIME = 10
-_SEEDS, _SPLITS = 3, 10
+_SEEDS = 3
+_SPLITS = 10
 _SMALL_SETS = (("airfoil", 300), ("airfoil", 1100), ("power", 500), ("california", 1500), ("kin40k", 1000))
 
 
@@ -114,7 +115,8 @@ def run_classes(settings: Settings) -> None:
 
 def _plain(data: Task, **keywords: Any) -> Row:
     """A Matern 3/2 GP for each output, with a lengthscale for each input, by `tld.gpytorch.fit`."""
-    data, began = data.standardised(), time.perf_counter()
+    data = data.standardised()
+    began = time.perf_counter()
     models = [ExactGP(data.X.double(), y.double()) for y in data.y.view(len(data.y), -1).T]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

@@ -53,7 +53,8 @@ def _variance(model: Callable[[Tensor], Any], X: Tensor) -> Tensor:
 
 def _row(name: str, settings: Settings) -> list[Row]:
     data = task(name, settings.size_or(0, 200)).standardised().to(settings.device)
-    ours, swapped = tld.nn.DeepGP(), _Swapped(data)
+    ours = tld.nn.DeepGP()
+    swapped = _Swapped(data)
     tld.nn.DeepGP().fit(data.X[:100], data.y[:100], steps=1, progress=False)  # The first fit loads torch's optimisers.
     fit = once(partial(ours.fit, data.X, data.y, 5 if settings.quick else None, progress=False), settings.device)
     with torch.no_grad():

@@ -22,7 +22,8 @@ ROUTES = {"nystrom": "#9ecae1", "vecchia": "#a1d99b", "slq": "#fdd0a2", "cholesk
 
 def interval(axes: Any, _: Settings) -> None:
     eigenvalues = moments.example_spectrum("geometric")
-    traces, orders = moments.spectrum_traces(eigenvalues, 12), range(2, 13)
+    traces = moments.spectrum_traces(eigenvalues, 12)
+    orders = range(2, 13)
     results = [tld.from_traces(traces[:order], 1024, floor=1.0) for order in orders]
     lower, upper = ([getattr(result, end) / 1024 for result in results] for end in ("lower", "upper"))
     axes.fill_between(orders, lower, upper, alpha=0.3, label="certified interval")
@@ -58,7 +59,9 @@ def routes(axes: Any, settings: Settings) -> None:
 
 def speed(axes: Any, settings: Settings) -> None:
     settings.cap = 60.0
-    case, sizes, seconds = GENERATED[0], settings.sizes_or([1024, 2048, 4096, 8192], [200]), dict[str, list[float]]()
+    case = GENERATED[0]
+    sizes = settings.sizes_or([1024, 2048, 4096, 8192], [200])
+    seconds = dict[str, list[float]]()
     for n in sizes:
         A = case.matrix(n, torch.float32)
         peers = logdet_peers(A, case.noise, settings)
@@ -82,7 +85,8 @@ def speed(axes: Any, settings: Settings) -> None:
 def prediction(axes: Any, _: Settings) -> None:
     random = torch.Generator().manual_seed(0)
     X = torch.rand(3000, 1, generator=random, dtype=torch.float64) * 8
-    X, new = X[(X[:, 0] - 5).abs() > 0.8], torch.linspace(0, 9.5, 300, dtype=torch.float64)[:, None]
+    X = X[(X[:, 0] - 5).abs() > 0.8]
+    new = torch.linspace(0, 9.5, 300, dtype=torch.float64)[:, None]
     y = (2 * X[:, 0]).sin() + 0.3 * torch.randn(len(X), generator=random)
     mean, variance = tld.Posterior(tld.KernelMatrix(Case("", "matern32", "", 0.09, 1.0, [1.2]).covariance, X, 0.09), y)(
         new

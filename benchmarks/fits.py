@@ -53,7 +53,8 @@ def _by_lbfgs(case: Case, n: int, settings: Settings) -> Row:
 def _by_fit(case: Case, n: int, settings: Settings) -> Row:
     model = _at_the_start(case, *_data(case.data, n, settings))
     timing = once(partial(tld.gpytorch.fit, model, progress=False), settings.device)
-    truth, found = exact_objective(model), timing.result
+    truth = exact_objective(model)
+    found = timing.result
     leeway = 1e-6 * n  # GPyTorch's distances are rounded more than ours.
     assert found.certified and found.likelihood.lower - leeway <= truth <= found.likelihood.upper + leeway, found
     return {"seconds": timing.seconds, "exact": truth, "corrections": found.corrections, "said": found.shortfall}
@@ -105,7 +106,8 @@ def _cheap_fit(is_ours: bool, case: Case, n: int, settings: Settings) -> Row:
 
 def _judged(found: Row, case: Case, settings: Settings) -> Row:
     """A noise that went to zero is raised to the least that can be certified, for both alike."""
-    (X, y), (noise, scale, *lengths) = _data(case.data, found["n"], settings), found["fitted"]
+    (X, y) = _data(case.data, found["n"], settings)
+    (noise, scale, *lengths) = found["fitted"]
     matrix = tld.KernelMatrix(tld.kernels.Matern(0.5, lengths, scale), X, max(noise, 1e-5))
     exact = tld.estimate_log_prob(y, matrix, risk=1e-9)
     return found | {"exact": exact.value.item(), "error": float(exact.standard_error or 0)}
@@ -134,13 +136,15 @@ def run_spatial(settings: Settings) -> None:
 
 
 def _large_fit(X: Tensor, y: Tensor, new: Tensor, targets: Tensor) -> Row:
-    model, began = _at_the_start(ROUGH_SPATIAL, X, y), time.perf_counter()
+    model = _at_the_start(ROUGH_SPATIAL, X, y)
+    began = time.perf_counter()
     tld.gpytorch.fit(model, corrections=0, progress=False)
     fitted = time.perf_counter()
     with torch.no_grad(), warnings.catch_warnings():
         warnings.simplefilter("ignore", tld.ApproximationWarning)
         found = model.likelihood(tld.gpytorch.Posterior(model, method="vecchia")(new))
-        errors, spread = found.mean - targets, found.stddev
+        errors = found.mean - targets
+        spread = found.stddev
     row: Row = {"n": len(y), "new": len(new), "seconds to fit": fitted - began}
     row |= {"seconds to predict": time.perf_counter() - fitted, "RMSE": errors.square().mean().sqrt().item()}
     row["test likelihood"] = torch.distributions.Normal(0, spread).log_prob(errors).mean().item()
@@ -154,7 +158,8 @@ def run_million(settings: Settings) -> None:
     X, y = _data("elevation" if real_cases("large") and not settings.quick else "generated2", n * 7 // 6, settings)
     order = torch.randperm(len(y), generator=torch.Generator().manual_seed(0))
     for share in (10, 1):
-        old, new = order[: n // share], order[n:][: (len(y) - n) // share]
+        old = order[: n // share]
+        new = order[n:][: (len(y) - n) // share]
         timing = once(partial(_large_fit, X[old], y[old], X[new], y[new]), settings.device)
         rows.append(timing.result | {"peak MiB": resident("VmHWM"), "seconds": timing.seconds})
         rows[-1]["times the first"] = timing.seconds / rows[0]["seconds"]

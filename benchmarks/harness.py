@@ -83,7 +83,8 @@ def once(work: Callable[[], Any], device: torch.device, loops: int = 1) -> Timin
     """By CUDA events on a GPU, and by the wall clock otherwise."""
     if device.type == "cuda":
         torch.cuda.reset_peak_memory_stats(device)
-        before, (start, end) = torch.cuda.memory_allocated(device), (torch.cuda.Event(True) for _ in range(2))
+        before = torch.cuda.memory_allocated(device)
+        (start, end) = (torch.cuda.Event(True) for _ in range(2))
         start.record()
         for _ in range(loops):
             result = work()
@@ -98,7 +99,8 @@ def once(work: Callable[[], Any], device: torch.device, loops: int = 1) -> Timin
             ctypes.CDLL(None).malloc_trim(0)
     with suppress(OSError):
         Path("/proc/self/clear_refs").write_text("5")  # resets the peak
-    held, began = resident("VmRSS"), time.perf_counter()
+    held = resident("VmRSS")
+    began = time.perf_counter()
     for _ in range(loops):
         result = work()
     seconds = (time.perf_counter() - began) / loops
@@ -112,7 +114,8 @@ def race(contenders: Mapping[str, Any], settings: Settings, rounds: int = 3) -> 
 
     A peer that fails, or runs past the cap, gets a note. Our own failures are raised.
     """
-    best, loops = {name: Timing() for name in contenders}, dict.fromkeys(contenders, 1)
+    best = {name: Timing() for name in contenders}
+    loops = dict.fromkeys(contenders, 1)
     for _ in range(settings.rounds or (1 if settings.quick and settings.device.type == "cpu" else rounds)):
         for name, work in contenders.items():
             if best[name].note or (4 < best[name].seconds < math.inf and not settings.rounds):
@@ -153,9 +156,11 @@ def _processor() -> str:
 def machine(device: torch.device) -> str:
     """It says whose kernels ran on this device."""
     if device.type == "cuda":
-        name, kernels = torch.cuda.get_device_name(device), "ours, for CUDA" if is_native(device) else "torch"
+        name = torch.cuda.get_device_name(device)
+        kernels = "ours, for CUDA" if is_native(device) else "torch"
     else:
-        name, kernels = _processor(), tld.build_info()["cpu"]
+        name = _processor()
+        kernels = tld.build_info()["cpu"]
     return f"{name}, {torch.get_num_threads()} threads, torch {torch.__version__}, kernels {kernels}"
 
 

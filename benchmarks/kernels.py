@@ -27,7 +27,8 @@ def _has_fast_product(precision: str, device: torch.device) -> bool:
 
 
 def _squarings(A: Tensor, settings: Settings) -> list[Row]:
-    rows, (batch, n, _) = [], A.shape
+    rows = []
+    (batch, n, _) = A.shape
     for precision in ("float64", "float32", "bfloat16", "float16"):
         operand = A.to(getattr(torch, precision))
         contenders: dict[str, Any] = {"ours": partial(ops.square, operand, precision)}
@@ -38,7 +39,8 @@ def _squarings(A: Tensor, settings: Settings) -> list[Row]:
                 blas.ssyrk if precision == "float32" else blas.dsyrk, 1.0, operand[0].numpy().T
             )
         found = race(contenders | peak_contender(settings), settings, rounds=7)
-        ours, exact = found.pop("ours"), operand[:, :16].double() @ operand.double()
+        ours = found.pop("ours")
+        exact = operand[:, :16].double() @ operand.double()
         error = ((ours.result[:, :16] - exact).norm() / exact.norm()).item()
         assert error < 1e-5, f"square in {precision} is off by {error}"
         rate = batch * n**3 / ours.seconds / 1e12
@@ -61,7 +63,9 @@ def _squarings(A: Tensor, settings: Settings) -> list[Row]:
 
 
 def _traces(A: Tensor, settings: Settings) -> list[Row]:
-    B, target, (batch, n, _) = A.flip(-1).contiguous(), torch.empty_like(A), A.shape
+    B = A.flip(-1).contiguous()
+    target = torch.empty_like(A)
+    (batch, n, _) = A.shape
     contenders = {
         "ours": lambda: ops.trace_product(A, B),
         "einsum": lambda: torch.einsum("bij,bji->b", A, B) if batch > 1 else torch.einsum("ij,ji->", A[0], B[0]),
@@ -90,7 +94,8 @@ def _traces(A: Tensor, settings: Settings) -> list[Row]:
 
 def _bounds(settings: Settings) -> Row:
     eigenvalues = tld.moments.example_spectrum("geometric")
-    traces, mean = tld.moments.spectrum_traces(eigenvalues, 8), eigenvalues.mean().item()
+    traces = tld.moments.spectrum_traces(eigenvalues, 8)
+    mean = eigenvalues.mean().item()
     moments = tld.moments.spectrum_traces(eigenvalues / mean, 8).numpy() / 1024
     contenders = {
         "ours": lambda: tld.from_traces(traces, 1024, floor=1.0),
@@ -104,7 +109,7 @@ def run(settings: Settings) -> None:
     rows = []
     # The references and the contenders together hold about 100 bytes for each entry.
     on_gpu = [n for n in (8192, 16384) if settings.device.type == "cuda" and 100 * n * n < free_memory(settings.device)]
-    sizes = settings.sizes_or([1024, 4096, 5000, *on_gpu], [96, 200])
+    sizes = settings.sizes_or([1024, 2048, 4096, *on_gpu], [96, 200])
     batches = [(3, 40)] if settings.quick else [(32, 128), (32, 256)]
     for batch, n in [(1, n) for n in sizes] + batches:
         A = torch.randn(batch, n, n, generator=torch.Generator().manual_seed(0)).to(settings.device)

@@ -1,4 +1,4 @@
-"""Real data whose spectra decay slowly, up to n = 105,569: the Vecchia route, and probes with a stated risk."""
+"""Real data at sizes where the routes matter: dense beside LAPACK, and streamed beside two approximations."""
 
 import logging
 import time
@@ -12,16 +12,14 @@ import torch
 from torch import Tensor
 
 import torch_tracelogdet as tld
-from devtools.cases import GENERATED, ROUGH_SPATIAL, Case, real_cases, regression_set
-from devtools.tables import Row, route
+from devtools.cases import ROUGH_SPATIAL, Case, real_cases, regression_set
+from devtools.tables import Row
 
 from . import approximations, lapack
 from .harness import SelfTimed, Settings, certificate, geometric_mean, once, race, report
 from .likelihood import exact_log_prob
 from .logdet import ours
 from .peers import installed, lapack_peer
-
-_GIB = 2**30
 
 
 def _named(settings: Settings, *names: str) -> list[Case]:
@@ -37,7 +35,9 @@ def _named(settings: Settings, *names: str) -> list[Case]:
 @contextmanager
 def _abandoned(row: Row) -> Iterator[None]:
     """Adds the share of the time that went to the costliest route that declined with nothing to show."""
-    times, logger, handler = [("", time.perf_counter())], logging.getLogger("torch_tracelogdet"), logging.Handler()
+    times = [("", time.perf_counter())]
+    logger = logging.getLogger("torch_tracelogdet")
+    handler = logging.Handler()
     handler.emit = lambda record: times.append((record.getMessage(), time.perf_counter()))  # type: ignore[method-assign]
     level = logger.level
     logger.setLevel(logging.DEBUG)
@@ -53,49 +53,35 @@ def _abandoned(row: Row) -> Iterator[None]:
     row["abandoned"] = max(spent, default=0.0) / (time.perf_counter() - times[0][1])
 
 
-def _dense(name: str, cases: list[Case], sizes: list[int], risk: float, settings: Settings) -> None:
-    rows: list[Row] = []
-    for n in sizes:
-        for case in cases:
-            A = case.matrix(n, torch.float32)
-            row: Row = {"case": case.name, "n": len(A)}
-            with _abandoned(row):
-                own = once(partial(ours, A.to(settings.device), floor=case.noise, risk=risk), settings.device)
-            peer, truth = lapack_peer(A, "float32"), lapack.logdet_and_inverse(A.numpy(), "float64", invert=False)[0]
-            row |= {"seconds": own.seconds, "MiB": own.mebibytes, "lapack seconds": peer.seconds}
-            rows.append(row | {"x ours": peer.seconds / own.seconds} | certificate(own.result, truth, len(A)))
-            if name == "dense":
-                sure = once(partial(ours, A.to(settings.device), floor=case.noise), settings.device)
-                rows[-1]["route at risk=0"] = certificate(sure.result, truth, len(A))["route"].split(",")[0]
-                rows[-1]["its ratio"] = peer.seconds / sure.seconds
-    ratios = [key for key in ("x ours", "its ratio") if key in rows[0]]
-    mean: Row = {"case": "geometric mean"} | {key: geometric_mean([row[key] for row in rows]) for key in ratios}
-    report(name, rows + [mean] * (len(sizes) == 1), settings)
-
-
-def run_spatial(settings: Settings) -> None:
-    _dense("spatial", _named(settings, "argo", "satellite"), settings.sizes_or([8192, 16384], [300]), 0.0, settings)
+def _dense_row(case: Case, n: int, settings: Settings) -> Row:
+    A = case.matrix(n, torch.float32)
+    call = partial(ours, A.to(settings.device), floor=case.noise)
+    row: Row = {"case": case.name, "n": len(A)}
+    with _abandoned(row):
+        with_risk = once(partial(call, risk=1e-9), settings.device)
+    peer = lapack_peer(A, "float32")
+    truth = lapack.logdet_and_inverse(A.numpy(), "float64", invert=False)[0]
+    row |= {"seconds": with_risk.seconds, "MiB": with_risk.mebibytes, "lapack seconds": peer.seconds}
+    row |= {"x ours": peer.seconds / with_risk.seconds} | certificate(with_risk.result, truth, len(A))
+    sure = once(call, settings.device)
+    row["route at risk=0"] = certificate(sure.result, truth, len(A))["route"].split(",")[0]
+    return row | {"its ratio": peer.seconds / sure.seconds}
 
 
 def run_dense(settings: Settings) -> None:
     names = [case.name for case in real_cases() if "_all" not in case.name]
     cases = _named(settings, *names, "argo", "satellite")
-    _dense("dense", cases, settings.sizes_or([8192], [300]), 1e-9, settings)
-
-
-def run_slow(settings: Settings) -> None:
-    cases = (
-        _named(settings, *(case.name for case in real_cases() if case.decay == "slow"))
-        if real_cases()
-        else GENERATED[1:]
-    )
-    _dense("slow", cases, settings.sizes_or([16384], [300]), 1e-9, settings)
+    rows = [_dense_row(case, n, settings) for n in settings.sizes_or([8192], [300]) for case in cases]
+    means: Row = {key: geometric_mean([row[key] for row in rows]) for key in ("x ours", "its ratio")}
+    report("dense", [*rows, {"case": "geometric mean"} | means], settings)
 
 
 def by_product(kernel: str, scales: Tensor, left: Tensor, right: Tensor) -> Tensor:
     """`stationary_kernel`, with its distances from one product, which is about twice as fast."""
-    a, b = left / scales[:-1], right / scales[:-1]
-    of_a, of_b = a.square().sum(1, True), b.square().sum(1, True)
+    a = left / scales[:-1]
+    b = right / scales[:-1]
+    of_a = a.square().sum(1, True)
+    of_b = b.square().sum(1, True)
     squares = torch.cat([-2 * a, of_a, torch.ones_like(of_a)], 1) @ torch.cat([b, torch.ones_like(of_b), of_b], 1).T
     if kernel == "rbf":
         return (scales[-1].log() - squares / 2).exp()
@@ -152,33 +138,3 @@ def run_streamed(settings: Settings) -> None:
                 row |= {"note": timing.note} if timing.note else {"error": abs(timing.result - truth) / len(y)}
             rows.append(row)
     report("streamed", rows, settings)
-
-
-def _bare_triangle(case: Case, X: Tensor) -> None:
-    """In the tiles that a call uses, with nothing kept."""
-    scales, parts = X.new_tensor([*case.lengthscale, case.outputscale]), X.split(4096 if X.is_cuda else 576)
-    for i, rows in enumerate(parts):
-        for columns in parts[: i + 1]:
-            by_product(case.kernel, scales, rows, columns)
-
-
-def _bare_seconds(case: Case, X: Tensor, device: torch.device) -> float:
-    """At its best. Until glibc has freed a large block, it maps each tile's pages anew, which takes 3 times as long."""
-    torch.empty(30 * 2**20, dtype=torch.uint8)
-    return min(once(partial(_bare_triangle, case, X), device).seconds for _ in range(2 if len(X) < 50_000 else 1))
-
-
-def run_satellite(settings: Settings) -> None:
-    """The budget leaves half a GiB of the 4 for the process itself. The two intervals must overlap."""
-    rows, (case, *_) = [], _named(settings, "satellite")
-    for n in settings.sizes_or([10_000, 30_000, 105_569], [700]):
-        X, y = _data(case, n, settings)
-        bare, found = _bare_seconds(case, X, settings.device), []
-        for risk in (0.0, 1e-9):
-            own = once(partial(_streamed, case, X, y, risk=risk, memory_budget=3.5 * _GIB), settings.device)
-            row: Row = {"n": len(y), "risk": risk, "seconds": own.seconds, "x bare": own.seconds / bare}
-            row |= {"ns / n²": own.seconds * 1e9 / len(y) ** 2, "MiB": own.mebibytes, "route": route(own.result)}
-            rows.append(row | {"width": (own.result.upper - own.result.lower).item() / len(y)})
-            found.append(own.result)
-        assert max(one.lower for one in found) <= min(one.upper for one in found)
-    report("satellite", rows, settings)

@@ -17,6 +17,7 @@ from devtools.tables import Row
 from .harness import Settings, report
 
 _GIB = 2**30
+_STEP_GIB = {"satellite": 1, "kin40k_all/matern32": 2}  # each case's memory budget
 _HERE = Path(__file__).resolve().parent
 
 
@@ -38,8 +39,10 @@ def _case(name: str, settings: Settings) -> Case:
 def run_step(settings: Settings) -> None:
     """One step of a float32 GPyTorch model on all the rows."""
     rows = []
-    for name, budget in (("satellite", 1), ("kin40k_all/matern32", 2))[: 1 if settings.quick else None]:
+    names = [name for name in _STEP_GIB if any(part in name for part in settings.cases or _STEP_GIB)]
+    for name in names[: 1 if settings.quick else None]:
         case = _case(name, settings)
+        budget = _STEP_GIB[name]
         n = settings.size_or(105_569, 300)
         X, y = (part.to(settings.device, torch.float32) for part in regression_set(case.data, n))
         ours = _in_a_process("step", case, X, y, budget * _GIB)
@@ -63,7 +66,8 @@ def run_cells(settings: Settings) -> None:
     for who, keywords in list(contenders.items())[: 1 if settings.quick else None]:
         found = _in_a_process(*call, keywords)
         mean, variance = map(torch.tensor, found.pop("result"))
-        errors, reach = mean * y.std() + y.mean() - targets[:count], 1.96 * y.std() * (variance + case.noise).sqrt()
+        errors = mean * y.std() + y.mean() - targets[:count]
+        reach = 1.96 * y.std() * (variance + case.noise).sqrt()
         rows.append(
             {"who": who, **found, "RMSE": errors.square().mean().sqrt().item(), "MAE": errors.abs().mean().item()}
         )

@@ -1,6 +1,5 @@
 """Log det with its gradient, from end to end: float32 input, `floor=noise`, and the default tol."""
 
-import math
 from dataclasses import replace
 from functools import partial
 from itertools import product
@@ -15,9 +14,7 @@ from devtools.tables import Row
 
 from .harness import Settings, certificate, geometric_mean, plot, race, report
 from .peers import (
-    LARGEST_IN_PROCESS,
     lapack_peer,
-    lapack_value,
     logdet_peers,
     peak_contender,
     torch_cholesky,
@@ -35,12 +32,14 @@ def ours(A: Tensor, **keywords: Any) -> tld.Estimate:
 
 def _rows(case: Case, n: int, method: str, settings: Settings) -> list[Row]:
     A = case.matrix(n, torch.float32).to(settings.device)
-    n, truth = len(A), reference_logdet(A)
+    n = len(A)
+    truth = reference_logdet(A)
     contenders = {"ours": partial(ours, A, floor=case.noise, method=method), **logdet_peers(A, case.noise, settings)}
     if settings.device.type == "cuda" or settings.quick:
         contenders["ours, value only"] = lambda: tld.estimate(A, floor=case.noise, method=method)
         contenders["torch, value only"] = lambda: torch_cholesky(A)
-    found, rows = race(contenders, settings, rounds=2), []
+    found = race(contenders, settings, rounds=2)
+    rows = []
     for name, timing in found.items():
         row: Row = {"case": case.name, "decay": case.decay, "n": n, "who": name, "seconds": timing.seconds}
         row |= {"x ours": timing.seconds / found["ours"].seconds, "MiB": timing.mebibytes}
@@ -65,7 +64,8 @@ def _summary(rows: list[Row]) -> list[Row]:
 
 
 def run(settings: Settings, method: str = "auto") -> None:
-    name, cases = "logdet" if method == "auto" else method, gp_cases(settings.cases)[: 2 if settings.quick else None]
+    name = "logdet" if method == "auto" else method
+    cases = gp_cases(settings.cases)[: 2 if settings.quick else None]
     sizes = settings.sizes_or([2048, 8192] if method == "auto" else [4096], [200, 300])
     rows = [row for n in sizes for case in cases for row in _rows(case, n, method, settings)]
     report(name, rows, settings)
@@ -78,25 +78,10 @@ def run(settings: Settings, method: str = "auto") -> None:
     plot(name, [(largest, "seconds", "error", "who"), (by_size, "n", "seconds", "who")], settings)
 
 
-def run_factor(settings: Settings) -> None:
-    """The value alone by the factorisation route, in float64, on a matrix whose log det is known."""
-    rows = []
-    for n in settings.sizes_or([4096, 8192, 20_000], [200]):
-        A = torch.full((n, n), 0.5, dtype=torch.float64, device=settings.device).fill_diagonal_(1.0)
-        contenders: dict[str, Any] = {"ours": partial(tld.estimate, A, floor=0.5, method="cholesky")}
-        if n <= LARGEST_IN_PROCESS and not A.is_cuda:
-            contenders["ours, no floor"] = partial(tld.estimate, A, method="cholesky")
-            contenders |= {"potrf": partial(lapack_value, A), "torch": partial(torch_cholesky, A)}
-        found = race(contenders, settings)
-        own = found.pop("ours")
-        row = {"n": n, "seconds": own.seconds} | certificate(own.result, n * math.log(0.5) + math.log(n + 1), n)
-        rows.append(row | {f"x {name}": other.seconds / own.seconds for name, other in found.items()})
-    report("factor", rows, settings)
-
-
 def run_folding(settings: Settings) -> None:
     """The folding route with its gradient, on a slow spectrum. The share of the peak counts only the squarings."""
-    case, rows = (gp_cases(["kin40k/matern32"]) or GENERATED)[-1], []
+    case = (gp_cases(["kin40k/matern32"]) or GENERATED)[-1]
+    rows = []
     for n, precision in product(settings.sizes_or([4096], [200]), ("auto", "float16", "float64")):
         A = case.matrix(n, torch.float32).to(settings.device)
         contenders: dict[str, Any] = {
@@ -106,7 +91,8 @@ def run_folding(settings: Settings) -> None:
             "mm": partial(torch.mm, A, A),
         }
         found = race(contenders | peak_contender(settings), settings, rounds=1 + A.is_cuda)
-        own, value = found["ours"], found["value"]
+        own = found["ours"]
+        value = found["value"]
         row: Row = {"n": n, "precision": precision, "seconds": own.seconds, "squarings": own.result.squarings}
         row["width"] = certificate(own.result, reference_logdet(A), n)["width"]
         row |= {"x Cholesky": found["Cholesky"].seconds / own.seconds}
@@ -148,7 +134,8 @@ def _kl_row(case: Case, batch: int, n: int, settings: Settings) -> Row:
 
 
 def run_batches(settings: Settings) -> None:
-    rows, case = [], (gp_cases(["kin40k/matern32"]) or GENERATED)[-1]
+    rows = []
+    case = (gp_cases(["kin40k/matern32"]) or GENERATED)[-1]
     for batch, n in [(4, 16), (1, 32)] if settings.quick else [(512, 4), (256, 64), (32, 256), (4, 1024), (1, 32)]:
         whole = case.matrix(2048, torch.float32)
         starts = torch.linspace(0, 2048 - n, batch).long().tolist()

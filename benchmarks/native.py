@@ -33,8 +33,10 @@ def _keops(X: Tensor, vectors: Tensor) -> Tensor:
 def _fused_rows(n: int, d: int, settings: Settings) -> list[Row]:
     random = torch.Generator().manual_seed(0)
     X, wide = (torch.randn(n, k, generator=random, dtype=torch.float64).to(settings.device) for k in (d, _VECTORS))
-    kernel, rows = tld.kernels.Matern(1.5, 2.0), []
-    table, exact = kernel.table(X), kernel(X[:64], X) @ wide
+    kernel = tld.kernels.Matern(1.5, 2.0)
+    rows = []
+    table = kernel.table(X)
+    exact = kernel(X[:64], X) @ wide
     for dtype, backward in ((torch.float64, False), (torch.float32, False), (torch.float64, True)):
         vectors = wide.to(dtype)
         contenders: dict[str, Any] = {"ours": partial(stationary.fused_pass, X, None, table, vectors)}

@@ -22,7 +22,8 @@ class Model(gpytorch.models.ExactGP):
         self.kernel = gpytorch.kernels.ScaleKernel(gpytorch.kernels.MaternKernel(nu, ard_num_dims=X.shape[1]))
         self.to(X)
         self.kernel.base_kernel.lengthscale = X.new_tensor(lengthscale)
-        self.kernel.outputscale, self.likelihood.noise = X.new_tensor(scale), X.new_tensor(noise)
+        self.kernel.outputscale = X.new_tensor(scale)
+        self.likelihood.noise = X.new_tensor(noise)
 
     def forward(self, X: Tensor) -> Any:
         return gpytorch.distributions.MultivariateNormal(X.new_zeros(len(X)), self.kernel(X))
@@ -43,8 +44,10 @@ def predict(model: Model, budget: float, new: Tensor, keywords: dict[str, Any]) 
 if __name__ == "__main__":
     name, of_model, *arguments = torch.load(sys.argv[1])
     warnings.simplefilter("error", tld.ConvergenceWarning)
-    model, _ = Model(*of_model), tld.gpytorch
-    before, began = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.perf_counter()
+    model = Model(*of_model)
+    _ = tld.gpytorch
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    began = time.perf_counter()
     result = [x.cpu() for x in (step if name == "step" else predict)(model, *arguments)]  # type: ignore[operator]
     seconds = time.perf_counter() - began
     torch.save([result, seconds, (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024], sys.argv[1])

@@ -110,19 +110,23 @@ def logdet_peers(A: Tensor, noise: float, settings: Settings) -> dict[str, Calla
 
 def slsqp_bounds(moments: np.ndarray, floor: float) -> tuple[float, float]:
     """The paper's five-start search for log L_k and log U_k, from normalised moments. It has exact Jacobians."""
-    k, random = len(moments), np.random.default_rng(0)
-    powers, scale = np.arange(k + 1)[:, None], np.append(1, moments)
+    k = len(moments)
+    random = np.random.default_rng(0)
+    powers = np.arange(k + 1)[:, None]
+    scale = np.append(1, moments)
 
     def mismatch(z: np.ndarray) -> np.ndarray:
         return z[k + 1 :] ** powers @ z[: k + 1] / scale - 1
 
     def jacobian(z: np.ndarray) -> np.ndarray:
-        w, x = z[: k + 1], z[k + 1 :]
+        w = z[: k + 1]
+        x = z[k + 1 :]
         return np.hstack([x**powers, w * powers * x ** (powers - 1.0)]) / scale[:, None]
 
     def search(sign: int, least: float) -> float:
         def objective(z: np.ndarray) -> tuple[float, np.ndarray]:
-            w, x = z[: k + 1], z[k + 1 :]
+            w = z[: k + 1]
+            x = z[k + 1 :]
             return sign * w @ np.log(x), sign * np.append(np.log(x), w / x)
 
         starts = [np.append(np.full(k + 1, 1 / (k + 1)), np.linspace(least, moments[-1] ** (1 / k), k + 1))]

@@ -27,7 +27,8 @@ def _predict(who: str, case: Case, X: Tensor, y: Tensor, new: Tensor) -> tuple[T
 def _row(case: Case, n: int, count: int, settings: Settings) -> Row:
     X, y = (part.to(settings.device) for part in regression_set(case.data, n + count))
     X, y, new, targets = X[:-count], y[:-count], X[-count:], y[-count:]
-    truth, row = exact(case, X, y, new), dict[str, float | str](case=case.name)
+    truth = exact(case, X, y, new)
+    row = dict[str, float | str](case=case.name)
     contenders = {who: partial(_predict, who, case, X, y, new) for who in ("ours", "gpytorch", "gpytorch fast")}
     found = race(contenders, settings, rounds=1)
     for who, timing in found.items():

@@ -11,7 +11,8 @@ from .harness import Settings, report
 def _rows(seeds: int) -> Iterator[Row]:
     for spectrum in SPECTRA:
         for risk in (0.1, 0.01):
-            row, careless = misses(spectrum, risk, seeds), misses(spectrum, risk, seeds // 4, False)["missed"]
+            row = misses(spectrum, risk, seeds)
+            careless = misses(spectrum, risk, seeds // 4, False)["missed"]
             assert row["missed"] <= risk < careless, (row, careless)
             yield {"spectrum": spectrum, "risk": risk, "seeds": seeds, **row, "missed with no tail bound": careless}
 

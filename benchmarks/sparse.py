@@ -20,7 +20,8 @@ def _row(name: str, A: Any, settings: Settings, truth: float | None = None, **ke
     contenders |= {"lu": partial(sparse_lu, A)} if n <= 64_000 else {}
     contenders |= {"imate": partial(imate_logdet, scipy.sparse.csr_matrix(A))} if installed("imate") else {}
     found = race(contenders, settings, rounds=2)
-    own, truth = found["ours"], found["lu"].result if truth is None else truth
+    own = found["ours"]
+    truth = found["lu"].result if truth is None else truth
     row = {"matrix": name, "n": n, "seconds": own.seconds, "process MiB": resident("VmRSS") + own.mebibytes}
     row |= certificate(own.result, truth, n) | {"x LU": found["lu"].seconds / own.seconds if "lu" in found else None}
     if peer := found.get("imate"):

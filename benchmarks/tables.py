@@ -29,7 +29,7 @@ TABLES = {
     "million": "million",
     "logdet_op": "training-ops",
     "gram": "training-ops",
-    "kernels": "kernels --sizes 4096",
+    "kernels": "kernels --sizes 4096 5000",
     "folding": "folding",
     "batches": "batches",
     "fused": "fused",

@@ -42,9 +42,11 @@ def _gram_row(n: int, k: int, decay: float, settings: Settings) -> Row:
     Z = (Z @ torch.linalg.qr(torch.randn(k, k, generator=random)).Q).to(settings.device)
     contenders = {"ours": partial(with_gradient, _by_gram, Z), "torch": partial(with_gradient, _one_liner, Z)}
     ours, peer = race(contenders, settings, rounds=3 if n * k > 10**7 else 11).values()
-    narrow, wide = Z.bfloat16().requires_grad_(), Z.bfloat16().double().requires_grad_()
+    narrow = Z.bfloat16().requires_grad_()
+    wide = Z.bfloat16().double().requires_grad_()
     with torch.autocast(Z.device.type, torch.bfloat16):
-        found, exact = tld.estimate(tld.Gram(narrow, 1.0)), _one_liner(wide)
+        found = tld.estimate(tld.Gram(narrow, 1.0))
+        exact = _one_liner(wide)
     assert found.converged and found.lower <= exact <= found.upper
     own, expected = torch.autograd.grad(found.value + exact, (narrow, wide))
     row: Row = {"Z": f"{n} × {k}", "scales fall by": decay, "ms": 1e3 * ours.seconds}

@@ -24,7 +24,10 @@ from devtools.tasks import Task, class_scores, mixture_scores, small_cnn
 
 from .harness import Settings, remembered
 
-_HIDDEN, _INDUCING, _SITES, _CHECKPOINTS = 8, 128, 8, 8
+_HIDDEN = 8
+_INDUCING = 128
+_SITES = 8
+_CHECKPOINTS = 8
 # Rows in a step. On a CPU, the tutorial's 1024 take too few steps in the time.
 _BATCH = {"cpu": 256, "cuda": 2048}
 
@@ -54,8 +57,10 @@ class _SigmaPointLayer(DSPPLayer):
 
 class _TwoLayers:
     def build(self: Any, hidden: Any, last: Any, task: Task) -> None:
-        self.hidden, self.last = hidden, last
-        likelihoods, outputs = gpytorch.likelihoods, last.output_dims
+        self.hidden = hidden
+        self.last = last
+        likelihoods = gpytorch.likelihoods
+        outputs = last.output_dims
         self.likelihood = (
             likelihoods.MultitaskGaussianLikelihood(outputs) if outputs else likelihoods.GaussianLikelihood()
         )
@@ -103,7 +108,9 @@ class DeepKernel(gpytorch.models.ApproximateGP):
     """A network, a variational GP for each class, and a softmax."""
 
     def __init__(self, task: Task, choice: Choice) -> None:
-        nn, variational, batch = torch.nn, gpytorch.variational, torch.Size([task.classes or 0])
+        nn = torch.nn
+        variational = gpytorch.variational
+        batch = torch.Size([task.classes or 0])
         width = task.X.shape[1]
         dense = nn.Sequential(nn.Linear(width, 128), nn.ReLU(), nn.Linear(128, 128), nn.ReLU(), nn.Linear(128, 16))
         network = small_cnn() if task.X.dim() > 2 else dense
@@ -112,7 +119,8 @@ class DeepKernel(gpytorch.models.ApproximateGP):
             self, points, variational.CholeskyVariationalDistribution(len(points), batch)
         )
         super().__init__(variational.IndependentMultitaskVariationalStrategy(each, task.classes))
-        self.network, self.kernel = network, scaled_kernel(choice.kernel, 16)
+        self.network = network
+        self.kernel = scaled_kernel(choice.kernel, 16)
         self.likelihood = gpytorch.likelihoods.SoftmaxLikelihood(num_classes=task.classes, mixing_weights=False)
 
     def forward(self, Z: Tensor) -> Any:
@@ -148,19 +156,25 @@ def trained(peer: str, task: Task, choice: Choice, seed: int, seconds: float, ch
     """Its test scores, and its best validation likelihood. The time that validation takes is not counted."""
     torch.manual_seed(seed)
     task, held = task.standardised(), min(len(task.y) // 10, 1000)
-    X_held, y_held = task.X[:held], task.y[:held]
+    X_held = task.X[:held]
+    y_held = task.y[:held]
     task = task._replace(X=task.X[held:], y=task.y[held:])
     model = PEERS[peer](task, choice).to(task.X.device)
     of_network = set(model.network.parameters()) if isinstance(model, DeepKernel) else set()
     groups = [[x for x in model.parameters() if (x in of_network) == is_network] for is_network in (False, True)]
     optimiser = torch.optim.Adam([{"params": group} for group in groups])
-    objective, batches = model.objective(len(task.y)), _batches(task)
-    best, state, spent, steps = -math.inf, None, 0.0, 0
+    objective = model.objective(len(task.y))
+    batches = _batches(task)
+    best = -math.inf
+    state = None
+    spent = 0.0
+    steps = 0
     with gpytorch_settings(), gpytorch.settings.num_likelihood_samples(1):
         for checkpoint in range(1, checkpoints + 1):
             model.train()
             while spent < seconds * checkpoint / checkpoints:
-                began, rows = time.perf_counter(), next(batches)
+                began = time.perf_counter()
+                rows = next(batches)
                 for group, share in zip(optimiser.param_groups, (1, 0.1), strict=True):
                     group["lr"] = share * choice.rate * (1 - spent / seconds)
                 optimiser.zero_grad()
@@ -170,7 +184,8 @@ def trained(peer: str, task: Task, choice: Choice, seed: int, seconds: float, ch
                 steps += 1
             with torch.no_grad():
                 if (likelihood := model.eval().scores(X_held, y_held)["likelihood"]) > best:
-                    best, state = likelihood, copy.deepcopy(model.state_dict())
+                    best = likelihood
+                    state = copy.deepcopy(model.state_dict())
         model.train().load_state_dict(state or model.state_dict())
         with torch.no_grad():
             return model.eval().scores(task.X_test, task.y_test) | {

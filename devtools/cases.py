@@ -123,9 +123,11 @@ def grid_laplacian(side: int, dimensions: int, shift: float) -> tuple[scipy.spar
     """The Dirichlet Laplacian of a grid, plus shift I, and its log det from the known eigenvalues."""
     line = scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(side, side))
     waves = 2 - 2 * np.cos(np.pi * np.arange(1, side + 1) / (side + 1))
-    A, eigenvalues = line, waves
+    A = line
+    eigenvalues = waves
     for _ in range(dimensions - 1):
-        A, eigenvalues = scipy.sparse.kronsum(A, line), np.add.outer(eigenvalues, waves)
+        A = scipy.sparse.kronsum(A, line)
+        eigenvalues = np.add.outer(eigenvalues, waves)
     A = scipy.sparse.csr_array(A + shift * scipy.sparse.eye_array(side**dimensions))
     return A, float(np.log(eigenvalues + shift).sum())
 

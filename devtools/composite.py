@@ -121,7 +121,8 @@ class Trial:
 
     def lost(self, seed: int, is_dense: bool = False, method: str = "auto") -> float:
         """The nats that the likelihood's gradient loses at risk=1e-9."""
-        composite, logs = self._composite, self._composite.logs().requires_grad_()
+        composite = self._composite
+        logs = self._composite.logs().requires_grad_()
         values = logs.exp()
         kernel = composite.native(values) or (lambda left, right: composite.kernel(values, left, right))
         A = composite.covariance(logs, self._X) if is_dense else tld.KernelMatrix(kernel, self._X, values[-1])

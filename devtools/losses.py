@@ -22,7 +22,8 @@ def losses(
     fisher = nats.stationary(X / X.new_tensor(case.lengthscale), case.kernel, case.outputscale, case.noise)
     if case.noise < 1e-5 * case.outputscale:  # The real targets are far noisier than such a model allows.
         y = fisher.factor @ torch.randn(len(y), dtype=torch.float64, generator=torch.Generator().manual_seed(0)).to(y)
-    exact, A = fisher.exact(y), case.matrix(n).to(device)
+    exact = fisher.exact(y)
+    A = case.matrix(n).to(device)
     dtypes = ("float64", "float32") if case.noise > 1e-4 * case.outputscale else ("float64",)
     for tol, risk in product(tols, risks):
         row: Row = {"case": case.name, "n": len(y), "signal to noise": case.outputscale / case.noise, "tol": tol}
@@ -46,11 +47,14 @@ def deep_kernel_losses(n: int, device: torch.device, width: int = 12) -> Row:
     """The same by all the weights of a network under an RBF kernel, with its outputscale and noise."""
     X, y = (part.to(device) for part in regression_set("generated4", n))
     weights = torch.randn(7 * width + 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0)).to(device)
-    weights[-2], weights[-1] = 0.0, -3.0
+    weights[-2] = 0.0
+    weights[-1] = -3.0
     weights.requires_grad_()
 
     def features(w: Tensor) -> Tensor:
-        first, bias, second = w[: 4 * width].view(4, width), w[4 * width : 5 * width], w[5 * width : -2].view(width, 2)
+        first = w[: 4 * width].view(4, width)
+        bias = w[4 * width : 5 * width]
+        second = w[5 * width : -2].view(width, 2)
         return (X @ first / 2 + bias).tanh() @ second * 2 / width**0.5
 
     def kernel(w: Tensor, a: Tensor, b: Tensor) -> Tensor:
@@ -59,8 +63,10 @@ def deep_kernel_losses(n: int, device: torch.device, width: int = 12) -> Row:
     def covariance(w: Tensor) -> Tensor:
         return kernel(w, features(w), features(w)) + torch.diag(w[-1].exp().expand(n))
 
-    fisher, noise = nats.of_function(covariance, weights), weights[-1].exp()
-    exact, row = fisher.exact(y), {"n": n, "weights": len(weights)}
+    fisher = nats.of_function(covariance, weights)
+    noise = weights[-1].exp()
+    exact = fisher.exact(y)
+    row = {"n": n, "weights": len(weights)}
     streamed = tld.KernelMatrix(lambda a, b: kernel(weights, a, b), features(weights), noise)
     for name, matrix in (("dense", covariance(weights)), ("streamed", streamed)):
         found = tld.estimate_log_prob(y, matrix, floor=noise)

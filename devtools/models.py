@@ -23,7 +23,8 @@ class ExactGP(gpytorch.models.ExactGP):
     def __init__(self, X: Tensor, y: Tensor, case: Case | None = None) -> None:
         """With a case's kernel and hyperparameters, or else an RBF kernel at GPyTorch's starting values."""
         super().__init__(X, y, gpytorch.likelihoods.GaussianLikelihood())
-        kernels, dimensions = gpytorch.kernels, X.shape[1]
+        kernels = gpytorch.kernels
+        dimensions = X.shape[1]
         smoothness = {"matern12": 0.5, "matern32": 1.5}.get(case.kernel) if case else None
         base = (
             kernels.MaternKernel(smoothness, ard_num_dims=dimensions)
@@ -34,7 +35,8 @@ class ExactGP(gpytorch.models.ExactGP):
         self.to(X)
         if case:
             base.lengthscale = X.new_tensor(case.lengthscale)
-            self.kernel.outputscale, self.likelihood.noise = X.new_tensor(case.outputscale), X.new_tensor(case.noise)
+            self.kernel.outputscale = X.new_tensor(case.outputscale)
+            self.likelihood.noise = X.new_tensor(case.noise)
 
     def forward(self, X: Tensor) -> Any:
         return gpytorch.distributions.MultivariateNormal(X.new_zeros(len(X)), self.kernel(X))
@@ -42,7 +44,8 @@ class ExactGP(gpytorch.models.ExactGP):
 
 def scaled_kernel(name: str, dimensions: int, batch: tuple[int, ...] = ()) -> Any:
     """An RBF or a Matern 3/2 kernel, with a lengthscale for each dimension."""
-    kernels, shapes = gpytorch.kernels, {"ard_num_dims": dimensions, "batch_shape": torch.Size(batch)}
+    kernels = gpytorch.kernels
+    shapes = {"ard_num_dims": dimensions, "batch_shape": torch.Size(batch)}
     base = kernels.RBFKernel(**shapes) if name == "rbf" else kernels.MaternKernel(1.5, **shapes)
     return kernels.ScaleKernel(base, batch_shape=torch.Size(batch))
 
@@ -59,7 +62,8 @@ class HiddenLayer(DeepGPLayer):
         self.kernel = scaled_kernel(kernel, inputs, batch)
         if outputs:  # It starts near a linear map that keeps the inputs' scale.
             self.mean.weights.data /= inputs**0.5
-            self.kernel.outputscale, self.kernel.base_kernel.lengthscale = 0.05, inputs**0.5
+            self.kernel.outputscale = 0.05
+            self.kernel.base_kernel.lengthscale = inputs**0.5
 
     def forward(self, X: Tensor) -> Any:
         return MultivariateNormal(self.mean(X), self.kernel(X))
@@ -76,7 +80,8 @@ class _Multitask(ExactGP):
 def structured(kind: str, n: int) -> ExactGP:
     """A model of n rows in float64, whose covariance GPyTorch holds as something cheaper than its entries."""
     X, y = regression_set("generated2", n // 4 if kind == "multitask" else n)
-    kernels, model = gpytorch.kernels, ExactGP(X, y)
+    kernels = gpytorch.kernels
+    model = ExactGP(X, y)
     if kind == "multitask":
         model = _Multitask(X, torch.stack([y, -y, y.sin(), y.cos()], 1))
         model.likelihood = gpytorch.likelihoods.MultitaskGaussianLikelihood(4)

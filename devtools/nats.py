@@ -14,7 +14,8 @@ class Fisher:
     """For a float64 covariance A, and a function that yields its derivative by each parameter."""
 
     def __init__(self, A: Tensor, derivatives: Callable[[], Iterable[Tensor]]) -> None:
-        n, self._derivatives = len(A), derivatives
+        n = len(A)
+        self._derivatives = derivatives
         self.factor = torch.linalg.cholesky(A)
         probes = torch.eye(n, dtype=A.dtype)
         if n > 2 * _PROBES:

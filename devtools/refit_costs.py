@@ -65,7 +65,8 @@ def _whole_routes(case: Case, n: int, methods: tuple[str, ...]) -> Iterator[Time
 
 
 def _work(n: int) -> Iterator[Timed]:
-    case, (X, _) = GENERATED[1], regression_set(GENERATED[1].data, n)
+    case = GENERATED[1]
+    (X, _) = regression_set(GENERATED[1].data, n)
     A = case.matrix(n)
     dense = Problem(DenseMatrix(A, 2.0**-53, float(A.norm())), torch.full((n,), case.noise).double(), Options())
     source = as_source(tld.KernelMatrix(case.covariance, X, case.noise))
@@ -74,7 +75,8 @@ def _work(n: int) -> Iterator[Timed]:
         return costs.one_pass(Problem(source.matrix(), None, Options()), columns)
 
     for columns in (8, 64):
-        vectors, streamed = torch.ones(n, columns, dtype=torch.float64), source.matrix()
+        vectors = torch.ones(n, columns, dtype=torch.float64)
+        streamed = source.matrix()
         yield f"dense pass, {columns}", partial(dense.matrix.matmul, vectors), partial(costs.one_pass, dense, columns)
         yield f"streamed pass, {columns}", partial(streamed.matmul, vectors), partial(streamed_pass, columns)
 
@@ -93,11 +95,14 @@ def _work(n: int) -> Iterator[Timed]:
 
 
 def refit(n: int) -> tuning.CostModel:
-    square, present = torch.ones(n // 2, n // 2, dtype=torch.float64), np.array(tuning.COSTS)
+    square = torch.ones(n // 2, n // 2, dtype=torch.float64)
+    present = np.array(tuning.COSTS)
     rate = 2 * len(square) ** 3 / _seconds(partial(times_transpose, square, square))
-    rows, targets = [_INERTIA * np.eye(len(present))], [np.full(len(present), _INERTIA)]
+    rows = [_INERTIA * np.eye(len(present))]
+    targets = [np.full(len(present), _INERTIA)]
     for name, work, cost in _work(n):
-        measured, modelled = _seconds(work) * rate, []
+        measured = _seconds(work) * rate
+        modelled = []
         for coefficients in (0 * present, *np.diag(present)):
             with mock.patch.object(tuning, "COSTS", tuning.CostModel(*coefficients)):
                 modelled.append(cost() / measured)

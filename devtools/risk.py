@@ -24,7 +24,8 @@ _TOL = 0.1
 def misses(spectrum: str, risk: float, seeds: int, tail_bound: bool = True) -> Row:
     """Gaussian probes see only the spectrum, so a diagonal operator stands for every matrix that has it."""
     values = torch.from_numpy(SPECTRA[spectrum])
-    operator, truth = tld.Operator(lambda v: values[:, None] * v, _SIZE, batched=True), values.log().sum()
+    operator = tld.Operator(lambda v: values[:, None] * v, _SIZE, batched=True)
+    truth = values.log().sum()
     with ExitStack() if tail_bound else mock.patch.object(tails, "half_width", lambda *_: 0.0):
         found = [tld.estimate(operator, floor=values.min(), risk=risk, tol=_TOL, seed=seed) for seed in range(seeds)]
     assert all(one.converged and one.risk == risk and one.standard_error for one in found)

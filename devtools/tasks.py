@@ -30,7 +30,8 @@ class Task(NamedTuple):
     def standardised(self) -> "Task":
         """For a peer that needs it. Images are scaled as a whole."""
         dims = 0 if self.X.dim() == 2 else None
-        centre, spread = self.X.mean(dims), self.X.std(dims).clamp_min(1e-12)
+        centre = self.X.mean(dims)
+        spread = self.X.std(dims).clamp_min(1e-12)
         return self._replace(X=(self.X - centre) / spread, X_test=(self.X_test - centre) / spread)
 
 
@@ -51,7 +52,8 @@ def task(name: str, rows: int | None = None, split: int | None = None) -> Task:
         X, y = _generated(name)
     else:
         with np.load(next(DATA.glob(f"*/{name}.npz"))) as file:
-            X, y = file["X"], file["y"]
+            X = file["X"]
+            y = file["y"]
     order = np.arange(len(y)) if split is None else np.random.default_rng(split).permutation(len(y))
     classes = int(y.max()) + 1 if y.dtype.kind in "iu" and y.max() < 100 and y.min() == 0 else None
     X = X.reshape(-1, 1, 28, 28) if name == "mnist5k" else X
@@ -92,7 +94,8 @@ def _mean_magnitude(mean: Tensor, variance: Tensor) -> Tensor:
 
 def mixture_scores(weights: Tensor, means: Tensor, variances: Tensor, y: Tensor) -> Row:
     """The same for a mixture of normals along the first dimension, whose CRPS is that of Grimit and others (2006)."""
-    weights, parts = weights.view(-1, *[1] * y.dim()), torch.distributions.Normal(means, variances.sqrt())
+    weights = weights.view(-1, *[1] * y.dim())
+    parts = torch.distributions.Normal(means, variances.sqrt())
     between = weights * weights[:, None] * _mean_magnitude(means - means[:, None], variances + variances[:, None])
     crps = (weights * _mean_magnitude(y - means, variances)).sum(0) - between.sum((0, 1)) / 2
     density = (parts.log_prob(y) + weights.log()).logsumexp(0)

@@ -13,7 +13,8 @@ from torch import Tensor, nn
 import torch_tracelogdet as tld
 
 ops = torch.ops.tracelogdet
-WIDTH, NOISE = 32, 0.5 / 32
+WIDTH = 32
+NOISE = 0.5 / 32
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--steps", type=int, default=150)
@@ -23,7 +24,8 @@ given = parser.parse_args()
 torch.manual_seed(0)
 images, labels = map(torch.from_numpy, load_digits(return_X_y=True))
 order = torch.randperm(len(labels))
-images, labels = images[order].float() / 16, labels[order]
+images = images[order].float() / 16
+labels = labels[order]
 train = torch.stack([(labels == digit).nonzero()[:128, 0] for digit in range(10)])
 test = torch.ones_like(labels, dtype=torch.bool).index_fill(0, train.flatten(), False)
 network = nn.Sequential(nn.Linear(64, 256), nn.ReLU(), nn.Linear(256, WIDTH))

@@ -41,7 +41,8 @@ def arguments(
 def _read(path: Path) -> tuple[np.ndarray, np.ndarray]:
     try:
         with np.load(path) as file:
-            X, y = file["X"].astype(np.float64), file["y"].astype(np.float64).ravel()
+            X = file["X"].astype(np.float64)
+            y = file["y"].astype(np.float64).ravel()
     except (OSError, KeyError, ValueError, TypeError) as error:
         raise SystemExit(f"Could not read {path} ({error}). Pass a file made by numpy.savez(path, X=X, y=y).") from None
     if len(X) != len(y) or len(y) < 5 or not (np.isfinite(X).all() and np.isfinite(y).all()):
@@ -64,7 +65,8 @@ def load(path: Path | None, rows: int) -> Data:
 
 def minimise(loss: Callable[[], Tensor], parameters: Iterable[Tensor], steps: int, rate: float) -> list[float]:
     """By Adam, at a rate that falls to zero."""
-    optimiser, losses = torch.optim.Adam(parameters), []
+    optimiser = torch.optim.Adam(parameters)
+    losses = []
     for step in (bar := trange(steps)):
         optimiser.param_groups[0]["lr"] = rate * (1 - step / steps)
         optimiser.zero_grad()
@@ -95,8 +97,10 @@ def show(fit: Fit, data: Data, path: Path) -> None:
     right.plot(data.y_test, fit.predictions, ".", alpha=0.4)
     right.axline((0, 0), slope=1, color="black", linewidth=1)
     right.set(xlabel="held-out target", ylabel="prediction")
-    order, reach = fit.predictions.argsort(), 1.96 * fit.variances.sqrt()
-    lower, upper = (fit.predictions - reach)[order], (fit.predictions + reach)[order]
+    order = fit.predictions.argsort()
+    reach = 1.96 * fit.variances.sqrt()
+    lower = (fit.predictions - reach)[order]
+    upper = (fit.predictions + reach)[order]
     band.fill_between(range(len(order)), lower, upper, alpha=0.3, label="95% interval")
     band.plot(data.y_test[order], ".", color="black", markersize=2, label="held-out target")
     band.set(xlabel="held-out points, in the order of their predictions")

@@ -11,7 +11,8 @@ import torch_tracelogdet as tld
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--rows", type=int, default=4096)
-n, noise = parser.parse_args().rows, 0.05
+n = parser.parse_args().rows
+noise = 0.05
 
 X = torch.rand(n, 4, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
 A = (torch.exp(-torch.cdist(X, X).square()) + noise * torch.eye(n)).float().requires_grad_()

@@ -16,7 +16,8 @@ class GP(gpytorch.models.ExactGP):
         super().__init__(data.X, data.y, gpytorch.likelihoods.GaussianLikelihood())
         self.features = (features or torch.nn.Identity()).to(data.X)
         self.mean = gpytorch.means.ConstantMean()
-        kernels, width = gpytorch.kernels, self.features(data.X[:1]).shape[1]
+        kernels = gpytorch.kernels
+        width = self.features(data.X[:1]).shape[1]
         base = kernels.RBFKernel(width) if kernel == "rbf" else kernels.MaternKernel(1.5, ard_num_dims=width)
         self.kernel = kernels.ScaleKernel(base)
         self.to(data.X)

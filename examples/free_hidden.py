@@ -28,7 +28,8 @@ class Layer(nn.Module):
         self.log_prob = log_prob
 
     def kernel(self, left: Tensor, right: Tensor) -> Tensor:
-        a, b = left / self.log_lengthscale.exp(), right / self.log_lengthscale.exp()
+        a = left / self.log_lengthscale.exp()
+        b = right / self.log_lengthscale.exp()
         return torch.exp(self.log_variance + a @ b.T - a.square().sum(1)[:, None] / 2 - b.square().sum(1) / 2)
 
     def covariance(self, inputs: Tensor) -> tld.KernelMatrix:
@@ -52,15 +53,19 @@ class Layer(nn.Module):
 class DeepGP(nn.Module):
     def __init__(self, data: Data, log_prob: LogProb, width: int = 3) -> None:
         super().__init__()
-        self.data, (n, dimensions) = data, data.X.shape
+        self.data = data
+        (n, dimensions) = data.X.shape
         self.linear = nn.Linear(dimensions, width, bias=False)
-        self.first, self.second = Layer(dimensions, 0.1, 0.01, log_prob), Layer(width, 1.0, 0.3, log_prob)
+        self.first = Layer(dimensions, 0.1, 0.01, log_prob)
+        self.second = Layer(width, 1.0, 0.3, log_prob)
         # The posterior is of H less the linear map.
-        self.mean, self.log_spread = nn.Parameter(torch.zeros(n, width)), nn.Parameter(torch.full((n, width), -2.5))
+        self.mean = nn.Parameter(torch.zeros(n, width))
+        self.log_spread = nn.Parameter(torch.full((n, width), -2.5))
         self.to(data.X)
 
     def loss(self) -> Tensor:
-        X, y = self.data.X, self.data.y
+        X = self.data.X
+        y = self.data.y
         deviation = self.mean + self.log_spread.exp() * torch.randn_like(self.mean)
         entropy = (self.log_spread + math.log(2 * math.pi * math.e) / 2).sum()
         return -(self.first(X, deviation) + self.second(self.linear(X) + deviation, y[:, None]) + entropy) / len(y)
@@ -68,7 +73,8 @@ class DeepGP(nn.Module):
     @torch.no_grad()
     def predict(self, new: Tensor, samples: int = 8) -> tuple[Tensor, Tensor]:
         """Draws each new point's hidden value, given the training rows' mean ones, and mixes what follows."""
-        X, y = self.data.X, self.data.y
+        X = self.data.X
+        y = self.data.y
         mean, variance = self.first.predict(X, self.mean, new)
         hidden = self.linear(new) + mean.T + variance.sqrt()[:, None] * torch.randn(samples, *mean.T.shape).to(mean)
         found = self.second.predict(self.linear(X) + self.mean, y[:, None], hidden.flatten(0, 1))

@@ -22,7 +22,8 @@ W = scale @ neighbours @ scale
 data = scipy.sparse.linalg.spsolve(
     (scipy.sparse.eye_array(n) - given.rho * W).tocsc(), np.random.default_rng(0).normal(size=n)
 )
-y, lagged = torch.from_numpy(data), torch.from_numpy(W @ data)
+y = torch.from_numpy(data)
+lagged = torch.from_numpy(W @ data)
 
 pencil = tld.Pencil(W, floor=-1, ceiling=1)
 raw = torch.zeros((), dtype=torch.float64, requires_grad=True)

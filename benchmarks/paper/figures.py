@@ -16,7 +16,8 @@ from torch_tracelogdet.moments import example_spectrum, k0m
 FAMILIES = {"two-point": "bimodal", "log-uniform": "geometric", "uniform": "uniform"}
 KAPPAS = np.geomspace(2, 1e4, 40)
 ORDERS = np.arange(2, 21)
-ABSOLUTE, RELATIVE = "|error in K'(0)|", "error in K'(0), %"
+ABSOLUTE = "|error in K'(0)|"
+RELATIVE = "error in K'(0), %"
 
 
 def _panels(rows: int, columns: int) -> tuple[Figure, Any]:
@@ -41,7 +42,9 @@ def latane() -> Figure:
 
 
 def scaling() -> Figure:
-    (figure, panels), sizes, random = _panels(1, 3), 2 ** np.arange(6, 14), np.random.default_rng(0)
+    (figure, panels) = _panels(1, 3)
+    sizes = 2 ** np.arange(6, 14)
+    random = np.random.default_rng(0)
     draws = (torch.from_numpy(random.lognormal(0, 0.5, (1000, n))) for n in sizes)
     errors = np.array([error(k0m, x, 4, relative=False) for x in draws])
     panels[0].semilogx(sizes, errors.mean(1), "o-")
@@ -78,7 +81,8 @@ def _rms(errors: np.ndarray) -> float:
 
 
 def crossover() -> Figure:
-    (figure, (axes,)), levels = _panels(1, 1), np.geomspace(1e-4, 0.15, 20)
+    (figure, (axes,)) = _panels(1, 1)
+    levels = np.geomspace(1e-4, 0.15, 20)
     for m in (3, 4, 5, 6):
         (line,) = axes.loglog(levels, [_rms(_noisy(m, noise)[0]) for noise in levels], label=f"m = {m}")
         axes.axhline(abs(_noisy(m, 0)[1]), color=line.get_color(), linestyle=":")
@@ -87,7 +91,8 @@ def crossover() -> Figure:
 
 
 def all_spectra() -> Figure:
-    (figure, panels), orders = _panels(2, 3), (2, 3, 4, 6, 8)
+    (figure, panels) = _panels(2, 3)
+    orders = (2, 3, 4, 6, 8)
     for axes, kind in zip(panels, moments.SPECTRA, strict=True):
         for m, errors in zip(orders, _grid(kind, KAPPAS, orders, True), strict=True):
             axes.semilogx(KAPPAS, errors, label=f"m = {m}")
@@ -96,7 +101,8 @@ def all_spectra() -> Figure:
 
 
 def order_heatmap() -> Figure:
-    (figure, panels), conditions = _panels(1, 3), (2, 5, 10, 20, 50, 100, 200, 500, 1000)
+    (figure, panels) = _panels(1, 3)
+    conditions = (2, 5, 10, 20, 50, 100, 200, 500, 1000)
     for axes, kind in zip(panels, ("geometric", "uniform", "two-point"), strict=True):
         errors = abs(_grid(kind, conditions, K0M_ORDERS, True)).T
         image = axes.imshow(errors, norm="log", vmin=0.01, vmax=1e4)
@@ -108,7 +114,8 @@ def order_heatmap() -> Figure:
 
 
 def dimension() -> Figure:
-    (figure, panels), sizes = _panels(2, 3), 2 ** np.arange(4, 14)
+    (figure, panels) = _panels(2, 3)
+    sizes = 2 ** np.arange(4, 14)
     for axes, kind in zip(panels, moments.SPECTRA, strict=True):
         for m in (2, 4, 6, 8):
             axes.semilogx(sizes, [error(k0m, example_spectrum(kind, int(n)), m) for n in sizes], "o-", label=f"m = {m}")
@@ -143,7 +150,9 @@ def taylor_scatter() -> Figure:
 
 
 def saturation() -> Figure:
-    (figure, (left, right)), conditions, orders = _panels(1, 2), np.geomspace(2, 1e8, 50), (2, 3, 4, 6, 8)
+    (figure, (left, right)) = _panels(1, 2)
+    conditions = np.geomspace(2, 1e8, 50)
+    orders = (2, 3, 4, 6, 8)
     truth = np.log(2 * np.sqrt(conditions) / (1 + conditions))
     left.semilogx(conditions, truth, "k", label="truth")
     for m, errors in zip(orders, _grid("bimodal", conditions, orders), strict=True):
@@ -167,8 +176,11 @@ def _plot_norms(axes: Any, power: int = 1) -> None:
 
 
 def noisy_traces() -> Figure:
-    (figure, (a, b, c, d)), levels, orders = _panels(2, 2), np.geomspace(1e-4, 0.15, 14), np.arange(2, 9)
-    trials, bias = [_noisy(4, noise)[0] for noise in levels], _noisy(4, 0)[1]
+    (figure, (a, b, c, d)) = _panels(2, 2)
+    levels = np.geomspace(1e-4, 0.15, 14)
+    orders = np.arange(2, 9)
+    trials = [_noisy(4, noise)[0] for noise in levels]
+    bias = _noisy(4, 0)[1]
     for name, measure in (("RMSE", _rms), ("deviation", np.std), ("|bias|", lambda e: abs(e.mean()))):
         a.loglog(levels, [measure(errors) for errors in trials], "o", label=name)
     a.loglog(levels, moments.rmse(4, levels, bias), "k--", label="theory")
@@ -188,7 +200,8 @@ def noisy_traces() -> Figure:
 
 
 def weight_growth() -> Figure:
-    (figure, (a, b, c, d)), (norms, _) = _panels(2, 2), _weight_norms()
+    (figure, (a, b, c, d)) = _panels(2, 2)
+    (norms, _) = _weight_norms()
     _plot_norms(a)
     _plot_norms(b, 2)
     c.plot(ORDERS, norms * ORDERS**1.25 / 2.0**ORDERS, "o-")

@@ -21,7 +21,8 @@ Table = tuple[list[str], dict[str, list[float]]]
 
 def error(estimator: Callable[..., Tensor], eigenvalues: Tensor, order: int, *extra: Any, relative: bool = True) -> Any:
     """Of an estimate of log det, as an error in K'(0). `eigenvalues` may be a batch."""
-    x, n = eigenvalues / eigenvalues.mean(-1, keepdim=True), eigenvalues.shape[-1]
+    x = eigenvalues / eigenvalues.mean(-1, keepdim=True)
+    n = eigenvalues.shape[-1]
     truth = x.log().mean(-1)
     miss = estimator(moments.spectrum_traces(x, order), n, *extra) / n - truth
     return (100 * miss / truth.abs() if relative else miss).numpy()[()]
@@ -156,7 +157,8 @@ def _like(value: float, model: str) -> str:
 
 def compared(name: str) -> list[Row]:
     """Our entries. Where the paper prints something else, that follows in brackets."""
-    (columns, ours), rows = TABLES[name](), []
+    (columns, ours) = TABLES[name]()
+    rows = []
     for label, entries in printed(name).items():
         cells = [(_like(float(value), entry), entry) for value, entry in zip(ours[label], entries, strict=True)]
         rows.append({"": label} | {c: a if a == b else f"{a} [{b}]" for c, (a, b) in zip(columns, cells, strict=False)})

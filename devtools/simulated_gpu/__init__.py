@@ -16,7 +16,8 @@ def build(folder: Path) -> Path:
     """Compiles the part that has to be loaded before torch."""
     specification = importlib.util.find_spec("torch")
     assert specification and specification.origin
-    torch, target = Path(specification.origin).parent, folder / "one_device.so"
+    torch = Path(specification.origin).parent
+    target = folder / "one_device.so"
     flags = ["-std=c++20", "-shared", "-fPIC", f"-I{torch}/include", f"-L{torch}/lib", f"-Wl,-rpath,{torch}/lib"]
     subprocess.run(
         ["g++", Path(__file__).with_name("one_device.cpp"), *flags, "-ltorch_cpu", "-lc10", "-o", target], check=True

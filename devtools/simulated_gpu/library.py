@@ -25,7 +25,8 @@ def _converting(A: Tensor, written: float) -> None:
 
 
 def _count_product(A: Tensor, B: Tensor | None, precision: str, split: bool, *_: Any) -> None:
-    split, operands = split or precision == "float32", [A] if B is None else [A, B]
+    split = split or precision == "float32"
+    operands = [A] if B is None else [A, B]
     for operand in operands:
         _converting(operand, 4 + 2 * split)
     flops = A.numel() * A.shape[-1]
@@ -89,7 +90,8 @@ def _count_kernel_work(name: str, *arguments: Any) -> None:
     for place in {"_fused_pass": (0,), "_fused_gradients": (0, 2, 3)}.get(name, ()):
         ledger.note("launch", "by columns", 2 * bytes_of(arguments[place]))
     if name == "_fused_pass":
-        (n, count), width = arguments[3].shape, 16 if arguments[3].shape[1] <= 16 else 48
+        (n, count) = arguments[3].shape
+        width = 16 if arguments[3].shape[1] <= 16 else 48
         flops = len(arguments[0]) * n * -(-count // width) * (entry + 2 * width)
         ledger.note("launch", "fused pass", moved, flops, "float64" if arguments[3].element_size() == 8 else "float32")
     else:
@@ -127,10 +129,12 @@ def paired_pass_instructions(dimensions: int) -> int:
 def _count_factor_work(name: str, *arguments: Any) -> None:
     blocks, width = arguments[1].shape
     if name == "_condition":
-        moved, flops = 24 * width**2, width**2 * (width / 3 + arguments[4].shape[1] + 32)
+        moved = 24 * width**2
+        flops = width**2 * (width / 3 + arguments[4].shape[1] + 32)
     else:
         count = width / 2 if name == "_add_gram" else arguments[4].shape[1]
-        moved, flops = 8 * width * (48 + count), 64 * width * count
+        moved = 8 * width * (48 + count)
+        flops = 64 * width * count
     ledger.note("launch", name[1:], blocks * moved, blocks * flops, "float64")
 
 
@@ -139,8 +143,10 @@ def _count_small_systems(name: str, *arguments: Any) -> None:
     if name == "_small_logdet":
         flops = arguments[0].numel() * arguments[0].shape[-1] * 2
     else:
-        is_block, (terms, columns) = name == "_block_likelihood", arguments[1].shape
-        (count, width), entry = arguments[4 if is_block else 6].shape, terms * (44 + 3 * columns)
+        is_block = name == "_block_likelihood"
+        (terms, columns) = arguments[1].shape
+        (count, width) = arguments[4 if is_block else 6].shape
+        entry = terms * (44 + 3 * columns)
         each = 3 * entry + 1.5 * width if is_block else entry / 2 + width / 3 + arguments[5].shape[1]
         flops = count * width**2 * each
     ledger.note("launch", "small systems", moved, flops, "float64")
@@ -164,7 +170,8 @@ def count(name: str, *arguments: Any) -> None:
         _count_small_systems(name, *arguments)
     elif name == "_apply":
         _, tile, vectors, row, col = arguments
-        width, sides = vectors.shape[1], 1 if row == col else 2
+        width = vectors.shape[1]
+        sides = 1 if row == col else 2
         moved = sides * bytes_of(tile) * -(-width // 32)
         ledger.note("launch", "apply", moved, 2 * sides * tile.numel() * width, "float64")
         ledger.note("launch", "reduce", 80 * sides * len(tile) * width)

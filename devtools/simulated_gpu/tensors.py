@@ -41,7 +41,8 @@ _IGNORES_FIRST = {
     "ones_like",
     "full_like",
 }
-_GATHERS, _SCATTERS = {"index", "index_select", "gather"}, {"index_put_", "index_copy_", "index_add_", "index_fill_"}
+_GATHERS = {"index", "index_select", "gather"}
+_SCATTERS = {"index_put_", "index_copy_", "index_add_", "index_fill_"}
 _registrations: list[Any] = []
 
 
@@ -125,7 +126,8 @@ def _flops(name: str, args: Any, out: Tensor) -> float:
 
 
 def _record(op: Any, name: str, args: Any, kwargs: Any, result: Any) -> None:
-    outputs, inputs = _tensors(result), _tensors((args, {key: value for key, value in kwargs.items() if key != "out"}))
+    outputs = _tensors(result)
+    inputs = _tensors((args, {key: value for key, value in kwargs.items() if key != "out"}))
     if op.is_view or name in _NO_WORK or torch.Tag.inplace_view in op.tags or not outputs or not outputs[0].numel():
         return
     if name in _SCATTERS:
@@ -160,7 +162,8 @@ def dispatch(op: Any, *args: Any, **kwargs: Any) -> Any:
         return EXTENSIONS[op.namespace](name, *args)
     if op.has_kernel_for_dispatch_key("CompositeImplicitAutograd") and not op.has_kernel_for_dispatch_key("CPU"):
         return op.decompose(*args, **kwargs)
-    crossings, leaves = _crossings(op, name, args, kwargs), torch.device(kwargs.get("device") or DEVICE).type == "cpu"
+    crossings = _crossings(op, name, args, kwargs)
+    leaves = torch.device(kwargs.get("device") or DEVICE).type == "cpu"
     here = {key: {"device": "cpu", "pin_memory": False}.get(key, held(value)) for key, value in kwargs.items()}
     result = op(*tree_map(held, args), **here)
     if not (HAS_FLOAT64 or leaves) and any(x.dtype == torch.float64 for x in _tensors(result)):

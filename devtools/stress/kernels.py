@@ -30,7 +30,8 @@ def _by_products(case: Case, left: Tensor, right: Tensor) -> Tensor:
 
 def _draw(random: np.random.Generator, most_signal: float) -> tuple[Case, Tensor]:
     n = int(random.integers(1540, 2000) if random.random() < 0.7 else random.integers(600, 1500))
-    dimensions, kernel = int(random.choice([1, 2, 2, 3, 6])), str(random.choice(["rbf", "rbf", "matern32", "matern12"]))
+    dimensions = int(random.choice([1, 2, 2, 3, 6]))
+    kernel = str(random.choice(["rbf", "rbf", "matern32", "matern12"]))
     scale = 10 ** random.uniform(-1, 1)
     lengthscale = (10 ** random.uniform(-0.4, 0.4, dimensions) * 10 ** random.uniform(-0.4, 0.9)).tolist()
     X = torch.from_numpy(random.standard_normal((n, dimensions)))
@@ -54,11 +55,13 @@ def _logdet(A: Tensor) -> float:
 
 
 def _gradient(random: np.random.Generator, keywords: dict[str, Any]) -> str:
-    dtype, streamed = torch.float64 if random.random() < 0.6 else torch.float32, random.random() < 0.4
+    dtype = torch.float64 if random.random() < 0.6 else torch.float32
+    streamed = random.random() < 0.4
     case, X = _draw(random, 1e8 if dtype == torch.float64 else 1e4)
     fisher = nats.stationary(X / X.new_tensor(case.lengthscale), case.kernel, case.outputscale, case.noise)
     white = torch.from_numpy(random.standard_normal(len(X)))
-    y, logs = fisher.factor @ white, case.logs()
+    y = fisher.factor @ white
+    logs = case.logs()
     values = logs.exp()
     if streamed:
         A: Any = case.streamed(X.to(dtype), logs)
@@ -81,7 +84,8 @@ def _gradient(random: np.random.Generator, keywords: dict[str, Any]) -> str:
 def _sum_of_kernels(random: np.random.Generator, keywords: dict[str, Any]) -> str:
     """A large constant, line or trend under a small kernel, evaluated and differentiated in float32."""
     case, X = _draw(random, 100)
-    kind, X = random.integers(3), X.float().double()
+    kind = random.integers(3)
+    X = X.float().double()
 
     def kernel(values: Tensor, left: Tensor, right: Tensor) -> Tensor:
         squares = ((left[:, None] - right) / values[:-3]).square().sum(-1)
@@ -94,7 +98,8 @@ def _sum_of_kernels(random: np.random.Generator, keywords: dict[str, Any]) -> st
 
     logs = torch.cat([case.logs().detach(), X.new_tensor([math.log(case.noise * 10 ** random.uniform(2, 4.3))])])
     fisher = nats.of_function(lambda logs: covariance(logs.exp(), X), logs.requires_grad_())
-    y, values = fisher.factor @ torch.from_numpy(random.standard_normal(len(X))), logs.exp().float()
+    y = fisher.factor @ torch.from_numpy(random.standard_normal(len(X)))
+    values = logs.exp().float()
     streamed = tld.KernelMatrix(partial(kernel, values), X.float(), values[-2])
     A = streamed if random.random() < 0.5 else covariance(values, X.float())
     with warnings.catch_warnings(record=True) as caught:
@@ -126,11 +131,13 @@ def _offset_inputs(random: np.random.Generator, keywords: dict[str, Any]) -> str
 def _mistaken_floor(random: np.random.Generator, keywords: dict[str, Any]) -> str:
     kind = random.integers(3)
     if kind == 0:
-        noise, dimensions = 10 ** random.uniform(-3, -0.3), int(random.integers(1, 4))
+        noise = 10 ** random.uniform(-3, -0.3)
+        dimensions = int(random.integers(1, 4))
         A, truth = grid_laplacian(round(1600 ** (1 / dimensions)), dimensions, noise)
     else:
         case, X = _draw(random, 1e3)
-        A, noise = case.covariance(X, X) + case.noise * torch.eye(len(X)), case.noise
+        A = case.covariance(X, X) + case.noise * torch.eye(len(X))
+        noise = case.noise
         if kind == 2:  # The floor is the noise, and one pair of entries breaks it.
             i, j = random.choice(len(X), 2, replace=False)
             A[i, j] = A[j, i] = 0

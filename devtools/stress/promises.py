@@ -16,7 +16,8 @@ from .users import run_case
 
 def _trained(random: np.random.Generator) -> str:
     """Adam moves a low-rank term by the gradient of each call, and the next call's interval must still hold."""
-    n, rank = int(random.integers(1600, 2200)), int(random.integers(1, 8))
+    n = int(random.integers(1600, 2200))
+    rank = int(random.integers(1, 8))
     d = torch.from_numpy(random.uniform(0.5, 1, n))
     W = torch.from_numpy(0.01 * random.standard_normal((n, rank))).requires_grad_()
     optimiser = torch.optim.Adam([W], 0.01)
@@ -41,7 +42,9 @@ def _composite(random: np.random.Generator) -> str:
 
 def _odd_targets(random: np.random.Generator) -> str:
     """Targets that a solve is soon done with, and close pairs of rows that the neighbours do not show."""
-    n, pairs, length = int(random.integers(1000, 1800)), int(random.integers(1, 5)), random.uniform(0.004, 0.008)
+    n = int(random.integers(1000, 1800))
+    pairs = int(random.integers(1, 5))
+    length = random.uniform(0.004, 0.008)
     X = torch.from_numpy(random.random((n, 3)))
     steps = length * torch.nn.functional.normalize(torch.from_numpy(random.standard_normal((pairs, 2))))
     X[-pairs:, :2] = X[:pairs, :2] + 10 ** random.uniform(-3.5, -2) * steps
@@ -51,9 +54,11 @@ def _odd_targets(random: np.random.Generator) -> str:
     factor = torch.linalg.cholesky(kernel(X, X) + noise * torch.eye(n))
     y = factor @ torch.from_numpy(random.standard_normal(n)) * random.choice([0, 1e-6, 1])
     half = torch.linalg.solve_triangular(factor, torch.cat([kernel(X, new), y[:, None]], 1), upper=False)
-    mean, variance = half[:, :-1].T @ half[:, -1], 1 + noise - half[:, :-1].square().sum(0)
+    mean = half[:, :-1].T @ half[:, -1]
+    variance = 1 + noise - half[:, :-1].square().sum(0)
     found = tld.Posterior(tld.KernelMatrix(kernel, X, noise), y, method="traces")(new)
-    share, lost = (found[1] / variance - 1).max(), ((found[0] - mean).square() / (variance + noise)).mean() / 2
+    share = (found[1] / variance - 1).max()
+    lost = ((found[0] - mean).square() / (variance + noise)).mean() / 2
     return (
         f"MISS: a variance is {share:.2g} too large, and the means lose {lost:.2g}"
         if share > 0.05 or lost > 0.01

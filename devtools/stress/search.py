@@ -39,7 +39,8 @@ _DTYPES = (torch.float64, torch.float32, torch.float16, torch.bfloat16)
 
 
 def _spectrum(random: np.random.Generator, n: int, condition: float) -> np.ndarray:
-    place, few = np.linspace(0, 1, n), random.integers(1, 4)
+    place = np.linspace(0, 1, n)
+    few = random.integers(1, 4)
     shapes = (
         condition**place,
         1 + (condition - 1) * place,
@@ -53,7 +54,8 @@ def _spectrum(random: np.random.Generator, n: int, condition: float) -> np.ndarr
 
 
 def _exact_matrix(random: np.random.Generator, n: int, condition: float) -> np.ndarray:
-    kind, identity = random.integers(7), np.eye(n)
+    kind = random.integers(7)
+    identity = np.eye(n)
     if kind == 0:  # Constant entries, so that every rounding goes the same way.
         return random.uniform(0.1, 1) * (np.ones((n, n)) + n / condition * identity)
     if kind == 1:  # All positive.
@@ -115,7 +117,8 @@ class Reference:
             return logdet, -(logdet + form + (len(work) - 1) * mpmath.log(2 * mpmath.pi)) / 2
 
     def is_within(self, lower: float, upper: float, of_y: bool) -> bool:
-        truth, doubt = self.rough[of_y], self.doubts[of_y]
+        truth = self.rough[of_y]
+        doubt = self.doubts[of_y]
         if lower <= truth - doubt and truth + doubt <= upper:
             return True
         # An indefinite matrix has no value, so an interval is wrong only if it is finite, and so claims one.
@@ -143,9 +146,11 @@ def _keywords(random: np.random.Generator, least: float) -> dict[str, Any]:
 
 def run_matrix(seed: int, cases: int = CASES_PER_MATRIX) -> Counter[str]:
     """Counts the outcomes. A miss is counted under its description."""
-    random, tally = np.random.default_rng(seed), Counter[str]()
+    random = np.random.default_rng(seed)
+    tally = Counter[str]()
     A = _matrix(random)
-    stored, n = A.double().numpy(), len(A)
+    stored = A.double().numpy()
+    n = len(A)
     eigenvalues = np.linalg.eigvalsh(stored)
     least = eigenvalues[0] - 4 * n * 2.0**-53 * eigenvalues[-1]
     y = np.sqrt(np.abs(stored.diagonal())) * (random.standard_normal(n) if random.random() < 0.7 else 1.0)
@@ -206,7 +211,8 @@ def main() -> None:
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--processes", type=int)
     parser.add_argument("--without-allowance", action="store_true", help="ignore rounding, which should cause misses")
-    given, tally = parser.parse_args(), Counter[str]()
+    given = parser.parse_args()
+    tally = Counter[str]()
     counts_by_search = (
         (run_matrix, given.cases // CASES_PER_MATRIX),
         (run_case, given.kernels),

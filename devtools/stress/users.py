@@ -23,9 +23,11 @@ Kernel = Callable[[Tensor, Tensor], Tensor]
 
 
 def _draw(random: np.random.Generator, least: int, most: int, most_signal: float) -> tuple[Case, Tensor]:
-    n, dimensions = int(random.integers(least, most)), int(random.choice([1, 2, 2, 3, 5]))
+    n = int(random.integers(least, most))
+    dimensions = int(random.choice([1, 2, 2, 3, 5]))
     lengthscale = (10 ** random.uniform(-0.3, 0.3, dimensions) * 10 ** random.uniform(-0.5, 0.6)).tolist()
-    kernel, scale = str(random.choice(["rbf", "matern32", "matern12"])), 10 ** random.uniform(-1, 1)
+    kernel = str(random.choice(["rbf", "matern32", "matern12"]))
+    scale = 10 ** random.uniform(-1, 1)
     X = torch.from_numpy(random.standard_normal((n, dimensions)))
     if random.random() < 0.3:  # One site is visited many times.
         X[random.choice(n, int(n * random.uniform(0.05, 0.3)), replace=False)] = X[0].clone()
@@ -39,7 +41,8 @@ def _log_prob(y: Tensor, A: Tensor) -> Tensor:
 class _Module(torch.nn.Module):
     def __init__(self, name: str, scales: Tensor) -> None:
         super().__init__()
-        self.name, self.scales = name, torch.nn.Parameter(scales.detach().clone())
+        self.name = name
+        self.scales = torch.nn.Parameter(scales.detach().clone())
 
     def forward(self, left: Tensor, right: Tensor, call: Callable[[Kernel], Any] | None = None) -> Any:
         return call(self) if call else stationary_kernel(self.name, self.scales, left, right)
@@ -49,7 +52,9 @@ def _changing_kernel(random: np.random.Generator) -> str:
     """The kernel is another by the backward pass, and its tensor is no leaf, has a hook and keeps its gradient."""
     case, X = _draw(random, 300, 1100, 1e3)
     fisher = nats.stationary(X / X.new_tensor(case.lengthscale), case.kernel, case.outputscale, case.noise)
-    y, logs, hooked = fisher.factor @ torch.from_numpy(random.standard_normal(len(X))), case.logs(), list[Tensor]()
+    y = fisher.factor @ torch.from_numpy(random.standard_normal(len(X)))
+    logs = case.logs()
+    hooked = list[Tensor]()
     values = logs.exp()
     (scales := values[:-1]).retain_grad()
     scales.register_hook(hooked.append)
@@ -57,7 +62,9 @@ def _changing_kernel(random: np.random.Generator) -> str:
     def value_of(kernel: Kernel) -> Tensor:
         return tld.gaussian_log_prob(y, tld.KernelMatrix(kernel, X, values[-1]), risk=1e-9)
 
-    kind, module, state = random.integers(3), _Module(case.kernel, 2 * scales), {"scales": scales}
+    kind = random.integers(3)
+    module = _Module(case.kernel, 2 * scales)
+    state = {"scales": scales}
     if kind == 0:
         value = torch.func.functional_call(module, state, (X, X, value_of))
     elif kind == 1:
@@ -85,7 +92,8 @@ def _late_parameter(random: np.random.Generator) -> str:
             total = total + logs[task].exp() * case.covariance(left[:, :-1], right[:, :-1]) * own
         return total
 
-    logs, noise = [X.new_zeros((), requires_grad=True) for _ in range(2)], case.noise * torch.eye(len(X))
+    logs = [X.new_zeros((), requires_grad=True) for _ in range(2)]
+    noise = case.noise * torch.eye(len(X))
     fisher = nats.of_function(lambda both: kernel(list(both), X, X) + noise, torch.stack(logs))
     y = fisher.factor @ torch.from_numpy(random.standard_normal(len(X)))
     value = tld.gaussian_log_prob(y, tld.KernelMatrix(partial(kernel, logs), X, case.noise), risk=1e-9)
@@ -96,7 +104,8 @@ def _late_parameter(random: np.random.Generator) -> str:
 def _by_block(random: np.random.Generator) -> str:
     """A white term, or rounding that depends on the block. The truth is the matrix as built whole, or in float64."""
     case, X = _draw(random, 600, 1500, 300)
-    kind, white = random.integers(5), case.noise * 10 ** random.uniform(-1, 1)
+    kind = random.integers(5)
+    white = case.noise * 10 ** random.uniform(-1, 1)
     if kind > 2:
         X = (X[: len(X) // 4].repeat(4, 1) if random.random() < 0.6 else X).float()
 
@@ -106,7 +115,8 @@ def _by_block(random: np.random.Generator) -> str:
             return case.covariance(left, right) + (white * torch.eye(len(left)) if same else 0)
         a, b = ((x - left.mean(0) * (kind == 3)) / x.new_tensor(case.lengthscale) for x in (left, right))
         if kind == 4 and a.dtype == torch.float32 and min(len(a), len(b)) > 100:  # TF32, which large products get
-            a, b = a.half().float(), b.half().float()
+            a = a.half().float()
+            b = b.half().float()
         squares = a.square().sum(1)[:, None] + b.square().sum(1) - 2 * a @ b.T
         return case.outputscale * torch.exp(-squares.clamp_min(1e-30).sqrt())
 
@@ -127,8 +137,10 @@ def _by_block(random: np.random.Generator) -> str:
 def _many_outputs(random: np.random.Generator) -> str:
     case, X = _draw(random, 1540, 1900, 1e3)
     fisher = nats.stationary(X / X.new_tensor(case.lengthscale), case.kernel, case.outputscale, case.noise)
-    count, logs = int(10 ** random.uniform(0.5, 2.4)), case.logs()
-    Y, A = torch.from_numpy(random.standard_normal((count, len(X)))) @ fisher.factor.T, case.streamed(X, logs)
+    count = int(10 ** random.uniform(0.5, 2.4))
+    logs = case.logs()
+    Y = torch.from_numpy(random.standard_normal((count, len(X)))) @ fisher.factor.T
+    A = case.streamed(X, logs)
     given = A if random.random() < 0.5 else A.kernel(X, X) + A.noise * torch.eye(len(X))
     (gradient,) = torch.autograd.grad(tld.gaussian_log_prob(Y, given, floor=case.noise, risk=1e-9).sum(), logs)
     lost = fisher.lost(gradient - fisher.exact(Y), count)
@@ -137,7 +149,9 @@ def _many_outputs(random: np.random.Generator) -> str:
 
 def _mixture(random: np.random.Generator) -> str:
     """A spectral mixture on a line, with weights over several decades."""
-    n, parts, noise = int(random.integers(1540, 2000)), int(random.integers(2, 7)), 10 ** random.uniform(-2.5, -0.5)
+    n = int(random.integers(1540, 2000))
+    parts = int(random.integers(2, 7))
+    noise = 10 ** random.uniform(-2.5, -0.5)
     X = torch.from_numpy(random.uniform(0, 10 ** random.uniform(0.7, 1.6), (n, 1)))
     draws = [random.uniform(-2.5, 0, parts), random.uniform(-1, 0.5, parts), random.uniform(-1.3, 0, parts)]
     logs = torch.from_numpy(np.append(np.concatenate(draws), math.log10(noise)) * math.log(10)).requires_grad_()
@@ -167,10 +181,8 @@ def _prediction(random: np.random.Generator) -> str:
     new = torch.from_numpy(random.standard_normal((int(random.integers(8, 200)), X.shape[1])))
     new[:6] = X[0] + 0.03 * new[:6]
     half = torch.linalg.solve_triangular(factor, case.covariance(X, new.requires_grad_()), upper=False)
-    mean, variance = (
-        half.T @ torch.linalg.solve_triangular(factor, y[:, None], upper=False)[:, 0],
-        case.outputscale - half.square().sum(0),
-    )
+    mean = half.T @ torch.linalg.solve_triangular(factor, y[:, None], upper=False)[:, 0]
+    variance = case.outputscale - half.square().sum(0)
     tol = float(random.choice([1e-2, 1e-2, 2e-3]))
     posterior = tld.Posterior(tld.KernelMatrix(case.covariance, X, case.noise), y, method="traces", tol=tol)
     for found in (posterior(new.detach()), posterior(new)):

@@ -1,5 +1,6 @@
 """The examples, the benchmarks and the code in the manual all run."""
 
+import importlib
 import inspect
 import json
 import re
@@ -77,6 +78,24 @@ def test_every_benchmark_in_quick_mode(device, tmp_path):
     assert all(row["error"] <= row["width"] <= 0.02 for row in rows if row["who"] == "ours")
     assert {"ours", "torch autograd", "gpytorch default"} <= {row["who"] for row in rows}
     assert (tmp_path / "logdet.png").exists()
+
+
+@pytest.mark.parametrize(
+    "name", ["factor", "likelihood", "spatial", "slow", "satellite", "scaling", "training", "deep", "deep-kernel"]
+)
+def test_a_suite_that_was_folded_into_another_keeps_its_name(command, monkeypatch, name):
+    ran = []
+
+    class Recorder:
+        def __getattr__(self, function):
+            return lambda *_: ran.append(function)
+
+    real = importlib.import_module
+    monkeypatch.setattr(
+        importlib, "import_module", lambda x, *rest: Recorder() if "benchmarks." in x else real(x, *rest)
+    )
+    command("benchmarks", name, "--quick")
+    assert len(ran) == 1 and ran[0].startswith("run")
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="there is a GPU")

@@ -8,7 +8,10 @@ import torch
 
 def trace_powers(gpu: Any, A: Any, order: int, precision: str) -> np.ndarray:
     """The schedule of csrc/common/ops.h."""
-    previous, units, traces, last = A, np.zeros(len(A)), np.zeros((len(A), order)), max((order + 1) // 2, 2)
+    previous = A
+    units = np.zeros(len(A))
+    traces = np.zeros((len(A), order))
+    last = max((order + 1) // 2, 2)
     for power in range(2, last + 1):
         previous, sums = gpu.product(previous, None if power == 2 else A, precision, False, 0, 1, power < last, True)
         gpu.record(sums, power, units, traces)
@@ -21,7 +24,8 @@ def _batch(A: Any) -> Any:
 
 def run_op(gpu: Any, name: str, *given: Any) -> Any:
     arguments: list[Any] = [x.detach() if isinstance(x, torch.Tensor) else x for x in given]
-    A, rest = arguments[0], arguments[1:]
+    A = arguments[0]
+    rest = arguments[1:]
     arrays = [x.numpy() if isinstance(x, torch.Tensor) and x.element_size() >= 4 else x for x in arguments]
 
     def shaped(result: np.ndarray) -> torch.Tensor:
@@ -57,7 +61,8 @@ def run_op(gpu: Any, name: str, *given: Any) -> Any:
             gpu.fused_pass(*arrays, out.numpy())
             return out
         case "_fused_gradients":
-            of_points, of_table = torch.zeros_like(A), torch.zeros_like(rest[0])
+            of_points = torch.zeros_like(A)
+            of_table = torch.zeros_like(rest[0])
             gpu.fused_gradients(*arrays[:4], of_points.numpy() if rest[3] else None, of_table.numpy())
             return of_points, of_table
         case "_block_likelihood":
