@@ -54,7 +54,7 @@ def test_misleading_gradients_never_make_it_worse(monkeypatch):
 
 def test_many_parameters_train_by_minibatches(monkeypatch):
     monkeypatch.setattr(tld.common.tuning, "FIT_MOST_PARAMETERS", 5)
-    monkeypatch.setattr(tld.common.tuning, "FIT_LEAST_BATCHES", 60)
+    monkeypatch.setattr(tld.fitting.adam, "_LEAST_BATCHES", 60)
     model = model_of("network", 300)
     before, result = exact_objective(model), tld.gpytorch.fit(model, progress=False)
     assert result.certified and result.shortfall is None and exact_objective(model) > before + 50

@@ -103,7 +103,7 @@ def test_the_prediction_is_the_dense_one(kind, method):
 @pytest.mark.filterwarnings("ignore:The fit stopped about")
 @pytest.mark.parametrize("kind", [*zoo.STEADY, *zoo.CHANGING])
 def test_fit_certifies_the_model_that_will_predict(kind, monkeypatch):
-    monkeypatch.setattr(tld.common.tuning, "FIT_LEAST_BATCHES", 100)
+    monkeypatch.setattr(tld.fitting.adam, "_LEAST_BATCHES", 100)
     monkeypatch.setattr(tld.common.tuning, "FIT_MOST_PARAMETERS", 20)
     model = zoo.make(kind, 60)
     start, before = zoo.dense_likelihood(copy.deepcopy(model).eval()), state_of(model, False)
@@ -149,7 +149,7 @@ def scripted_noise(X):
     ],
 )
 def test_a_model_that_draws_is_never_certified(draw, monkeypatch):
-    monkeypatch.setattr(tld.common.tuning, "FIT_LEAST_BATCHES", 30)
+    monkeypatch.setattr(tld.fitting.adam, "_LEAST_BATCHES", 30)
     model = zoo.Written(*zoo.table(60), zoo.Function(torch.jit.script(draw) if draw is scripted_noise else draw))
     with pytest.warns(tld.ApproximationWarning, match="nothing is certified"):
         assert tld.gpytorch.fit(model, progress=False).likelihood is None

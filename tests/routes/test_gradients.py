@@ -71,7 +71,7 @@ def test_every_route(case, n):
     ("outlier", "signal", "n", "times"),
     [(8.0, 0.1, 500, 10), (8.0, 3.0, 500, 1), (8.0, 3.0, 8000, 10), (1.3, 0.1, 8000, 1)],
 )
-def test_the_probes_noise_is_crowded_only_by_outliers(outlier, signal, n, times):
+def test_the_probes_noise_is_concentrated_only_by_outliers(outlier, signal, n, times):
     nodes, weights = np.array([[0.7, 1.3, outlier]]), np.array([[0.5, 0.499, 0.001]])
     rules = Rules(nodes, weights, np.ones(1), np.zeros(1), outlier, 0.0, 0.0)
     share, noise = gradient.best_share(rules, True)

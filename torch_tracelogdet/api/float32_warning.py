@@ -16,9 +16,9 @@ from ..ops.arguments import PerItem
 from ..ops.rounding import U32
 
 # A fit ends with y^T A^-1 y near n. Beyond this many times that, the gradient dwarfs its rounding.
-_MISFIT = 4.0
+_MISFIT = 4.0  # guard
 # Streamed, the terms of A^-1 cancel between tiles too. They count for this share of its trace.
-_TRACE_SHARE = 0.15
+_TRACE_SHARE = 0.15  # guard
 
 
 def _nats_lost(mass: PerItem, entry: PerItem) -> PerItem:

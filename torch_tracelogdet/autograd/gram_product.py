@@ -23,7 +23,8 @@ from .attach import attach
 from .request import Request
 
 _LARGE_GRAM = 2**21  # multiply-adds in one Gram product. Under this, torch takes the batch at once. Not tuned.
-_GRAM_DISTORTION = 25  # times tol. It is a worst case. The tests hold the gradient within a tenth of tol.
+# In units of tol: the worst-case distortion that float32 may leave. The gradient is then within a tenth of tol.
+_GRAM_DISTORTION = 25  # guard
 
 
 def suits_our_product(F: Tensor) -> bool:

@@ -1,6 +1,7 @@
 """The tuned constants that several files share. The others sit beside the decision that reads them.
 
-None affects whether an interval holds; those that do are in `ops/rounding.py` and `ops/margins.py`.
+Most only affect speed. One that is marked `# guard`, here or elsewhere, keeps a promise: that an interval holds, or
+that a gradient or a prediction is close. Each guard has a test in tests/guards, which fails once it is loosened.
 
 "The GP cases" are the 14 fitted cases of the benchmarks at n = 8192, "the slow cases" the six of them whose spectrum
 decays slowly, and "the spatial cases" `argo` and `satellite`. docs/reference/benchmarks.md describes them. What suits
@@ -54,7 +55,8 @@ GRADIENT_ERROR_RATIO_POWER = 0.7  # turns the gradient's error ratio into one of
 DENSITY_PROBES = 15
 DENSITY_STEPS = 3
 FEW_PARAMETERS = 40  # More than this get no credit.
-INVERSE_ROW_SUM = 4.0  # A model, not a fit: the magnitudes in a row of A^-1, in units of the noise, add up to this.
+# A model, not a bound: a row of A^-1, in units of the noise, adds up to at most this over its entries of one sign.
+INVERSE_ROW_SUM = 4.0  # guard
 
 # The Vecchia factor, against the time of the spatial and the slow cases.
 NEIGHBOURS = (32, 48, 64, 80, 96, 112, 128, 160, 192, 224, 256, 320, 384, 448, 512)

@@ -10,6 +10,9 @@ from ..ops.rounding import F64, gamma, norm
 from . import nystrom_bounds as bounds
 from .pivoted_cholesky import PivotedCholesky
 
+# Up to this relative error, the factors of ops/margins.py cover the terms that the bounds leave out.
+_MOST_ERROR = 0.01  # guard
+
 
 def gram_factor(pivots: PivotedCholesky) -> Tensor:
     gram = pivots.gram()
@@ -42,7 +45,7 @@ class NystromPreconditioner:
         self.basis_norm = norm(rows[None]) * (1 + gamma(2 * len(L) + 8))
         self.logdet_error = bounds.logdet_error(self.rank, self.gram_error, logs.abs().sum().item())
         self.inverse_error = bounds.inverse_error(self.rank, self.gram_error, self.basis_norm, norm(triangle))
-        self.usable = max(self.gram_error, self.inverse_error) < 0.01 and bool(logs.isfinite().all())
+        self.usable = max(self.gram_error, self.inverse_error) < _MOST_ERROR and bool(logs.isfinite().all())
         self.slack = bounds.energy_error(len(L), self.rank, self.inverse_error, self.basis_norm)
 
     def apply(self, vectors: Tensor) -> Tensor:

@@ -20,8 +20,10 @@ from .conjugate_gradients import Apply, Step, column_dots, conjugate_gradients
 from .inverse import Inverse, Quadratic
 
 # Tuned against the nats that fits lost on the GP cases (see common/tuning.py), and on spectral mixtures.
-_SOLVE_NATS_SHARE = 0.005  # of the nats, that the solve's error may take for each of a few dozen parameters
-_ROUGH_SOLVE_NATS_SHARE = 0.25  # the same for all together: they met it along nearly orthogonal directions
+# The share of the nats that the solve's error may take for each of a few dozen parameters.
+_SOLVE_NATS_SHARE = 0.005  # guard
+# The same for all together: they met it along nearly orthogonal directions.
+_ROUGH_SOLVE_NATS_SHARE = 0.25  # guard
 _DRIFT_PESSIMISM = 256  # The true residual went on falling this far under the worst-case bound on its drift.
 
 MAX_ITERATIONS = 2000

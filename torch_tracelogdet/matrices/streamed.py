@@ -27,7 +27,7 @@ from .kernel_gradients import KernelGradients
 from .sensitivity import Patches, Residual, Sensitivity
 
 # Past this share of the noise, the blocks are not pieces of one matrix in any useful sense.
-_MOST_DISCREPANCY = 0.25
+_MOST_DISCREPANCY = 0.25  # guard
 _KEYED_ROWS = 8
 
 

@@ -16,7 +16,7 @@ from .inputs import as_float64, as_traces, impossible
 from .quadrature import Bound, Spectrum
 
 # Traces are taken to be right to this many roundings for each power: what a float64 sum or product leaves.
-_ROUNDINGS_PER_POWER = 32
+_ROUNDINGS_PER_POWER = 32  # guard
 
 
 def _default_errors(traces: ArrayLike, p: Tensor) -> Tensor:

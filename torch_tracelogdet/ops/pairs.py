@@ -28,10 +28,10 @@ _STRETCH = 512
 _ENOUGH_BLOCKS = 1024
 _CHECKED_ROWS = 600  # past one stretch, and a multiple of nothing
 
-# Guards a promise: the error of the root, the exponential and the polynomial, for each smoothness.
-_PROFILE_ERRORS = {0: 50, 1: 60, 3: 130, 5: 170}
-# Guards a promise: the error of a row's sum, as a share of the sum of the vector's magnitudes.
-_SUM_ERROR = 480
+# The error of the root, the exponential and the polynomial, for each smoothness.
+_PROFILE_ERRORS = {0: 50, 1: 60, 3: 130, 5: 170}  # guard
+# The error of a row's sum, as a share of the sum of the vector's magnitudes.
+_SUM_ERROR = 480  # guard
 
 
 def entry_error(smoothness: int, dimensions: int, reach: float) -> float:

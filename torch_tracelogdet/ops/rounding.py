@@ -13,16 +13,16 @@ U64 = 2.0**-53
 U32 = 2.0**-24
 
 # `kRun` in csrc/common/arguments.h.
-_RUN = 64
+_RUN = 64  # guard
 # A run inside a tensor core, by the bits that it keeps. With 24, it has 8 blocks that each cut 9 terms at 2^-24 of the
 # largest, and their sum at 2^-23. With 23, it has 16 blocks that each cut 5 terms and their sum at 2^-23.
-_TENSOR_CORE_RUN = {24: 90, 23: 194}
+_TENSOR_CORE_RUN = {24: 90, 23: 194}  # guard
 # A split in float16: the roundings of two tails, the product of the tails that it leaves out, and what underflows.
-_SPLIT = 30
+_SPLIT = 30  # guard
 # Scaling, converting, the epilogue and the store.
-_EXTRA = 10
+_EXTRA = 10  # guard
 # Relative error of a float64 sum over a matrix, against the sum of its terms' magnitudes.
-_BLOCK_SUM = 256
+_BLOCK_SUM = 256  # guard
 
 
 def unit_roundoff(dtype: torch.dtype) -> float:

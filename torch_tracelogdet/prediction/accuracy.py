@@ -11,9 +11,8 @@ from ..common import tuning
 from ..errors import ApproximationWarning, warn
 
 # Tuned against prediction's time on the GP cases (see common/tuning.py), and its errors in the stress search.
-_SLIGHT_ERROR_RATIO = (
-    0.5  # A point under this takes half its share of the KL divergence. 0.35 was slower on `satellite`.
-)
+# A point under this takes half its share of the KL divergence. 0.35 was slower on `satellite`.
+_SLIGHT_ERROR_RATIO = 0.5
 
 ACCURACIES = ("latent", "noisy")
 # The share of `tol` that the variances may take from the mean KL divergence. The means have the rest.

@@ -32,7 +32,8 @@ from .local import Neighbourhoods
 from .points import Marginals, cross_covariance, prior_variance, variance_slopes
 
 # Tuned against prediction's time on the GP cases (see common/tuning.py), and its errors in the stress search.
-_JOINT_CAUTION = 1e4  # A joint covariance is also read along differences of near points, which have far less variance.
+# A joint covariance is also read along differences of near points, which have far less variance.
+_JOINT_CAUTION = 1e4  # guard
 _GRADIENT_STRIDE = 30.0  # The gradient is found again each time that the error's energy has fallen this many times.
 _EVEN_SPECTRUM = 0.6  # With a floor of B above this, |B^-1 s| <= |s| / floor is nearly as tight, and saves a pass.
 
@@ -45,9 +46,9 @@ class _Sketch(NamedTuple):
     caution_for_product: float  # for |s| |B^-1 s|, whose second norm comes from the 15 probes of `lower_edge`
 
 
-# Guards a promise. For "latent", an estimate is too low by more than its caution with a chance of 3e-4 or less. The KL
+# For "latent", an estimate is too low by more than its caution with a chance of 3e-4 or less. The KL
 # divergence has a factor of 2 to spare in the excess, and the chance of a factor of 2.9 is 3e-3 or less.
-_SKETCHES = {"latent": _Sketch(40, 2.5, 3.3), "noisy": _Sketch(20, 1.45, 1.45)}
+_SKETCHES = {"latent": _Sketch(40, 2.5, 3.3), "noisy": _Sketch(20, 1.45, 1.45)}  # guard
 
 
 class IterativePredictor:

@@ -16,7 +16,8 @@ from ..survey import Survey, crude_system, survey
 from .requirements import needs_a_floor
 
 # Tuned against the nats that fits lost on the GP cases (see common/tuning.py), and on spectral mixtures.
-_VECCHIA_CREDIT = 4  # how far under the worst case the dense gradient's loss stayed, on the spatial cases
+# How far under the worst case the dense gradient's loss stayed, on the spatial cases.
+_VECCHIA_CREDIT = 4  # guard
 
 # Tuned against the time of the spatial and the slow cases, which common/tuning.py describes.
 _NEIGHBOUR_CAUTION = 1.2  # for a forecast that one such check has corrected

@@ -3,7 +3,8 @@
 import math
 from dataclasses import dataclass
 
-_DOWN = 1 - 1e-12
+# Rounds a floor down, past the few float64 operations that made it.
+_DOWN = 1 - 1e-12  # guard
 
 
 @dataclass

@@ -28,7 +28,7 @@ _MAX_STEPS = 80
 # In units of the ceiling. Nearer than this, c - B would be ill-conditioned itself.
 _LEAST_CENTRE = 1.01
 # Of B's floor, what is sure to be the system's: W^T P W is within 0.02 of I.
-_WHITENED_FLOOR = 0.97
+_WHITENED_FLOOR = 0.97  # guard
 
 
 class _Fold:

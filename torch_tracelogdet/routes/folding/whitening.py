@@ -17,6 +17,9 @@ from ...ops.products import allocate, mirror, times_transpose, update
 from ...ops.rounding import F64, gamma, norm, update_error
 from . import whitening_bounds as bounds
 
+# Up to this relative error, the factors of ops/margins.py cover the terms that the bounds leave out.
+_MOST_ERROR = 0.02  # guard
+
 
 def sandwich(X: Tensor, inner: Tensor, outer: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
     """Returns Z, X inner, and inner^T X inner.
@@ -40,7 +43,7 @@ class SquareRoot:
         of_left = bounds.substitution_error(inverse, P.triangle)
         of_right = bounds.substitution_error(J, shifted)
         self.error = bounds.root_error(P.gram_error, J)
-        self.usable = P.usable and self.error < 0.02 and max(of_left, of_right) < 1e-3
+        self.usable = P.usable and self.error < _MOST_ERROR and max(of_left, of_right) < 1e-3
         self._sizes = bounds.RootSizes.of(P.basis_norm, norm(self.right), J, of_left, of_right)
 
     def whiten(self, R: Tensor) -> float:

@@ -24,14 +24,16 @@ from ...linalg.nystrom import NystromPreconditioner
 from ...linalg.pivoted_cholesky import PivotedCholesky
 
 # Tuned against the nats that fits lost on the GP cases (see common/tuning.py), and on spectral mixtures.
-_DENSITY_CAUTION = 1.25  # They misjudged the gradient's errors by a quarter or so.
+# The probes misjudged the gradient's errors by a quarter or so.
+_DENSITY_CAUTION = 1.25  # guard
 # The loss on the GP cases was 60 to 800 times under the worst case.
-_RANK_PER_CREDIT = 6
-_MOST_CREDIT = 32
-_PARAMETERS_PER_DIRECTION = 10  # For up to so many, mixtures lost under the worst case over its number of directions.
+_RANK_PER_CREDIT = 6  # guard
+_MOST_CREDIT = 32  # guard
+# For up to so many parameters, mixtures lost under the worst case over its number of directions.
+_PARAMETERS_PER_DIRECTION = 10  # guard
 # The share lost rose from a mean square of 0.015, to a sixth at 0.033.
-_HARMLESS_NOISE = 0.011
-_NOISE_LOSS_SLOPE = 8
+_HARMLESS_NOISE = 0.011  # guard
+_NOISE_LOSS_SLOPE = 8  # guard
 
 
 class Line(NamedTuple):

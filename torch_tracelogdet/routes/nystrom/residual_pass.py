@@ -28,9 +28,9 @@ from .pass_bounds import PassErrors
 _TYPICAL_POSITION = 0.4  # of the truth in a two-trace interval, from its lower end: it was 0.3 to 0.5
 
 # Tuned against the nats that fits lost on the GP cases (see common/tuning.py), and on spectral mixtures.
-# That float32 left in an entry, and in a column of L, by tr(G A).
-_TYPICAL_ROUNDINGS = 8
-_COLUMN_ROUNDINGS = 3
+# The roundings that float32 left in an entry, and in a column of L, by tr(G A).
+_TYPICAL_ROUNDINGS = 8  # guard
+_COLUMN_ROUNDINGS = 3  # guard
 _UNBIASED_ROWS = 3000  # Past this, the error of large terms swallowing small ones outgrew the random one.
 
 

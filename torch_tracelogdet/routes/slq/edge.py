@@ -18,7 +18,7 @@ from .probe_batch import MAX_STEPS, Passes, ProbeBatch
 # With a vector to solve for, these fill two of the product's vectors.
 _PROBES = 15
 # Eight times the chance that the floor is too high.
-_RISK = 8e-6
+_RISK = 8e-6  # guard
 # It stops once the floor is this share of the least Ritz value, and looks each time the residual has halved.
 _CLOSE = 0.7
 

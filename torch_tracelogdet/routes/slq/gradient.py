@@ -17,9 +17,9 @@ from ...matrices.sensitivity import LowRank, Sensitivity
 from .outliers import ControlVariate
 from .quadrature import Rules
 
-# Guards a promise. With it, no large loss on the GP cases at n = 2048 and 8192 was over 1.4 times what
+# With it, no large loss on the GP cases at n = 2048 and 8192 was over 1.4 times what
 # `noise_concentration` foretold.
-_FEWEST_DIRECTIONS = 800
+_FEWEST_DIRECTIONS = 800  # guard
 
 
 def best_share(rules: Rules, allowed: bool) -> tuple[float, float]:

@@ -16,7 +16,7 @@ from ...matrices.sensitivity import Sensitivity
 from ...ops.rounding import gamma
 
 # Nothing is known of how an operator rounds. Its products are taken to be good to this many roundings of its norm.
-_OPERATOR_ROUNDINGS = 16
+_OPERATOR_ROUNDINGS = 16  # guard
 
 
 class _Plain(Whitening):
