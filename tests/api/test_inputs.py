@@ -205,3 +205,14 @@ def test_a_floor_that_rounding_broke_is_dropped_quietly(method):
 def test_refusals(method, A, keywords, error, cause):
     with pytest.raises(error, match=cause):
         tld.estimate(A, method=method, **keywords)
+
+
+@pytest.mark.parametrize("scalar", [np.float64, np.float32, torch.tensor])
+def test_keywords_may_be_scalars_of_numpy_or_torch(method, scalar):
+    X = points(1600, 2)
+    A = (rbf(X, X, 1.5) + 0.12 * torch.eye(1600)).requires_grad_()
+    found, plain = (
+        tld.estimate(A, floor=0.1, method=method, tol=kind(2.0**-10), risk=kind(2.0**-30)) for kind in (scalar, float)
+    )
+    assert_certifies(found, slogdet(A), 1600, 2.0**-10)
+    assert (found.lower, found.upper) == (plain.lower, plain.upper)

@@ -77,6 +77,8 @@ class Options:
             raise ValueError(f"jitter is {self.jitter}. Pass a finite number, zero or more.")
         if self.memory_budget is not None and not self.memory_budget > 0:
             raise ValueError(f"memory_budget is {self.memory_budget}. Pass a positive number of bytes.")
+        # A scalar of NumPy or torch would carry its own type and precision into every bound.
+        vars(self).update(tol=float(self.tol), risk=float(self.risk))
 
     def asking(self, gradient: bool, columns: int, copies: int) -> "Options":
         """Does as `replace`, without checking the keywords again, which a call on a small matrix would feel."""

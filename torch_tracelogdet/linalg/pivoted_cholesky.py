@@ -16,10 +16,14 @@ from ..ops.rounding import gamma
 from .certificate import FloorSuspect
 
 # Tuned against the time of the GP cases, which common/tuning.py describes.
-_PIVOT_CANDIDATES = (256, 4)  # so many, and so many more for each pivot. More lower the rank by less than they cost.
+# More candidates than these lower the rank by less than they cost.
+_LEAST_CANDIDATES = 256
+_CANDIDATES_PER_PIVOT = 4
 _PIVOT_TRUST = 0.4  # in what the other candidates say of a pivot's worth, which is noisy
 _LEAST_PIVOT_SHARE = 1 / 64  # of the greatest candidate: a much smaller pivot would magnify rounding
-_PIVOT_GROWTH = (4, 10)  # A block is the rank over this: the second where the rank is nearly enough.
+# A block of pivots is the rank over the first, or over the second where the rank is nearly enough.
+_GROWTH = 4
+_LAST_GROWTH = 10
 
 
 def _greedy(block: np.ndarray, weights: np.ndarray, count: int, least: float) -> list[int]:
@@ -115,7 +119,7 @@ class PivotedCholesky:
         return update(rows, self.factor[index], self.factor, -1)
 
     def grow(self, count: int) -> None:
-        candidates, chances = self.draw(_PIVOT_CANDIDATES[0] + _PIVOT_CANDIDATES[1] * count)
+        candidates, chances = self.draw(_LEAST_CANDIDATES + _CANDIDATES_PER_PIVOT * count)
         known = self.factor[candidates]
         block = update(self.system.block(candidates, candidates), known, known, -1)
         block.diagonal().sub_(self.shift + self._floor)
@@ -125,7 +129,8 @@ class PivotedCholesky:
     def grow_towards(self, limit: int, nearly: bool = False) -> None:
         """Grows by one block of a size that suits the device, and a smaller one if the rank is `nearly` enough."""
         least, most = tuning.PIVOT_BLOCK
-        count = max(least, min(self.rank // _PIVOT_GROWTH[nearly], most))
+        growth = _LAST_GROWTH if nearly else _GROWTH
+        count = max(least, min(self.rank // growth, most))
         self.grow(min(pivots_at_a_time(self.system.device, count), limit - self.rank))
         if self.shift and self.remaining.min() < -1e-6 - gamma(self.rank + 32) * 4 * self.traces[0][1]:
             raise FloorSuspect
