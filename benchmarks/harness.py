@@ -4,6 +4,7 @@ import ctypes
 import gc
 import json
 import math
+import os
 import platform
 import signal
 import time
@@ -161,7 +162,10 @@ def machine(device: torch.device) -> str:
     else:
         name = _processor()
         kernels = tld.build_info()["cpu"]
-    return f"{name}, {torch.get_num_threads()} threads, torch {torch.__version__}, kernels {kernels}"
+    described = f"{name}, {torch.get_num_threads()} threads, torch {torch.__version__}, kernels {kernels}"
+    if forced := os.environ.get("OPENBLAS_CORETYPE"):
+        return f"{described}; OPENBLAS_CORETYPE={forced} may keep the peers from their best, so unset it"
+    return described
 
 
 def why_no_gpu() -> str:

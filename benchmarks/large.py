@@ -16,7 +16,7 @@ from devtools.cases import ROUGH_SPATIAL, Case, real_cases, regression_set
 from devtools.tables import Row
 
 from . import approximations, lapack
-from .harness import SelfTimed, Settings, certificate, geometric_mean, once, race, report
+from .harness import SelfTimed, Settings, certificate, geometric_mean, race, report
 from .likelihood import exact_log_prob
 from .logdet import ours
 from .peers import installed, lapack_peer
@@ -58,12 +58,12 @@ def _dense_row(case: Case, n: int, settings: Settings) -> Row:
     call = partial(ours, A.to(settings.device), floor=case.noise)
     row: Row = {"case": case.name, "n": len(A)}
     with _abandoned(row):
-        with_risk = once(partial(call, risk=1e-9), settings.device)
-    peer = lapack_peer(A, "float32")
+        call(risk=1e-9)
+    contenders = {"ours": partial(call, risk=1e-9), "ours, sure": call, "lapack": partial(lapack_peer, A, "float32")}
+    with_risk, sure, peer = race(contenders, settings).values()
     truth = lapack.logdet_and_inverse(A.numpy(), "float64", invert=False)[0]
     row |= {"seconds": with_risk.seconds, "MiB": with_risk.mebibytes, "lapack seconds": peer.seconds}
     row |= {"x ours": peer.seconds / with_risk.seconds} | certificate(with_risk.result, truth, len(A))
-    sure = once(call, settings.device)
     row["route at risk=0"] = certificate(sure.result, truth, len(A))["route"].split(",")[0]
     return row | {"its ratio": peer.seconds / sure.seconds}
 

@@ -27,7 +27,7 @@ inline void take_turns(const std::vector<double>& distances, int64_t members, co
                        int64_t count, int64_t* out) {
   const int64_t size = candidates.size();
   // Each member's candidates, as a heap from which it takes its next nearest.
-  std::vector<Near> heaps(members * size), turn(members);
+  std::vector<Near> heaps(members * size), turn;
   for (int64_t m = 0; m < members; ++m) {
     for (int64_t c = 0; c < size; ++c) heaps[m * size + c] = {-distances[m * size + c], c};
     std::make_heap(heaps.begin() + m * size, heaps.begin() + (m + 1) * size);
@@ -35,9 +35,11 @@ inline void take_turns(const std::vector<double>& distances, int64_t members, co
   std::vector<bool> taken(size);
   int64_t chosen = 0;
   for (int64_t left = size; left > 0 && chosen < count; --left) {
+    turn.clear();
     for (int64_t m = 0; m < members; ++m) {
       std::pop_heap(heaps.begin() + m * size, heaps.begin() + m * size + left);
-      turn[m] = {-heaps[m * size + left - 1].first, heaps[m * size + left - 1].second};
+      const auto [nearness, c] = heaps[m * size + left - 1];
+      if (!taken[c]) turn.push_back({-nearness, c});
     }
     std::sort(turn.begin(), turn.end());
     for (const auto& [distance, c] : turn) {

@@ -6,12 +6,15 @@ This is the pivoted Cholesky preconditioner of Gardner, Pleiss, Bindel, Weinberg
 import torch
 from torch import Tensor
 
+from ..ops.products import times_transpose, update
 from ..ops.rounding import F64, gamma, norm
 from . import nystrom_bounds as bounds
 from .pivoted_cholesky import PivotedCholesky
 
 # Up to this relative error, the factors of ops/margins.py cover the terms that the bounds leave out.
 _MOST_ERROR = 0.01  # guard
+# Our product packs its operands. On Zen 5 it took 0.4 of torch's time for 15 vectors, and twice its time for one.
+_LEAST_PACKED = 8
 
 
 def gram_factor(pivots: PivotedCholesky) -> Tensor:
@@ -49,4 +52,7 @@ class NystromPreconditioner:
         self.slack = bounds.energy_error(len(L), self.rank, self.inverse_error, self.basis_norm)
 
     def apply(self, vectors: Tensor) -> Tensor:
-        return torch.addmm(vectors, self.basis, self.basis.T @ vectors, alpha=-1)
+        if vectors.shape[1] < _LEAST_PACKED:
+            return torch.addmm(vectors, self.basis, self.basis.T @ vectors, alpha=-1)
+        coordinates = times_transpose(vectors.T, self.basis.T)
+        return update(vectors.clone(memory_format=torch.contiguous_format), self.basis, coordinates, -1)

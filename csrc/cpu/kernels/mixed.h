@@ -45,8 +45,8 @@ inline void report_on_tail(View tail, int64_t n, double square, double* work, do
   report[kTailNorm] = norm(work, n) / square;
 }
 
-// Fills all of the job but the inverse, and says whether it could.
-inline bool factorise_mixed(const Factor& job, View l) {
+// Fills all of the job but the inverse, and says whether it could. `work` has n numbers, and room for the head.
+inline bool factorise_mixed(const Factor& job, View l, double* work) {
   const int64_t n = job.n, panel = smaller(kTile<double>, divide_up(n, 16)), most = n / 4 / panel * panel;
   double greatest = 0;
   // GCC 12 for ARM crashes on this loop if it is written with fmax.
@@ -54,8 +54,6 @@ inline bool factorise_mixed(const Factor& job, View l) {
   const double scale = unit_scale(greatest), square = scale * scale;
   for (int64_t i = 0; i < n; ++i) job.scales[i] = scale;
 
-  const Buffer buffer(n * (1 + padded_stride(most)) * sizeof(double));
-  double* work = static_cast<double*>(buffer.data());
   const View head = view_of(work + n, padded_stride(most));
   const int64_t k = factorise_head(job.a, square, n, job.limit * square, panel, most, head, work);
   if (k == 0) return false;
@@ -70,9 +68,12 @@ inline bool factorise_mixed(const Factor& job, View l) {
 
 void factor_mixed(const Factor& job) {
   const View l{job.factor, false, 0, job.n, 1};
-  job.reports[kFailedAt] = !factorise_mixed(job, l);
+  // The inverse factor takes over the head's pages, since touching new ones is slow.
+  const int64_t for_head = (1 + padded_stride(job.n / 4)) * sizeof(double);
+  const int64_t for_inverse = job.inverse.data ? padded_stride(job.n) * sizeof(float) : 0;
+  const Buffer buffer(job.n * (for_head > for_inverse ? for_head : for_inverse));
+  job.reports[kFailedAt] = !factorise_mixed(job, l, static_cast<double*>(buffer.data()));
   if (job.reports[kFailedAt] || !job.inverse.data) return;
-  const Buffer buffer(job.n * padded_stride(job.n) * sizeof(float));
   const View x{buffer.data(), false, 0, padded_stride(job.n), 1};
   start_and_invert<float>(x, l, job.n);
   write_inverse<float>(x, job.inverse, job.scales, job.n, job.inverse);
