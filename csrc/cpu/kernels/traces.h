@@ -54,6 +54,13 @@ inline double strip_dot(const Left* a, int64_t a_stride, const Right* b, int64_t
   Vector<double> sums[lanes] = {};
   for (int64_t j = 0; j < whole_cols; j += lanes) {
     for (int64_t i = 0; i < whole_rows; i += lanes) {
+      // The processor sees no stream in a walk by squares, so this fetches the next strip's, once for each cache line.
+      for (int k = 0; kTurned && i * sizeof(Right) % 64 == 0 && k < lanes; ++k) {
+        __builtin_prefetch(in_b(rows + i, j + k));
+      }
+      for (int k = 0; kTurned && j * sizeof(Left) % 64 == 0 && k < lanes; ++k) {
+        __builtin_prefetch(a + (rows + i + k) * a_stride + j);
+      }
       Vector<double> square[lanes];
 #pragma GCC unroll 8
       for (int k = 0; k < lanes; ++k) square[k] = load_as<double>(in_b(i, j) + k * b_stride);
