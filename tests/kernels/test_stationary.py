@@ -4,6 +4,7 @@ import math
 import pickle
 
 import mpmath
+import numpy as np
 import pytest
 import torch
 
@@ -189,6 +190,20 @@ def test_the_tree_finds_near_rows(d, native, monkeypatch):
     members = X[layout.order[first:]]
     ours_, best = (torch.cdist(members, X[rows]).amin(1).mean() for rows in (ranked[-1], layout.order[:first]))
     assert ours_ <= 1.1 * best
+
+
+@pytest.mark.parametrize("native", [True, False])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_tree_finds_every_twin_among_scattered_rows(seed, native, monkeypatch):
+    """The rows have heavy tails, so some cells are far wider than what their centres see."""
+    if not native:
+        monkeypatch.setattr(cells, "has_native_tree", lambda _: False)
+    X = torch.from_numpy(np.random.default_rng(0).standard_t(1.5, (4000, 2))).repeat(2, 1) + 1e-4 * points(8000, 2)
+    layout = Layout.of(X, 8000, torch.arange(0), seed)
+    cell = torch.bucketize(layout.order.argsort(), torch.tensor(layout.starts), right=True) - 1
+    twin = torch.arange(8000).roll(4000)
+    is_found = (ranked_neighbours(layout, None, 96)[cell] == twin[:, None]).any(1)
+    assert is_found[cell[twin] < cell].all()
 
 
 @pytest.mark.parametrize(

@@ -20,10 +20,11 @@ _FARTHEST = 1e100
 _SAMPLED_POINTS = 64  # of a node, for the direction that it is cut across
 _DIRECTION_STEPS = 3  # of the power method
 _MOST_AXIS_ALIGNED = 3  # In so few dimensions, cuts along the axes do as well, and their boxes are tight.
-# Tuned against the native search's block likelihood, on the spatial and the slow cases.
-_SPARE_CELLS_PER_DIMENSION = 8
+# Tuned against the native search's block likelihood on the slow cases, and its nearest points on the spatial ones.
+_SPARE_CELLS_PER_DIMENSION = 20
 _MOST_SPARE_CELLS = 160
 _OUTLYING_MEMBERS = 8  # The farthest members of a cell have neighbours that its centre cannot see.
+_TWINS = 3  # the points that are found for any other member beyond the centre's reach
 # The numbers that a search holds at a time: at least the first, and the second for each point of the tree.
 _HELD = (2**19, 256)
 _MOST_HELD = 2**25
@@ -162,6 +163,19 @@ class TorchTree:
             found.append(self._places[kept.gather(1, nearest // self._width), nearest % self._width])
         return torch.cat(found)
 
+    def _twins(self, cells: Tensor, centres: Tensor, members: Tensor, farthest: Tensor) -> Tensor:
+        """Finds a few nearest points for each member that lies further from its centre than the place `farthest` does.
+
+        One close pair that is missed leaves the whitened matrix a tiny eigenvalue, which costs many passes.
+        """
+        reach = _squared_distances(self._points[farthest], centres)
+        cell, slot = (members.square().sum(2) > reach[:, None]).nonzero().unbind(1)
+        places = cells.new_full((len(cells), self._width, _TWINS), -1)
+        if len(cell):
+            queries = centres[cell] + members[cell, slot]
+            places[cell, slot] = self._nearest(queries, cells[cell], _TWINS, most_spare=2 * _TWINS)
+        return places.flatten(1)
+
     def _candidates(self, cells: Tensor, centres: Tensor, members: Tensor, count: int) -> Tensor:
         """Lists the earlier points near each cell's centre, or near its farthest members, once each, among some -1."""
         outlying = members.square().sum(2).topk(min(_OUTLYING_MEMBERS, centres.shape[1] + 1, self._width)).indices
@@ -169,7 +183,8 @@ class TorchTree:
         each = count // _OUTLYING_MEMBERS + 2
         of_members = self._nearest(queries, cells.repeat_interleave(outlying.shape[1]), each, most_spare=2 * each)
         of_centres = self._nearest(centres, cells, CANDIDATES_PER_NEIGHBOUR * count)
-        places = torch.cat([of_centres, of_members.view(len(cells), -1)], 1).sort().values
+        twins = self._twins(cells, centres, members, of_centres[:, -1])
+        places = torch.cat([of_centres, of_members.view(len(cells), -1), twins], 1).sort().values
         return places.where(places != torch.nn.functional.pad(places, (1, -1), value=-1), -1)
 
     def _chosen(self, centres: Tensor, members: Tensor, candidates: Tensor, count: int) -> Tensor:
