@@ -263,15 +263,17 @@ def test_the_search_stays_on_the_device(ledger, scale):
 
 @pytest.mark.parametrize(("noise", "can_bear_pairs"), [(0.05, True), (1e-9, False)])
 def test_passes_run_in_pairs_where_float64_is_slow_and_their_bound_fits(ledger, noise, can_bear_pairs):
-    X, y = regression_set("generated2", 250)
+    X, y = regression_set("generated2", 600)
     X, y = (40 * X + 1000).cuda().requires_grad_(), y.cuda()
     lengthscale = X.new_tensor([30.0, 50.0]).requires_grad_()
     matrix = tld.KernelMatrix(tld.kernels.Matern(1.5, lengthscale), X, noise)
     with ledger.recording() as counted:
         found = tld.estimate_log_prob(y, matrix, method="slq", risk=1e-9, tol=1e-3 if can_bear_pairs else 1e3)
         gradients = torch.autograd.grad(found.value, (lengthscale, X))
-    launched = {event.name for event in counted.events}
-    assert ({"paired pass", "paired gradients"} <= launched) == (can_bear_pairs and devices.passes_in_pairs(GPU))
+    # The check at first use launches them too.
+    launched = {event.name for event in counted.events if event.site != "native.allow_product_error"}
+    in_pairs = {"paired pass", "paired gradients"}
+    assert launched & in_pairs == (in_pairs if can_bear_pairs and devices.passes_in_pairs(GPU) else set())
     exact = tld.gaussian_log_prob(y, matrix, method="cholesky", tol=1e3)
     assert found.lower <= exact <= found.upper
     for own, expected in zip(gradients, torch.autograd.grad(exact, (lengthscale, X)), strict=True):
