@@ -268,7 +268,7 @@ def test_passes_run_in_pairs_where_float64_is_slow_and_their_bound_fits(ledger, 
     lengthscale = X.new_tensor([30.0, 50.0]).requires_grad_()
     matrix = tld.KernelMatrix(tld.kernels.Matern(1.5, lengthscale), X, noise)
     with ledger.recording() as counted:
-        found = tld.estimate_log_prob(y, matrix, method="slq", risk=1e-9, tol=1e-3 if can_bear_pairs else 1e3)
+        found = tld.estimate_log_prob(y, matrix, method="slq", risk=1e-9, tol=1e-3 if can_bear_pairs else 1e-2)
         gradients = torch.autograd.grad(found.value, (lengthscale, X))
     # The check at first use launches them too.
     launched = {event.name for event in counted.events if event.site != "native.allow_product_error"}
