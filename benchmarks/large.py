@@ -1,6 +1,7 @@
 """Real data at sizes where the routes matter: dense beside LAPACK, and streamed beside two approximations."""
 
 import logging
+import math
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,7 +16,7 @@ import torch_tracelogdet as tld
 from devtools.cases import ROUGH_SPATIAL, Case, real_cases, regression_set
 from devtools.tables import Row
 
-from . import approximations, lapack
+from . import approximations
 from .harness import SelfTimed, Settings, certificate, geometric_mean, race, report
 from .likelihood import exact_log_prob
 from .logdet import ours
@@ -61,7 +62,7 @@ def _dense_row(case: Case, n: int, settings: Settings) -> Row:
         call(risk=1e-9)
     contenders = {"ours": partial(call, risk=1e-9), "ours, sure": call, "lapack": partial(lapack_peer, A, "float32")}
     with_risk, sure, peer = race(contenders, settings).values()
-    truth = lapack.logdet_and_inverse(A.numpy(), "float64", invert=False)[0]
+    truth = -2 * exact_log_prob(A, torch.zeros(len(A)))[0] - len(A) * math.log(2 * math.pi)
     row |= {"seconds": with_risk.seconds, "MiB": with_risk.mebibytes, "lapack seconds": peer.seconds}
     row |= {"x ours": peer.seconds / with_risk.seconds} | certificate(with_risk.result, truth, len(A))
     row["route at risk=0"] = certificate(sure.result, truth, len(A))["route"].split(",")[0]

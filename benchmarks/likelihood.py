@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 import scipy.linalg
 import torch
+from scipy.linalg import blas
 from torch import Tensor
 
 from devtools.cases import Case, gp_cases, regression_set
@@ -14,16 +15,32 @@ from devtools.models import STRUCTURES, ExactGP, gpytorch_settings, objective, s
 from devtools.tables import Row
 
 from .harness import Settings, geometric_mean, race, report
+from .peers import LARGEST_IN_PROCESS
 
 
 def exact_log_prob(A: Tensor, y: Tensor) -> tuple[float, float]:
-    """By float64 LAPACK; and the seconds that its factor took."""
-    work = np.array(A.cpu().numpy().T, dtype=np.float64, order="F")
+    """By float64 LAPACK; and the seconds that its factor took. It goes by blocks, since a large `potrf` can crash."""
+    count = math.ceil(len(A) / LARGEST_IN_PROCESS)
+    blocks = [
+        [np.array(block.numpy(), dtype=np.float64, order="F") for block in band.tensor_split(count, 1)[: i + 1]]
+        for i, band in enumerate(A.cpu().tensor_split(count))
+    ]
     began = time.perf_counter()
-    factor = scipy.linalg.cho_factor(work, True, True, False)[0]
+    for i, row in enumerate(blocks):
+        for j in range(i):
+            for k in range(j):
+                blas.dgemm(-1.0, row[k], blocks[j][k], 1.0, row[j], trans_b=True, overwrite_c=True)
+            blas.dtrsm(1.0, blocks[j][j], row[j], side=1, lower=True, trans_a=True, overwrite_b=True)
+            blas.dsyrk(-1.0, row[j], 1.0, row[i], lower=True, overwrite_c=True)
+        scipy.linalg.cho_factor(row[i], lower=True, overwrite_a=True, check_finite=False)
     seconds = time.perf_counter() - began
-    half = scipy.linalg.solve_triangular(factor, y.double().cpu().numpy(), lower=True, check_finite=False)
-    return float(-np.log(factor.diagonal()).sum() - half @ half / 2 - len(y) * math.log(2 * math.pi) / 2), seconds
+    value = -len(y) * math.log(2 * math.pi) / 2
+    halves: list[np.ndarray] = []
+    for (*left, triangle), part in zip(blocks, y.double().cpu().tensor_split(count), strict=True):
+        rest = part.numpy() - sum(block @ half for block, half in zip(left, halves, strict=True))
+        halves.append(scipy.linalg.solve_triangular(triangle, rest, lower=True, check_finite=False))
+        value -= np.log(triangle.diagonal()).sum() + halves[-1] @ halves[-1] / 2
+    return float(value), seconds
 
 
 def _step(who: str, model: ExactGP) -> float:

@@ -40,7 +40,7 @@ TABLES = {
     "cells": "cells",
     "dense": "dense",
     "streamed": "streamed",
-    "structured": "structured",
+    "structured": "structured --rounds 3",
     "prediction": "prediction --cap 10",
     "nats": "nats",
     "nats_composite": "nats-composite",

@@ -192,7 +192,7 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
                     raise _NotPositiveDefinite(str(error)) if is_matrix else error from None
         return self._per_row(value.to(residual.dtype), target, event, params)
 
-    def _layers_to_count(self) -> list[Any]:
+    def _layers_to_count(self) -> list[torch.nn.Module]:
         """Lists the modules whose KL terms are taken off.
 
         A `GPLayer`'s always is, since GPyTorch has no objective for it.

@@ -96,7 +96,7 @@ def _carries_variance(kernel: Kernel) -> bool:
     return any(isinstance(part, kinds | kernels.IndexKernel) for part in kernel.modules())
 
 
-def _scale_product(factors: Sequence[tuple[Any, Tensor]], variance: Tensor, recipe: _Recipe) -> None:
+def _scale_product(factors: Sequence[tuple[Kernel, Tensor]], variance: Tensor, recipe: _Recipe) -> None:
     """Scales a product of kernels. The first factor that can do so carries the variance."""
     carrier = next((kernel for kernel, _ in factors if _carries_variance(kernel)), None)
     for kernel, X in factors:
@@ -161,7 +161,7 @@ def _follow(recipe: _Recipe, reader: Reader, read: Description) -> None:
 
 def _input_layers(reader: Reader, rows: Tensor) -> list[InputLayer]:
     """Returns charts for the linear layers that are given columns which no parameter has touched."""
-    given: dict[Any, Tensor] = {}
+    given: dict[torch.nn.Linear, Tensor] = {}
     layers = [x for x in reader.model.modules() if type(x) is torch.nn.Linear]
     layers = [
         x for x in layers if "weight" in dict(x.named_parameters()) and all(p.requires_grad for p in x.parameters())

@@ -161,7 +161,7 @@ class Candidate(ABC):
         return None
 
     def least_cost(self, problem: Problem) -> float:
-        """Returns what it would cost on the kindest matrix, in the units of `costs`. This must take no work."""
+        """Returns what it would cost on the easiest matrix, in the units of `costs`. This must take no work."""
         return math.inf
 
     def cost(self, problem: Problem) -> float:

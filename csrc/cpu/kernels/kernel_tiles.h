@@ -22,7 +22,7 @@ void kernel_tiles(const KernelTiles& job) {
   });
 }
 
-// A tile's bands are dealt to a fixed number of parts. Each keeps its own sums, so their order ignores the threads.
+// A tile's bands go to a fixed number of parts. Each keeps its own sums, so their order ignores the threads.
 void kernel_tile_gradients(const KernelTiles& job, const KernelGradients& out) {
   const int64_t d = job.table.dimensions, bands = divide_up(job.rows, kBlock), size = job.table.size();
   const int64_t parts = smaller(bands, divide_up(24, job.batch)), own = size + (out.of_left ? job.cols * d : 0);

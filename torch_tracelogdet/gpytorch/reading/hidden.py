@@ -28,7 +28,7 @@ ROWS_IN_EVAL = 256
 samples_wanted = ContextVar("samples_wanted", default=1)
 
 
-def hidden_layers(model: ExactGP) -> list[Any]:
+def hidden_layers(model: ExactGP) -> list[DeepGPLayer]:
     return [module for module in model.modules() if isinstance(module, DeepGPLayer)]
 
 

@@ -31,7 +31,7 @@ class Noise(NamedTuple):
 
 @one_at_a_time
 def noise_operator(
-    likelihood: Likelihood, prior: MultivariateNormal, params: Sequence[Any], kwargs: dict[str, Any]
+    likelihood: Likelihood, prior: MultivariateNormal, params: Sequence[Tensor], kwargs: dict[str, Any]
 ) -> LinearOperator:
     """Finds the noise's covariance, by giving the likelihood a covariance of zero."""
     layout = {"interleaved": is_interleaved(prior)} if isinstance(prior, MultitaskMultivariateNormal) else {}

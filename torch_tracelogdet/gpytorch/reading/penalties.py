@@ -32,7 +32,7 @@ def _has_divergence(module: Module) -> bool:
     return inspect.isfunction(method) and _takes(method, 0)
 
 
-def modules_with_divergence(model: ExactGP) -> list[Any]:
+def modules_with_divergence(model: ExactGP) -> list[Module]:
     """Lists the modules that have a `kl_divergence()`, with each before any that it holds."""
     return [module for module in model.modules() if _has_divergence(module)]
 
@@ -43,8 +43,8 @@ def divergence(modules: Sequence[Any]) -> Tensor | float:
 
     A module may already count those that it holds, and its graph shows whether it does.
     """
-    total: Any = 0.0
-    counted: set[Any] = set()
+    total: Tensor | float = 0.0
+    counted: set[Module] = set()
     for module in modules:
         if module in counted:
             continue
@@ -71,9 +71,9 @@ def _log_prior(name: str, prior: MultivariateNormal, value: Tensor) -> Tensor:
 
 
 @one_at_a_time
-def added_losses(model: ExactGP, inputs: Sequence[Any], copies: int) -> Tensor | float:
+def added_losses(model: ExactGP, inputs: Sequence[Tensor], copies: int) -> Tensor | float:
     """Sums the model's added loss terms, with GPyTorch's sign for an exact GP: they are added to the likelihood."""
-    total: Any = 0.0
+    total: Tensor | float = 0.0
     for term in model.added_loss_terms():
         if isinstance(term, KLGaussianAddedLossTerm):  # It is written for a variational bound, which subtracts it.
             total = total - term.loss() * term.n * term.data_dim / copies
@@ -82,7 +82,7 @@ def added_losses(model: ExactGP, inputs: Sequence[Any], copies: int) -> Tensor |
     return total
 
 
-def penalised(value: Tensor, model: ExactGP, inputs: Sequence[Any], layers: Sequence[Any], copies: int) -> Tensor:
+def penalised(value: Tensor, model: ExactGP, inputs: Sequence[Tensor], layers: Sequence[Module], copies: int) -> Tensor:
     """Returns a log-likelihood in nats, of the model's batch shape, with all that the model adds to it.
 
     Args:

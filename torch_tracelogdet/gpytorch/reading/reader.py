@@ -87,7 +87,7 @@ class Reader:
     model: ExactGP
     likelihood: Likelihood
     habits: Habits = field(default_factory=Habits)
-    outsiders: Sequence[Any] = ()
+    outsiders: Sequence[Module] = ()
 
     def twin(self, shares_parameters: bool = False) -> "Reader":
         model, likelihood = twin_of(torch.nn.ModuleList([self.model, self.likelihood]), shares_parameters)

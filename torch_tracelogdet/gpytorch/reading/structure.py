@@ -1,7 +1,5 @@
 """Sorts GPyTorch's covariances: those with a structure of their own, and those that can be evaluated in tiles."""
 
-from typing import Any
-
 import torch
 from gpytorch import kernels
 from gpytorch.kernels import Kernel
@@ -22,7 +20,7 @@ _COMBINING = {"Additive", "Product", "Scale"}
 _PAIRWISE = _DENSE | _COMBINING | {"Constant", "Index", "LCM", "Linear", "Multitask"}
 
 
-def _parts(lazy: LinearOperator) -> list[Any]:
+def _parts(lazy: LinearOperator) -> list[Kernel]:
     return [part for part in lazy.kernel.modules() if isinstance(part, kernels.Kernel)]
 
 
@@ -67,7 +65,7 @@ def may_be_pairwise(model: ExactGP) -> bool:
     return not any(isinstance(part, own_way) or getattr(part, "pairwise", None) is False for part in model.modules())
 
 
-def _operands(operator: LinearOperator) -> list[Any]:
+def _operands(operator: LinearOperator) -> list[LinearOperator]:
     """Returns the parts of an operator that GPyTorch can solve with no faster than with the worst of them."""
     if isinstance(operator, operators.SumLinearOperator | operators.CatLinearOperator):
         return list(operator.linear_ops)

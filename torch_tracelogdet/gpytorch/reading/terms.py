@@ -103,7 +103,7 @@ class _Factor(NamedTuple):
 class TermsKernel(Kernel):
     """The sum over the products of gain * k1(some columns) * k2(others) * ... Each gain has shape (..., 1, 1)."""
 
-    def __init__(self, parts: list[Any], products: list[list[_Factor]], gains: list[Tensor]) -> None:
+    def __init__(self, parts: list[Kernel], products: list[list[_Factor]], gains: list[Tensor]) -> None:
         shapes = [*(part.batch_shape for part in parts), *(gain.shape[:-2] for gain in gains)]
         super().__init__(batch_shape=torch.broadcast_shapes(*shapes))
         self.parts = torch.nn.ModuleList(parts)
@@ -154,7 +154,7 @@ def _multiplied_out(operand: LinearOperator | Tensor) -> list[list[Any]]:
     return [[operand]]
 
 
-def _as_one_kernel(products: list[list[Any]]) -> LazyEvaluatedKernelTensor:
+def _as_one_kernel(products: list[list[LinearOperator | Tensor]]) -> LazyEvaluatedKernelTensor:
     """Returns a sum of products as one lazy kernel, whose features are those of every factor side by side."""
     lazies = [factor for factors in products for factor in factors if not torch.is_tensor(factor)]
     if len(products) == len(products[0]) == 1:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import torch
 from gpytorch.models import ExactGP
@@ -62,7 +62,7 @@ def copy_statistics(source: dict[str, Tensor], module: Module) -> None:
             setattr(module, name, value.detach())
 
 
-def outsiders_of(twin: Module) -> list[Any]:
+def outsiders_of(twin: Module) -> list[Module]:
     """Returns the modules that it reaches and that were not copied, such as a network in a closure or a global."""
     own = set(twin.modules())
     reached = (x for x in Bindings(twin.forward).contents() if isinstance(x, torch.nn.Module))
@@ -70,7 +70,7 @@ def outsiders_of(twin: Module) -> list[Any]:
 
 
 @contextmanager
-def keeping_statistics(modules: Sequence[Any]) -> Iterator[None]:
+def keeping_statistics(modules: Sequence[Module]) -> Iterator[None]:
     """Puts back the buffers that change meanwhile. Nothing better can be done for a module that cannot be copied."""
     saved = [{name: x.detach().clone() for name, x in module.named_buffers(recurse=False)} for module in modules]
     try:

@@ -2,7 +2,6 @@
 
 The computed factor is exact for H + D, where H is A scaled to a unit diagonal and |D| is at most `backward` in the
 2-norm. That moves log det by at most backward * tr(H^-1), to first order. The trace is bounded from the floor, or
-from ...ops.arguments import PerItem
 from the inverse factor; where neither is enough, two shifted factorisations bracket the value.
 """
 
