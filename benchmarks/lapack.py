@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 
-def logdet_and_inverse(A: np.ndarray, dtype: str, invert: bool = True) -> tuple[float, float]:
+def logdet_and_inverse(A: np.ndarray, dtype: str) -> tuple[float, float]:
     """The value and the seconds. The peer is at its best: its copy is free, and it fills one triangle."""
     work = np.array(A.T, dtype=dtype, order="F")
     potrf, potri = lapack.get_lapack_funcs(("potrf", "potri"), (work,))
@@ -16,8 +16,7 @@ def logdet_and_inverse(A: np.ndarray, dtype: str, invert: bool = True) -> tuple[
     if failed:
         raise RuntimeError(f"potrf stopped at row {failed}")
     value = 2 * float(np.log(factor.diagonal().astype(np.float64)).sum())
-    if invert:
-        potri(factor, lower=True, overwrite_c=True)
+    potri(factor, lower=True, overwrite_c=True)
     return value, time.perf_counter() - began
 
 

@@ -47,10 +47,6 @@ def torch_cholesky(A: Tensor) -> Tensor:
     return 2 * torch.linalg.cholesky(A).diagonal(0, -2, -1).log().sum(-1)
 
 
-def lapack_value(A: Tensor) -> SelfTimed:
-    return SelfTimed(*lapack.logdet_and_inverse(A.numpy(), "float64", invert=False))
-
-
 def lapack_peer(A: Tensor, dtype: str) -> SelfTimed:
     copy = A.numel() * np.dtype(dtype).itemsize / 2**20
     if len(A) <= LARGEST_IN_PROCESS:
