@@ -15,6 +15,7 @@ import torch
 import torch_tracelogdet as tld
 from devtools.models import ExactGP
 from tests.helpers import points, rbf, spd
+from tests.stored.deep import deep_objects
 
 X = points(12, 2)
 model = ExactGP(X, X.sum(1).sin())
@@ -56,6 +57,7 @@ objects = {
     "fit": tld.gpytorch.fit(ExactGP(X, X.sum(1).sin()), progress=False),
     "fit function": tld.gpytorch.fit,
 }
+objects |= deep_objects()
 torch.save(objects, sys.argv[1])
 
 
