@@ -1,25 +1,40 @@
-# Each target sets up what it needs, in a virtual environment.
+# Each target sets up what it needs, in a virtual environment. Name an interpreter, as in `make test PYTHON=python`, and
+# demo, test, test-long, bench and tables use its environment as it is, and install nothing. gpu-check always does.
+ifeq ($(origin PYTHON),command line)
+RUN := $(PYTHON)
+export PYTHONPATH := $(CURDIR)$(if $(PYTHONPATH),:$(PYTHONPATH))
+else
+RUN := .venv/bin/python
+READY := .venv/.ready
+TOOLS := .venv/.tools
+EXAMPLES := .venv/.examples
+endif
 PYTHON ?= python3
+DEVICE ?= cuda
+RESULTS ?= results/gpu-check
 # With a GPU, the newest torch, so that CUDA is built and tested too.
 TORCH ?= $(if $(shell command -v nvidia-smi),torch,torch==2.13.0)
 CUDA_TORCH ?= torch==2.14.1
 BIN := .venv/bin
 # Two processes of one thread each do more than one of two threads.
-PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal --ignore tests/project/test_install.py
+PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(RUN) -m pytest -n 2 --dist worksteal --ignore tests/project/test_install.py
 
 export TRACELOGDET_REQUIRE_NATIVE := 1
 
-.PHONY: tables docs figures test-long demo test test-install lint bench paper build clean
+.PHONY: tables docs figures test-long demo test test-install lint bench gpu-check paper build clean
 
-demo: build .venv/.examples
-	$(BIN)/python -m examples.demo
-	$(BIN)/python -m examples.deep_gp
+demo: build $(EXAMPLES)
+	$(RUN) -m examples.demo
+	$(RUN) -m examples.deep_gp
 
-test: build .venv/.tools
+test: build $(TOOLS)
 	$(PYTEST) -m 'not (slow or toolchain)' $(ARGS)
 
-test-long: build .venv/.tools
+test-long: build $(TOOLS)
 	$(PYTEST) -m 'slow or toolchain' $(ARGS)
+
+gpu-check:
+	@$(PYTHON) -m benchmarks.gpu_check --device '$(DEVICE)' --results '$(RESULTS)'
 
 docs: build .venv/.tools
 	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs build/docs
@@ -28,8 +43,8 @@ docs: build .venv/.tools
 figures: build .venv/.tools
 	$(BIN)/python -m benchmarks.figures $(ARGS)
 
-tables: build .venv/.tools
-	$(BIN)/python -m benchmarks.tables $(ARGS)
+tables: build $(TOOLS)
+	$(RUN) -m benchmarks.tables $(ARGS)
 
 test-install: .venv/.tools .venv-cuda/.ready
 	TRACELOGDET_CUDA_PYTHON=$(CURDIR)/.venv-cuda/bin/python $(BIN)/python -m pytest tests/project/test_install.py $(ARGS)
@@ -40,16 +55,18 @@ lint: .venv/.tools
 	$(BIN)/mypy
 	$(BIN)/clang-format --dry-run --Werror $(shell find csrc tests devtools -name '*.h' -o -name '*.cpp' -o -name '*.cu' -o -name '*.cuh')
 
-bench: build .venv/.tools
-	$(BIN)/python -m benchmarks $(ARGS)
+bench: build $(TOOLS)
+	$(RUN) -m benchmarks $(ARGS)
 
 paper: build .venv/.tools
 	$(BIN)/python -m benchmarks.paper
 
-build: .venv/.ready
+build: $(READY)
 	@mkdir -p build; echo 'Building the kernels, if they have changed. The log is build/log.'
-	@$(BIN)/python setup.py build_ext --inplace >build/log 2>&1 || { cat build/log; exit 1; }
+	@$(RUN) setup.py build_ext --inplace >build/log 2>&1 || { cat build/log; exit 1; }
+ifdef READY
 	@echo '$(CURDIR)' > "$$($(BIN)/python -c 'import site; print(site.getsitepackages()[0])')/torch_tracelogdet.pth"
+endif
 
 clean:
 	rm -rf build dist results *.egg-info torch_tracelogdet/ops/*.so

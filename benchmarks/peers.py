@@ -18,7 +18,7 @@ from torch import Tensor
 from devtools.models import gpytorch_settings
 from torch_tracelogdet.ops import backends
 
-from . import lapack
+from . import cusolver, lapack
 from .harness import SelfTimed, Settings
 
 # SciPy's threaded potrf can crash the process somewhere past this size.
@@ -62,6 +62,15 @@ def lapack_peer(A: Tensor, dtype: str) -> SelfTimed:
     return SelfTimed(value, seconds, copy)
 
 
+def inverse_peers(A: Tensor) -> dict[str, Callable[[], Any]]:
+    """The factor and the inverse, in float32. On a GPU, torch's inverse makes three times the flops of `potri`."""
+    direct = partial(cusolver.logdet_and_inverse, A) if A.is_cuda else partial(lapack_peer, A, "float32")
+    return {
+        "cholesky_inverse": lambda: torch.cholesky_inverse(torch.linalg.cholesky(A)).trace(),
+        "potrf and potri": direct,
+    }
+
+
 def _gpytorch(A: Tensor, noise: float, tuned: bool) -> Tensor:
     from linear_operator import to_linear_operator
 
@@ -80,10 +89,11 @@ def imate_logdet(A: Any) -> float:
 
 
 def logdet_peers(A: Tensor, noise: float, settings: Settings) -> dict[str, Callable[[], Any]]:
-    """Value with gradient. On a GPU, torch's Cholesky is cuSOLVER's."""
+    """Value with gradient."""
     peers: dict[str, Callable[[], Any]] = {"torch autograd": lambda: with_gradient(torch_cholesky, A)}
     if A.is_cuda:
         peers["torch autograd float64"] = lambda: with_gradient(torch_cholesky, A.double())
+        peers["cuSOLVER potrf and potri"] = partial(cusolver.logdet_and_inverse, A)
     else:
         peers |= {
             "lapack float32": lambda: lapack_peer(A, "float32"),

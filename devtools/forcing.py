@@ -1,10 +1,13 @@
-"""Sends a matrix down a route that the planner would not choose for it, and lets others follow if it declines."""
+"""Sends a matrix down a route, or a GPU down a path, that would not be chosen for it."""
 
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from unittest import mock
 
+import torch
+
+from torch_tracelogdet.ops import backends
 from torch_tracelogdet.planning import costs, planner
 from torch_tracelogdet.planning.candidates.slq import SlqCandidate
 
@@ -20,4 +23,11 @@ def through(*names: str) -> Iterator[None]:
         mock.patch.object(costs, "factorisation", lambda *_: math.inf),
         mock.patch.object(SlqCandidate, "least_cost", lambda *_: math.inf),
     ):
+        yield
+
+
+@contextmanager
+def float64_cost(device: torch.device, cost: int = 64) -> Iterator[None]:
+    """Has a GPU take the paths of a card whose float64 is so many times slower than its float32."""
+    with mock.patch.dict(backends._cards, {device: backends.card(device)._replace(float64_cost=cost)}):
         yield

@@ -1,9 +1,10 @@
 """Rows of results, as Markdown."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import torch_tracelogdet as tld
+if TYPE_CHECKING:  # The GPU check makes tables before the package is built.
+    import torch_tracelogdet as tld
 
 Row = dict[str, Any]
 
@@ -24,6 +25,6 @@ def markdown(rows: Sequence[Row]) -> str:
     return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in table)
 
 
-def route(estimate: tld.Estimate) -> str:
+def route(estimate: "tld.Estimate") -> str:
     counts = (("rank", estimate.rank), ("neighbours", estimate.neighbours), ("squarings", estimate.squarings))
     return estimate.route + "".join(f", {label} {count}" for label, count in counts if count)

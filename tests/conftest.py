@@ -1,13 +1,27 @@
+from contextlib import nullcontext
+
 import pytest
 import torch
 
 import torch_tracelogdet as tld
+from devtools.forcing import float64_cost
 from tests.helpers import DEVICES
 
 
 @pytest.fixture(autouse=True)
 def _seeded():
     torch.manual_seed(0)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--slow-float64", action="store_true", help="has the GPU take the paths of a card such as a T4")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _float64_as_asked(request):
+    is_slow = request.config.getoption("--slow-float64", default=False)
+    with float64_cost(torch.device("cuda", 0)) if is_slow else nullcontext():
+        yield
 
 
 @pytest.fixture(params=DEVICES)

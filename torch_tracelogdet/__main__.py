@@ -62,10 +62,10 @@ def _compare(device: torch.device, n: int, allowed: float) -> bool:
         held &= (holds := bool(result.converged and result.lower <= truth <= result.upper))
         print(f"  {name}: {result} {'holds' if holds else 'MISSES'} {truth.item():.10g}")
         inverse = partial(lambda A: torch.cholesky_inverse(torch.linalg.cholesky(A)), A)
-        row(f"{name}, value and gradient", partial(_ours, A), "cuSOLVER" if on_gpu else "LAPACK", inverse)
+        row(f"{name}, value and gradient", partial(_ours, A), "torch.cholesky_inverse", inverse)
     narrow, precision = (A.half(), "float16") if on_gpu else (A, "float32")
     square = partial(torch.ops.tracelogdet.square, A, precision)
-    row(f"square in {precision}", square, "cuBLAS" if on_gpu else "torch.mm", partial(torch.mm, narrow, narrow))
+    row(f"square in {precision}", square, "torch.mm", partial(torch.mm, narrow, narrow))
     return held
 
 

@@ -18,6 +18,7 @@ from .common.options import Options
 from .errors import NotPositiveDefiniteError
 from .matrices.inputs import MatrixLike, Source, as_floor, as_real_tensor, as_source
 from .ops.arguments import ArrayLike
+from .ops.cholesky import checked_cholesky
 
 __all__ = ["MultivariateNormal"]
 
@@ -153,8 +154,8 @@ class MultivariateNormal(_Site):
     def _factor(self) -> Tensor:
         if (factor := self._source.recall("factor")) is None:
             with torch.enable_grad():
-                factor, failed = torch.linalg.cholesky_ex(self._with_jitter(self._dense().double()))
-            if failed.any() or not factor.isfinite().all():
+                factor, failed = checked_cholesky(self._with_jitter(self._dense().double()))
+            if failed.any():
                 self.entropy()  # It raises a clearer error, if it finds one.
                 raise NotPositiveDefiniteError("The covariance is numerically singular. Add noise, or pass jitter=.")
             self._source.remember("factor", factor)

@@ -26,12 +26,15 @@ enum class Precision { kFloat64, kFloat32, kFloat16, kBFloat16 };
 // grow like kRun + n / kRun and not like n. ops/rounding.py relies on it.
 constexpr int kRun = 64;
 
-// A batch of float32 or float64 matrices. Strides count elements.
+// A batch of matrices. Strides count elements.
 struct View {
   void* data;
   bool is_double;
   int64_t item_stride, row_stride, col_stride;
-  bool is_bfloat16 = false;  // only for the operands of the CPU's product
+  // It is float32 if it is nothing else. Only some kernels read half precision: see `Halves` in ops.h.
+  bool is_bfloat16 = false, is_float16 = false;
+
+  TLD_MEMBER int entry_bytes() const { return is_double ? 8 : is_bfloat16 || is_float16 ? 2 : 4; }
 };
 
 // What a product reports for each matrix. With a = A / scale_a and b = B / scale_b:

@@ -55,14 +55,17 @@ inline ScalarType result_type(Precision precision) {
   return precision == Precision::kFloat64 ? ScalarType::Double : ScalarType::Float;
 }
 
-// A checked (..., n, n) argument, flattened to (batch, n, n). Half-precision entries are widened, which is exact,
-// unless they are bfloat16 and the kernel reads that.
+// The half-precision dtypes that a kernel reads as they are.
+enum class Halves { kNone, kBFloat16, kBoth };
+
+// A checked (..., n, n) argument, flattened to (batch, n, n). Half-precision entries that the kernel does not read are
+// widened, which is exact.
 struct Matrices {
   Tensor tensor;
   std::vector<int64_t> batch_shape;
   int64_t batch = 1, n = 0;
 
-  explicit Matrices(const Tensor& given, bool reads_bfloat16 = false) : tensor(given) {
+  explicit Matrices(const Tensor& given, Halves reads = Halves::kNone) : tensor(given) {
     const int64_t dim = given.dim();
     STD_TORCH_CHECK(dim >= 2, "Got a tensor with ", dim, " dimensions. Pass square matrices, of shape (..., n, n).");
     n = given.size(dim - 1);
@@ -76,7 +79,7 @@ struct Matrices {
       batch_shape.push_back(given.size(d));
       batch *= given.size(d);
     }
-    const bool is_read = reads_bfloat16 && type == ScalarType::BFloat16;
+    const bool is_read = reads == Halves::kBoth || (reads == Halves::kBFloat16 && type == ScalarType::BFloat16);
     if (half && !is_read) tensor = torch::stable::to(tensor, ScalarType::Float);
     if (dim != 3) tensor = torch::stable::reshape(tensor, {batch, n, n});
   }
@@ -87,7 +90,8 @@ struct Matrices {
             tensor.stride(0),
             tensor.stride(1),
             tensor.stride(2),
-            tensor.scalar_type() == ScalarType::BFloat16};
+            tensor.scalar_type() == ScalarType::BFloat16,
+            tensor.scalar_type() == ScalarType::Half};
   }
 
   // A new contiguous tensor of shape (..., *trailing).
@@ -106,14 +110,15 @@ struct Matrices {
 
 inline double* doubles(const Tensor& tensor) { return static_cast<double*>(tensor.mutable_data_ptr()); }
 
-// A Backend is built from a tensor on its device, and has `product`, `trace_product` and `record`.
-template <class Backend, bool kProductReadsBFloat16 = false>
+// A Backend is built from a tensor on its device, and has `product`, `trace_product` and `record`. Its `kProductReads`
+// and `kPassReads` say which `Halves` its product and its single passes read.
+template <class Backend>
 struct Ops {
   static std::tuple<Tensor, Tensor> product(Tensor A, std::optional<Tensor> B, std::string precision, bool split,
                                             double alpha, double beta, bool store) {
-    const Matrices a(A, kProductReadsBFloat16);
+    const Matrices a(A, Backend::kProductReads);
     std::optional<Matrices> b;
-    if (B) a.require_match(b.emplace(*B, kProductReadsBFloat16));
+    if (B) a.require_match(b.emplace(*B, Backend::kProductReads));
     const Precision parsed = parse_precision(precision);
     const int64_t side = store ? a.n : 0;
     Tensor out = a.allocate({side, side}, result_type(parsed));
@@ -126,7 +131,7 @@ struct Ops {
   }
 
   static Tensor square(Tensor A, std::string precision) {
-    const Matrices a(A, kProductReadsBFloat16);
+    const Matrices a(A, Backend::kProductReads);
     const Precision parsed = parse_precision(precision);
     Tensor out = a.allocate({a.n, a.n}, result_type(parsed));
     Tensor sums = a.allocate({kSums}, ScalarType::Double, true);
@@ -138,7 +143,7 @@ struct Ops {
   }
 
   static Tensor trace_product(Tensor A, Tensor B) {
-    const Matrices a(A), b(B);
+    const Matrices a(A, Backend::kPassReads), b(B, Backend::kPassReads);
     a.require_match(b);
     Tensor out = a.allocate({}, ScalarType::Double, true);
     if (!a.empty()) Backend(a.tensor).trace_product(a.view(), b.view(), a.batch, a.n, doubles(out));
@@ -147,7 +152,7 @@ struct Ops {
 
   static Tensor trace_powers(Tensor A, int64_t order, std::string precision) {
     STD_TORCH_CHECK(order >= 1 && order <= kMaxOrder, "order is ", order, ". Pass 1 to ", kMaxOrder, ".");
-    const Matrices a(A, kProductReadsBFloat16);
+    const Matrices a(A, Backend::kProductReads);
     const Precision parsed = parse_precision(precision);
     Tensor traces = a.allocate({order}, ScalarType::Double, true);
     if (a.empty()) return traces;

@@ -37,7 +37,7 @@ inline void require_factor_shapes(const Tensor& index, const Tensor& weights, co
 template <class Backend>
 struct TileOps {
   static Tensor inspect(Tensor A) {
-    const Matrices a(A);
+    const Matrices a(A, Backend::kPassReads);
     Tensor findings = a.allocate({kFindings}, ScalarType::Double, a.empty());
     if (!a.empty()) Backend(A).inspect(a.view(), a.batch, a.n, doubles(findings));
     return findings;

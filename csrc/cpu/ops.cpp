@@ -9,6 +9,8 @@ void prefer_huge_pages_for(const Tensor& fresh) {
 }
 
 struct Cpu {
+  static constexpr Halves kProductReads = Halves::kBFloat16, kPassReads = Halves::kNone;
+
   explicit Cpu(const Tensor&) {}
 
   void product(const Product& job) const {
@@ -79,14 +81,17 @@ STABLE_TORCH_LIBRARY(tracelogdet, m) {
   m.def("_factor(Tensor A, int stage, float shift) -> (Tensor, Tensor, Tensor, Tensor)");
   m.def("_factor_mixed(Tensor A, float limit, bool keep, bool invert) -> (Tensor, Tensor, Tensor, Tensor)");
   m.def("_update(Tensor(a!) C, Tensor A, Tensor B, float alpha, bool lower, Tensor? source, float scale) -> ()");
-  m.def("_update_symmetric(Tensor(a!) C, Tensor A, Tensor B, float alpha) -> Tensor");  // on CUDA alone
   m.def("_apply(Tensor(a!) out, Tensor A, Tensor vectors, int row, int col) -> ()");
   m.def("_mirror(Tensor(a!) A, float gain=0.0) -> ()");
   m.def("_prefer_huge_pages(Tensor(a!) A) -> ()");
+  // On CUDA alone.
+  m.def("_update_symmetric(Tensor(a!) C, Tensor A, Tensor B, float alpha) -> Tensor");
+  m.def("_convert(Tensor A, str precision) -> (Tensor, Tensor, Tensor, Tensor)");
+  m.def("_finish_band(Tensor(a!) out, Tensor band, Tensor entries, Tensor diagonal, Tensor sums) -> ()");
 }
 
 STABLE_TORCH_LIBRARY_IMPL(tracelogdet, CPU, m) {
-  Ops<Cpu, true>::implement(m);
+  Ops<Cpu>::implement(m);
   TileOps<Cpu>::implement(m);
   m.impl("_factor", TLD_BOX(factor));
   m.impl("_factor_mixed", TLD_BOX(factor_mixed));

@@ -4,7 +4,7 @@
 // side of the diagonal, and the sums need no atomics.
 #pragma once
 
-#include "cuda/tiles.cuh"
+#include "cuda/patch.cuh"
 
 namespace tld::gpu {
 

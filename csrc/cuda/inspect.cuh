@@ -1,7 +1,7 @@
 // Everything that the input checks need, in one pass over a matrix.
 #pragma once
 
-#include "cuda/tiles.cuh"
+#include "cuda/patch.cuh"
 
 namespace tld::gpu {
 
@@ -9,7 +9,7 @@ struct Inspect {
   View a;
   int64_t n, patches;
   double* findings;
-  double* parts;  // four for each patch
+  double* parts;  // kParts for each patch
 };
 
 // No entry of a positive definite matrix exceeds its diagonal, so in these units no square can overflow for one.
@@ -19,54 +19,55 @@ TLD_DEVICE double unit_of(const Inspect& job, int64_t item) {
 
 static TLD_KERNEL(kThreads) void inspect_diagonal_kernel(Inspect job) {
   const int64_t item = block_index();
-  double greatest = -INFINITY, negated = -INFINITY;
-  for (int64_t i = thread_index(); i < job.n; i += kThreads) {
-    const double x = read_entry(job.a, item, job.n, i, i);
-    greatest = fmax(greatest, x), negated = fmax(negated, -x);
-  }
-  greatest = reduce_block<true>(greatest), negated = reduce_block<true>(negated);
+  double ends[2] = {-INFINITY, -INFINITY};  // the greatest entry, and minus the least
+  visit_diagonal({job.a, item, job.n, job.n},
+                 [&](double x) { ends[0] = fmax(ends[0], x), ends[1] = fmax(ends[1], -x); });
+  reduce_together<0>(ends);
   if (thread_index() != 0) return;
-  job.findings[item * kFindings + kGreatestDiagonal] = greatest,
-                                  job.findings[item * kFindings + kLeastDiagonal] = -negated;
+  job.findings[item * kFindings + kGreatestDiagonal] = ends[0];
+  job.findings[item * kFindings + kLeastDiagonal] = -ends[1];
 }
 
-static TLD_KERNEL(kThreads) void inspect_kernel(Inspect job) {
+// What is found of a patch. The first two add up, and of the others the greatest counts.
+enum Part { kSquaredNorm, kSquaredAsymmetry, kLargestEntry, kLargestGap, kParts };
+
+static TLD_PAIRED_KERNEL(kThreads) void inspect_kernel(Inspect job) {
   const int64_t item = block_index() / job.patches;
   int64_t row, col;
   triangle_tile(block_index() % job.patches, &row, &col);
-  row *= kPatch, col *= kPatch;
-  const int r = thread_index() / kPatch, c = thread_index() % kPatch;
   const double inverse = 1 / unit_of(job, item), weight = row == col ? 1 : 2;
-  stage_patch(job.a, item, job.n, col, row);
-  double largest = 0, norm = 0, asymmetry = 0, worst = 0;
-#pragma unroll 4
-  for (int step = 0; step < kPatchSteps; ++step) {
-    const int i = r + step * kPatchRows;
-    const double x = inverse * read_entry(job.a, item, job.n, row + i, col + c);
-    const double y = inverse * load_shared<double>(patch_offset(c, i)) - x;
-    largest = fmax(largest, fabs(x)), norm += x * x, asymmetry += y * y, worst = fmax(worst, fabs(y));
-  }
-  largest = reduce_block<true>(largest), norm = reduce_block(norm);
-  asymmetry = reduce_block(asymmetry), worst = reduce_block<true>(worst);
+  const Matrix a{job.a, item, job.n, job.n};
+  double found[kParts] = {};
+  visit_with_transpose(a, a, row * kPatch, col * kPatch, [&](int, int, double own, double opposite) {
+    const double x = inverse * own, gap = inverse * opposite - x;
+    found[kSquaredNorm] += x * x;
+    found[kSquaredAsymmetry] += gap * gap;
+    found[kLargestEntry] = fmax(found[kLargestEntry], fabs(x));
+    found[kLargestGap] = fmax(found[kLargestGap], fabs(gap));
+  });
+  reduce_together<kLargestEntry>(found);
   if (thread_index() != 0) return;
-  double* part = job.parts + 4 * block_index();
-  part[0] = largest, part[1] = weight * norm, part[2] = weight * asymmetry, part[3] = worst;
+#pragma unroll
+  for (int k = 0; k < kParts; ++k) job.parts[kParts * block_index() + k] = (k < kLargestEntry ? weight : 1) * found[k];
 }
 
 static TLD_KERNEL(kThreads) void inspect_total_kernel(Inspect job) {
   const int64_t item = block_index();
-  double largest = 0, norm = 0, asymmetry = 0, worst = 0;
+  double total[kParts] = {};
+#pragma unroll 4
   for (int64_t i = thread_index(); i < job.patches; i += kThreads) {
-    const double* part = job.parts + 4 * (item * job.patches + i);
-    largest = fmax(largest, part[0]), norm += part[1], asymmetry += part[2], worst = fmax(worst, part[3]);
+    const double* part = job.parts + kParts * (item * job.patches + i);
+#pragma unroll
+    for (int k = 0; k < kParts; ++k) total[k] = k < kLargestEntry ? total[k] + part[k] : fmax(total[k], part[k]);
   }
-  largest = reduce_block<true>(largest), norm = reduce_block(norm);
-  asymmetry = reduce_block(asymmetry), worst = reduce_block<true>(worst);
+  reduce_together<kLargestEntry>(total);
   if (thread_index() != 0) return;
   const double unit = unit_of(job, item);
   double* found = job.findings + item * kFindings;
-  found[kLargest] = unit * largest, found[kFrobenius] = unit * sqrt(norm);
-  found[kAsymmetry] = unit * sqrt(asymmetry), found[kLargestAsymmetry] = unit * worst;
+  found[kLargest] = unit * total[kLargestEntry];
+  found[kFrobenius] = unit * sqrt(total[kSquaredNorm]);
+  found[kAsymmetry] = unit * sqrt(total[kSquaredAsymmetry]);
+  found[kLargestAsymmetry] = unit * total[kLargestGap];
 }
 
 }  // namespace tld::gpu

@@ -1,26 +1,25 @@
-// The greatest magnitude in each band of rows, from which an operand's scale follows.
+// The greatest magnitude in each patch of a rectangular operand, from which its scale follows.
 #pragma once
 
-#include "cuda/tiles.cuh"
+#include "cuda/patch.cuh"
 
 namespace tld::gpu {
 
-constexpr int kLargestRows = 8;
-
 struct Largest {
-  View a;
-  int64_t rows, cols, bands;
+  Matrix a;
   double* parts;
+
+  // A block takes two patches, one under the other.
+  TLD_MEMBER int64_t across() const { return divide_up(a.cols, kPatch); }
+  TLD_MEMBER int64_t blocks() const { return divide_up(a.rows, 2 * kPatch) * across(); }
 };
 
-static TLD_KERNEL(kThreads) void largest_kernel(Largest job) {
-  const int64_t item = block_index() / job.bands, row = block_index() % job.bands * kLargestRows;
-  const Matrix a{job.a, item, job.rows, job.cols};
+static TLD_PAIRED_KERNEL(kThreads) void largest_kernel(Largest job) {
+  const int64_t row = block_index() / job.across() * 2 * kPatch, col = block_index() % job.across() * kPatch;
+  const HeldPatch upper(job.a, row, col), lower(job.a, row + kPatch, col);
   double largest = 0;
-  for (int64_t col = thread_index(); col < job.cols; col += kThreads) {
-#pragma unroll
-    for (int i = 0; i < kLargestRows; ++i) largest = fmax(largest, fabs(a.at(row + i, col)));
-  }
+  const auto keep = [&](int, int, double x) { largest = fmax(largest, fabs(x)); };
+  upper.visit(keep), lower.visit(keep);
   largest = reduce_block<true>(largest);
   if (thread_index() == 0) job.parts[block_index()] = largest;
 }

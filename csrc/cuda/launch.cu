@@ -2,6 +2,7 @@
 
 #include "cuda/apply.cuh"
 #include "cuda/block_factor.cuh"
+#include "cuda/finish_band.cuh"
 #include "cuda/fused_pass.cuh"
 #include "cuda/inspect.cuh"
 #include "cuda/kernel_gradients.cuh"
@@ -20,7 +21,7 @@
 namespace tld::gpu {
 namespace {
 
-constexpr int kReduceBytes = kThreads * sizeof(double);
+constexpr int kReduceBytes = kParts * kThreads * sizeof(double);
 // A batch is taken in parts whose workspace is about this large. That is enough to fill any GPU.
 constexpr int64_t kBatchBytes = 32 << 20;
 // So many tiles keep a GPU busy. With fewer, an update cuts its sum into slices, of at least so many runs.
@@ -32,14 +33,10 @@ void launch(void (*kernel)(Arguments), int64_t blocks, int shared_bytes, void* s
   start_kernel(kernel, static_cast<unsigned>(blocks), kThreads, shared_bytes, stream, arguments);
 }
 
-View transposed(const View& view) {
-  return {view.data, view.is_double, view.item_stride, view.col_stride, view.row_stride};
+View transposed(View view) {
+  std::swap(view.row_stride, view.col_stride);
+  return view;
 }
-
-bool runs_along_rows(const View& view) { return view.col_stride <= view.row_stride; }
-
-// A product reads only symmetric parts, so it may take each operand the way round that is faster.
-View oriented(const View& view) { return runs_along_rows(view) ? view : transposed(view); }
 
 // Hands out a workspace in aligned pieces. Without a workspace it only measures.
 struct Pieces {
@@ -62,16 +59,40 @@ void launch_tiles(const Job& job, int64_t batch, void* stream) {
   launch(product_kernel<Job, false, true>, blocks, kTuringBytes, stream, job);
 }
 
-// Where everything lies in a product's workspace.
-struct Layout : Pieces {
-  int64_t padded, bands, patches, tiles;
-  Operand left, right;
-  double* parts;
+// What converting a batch needs, besides its operand.
+struct Scratch : Pieces {
+  int64_t padded, patches;
+  double *parts, *largest, *guesses;
 
-  Layout(const Product& job, void* workspace) : Pieces{workspace} {
-    padded = divide_up(job.n, kTile) * kTile;
-    bands = divide_up(job.n, kLargestRows);
-    patches = triangle_count(padded / kPatch);
+  Scratch(int64_t batch, int64_t side, void* workspace)
+      : Pieces{workspace}, padded(side), patches(triangle_count(side / kPatch)) {
+    parts = take<double>(batch * 4 * patches);
+    largest = take<double>(batch * patches);
+    guesses = take<double>(batch);
+  }
+};
+
+void convert(const Product& job, const View& view, const Operand& out, const Scratch& scratch, void* stream) {
+  const bool is_bfloat16 = job.precision == Precision::kBFloat16;
+  // Bfloat16 has float32's range, so a rough scale will do where no bound reads it.
+  const double slack = is_bfloat16 && job.only_square ? 1 << 20 : 1;
+  double* other_scale = job.b.data ? nullptr : job.sums + kScaleB;
+  Convert work{view,          job.n,           scratch.padded,  scratch.patches, out,
+               scratch.parts, scratch.largest, scratch.guesses, other_scale,     slack};
+  const auto kernel = is_bfloat16 ? convert_kernel<true> : convert_kernel<false>;
+  launch(guess_scale_kernel, job.batch, kReduceBytes, stream, work);
+  launch(kernel, job.batch * scratch.patches, kPatchBytes, stream, work);
+  launch(settle_scale_kernel, job.batch, kReduceBytes, stream, work);
+  work.is_second_pass = true;
+  launch(kernel, job.batch * scratch.patches, kPatchBytes, stream, work);
+}
+
+// Where everything lies in a product's workspace.
+struct Layout : Scratch {
+  int64_t tiles;
+  Operand left, right;
+
+  Layout(const Product& job, void* workspace) : Scratch(job.batch, divide_up(job.n, kTile) * kTile, workspace) {
     tiles = triangle_count(padded / kTile);
     // Float32 is run as split float16, which has 22 bits.
     const bool split = job.split || job.precision == Precision::kFloat32;
@@ -82,31 +103,18 @@ struct Layout : Pieces {
     };
     left = operand(kScaleA);
     right = job.b.data ? operand(kScaleB) : left;
-    parts = take<double>(job.batch * (bands > 4 * patches ? bands : 4 * patches));
   }
 };
 
 template <bool kBFloat16>
-void launch_in(Product job, const Layout& layout, void* stream) {
-  job.a = oriented(job.a), job.b = oriented(job.b);
-  const auto scale = [&](Sum slot) {
-    launch(reduce_kernel<true>, job.batch, kReduceBytes, stream,
-           Reduce{layout.parts, layout.bands, 1, job.sums + slot, kSums});
-  };
-  const auto convert = [&](const View& view, const Operand& operand, Sum slot) {
-    launch(largest_kernel, job.batch * layout.bands, kReduceBytes, stream,
-           Largest{view, job.n, job.n, layout.bands, layout.parts});
-    scale(slot);
-    if (!job.b.data) scale(kScaleB);
-    launch(convert_kernel<kBFloat16>, job.batch * layout.patches, kPatchBytes, stream,
-           Convert{view, job.n, layout.padded, layout.patches, operand, layout.parts});
-  };
+void launch_in(const Product& job, const Layout& layout, void* stream) {
   const auto add_up = [&](int64_t count, int quantities, Sum first) {
+    if (job.only_square) return;
     launch(reduce_kernel<false>, job.batch * quantities, kReduceBytes, stream,
            Reduce{layout.parts, count, quantities, job.sums + first, kSums});
   };
-  if (job.b.data) convert(job.b, layout.right, kScaleB);
-  convert(job.a, layout.left, kScaleA);
+  if (job.b.data) convert(job, job.b, layout.right, layout, stream);
+  convert(job, job.a, layout.left, layout, stream);
   add_up(layout.patches, 4, kTrace);
   if (!job.multiply) return;
   const Operand &left = layout.left, &right = layout.right;
@@ -134,7 +142,7 @@ struct UpdateLayout : Pieces {
       planes[plane / 2][plane % 2] = take<uint16_t>((plane < 2 ? schedule.down : schedule.across) * kTile * stride);
     }
     scales = take<double>(2);
-    parts = take<double>(schedule.tiles() + divide_up(job.m + job.n + job.k, kLargestRows));
+    parts = take<double>(schedule.tiles() + (schedule.down + schedule.across) * runs);
   }
 };
 
@@ -149,7 +157,7 @@ Product part_of(Product job, int64_t first) {
   job.batch = 1;
   job.batch = smaller(left, divide_up(kBatchBytes, Layout(job, nullptr).bytes));
   for (View* view : {&job.a, &job.b}) {
-    if (view->data) view->data = static_cast<char*>(view->data) + first * view->item_stride * (view->is_double ? 8 : 4);
+    if (view->data) view->data = static_cast<char*>(view->data) + first * view->item_stride * view->entry_bytes();
   }
   if (job.out) job.out = static_cast<float*>(job.out) + first * job.n * job.n;
   if (job.sums) job.sums += first * kSums;
@@ -186,6 +194,18 @@ void launch_product(const Product& product, void* workspace, void* stream) {
   }
 }
 
+int64_t converted_side(int64_t n) { return divide_up(n, kPatch) * kPatch; }
+
+int64_t convert_workspace(const Product& job) { return Scratch(job.batch, converted_side(job.n), nullptr).bytes; }
+
+void launch_convert(const Product& job, const Operand& out, void* workspace, void* stream) {
+  convert(job, job.a, out, Scratch(job.batch, converted_side(job.n), workspace), stream);
+}
+
+void launch_finish_band(const Band& band, void* stream) {
+  launch(finish_band_kernel, band.batch * patches_in(band), kPatchBytes, stream, band);
+}
+
 int64_t trace_product_workspace(int64_t batch, int64_t n) {
   return batch * divide_up(n, kPatch) * divide_up(n, kPatch) * sizeof(double);
 }
@@ -193,9 +213,7 @@ int64_t trace_product_workspace(int64_t batch, int64_t n) {
 void launch_trace_product(View a, View b, int64_t batch, int64_t n, double* out, void* workspace, void* stream) {
   const int64_t side = divide_up(n, kPatch);
   double* parts = static_cast<double*>(workspace);
-  const bool turn = runs_along_rows(a) == runs_along_rows(b);
-  launch(trace_product_kernel, batch * side * side, kPatchBytes, stream,
-         TraceProduct{oriented(a), oriented(b), turn, n, side, parts});
+  launch(trace_product_kernel, batch * side * side, kPatchBytes, stream, TraceProduct{a, b, n, side, parts});
   launch(reduce_kernel<false>, batch, kReduceBytes, stream, Reduce{parts, side * side, 1, out, 1});
 }
 
@@ -205,7 +223,7 @@ void launch_record(const double* sums, int64_t batch, int64_t power, int64_t ord
 }
 
 int64_t inspect_workspace(int64_t batch, int64_t n) {
-  return 4 * batch * triangle_count(divide_up(n, kPatch)) * sizeof(double);
+  return kParts * batch * triangle_count(divide_up(n, kPatch)) * sizeof(double);
 }
 
 void launch_inspect(View a, int64_t batch, int64_t n, double* findings, void* workspace, void* stream) {
@@ -219,17 +237,16 @@ int64_t update_workspace(const Gemm& job) { return job.source.data ? 1 : UpdateL
 
 void launch_update(const Gemm& job, double* square, void* workspace, void* stream) {
   if (job.source.data)
-    return launch(residual_kernel, divide_up(job.m, kPatch) * divide_up(job.n, kPatch), kResidualBytes, stream, job);
+    return launch(residual_kernel, divide_up(job.m, kPatch) * divide_up(job.n, kPatch), kPatchBytes, stream, job);
   if (job.c.is_double || job.k == 0)
     throw std::runtime_error("Tensor cores take a float32 result, and at least one term.");
   const UpdateLayout layout(job, workspace);
   for (int side = 0; side < 2; ++side) {
     const Matrix a{side ? job.b : job.a, 0, side ? job.n : job.m, job.k};
-    const bool plain = runs_along_rows(a.view);
-    const int64_t rows = plain ? a.rows : a.cols, bands = divide_up(rows, kLargestRows);
-    launch(largest_kernel, bands, kReduceBytes, stream,
-           Largest{oriented(a.view), rows, plain ? a.cols : a.rows, bands, layout.parts});
-    launch(reduce_kernel<true>, 1, kReduceBytes, stream, Reduce{layout.parts, bands, 1, layout.scales + side, 1});
+    const Largest largest{a, layout.parts};
+    launch(largest_kernel, largest.blocks(), kReduceBytes, stream, largest);
+    launch(reduce_kernel<true>, 1, kReduceBytes, stream,
+           Reduce{layout.parts, largest.blocks(), 1, layout.scales + side, 1});
     const int64_t patches = divide_up(a.rows, kTile) * (kTile / kPatch) * (layout.stride / kPatch);
     launch(split_kernel, patches, kPatchBytes, stream,
            Split{a, layout.stride, layout.planes[side][0], layout.planes[side][1], layout.scales + side});

@@ -14,6 +14,28 @@ namespace tld::gpu {
 int64_t product_workspace(const Product& product);
 void launch_product(const Product& product, void* workspace, void* stream);
 
+// A converted batch. Each matrix is square, and padded with zeros so that a product needs no edge cases.
+struct Operand {
+  uint16_t* head;
+  uint16_t* tail;  // null without a split
+  float* entries;  // the lower triangle, for the epilogue
+  double* diagonal;
+  double* scale;  // kSums apart
+};
+
+// For a square by another's product: converts `job.a` into an operand of side `converted_side`, with no tail.
+int64_t converted_side(int64_t n);
+int64_t convert_workspace(const Product& job);
+void launch_convert(const Product& job, const Operand& out, void* workspace, void* stream);
+
+// Rows `top` to `end` of head head^T, up to column `end`. Both are multiples of 64.
+struct Band {
+  Operand a;
+  int64_t batch, n, padded, top, end;
+  float *sums, *out;
+};
+void launch_finish_band(const Band& band, void* stream);
+
 int64_t trace_product_workspace(int64_t batch, int64_t n);
 void launch_trace_product(View a, View b, int64_t batch, int64_t n, double* out, void* workspace, void* stream);
 

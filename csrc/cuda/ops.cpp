@@ -11,6 +11,8 @@ namespace {
 
 class Cuda {
  public:
+  static constexpr Halves kProductReads = Halves::kBoth, kPassReads = Halves::kBoth;
+
   explicit Cuda(const Tensor& like) : like_(like), guard_(like.get_device_index()) {
     STD_TORCH_CHECK(aoti_torch_get_current_cuda_stream(like.get_device_index(), &stream_) == AOTI_TORCH_SUCCESS,
                     "Could not get the current CUDA stream.");
@@ -18,6 +20,10 @@ class Cuda {
 
   void product(const Product& job) const {
     gpu::launch_product(job, workspace(gpu::product_workspace(job)).mutable_data_ptr(), stream_);
+  }
+
+  void convert(const Product& job, const gpu::Operand& out) const {
+    gpu::launch_convert(job, out, workspace(gpu::convert_workspace(job)).mutable_data_ptr(), stream_);
   }
 
   void trace_product(View a, View b, int64_t batch, int64_t n, double* out) const {
@@ -150,12 +156,41 @@ void* laid_out(const Tensor& tensor, ScalarType type, std::initializer_list<int6
   for (int64_t dim = 0; fits && dim < tensor.dim(); ++dim) fits = tensor.size(dim) == shape.begin()[dim];
   void* data = const_cast<void*>(tensor.const_data_ptr());
   STD_TORCH_CHECK(fits && tensor.numel() && reinterpret_cast<uintptr_t>(data) % 16 == 0,
-                  "The tensors are not laid out as common/pairs.h says.");
+                  "The tensors do not have the shapes, the dtypes or the layout that the kernel takes.");
   return data;
 }
 
-const float* floats(const Tensor& tensor, std::initializer_list<int64_t> shape) {
-  return static_cast<const float*>(laid_out(tensor, ScalarType::Float, shape));
+float* floats(const Tensor& tensor, std::initializer_list<int64_t> shape) {
+  return static_cast<float*>(laid_out(tensor, ScalarType::Float, shape));
+}
+
+// The parts of a `gpu::Operand`: the head, the entries, the diagonal, and the sums that hold the scale.
+std::tuple<Tensor, Tensor, Tensor, Tensor> convert(Tensor A, std::string precision) {
+  const Matrices a(A, Halves::kBoth);
+  const Precision parsed = parse_precision(precision);
+  STD_TORCH_CHECK(A.dim() == 3 && !a.empty() && (parsed == Precision::kFloat16 || parsed == Precision::kBFloat16),
+                  "Pass a batch of matrices that is not empty, and a half precision.");
+  const int64_t side = gpu::converted_side(a.n);
+  Tensor head = a.allocate({side, side}, parsed == Precision::kFloat16 ? ScalarType::Half : ScalarType::BFloat16);
+  Tensor entries = a.allocate({side, side}, ScalarType::Float), diagonal = a.allocate({side}, ScalarType::Double);
+  Tensor sums = a.allocate({kSums}, ScalarType::Double);
+  Cuda(A).convert({a.view(), View{}, a.batch, a.n, parsed, false, false, false, 0, 1, nullptr, doubles(sums), true},
+                  {static_cast<uint16_t*>(head.mutable_data_ptr()), nullptr,
+                   static_cast<float*>(entries.mutable_data_ptr()), doubles(diagonal), doubles(sums) + kScaleA});
+  return {head, entries, diagonal, sums};
+}
+
+void finish_band(Tensor out, Tensor band, Tensor entries, Tensor diagonal, Tensor sums) {
+  const int64_t batch = out.size(0), n = out.size(1), side = gpu::converted_side(n);
+  const int64_t end = band.size(2), top = end - band.size(1);
+  STD_TORCH_CHECK(top >= 0 && end <= side && gpu::converted_side(top) == top && gpu::converted_side(end) == end,
+                  "The band is not made of whole patches of the matrix.");
+  const gpu::Operand a{nullptr, nullptr, floats(entries, {batch, side, side}),
+                       static_cast<double*>(laid_out(diagonal, ScalarType::Double, {batch, side})),
+                       static_cast<double*>(laid_out(sums, ScalarType::Double, {batch, kSums})) + kScaleA};
+  gpu::launch_finish_band(
+      {a, batch, n, side, top, end, floats(band, {batch, end - top, end}), floats(out, {batch, n, n})},
+      Cuda(out).stream());
 }
 
 PairedPoints paired_points(const Tensor& points, int64_t smoothness) {
@@ -200,6 +235,8 @@ STABLE_TORCH_LIBRARY_IMPL(tracelogdet, CUDA, m) {
   m.impl("_add_gram", TLD_BOX(add_gram));
   m.impl("_paired_pass", TLD_BOX(paired_pass));
   m.impl("_paired_gradients", TLD_BOX(paired_gradients));
+  m.impl("_convert", TLD_BOX(convert));
+  m.impl("_finish_band", TLD_BOX(finish_band));
   m.impl("_update_symmetric", TLD_BOX(update_symmetric));
 }
 

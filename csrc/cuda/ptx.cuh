@@ -5,8 +5,10 @@
 #include <cuda_runtime.h>
 #include <stdint.h>
 
+#include <map>
 #include <stdexcept>
 #include <string>
+#include <type_traits>
 #include <utility>
 
 #define TLD_DEVICE __device__ __forceinline__
@@ -45,12 +47,38 @@ TLD_DEVICE T load_global(const T* from) {
   return __ldg(from);
 }
 
+// These read from[at], or give zero and read nothing. They are predicated by hand: with a branch in their place, which
+// the compiler prefers, each load would be waited for before the next began.
+#define TLD_LOAD_IF(type, constraint, result)                                          \
+  asm("{\n.reg .pred p;\nsetp.ne.b32 p, %2, 0;\n@p ld.global.nc." type " %0, [%1];\n}" \
+      : "+" constraint(result)                                                         \
+      : "l"(__cvta_generic_to_global(from + at)), "r"(static_cast<int>(is_wanted)))
+
+template <class T>
+TLD_DEVICE T load_global_if(bool is_wanted, const T* from, int64_t at) {
+  T value = 0;
+  if constexpr (std::is_same_v<T, double>) TLD_LOAD_IF("f64", "d", value);
+  if constexpr (std::is_same_v<T, float>) TLD_LOAD_IF("f32", "f", value);
+  if constexpr (std::is_same_v<T, uint64_t>) TLD_LOAD_IF("b64", "l", value);
+  if constexpr (std::is_same_v<T, uint32_t>) TLD_LOAD_IF("b32", "r", value);
+  if constexpr (std::is_same_v<T, uint16_t>) TLD_LOAD_IF("b16", "h", value);
+  return value;
+}
+
+// 16 bytes. If they are not wanted, the words stay as they are.
+TLD_DEVICE void load_chunk_if(bool is_wanted, const char* from, int64_t at, uint32_t* words) {
+  asm("{\n.reg .pred p;\nsetp.ne.b32 p, %5, 0;\n@p ld.global.nc.v4.b32 {%0, %1, %2, %3}, [%4];\n}"
+      : "+r"(words[0]), "+r"(words[1]), "+r"(words[2]), "+r"(words[3])
+      : "l"(__cvta_generic_to_global(from + at)), "r"(static_cast<int>(is_wanted)));
+}
+
 using Chunk = uint4;  // 16 bytes
 using TwoFloats = float2;
 using FourFloats = float4;
 
 TLD_DEVICE uint32_t bits_of(float value) { return __float_as_uint(value); }
 TLD_DEVICE float float_of(uint32_t bits) { return __uint_as_float(bits); }
+TLD_DEVICE double double_of(uint32_t low, uint32_t high) { return __hiloint2double(high, low); }
 
 // The compiler never fuses this with a later sum.
 TLD_DEVICE float rounded_product(float a, float b) { return __fmul_rn(a, b); }
@@ -147,9 +175,13 @@ inline void check(cudaError_t status) {
 // Whether the code that this device will run was compiled for sm_75. A later GPU runs that too, from its PTX.
 template <class Arguments>
 bool is_turing_code(void (*kernel)(Arguments)) {
+  thread_local std::map<int, bool> answers;  // by device, since the driver is slow to answer
+  int device;
+  check(cudaGetDevice(&device));
+  if (const auto known = answers.find(device); known != answers.end()) return known->second;
   cudaFuncAttributes attributes;
   check(cudaFuncGetAttributes(&attributes, kernel));
-  return attributes.ptxVersion < 80;
+  return answers[device] = attributes.ptxVersion < 80;
 }
 
 // How many float32 operations the device does in the time of one in float64.

@@ -20,6 +20,7 @@ TLD_KERNEL(kThreads)
 void reduce_kernel(Reduce job) {
   const double* parts = job.parts + block_index() * job.count;
   double value = 0;
+#pragma unroll 8
   for (int64_t i = thread_index(); i < job.count; i += kThreads) {
     value = kScale ? fmax(value, parts[i]) : value + parts[i];
   }

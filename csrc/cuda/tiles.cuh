@@ -1,4 +1,4 @@
-// What the kernels share: reading strided matrices, and sums over a block in a fixed order.
+// What the kernels share: single entries of strided matrices, and sums over a block in a fixed order.
 #pragma once
 
 #include "common/arguments.h"
@@ -14,26 +14,61 @@ constexpr int kPatchRows = kThreads / kPatch;
 constexpr int kPatchSteps = kPatch / kPatchRows;
 // The extra column puts the entries of a column in different banks.
 constexpr int kPatchBytes = kPatch * (kPatch + 1) * sizeof(double);
-static_assert(kPatchBytes >= kThreads * sizeof(double), "reduce_block works in the same memory");
+static_assert(kPatchBytes >= 8 * kThreads * sizeof(double), "reduce_together works in the same memory");
 
 TLD_DEVICE uint32_t patch_offset(int row, int col) { return (row * (kPatch + 1) + col) * sizeof(double); }
+
+TLD_DEVICE float widened(const View& view, uint16_t half) {
+  return view.is_bfloat16 ? from_half<true>(half) : from_half<false>(half);
+}
 
 // One matrix of a batch, with its size.
 struct Matrix {
   View view;
   int64_t item, rows, cols;
 
-  // Zero past the edges.
+  TLD_DEVICE int64_t place(int64_t row, int64_t col) const {
+    return item * view.item_stride + row * view.row_stride + col * view.col_stride;
+  }
+
+  // An entry of float32 or float64, and zero past the edges. It has no branch, so the loads of several calls can be
+  // in flight together.
   TLD_DEVICE double at(int64_t row, int64_t col) const {
-    if (row >= rows || col >= cols) return 0;
-    const int64_t at = item * view.item_stride + row * view.row_stride + col * view.col_stride;
-    if (view.is_double) return load_global(static_cast<const double*>(view.data) + at);
-    return load_global(static_cast<const float*>(view.data) + at);
+    const bool inside = row < rows && col < cols;
+    const double wide =
+        load_global_if(inside && view.is_double, static_cast<const double*>(view.data), place(row, col));
+    const float narrow =
+        load_global_if(inside && view.entry_bytes() == 4, static_cast<const float*>(view.data), place(row, col));
+    return view.is_double ? wide : narrow;
+  }
+
+  // The same for any dtype.
+  TLD_DEVICE double at_any(int64_t row, int64_t col) const {
+    const bool is_half = view.entry_bytes() == 2;
+    const uint16_t half =
+        load_global_if(is_half && row < rows && col < cols, static_cast<const uint16_t*>(view.data), place(row, col));
+    const double other = at(row, col);
+    return is_half ? widened(view, half) : other;
   }
 };
 
 TLD_DEVICE double read_entry(const View& view, int64_t item, int64_t n, int64_t row, int64_t col) {
   return Matrix{view, item, n, n}.at(row, col);
+}
+
+// Calls visit with each of this thread's entries of a square matrix's diagonal.
+template <class Visit>
+TLD_DEVICE void visit_diagonal(const Matrix& a, const Visit& visit) {
+  constexpr int kTogether = 8;
+  for (int64_t first = thread_index(); first < a.rows; first += kTogether * kThreads) {
+    double held[kTogether];
+#pragma unroll
+    for (int k = 0; k < kTogether; ++k) held[k] = a.at_any(first + k * kThreads, first + k * kThreads);
+#pragma unroll
+    for (int k = 0; k < kTogether; ++k) {
+      if (first + k * kThreads < a.rows) visit(held[k]);
+    }
+  }
 }
 
 // For a matrix that the kernel also writes, which the read-only cache must not serve.
@@ -48,52 +83,33 @@ TLD_DEVICE void write_entry(const View& view, int64_t row, int64_t col, double v
   if (!view.is_double) static_cast<float*>(view.data)[at] = static_cast<float>(value);
 }
 
-// All of a thread's loads are issued before the first is stored, so that they are in flight together.
-template <class Real>
-TLD_DEVICE void stage_entries(const Matrix& a, int64_t row, int64_t col) {
-  const bool turned = a.view.row_stride < a.view.col_stride;
-  const int slow = thread_index() / kPatch, fast = thread_index() % kPatch;
-  const int i = turned ? fast : slow, j = turned ? slow : fast;
-  const int64_t first = a.item * a.view.item_stride + (row + i) * a.view.row_stride + (col + j) * a.view.col_stride;
-  const int64_t stride = kPatchRows * (turned ? a.view.col_stride : a.view.row_stride);
-  const bool inside = row + i < a.rows && col + j < a.cols;
-  const int left = inside ? smaller(kPatch, turned ? a.cols - col - j : a.rows - row - i) : 0;
-  Real held[kPatchSteps];
-#pragma unroll
-  for (int step = 0; step < kPatchSteps; ++step) {
-    held[step] =
-        step * kPatchRows < left ? load_global(static_cast<const Real*>(a.view.data) + first + step * stride) : 0;
-  }
-  const uint32_t apart = turned ? patch_offset(0, kPatchRows) : patch_offset(kPatchRows, 0);
-#pragma unroll
-  for (int step = 0; step < kPatchSteps; ++step) store_shared<double>(patch_offset(i, j) + step * apart, held[step]);
-}
-
-// Reads a patch into shared memory, along whichever direction is contiguous. From there it can be read either way.
-TLD_DEVICE void stage_patch(const Matrix& a, int64_t row, int64_t col) {
-  a.view.is_double ? stage_entries<double>(a, row, col) : stage_entries<float>(a, row, col);
-  sync_block();
-}
-
-TLD_DEVICE void stage_patch(const View& view, int64_t item, int64_t n, int64_t row, int64_t col) {
-  stage_patch(Matrix{view, item, n, n}, row, col);
-}
-
-// The sum, or the greatest, of a value from each thread. Only thread 0 gets it. It overwrites shared memory.
-template <bool kGreatest = false>
-TLD_DEVICE double reduce_block(double value) {
+// Replaces the first kAdded values by their sums over the threads, and the others by their greatest. Only thread 0 gets
+// them. It overwrites shared memory.
+template <int kAdded, int kCount>
+TLD_DEVICE void reduce_together(double (&values)[kCount]) {
   const int thread = thread_index();
+  const auto slot = [](int k, int owner) { return (k * kThreads + owner) * sizeof(double); };
   sync_block();
-  store_shared(thread * sizeof(double), value);
+#pragma unroll
+  for (int k = 0; k < kCount; ++k) store_shared(slot(k, thread), values[k]);
   for (int half = kThreads / 2; half > 0; half /= 2) {
     sync_block();
-    if (thread < half) {
-      const double other = load_shared<double>((thread + half) * sizeof(double));
-      value = kGreatest ? fmax(value, other) : value + other;
-      store_shared(thread * sizeof(double), value);
+    if (thread >= half) continue;
+#pragma unroll
+    for (int k = 0; k < kCount; ++k) {
+      const double other = load_shared<double>(slot(k, thread + half));
+      values[k] = k < kAdded ? values[k] + other : fmax(values[k], other);
+      store_shared(slot(k, thread), values[k]);
     }
   }
-  return value;
+}
+
+// The same for one value.
+template <bool kGreatest = false>
+TLD_DEVICE double reduce_block(double value) {
+  double values[1] = {value};
+  reduce_together<kGreatest ? 0 : 1>(values);
+  return values[0];
 }
 
 }  // namespace tld::gpu

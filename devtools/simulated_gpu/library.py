@@ -19,12 +19,18 @@ SMALL = 64
 
 
 def _converting(A: Tensor, written: float) -> None:
-    """The largest entry, the scale, and the half-precision planes."""
-    for name, moved in (("largest", bytes_of(A)), ("reduce", 0), ("convert", bytes_of(A) + written * A.numel())):
+    """The guess at the scale, the half-precision planes, the true scale, and a second pass that ends at once."""
+    for name, moved in (("reduce", 0), ("convert", bytes_of(A) + written * A.numel()), ("reduce", 0), ("convert", 0)):
         ledger.note("launch", name, moved)
 
 
-def _count_product(A: Tensor, B: Tensor | None, precision: str, split: bool, *_: Any) -> None:
+def _splitting(A: Tensor) -> None:
+    """The largest entry, the scale, and the two planes."""
+    for name, moved in (("largest", bytes_of(A)), ("reduce", 0), ("convert", bytes_of(A) + 4 * A.numel())):
+        ledger.note("launch", name, moved)
+
+
+def _count_product(A: Tensor, B: Tensor | None, precision: str, split: bool, *_: Any, has_sums: bool = True) -> None:
     split = split or precision == "float32"
     operands = [A] if B is None else [A, B]
     for operand in operands:
@@ -37,7 +43,7 @@ def _count_product(A: Tensor, B: Tensor | None, precision: str, split: bool, *_:
         flops,
         "tensor, split" if split else "tensor",
     )
-    for _ in range(2 + (B is None)):  # type: ignore[assignment]
+    for _ in range(2 * has_sums):  # type: ignore[assignment]
         ledger.note("launch", "reduce")
 
 
@@ -58,8 +64,8 @@ def _count_update(
             "launch", "residual", share * (bytes_of(C) + bytes_of(source)) + bytes_of(A) + bytes_of(B), flops, "float64"
         )
         return
-    _converting(A, 4)
-    _converting(B, 4)
+    _splitting(A)
+    _splitting(B)
     ledger.note(
         "launch",
         "product",
@@ -156,6 +162,12 @@ def count(name: str, *arguments: Any) -> None:
     A = arguments[0]
     if name == "_product":
         _count_product(*arguments)
+    elif name == "square":
+        _count_product(A, None, arguments[1], False, has_sums=False)
+    elif name == "_convert":
+        _converting(A, 4)
+    elif name == "_finish_band":
+        ledger.note("launch", "finish band", 4 * bytes_of(arguments[1]))
     elif name in ("_update", "_update_symmetric"):
         _count_update(*arguments, mirrors=name == "_update_symmetric")  # type: ignore[misc]
         if name == "_update_symmetric":
@@ -196,7 +208,32 @@ def _paired_on_the_cpu(name: str, out: Tensor, points: Tensor, smoothness: int, 
     gaps -= of_points.T / 2 if others[2] else 0
 
 
+def _bands_on_the_cpu(name: str, *arguments: Any) -> Any:
+    """Gives what the kernels around the vendor's product give."""
+    if name == "_convert":
+        A, precision = arguments
+        padding = (0, -A.shape[-1] % 64) * 2
+        sums = library.product(A, None, precision, False, 0, 1, False)[1]
+        entries = torch.nn.functional.pad((A.double() + A.mT) / (2 * sums[:, :1, None]), padding)
+        diagonal = entries.diagonal(0, 1, 2).clone()
+        return (
+            (2**15 * (entries - diagonal.diag_embed())).to(getattr(torch, precision)),
+            entries.float(),
+            diagonal,
+            sums,
+        )
+    out, band, entries, diagonal, sums = arguments
+    end = min(band.shape[2], out.shape[1])
+    top = band.shape[2] - band.shape[1]
+    whole = (diagonal[:, :, None] + diagonal[:, None]) * entries - diagonal.square().diag_embed()
+    out[:, top:end, :end] = (band[:, : end - top, :end] / 2**30 + whole[:, top:end, :end]) * sums[:, :1, None] ** 2
+    out.copy_(library.mirrored(out))
+    return None
+
+
 def _on_the_cpu(name: str, *arguments: Any) -> Any:
+    if name in ("_convert", "_finish_band"):
+        return _bands_on_the_cpu(name, *arguments)
     if name.startswith("_paired_"):
         return _paired_on_the_cpu(name, *arguments)
     if name == "_update_symmetric":
@@ -224,6 +261,8 @@ def _run(name: str, *arguments: Any) -> Any:
     count(name, *plain)
     sizes = [size for x in plain if isinstance(x, Tensor) for size in x.shape]
     small = bool(sizes) and min(sizes) > 0 and max(sizes) <= SMALL and (name != "trace_powers" or plain[1] > 1)
+    if name in ("_convert", "_finish_band"):  # One reads what the other wrote, so they run in the same place.
+        small = plain[0].shape[-1] <= SMALL
     if name.startswith("_paired_"):  # Their points are padded to a multiple of 256.
         small = max(sizes) <= 4 * SMALL
     with torch._C._DisableFuncTorch(), torch.no_grad():

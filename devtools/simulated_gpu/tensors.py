@@ -156,6 +156,24 @@ def _written(op: Any, args: Any, kwargs: Any) -> Any:
     return tensors[0] if len(tensors) == 1 else tuple(tensors)
 
 
+def _quiet_cholesky(A: Tensor, **keywords: Any) -> tuple[Tensor, Tensor]:
+    """Fails as CUDA's has been seen to: with NaN from the failed pivot on, and a report of success."""
+    L, failed = torch.linalg.cholesky_ex(A, **keywords)
+    is_lost = (torch.arange(1, A.shape[-1] + 1) >= failed[..., None]) & (failed[..., None] > 0)
+    return L.masked_fill_(is_lost[..., None], math.nan), torch.zeros_like(failed)
+
+
+def _bmm_of_halves(left: Tensor, right: Tensor, dtype: torch.dtype) -> Tensor:
+    assert left.dtype == right.dtype and left.element_size() == 2 and dtype == torch.float32
+    return left.float() @ right.float()
+
+
+_AS_ON_A_GPU: dict[Any, Callable[..., Any]] = {
+    torch.ops.aten.linalg_cholesky_ex.default: _quiet_cholesky,
+    torch.ops.aten.bmm.dtype: _bmm_of_halves,
+}
+
+
 def dispatch(op: Any, *args: Any, **kwargs: Any) -> Any:
     name = op._schema.name.partition("::")[2]
     if op.namespace in EXTENSIONS:
@@ -165,7 +183,7 @@ def dispatch(op: Any, *args: Any, **kwargs: Any) -> Any:
     crossings = _crossings(op, name, args, kwargs)
     leaves = torch.device(kwargs.get("device") or DEVICE).type == "cpu"
     here = {key: {"device": "cpu", "pin_memory": False}.get(key, held(value)) for key, value in kwargs.items()}
-    result = op(*tree_map(held, args), **here)
+    result = _AS_ON_A_GPU.get(op, op)(*tree_map(held, args), **here)
     if not (HAS_FLOAT64 or leaves) and any(x.dtype == torch.float64 for x in _tensors(result)):
         raise TypeError("This device has no float64.")
     for _ in range(crossings):

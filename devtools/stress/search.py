@@ -144,7 +144,7 @@ def _keywords(random: np.random.Generator, least: float) -> dict[str, Any]:
     }
 
 
-def run_matrix(seed: int, cases: int = CASES_PER_MATRIX) -> Counter[str]:
+def run_matrix(seed: int, cases: int = CASES_PER_MATRIX, device: torch.device | str = "cpu") -> Counter[str]:
     """Counts the outcomes. A miss is counted under its description."""
     random = np.random.default_rng(seed)
     tally = Counter[str]()
@@ -160,10 +160,11 @@ def run_matrix(seed: int, cases: int = CASES_PER_MATRIX) -> Counter[str]:
         of_y, sparse, large, gradient = (random.random(4) < (0.2, 0.05 * (n < 40), 0.6, 0.2)).tolist()
         forced = ["", "vecchia", "slq"][random.choice(3, p=[0.8, 0.12, 0.08])] * (keywords["method"] == "auto")
         keywords["risk"] = 1e-9 * (forced == "slq")
-        given = scipy.sparse.csr_array(stored) if sparse else A.detach().requires_grad_(gradient)
+        given = scipy.sparse.csr_array(stored) if sparse else A.detach().to(device).requires_grad_(gradient)
+        targets = torch.from_numpy(y).to("cpu" if sparse else device)
         try:
             with _as_if_large() if large else ExitStack(), through(forced) if large and forced else ExitStack():
-                found = tld.estimate_log_prob(y, given, **keywords) if of_y else tld.estimate(given, **keywords)
+                found = tld.estimate_log_prob(targets, given, **keywords) if of_y else tld.estimate(given, **keywords)
         except (tld.NotPositiveDefiniteError, RuntimeError) as error:
             if not isinstance(error, tld.NotPositiveDefiniteError) and "solve did not converge" not in str(error):
                 raise

@@ -232,3 +232,22 @@ def test_a_list_of_models_gets_a_clear_error():
     models = gpytorch.models.IndependentModelList(*(Drawn("plain", random.Random(seed), 9) for seed in range(2)))
     with pytest.raises(TypeError, match="for each of"):
         tld.gpytorch.Posterior(models)
+
+
+def test_a_backward_pass_under_the_lock_stays_on_its_thread(monkeypatch):
+    """A GPU's own thread would wait for the lock for ever, if the pass needed it."""
+    from devtools.models import ExactGP
+    from torch_tracelogdet.gpytorch.reading import lock
+
+    real, passes = torch.autograd.grad, []
+
+    def watched(*arguments, **keywords):
+        passes.append((lock._LOCK._is_owned(), torch.autograd.is_multithreading_enabled()))
+        return real(*arguments, **keywords)
+
+    X = torch.rand(30, 2, dtype=torch.float64)
+    posterior = tld.gpytorch.Posterior(ExactGP(X, X[:, 0]))
+    monkeypatch.setattr(torch.autograd, "grad", watched)
+    posterior(X[:3].clone().requires_grad_()).variance.sum().backward()
+    assert (True, False) in passes and (True, True) not in passes
+    assert torch.autograd.is_multithreading_enabled()

@@ -50,6 +50,25 @@ def check_trace_product(gpu, batch, n):
             np.testing.assert_allclose(gpu.trace_product(left, right), expected, rtol=0, atol=1e-14 * n * n)
 
 
+def check_chunks(gpu, n):
+    """Every dtype that NumPy has, in whole chunks and entry by entry, either way round."""
+    numbers = np.random.default_rng(n).standard_normal((2, n + 8, n + 8))
+    for dtype in (np.float16, np.float32, np.float64):
+        whole = numbers.astype(dtype)
+        for A in (whole[:, :n, :n], whole[:, 1 : n + 1, 1 : n + 1].swapaxes(1, 2), whole[:, :n, :n].swapaxes(1, 2)):
+            expected = np.einsum("bij,bji->b", A.astype(float), numbers[:, :n, :n])
+            np.testing.assert_allclose(gpu.trace_product(A, numbers[:, :n, :n]), expected, rtol=1e-12)
+
+
+def check_bands(gpu, A, rows):
+    head, *rest = gpu.convert(A, "float16")
+    H, out = head.view(np.float16).astype(np.float64), np.full(A.shape, np.nan, np.float32)
+    for top in range(0, H.shape[1], rows):
+        gpu.finish_band(out, (H[:, top : top + rows] @ H[:, : top + rows].swapaxes(1, 2)).astype(np.float32), *rest)
+    exact = A.astype(float) @ A
+    assert (norm(out - exact) < 1e-3 * norm(exact)).all() and (out == out.swapaxes(1, 2)).all()
+
+
 def laid_out(random, rows, cols, dtype, turned):
     return (
         random.standard_normal((cols, rows)).astype(dtype).T
@@ -215,6 +234,8 @@ if __name__ == "__main__":
         host_gpu.configure(*core, 0)
         check_update(host_gpu, 129, 6, 65, run=run)
         check_update(host_gpu, 7, 7, 1, True, run)
+    check_chunks(host_gpu, 72)
+    check_bands(host_gpu, symmetric(2, 67), 64)
     check_apply(host_gpu, 65, 3, 17)
     check_inspect_and_mirror(host_gpu, 65)
     check_stationary(host_gpu, 2, 259, 67, 13, 24)

@@ -32,6 +32,42 @@ def float64_instructions_for_an_entry(body):
     return in_float64(next(storing, [])) / 8
 
 
+def registers_in(operands, count=1):
+    return {int(first) + k for first in re.findall(r"\bR(\d+)", operands) for k in range(count)}
+
+
+def most_loads_in_flight(body, kind):
+    """Along any path with no loop. A thread waits for its loads once it touches a register that one of them writes."""
+    lines = [(int(at, 16), text) for at, text in re.findall(r"/\*([0-9a-f]{4,})\*/\s+([^;]+);", body)]
+    arriving, paths, most = {}, {(0, frozenset())}, 0
+    for at, text in lines:
+        paths |= arriving.pop(at, set())
+        name, _, operands = re.sub(r"^@\S+\s+", "", text).partition(" ")
+        touched = registers_in(operands)
+        paths = {(0, frozenset()) if touched & pending else (count, pending) for count, pending in paths}
+        if re.match(kind, name):
+            written = registers_in(operands.split(",")[0], 4 if ".128" in name else 2 if ".64" in name else 1)
+            paths = {(count + 1, pending | written) for count, pending in paths}
+            most = max(most, *(count for count, _ in paths), 0)
+        if name.startswith("BRA"):
+            arriving.setdefault(int(re.search(r"0x([0-9a-f]+)", operands)[1], 16), set()).update(paths)
+        if name.startswith(("BRA", "EXIT")) and not re.search(r"\bU?P\d", text):
+            paths = set()
+    return most
+
+
+def assert_the_single_passes_keep_loads_in_flight(code):
+    """A thread takes 8 chunks of 16 bytes from a patch of float64. Each of the first four kernels reads two patches."""
+    wide, any_size = r"LDG\S*\.128", "LDG"
+    for kernel, kind, least in (
+        *((name, wide, 16) for name in ("trace_product", "largest", "convert", "inspect")),
+        *((name, wide, 8) for name in ("finish_band", "residual", "split", "apply")),
+        *((name, any_size, 8) for name in ("guess_scale", "inspect_diagonal", "residual")),
+    ):
+        bodies = [body for body in code.split("Function : ")[1:] if re.search(rf"\d{kernel}_kernel", body.split()[0])]
+        assert min(most_loads_in_flight(body, kind) for body in bodies) >= least, kernel
+
+
 def assert_the_projection_counts_the_paired_pass(code):
     (body,) = (body for body in code.split("Function : ") if "paired_pass_kernelILi0" in body.split()[0])
     dimension, eight_columns, run_of_16, stretch_of_512 = loops(body)
@@ -78,5 +114,6 @@ def test_machine_code(architecture, tmp_path):
         assert 0 < float64_instructions_for_an_entry(body) <= 4
     assert sum("HMMA.16816.F32.BF16" in body for body in used) == (architecture > 75)
     assert not re.search(r"\s(ATOM\w*|REDG?)\.", code)
+    assert_the_single_passes_keep_loads_in_flight(code)
     if architecture == 89:
         assert_the_projection_counts_the_paired_pass(code)

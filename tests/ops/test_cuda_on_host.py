@@ -21,6 +21,8 @@ from tests.ops.host_checks import (
     SIZES,
     TURING_CORE,
     check_apply,
+    check_bands,
+    check_chunks,
     check_factor,
     check_inspect_and_mirror,
     check_small_systems,
@@ -119,6 +121,29 @@ def test_short_runs_keep_the_truncation_from_growing(gpu):
 def test_trace_product(gpu, n):
     gpu.configure(*OLDER_CORE, n)
     check_trace_product(gpu, 2, n)
+
+
+@pytest.mark.parametrize("n", [3, 64, 72])
+def test_patches_of_any_dtype_and_alignment(gpu, n):
+    check_chunks(gpu, n)
+
+
+@pytest.mark.parametrize(("n", "rows", "order"), [(1, 64, 0), (70, 64, 1), (200, 128, 7)])
+def test_a_square_by_bands(gpu, n, rows, order):
+    gpu.configure(*NEWER_CORE, order)
+    check_bands(gpu, symmetric(2, n) * np.float32(1e12), rows)
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+@pytest.mark.parametrize("on_diagonal", [0.0, 2.0**-14, 1.0, 500.0])
+def test_half_input_is_read_as_it_is_whatever_its_diagonal(gpu, dtype, on_diagonal):
+    """The first pass takes its scale from the diagonal."""
+    A = torch.from_numpy(100 * symmetric(1, 72))[0].fill_diagonal_(on_diagonal).to(dtype)
+    precision = str(dtype).removeprefix("torch.")
+    assert relative_error(run_op(gpu, "square", A, precision), A.double() @ A.double()) < 1e-6
+    scale = run_op(gpu, "_product", A, None, precision, False, 0.0, 1.0, False)[1][0]
+    assert scale / 2 <= A.abs().max() < scale
+    assert relative_error(run_op(gpu, "_inspect", A)[:2], library.inspect(A)[:2]) < 1e-12
 
 
 def test_the_order_of_threads_changes_no_bit(gpu):
@@ -241,6 +266,8 @@ def test_no_bank_conflict_and_no_uncoalesced_load(gpu):
     vectors = torch.rand(2, 256, 16, dtype=torch.float64).numpy()
     for work in (
         lambda: gpu.inspect(A),
+        lambda: gpu.trace_product(*[torch.rand(1, 128, 128).half().numpy()] * 2),
+        lambda: gpu.trace_product(*[torch.rand(1, 128, 128).double().numpy()] * 2),
         lambda: gpu.apply(vectors[0], A[0], vectors[1], 128, 0),
         lambda: gpu.update(A[0].copy(), vectors[0, :128], vectors[1, :128], 1.0, False, A[0], 1.0, False),
     ):

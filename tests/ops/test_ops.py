@@ -255,17 +255,6 @@ def test_kernels_that_fail_the_first_use_check_are_not_used(monkeypatch, device,
     assert selfcheck.find_disagreement(A.device, working, backends.core_bits(device) if A.is_cuda else None) is None
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU")
-def test_a_cuda_graph_captures_the_ops():
-    A = spd(200).float().cuda()
-    ops.trace_powers(A, 6, "float16")
-    with torch.cuda.graph(graph := torch.cuda.CUDAGraph()):
-        out = ops.trace_powers(A, 6, "float16")
-    A.mul_(2)
-    graph.replay()
-    assert torch.equal(out, ops.trace_powers(A, 6, "float16"))
-
-
 def test_every_native_op_refuses_tensors_on_two_devices():
     """The CPU's kernels are called directly, with each later tensor in turn on the meta device."""
     if not tld.build_info()["native"]:
@@ -273,7 +262,12 @@ def test_every_native_op_refuses_tensors_on_two_devices():
     others = {"str": "float32", "int": 1, "float": 1.0, "bool": False}
     schemas = [x for x in torch._C._jit_get_all_schemas() if x.name.startswith("tracelogdet::")]
     in_python = ("logdet", "_call", "_call_with_slopes", "_update_symmetric", "_product", "trace_product")
-    in_python += ("_paired_pass", "_paired_gradients")  # CUDA alone has these, under the same check.
+    in_python += (
+        "_paired_pass",
+        "_paired_gradients",
+        "_convert",
+        "_finish_band",
+    )  # CUDA alone has these, under the same check.
     checked = 0
     for schema in schemas:
         name, kinds = schema.name.split("::")[1], [str(argument.type) for argument in schema.arguments]

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..common.options import Options
+from ..ops.cholesky import checked_cholesky
 
 
 def symmetric(A: Tensor) -> Tensor:
@@ -29,7 +30,7 @@ def _inverse_factor(A: Tensor, options: Options) -> tuple[Tensor, Tensor | None]
     S = lower + lower.tril(-1).mT + options.jitter * identity + (S - S.detach())
     good = None
     if options.errors == "mark":
-        good = (torch.linalg.cholesky_ex(S.detach())[1] == 0)[..., None, None] & S.isfinite().all((-2, -1), True)
+        good = (checked_cholesky(S.detach())[1] == 0)[..., None, None] & S.isfinite().all((-2, -1), True)
         S = torch.where(good, S, identity)
     return torch.linalg.solve_triangular(torch.linalg.cholesky(S), identity, upper=False), good
 

@@ -16,7 +16,7 @@ from torch import Tensor
 from ..api.float32_warning import most_nats_lost
 from ..matrices.kernel import KernelMatrix
 from .reading.kernels import PointKernel, copy_of, evaluate, widened, with_exact_distances
-from .reading.lock import LOCK, one_at_a_time
+from .reading.lock import locked, one_at_a_time
 from .reading.structure import is_pairwise
 
 _SAMPLED_ROWS = 48
@@ -97,5 +97,5 @@ class ModelMatrix(KernelMatrix):
         self._copies = copies
 
     def _dense(self, function: Callable[..., Tensor], X: Tensor, noise: Tensor) -> Tensor:
-        with LOCK, gpytorch.settings.trace_mode():  # as in `whole_kernel`
+        with locked(), gpytorch.settings.trace_mode():  # as in `whole_kernel`
             return super()._dense(function, X, noise)

@@ -21,7 +21,7 @@ class WouldIterate(Exception):
 def without_iterations() -> Iterator[None]:
     """Raises `WouldIterate` if GPyTorch starts an iteration in here. Only its log tells which algorithm it chooses.
 
-    The log is shared by all threads, so hold `LOCK`. What other threads write to it meanwhile is passed on as before.
+    The log is shared by all threads, so use `locked`. What other threads write to it meanwhile is passed on as before.
     """
     thread = threading.get_ident()
     logger = settings.verbose_linalg.logger

@@ -37,7 +37,7 @@ from .evaluation import (
 )
 from .reading import structure
 from .reading.kernels import BoundKernel
-from .reading.lock import LOCK
+from .reading.lock import locked
 from .reading.native import native_kernel
 from .reading.noise import noise_operator, require_sound_noise
 from .reading.outputs import by_task, independent_outputs
@@ -228,7 +228,7 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         """Returns the value of a structured covariance, or None where GPyTorch would iterate and we can do better."""
         jitter = self._options.get("jitter", 0.0)
         try:
-            with LOCK, handover.without_iterations():
+            with locked(), handover.without_iterations():
                 return handover.log_prob(residual, marginal(), observed, jitter)
         except handover.WouldIterate:
             can_take = self._fits(lazy, _DENSE_COPIES / 2) or (structure.is_pairwise(lazy) and observed is not None)
@@ -239,7 +239,7 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
             'with no interval. To certify them, pass method="traces" or "cholesky", with room for the dense matrix.',
             ApproximationWarning,
         )
-        with LOCK:
+        with locked():
             return handover.log_prob(residual, marginal(), observed, jitter)
 
     def _by_outputs(

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..common import tuning
 from ..common.randomness import private_stream
 from ..matrices.scaled import Scaled
+from ..ops.cholesky import checked_cholesky
 from ..ops.devices import pivots_at_a_time
 from ..ops.products import allocate, times_transpose, update
 from ..ops.rounding import gamma
@@ -142,7 +143,7 @@ class PivotedCholesky:
             return
         rows = self.residual_rows(index)
         # The rows may be rounded differently from the block, and it is the rows that L must be a factor of.
-        triangle, failed = torch.linalg.cholesky_ex(rows[:, index])
+        triangle, failed = checked_cholesky(rows[:, index])
         new = torch.linalg.solve_triangular(triangle, rows, upper=False)
         if not self.shift:  # The factor is then exactly triangular in the pivots' order.
             new.index_fill_(1, self.indices, 0).index_copy_(1, index, triangle.T)

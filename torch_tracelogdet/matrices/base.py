@@ -78,7 +78,7 @@ class Matrix(ABC):
 
     @abstractmethod
     def key(self) -> int:
-        """Returns a hash that any step of an optimiser changes."""
+        """Returns a hash that changes with any entry."""
 
     @property
     def workplace(self) -> torch.device:

@@ -101,7 +101,7 @@ class SparseMatrix(Matrix):
         return Csr(scipy.sparse.tril(A) + below.T)
 
     def key(self) -> int:
-        return key_of(torch.from_numpy(self.csr.data))
+        return key_of(*map(torch.from_numpy, (self.csr.data, self.csr.indices, self.csr.indptr)))
 
     def pattern(self) -> Csr:
         """Returns a mask that is True wherever the matrix or its gradient has an entry, on the diagonal too."""

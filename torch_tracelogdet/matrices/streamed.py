@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..common import tuning
-from ..common.randomness import key_of
+from ..common.randomness import key_of, row_hashes
 from ..errors import NumericalError
 from ..ops import small_systems
 from ..ops.devices import tiles_take_budget
@@ -28,7 +28,6 @@ from .sensitivity import Patches, Residual, Sensitivity
 
 # Past this share of the noise, the blocks are not pieces of one matrix in any useful sense.
 _MOST_DISCREPANCY = 0.25  # guard
-_KEYED_ROWS = 8
 
 
 class StreamedKernel(TiledMatrix):
@@ -164,9 +163,15 @@ class StreamedKernel(TiledMatrix):
         self.team.require_same(self.norm, size)
 
     def key(self) -> int:
-        """Hashes the diagonal and some whole rows, since the kernel's own tensors need not be all that it reads."""
-        rows = self.kernel(self.X[:: math.ceil(self.n / _KEYED_ROWS)], self.X)
-        return key_of(self._diagonal, rows.T)
+        """Hashes the bits of every tile, in one pass, since the kernel's own tensors need not be all that it reads.
+
+        Tiles that are to be kept are kept, so where they all fit, this evaluates none that would not have been.
+        """
+        hashes = torch.zeros(self.n, dtype=torch.int64, device=self.device)
+        for rows, columns in self.spans():
+            hashes[rows] += row_hashes(self.block(rows, columns), columns, self.n)
+        self.team.add_up(hashes)
+        return key_of(hashes)
 
     def likely_norm(self) -> float:
         return min(self.norm, self._sampled_norm)

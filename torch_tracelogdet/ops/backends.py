@@ -8,7 +8,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
@@ -33,6 +33,28 @@ _LEAST_DRIVERS = {12: 525, 13: 580}
 _lock = threading.RLock()
 _verdicts: dict[tuple[str, torch.device], bool] = {}
 _chosen = "auto"
+
+
+class Card(NamedTuple):
+    """What the driver says of a GPU. It is slow to answer, so it is asked once.
+
+    Attributes:
+        built_for: The architecture whose code it would run, such as 860; or 0.
+        float64_cost: How many times slower than float32 it is; or 0 if our library cannot ask.
+    """
+
+    built_for: int
+    float64_cost: int
+
+
+_cards: dict[torch.device, Card] = {}
+
+
+def card(device: torch.device) -> Card:
+    if device not in _cards:
+        cost = cuda_module.float64_cost(device.index or 0) if cuda_module and not why_no_cuda_kernels(device) else 0
+        _cards[device] = Card(_built_for(device), cost)
+    return _cards[device]
 
 
 def overload(name: str) -> Op:
@@ -85,7 +107,7 @@ def core_bits(device: torch.device) -> int:
 
     Nobody has recorded a T4's, so it gets a V100's.
     """
-    return 23 if device.type == "cuda" and _built_for(device) < 800 else 24
+    return 23 if device.type == "cuda" and card(device).built_for < 800 else 24
 
 
 def _built_for(device: torch.device) -> int:
@@ -101,16 +123,11 @@ def _built_for(device: torch.device) -> int:
     )
 
 
-def float64_cost(device: torch.device) -> int:
-    """Returns how many times slower than float32 the driver says that it is; or 0 if it cannot be asked."""
-    return cuda_module.float64_cost(device.index or 0) if cuda_module and not why_no_cuda_kernels(device) else 0
-
-
 def missing_precisions(device: torch.device) -> tuple[str, ...]:
     """Returns the precisions that torch's products serve, though our kernels run on this device."""
     if device.type != "cuda":
         return ()
-    return ("float64", "bfloat16") if _built_for(device) < 800 else ("float64",)
+    return ("float64", "bfloat16") if card(device).built_for < 800 else ("float64",)
 
 
 def why_no_cuda_kernels(device: torch.device) -> str | None:

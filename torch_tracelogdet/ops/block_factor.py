@@ -13,6 +13,7 @@ from torch import Tensor
 
 from . import library
 from .backends import is_native, overload, run_native
+from .cholesky import checked_cholesky
 from .products import allocate
 from .rounding import has_cpu_kernels, has_gpu_kernels
 
@@ -148,7 +149,7 @@ class BlockFactor:
             used = (spans[:, :1] <= slots) & (slots < spans[:, 1:])
             known = low_rank[index]
             C = torch.where(used[..., None] & used[:, None], C.double() - known @ known.mT, identity)
-            triangle, failed = torch.linalg.cholesky_ex(library.mirrored(C))
+            triangle, failed = checked_cholesky(library.mirrored(C))
             last = identity[:, -MEMBERS:] * used[:, None, -MEMBERS:]
             part.weights.copy_(torch.linalg.solve_triangular(triangle.mT, last, upper=True))
             definite.append(~failed.any())

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from . import library
+from .cholesky import checked_cholesky
 from .products import mirror, update
 
 # The product of two triangles wastes about 3 / _BANDS of its flops.
@@ -40,7 +41,7 @@ def factor(A: Tensor, shift: float) -> tuple[Tensor, Tensor, Tensor]:
     scales = _unit_scales(A.diagonal(0, -2, -1))
     scaled = (A * scales[..., None]).mul_(scales[..., None, :])
     scaled.diagonal(0, -2, -1).add_(shift)
-    triangle, failed = torch.linalg.cholesky_ex(mirror(scaled.contiguous()))
+    triangle, failed = checked_cholesky(mirror(scaled.contiguous()))
     del scaled
     sums = torch.linalg.vector_norm(triangle, 1, -2)[..., None]
     growth = torch.cat(
@@ -119,7 +120,7 @@ def factor_mixed(A: Tensor, limit: float) -> tuple[Tensor, Tensor, Tensor]:
             panel.addmm_(known[band.start - first :], known[band.start - first : band.stop - first].T, alpha=-1)
         if corner < band.start:
             panel -= update(L.new_zeros(panel.shape), L[below, corner : band.start], L[band, corner : band.start])
-        triangle, info = torch.linalg.cholesky_ex(library.mirrored(panel[:width]))
+        triangle, info = checked_cholesky(library.mirrored(panel[:width]))
         panel = torch.cat([triangle, torch.linalg.solve_triangular(triangle.T, panel[width:], upper=True, left=False)])
         L[below, band] = panel
         mass = torch.linalg.vector_norm(panel).square()

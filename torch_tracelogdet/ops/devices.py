@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from .backends import core_bits, float64_cost, is_native
+from .backends import card, core_bits, is_native
 from .rounding import has_cpu_kernels, has_gpu_kernels
 
 # Without our library to ask the driver: the GPUs whose float64 runs at half the rate of their float32.
@@ -40,7 +40,7 @@ def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
 def _has_slow_float64(device: torch.device) -> bool:
     if device.type != "cuda":
         return False
-    cost = float64_cost(device)
+    cost = card(device).float64_cost
     return cost > 4 if cost else torch.cuda.get_device_capability(device) not in _FAST_FLOAT64
 
 

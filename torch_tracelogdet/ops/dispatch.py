@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import backends, library
+from . import backends, bands, library
+from .arguments import check_matrices
 from .backends import overload
 from .internals import DispatchKeys, past_backend_select
 
@@ -27,6 +28,18 @@ def _is_mostly_padding(A: Tensor) -> bool:
     return A.dim() > 2 and A.shape[-1] <= 24 and A.shape[:-2].numel() >= 1024
 
 
+def _choose_on_a_gpu(name: str, fallback: Callable[..., Any], precision: str | None, A: Tensor, *rest: Any) -> Any:
+    if precision in backends.missing_precisions(A.device):
+        return fallback(A, *rest)
+    # The GPU's kernel pads each matrix to a tile of 128 x 128, which a large batch of small ones would feel.
+    if name != "trace_product" and _is_mostly_padding(A):
+        return fallback(A, *rest)
+    if name == "square" and precision and A.numel() and bands.wins(A.device, precision):
+        check_matrices(A)
+        return bands.square(A, precision, backends.run_kernel)
+    return backends.run_kernel(name, A, *rest)
+
+
 def _choose(name: str, fallback: Callable[..., Any], keys: DispatchKeys, *arguments: Any) -> Any:
     tensors = [argument for argument in arguments if isinstance(argument, Tensor)]
     device = tensors[0].device
@@ -37,11 +50,8 @@ def _choose(name: str, fallback: Callable[..., Any], keys: DispatchKeys, *argume
     ordinary = all(tensor.layout == torch.strided and tensor.device == device for tensor in tensors)
     if not ordinary or not backends.is_native(device):
         return fallback(*arguments)
-    if kind == "cuda" and precision in backends.missing_precisions(device):
-        return fallback(*arguments)
-    # The GPU's kernel pads each matrix to a tile of 128 x 128, which a large batch of small ones would feel.
-    if kind == "cuda" and name != "trace_product" and _is_mostly_padding(tensors[0]):
-        return fallback(*arguments)
+    if kind == "cuda":
+        return _choose_on_a_gpu(name, fallback, precision, *arguments)
     # Certificates are built on `_product`, and need the rounding that we know.
     if kind == "cpu" and precision == "bfloat16" and name != "_product" and backends.prefers_amx():
         return fallback(*arguments, multiply=library.multiply_on_amx)

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import library
-from .arguments import HALVES
+from . import bands, library
+from .arguments import DTYPES, HALVES
 
 # Past one tile of every kernel, and a multiple of nothing.
 _SIZE = 197
@@ -62,6 +62,12 @@ def _products(A: Tensor, native: Native, core_bits: int | None) -> Iterator[Comp
             _flattened(getattr(library, name.lstrip("_"))(*arguments)),
             1e-4,
         )
+    for half in halves:
+        narrow = A[0, :72, :72].to(DTYPES[half]).contiguous()  # It is read in whole chunks, and A entry by entry.
+        yield "trace_product", [native("trace_product", narrow, narrow)], [library.trace_product(narrow, narrow)], 1e-12
+        if core_bits:
+            found = bands.square(narrow, half, native, lambda x, y: library.multiply(x.float(), y.float()), 64)
+            yield "square", [found], [library.square(narrow, half)], 1e-4
 
 
 def _tile_ops(A: Tensor, native: Native, on_gpu: bool) -> Iterator[Comparison]:
@@ -194,19 +200,31 @@ def find_coarse_sums(device: torch.device, native: Native, core_bits: int) -> st
     return None if total == 1 + 56 * 2.0**-core_bits else "its tensor cores keep fewer bits than our bounds allow for"
 
 
-def find_disagreement(device: torch.device, native: Native, core_bits: int | None = None) -> str | None:
-    """Says how the kernels failed, or nothing. `native(name, *arguments)` runs one, and `core_bits` is a GPU's."""
+GROUPS = ("products", "tiles", "stationary kernels", "Vecchia factor", "small systems")
+
+
+def shares_of_allowance(
+    group: str, device: torch.device, native: Native, core_bits: int | None
+) -> Iterator[tuple[str, float]]:
+    """Runs a group of kernels, and yields each op's name with its error, as a share of what is allowed."""
     # No random numbers: inside vmap they are an error, and the global generator is the user's.
     noise = torch.arange(2 * _SIZE * (_SIZE + 3), dtype=torch.float64, device=device).square().sin()
     A = (noise.reshape(2, _SIZE, _SIZE + 3)[..., 1:-2] * 37).float().mT
+    on_tiles = _tile_ops(A[0], native, core_bits is not None)
+    others = (checks(A[0], native) for checks in (_kernel_ops, _factor_ops, _small_systems))
+    comparisons = dict(zip(GROUPS, (_products(A, native, core_bits), on_tiles, *others), strict=True))
+    for name, computed, expected, share in comparisons[group]:
+        for x, y in zip(computed, expected, strict=True):
+            error = (x - y).abs().max().double()
+            yield name, torch.where(error == 0, 0.0, error / (share * y.abs().max())).item()
+
+
+def find_disagreement(device: torch.device, native: Native, core_bits: int | None = None) -> str | None:
+    """Says how the kernels failed, or nothing. `native(name, *arguments)` runs one, and `core_bits` is a GPU's."""
     try:
-        on_tiles = _tile_ops(A[0], native, core_bits is not None)
-        others = (checks(A[0], native) for checks in (_kernel_ops, _factor_ops, _small_systems))
-        for checks in (_products(A, native, core_bits), on_tiles, *others):
-            for name, computed, expected, share in checks:
-                if not all(
-                    (x - y).abs().max() <= share * y.abs().max() for x, y in zip(computed, expected, strict=True)
-                ):
+        for group in GROUPS:
+            for name, share in shares_of_allowance(group, device, native, core_bits):
+                if not share <= 1:
                     return f"the kernel for {name} disagrees with torch. Please report this, with your hardware"
         return find_coarse_sums(device, native, core_bits) if core_bits else None
     except RuntimeError as error:

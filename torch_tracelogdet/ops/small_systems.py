@@ -12,6 +12,7 @@ from torch import Tensor
 from . import stationary
 from .backends import is_native, overload, run_native
 from .block_factor import summed_rows
+from .cholesky import checked_cholesky
 
 # `kLeastPivotShare` in csrc/common/small_systems.h.
 LEAST_PIVOT = 1e-12
@@ -32,7 +33,7 @@ def filled(index: Tensor) -> Tensor:
 
 def factors_of(C: Tensor) -> Tensor:
     """Returns Cholesky factors, which are NaN where a pivot fails. Nothing waits for a GPU."""
-    L, failed = torch.linalg.cholesky_ex(C)
+    L, failed = checked_cholesky(C)
     sound = (L.diagonal(0, 1, 2).square() > LEAST_PIVOT * C.diagonal(0, 1, 2)).all(1) & (failed == 0)
     return torch.where(sound[:, None, None], L, math.nan)
 

@@ -21,6 +21,7 @@ from ..matrices.dense import DenseMatrix
 from ..matrices.floors import usable_floor
 from ..matrices.sparse import SparseMatrix
 from ..ops.arguments import PerItem
+from ..ops.cholesky import checked_cholesky
 from ..ops.factorisation import Stage, factor
 from ..ops.margins import ONE_TERM, ROUND_UP
 from ..ops.rounding import cholesky_error, gamma
@@ -86,7 +87,7 @@ def _measured(A: Tensor, certificate: Certificate) -> Certificate | None:
     diagonal = A.diagonal().double()
     scales = torch.exp2(-(diagonal.log2() / 2).round())
     scaled = A.double() * scales * scales[:, None]
-    triangle, failed = torch.linalg.cholesky_ex((scaled + scaled.T) / 2)
+    triangle, failed = checked_cholesky((scaled + scaled.T) / 2)
     X = torch.linalg.solve_triangular(triangle, torch.eye(n, dtype=torch.float64, device=A.device), upper=False)
     K = (scaled - scaled.T) / 2
     logs = 2 * (triangle.diagonal() / scales).log()

@@ -48,8 +48,6 @@ void for_each_matrix(int64_t batch, int64_t n, const Task& task) {
   for (int64_t item = 0; item < batch; ++item) task(item);
 }
 
-inline int64_t entry_bytes(View view) { return view.is_double ? 8 : view.is_bfloat16 ? 2 : 4; }
-
 // Calls visit with a pointer of the view's own type.
 template <class Visit>
 inline auto with_entries(View view, const Visit& visit) {
@@ -59,7 +57,7 @@ inline auto with_entries(View view, const Visit& visit) {
 }
 
 inline View moved(View view, int64_t elements) {
-  view.data = static_cast<char*>(view.data) + elements * entry_bytes(view);
+  view.data = static_cast<char*>(view.data) + elements * view.entry_bytes();
   return view;
 }
 inline View item_of(View view, int64_t item) { return moved(view, item * view.item_stride); }
@@ -131,7 +129,7 @@ inline void copy_view(View view, int64_t rows, int64_t cols, To* target, int64_t
 }
 
 inline void prefetch_row(View row, int64_t count) {
-  for (int64_t byte = 0; row.col_stride == 1 && byte < count * entry_bytes(row) + 63; byte += 64) {
+  for (int64_t byte = 0; row.col_stride == 1 && byte < count * row.entry_bytes() + 63; byte += 64) {
     __builtin_prefetch(static_cast<const char*>(row.data) + byte, 0, 2);
   }
 }
@@ -139,7 +137,7 @@ inline void prefetch_row(View row, int64_t count) {
 // A block's rows are too short for the processor to see a stream in them.
 inline void prefetch_block(View view, int64_t n, int64_t row, int64_t col) {
   if (row + kBlock > n || col + kBlock > n || (view.row_stride != 1 && view.col_stride != 1)) return;
-  const int64_t size = entry_bytes(view);
+  const int64_t size = view.entry_bytes();
   const int64_t step = size * (view.col_stride == 1 ? view.row_stride : view.col_stride);
   const char* first = static_cast<const char*>(from(view, row, col).data);
   for (int i = 0; i < kBlock; ++i) {

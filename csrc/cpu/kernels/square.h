@@ -71,7 +71,7 @@ inline bool square_directly(const Product& job, int64_t item) {
   constexpr int tile = kTile<float>;
   const View a = item_of(job.a, item);
   const int64_t n = job.n;
-  if (!job.only_square || job.precision != Precision::kFloat32 || entry_bytes(a) != 4 || a.col_stride != 1)
+  if (!job.only_square || job.precision != Precision::kFloat32 || a.entry_bytes() != 4 || a.col_stride != 1)
     return false;
   const double largest = largest_entry(a, n);
   if (!(largest > 0x1p-120 && largest < 0x1p120)) return false;  // The scale's reciprocal must be a float32 too.

@@ -14,9 +14,12 @@ using namespace tld;
 
 namespace {
 
+// NumPy has no bfloat16, so that comes as 16-bit integers.
 View view_of(const py::array& a) {
   const auto size = a.itemsize();
-  return {const_cast<void*>(a.data()), size == 8, a.strides(0) / size, a.strides(1) / size, a.strides(2) / size};
+  const bool is_integer = a.dtype().kind() != 'f';
+  return {const_cast<void*>(a.data()), size == 8,  a.strides(0) / size,     a.strides(1) / size,
+          a.strides(2) / size,         is_integer, size == 2 && !is_integer};
 }
 
 // Of exactly the size asked for, and poisoned.
@@ -38,7 +41,7 @@ Precision parse(const std::string& name) {
 }
 
 py::tuple product(py::array a, std::optional<py::array> b, std::string precision, bool split, double alpha, double beta,
-                  bool store, bool normalise) {
+                  bool store, bool normalise, bool only_square) {
   const py::ssize_t batch = a.shape(0), n = a.shape(1);
   auto out = poisoned<float>({batch, store ? n : 0, store ? n : 0});
   auto sums = poisoned<double>({batch, kSums});
@@ -53,9 +56,30 @@ py::tuple product(py::array a, std::optional<py::array> b, std::string precision
                     alpha,
                     beta,
                     store ? out.mutable_data() : nullptr,
-                    sums.mutable_data()};
+                    sums.mutable_data(),
+                    only_square};
   gpu::launch_product(job, workspace(gpu::product_workspace(job)).get(), nullptr);
   return py::make_tuple(out, sums);
+}
+
+py::tuple convert(py::array a, std::string precision) {
+  const py::ssize_t batch = a.shape(0), side = gpu::converted_side(a.shape(1));
+  auto head = poisoned<uint16_t>({batch, side, side});
+  auto entries = poisoned<float>({batch, side, side});
+  auto diagonal = poisoned<double>({batch, side}), sums = poisoned<double>({batch, kSums});
+  const Product job{view_of(a), View{}, batch, a.shape(1), parse(precision),    false, false,
+                    false,      0,      1,     nullptr,    sums.mutable_data(), true};
+  gpu::launch_convert(job, {head.mutable_data(), nullptr, entries.mutable_data(), diagonal.mutable_data(), job.sums},
+                      workspace(gpu::convert_workspace(job)).get(), nullptr);
+  return py::make_tuple(head, entries, diagonal, sums);
+}
+
+void finish_band(py::array_t<float> out, py::array_t<float> band, py::array_t<float> entries,
+                 py::array_t<double> diagonal, py::array_t<double> sums) {
+  const gpu::Operand a{nullptr, nullptr, entries.mutable_data(), diagonal.mutable_data(), sums.mutable_data()};
+  gpu::launch_finish_band({a, out.shape(0), out.shape(1), entries.shape(1), band.shape(2) - band.shape(1),
+                           band.shape(2), band.mutable_data(), out.mutable_data()},
+                          nullptr);
 }
 
 py::array trace_product(py::array a, py::array b) {
@@ -264,7 +288,10 @@ py::dict take_counts() {
 }  // namespace
 
 PYBIND11_MODULE(host_gpu, module) {
-  module.def("product", product);
+  module.def("product", product, py::arg(), py::arg(), py::arg(), py::arg(), py::arg(), py::arg(), py::arg(), py::arg(),
+             py::arg("only_square") = false);
+  module.def("convert", convert);
+  module.def("finish_band", finish_band);
   module.def("trace_product", trace_product);
   module.def("record", [](py::array_t<double> sums, int power, py::array_t<double> units, py::array_t<double> traces) {
     gpu::launch_record(sums.data(), sums.shape(0), power, traces.shape(1), units.mutable_data(), traces.mutable_data(),

@@ -18,8 +18,13 @@ def trace_powers(gpu: Any, A: Any, order: int, precision: str) -> np.ndarray:
     return traces
 
 
+def as_array(A: torch.Tensor) -> np.ndarray:
+    """NumPy has no bfloat16, so that goes as 16-bit integers."""
+    return (A.view(torch.int16) if A.dtype == torch.bfloat16 else A).numpy()
+
+
 def _batch(A: Any) -> Any:
-    return None if A is None else (A if A.element_size() >= 4 else A.float()).reshape(-1, *A.shape[-2:]).numpy()
+    return None if A is None else as_array(A.reshape(-1, *A.shape[-2:]))
 
 
 def run_op(gpu: Any, name: str, *given: Any) -> Any:
@@ -33,7 +38,10 @@ def run_op(gpu: Any, name: str, *given: Any) -> Any:
 
     match name:
         case "square":
-            return run_op(gpu, "_product", A, None, rest[0], False, 0.0, 1.0, True)[0]
+            return shaped(gpu.product(_batch(A), None, rest[0], False, 0.0, 1.0, True, False, only_square=True)[0])
+        case "_convert":
+            head, *others = map(torch.from_numpy, gpu.convert(_batch(A), rest[0]))
+            return head.view(getattr(torch, rest[0])), *others
         case "_product":
             return tuple(map(shaped, gpu.product(_batch(A), _batch(rest[0]), *rest[1:], False)))
         case "trace_product":
@@ -48,7 +56,7 @@ def run_op(gpu: Any, name: str, *given: Any) -> Any:
             gpu.update(*arrays, False)
         case "_apply":
             gpu.apply(*arrays)
-        case "_kernel_tiles" | "_factor_product" | "_add_gram" | "_paired_pass" | "_paired_gradients":
+        case "_kernel_tiles" | "_factor_product" | "_add_gram" | "_paired_pass" | "_paired_gradients" | "_finish_band":
             getattr(gpu, name[1:])(*arrays)
         case "_condition":
             return torch.from_numpy(gpu.condition(*arrays))
@@ -70,8 +78,9 @@ def run_op(gpu: Any, name: str, *given: Any) -> Any:
         case "_condition_points":
             return torch.from_numpy(gpu.condition_points(*arrays))
         case "_small_logdet":
-            *ends, inverse = map(shaped, gpu.small_logdet(_batch(A), torch.finfo(A.dtype).eps / 2, *arrays[1:]))
-            return *ends, inverse.to(torch.promote_types(A.dtype, torch.float32))
+            wide = A.to(torch.promote_types(A.dtype, torch.float32))
+            *ends, inverse = map(shaped, gpu.small_logdet(_batch(wide), torch.finfo(A.dtype).eps / 2, *arrays[1:]))
+            return *ends, inverse.to(wide.dtype)
         case "_mirror":
             gpu.mirror(*[*arrays, 0.0][:2])
     return None

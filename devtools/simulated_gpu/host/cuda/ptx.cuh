@@ -43,6 +43,13 @@ inline float float_of(uint32_t bits) {
   return value;
 }
 
+inline double double_of(uint32_t low, uint32_t high) {
+  const uint64_t bits = low | static_cast<uint64_t>(high) << 32;
+  double value;
+  memcpy(&value, &bits, sizeof value);
+  return value;
+}
+
 inline float rounded_product(float a, float b) {
   const volatile float product = a * b;
   return product;
@@ -71,6 +78,15 @@ template <class T>
 T load_global(const T* from) {
   host::touch_global(from, sizeof(T));
   return *from;
+}
+
+template <class T>
+T load_global_if(bool is_wanted, const T* from, int64_t at) {
+  return is_wanted ? load_global(from + at) : 0;
+}
+
+inline void load_chunk_if(bool is_wanted, const char* from, int64_t at, uint32_t* words) {
+  if (is_wanted) memcpy(words, load_global(reinterpret_cast<const Chunk*>(from + at)).words, sizeof(Chunk));
 }
 
 template <int kPending>

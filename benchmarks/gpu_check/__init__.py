@@ -1,0 +1,1 @@
+"""`make gpu-check`: builds for the card that is there, checks the kernels on it, and times them, with no network."""
