@@ -1,4 +1,4 @@
-"""Times one kind of work beside its peers, with a profile. Arguments: a device, its name, and the seconds that it has."""
+"""Times one kind of work beside its peers, with a profile. Arguments: a device, the kind, and its seconds."""
 
 import math
 import sys

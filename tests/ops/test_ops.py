@@ -262,12 +262,8 @@ def test_every_native_op_refuses_tensors_on_two_devices():
     others = {"str": "float32", "int": 1, "float": 1.0, "bool": False}
     schemas = [x for x in torch._C._jit_get_all_schemas() if x.name.startswith("tracelogdet::")]
     in_python = ("logdet", "_call", "_call_with_slopes", "_update_symmetric", "_product", "trace_product")
-    in_python += (
-        "_paired_pass",
-        "_paired_gradients",
-        "_convert",
-        "_finish_band",
-    )  # CUDA alone has these, under the same check.
+    # CUDA alone has these, under the same check.
+    in_python += ("_paired_pass", "_paired_gradients", "_convert", "_finish_band")
     checked = 0
     for schema in schemas:
         name, kinds = schema.name.split("::")[1], [str(argument.type) for argument in schema.arguments]
