@@ -80,7 +80,7 @@ DRIVER := $(shell nvidia-smi --query-gpu=driver_version --format=csv,noheader 2>
 	  "Update the driver; or put the nvcc of CUDA 12 on the path, delete $*, and run make again with" \
 	  "PIP_EXTRA_INDEX_URL set to PyTorch's index for CUDA 12.8, which pytorch.org names."; fi
 	$(PYTHON) -m venv $*
-	$*/bin/pip install --quiet '$(WANTED)' numpy scipy 'setuptools>=77' wheel ninja pybind11
+	$*/bin/pip install --quiet '$(WANTED)' numpy scipy narwhals 'setuptools>=77' wheel ninja pybind11
 	touch $@
 
 .venv/.examples: .venv/.ready
@@ -91,5 +91,5 @@ DRIVER := $(shell nvidia-smi --query-gpu=driver_version --format=csv,noheader 2>
 .venv/.tools: requirements-dev.txt .venv/.ready
 	$(BIN)/pip install --quiet -r requirements-dev.txt
 	-$(BIN)/pip install --quiet --no-deps nvidia-cuda-cuobjdump nvidia-cuda-nvdisasm nvidia-cutlass==4.2.0.0
-	-$(BIN)/pip install --quiet --only-binary :all: imate gpboost higp
+	-$(BIN)/pip install --quiet --only-binary :all: imate gpboost higp catboost
 	touch $@

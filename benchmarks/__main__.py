@@ -34,6 +34,9 @@ SUITES = {
     "prediction": ("prediction", "run"),
     "cells": ("largest", "run_cells"),
     "deep-gp": ("deep_quality", "run_regression"),
+    "deep-tables": ("deep_tables", "run"),
+    "emulation": ("deep_design", "run_emulation"),
+    "optimisation": ("deep_design", "run_optimisation"),
     "deep-classes": ("deep_quality", "run_classes"),
     "deep-small": ("deep_quality", "run_small"),
     "deep-outputs": ("deep_quality", "run_outputs"),
@@ -94,7 +97,7 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="tiny sizes, for correctness only")
     parser.add_argument("--sizes", nargs="+", type=int, help="in place of the suite's own")
     parser.add_argument("--cases", nargs="+", help="parts of case names, such as kin40k or /rbf")
-    parser.add_argument("--peers", nargs="*", help="how the peers' names start, for logdet and traces")
+    parser.add_argument("--peers", nargs="*", help="how the peers' names start, for logdet, traces and the deep GP")
     parser.add_argument("--cap", type=float, default=30.0, help="seconds after which GPyTorch or imate is stopped")
     parser.add_argument("--rounds", type=int, help="time every contender this often, however slow, and keep its best")
     parser.add_argument("--resume", action="store_true", help="keep the parts of a long suite that --out already has")

@@ -64,6 +64,8 @@ def _beside(peers: Sequence[str], name: str, data: Task, settings: Settings) -> 
     seeds = 1 if settings.quick else settings.rounds or _SEEDS
     seconds = 0.1 if settings.quick else _PEERS_TIME * ours["seconds"]
     for peer in peers:
+        if settings.peers is not None and not peer.startswith(tuple(settings.peers)):
+            continue
         choice, runs = best_of(peer, name, data, seeds, seconds, settings)
         rows.append({"data": name, "who": peer} | _mean(runs) | {"tuned to": "{}, {}".format(*choice)})
     return rows
@@ -72,7 +74,7 @@ def _beside(peers: Sequence[str], name: str, data: Task, settings: Settings) -> 
 def _draw(groups: Sequence[list[Row]], settings: Settings) -> None:
     figure = Figure(figsize=(2.9 * len(groups), 3.0), layout="constrained")
     for axes, rows in zip(figure.subplots(1, len(groups), squeeze=False)[0], groups, strict=True):
-        for row, marker in zip(rows, "*os", strict=True):
+        for row, marker in zip(rows, "*os", strict=False):
             label = f"{row['who']}, {row['seconds']:.0f} s"
             place = row["CRPS"], row["likelihood"]
             axes.plot(*place, marker, markersize=15 if marker == "*" else 8)

@@ -18,6 +18,9 @@ from devtools.tables import markdown
 _DOCS = Path(__file__).resolve().parents[1] / "docs"
 # A table's name, which is also its file's, and the arguments of the benchmark that makes it.
 TABLES = {
+    "deep_tables": "deep-tables",
+    "emulation": "emulation",
+    "optimisation": "optimisation",
     "deep_gp": "deep-gp --rounds 1",
     "deep_classes": "deep-classes --rounds 1",
     "deep_small": "deep-small",
@@ -50,7 +53,7 @@ TABLES = {
     "projected": "projected",
 }
 # Their steps are too small to gain much from a second thread.
-_ON_ONE_THREAD = [name for name in TABLES if name.startswith("deep_")]
+_ON_ONE_THREAD = [name for name in TABLES if name.startswith(("deep_", "emulation", "optimisation"))]
 _LEFT_OUT = {"lapack seconds", "Cholesky seconds", "abandoned", "TFLOP/s", "note", "least variance / exact"}
 _LEFT_OUT |= {"bytes a pass", "waits a pass", "waits a squaring"}
 _LEFT_OUT |= {"gpytorch: RMSE, %", "gpytorch: KL", "gpytorch fast: RMSE, %"}

@@ -1,6 +1,6 @@
 """A repeatable, differentiable log-determinant, with an interval that is sure to hold the true value.
 
-The names in `__all__` here, and in `kernels`, `moments`, `nn`, `distributions` and `gpytorch`, are public.
+The names in `__all__` here, and in `kernels`, `moments`, `nn`, `distributions`, `gpytorch` and `sklearn`, are public.
 Everything else may change.
 """
 
@@ -62,7 +62,7 @@ keep_old_names()
 
 
 def __getattr__(name: str) -> ModuleType:
-    # GPyTorch and Pyro are optional, and slow to import.
-    if name in ("gpytorch", "distributions"):
+    # GPyTorch, Pyro and scikit-learn are optional, and slow to import.
+    if name in ("gpytorch", "distributions", "sklearn"):
         return importlib.import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

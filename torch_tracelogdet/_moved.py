@@ -8,6 +8,7 @@ _MOVED = {
     "_pencil": "api.pencil",
     "_solve": "api.solve",
     "_traces": "api.traces",
+    "deep.scaling": "deep.migration",
     "gaussian": "api.gaussian",
     "moments.result": "common.estimate",
     "posterior": "prediction",

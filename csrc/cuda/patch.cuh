@@ -13,7 +13,8 @@ struct Lane {
   int line, along;  // where the first chunk starts
 
   TLD_DEVICE explicit Lane(int bytes) {
-    const int shift = bytes == 2 ? 1 : bytes == 4 ? 2 : 3, group = thread_index() / 16, member = thread_index() % 16;
+    const unsigned thread = thread_index_here();
+    const int shift = bytes == 2 ? 1 : bytes == 4 ? 2 : 3, group = thread / 16, member = thread % 16;
     width = 16 >> shift;
     line = group / 4 * width + (member >> shift);
     along = group % 4 * 16 + (member & (bytes - 1)) * width;

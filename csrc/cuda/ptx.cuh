@@ -19,6 +19,12 @@
 namespace tld::gpu {
 
 TLD_DEVICE int thread_index() { return threadIdx.x; }
+// The same, but what follows from it is not moved out of a loop, where it would hold a register throughout.
+TLD_DEVICE int thread_index_here() {
+  int index;
+  asm volatile("mov.u32 %0, %%tid.x;" : "=r"(index));
+  return index;
+}
 TLD_DEVICE int64_t block_index() { return blockIdx.x; }
 TLD_DEVICE void sync_block() { __syncthreads(); }
 

@@ -10,7 +10,7 @@ from torch_tracelogdet.common import tuning
 PACKAGE = "torch_tracelogdet"
 LAYERS = "errors ops common moments kernels matrices linalg neighbours blocks routes planning autograd prediction "
 LAYERS += "fitting api deep nn "
-LAYERS += "distributions gpytorch"
+LAYERS += "distributions gpytorch sklearn"
 
 
 def imports_of(path):

@@ -1,6 +1,7 @@
 """`GPLayer`: a hidden layer of a deep GP."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -9,6 +10,7 @@ from ..neighbours.coordinates import centre_and_spread
 from ..ops import stationary
 from ..ops.devices import without_autocast
 from ..ops.internals import Context
+from .weights import Divergence, Normals
 
 # The layer starts as its linear map alone, with little doubt about that, so that the last layer can learn first.
 _FIRST_SCALE = 0.3
@@ -40,29 +42,6 @@ class _InverseFactor(torch.autograd.Function):
         lower.diagonal().mul_(0.5)
         # Only the symmetric part of this counts, since K is built symmetric.
         return torch.addmm(lower, inverse.T @ lower, inverse, beta=0, alpha=-1)
-
-
-class _Divergence(torch.autograd.Function):
-    """The KL divergence of independent normals from standard ones.
-
-    Autograd's own gradient takes three times the launches.
-    """
-
-    generate_vmap_rule = True
-
-    @staticmethod
-    def forward(mean: Tensor, log_deviation: Tensor) -> Tensor:
-        doubled = 2 * log_deviation
-        return (torch.addcmul(torch.expm1(doubled), mean, mean) - doubled).sum() / 2
-
-    @staticmethod
-    def setup_context(ctx: Context, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
-        ctx.save_for_backward(*inputs)
-
-    @staticmethod
-    def backward(ctx: Context, gradient: Tensor) -> tuple[Tensor, Tensor]:
-        mean, log_deviation = ctx.saved_tensors
-        return gradient * mean, gradient * torch.expm1(2 * log_deviation)
 
 
 class GPLayer(torch.nn.Module):
@@ -108,13 +87,14 @@ class GPLayer(torch.nn.Module):
         return "inputs={}, outputs={}, inducing={}".format(*self.weight.shape, len(self.mean))
 
     @torch.no_grad()
-    def start_from(self, X: Tensor) -> None:
+    def start_from(self, X: Tensor, *, keeps_weight: bool = False) -> None:
         """Puts the inducing points on some of these rows, and scales the lengthscales to them.
 
         If the layer narrows, W becomes their principal components. `DeepGP` calls this for a layer that is untrained.
 
         Args:
             X: Of shape (n, inputs). The rows are taken at even steps, so they may be sorted.
+            keeps_weight: Whether to leave W as it is.
 
         Example:
             >>> import torch, torch_tracelogdet as tld
@@ -129,7 +109,7 @@ class GPLayer(torch.nn.Module):
         rows = X[torch.arange(count, device=X.device) * len(X) // count]
         self.inducing_points[:count] = rows + (self.inducing_points[:count] - centre) / 100
         self.log_lengthscale.fill_(math.log(spread.norm().item() or 1.0))
-        if outputs < inputs:
+        if outputs < inputs and not keeps_weight:
             components = torch.linalg.eigh((X - centre).T @ (X - centre))[1]
             self.weight.copy_(components.flip(1)[:, :outputs])
 
@@ -202,8 +182,43 @@ class GPLayer(torch.nn.Module):
             return self._mean(X)
         with without_autocast(X.device):
             linear, scale, mean, variance = self._parts(X)
-            draw = torch.addcmul(mean, variance.sqrt(), torch.randn_like(mean))
+            draw = torch.addcmul(
+                mean, variance.sqrt(), torch.randn_like(mean.view(*X.shape[:-1], mean.shape[1])).view_as(mean)
+            )
             return self._shaped(torch.addcmul(linear, draw, scale), X)
+
+    def realise(self, normals: Normals) -> Callable[[Tensor], Tensor]:
+        """Draws whole functions g. They take points of shape (draws or 1, rows, inputs), and give each draw's values.
+
+        What the inducing values leave open has its right variance at each point. In eval mode it moves all the points
+        together, so that a draw is smooth. In train mode each point has its own, or the next layer would learn to read it.
+        """
+        is_independent = self.training
+        with without_autocast(self.mean.device):
+            points, table, whitener = self._prior()
+            scale = self.log_scale.exp()
+            values = torch.addcmul(self.mean, self.log_deviation.exp(), normals(self.mean)) * scale
+            rest = normals(scale)[:, None] * scale
+            whitener = whitener.T.to(values.dtype)
+
+        def function(X: Tensor) -> Tensor:
+            whitened = (stationary.entries(X.flatten(0, 1), points, table, values.dtype) @ whitener).unflatten(
+                0, X.shape[:2]
+            )
+            deviation = (1 + _JITTER - (whitened * whitened).sum(2, keepdim=True)).clamp_min(_JITTER).sqrt()
+            own = normals(deviation.new_empty(X.shape[1], len(scale))) * scale if is_independent else rest
+            return torch.addcmul(whitened @ values, deviation, own)
+
+        return function
+
+    def as_one_draw(self, functions: Callable[[Tensor], Tensor], number: int) -> Callable[[Tensor], Tensor]:
+        """Returns the layer as it is under one of the draws that `realise` made."""
+
+        def layer(X: Tensor) -> Tensor:
+            rows = self._rows(X)
+            return self._shaped(rows @ self.weight.to(rows.dtype) + functions(rows[None])[number], X)
+
+        return layer
 
     def kl_divergence(self) -> Tensor:
         """Returns the KL divergence of the posterior from the prior, in nats, for all the outputs together.
@@ -213,4 +228,4 @@ class GPLayer(torch.nn.Module):
             >>> bool(tld.nn.GPLayer(3, 2).kl_divergence() > 0)
             True
         """
-        return _Divergence.apply(self.mean, self.log_deviation)
+        return Divergence.apply(self.mean, self.log_deviation)

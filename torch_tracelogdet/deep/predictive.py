@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..ops.arguments import ArrayLike
-from .scaling import as_numbers
+from .tables import read_table
 
 # A quantile is bracketed by so many halvings, and then found by steps of Newton's method.
 _HALVINGS = 14
@@ -65,7 +65,7 @@ class Mixture(torch.distributions.Distribution):
     def _as_tensor(self, value: ArrayLike) -> Tensor:
         if isinstance(value, float | int):
             return self.scales.new_tensor(value)
-        return (value if isinstance(value, Tensor) else as_numbers(value, "The value")).to(self.scales)
+        return (value if isinstance(value, Tensor) else read_table(value, "The value").values).to(self.scales)
 
     def _as_targets(self, value: ArrayLike) -> Tensor:
         """Gives targets the batch's shape. A column against a row would broadcast to a table, in silence."""

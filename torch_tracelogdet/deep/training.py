@@ -1,117 +1,146 @@
-"""The loop of `DeepGP.fit`: Adam on batches of blocks, with the neighbours found again as the features move."""
+"""Starts a network and trains it: Adam on batches of blocks, with the neighbours found again as the features move."""
 
 import math
-import time
-from collections.abc import Callable, Sequence
-from typing import Any, Protocol
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor
 
+from ..blocks.batch import Rank
+from ..common.randomness import private_stream
 from ..errors import NumericalError
-from .last_layer import LastLayer, PaddedBatch
+from ..ops.devices import without_autocast
+from .adam import Adam, Group
+from .batches import Epoch, batch_of, blocks_of
+from .data import Data
+from .last_layer import PaddedBatch, Start
 from .layer import GPLayer
+from .likelihoods import Likelihood
+from .network import Frozen, Network
+from .rows import Groups
+from .solvers.base import Deadline
 
-# These were chosen on the held-out rows of the benchmarks' data sets.
-_RATES = {"hidden": 0.03, "last": 0.06, "network": 0.003}
+# These were chosen on validation rows of the benchmarks' data sets.
+_RATE = 0.03
+_NETWORK_RATE = 0.003
 _NETWORK_DECAY = 0.05
 _WARM_UP = 20
 _LONGEST_GRADIENT = 1.0
+_STEPS = (266, 1000)
+_GROUPS_FOR_A_STEP = 4
 # The neighbours serve for so many steps, or for this share of the steps so far.
 _LEAST_ROUND = 60
-_ROUND_SHARE = 0.25
+_ROUND_SHARE = 1 / 3
+# The start is chosen on so many blocks.
+_STARTING_BLOCKS = 16
 
 
-class Trainee(Protocol):
-    layers: torch.nn.Sequential
-    last: LastLayer
-    history: list[float]
+def default_steps(groups: Groups) -> int:
+    return min(max(len(groups.counts) // _GROUPS_FOR_A_STEP, _STEPS[0]), _STEPS[1])
 
-    def loss(self, batch: PaddedBatch) -> Tensor: ...
+
+@torch.no_grad()
+def start(network: Network, data: Data, groups: Groups) -> None:
+    """Gives the network its shapes and its first values. It draws from the global generator."""
+    likelihood = data.likelihood
+    with without_autocast(groups.inputs.device):
+        scales = network.hidden.start(groups.inputs, data.columns, likelihood.columns)
+        bias = likelihood.first_bias(groups.means, groups.counts)
+        network.last.start(scales, [Start()], bias)
+        points = Frozen(network).at_the_mean(groups.inputs)[0]
+        index = blocks_of(points, 0, _STARTING_BLOCKS)
+        batch = batch_of(groups, index, bias)
+        network.last.start(scales, likelihood.starts(points[0, index.clamp_min(0).flatten()], batch), bias)
+
+
+def loss_of(network: Network, likelihood: Likelihood, batch: PaddedBatch) -> Tensor:
+    points, means = network(batch.inputs)
+    with without_autocast(points.device):
+        gain = network.last.log_gain.double().exp()
+        log_prob = likelihood.log_prob(points[0], means[0], network.last.kernels(), gain, batch)
+        return torch.addcmul(
+            log_prob * batch.weights[0], network.penalty(likelihood.kernel_kl_share).double(), batch.weights[1]
+        )
+
+
+@torch.no_grad()
+def epoch_of(network: Network, groups: Groups, seed: int, number: int, rank: Rank, most: float = math.inf) -> Epoch:
+    points = Frozen(network).at_the_mean(groups.inputs)[0]
+    return Epoch(groups, points, private_stream(f"epoch {number}", seed), rank, most)
 
 
 class Schedule:
     """Ends at the first limit that it meets."""
 
-    def __init__(self, steps: int | None, seconds: float | None, began: float) -> None:
-        self.steps = steps
-        self._seconds = seconds
-        self._began = time.perf_counter()
-        self._ends = began + (seconds or 0.0)
-        self.step = 0
+    def __init__(self, steps: int | None, deadline: Deadline) -> None:
+        self._steps = steps
+        self._deadline = deadline
+        self._seconds = deadline.left
 
-    def share_done(self) -> float:
-        by_steps = 0.0
-        if self.steps is not None:
-            by_steps = self.step / self.steps if self.steps else 1.0
-        if self._seconds is None:
+    def share_done(self, step: int) -> float:
+        by_steps = 0.0 if self._steps is None else (step / self._steps if self._steps else 1.0)
+        if self._seconds == math.inf:
             return by_steps
-        now = time.perf_counter()
-        return max(by_steps, 1.0 if now >= self._ends else (now - self._began) / (self._ends - self._began))
+        return max(by_steps, 1 - self._deadline.left / self._seconds) if self._seconds > 0 else 1.0
 
-    def rate_share(self) -> float:
+    def rate_share(self, step: int) -> float:
         """Returns the share of the peak learning rate. It rises at first, and falls to zero over the second half."""
-        return max(min((self.step + 1) / _WARM_UP, 1.0, 2 * (1 - self.share_done())), 0.0)
-
-    def round_length(self) -> int:
-        return max(_LEAST_ROUND, int(_ROUND_SHARE * self.step))
+        return max(min((step + 1) / _WARM_UP, 1.0, 2 * (1 - self.share_done(step))), 0.0)
 
 
-def _optimiser(model: Trainee) -> torch.optim.Optimizer:
-    hidden = [x for layer in model.layers.modules() if isinstance(layer, GPLayer) for x in layer.parameters()]
-    network = [x for x in model.layers.parameters() if x not in set(hidden)]
-    parameters = {"hidden": hidden, "last": list(model.last.parameters()), "network": network}
-    groups: list[dict[str, Any]] = [
-        {
-            "params": [x for x in own if x.requires_grad],
-            "peak": _RATES[name],
-            "weight_decay": _NETWORK_DECAY * (name == "network"),
-        }
-        for name, own in parameters.items()
-    ]
-    return torch.optim.AdamW(groups, betas=(0.9, 0.99), fused=model.last.logs.is_cpu or None)
+def _optimiser(network: Network) -> Adam:
+    """Returns Adam, with a lower rate and a decay for what the user's layers hold outside any `GPLayer`."""
+    layers = network.hidden.layers
+    of_gps = {x for layer in layers.modules() if isinstance(layer, GPLayer) for x in layer.parameters()}
+    ordinary = [x for x in layers.parameters() if x not in of_gps]
+    others = [x for x in network.parameters() if x not in set(ordinary)]
+    return Adam([Group(others, _RATE), Group(ordinary, _NETWORK_RATE, _NETWORK_DECAY)], _LONGEST_GRADIENT)
+
+
+@contextmanager
+def _in_train_mode(network: Network) -> Iterator[None]:
+    """Puts a network that is in eval mode in train mode for the while, but for any part that is frozen.
+
+    If it is in train mode, then a part that is not was put so on purpose.
+    """
+    modes = {part: part.training for part in network.modules()}
+    try:
+        if not network.training:
+            network.train()
+            for part in network.hidden.layers.modules():
+                if any(True for _ in part.parameters()) and not any(x.requires_grad for x in part.parameters()):
+                    part.eval()
+        yield
+    finally:
+        for part, mode in modes.items():
+            part.training = mode
 
 
 @torch.enable_grad()
 def train(
-    model: Trainee,
+    network: Network,
+    likelihood: Likelihood,
+    groups: Groups,
     schedule: Schedule,
-    batches: Callable[[int], Sequence[PaddedBatch]],
-    report_step: Callable[[str, float], None],
+    seed: int,
+    report_step: Callable[[Tensor], None],
 ) -> None:
-    """Trains by AdamW (Loshchilov and Hutter, 2019).
-
-    `batches` finds the neighbours again, and gives up to so many. After the first round, only the end of a round waits
-    for a GPU.
-    """
-    optimiser = _optimiser(model)
-    parameters = [x for group in optimiser.param_groups for x in group["params"]]
-    losses: list[Tensor] = []
-    try:
-        while schedule.share_done() < 1:
-            length = schedule.round_length()
-            epoch = batches(length)
+    """Trains the network, and reports each step's loss. Only the end of a round waits for a GPU."""
+    optimiser = _optimiser(network)
+    step = 0
+    with _in_train_mode(network):
+        while schedule.share_done(step) < 1:
+            length = max(_LEAST_ROUND, int(_ROUND_SHARE * step))
+            epoch = epoch_of(network, groups, seed, step, Rank(), length)
+            total = groups.means.new_zeros(())
             for number in range(length):
-                if schedule.share_done() >= 1:
+                if schedule.share_done(step) >= 1:
                     break
-                for group in optimiser.param_groups:
-                    group["lr"] = group["peak"] * schedule.rate_share()
-                optimiser.zero_grad()
-                loss = model.loss(epoch[number % len(epoch)])
-                loss.backward()
-                torch.nn.utils.clip_grad_norm_(parameters, _LONGEST_GRADIENT, foreach=True)
-                optimiser.step()
-                losses.append(loss.detach())
-                schedule.step += 1
-                report_step("loss", model.history[-1] if model.history else losses[0].item())
-            _record(model, losses)
-            if not all(map(math.isfinite, model.history[-length:])):
+                loss = loss_of(network, likelihood, epoch[number % len(epoch)])
+                optimiser.step(loss, schedule.rate_share(step))
+                total += loss.detach()
+                report_step(loss.detach())
+                step += 1
+            if not total.isfinite():
                 raise NumericalError("The loss became NaN or infinite. Check that the layers give finite features.")
-    finally:
-        _record(model, losses)
-        optimiser.zero_grad()
-
-
-def _record(model: Trainee, losses: list[Tensor]) -> None:
-    model.history += torch.stack(losses).tolist() if losses else []
-    losses.clear()

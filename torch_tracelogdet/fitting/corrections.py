@@ -1,6 +1,6 @@
 """Moves the optimum of a cheap approximation to that of the exact function, by a few exact gradients."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -44,6 +44,7 @@ class Corrected(NamedTuple):
 
 def corrected(
     iterate: Iterate,
+    starts: Iterable[np.ndarray],
     cheap: Function,
     exact_at: Callable[[np.ndarray], Exact | None],
     corrections: int | None,
@@ -56,15 +57,15 @@ def corrected(
     and by the trapezium rule on the difference of the gradients, which is smooth.
 
     Args:
-        exact_at: Gives None where the function cannot be had. At the iterate's own point, it must raise instead.
+        starts: The iterate's own point, and others to try where that fails. It must raise when it has no more.
+        exact_at: Gives None where the function cannot be had.
         corrections: The most steps, or None to go on while there is enough to gain.
         rounding: The share by which the values' other parts may be off.
         keep: Is told of each better point.
     """
-    approximate, slope = cheap(iterate.point)
-    best = exact_at(iterate.point)
-    assert best
-    iterate = iterate._replace(gradient=best.gradient, cap=1.0)
+    start, best = next((point, found) for point in starts if (found := exact_at(point)))
+    approximate, slope = cheap(start)
+    iterate = iterate._replace(point=start, gradient=best.gradient, cap=1.0)
     proven = best.lower
     enough = tuning.FIT_ENOUGH if corrections is None else 0.01
     count = 0

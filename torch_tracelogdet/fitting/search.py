@@ -1,6 +1,6 @@
 """Finds the optimum of a cheap approximation, such as the block likelihood, from several starts."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -32,6 +32,9 @@ class Surrogate(Protocol):
         """Returns an estimate from some of the data, and how many times as much there is in all."""
 
     def whole_near(self, point: np.ndarray) -> Function: ...
+
+    def stepping_back(self, point: np.ndarray) -> Iterator[np.ndarray]:
+        """Yields the point, and then others to try if a function fails there. It raises when it has no more."""
 
 
 class Optimum(NamedTuple):
@@ -92,4 +95,6 @@ def best_optimum(surrogate: Surrogate, starts: Sequence[np.ndarray]) -> Optimum:
         function = surrogate.whole_near(iterates[i].point)
         optima.append(Optimum(iterates[i], function(iterates[i].point)[0] if iterates[1:] else 0.0, function))
     iterate, _, function = max(optima, key=lambda optimum: optimum.value)
-    return Optimum(*ascend(function, iterate, tuning.FIT_ENOUGH / 4, _MOST_STEPS), function)
+    starts_again = (iterate._replace(point=point) for point in surrogate.stepping_back(iterate.point))
+    ends = (ascend(function, start, tuning.FIT_ENOUGH / 4, _MOST_STEPS) for start in starts_again)
+    return next(Optimum(end, value, function) for end, value in ends if np.isfinite(value))

@@ -1,6 +1,8 @@
 """`fit`: the block likelihood first, and then a few exact gradients."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 
@@ -25,6 +27,7 @@ from .reading import hidden
 from .reading.probing import learners_of, numbers_of, repeats, some_rows
 from .reading.reader import require_exact_gp
 from .reading.survey import ModelSurvey
+from .reading.twin import copy_statistics, statistics_of
 from .starts import restore, values_of
 from .surrogate import ModelSurrogate
 
@@ -70,7 +73,7 @@ def fit(
         A `Fit`, with the certified likelihood and an estimate of the nats by which the fit is still short.
 
     Raises:
-        TypeError: The model is not an `ExactGP` with data.
+        TypeError: The model is not an `ExactGP` with data. After this or any other error, it is as it was.
         ValueError: It has a structured covariance or hidden layers that sample, or its data hold a NaN, or it is called
             under `torch.inference_mode`.
 
@@ -92,6 +95,8 @@ def fit(
         >>> result.certified, result.shortfall < 1
         (True, True)
     """
+    if isinstance(getattr(model, "models", None), torch.nn.ModuleList) and not isinstance(model, ExactGP):
+        raise TypeError(f"Got a {type(model).__name__}, a list of models. Fit each of model.models.")
     require_exact_gp(model)
     options = Options(tol, memory_budget=memory_budget, seed=seed, risk=risk)
     if corrections is not None and not (corrections >= 0 and corrections == int(corrections)):
@@ -102,6 +107,30 @@ def fit(
     checked_neighbours(neighbours, 0)
     # The fit chooses among its exact evaluations, so all their intervals must hold at once.
     options = replace(options, risk=risk / ((corrections or MOST_CORRECTIONS) + 2))
+    with _undone_by_an_error(model):
+        return _fit(model, corrections, neighbours, options, risk, progress)
+
+
+@contextmanager
+def _undone_by_an_error(model: ExactGP) -> Iterator[None]:
+    """Puts the parameters and the statistics back as they were, if there is an error. Ctrl-C is none."""
+    parameters = values_of(model)
+    statistics = [
+        (part, {name: x.detach().clone() for name, x in statistics_of(part).items()}) for part in model.modules()
+    ]
+    try:
+        yield
+    except Exception:
+        restore(model, parameters)
+        for part, values in statistics:
+            copy_statistics(values, part)
+        raise
+
+
+def _fit(
+    model: ExactGP, corrections: int | None, neighbours: int, options: Options, risk: float, progress: bool
+) -> Fit:
+    tol = options.tol
     twins = _Twins(model)
     original = values_of(model)
     most_signal = _FIT_CERTIFIABLE * max(tol, 1e-2) / twins.steady.n if corrections != 0 else math.inf
@@ -109,7 +138,9 @@ def fit(
     with bar(progress, " gradients") as report_step:
         try:
             learn_statistics(twins.steady, twins.learners)
-            surrogate = ModelSurrogate(twins.steady, neighbours, seed, min(most_signal, _FIT_MOST_SIGNAL), report_step)
+            surrogate = ModelSurrogate(
+                twins.steady, neighbours, options.seed, min(most_signal, _FIT_MOST_SIGNAL), report_step
+            )
             result = _fitted(surrogate, twins, options, corrections)
         finally:
             if surrogate and surrogate.best is not None:
@@ -185,7 +216,9 @@ def _fitted(surrogate: ModelSurrogate, twins: _Twins, options: Options, correcti
         return Fit(None, None, approximate + surrogate.penalty(), 0)
     exact_at = partial(surrogate.exact_at, Certifying(twins.steady, options))
     rounding = 4 * torch.finfo(twins.steady.model.train_targets.dtype).eps
-    found = corrected(iterate, cheap, exact_at, corrections, rounding, surrogate.keep)
+    found = corrected(
+        iterate, surrogate.stepping_back(iterate.point), cheap, exact_at, corrections, rounding, surrogate.keep
+    )
     surrogate.keep(found.iterate.point)
     held_back = surrogate.held_back()
     shortfall = found.iterate.still_to_gain() + held_back

@@ -11,12 +11,14 @@ from torch import Tensor
 from ..common import tuning
 from ..common.eager import eager
 from ..common.options import Options
+from ..deep.layer import GPLayer
 from ..errors import warn
 from ..prediction.accuracy import Accuracy, divergence, warn_if_unheld
 from .botorch import has_transformed_inputs, posterior_of
 from .new_points import Inconsistent
 from .reading.lock import one_at_a_time
 from .reading.reader import Reader
+from .reading.twin import twin_of
 from .reading.watch import Watch
 from .solved import Solved
 
@@ -75,6 +77,7 @@ class Posterior:
     _has_warned = False
     _neighbours = tuning.NEAREST_ROWS
     _watch: Watch | None = None
+    _for_fantasies: ExactGP | None = None
     _transformed: Tensor | None = None  # the model's training inputs, when last they were known to be transformed
 
     def __init__(
@@ -110,7 +113,7 @@ class Posterior:
         warn_if_unheld(method)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_solved": None, "_watch": None}
+        return vars(self) | {"_solved": None, "_watch": None, "_for_fantasies": None}
 
     def __getattr__(self, name: str) -> Any:  # noqa: ANN401
         if name in _MODEL_ATTRIBUTES:
@@ -129,6 +132,9 @@ class Posterior:
             self._transformed = held
             twin.model.train()  # BoTorch goes back to the original inputs, and so transforms them anew.
         twin.model.eval()
+        for layer in twin.model.modules():
+            if isinstance(layer, GPLayer):
+                layer.train()  # In eval mode it would give its mean, and its uncertainty would be lost.
         return twin
 
     @one_at_a_time
@@ -139,6 +145,7 @@ class Posterior:
         accuracy = Accuracy(self._accuracy, options.tol, self._neighbours)
         earlier = [solve for _, solve in reversed(self._solved.solves)] if self._solved else []
         self._solved = None
+        self._for_fantasies = None
         self._watch = Watch(self.model)
         with self._watch.starting():
             self._solved = Solved(self._twin_in_eval_mode(), options, accuracy, self._group, earlier)
@@ -226,3 +233,25 @@ class Posterior:
                 return posterior_of(solved.model, solved, X[:, None] if X.dim() == 1 else X, *given, **keywords)
 
         return self._served(predict)
+
+    @eager
+    def fantasize(self, *arguments: Any, **keywords: Any) -> ExactGP:
+        """Returns what a BoTorch model's `fantasize` gives, for acquisitions that look ahead, such as `qKnowledgeGradient`.
+
+        A copy of the model does the work, by GPyTorch's own algebra. So this has that algebra's cost, and not ours.
+
+        Raises:
+            TypeError: The model is not one of BoTorch's that can fantasise.
+        """
+        if not hasattr(self.model, "fantasize"):
+            raise TypeError(
+                "An acquisition function that fantasises, such as qKnowledgeGradient or qNegIntegratedPosteriorVariance, "
+                f"needs a BoTorch model with a fantasize method, and a {type(self.model).__name__} has none."
+            )
+
+        def fantasise(_: Solved) -> ExactGP:
+            if self._for_fantasies is None:
+                self._for_fantasies = twin_of(self.model, shares_parameters=False).eval()
+            return self._for_fantasies.fantasize(*arguments, **keywords)
+
+        return self._served(fantasise)

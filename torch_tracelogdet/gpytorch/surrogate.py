@@ -1,7 +1,7 @@
 """A model's objective as a function of its coordinates, in the forms that `fitting` climbs."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
@@ -25,6 +25,7 @@ from .starts import restore, starts_of
 
 # So many blocks find the optimum's neighbourhood and its curvature. It was checked on the spatial cases.
 _SAMPLED_BLOCKS = 160
+_STEPS_BACK = (1 / 64, 1 / 16, 1 / 4, 1 / 2, 1.0)
 
 
 def _log_signal(processes: Sequence[Process]) -> Tensor:
@@ -59,6 +60,7 @@ class ModelSurrogate:
         self._report_step = report_step
         self._random = private_stream("batches of a fit", seed)
         self.best: np.ndarray | None = None
+        self._failure = NumericalError("The likelihood is not finite. Check the kernel and the priors.")
         self._limit = math.log(most_signal)
         if at_the_start := self._excess():  # A model that starts past the limit keeps some room.
             self._limit += at_the_start + math.log(10)
@@ -101,7 +103,7 @@ class ModelSurrogate:
     def _function(self, stage: str, total: Callable[[], Tensor], forgives: bool = True) -> Function:
         """Makes a total into a function of the coordinates.
 
-        Where the numbers fail its value is -inf, but at the best point it raises.
+        Where the numbers fail its value is -inf, if it `forgives`.
         """
 
         def evaluate(point: np.ndarray) -> tuple[float, np.ndarray]:
@@ -109,14 +111,26 @@ class ModelSurrogate:
                 value, gradient = self.parameters.evaluate(total, point)
                 if not np.isfinite(gradient).all():
                     raise NumericalError("The gradient holds a NaN or an infinity. Check the kernel and the priors.")
-            except NumericalError:
-                if not forgives or (self.best is not None and np.array_equal(point, self.best)):
+            except NumericalError as error:
+                if not forgives:
                     raise
+                self._failure = error
                 return -math.inf, np.zeros_like(point)
             self._report_step(stage, value)
             return value, gradient
 
         return evaluate
+
+    def stepping_back(self, point: np.ndarray) -> Iterator[np.ndarray]:
+        """Yields the point, and then points ever nearer to each start, for a function that fails there.
+
+        A kernel may be indefinite at some parameters, and more rows show that than a sample did. If the caller finds
+        none that serves, this raises the last failure.
+        """
+        yield point
+        for start in self.starts:
+            yield from (point + share * (start - point) for share in _STEPS_BACK)
+        raise self._failure
 
     def _total(self, reader: Reader, batch: Batch) -> Tensor:
         value, processes = block_objective(reader, batch)

@@ -113,6 +113,13 @@ def blocks_in_a_batch(device: torch.device, for_a_cpu: int) -> int:
     return max(for_a_cpu, 96) if device.type == "cuda" else for_a_cpu
 
 
+def affordable_work(device: torch.device) -> float:
+    """Returns about how many times a CPU thread's float64 work the device does in the same time."""
+    if device.type != "cuda":
+        return 1.0
+    return 8.0 if _has_slow_float64(device) else 100.0
+
+
 def cheap_squarings(device: torch.device) -> list[tuple[str, bool]]:
     """Returns the precisions under float64, cheapest first, and whether each splits its operands."""
     return [("float16", False), ("float16", True)] if device.type == "cuda" else [("float32", False)]

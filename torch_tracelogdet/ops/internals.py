@@ -103,6 +103,24 @@ def compiler_is_loaded() -> bool:
     return "torch._dynamo" in sys.modules
 
 
+def fused_adamw(
+    parameters: Sequence[Tensor],
+    gradients: list[Tensor],
+    means: list[Tensor],
+    squares: list[Tensor],
+    count: Tensor,
+    rate: float,
+    betas: tuple[float, float],
+    decay: float,
+) -> None:
+    """Takes a step of AdamW for tensors of one dtype, in one launch. `count` numbers the step, from 1."""
+    settings: dict[str, Any] = {"lr": rate, "beta1": betas[0], "beta2": betas[1], "weight_decay": decay, "eps": 1e-8}
+    counts = [count] * len(parameters)
+    torch._fused_adamw_(
+        list(parameters), gradients, means, squares, [], counts, amsgrad=False, maximize=False, **settings
+    )
+
+
 def has_amx() -> bool:
     return getattr(torch.cpu, "_is_amx_tile_supported", lambda: False)()
 

@@ -38,17 +38,22 @@ def factors_of(C: Tensor) -> Tensor:
     return torch.where(sound[:, None, None], L, math.nan)
 
 
-def likelihood_of_blocks(C: Tensor, targets: Tensor, index: Tensor, neighbours: int) -> Tensor:
-    """Returns the sum over the blocks for each output, by torch and with a graph.
-
-    C holds their covariances, with the noise.
-    """
+def _terms_of_blocks(C: Tensor, targets: Tensor, index: Tensor) -> Tensor:
+    """Returns each slot's log likelihood given those before it, in shape (blocks, slots, outputs)."""
     used = index >= 0
     identity = torch.eye(index.shape[1], dtype=torch.float64, device=C.device)
     L = factors_of(torch.where(used[:, :, None] & used[:, None], C, identity))
     z = torch.linalg.solve_triangular(L, torch.where(used[..., None], targets[filled(index)], 0.0), upper=False)
     terms = z.square() / 2 + (L.diagonal(0, 1, 2).log() + math.log(2 * math.pi) / 2)[..., None]
-    return -(terms * used[..., None])[:, neighbours:].sum((0, 1))
+    return -terms * used[..., None]
+
+
+def likelihood_of_blocks(C: Tensor, targets: Tensor, index: Tensor, neighbours: int) -> Tensor:
+    """Returns the sum over the blocks for each output, by torch and with a graph.
+
+    C holds their covariances, with the noise.
+    """
+    return _terms_of_blocks(C, targets, index)[:, neighbours:].sum((0, 1))
 
 
 def native_blocks(X: Tensor, table: Tensor, noise: Tensor, index: Tensor) -> Tensor:
@@ -92,6 +97,17 @@ def block_likelihood(
     of_rows = summed_rows(index.flatten().clamp_min(0), of_slots.flatten(0, 1), len(X))
     of_points = of_rows[:, 1 + outputs :] if by_points else None
     return values.sum(0), [of_points, of_table.sum(0), of_rows[:, 0], of_rows[:, 1 : 1 + outputs]]
+
+
+def likelihood_of_each_block(inputs: tuple[Tensor, ...], index: Tensor) -> Tensor:
+    """Returns that of each whole block for each output, with no graph. The inputs are as for `block_likelihood`."""
+    X, table, noise, targets = (x.contiguous() for x in inputs)
+    if is_native(X.device):
+        return run_native(overload("_block_likelihood"), X, table, noise, targets, index.contiguous(), 0, None, False)[
+            0
+        ]
+    parts = (index[run] for run in runs_of(index))
+    return torch.cat([_terms_of_blocks(native_blocks(X, table, noise, part), targets, part).sum(1) for part in parts])
 
 
 def local_weights(C: Tensor, cross: Tensor) -> tuple[Tensor, Tensor]:

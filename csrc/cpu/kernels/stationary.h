@@ -112,16 +112,40 @@ __attribute__((noinline)) void profile(Real* __restrict values, Real* __restrict
 }
 
 template <bool kSlopes, class Real>
-inline void term_block(const double* term, int64_t d, const Real* down, const Real* across, int64_t rows, Real gain,
-                       Real* values, Real* slopes) {
-  bool unit_rates = true;
-  for (int64_t k = 0; k < d; ++k) unit_rates &= term[kRates + k] == 1;
-  (unit_rates ? squared_distances<true, Real> : squared_distances<false, Real>)(down, across, term + kRates, d, rows,
-                                                                                values);
+inline void apply_profile(const double* term, int64_t rows, Real gain, Real* values, Real* slopes) {
   if (term[kSmoothnessOf] == 0) profile<0, kSlopes>(values, slopes, rows * kBlock, gain);
   if (term[kSmoothnessOf] == 1) profile<1, kSlopes>(values, slopes, rows * kBlock, gain);
   if (term[kSmoothnessOf] == 3) profile<3, kSlopes>(values, slopes, rows * kBlock, gain);
   if (term[kSmoothnessOf] == 5) profile<5, kSlopes>(values, slopes, rows * kBlock, gain);
+}
+
+inline bool all_rates_are(const double* term, int64_t d, double rate) {
+  bool are_equal = true;
+  for (int64_t k = 0; k < d; ++k) are_equal &= term[kRates + k] == rate;
+  return are_equal;
+}
+
+template <class Real>
+inline void term_distances(const double* term, int64_t d, const Real* down, const Real* across, int64_t rows,
+                           Real* out) {
+  (all_rates_are(term, d, 1) ? squared_distances<true, Real>
+                             : squared_distances<false, Real>)(down, across, term + kRates, d, rows, out);
+}
+
+// Whether there are two terms, and the second's squared distances are a multiple of the first's, which has unit rates.
+// They are then found once. That takes as many roundings, and within these limits nothing overflows that would not
+// have.
+inline bool shares_distances(const KernelTable& table) {
+  if (table.terms != 2 || !table.dimensions) return false;
+  const double rate = table.term(1)[kRates];
+  return rate > 0x1p-20 && rate < 0x1p20 && all_rates_are(table.term(0), table.dimensions, 1) &&
+         all_rates_are(table.term(1), table.dimensions, rate);
+}
+
+template <class Real>
+inline void rescale_distances(const KernelTable& table, const Real* of_first, int64_t rows, Real* of_second) {
+  const Real gain = table.term(1)[kRates] * table.term(1)[kRates];
+  for (int64_t i = 0; i < rows * kBlock; ++i) of_second[i] = gain * of_first[i];
 }
 
 // The first `rows` rows of a block, between packed points.
@@ -129,9 +153,13 @@ template <class Real>
 __attribute__((noinline)) void kernel_block(const KernelTable& table, const Real* down, const Real* across,
                                             int64_t rows, Real* out) {
   Entries<Real> other;
+  const bool is_shared = shares_distances(table);
   for (int64_t t = 0; t < table.terms; ++t) {
     const double* term = table.term(t);
-    term_block<false, Real>(term, table.dimensions, down, across, rows, term[kScaleOf], t ? other.at : out, nullptr);
+    Real* values = t ? other.at : out;
+    if (!is_shared || !t) term_distances(term, table.dimensions, down, across, rows, values);
+    if (is_shared && !t) rescale_distances(table, out, rows, other.at);
+    apply_profile<false, Real>(term, rows, term[kScaleOf], values, nullptr);
     for (int64_t i = 0; t && i < rows * kBlock; ++i) out[i] += other.at[i];
   }
 }
@@ -171,11 +199,15 @@ __attribute__((noinline)) void block_gradients(const KernelTable& table, const d
                                                BlockGradients out) {
   constexpr int lanes = kLanes<double>;
   const int64_t d = table.dimensions;
-  Block values, slopes;
+  Block first, second, slopes;
+  const bool is_shared = shares_distances(table);
   for (int64_t t = 0; t < table.terms; ++t) {
     const double* term = table.term(t);
     double *of_term = out.of_table + (term - table.numbers), by_row[kBlock], by_column[kBlock];
-    term_block<true>(term, d, down, across, rows, 1.0, values.at, slopes.at);
+    Block& values = t ? second : first;
+    if (!is_shared || !t) term_distances(term, d, down, across, rows, values.at);
+    if (is_shared && !t) rescale_distances(table, first.at, rows, second.at);
+    apply_profile<true>(term, rows, 1.0, values.at, slopes.at);
     Vector<double> plain[kAbreast] = {};
     for (int64_t j = 0; j < rows * kBlock; j += kAbreast * lanes) {
       TLD_EACH(v) {

@@ -19,6 +19,8 @@ using host::load_matrices;
 using host::sync_block;
 using host::thread_index;
 
+inline int thread_index_here() { return thread_index(); }
+
 struct alignas(16) Chunk {
   uint32_t words[4];
 };

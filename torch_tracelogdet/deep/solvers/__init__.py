@@ -1,0 +1,1 @@
+"""Solves one process of the last layer: by a dense factor, or by conjugate gradients."""
