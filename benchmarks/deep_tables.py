@@ -72,7 +72,7 @@ def _ours(fold: Fold, settings: Settings) -> Row:
 
 
 def _catboost(fold: Fold, settings: Settings) -> Row:
-    """Its error and its time are those of its default loss. A second fit, which is not timed, gives its distribution."""
+    """Its error and its time are those of its default loss. A second fit, not timed, gives its distribution."""
     import catboost
 
     text = [name for name in fold.X if not pd.api.types.is_numeric_dtype(fold.X[name])]

@@ -97,7 +97,7 @@ class DeepGPRegressor(RegressorMixin, _Adapter):
 
 
 class DeepGPClassifier(ClassifierMixin, _Adapter):
-    """`tld.nn.DeepGP` as a classifier, for any labels that scikit-learn allows. X may hold text, dates and missing values.
+    """`tld.nn.DeepGP` as a classifier, for any labels that scikit-learn allows. X may hold text, dates and gaps.
 
     Args:
         steps, seconds: As for `DeepGP.fit`.

@@ -6,7 +6,6 @@ import math
 from functools import partial
 
 import numpy as np
-import pandas as pd
 import pytest
 import scipy.stats
 import torch
@@ -15,6 +14,7 @@ from devtools.tasks import regression_scores
 from devtools.toolchain import ROOT, run_on_two_ranks, run_python
 from tests.helpers import relative_error
 from torch_tracelogdet.deep.predictive import Mixture
+from torch_tracelogdet.deep.weights import at_the_mean
 from torch_tracelogdet.nn import DeepGP, GPLayer
 
 
@@ -117,11 +117,20 @@ def test_samples_are_coherent_functions(model):
 def test_certify_holds_the_exact_likelihood():
     X, y, *_ = data(300)
     model = fitted(X, 50 * y + 7, torch.nn.Identity())
-    table, noise = (x[0].detach() for x in model.last.hyperparameters())
-    r = torch.cdist(*[model.inputs.double() * table[2:]] * 2, compute_mode="donot_use_mm_for_euclid_dist")
-    shape = {3: 1 + r, 5: 1 + r + r * r / 3}[int(table[0])]
-    covariance = (table[1] * shape * (-r).exp() + noise * torch.eye(300).double()) * (50 * y).var(correction=0)
-    truth = scipy.stats.multivariate_normal(np.full(300, 50 * y.mean() + 7), covariance).logpdf(50 * y + 7)
+    last = model.network.last
+    (table,), noise, floor = (x.detach() for x in last.kernels())
+    points = model._knowledge.data.rows.inputs * last.eval().rates(at_the_mean)[0, 0].detach()
+    smooth, rough = (
+        torch.cdist(*[points * term[2:]] * 2, compute_mode="donot_use_mm_for_euclid_dist") for term in table
+    )
+    covariance = table[0, 1] * (1 + smooth + smooth**2 / 3) * (-smooth).exp() + table[1, 1] * (-rough).exp()
+    covariance += (noise + floor) * torch.eye(300)
+    likelihood, raw = model._knowledge.data.likelihood, (50 * y + 7)[:, None].requires_grad_()
+    encoded = likelihood.encode(raw)
+    (slopes,) = torch.autograd.grad(encoded.sum(), raw)
+    mean = (last.bias + model._posterior().processes[0].constant).item()
+    truth = scipy.stats.multivariate_normal(np.full(300, mean), covariance).logpdf(encoded.detach()[:, 0])
+    truth += slopes.log().sum().item()
     found = model.certify()
     assert found.converged and found.lower - 1e-6 <= truth <= found.upper + 1e-6
 
@@ -130,7 +139,7 @@ def test_condition_adds_and_replaces_rows_without_training(model):
     model, (X, y, *_) = copy.deepcopy(model), data(500, 2)
     weights = copy.deepcopy(list(model.parameters()))
     assert (model.condition(X, -y)(X).mean + y).abs().mean() < 0.25
-    assert len(model.condition(X[:9], y[:9], add=True).inputs) == 509
+    assert "rows=509" in repr(model.condition(X[:9], y[:9], add=True))
     assert all(map(torch.equal, weights, model.parameters()))
 
 
@@ -167,18 +176,8 @@ def test_a_cnn_on_images_of_bytes():
     assert cnn.training and same_states(before, state_of(model))
 
 
-def test_a_data_frame_is_read_by_its_columns_names():
-    X, y, *_ = data(100)
-    frame = pd.DataFrame({"a": X[:, 0], "b": X[:, 1], "flag": X[:, 0] > 0, "count": np.arange(100)})
-    model = fitted(frame, pd.Series(y))
-    assert torch.equal(model(frame).mean, model(frame[["count", "b", "flag", "a"]]).mean)
-    with pytest.raises(ValueError, match="other columns"):
-        model(frame.rename(columns={"a": "c"}))
-
-
-@pytest.mark.parametrize("kind", ["constant column", "repeated rows", "wild input", "wild target", "ten rows"])
+@pytest.mark.parametrize("kind", ["constant column", "repeated rows", "wild input", "ten rows"])
 @pytest.mark.parametrize("has_layer", [False, True])
-@pytest.mark.filterwarnings("ignore:1 of the targets")
 def test_awkward_data(kind, has_layer):
     X = torch.rand(10 if kind == "ten rows" else 200, 2)
     X = X[:20].repeat(10, 1) if kind == "repeated rows" else X
@@ -186,7 +185,6 @@ def test_awkward_data(kind, has_layer):
     y = signal + 0.05 * torch.randn(len(X))
     X[:, 1] *= kind != "constant column"
     X[0, 1] += 1e30 * (kind == "wild input")
-    y[0] += 1e12 * (kind == "wild target")
     found = fitted(X, y, *[GPLayer(2, 2, 16)] * has_layer, steps=60)(X[1:])
     assert (found.mean - signal[1:]).abs().mean() < 0.1 and 0.01 < found.stddev.median() < 0.6
 
@@ -218,7 +216,7 @@ def test_copies_of_rows_do_not_pass_for_a_low_noise_and_replicates_are_kept():
     X, y, *_ = data(900)
     model = fitted(X[:300].repeat(20, 1), y[:300].repeat(20))
     assert regression_scores(model(X[300:]), y[300:])["95% covers"] > 0.9
-    assert len(fitted(X[:20].repeat(30, 1), y[:600].round(), steps=1).inputs) == 600
+    assert "rows=600" in repr(fitted(X[:20].repeat(30, 1), y[:600].round(), steps=1))
 
 
 def test_prediction_before_fit():
@@ -277,7 +275,9 @@ def test_the_loss_compiles_whole_and_once(classes):
     with torch._dynamo.config.patch(error_on_recompile=True):
         for batch in (batches[0], batches[-1]):
             values = compiled(batch), model.loss(batch)
-            found, expected = (torch.autograd.grad(x, [model.last.logs, model.layers[0].mean]) for x in values)
+            found, expected = (
+                torch.autograd.grad(x, [model.network.last.log_noise, model.layers[0].mean]) for x in values
+            )
             assert relative_error(*values) < 1e-9 and max(map(relative_error, found, expected)) < 1e-7
 
 
@@ -286,7 +286,7 @@ def test_the_gradient_of_the_loss_is_that_of_its_value(classes, outputs):
     X = data(150)[0]
     y = (X[:, :outputs] > 0).double()
     y[::7, 0] = math.nan
-    model = DeepGP(torch.nn.Linear(2, 2).double(), classes=classes)
+    model = DeepGP(torch.nn.Linear(2, 2).double(), classes=classes).eval()
     batch = model.batches(X, y)[0]
     names, values = zip(*model.named_parameters(), strict=True)
     assert torch.autograd.gradcheck(

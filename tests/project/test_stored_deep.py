@@ -1,4 +1,4 @@
-"""The deep GPs that a release saved still load, and predict what they did."""
+"""The deep GPs that a release saved still load, and predict what they did, but for a new calibration."""
 
 import pytest
 import torch
@@ -21,7 +21,27 @@ def test_a_model_predicts_what_it_did(stored, name, form):
     model = saved["whole"] if form == "whole" else make()
     if form == "state":
         model.load_state_dict(saved["state"])
-    assert relative_error(summary(model(new_points(rows()[0]))), saved["summary"]) < 1e-4
+    found, expected = summary(model(new_points(rows()[0]))), saved["summary"]
+    assert found.shape == expected.shape and found.dtype == expected.dtype
+    assert f"rows={len(saved['state']['inputs'])}" in repr(model)
+    if model.classes:
+        assert (found - expected).abs().max() < 0.05
+    else:
+        # Past 4,096 rows, the release's mean was an approximation, which its calibration also moved.
+        allowed = 0.25 if len(saved["state"]["inputs"]) > 4096 else 0.02
+        assert ((found[0] - expected[0]).abs() < allowed * expected[1]).all()
+        assert 0.8 < (found[1] / expected[1]).median() < 1.25
+    again = make()
+    again.load_state_dict(model.state_dict())
+    assert torch.equal(summary(again(new_points(rows()[0]))), found)
+    assert len(model.fit(*rows(), steps=2, progress=False).history) == 2
+
+
+def test_models_that_had_not_been_fitted_can_be(stored):
+    X, labels = MODELS["classes"][1]()
+    assert stored["deep with no rows"].fit(X, labels > 0, steps=2, progress=False)(X).probs.shape == (len(X), 2)
+    model, batches = stored["deep in a loop"]
+    assert model.loss(batches[0]).isfinite() and model(X[:3]).mean.isfinite().all()
 
 
 def test_a_layer_and_a_prediction(stored):

@@ -52,5 +52,5 @@ class Adam:
                 own = slice(end, end + len(parameters))
                 end = own.stop
                 if parameters:
-                    averages = (x[own] for x in self._averages)
-                    fused_adamw(parameters, gradients[own], *averages, self._count, share * rate, _BETAS, decay)
+                    means, squares = (x[own] for x in self._averages)
+                    fused_adamw(parameters, gradients[own], means, squares, self._count, share * rate, _BETAS, decay)

@@ -15,7 +15,7 @@ from torch import Tensor
 from ..common.randomness import private_stream
 from .weights import Normals, Weights, set_values, unshaped
 
-# These were chosen on validation rows of the benchmarks' tables.
+# These were chosen on the benchmarks' tables, as docs/reference/benchmarks.md says.
 STEPS = 16
 FEATURES = 8
 _STEEPNESS = 4.0  # A step then has the slope, at its middle, of a straight line between its quantiles.
@@ -50,7 +50,7 @@ def _knots(values: np.ndarray) -> np.ndarray:
 
 
 def _unit_codes(levels: int, width: int, random: np.random.Generator) -> np.ndarray:
-    """Returns the corners of a simplex where they fit, and random directions otherwise. An unseen level's 0 is first."""
+    """Returns the corners of a simplex where they fit, or else random directions. An unseen level's 0 is first."""
     codes = np.zeros((1 + levels, width))
     if levels > width + 1:
         codes[1:] = random.standard_normal((levels, width))

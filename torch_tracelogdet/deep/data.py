@@ -11,7 +11,7 @@ from ..ops.memory import total_memory
 from .columns import Columns
 from .hidden import GivenLayers, OwnLayers
 from .likelihoods import Likelihood
-from .rows import Groups, Rows, held_out_rows
+from .rows import Groups, Rows, with_some_held_out
 from .solvers.dense import MOST_DENSE
 from .tables import Table, TableLike, read_table, require_same_rows
 
@@ -31,8 +31,8 @@ def _require_room(likelihood: Likelihood, n: int, columns: Columns) -> None:
     """Refuses targets that would not fit, by a rough count of the numbers that a fit holds."""
     if likelihood.processes > _MOST_PROCESSES:
         raise BudgetError(
-            f"y has {likelihood.processes} outputs, and each needs a GP of its own. Pass at most {_MOST_PROCESSES}, such as "
-            "their principal components."
+            f"y has {likelihood.processes} outputs, and each needs a GP of its own. "
+            f"Pass at most {_MOST_PROCESSES}, such as their principal components."
         )
     width = columns.centre.numel()
     for_a_process = n * n * (n <= MOST_DENSE) + 4 * n * width + min(400 * n, 10**8)
@@ -57,14 +57,19 @@ class Data(NamedTuple):
 
     @classmethod
     def learnt(
-        cls, X: Table, y: Table, hidden: OwnLayers | GivenLayers, likelihood_for: Callable[[Table], Likelihood]
+        cls,
+        X: Table,
+        y: Table,
+        hidden: OwnLayers | GivenLayers,
+        likelihood_for: Callable[[Table], Likelihood],
+        earlier: Rows | None,
     ) -> "Data":
         """Learns the units from these rows, on X's device."""
         require_same_rows(X, y)
         columns = hidden.columns_of(X)
         likelihood = likelihood_for(y)
         _require_room(likelihood, len(X.values), columns)
-        rows = _rows(X, y, columns, likelihood, hidden.holds_rows_out)
+        rows = _rows(X, y, columns, likelihood, hidden.holds_rows_out, earlier)
         _require_targets(rows.targets)
         return cls(columns, likelihood.fitted_to(rows.inputs, columns, rows.targets), rows)
 
@@ -74,7 +79,7 @@ class Data(NamedTuple):
         require_same_rows(*tables)
         columns = self.columns.with_levels_of(tables[0])
         _require_room(self.likelihood, len(tables[0].values) + adds * len(self.rows.inputs), columns)
-        rows = _rows(*tables, columns, self.likelihood, holds_out)
+        rows = _rows(*tables, columns, self.likelihood, holds_out, self.rows)
         if adds:
             rows = Rows(*map(torch.cat, zip(self.rows, rows, strict=True)))
         _require_targets(rows.targets)
@@ -89,9 +94,6 @@ class Data(NamedTuple):
 
 
 @torch.no_grad()
-def _rows(X: Table, y: Table, columns: Columns, likelihood: Likelihood, holds_out: bool) -> Rows:
-    inputs = columns.encode(X).detach()
-    targets = likelihood.read(y)
-    if holds_out:
-        return Rows(inputs, targets, held_out_rows(X.values.detach().to(inputs.device), targets))
-    return Rows(inputs, targets, torch.zeros(len(inputs), dtype=torch.bool, device=inputs.device))
+def _rows(X: Table, y: Table, columns: Columns, likelihood: Likelihood, holds_out: bool, earlier: Rows | None) -> Rows:
+    rows = Rows.all_trained(columns.encode(X).detach(), likelihood.read(y))
+    return with_some_held_out(rows, X.values.detach().to(rows.inputs.device), earlier) if holds_out else rows

@@ -6,7 +6,7 @@ first dimension for the draws.
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import torch
 from torch import Tensor
@@ -95,9 +95,8 @@ class OwnLayers(torch.nn.Module):
             with without_autocast(inputs.device):
                 warped, sums, codes = additive(inputs.flatten(1))
                 sums = sums + interactions(torch.cat([warped, sums[..., :FEATURES]], 2))
-                return torch.cat([warped, sums[..., :FEATURES], codes.expand(len(sums), -1, -1)], 2), sums[
-                    ..., FEATURES:
-                ]
+                learnt, means = sums.tensor_split([FEATURES], 2)
+                return torch.cat([warped, learnt, codes.expand(len(sums), -1, -1)], 2), means
 
         return features
 
@@ -197,8 +196,8 @@ class GivenLayers(torch.nn.Module):
             copies.append(module_with(steady, lambda tensor: tensor))
             own = (part for part in copies[-1].modules() if isinstance(part, GPLayer))
             for layer, function in zip(own, drawn, strict=True):
-                layer.forward = layer.as_one_draw(function, number)  # type: ignore[method-assign]
-        functions = [copy.realise(at_the_mean) for copy in copies]
+                layer.forward = layer.as_one_draw(function, number)  # type: ignore[assignment, method-assign]
+        functions = [cast(GivenLayers, copy).realise(at_the_mean) for copy in copies]
 
         def features(inputs: Tensor) -> tuple[Tensor, Tensor]:
             with without_autocast(inputs.device):

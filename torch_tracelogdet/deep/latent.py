@@ -15,7 +15,7 @@ from ..ops.devices import without_autocast
 from .data import require_memory
 from .posterior import Posterior
 
-# A joint covariance is singular where points repeat. These shares of its diagonal are added in turn, until it has a root.
+# A joint covariance is singular where points repeat. These shares of its diagonal are tried in turn, for a root.
 _JITTERS = (1e-14, 1e-12, 1e-10, 1e-8, 1e-6, 1e-4, 1e-2)
 
 

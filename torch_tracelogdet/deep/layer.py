@@ -191,7 +191,8 @@ class GPLayer(torch.nn.Module):
         """Draws whole functions g. They take points of shape (draws or 1, rows, inputs), and give each draw's values.
 
         What the inducing values leave open has its right variance at each point. In eval mode it moves all the points
-        together, so that a draw is smooth. In train mode each point has its own, or the next layer would learn to read it.
+        together, so that a draw is smooth. In train mode each point has its own, or the next layer would learn to
+        read it.
         """
         is_independent = self.training
         with without_autocast(self.mean.device):

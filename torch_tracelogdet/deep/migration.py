@@ -4,15 +4,13 @@ Its layers, which took standardised numbers, become given layers. Its one Matern
 beside a rough one of no weight. Its rows and units stay as they are. It is calibrated again, on the same held-out rows.
 """
 
-import math
-
 import torch
 from torch import Tensor
 
 from .columns import Columns
 from .data import Data
 from .likelihoods import Likelihood
-from .likelihoods.classes import SHARPNESS, Classes
+from .likelihoods.classes import Classes
 from .likelihoods.regression import Regression
 from .likelihoods.warp import Warp
 from .rows import Rows
@@ -42,7 +40,7 @@ def _last_layer(old: dict[str, Tensor], columns: int) -> dict[str, Tensor]:
         "log_rough_rate": zeros,
         "log_variances": torch.cat([log_variance, zeros + _NO_WEIGHT], 1),
         "log_noise": log_noise[:, 0],
-        "log_gain": old.get("last.log_sharpness", zeros[0, 0] + math.log(SHARPNESS)) - math.log(SHARPNESS),
+        "log_gain": logs.new_zeros(()),
         "bias": logs.new_zeros(columns),
         "smoothness": torch.cat([old["last.smoothness"], zeros + 1], 1),
         "first_rates": log_rates.exp(),
@@ -73,7 +71,7 @@ def upgraded(old: dict[str, Tensor], classes: int | None, reach: float) -> dict[
     columns = Columns(
         names, {}, {}, centre, old["input_scaling.spread"], reach, _name_of(inputs.dtype), takes_any=False
     )
-    rows = Rows(inputs, old["targets"].double().reshape(len(inputs), -1), old["held_out"])
+    rows = Rows.all_trained(inputs, old["targets"].double().reshape(len(inputs), -1))._replace(held_out=old["held_out"])
     likelihood = _likelihood(old, classes, rows, columns._replace(dtype=_name_of(old["last.logs"].dtype)))
     state = as_tensors(Knowledge(Data(columns, likelihood, rows), None, *old["counts"].tolist()))
     state |= {f"network.hidden.{name}": value for name, value in old.items() if name.startswith("layers.")}

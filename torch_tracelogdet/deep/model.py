@@ -111,7 +111,8 @@ class DeepGP(Stored):
         device = table.values.device if self._device.type == "cpu" else self._device
         table = table._replace(values=table.values.to(device))
         network = self._new_network()
-        data = Data.learnt(table, read_table(y, "y"), network.hidden, partial(self._likelihood_for, table))
+        earlier = self._knowledge.data.rows if self._knowledge else None
+        data = Data.learnt(table, read_table(y, "y"), network.hidden, partial(self._likelihood_for, table), earlier)
         groups = data.training_groups()
         with seeded(seed, device):
             training.start(network.to(device), data, groups)

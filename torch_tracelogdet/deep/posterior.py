@@ -15,7 +15,7 @@ from .rows import GroupFinder, Groups, Noise
 from .solvers.base import Deadline, Solution
 
 _DRAWS = 16
-# The rows that a calibration reads, and how many of them fit its numbers where none was held out: a share, and the least.
+# The rows that a calibration reads. Where none was held out, a share of them fit its numbers, or at least so many.
 _MOST_CALIBRATING = 10_000
 _JUDGES_SHARE = 0.2
 _LEAST_JUDGES = 600

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..common.randomness import row_hashes
+from ..common.randomness import private_stream, row_hashes
 from ..ops.block_factor import summed_rows
 
 # The share of the rows that layers of the user's do not train on, and the most.
@@ -20,11 +20,24 @@ _PRIOR_REPEATS = 10.0
 
 
 class Rows(NamedTuple):
-    """Encoded inputs; float64 targets of shape (n, outputs), in the user's units; and which rows are not trained on."""
+    """What a model keeps of each row.
+
+    Attributes:
+        inputs: Encoded.
+        targets: In float64 and the user's units, of shape (n, outputs).
+        held_out: Whether the layers are kept from training on it.
+        marks: Where rows are held out, a hash of its values as the user gave them, by which a later fit knows it.
+    """
 
     inputs: Tensor
     targets: Tensor
     held_out: Tensor
+    marks: Tensor
+
+    @classmethod
+    def all_trained(cls, inputs: Tensor, targets: Tensor) -> "Rows":
+        marks = targets.new_zeros(len(targets), dtype=torch.long)
+        return cls(inputs, targets, marks.bool(), marks)
 
 
 def _hashes(values: Tensor) -> Tensor:
@@ -37,11 +50,25 @@ def _are_same(left: Tensor, right: Tensor) -> Tensor:
     return ((left == right) | (left.isnan() & right.isnan())).flatten(1).all(1)
 
 
-def held_out_rows(given: Tensor, targets: Tensor) -> Tensor:
-    """Chooses rows by a hash of their own values, so that a later fit holds out the same ones, and copies go together."""
-    mixed = (_hashes(given[..., None].double()) ^ _hashes(targets)) * 0x2545F4914F6CDD1D
-    is_held = mixed.double() / 2.0**64 + 0.5 < min(_HELD_SHARE, _MOST_HELD / len(targets))
-    return is_held & (~is_held[:, None] & ~targets.isnan()).any(0).all()
+def _first_places(values: Tensor) -> Tensor:
+    """Returns, for each value, where it first occurs."""
+    ordered, order = values.sort(stable=True)
+    return order[torch.searchsorted(ordered, values)]
+
+
+def with_some_held_out(rows: Rows, given: Tensor, earlier: Rows | None) -> Rows:
+    """Holds rows out at random. Copies go together, and a row that the model had before keeps its part."""
+    n = len(rows.targets)
+    marks = _hashes(given[..., None].double()) ^ _hashes(rows.targets)
+    chances = torch.from_numpy(private_stream("rows that are held out").random(n)).to(marks.device)
+    is_held = chances < min(_HELD_SHARE, _MOST_HELD / n)
+    all_marks = marks
+    if earlier is not None:
+        all_marks = torch.cat([earlier.marks, marks])
+        is_held = torch.cat([earlier.held_out, is_held])
+    is_held = is_held[_first_places(all_marks)[-n:]]
+    leaves_each_output = (~is_held[:, None] & ~rows.targets.isnan()).any(0).all()
+    return rows._replace(held_out=is_held & leaves_each_output, marks=marks)
 
 
 class Noise(NamedTuple):
@@ -86,9 +113,7 @@ class Groups(NamedTuple):
     def of(cls, inputs: Tensor, targets: Tensor, processes: int) -> "Groups":
         """Groups encoded targets, which have a run of columns for each process, and NaN where they are missing."""
         rows = torch.arange(len(inputs), device=inputs.device)
-        hashes, order = _hashes(inputs).sort(stable=True)
-        leaders = torch.empty_like(rows)
-        leaders[order] = order[torch.searchsorted(hashes, hashes)]
+        leaders = _first_places(_hashes(inputs))
         firsts, of_rows = leaders.where(_are_same(inputs, inputs[leaders]), rows).unique(return_inverse=True)
         is_known = ~targets.isnan()
         counts = summed_rows(of_rows, is_known.double(), len(firsts))

@@ -21,7 +21,7 @@ from .network import Frozen, Network
 from .rows import Groups
 from .solvers.base import Deadline
 
-# These were chosen on validation rows of the benchmarks' data sets.
+# These were chosen on the benchmarks' data sets, as docs/reference/benchmarks.md says.
 _RATE = 0.03
 _NETWORK_RATE = 0.003
 _NETWORK_DECAY = 0.05
@@ -79,7 +79,9 @@ class Schedule:
         self._seconds = deadline.left
 
     def share_done(self, step: int) -> float:
-        by_steps = 0.0 if self._steps is None else (step / self._steps if self._steps else 1.0)
+        if self._steps == 0:
+            return 1.0
+        by_steps = step / (self._steps or math.inf)
         if self._seconds == math.inf:
             return by_steps
         return max(by_steps, 1 - self._deadline.left / self._seconds) if self._seconds > 0 else 1.0

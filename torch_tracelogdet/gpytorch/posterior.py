@@ -236,7 +236,7 @@ class Posterior:
 
     @eager
     def fantasize(self, *arguments: Any, **keywords: Any) -> ExactGP:
-        """Returns what a BoTorch model's `fantasize` gives, for acquisitions that look ahead, such as `qKnowledgeGradient`.
+        """Returns what a BoTorch model's `fantasize` gives, for acquisitions that look ahead.
 
         A copy of the model does the work, by GPyTorch's own algebra. So this has that algebra's cost, and not ours.
 
@@ -245,7 +245,7 @@ class Posterior:
         """
         if not hasattr(self.model, "fantasize"):
             raise TypeError(
-                "An acquisition function that fantasises, such as qKnowledgeGradient or qNegIntegratedPosteriorVariance, "
+                "An acquisition function that fantasises, such as qKnowledgeGradient, "
                 f"needs a BoTorch model with a fantasize method, and a {type(self.model).__name__} has none."
             )
 

@@ -149,10 +149,10 @@ class BlockFactor:
             used = (spans[:, :1] <= slots) & (slots < spans[:, 1:])
             known = low_rank[index]
             C = torch.where(used[..., None] & used[:, None], C.double() - known @ known.mT, identity)
-            triangle, failed = checked_cholesky(library.mirrored(C))
+            triangle, failed_at = checked_cholesky(library.mirrored(C))
             last = identity[:, -MEMBERS:] * used[:, None, -MEMBERS:]
             part.weights.copy_(torch.linalg.solve_triangular(triangle.mT, last, upper=True))
-            definite.append(~failed.any())
+            definite.append(~failed_at.any())
             start += len(part)
         return bool(torch.stack(definite).all())
 

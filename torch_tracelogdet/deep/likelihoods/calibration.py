@@ -67,7 +67,7 @@ def log_change(features: Tensor, weights: Tensor) -> Tensor:
 
 @torch.enable_grad()
 def most_probable(log_likelihoods: Callable[..., Tensor], shapes: list[tuple[int, ...]], like: Tensor) -> list[Tensor]:
-    """Fits tensors of these shapes, under a normal prior, by L-BFGS. `log_likelihoods` takes them, and gives each row's."""
+    """Fits tensors of these shapes, under a normal prior, by L-BFGS. `log_likelihoods` gives each row's from them."""
     sizes = [math.prod(shape) for shape in shapes]
 
     def parts(vector: Tensor) -> list[Tensor]:

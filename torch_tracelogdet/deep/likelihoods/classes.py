@@ -23,6 +23,8 @@ from .left_out import left_out_means
 
 # The sharpness at a gain of 1. A softmax of two classes has a slope of a quarter.
 SHARPNESS = 4.0
+# A regression's chances may be negative, so their log goes on as a line of this slope.
+_STEEPEST_LOG = 20.0
 
 
 class LogitModel(NamedTuple):
@@ -56,7 +58,7 @@ def _evidence(moments: Moments, noise: Noise, typical: Tensor) -> _Evidence:
     chances = moments.prior[0].softmax(1) + moments.correction
     log_variance = (moments.variance + noise.shared + noise.own).log()
     features = features_of(log_variance - typical, moments.residuals, chances.amax(1))
-    log_chances = torch.nn.functional.softplus(chances.clamp_min(-1), beta=20.0).log()
+    log_chances = torch.nn.functional.softplus(chances.clamp_min(-1), beta=_STEEPEST_LOG).log()
     return _Evidence(moments.prior[0], moments.correction, log_chances, features)
 
 
@@ -65,8 +67,8 @@ def _sharpness(evidence: _Evidence, model: LogitModel) -> Tensor:
 
 
 def _logits(evidence: _Evidence, model: LogitModel) -> Tensor:
-    logits = model.log_prior_gain.exp() * evidence.prior + _sharpness(evidence, model)[:, None] * evidence.correction
-    return logits + model.of_log_chances * evidence.log_chances + model.bias
+    unsharp = evidence.correction + model.of_log_chances / model.sharpness * evidence.log_chances
+    return model.log_prior_gain.exp() * evidence.prior + _sharpness(evidence, model)[:, None] * unsharp + model.bias
 
 
 class Classes(NamedTuple):
@@ -81,11 +83,21 @@ class Classes(NamedTuple):
     frequencies: Tensor
     dtype: str
 
-    processes = 1  # type: ignore[misc]
-    is_linear = False  # type: ignore[misc]
-    # Each label is scored from the others, which tells less of the kernel than a likelihood would. At a share of 1, the
-    # model would not learn which of many columns matter. This was chosen on the benchmarks' tables.
-    kernel_kl_share = 0.3  # type: ignore[misc]
+    @property
+    def processes(self) -> int:
+        return 1
+
+    @property
+    def is_linear(self) -> bool:
+        return False
+
+    @property
+    def kernel_kl_share(self) -> float:
+        """Each label is scored from the others, which tells less of the kernel than a likelihood would.
+
+        At a share of 1, the model would not learn which of many columns matter.
+        """
+        return 0.3
 
     @classmethod
     def unfitted(cls, table: Table, count: int, dtype: torch.dtype, device: torch.device) -> "Classes":
@@ -185,13 +197,18 @@ class Classes(NamedTuple):
         evidence = _Evidence(*(part[: sample.judges] for part in _evidence(moments, noise, typical)))
         labels = labels[: sample.judges]
         is_trained = bool(sample.is_trained[0])
+        sharpness = SHARPNESS * gain
 
         def with_numbers(
             of_features: Tensor, log_prior_gain: Tensor, of_log_chances: Tensor, bias: Tensor
         ) -> LogitModel:
             # Rows that the layers trained on flatter the layers' mean, so only the sharpness is fitted on those.
-            of_prior = (0 * x if is_trained else x for x in (log_prior_gain, of_log_chances, bias))
-            return LogitModel(SHARPNESS * gain, typical, of_features, *of_prior, typical)
+            share = float(not is_trained)
+            # Under this, a smaller chance would get a larger logit.
+            of_log_chances = (share * of_log_chances).maximum(-sharpness / _STEEPEST_LOG)
+            return LogitModel(
+                sharpness, typical, of_features, share * log_prior_gain, of_log_chances, share * bias, typical
+            )
 
         def log_likelihoods(*numbers: Tensor) -> Tensor:
             return (_logits(evidence, with_numbers(*numbers)).log_softmax(1) * labels).sum(1)

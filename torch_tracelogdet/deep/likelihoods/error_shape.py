@@ -1,5 +1,6 @@
 """A small network that gives the shape of a process's errors, as a mixture of normals (Bishop, 1994)."""
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -68,7 +69,7 @@ def trained(inputs: Tensor, errors: Tensor, deadline: Deadline) -> ShapeNetwork 
         return None
     random = private_stream("the shape of the errors")
     widths = [inputs.shape[1], _WIDTH, _WIDTH, 3 * COMPONENTS]
-    draws = (random.uniform(-1, 1, shape) / math.sqrt(_WIDTH) for shape in zip(widths, widths[1:], strict=False))
+    draws = (random.uniform(-1, 1, shape) / math.sqrt(_WIDTH) for shape in itertools.pairwise(widths))
     matrices = [torch.from_numpy(draw).float().to(inputs.device) for draw in draws]
     biases = [matrix.new_zeros(matrix.shape[1]) for matrix in matrices]
     matrices[-1] /= 10

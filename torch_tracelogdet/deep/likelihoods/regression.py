@@ -58,7 +58,7 @@ class ErrorModel(NamedTuple):
 
     def with_numbers(self, *numbers: Tensor) -> "ErrorModel":
         """Returns it with these as its fields from `of_features` to `trust`, which are fitted together."""
-        return ErrorModel(self.smearing, self.typical, *numbers, network=self.network)  # type: ignore[misc]
+        return ErrorModel._make([self.smearing, self.typical, *numbers, self.network])
 
 
 class _Belief(NamedTuple):
@@ -76,7 +76,7 @@ def _shape_of(belief: _Belief, moments: Moments, model: ErrorModel) -> Shape:
 
 
 def _components(belief: _Belief, shape: Shape, model: ErrorModel, share: Tensor, added: Tensor) -> list[Tensor]:
-    """Returns those of a `Mixture`. The calibration counts by `share`, and `added` is a variance that it leaves alone."""
+    """Returns those of a `Mixture`. The calibration counts by `share`, and it leaves the variance `added` alone."""
     trust = torch.tanh(3 * model.trust).clamp_min(-0.1) * share[:, None]
     logits, shifts, log_scales = (part * trust for part in shape)
     log_weights = logits.log_softmax(1)
@@ -109,8 +109,14 @@ class Regression(NamedTuple):
     known_noise: Tensor | None
     dtype: str
 
-    is_linear = True  # type: ignore[misc]
-    kernel_kl_share = 1.0  # type: ignore[misc]
+    @property
+    def is_linear(self) -> bool:
+        """Whether the prediction is the hidden layers' mean plus the process's."""
+        return True
+
+    @property
+    def kernel_kl_share(self) -> float:
+        return 1.0
 
     @classmethod
     def unfitted(cls, table: Table, noise: Sequence[float] | None, device: torch.device) -> "Regression":
@@ -259,8 +265,8 @@ class Regression(NamedTuple):
         added = self._added(process, 0 * ones)
 
         def log_likelihoods(*numbers: Tensor) -> Tensor:
-            components = _components(belief, shape, model.with_numbers(*numbers), ones, added)
-            return log_density(*components, targets[: sample.judges])
+            log_weights, locations, scales = _components(belief, shape, model.with_numbers(*numbers), ones, added)
+            return log_density(log_weights, locations, scales, targets[: sample.judges])
 
         return model.with_numbers(*most_probable(log_likelihoods, [(FEATURES,), (), (), (), ()], targets))
 
@@ -286,7 +292,7 @@ class Regression(NamedTuple):
         )
 
     def function(self, process: int, moments: Moments, at: Situation, model: ErrorModel) -> list[Tensor]:
-        """Returns the function's mean in y's units; the slope of that by the process; the doubts; and the far deviation."""
+        """Returns the last four fields of `FunctionParts`, in y's units."""
         centre, spread = (x.flatten()[process] for x in (self.centre, self.spread))
         mean = self._belief(process, moments, at.noise, model).mean
         slope = spread * self.warps[process].stretch(mean)
@@ -313,7 +319,7 @@ def _warn_of_one_large_target(standardised: Tensor, y: Tensor) -> None:
     row = int(squares.nan_to_num().argmax())
     if known >= _LEAST_TO_WARN and squares[row] > known / 2:
         warn(
-            f"The target in row {row}, {y[row].item():g}, holds most of the variance of all the targets. It is kept, and "
-            "will shape the fit. If it is a mistake, set it to NaN.",
+            f"The target in row {row}, {y[row].item():g}, holds most of the variance of all the targets. "
+            "It is kept, and will shape the fit. If it is a mistake, set it to NaN.",
             UserWarning,
         )

@@ -113,7 +113,7 @@ class Conditioned(ABC):
 
     @abstractmethod
     def left_out(self, rows: Tensor, index: Tensor) -> tuple[Tensor, Tensor]:
-        """Predicts some groups, each from all the others. Returns each value's error, and the variance with the noise."""
+        """Predicts some groups, each from all the others. Returns the errors, and the variance with the noise."""
 
     @abstractmethod
     def covariance(self, new: Tensor) -> Tensor:

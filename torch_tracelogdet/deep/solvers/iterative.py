@@ -34,7 +34,7 @@ _GAIN_OF_A_RUN = 1e-5
 _UNEVENNESS = 0.1
 NEAREST = 48
 _FACTOR_NEIGHBOURS = 144
-# U holds at most so many blocks on a CPU, in 150 MiB. Past that, few passes could be afforded, and a sample stands for all.
+# U holds at most so many blocks on a CPU, in 150 MiB. Past that, few passes are affordable, and a sample serves.
 _MOST_BLOCKS = 2048
 
 
@@ -95,7 +95,7 @@ class IterativeSolver(Solver):
     def _run(
         self, residual: Tensor, dtype: torch.dtype, aim: float, can_afford: Callable[[float], bool]
     ) -> tuple[Tensor, float]:
-        """Runs conjugate gradients with passes in this dtype. Returns the weights, and the energy that they seem to leave."""
+        """Runs conjugate gradients with passes in this dtype. Returns the weights, and the energy they leave."""
         found = torch.zeros_like(residual), math.inf
         steps = conjugate_gradients(partial(self._matmul, dtype=dtype), self._precondition, residual, checked=False)
         while found[1] > aim and can_afford(dtype.itemsize / 8) and (step := next(steps)).is_sound.all():
@@ -103,7 +103,7 @@ class IterativeSolver(Solver):
         return found
 
     def solve(self, targets: Tensor, deadline: Deadline) -> Solution:
-        """Solves by runs of passes in float32, with a true residual after each, and in float64 once those fall short."""
+        """Solves by runs of passes in float32, with a true residual after each, and in float64 if those fall short."""
         n, features = self.points.shape
         work = n * n / 2 * (_FOR_AN_ENTRY + features + targets.shape[1]) / affordable_work(targets.device)
         left = min(_WORK / work, _MOST_PASSES) * self._is_whole
