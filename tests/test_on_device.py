@@ -156,7 +156,7 @@ def test_the_deep_gp(device, classes, outputs):
         value = predictive.probs if classes else torch.stack([predictive.mean, predictive.stddev])
         assert value.device.type == place.type
         loss = model.loss(type(batch)(*(x.to(place) for x in batch)))
-        slopes = torch.autograd.grad(loss, list(model.parameters()), materialize_grads=True)
+        slopes = torch.autograd.grad(loss, [x for x in model.parameters() if x.requires_grad], materialize_grads=True)
         return value, torch.autograd.grad(value.square().sum(), new)[0], loss, torch.cat([x.flatten() for x in slopes])
 
     found = results(model, device)

@@ -56,7 +56,7 @@ def test_one_large_target_is_kept_and_named(random):
 def test_rare_events_on_a_grid_keep_their_rate(random):
     X = np.c_[random.integers(20, size=20_000), random.integers(10, size=20_000)]
     y = 1.0 * (np.arange(20_000) < 8)
-    assert abs(fit(X, y, steps=None)(X[:4000]).mean.mean() / y.mean() - 1) < 0.2
+    assert abs(fit(X, y, steps=None)(X[:4000]).mean.mean() / y.mean() - 1) < 8**-0.5  # one standard error
 
 
 @pytest.mark.parametrize("kind", ["counts", "claims", "lognormal"])
@@ -122,9 +122,9 @@ def test_large_targets_survive_a_cast(random):
 
 @pytest.mark.slow
 def test_five_thousand_columns(random):
-    X = random.normal(size=(400, 5000))
-    y = 3 * X[:, 4321] + 0.1 * random.normal(size=400)
-    assert error(fit(X[:300], y[:300], steps=60)(X[300:]).mean, y[300:]) < 0.7 * y.std()
+    X = random.normal(size=(250, 5000))
+    y = 3 * X[:, 4321] + 0.1 * random.normal(size=250)
+    assert error(fit(X[:150], y[:150], steps=5)(X[150:]).mean, y[150:]) < 0.4 * y.std()
 
 
 def test_a_later_fit_holds_out_the_same_rows_in_any_order(random):

@@ -8,6 +8,7 @@ import torch
 from botorch import acquisition
 from botorch.acquisition.multi_objective import qLogNoisyExpectedHypervolumeImprovement
 from botorch.optim import optimize_acqf
+from botorch.sampling import SobolQMCNormalSampler
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -49,6 +50,15 @@ def test_it_is_differentiable_and_its_parts_agree(n):
         return found.mean, found.stddev, found.rsample((2,))
 
     assert torch.autograd.gradcheck(parts, new[:1, :2].requires_grad_(), eps=1e-6, atol=1e-4)
+
+
+def test_the_deviation_has_no_jumps():
+    X = rows(100)
+    model = fit(X, wave(X) + 0.3 * X[:, 0] * torch.randn(100))
+    coarse, fine = (
+        model.latent(torch.linspace(0, 1, n)[:, None].expand(n, 2)).stddev.diff().abs().max() for n in (2000, 16000)
+    )
+    assert fine < coarse / 3
 
 
 def test_the_band_holds_the_function_in_a_gap_too():
@@ -99,7 +109,9 @@ ACQUISITIONS = {
     "improvement": lambda model, X: acquisition.qLogExpectedImprovement(model, best_f=bowl(X).max()),
     "noisy improvement": acquisition.qLogNoisyExpectedImprovement,
     "upper bound": lambda model, X: acquisition.qUpperConfidenceBound(model, beta=0.5),
-    "two objectives": lambda model, X: qLogNoisyExpectedHypervolumeImprovement(model, [-1.0, -1.0], X),
+    "two objectives": lambda model, X: qLogNoisyExpectedHypervolumeImprovement(
+        model, [-1.0, -1.0], X, SobolQMCNormalSampler(torch.Size([16]))
+    ),
 }
 
 
@@ -107,9 +119,9 @@ ACQUISITIONS = {
 def test_botorch_finds_the_optimum(name):
     X = rows(25)
     y = torch.stack([bowl(X), 2 * bowl(X)], 1) if name == "two objectives" else bowl(X)
-    function = ACQUISITIONS[name](fit(X, y), X)
+    function = ACQUISITIONS[name](fit(X, y, steps=None), X)
     found, _ = optimize_acqf(function, X.new_tensor([[0, 0], [1, 1]]), 2, 2, 32, options={"maxiter": 30})
-    assert bowl(found).max() > max(bowl(X).max(), -0.003)
+    assert bowl(found).max() > bowl(X).max() / 4
 
 
 def test_the_package_loads_neither_botorch_nor_scikit_learn():

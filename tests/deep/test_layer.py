@@ -94,3 +94,11 @@ def test_it_stacks_in_a_gpytorch_model():
         (-objective()).backward()
         optimiser.step()
     assert (tld.gpytorch.Posterior(model)(X[300:]).mean - y[300:]).square().mean() < 0.15
+
+
+def test_under_a_posterior_it_gives_several_draws_and_keeps_its_mode():
+    X = torch.randn(60, 2)
+    model = Model(X, X[:, 0]).eval()
+    means = tld.gpytorch.Posterior(model).components(X[:5]).mean
+    assert len(means.reshape(-1, 5).unique(dim=0)) > 5
+    assert not any(part.training for part in model.modules()) and torch.equal(model.hidden(X), model.hidden(X))

@@ -259,7 +259,7 @@ def own_loop(model, X, y, loss, epochs=6):
 
 
 def test_a_loop_of_ones_own_under_autocast_is_calibrated():
-    (X, y, *_), model = (x.float() for x in data(2500)), DeepGP()
+    (X, y, *_), model = (x.float() for x in data(6500)), DeepGP()
     own_loop(model, X[:1500], y[:1500], model.loss)
     scores = regression_scores(model(X[1500:]), y[1500:])
     assert scores["likelihood"] > 0.1 and 0.92 < scores["95% covers"] < 0.98

@@ -1,5 +1,6 @@
 """`Posterior` in the place of a BoTorch model."""
 
+import copy
 import warnings
 
 import pytest
@@ -101,3 +102,43 @@ def test_data_that_was_set_in_eval_mode_is_kept():
     model = MODELS["plain"]()[0].eval()
     model.set_train_data(model.train_inputs[0].flip(0), model.train_targets)
     assert relative_error(tld.gpytorch.Posterior(model).posterior(X[:5]).mean, model.posterior(X[:5]).mean) < 1e-9
+
+
+def test_the_knowledge_gradient_is_the_models_own():
+    model, _ = MODELS["plain"]()
+    new = torch.rand(2, 9, 3, dtype=torch.float64)
+    sampler = botorch.sampling.SobolQMCNormalSampler(torch.Size([8]), seed=0)
+    ours, theirs = (
+        botorch.acquisition.qKnowledgeGradient(one, 8, sampler)(new) for one in (tld.gpytorch.Posterior(model), model)
+    )
+    assert relative_error(ours, theirs) < 1e-8
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_fit_steps_back_from_where_a_fidelity_kernel_is_indefinite():
+    torch.manual_seed(0)
+    X = torch.rand(120, 3, dtype=torch.float64)
+    y = (5 * X[:, 0]).sin() + (2 - X[:, 2]) * X[:, 1]
+    model = botorch.models.SingleTaskMultiFidelityGP(X, (y + 0.05 * torch.randn_like(y))[:, None], data_fidelities=[2])
+    tld.gpytorch.fit(model, progress=False)
+    assert (model.posterior(X).mean[:, 0] - y).abs().mean() < 0.03
+
+
+def test_a_fit_that_fails_leaves_the_model_as_it_was():
+    model, _ = MODELS["plain"]()
+    before = copy.deepcopy(model.state_dict())
+
+    def mean_that_fails_once_moved(x):
+        if not torch.equal(model.covar_module.raw_lengthscale, before["covar_module.raw_lengthscale"]):
+            raise OSError("moved")
+        return x.new_zeros(x.shape[:-1])
+
+    model.mean_module.forward = mean_that_fails_once_moved
+    with pytest.raises(OSError, match="moved"):
+        tld.gpytorch.fit(model, progress=False)
+    assert all(torch.equal(value, before[name]) for name, value in model.state_dict().items())
+
+
+def test_a_list_of_models_is_refused_by_name():
+    with pytest.raises(TypeError, match=r"[Ff]it each"):
+        tld.gpytorch.fit(botorch.models.ModelListGP(Single(X, Y[:, :1]), Single(X, Y[:, 1:])))

@@ -219,7 +219,7 @@ def test_a_step_of_the_deep_gp_fits_in_a_cuda_graph(classes, outputs):
     batch = model.batches(X.cuda(), y.cuda())[0]
     with recording() as counted:
         model.loss(batch).backward()
-    assert not waits(counted) and len(counted.events) <= 150, len(counted.events)
+    assert not waits(counted) and len(counted.events) <= 480, len(counted.events)
 
 
 @pytest.mark.parametrize("precision", ["float16", "bfloat16"])

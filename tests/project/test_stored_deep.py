@@ -25,12 +25,12 @@ def test_a_model_predicts_what_it_did(stored, name, form):
     assert found.shape == expected.shape and found.dtype == expected.dtype
     assert f"rows={len(saved['state']['inputs'])}" in repr(model)
     if model.classes:
-        assert (found - expected).abs().max() < 0.05
+        assert (found - expected).abs().max() < 0.1 and torch.equal(found.argmax(1), expected.argmax(1))
     else:
         # Past 4,096 rows, the release's mean was an approximation, which its calibration also moved.
         allowed = 0.25 if len(saved["state"]["inputs"]) > 4096 else 0.02
         assert ((found[0] - expected[0]).abs() < allowed * expected[1]).all()
-        assert 0.8 < (found[1] / expected[1]).median() < 1.25
+        assert 2 / 3 < (found[1] / expected[1]).median() < 3 / 2  # Some have only a dozen rows to calibrate on.
     again = make()
     again.load_state_dict(model.state_dict())
     assert torch.equal(summary(again(new_points(rows()[0]))), found)

@@ -23,7 +23,7 @@ _MOST_CODE = 4
 _FIRST_FEATURE_WEIGHT = 0.3
 # The prior deviations, before they are learnt, of the logs of a step's height and of the straight part's slope.
 _OF_HEIGHTS = 0.5
-_OF_SLOPE = 0.5
+_OF_SLOPE = 2.0  # The quantiles of few rows are rough, so a straight warp must be cheap.
 # The logs of the heights also vary smoothly along a column, by so many cosines.
 _WAVES = 6
 # The rows that the steps are centred on.

@@ -64,10 +64,7 @@ class Latent(torch.distributions.Distribution):
     @property
     def noises(self) -> Tensor:
         """The variance that the model's noise would add, in float64 and of shape (..., q, outputs)."""
-        each = [
-            (sum(self._posterior.noise_of(number)) * part.slope.square())[:, None].expand_as(part.mean)
-            for number, part in enumerate(self._parts)
-        ]
+        each = [part.noise[:, None].expand_as(part.mean) for part in self._parts]
         return torch.cat(each, 1).unflatten(0, self._sets)
 
     def _require_room(self, draws: int = 0) -> None:

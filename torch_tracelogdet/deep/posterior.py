@@ -154,7 +154,7 @@ class Posterior:
         outside = torch.maximum(self._range.min - numbers, numbers - self._range.max).clamp_min(0).amax(1)
         return -torch.expm1(-((outside / _REMOTE) ** 4))
 
-    def _at(self, inputs: Tensor, with_residuals: bool) -> Iterator[tuple[Tensor, Moments, Situation]]:
+    def _at(self, inputs: Tensor) -> Iterator[tuple[Tensor, Moments, Situation]]:
         """Yields the points, the moments and the situation of one run, for each process."""
         likelihood = self.data.likelihood
         points, means = self._draws(inputs)
@@ -168,7 +168,7 @@ class Posterior:
             group_means = self.groups.means[groups]
         for number, process in enumerate(self.processes):
             columns = likelihood.columns_of(number)
-            moments = process.at(Drawn(points[:, number : number + 1], means[..., columns]), with_residuals)
+            moments = process.at(Drawn(points[:, number : number + 1], means[..., columns]))
             given = counts[:, number], group_means[:, columns], self.groups.scatter[number], self.groups.repeats[number]
             yield points[0, number], moments, Situation(self.noise_of(number), remoteness, *given)
 
@@ -183,7 +183,7 @@ class Posterior:
         likelihood = self.data.likelihood
 
         def of_run(run: Tensor) -> list[list[Tensor]]:
-            each = enumerate(zip(self._at(run, True), self.settled.calibrations, strict=True))
+            each = enumerate(zip(self._at(run), self.settled.calibrations, strict=True))
             return [likelihood.predicted(number, moments, at, model) for number, ((_, moments, at), model) in each]
 
         return likelihood.distribution(self._in_runs(inputs, of_run))
@@ -193,7 +193,7 @@ class Posterior:
         likelihood = self.data.likelihood
 
         def of_run(run: Tensor) -> list[list[Tensor]]:
-            each = enumerate(zip(self._at(run, not likelihood.is_linear), self.settled.calibrations, strict=True))
+            each = enumerate(zip(self._at(run), self.settled.calibrations, strict=True))
             return [
                 [points, moments.variance, *likelihood.function(number, moments, at, model)]
                 for number, ((points, moments, at), model) in each
@@ -203,14 +203,15 @@ class Posterior:
 
 
 class FunctionParts(NamedTuple):
-    """One process's share of the function, with a row for each point. The last four are in the result's units.
+    """One process's share of the function, with a row for each point. The last five are in the result's units.
 
     Attributes:
         points, variance: The process's own.
         mean: Of shape (points, columns).
-        slope: Of the mean by the process's.
+        slope: The calibrated factor for the process's deviation.
         doubts: Of shape (points, columns, draws).
         far_deviation: What is added far from the rows.
+        noise: The variance that a new observation has besides.
     """
 
     points: Tensor
@@ -219,3 +220,4 @@ class FunctionParts(NamedTuple):
     slope: Tensor
     doubts: Tensor
     far_deviation: Tensor
+    noise: Tensor

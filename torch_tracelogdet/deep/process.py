@@ -11,14 +11,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..ops import small_systems
+from ..ops.cholesky import checked_cholesky
 from .network import Drawn
 from .solvers.base import Deadline, Solution, Solver
 from .solvers.dense import MOST_DENSE, DenseSolver
 from .solvers.iterative import NEAREST, IterativeSolver
 
-# The numbers of nearest rows whose residuals show the local noise.
-_LOCAL = (4, 12, 36)
+# The least and the most of the nearest rows whose residuals show the local noise, at each of three scales.
+_LOCAL = ((2, 8), (8, 20), (20, 40))
+# Their systems are solved for so many points at a time, which keeps them in the cache.
+_RUN = 64
 # The flops of a dense factor and its inverse that a CPU does in a second, for a fit that has a deadline.
 _DENSE_FLOPS = 1e10
 
@@ -31,7 +33,7 @@ class Moments(NamedTuple):
         correction: What the process adds to it, of shape (points, columns).
         variance: The process's own, without the noise.
         doubts: Of shape (points, draws). Their outer product is the covariance that the hidden layers add.
-        residuals: Of shape (points, 3): the mean squared standardised residual of each of the `_LOCAL` sets of rows.
+        residuals: Of shape (points, 3): the mean squared standardised residual of the near rows, at each scale.
             It is about 1 where the model's noise is right.
         coordinates: The points', as the search sees them.
     """
@@ -86,6 +88,7 @@ class Process:
     ) -> None:
         self.solver = solver
         self._is_linear = is_linear
+        self._coordinates = solver.search.coordinates
         self.constant = targets.new_zeros(1, 1)
         if is_linear:
             ones = torch.ones_like(targets)
@@ -96,8 +99,6 @@ class Process:
         self._pivot_weights = solver.pivot_weights(self.solution)
         moves = over_rows(self._moves) if is_linear else targets[:, :0]
         self._conditioned = solver.conditioned(self.targets, self.solution, moves)
-        # A column of zeros has only the log det in its likelihood, so the differences are the squared residuals.
-        self._with_zeros = torch.nn.functional.pad(self.targets, (1, 0))
 
     def _moves(self, drawn: Drawn) -> Tensor:
         """Returns how far each draw of the layers moves the fitted function, in shape (points, draws)."""
@@ -108,25 +109,33 @@ class Process:
         values = likeness.view(points.shape[:2]) + drawn.means[..., 0]
         return (values[1:] - values[0]).T / math.sqrt(max(len(values) - 1, 1))
 
-    def _local_residuals(self, index: Tensor) -> Tensor:
-        given = self.solver.points, self.solver.table, self.solver.noises, self._with_zeros
-        found = []
-        for count in _LOCAL:
-            part = index[:, :count]
-            values = small_systems.likelihood_of_each_block(given, part)
-            found.append(2 * (values[:, :1] - values[:, 1:]).mean(1) / part.shape[1])
-        return torch.stack(found, 1).nan_to_num(1.0)
+    def _squared_residuals(self, index: Tensor) -> Tensor:
+        """Returns each listed row's squared standardised residual, given the rows before it in its list."""
+        roots = checked_cholesky(self.solver.blocks(index))[0]
+        return torch.linalg.solve_triangular(roots, self.targets[index], upper=False).square().mean(2)
 
-    def at(self, drawn: Drawn, with_residuals: bool = True) -> Moments:
-        """Returns the moments at new points. All but the residuals are differentiable by the points."""
+    def _local_residuals(self, coordinates: Tensor, index: Tensor) -> Tensor:
+        """Averages the mean squared residual of the nearest k rows, over some k.
+
+        Each k counts by how much farther the next row is. That is 0 just when the k rows change, so there is no jump.
+        """
+        offsets = self._coordinates[index[:, : _LOCAL[-1][1] + 1]] - coordinates[:, None]
+        distances, order = (offsets.square().sum(2) + 1e-30).sqrt().sort(dim=1, stable=True)
+        squares = torch.cat([self._squared_residuals(run) for run in index.gather(1, order).split(_RUN)])
+        means = squares.cumsum(1).nan_to_num(1.0) / torch.arange(1, 1 + order.shape[1], device=order.device)
+        gaps = distances.diff(dim=1, append=distances[:, -1:]) + 1e-9
+        windows = [slice(min(least, order.shape[1]) - 1, most) for least, most in _LOCAL]
+        return torch.stack([(gaps * means)[:, some].sum(1) / gaps[:, some].sum(1) for some in windows], 1)
+
+    def at(self, drawn: Drawn) -> Moments:
+        """Returns the moments at new points. They are differentiable by the points."""
         new = drawn.points[0, 0]
-        is_searched = with_residuals or not isinstance(self.solver, DenseSolver)
-        index = self.solver.search.near(new, NEAREST) if is_searched else new.new_empty(0)
+        index = self.solver.search.near(new, NEAREST)
         means, variance = self._conditioned.marginals(new, index)
         correction, smoothed = means.tensor_split([self.targets.shape[1]], 1)
-        residuals = self._local_residuals(index) if with_residuals else new.new_ones(len(new), len(_LOCAL))
+        coordinates = new @ self.solver.search.axes
         given = correction + self.constant, variance.clamp_min(0), self._moves(drawn) - smoothed
-        return Moments(drawn.means, *given, residuals, new @ self.solver.search.axes)
+        return Moments(drawn.means, *given, self._local_residuals(coordinates, index), coordinates)
 
     def leaving_out(self, rows: Tensor, means: Tensor) -> Moments:
         """Returns the moments at some of its own groups, each from all the others, given the layers' means there."""
@@ -135,7 +144,8 @@ class Process:
         errors, variance = self._conditioned.left_out(rows, index)
         of_targets, doubts = errors.tensor_split([self.targets.shape[1]], 1)
         given = self.targets[rows] - of_targets + self.constant, (variance - solver.noises[rows]).clamp_min(0), doubts
-        return Moments(means[None], *given, self._local_residuals(index), solver.points[rows] @ solver.search.axes)
+        coordinates = self._coordinates[rows]
+        return Moments(means[None], *given, self._local_residuals(coordinates, index), coordinates)
 
     def covariance(self, new: Tensor) -> Tensor:
         return self._conditioned.covariance(new)

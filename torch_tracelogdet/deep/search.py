@@ -36,7 +36,8 @@ class Search:
     def __init__(self, points: Tensor) -> None:
         self.axes = principal_axes(points)
         nothing = torch.zeros(0, dtype=torch.long, device=points.device)
-        self.layout = Layout.of(points @ self.axes, len(points), nothing)
+        self.coordinates = points if self.axes.shape[0] == self.axes.shape[1] else points @ self.axes
+        self.layout = Layout.of(self.coordinates, len(points), nothing)
 
     def near(self, new: Tensor, count: int) -> Tensor:
         """Lists up to so many rows for each point, the nearest first."""

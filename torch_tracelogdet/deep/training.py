@@ -19,6 +19,7 @@ from .layer import GPLayer
 from .likelihoods import Likelihood
 from .network import Frozen, Network
 from .rows import Groups
+from .search import sample_of
 from .solvers.base import Deadline
 
 # These were chosen on the benchmarks' data sets, as docs/reference/benchmarks.md says.
@@ -34,10 +35,23 @@ _LEAST_ROUND = 60
 _ROUND_SHARE = 1 / 3
 # The start is chosen on so many blocks.
 _STARTING_BLOCKS = 16
+_SCREENED_ROWS = 2048
 
 
 def default_steps(groups: Groups) -> int:
     return min(max(len(groups.counts) // _GROUPS_FOR_A_STEP, _STEPS[0]), _STEPS[1])
+
+
+def _screened(points: Tensor, targets: Tensor) -> Tensor:
+    """Returns a factor for each feature, which adds to its variance the share of the targets' that it alone explains.
+
+    Only what chance would not give one of so many features counts (Fan and Lv, 2008). Among thousands of columns, a
+    gradient could not otherwise find the few that matter.
+    """
+    n, features = points.shape
+    left, right = (torch.nn.functional.normalize(x - x.mean(0), dim=0) for x in (points, targets))
+    explained = (left.T @ right).square().amax(1) - 2 * math.log(1 + features * targets.shape[1]) / n
+    return (1 + explained.clamp_min(0) / points.var(0, correction=0).clamp_min(1e-12)).sqrt()
 
 
 @torch.no_grad()
@@ -47,6 +61,10 @@ def start(network: Network, data: Data, groups: Groups) -> None:
     with without_autocast(groups.inputs.device):
         scales = network.hidden.start(groups.inputs, data.columns, likelihood.columns)
         bias = likelihood.first_bias(groups.means, groups.counts)
+        network.last.start(scales, [Start()], bias)
+        rows = sample_of(len(groups.inputs), _SCREENED_ROWS, groups.inputs.device)
+        points = Frozen(network).at_the_mean(groups.inputs[rows])[0]
+        scales = scales._replace(rates=scales.rates * _screened(points[0], groups.means[rows]).to(scales.rates))
         network.last.start(scales, [Start()], bias)
         points = Frozen(network).at_the_mean(groups.inputs)[0]
         index = blocks_of(points, 0, _STARTING_BLOCKS)

@@ -99,17 +99,6 @@ def block_likelihood(
     return values.sum(0), [of_points, of_table.sum(0), of_rows[:, 0], of_rows[:, 1 : 1 + outputs]]
 
 
-def likelihood_of_each_block(inputs: tuple[Tensor, ...], index: Tensor) -> Tensor:
-    """Returns that of each whole block for each output, with no graph. The inputs are as for `block_likelihood`."""
-    X, table, noise, targets = (x.contiguous() for x in inputs)
-    if is_native(X.device):
-        return run_native(overload("_block_likelihood"), X, table, noise, targets, index.contiguous(), 0, None, False)[
-            0
-        ]
-    parts = (index[run] for run in runs_of(index))
-    return torch.cat([_terms_of_blocks(native_blocks(X, table, noise, part), targets, part).sum(1) for part in parts])
-
-
 def local_weights(C: Tensor, cross: Tensor) -> tuple[Tensor, Tensor]:
     """Returns v = C^-1 c and v^T c, by torch and with a graph, for each system C and each row c of `cross`."""
     L = factors_of(C)

@@ -93,9 +93,9 @@ class Classes(NamedTuple):
 
     @property
     def kernel_kl_share(self) -> float:
-        """Each label is scored from the others, which tells less of the kernel than a likelihood would.
+        """The weight of the KL terms that shape the kernel. At 1, it would not learn which of many columns matter.
 
-        At a share of 1, the model would not learn which of many columns matter.
+        That is because each label is scored from the others, which tells less of the kernel than a likelihood would.
         """
         return 0.3
 
@@ -237,9 +237,6 @@ class Classes(NamedTuple):
         evidence = _evidence(moments, at.noise, model.typical)
         draws = (moments.prior[1:] - moments.prior[0]).permute(1, 2, 0)
         doubts = draws * model.log_prior_gain.exp() / math.sqrt(max(draws.shape[2], 1))
-        return [
-            self._log_chances(evidence, at, model),
-            _sharpness(evidence, model),
-            doubts,
-            (at.remoteness + 1e-60).sqrt(),
-        ]
+        slope = _sharpness(evidence, model)
+        far_deviation = (at.remoteness + 1e-60).sqrt()
+        return [self._log_chances(evidence, at, model), slope, doubts, far_deviation, sum(at.noise) * slope.square()]

@@ -292,12 +292,17 @@ class Regression(NamedTuple):
         )
 
     def function(self, process: int, moments: Moments, at: Situation, model: ErrorModel) -> list[Tensor]:
-        """Returns the last four fields of `FunctionParts`, in y's units."""
+        """Returns the last five fields of `FunctionParts`. The function and the noise share the calibration."""
         centre, spread = (x.flatten()[process] for x in (self.centre, self.spread))
-        mean = self._belief(process, moments, at.noise, model).mean
-        slope = spread * self.warps[process].stretch(mean)
+        belief = self._belief(process, moments, at.noise, model)
+        shape = _shape_of(belief, moments, model)
+        about_zero = belief._replace(mean=0 * belief.mean, deviation=0 * belief.mean + 1)
+        log_weights, locations, scales = _components(about_zero, shape, model, 1 - at.remoteness, 0 * belief.mean)
+        factor = Mixture(log_weights, locations, scales, torch.float64).stddev
+        slope = spread * self.warps[process].stretch(belief.mean) * factor
+        noise = sum(at.noise) * (slope if self.known_noise is None else spread.expand_as(slope)).square()
         doubts = (slope[:, None] * moments.doubts)[:, None]
-        return [(centre + spread * mean)[:, None], slope, doubts, spread * (at.remoteness + 1e-60).sqrt()]
+        return [(centre + spread * belief.mean)[:, None], slope, doubts, spread * (at.remoteness + 1e-60).sqrt(), noise]
 
 
 def _checked(table: Table) -> Tensor:

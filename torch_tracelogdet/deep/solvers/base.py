@@ -71,6 +71,13 @@ class Solver(ABC):
     def kernel(self, left: Tensor, right: Tensor) -> Tensor:
         return stationary.entries(left, right, self.table)
 
+    def blocks(self, index: Tensor) -> Tensor:
+        """Returns the covariance of each list of groups, with the noise."""
+        points = self.points[index]
+        blocks = stationary.tiles(points, points, self.table)
+        blocks.diagonal(0, 1, 2).add_(self.noises[index])
+        return blocks
+
     def along_pivots(self, new: Tensor) -> Tensor:
         """Returns the points' rows of the Nystrom factor F, for which F F^T is a low-rank part of the kernel."""
         return torch.linalg.solve_triangular(

@@ -60,12 +60,6 @@ class IterativeSolver(Solver):
         self.half_covariance = torch.linalg.solve_triangular(factor_of(precision), identity, upper=False)
         self._basis = whitened @ self.half_covariance.T
 
-    def blocks(self, index: Tensor) -> Tensor:
-        points = self.points[index]
-        blocks = stationary.tiles(points, points, self.table)
-        blocks.diagonal(0, 1, 2).add_(self.noises[index])
-        return blocks
-
     def _projected(self, columns: Tensor) -> Tensor:
         whitened = self._U.gather(columns.contiguous())
         return whitened - self._basis @ (self._basis.T @ whitened)
