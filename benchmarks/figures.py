@@ -13,6 +13,7 @@ import torch_tracelogdet as tld
 from devtools.cases import GENERATED, Case
 from torch_tracelogdet import moments
 
+from . import deep_design
 from .harness import Settings, machine, race
 from .logdet import ours
 from .peers import logdet_peers
@@ -99,8 +100,25 @@ def prediction(axes: Any, _: Settings) -> None:
     axes.legend(loc="lower left", ncols=3)
 
 
+def step(axes: Any, settings: Settings) -> None:
+    X = deep_design.design(20, 1, 0)
+    y = deep_design.step(X)
+    new = torch.linspace(0, 1, 400, dtype=torch.float64)
+    for label, fit in (("SingleTaskGP", deep_design.single_task_gp), ("DeepGP(noise=0)", deep_design.ours)):
+        model = fit(X, y, settings)
+        with torch.no_grad():
+            found = model.posterior(new[:, None, None])
+        mean = found.mean.flatten()
+        reach = 1.96 * found.variance.flatten().sqrt()
+        axes.plot(new, mean, label=label)
+        axes.fill_between(new, mean - reach, mean + reach, alpha=0.3)
+    axes.plot(X, y, "k.", label="data")
+    axes.set(xlabel="x", ylabel="y", title="Means, and 95% bands of the function, from 20 rows")
+    axes.legend()
+
+
 if __name__ == "__main__":
-    drawings = {draw.__name__: draw for draw in (interval, routes, speed, prediction)}
+    drawings = {draw.__name__: draw for draw in (interval, routes, speed, prediction, step)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(drawings)}; by default all")
     parser.add_argument("--quick", action="store_true", help="tiny sizes, for correctness only")

@@ -161,7 +161,7 @@ def test_the_cost_model_is_refitted(monkeypatch):
 
 
 def test_every_public_name_has_a_full_docstring():
-    for module in (tld, tld.nn, tld.moments, tld.gpytorch, tld.distributions, tld.kernels):
+    for module in (tld, tld.nn, tld.moments, tld.gpytorch, tld.distributions, tld.kernels, tld.sklearn):
         for public in filter(callable, (getattr(module, name) for name in module.__all__)):
             assert "Example:" in public.__doc__, public
             if inspect.isfunction(public):
