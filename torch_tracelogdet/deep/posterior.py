@@ -32,16 +32,25 @@ def seconds_to_solve(groups: Groups) -> float:
     return groups.counts.shape[1] * (0.1 + min(n / 2000, 12) + n / 50_000)
 
 
+def _effort_within(deadline: Deadline, groups: Groups) -> float:
+    """Returns the share of the draws, and of the solver's blocks, that half of the time that is left would pay for."""
+    n = len(groups.counts)
+    seconds = groups.counts.shape[1] * (n / 45_000 + min(n / 27_000, 2.4))
+    return min(max(deadline.left / 2 / seconds, 2 / _DRAWS), 1.0)
+
+
 class Settled(NamedTuple):
     """What took long to find, and is saved with a model: for each process, its calibration and its solution.
 
     Attributes:
         key: Of the network's numbers that they are for.
+        effort: Under 1 if a deadline left no time for all the draws and all the solver's blocks.
     """
 
     key: int
     calibrations: list[Any]
     solutions: list[Solution]
+    effort: float
 
 
 class Posterior:
@@ -66,8 +75,10 @@ class Posterior:
         self.numbers = network.numbers()
         key = key_of(self.numbers)
         settled = settled if settled and settled.key == key else None
-        self._draws = Frozen(network, _DRAWS)
+        known = settled or (earlier and earlier.settled)
         self.groups = groups = data.groups()
+        self._effort: float = known.effort if known else _effort_within(deadline, groups)
+        self._draws = Frozen(network, round(self._effort * _DRAWS))
         self._find_group = GroupFinder(groups) if groups.repeats.any() else None
         self._range = data.columns.numbers_in(groups.inputs).aminmax(dim=0)
         self._noise = data.likelihood.final_noise(
@@ -81,9 +92,10 @@ class Posterior:
             own = deadline.share(1 / (data.likelihood.processes - number))
             solution = settled.solutions[number] if settled else None
             self.processes.append(self._solved(number, points[number], residuals, solution, earlier, own.share(0.5)))
-            known = settled or (earlier and earlier.settled)
             calibrations.append(known.calibrations[number] if known else self._calibrated(number, means, own))
-        self.settled: Settled = Settled(key, calibrations, [process.solution for process in self.processes])
+        self.settled: Settled = Settled(
+            key, calibrations, [process.solution for process in self.processes], self._effort
+        )
 
     def noise_of(self, number: int) -> Noise:
         return Noise(*(part[number] for part in self._noise))
@@ -106,7 +118,8 @@ class Posterior:
         known = slice(None) if counts.all() else counts > 0
         noises = self.noise_of(number).of_mean(counts[known])
         before = earlier.processes[number].solver if earlier else None
-        solver = solver_for(points[known], self._draws.kernels.tables[number], noises, solution, deadline, before)
+        table = self._draws.kernels.tables[number]
+        solver = solver_for(points[known], table, noises, solution, deadline, before, self._effort)
 
         def over_rows(function: Callable[[Drawn], Tensor]) -> Tensor:
             return self._draws.over_runs(self.groups.inputs[known], lambda run: [function(self._drawn(run, number))])[0]

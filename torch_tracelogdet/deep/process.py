@@ -55,7 +55,13 @@ class Moments(NamedTuple):
 
 
 def solver_for(
-    points: Tensor, table: Tensor, noises: Tensor, solution: Solution | None, deadline: Deadline, earlier: Solver | None
+    points: Tensor,
+    table: Tensor,
+    noises: Tensor,
+    solution: Solution | None,
+    deadline: Deadline,
+    earlier: Solver | None,
+    effort: float,
 ) -> Solver:
     """Returns the solver that gave a stored solution, or else the cheaper one."""
     if isinstance(earlier, DenseSolver) and earlier.is_start_of(points, noises):
@@ -65,7 +71,7 @@ def solver_for(
         is_dense = n <= MOST_DENSE and n**3 / _DENSE_FLOPS < max(deadline.left, 0.05)
     else:
         is_dense = not len(solution.residual)
-    return (DenseSolver if is_dense else IterativeSolver)(points, table, noises)
+    return DenseSolver(points, table, noises) if is_dense else IterativeSolver(points, table, noises, effort)
 
 
 class Process:

@@ -15,8 +15,8 @@ from ...ops.cholesky import checked_cholesky
 from ..search import Search, sample_of
 
 _MOST_PIVOTS = 128
-# The entries of the low-rank factor, which is 190 MiB.
-_MOST_ENTRIES = 24_000_000
+# The entries of the low-rank factor, which is 120 MiB.
+_MOST_ENTRIES = 16_000_000
 # As a share of the kernel's variance. It lets two pivots coincide.
 _PIVOT_JITTER = 1e-8
 

@@ -36,14 +36,16 @@ NEAREST = 48
 _FACTOR_NEIGHBOURS = 144
 # U holds at most so many blocks on a CPU, in 150 MiB. Past that, few passes are affordable, and a sample serves.
 _MOST_BLOCKS = 2048
+_LEAST_BLOCKS = 160
 
 
 class IterativeSolver(Solver):
-    def __init__(self, points: Tensor, table: Tensor, noises: Tensor) -> None:
+    def __init__(self, points: Tensor, table: Tensor, noises: Tensor, effort: float) -> None:
         super().__init__(points, table, noises)
         layout = self.search.layout
         every = len(layout.starts) - 1
         most = int(_MOST_BLOCKS * math.sqrt(affordable_work(points.device)))
+        most = max(int(effort * min(most, every)), _LEAST_BLOCKS)
         self._is_whole = every <= most
         cells = range(every) if self._is_whole else layout.sample(most)
         count = min(_FACTOR_NEIGHBOURS, len(points))
