@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ..common.randomness import private_stream
+from .search import sample_of
 from .weights import Normals, Weights, set_values, unshaped
 
 # These were chosen on the benchmarks' tables, as docs/reference/benchmarks.md says.
@@ -114,8 +115,8 @@ class AdditiveLayer(torch.nn.Module):
             rates[column, : len(gaps)] = _STEEPNESS / np.maximum(gaps, 1e-5)
         self.middles, self.rates = (torch.from_numpy(x).float().to(numbers.device) for x in (middles, rates))
         count = min(len(numbers), _SAMPLE, 2**24 // max(self.rates.numel(), 1) + 64)
-        rows = torch.from_numpy(private_stream("sample of the rows").permutation(len(numbers))[:count])
-        steps = self._steps(numbers[rows.to(numbers.device)].float().nan_to_num())
+        rows = sample_of(len(numbers), count, numbers.device)
+        steps = self._steps(numbers[rows].float().nan_to_num())
         self.step_means = steps.mean(0)
         # The warp starts half straight, and half by rank. The steps' sum has a deviation of 0.29 of their number.
         is_step = (self.rates > 0).float()

@@ -94,7 +94,6 @@ class Process:
     ) -> None:
         self.solver = solver
         self._is_linear = is_linear
-        self._coordinates = solver.search.coordinates
         self.constant = targets.new_zeros(1, 1)
         if is_linear:
             ones = torch.ones_like(targets)
@@ -125,7 +124,7 @@ class Process:
 
         Each k counts by how much farther the next row is. That is 0 just when the k rows change, so there is no jump.
         """
-        offsets = self._coordinates[index[:, : _LOCAL[-1][1] + 1]] - coordinates[:, None]
+        offsets = self.solver.search.coordinates[index[:, : _LOCAL[-1][1] + 1]] - coordinates[:, None]
         distances, order = (offsets.square().sum(2) + 1e-30).sqrt().sort(dim=1, stable=True)
         squares = torch.cat([self._squared_residuals(run) for run in index.gather(1, order).split(_RUN)])
         means = squares.cumsum(1).nan_to_num(1.0) / torch.arange(1, 1 + order.shape[1], device=order.device)
@@ -150,7 +149,7 @@ class Process:
         errors, variance = self._conditioned.left_out(rows, index)
         of_targets, doubts = errors.tensor_split([self.targets.shape[1]], 1)
         given = self.targets[rows] - of_targets + self.constant, (variance - solver.noises[rows]).clamp_min(0), doubts
-        coordinates = self._coordinates[rows]
+        coordinates = solver.search.coordinates[rows]
         return Moments(means[None], *given, self._local_residuals(coordinates, index), coordinates)
 
     def covariance(self, new: Tensor) -> Tensor:

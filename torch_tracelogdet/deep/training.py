@@ -60,7 +60,7 @@ def start(network: Network, data: Data, groups: Groups) -> None:
     likelihood = data.likelihood
     with without_autocast(groups.inputs.device):
         scales = network.hidden.start(groups.inputs, data.columns, likelihood.columns)
-        bias = likelihood.first_bias(groups.means, groups.counts)
+        bias = likelihood.first_bias(groups.means)
         network.last.start(scales, [Start()], bias)
         rows = sample_of(len(groups.inputs), _SCREENED_ROWS, groups.inputs.device)
         points = Frozen(network).at_the_mean(groups.inputs[rows])[0]

@@ -160,7 +160,7 @@ class Classes(NamedTuple):
     def final_noise(self, kernels: Kernels, scatter: Tensor, repeats: Tensor, n: int) -> Noise:
         return self.noise(kernels, scatter, repeats)
 
-    def first_bias(self, means: Tensor, counts: Tensor) -> Tensor:
+    def first_bias(self, means: Tensor) -> Tensor:
         return ((means + 1 / self.columns).mean(0) + 1e-3).log()
 
     def starts(self, points: Tensor, batch: PaddedBatch) -> list[Start]:

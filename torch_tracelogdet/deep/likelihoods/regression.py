@@ -194,7 +194,7 @@ class Regression(NamedTuple):
             kernels = kernels._replace(floors=_JITTER_FOR_A_ROW * (n + 16) * kernels.tables[:, :, 1].sum(1))
         return self.noise(kernels, scatter, repeats)
 
-    def first_bias(self, means: Tensor, counts: Tensor) -> Tensor:
+    def first_bias(self, means: Tensor) -> Tensor:
         return means.new_zeros(self.columns)
 
     def starts(self, points: Tensor, batch: PaddedBatch) -> list[Start]:
