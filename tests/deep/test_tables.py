@@ -58,6 +58,11 @@ def test_the_same_values_in_another_form_predict_the_same(model, change):
     assert error(model(change(X)).mean, model(X).mean) < 1e-9
 
 
+def test_the_order_of_the_columns_changes_no_bit(model):
+    X = shop(40, 1)[0]
+    assert torch.equal(model(X).mean, model(X[X.columns[::-1]]).mean)
+
+
 def test_a_new_level_widens_the_prediction(model):
     X = shop(40, 1)[0]
     assert (model(X.assign(town="Crewe")).stddev > 2 * model(X).stddev).all()
