@@ -7,7 +7,7 @@ from torch import Tensor
 def checked_cholesky(A: Tensor) -> tuple[Tensor, Tensor]:
     """Returns L, and the first pivot that was not positive, counted from 1; or 0. Nothing waits for a GPU.
 
-    On CUDA, `cholesky_ex` has reported success beside a factor of NaN. Any NaN in a row of L reaches that row's pivot,
+    On CUDA, `cholesky_ex` may report success beside a factor of NaN. Any NaN in a row of L reaches that row's pivot,
     so the pivots are read too.
     """
     L, reported = torch.linalg.cholesky_ex(A)
