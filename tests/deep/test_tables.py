@@ -2,7 +2,6 @@
 
 import numpy as np
 import pandas as pd
-import polars as pl
 import pyarrow as pa
 import pytest
 import torch
@@ -45,7 +44,7 @@ def test_every_kind_of_column_is_learnt(model):
 @pytest.mark.parametrize(
     "change",
     [
-        pl.from_pandas,
+        lambda X: pytest.importorskip("polars").from_pandas(X),
         pa.Table.from_pandas,
         lambda X: X[X.columns[::-1]].assign(extra=[object()] * len(X)),
         lambda X: X.astype({"when": "datetime64[s]", "wait": "timedelta64[ms]", "size": "Float64", "open": "boolean"}),
