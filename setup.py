@@ -70,7 +70,9 @@ def architecture_flags(known: list[str], asked: str) -> list[str]:
         built, wanted = [number for number in ARCHITECTURES if f"sm_{number}" in known], {}
     # If the one that asked for PTX was skipped, the last that was built stands in for it.
     portable = [number for number in built if wanted.get(number)] or built[-1:]
-    flags = [f"-gencode=arch=compute_{number},code=sm_{number}" for number in built]
+    # The product needs the instructions that only sm_90a has. That code runs on every GPU that sm_90's does.
+    names = ["90a" if number == 90 else str(number) for number in built]
+    flags = [f"-gencode=arch=compute_{name},code=sm_{name}" for name in names]
     return flags + [f"-gencode=arch=compute_{number},code=compute_{number}" for number in portable]
 
 

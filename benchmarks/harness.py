@@ -122,7 +122,7 @@ def race(contenders: Mapping[str, Any], settings: Settings, rounds: int = 3) -> 
             if best[name].note or (4 < best[name].seconds < math.inf and not settings.rounds):
                 continue
             # OpenBLAS's threads spin for a while after a call, and would slow whoever is next.
-            time.sleep(0 if settings.quick else 0.12)
+            time.sleep(0.12 if settings.device.type == "cpu" and not settings.quick else 0)
             try:
                 with _capped(settings.cap if name.startswith(("gpytorch", "imate")) else None):
                     timing = once(work, settings.device, loops[name])

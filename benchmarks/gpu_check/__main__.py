@@ -19,16 +19,7 @@ _BUILD = 150
 _CHECKS = 130
 _CORES = 16
 # The timings share the time that is left in these proportions.
-_TIMINGS = {
-    "square": 4,
-    "trace_product": 3,
-    "logdet op": 3,
-    "dense 8192": 8,
-    "exact GP": 10,
-    "DeepGP": 16,
-    "dense 16384": 9,
-    "dense 32768": 9,
-}
+_TIMINGS = {"ops": 3, "exact GP": 3, "DeepGP": 8, "dense": 10}
 _GROUPS = ["products", "tiles", "stationary kernels", "Vecchia factor", "small systems"]
 _SANITIZERS = ("memcheck", "racecheck", "synccheck")
 _ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
@@ -112,7 +103,7 @@ def main() -> None:
             report.write(facts, outcomes, folder)
             seconds = (ends - time.monotonic()) * share / shares
             shares -= share
-            command = _python(f"{__package__}.timings", given.device, name, str(seconds))
+            command = _python(f"{__package__}.timings", given.device, name, str(time.time() + seconds))
             outcomes.append(Part(name, command).run(seconds, folder))
     report.write(facts, outcomes, folder)
     print(f"\nThe report is {folder / 'report.md'}.\n{report.summary(facts, outcomes)}")

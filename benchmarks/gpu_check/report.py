@@ -26,7 +26,7 @@ def summary(facts: Row, outcomes: Sequence[Outcome]) -> str:
     ratios: dict[tuple[str, str], list[Row]] = {}
     for row in _findings(outcomes, "ratio"):
         if row["ratio"]:
-            ratios.setdefault((row["part"], row["peer"]), []).append(row)
+            ratios.setdefault((row["work"].split(",")[0], row["peer"]), []).append(row)
     for (part, peer), rows in ratios.items():
         values = [row["ratio"] for row in rows]
         met = sum(row["ratio"] >= row["target"] for row in rows)

@@ -1,10 +1,11 @@
-"""Times one kind of work beside its peers, with a profile. Arguments: a device, the kind, and its seconds."""
+"""Times one kind of work beside its peers, with a profile. Arguments: a device, the kind, and when it must end."""
 
 import math
 import sys
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -24,8 +25,9 @@ from .parts import tell
 
 ops = torch.ops.tracelogdet
 # No row is started after this share of the part's time, so that the last can end within it.
-_LAST_START = 0.6
+_LAST_START = 0.8
 _PROFILED = 6
+_LONGEST_PROFILED = 3.0  # seconds. The profiler takes many times as long as the work.
 
 
 class Contest(NamedTuple):
@@ -99,7 +101,7 @@ def _dense(case: Case, X: Tensor) -> Contest:
     truth = reference_logdet(A)
     peers = {name: (peer, 2.0 if "potri" in name else 3.0) for name, peer in inverse_peers(A).items()}
     work = partial(ours, A, floor=case.noise)
-    return Contest(work, peers, lambda found: certificate(found["ours"].result, truth, len(A)), rounds=2)
+    return Contest(work, peers, lambda found: certificate(found["ours"].result, truth, len(A)), rounds=3)
 
 
 def _dense_at(n: int, settings: Settings) -> Entries:
@@ -188,10 +190,8 @@ def _deep_fits(settings: Settings) -> Entries:
 
 
 TIMINGS: dict[str, Callable[[Settings], Entries]] = {
-    "square": _squares,
-    "trace_product": _trace_products,
-    "logdet op": _logdet_ops,
-    **{f"dense {n}": partial(_dense_at, n) for n in (8192, 16384, 32768)},
+    "ops": lambda settings: chain(_squares(settings), _trace_products(settings), _logdet_ops(settings)),
+    "dense": lambda settings: chain.from_iterable(_dense_at(n, settings) for n in (8192, 16384, 32768)),
     "exact GP": _steps,
     "DeepGP": _deep_fits,
 }
@@ -222,11 +222,12 @@ def _time(name: str, contest: Contest, settings: Settings) -> None:
         ratio = timing.seconds / ours
         row = {"work": name, "ms": 1e3 * ours, "peer": who, "ratio": None if math.isnan(ratio) else ratio}
         tell(**row, target=contest.peers[who][1], note=timing.note, details=details)
-    tell(work=name, profile=_profile(contest.ours, settings.device))
+    if ours < _LONGEST_PROFILED:
+        tell(work=name, profile=_profile(contest.ours, settings.device))
 
 
-def main(device: torch.device, kind: str, seconds: float) -> None:
-    began = time.monotonic()
+def main(device: torch.device, kind: str, ends: float) -> None:
+    seconds = ends - time.time()
     if device.type == "cuda":
         torch.cuda.set_device(device)
     require_kernels(device)
@@ -235,7 +236,7 @@ def main(device: torch.device, kind: str, seconds: float) -> None:
     for name, setup in TIMINGS[kind](settings):
         if isinstance(setup, str):
             tell(work=name, skipped=setup)
-        elif time.monotonic() - began > _LAST_START * seconds:
+        elif ends - time.time() < (1 - _LAST_START) * seconds:
             tell(work=name, skipped="the part's time ran out")
         else:
             _time(name, setup(), settings)

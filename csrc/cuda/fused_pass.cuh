@@ -23,7 +23,7 @@ template <class Real, int kWidth>
 constexpr int kPassBytes = kPatch * kWidth * sizeof(Real);
 
 template <class Real, int kWidth>
-TLD_KERNEL(kThreads)
+TLD_CROWDED_KERNEL(kThreads, kWidth <= 16 ? 2 : 1)
 void fused_pass_kernel(Passing work) {
   const FusedPass& job = work.job;
   const int64_t chunks = divide_up(job.count, kWidth), first = block_index() % chunks * kWidth;
@@ -62,17 +62,6 @@ void fused_pass_kernel(Passing work) {
       sums[v] = 0;
     }
   }
-}
-
-template <class Real>
-TLD_KERNEL(kThreads)
-void pass_total_kernel(Passing work) {
-  const int64_t at = block_index() * kThreads + thread_index(), size = work.job.rows * work.job.count;
-  if (at >= size) return;
-  Real sum = 0;
-  for (int64_t segment = 0; segment < work.segments; ++segment)
-    sum += static_cast<Real*>(work.parts)[segment * size + at];
-  static_cast<Real*>(work.job.out)[at] += sum;
 }
 
 }  // namespace tld::gpu

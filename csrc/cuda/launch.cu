@@ -1,3 +1,4 @@
+#include <algorithm>
 #include <stdexcept>
 
 #include "cuda/apply.cuh"
@@ -54,9 +55,9 @@ struct Pieces {
 template <bool kBFloat16, class Job>
 void launch_tiles(const Job& job, int64_t batch, void* stream) {
   const int64_t blocks = batch * job.schedule.tiles();
-  if (!is_turing_code(record_kernel))
-    return launch(product_kernel<Job, kBFloat16, false>, blocks, kProductBytes, stream, job);
-  launch(product_kernel<Job, false, true>, blocks, kTuringBytes, stream, job);
+  const int architecture = architecture_of(record_kernel);
+  if (architecture < 80) return launch(product_kernel<Job, false, true>, blocks, kTuringBytes, stream, job);
+  launch(product_kernel<Job, kBFloat16, false>, blocks, architecture == 90 ? kHopperBytes : kProductBytes, stream, job);
 }
 
 // What converting a batch needs, besides its operand.
@@ -183,7 +184,7 @@ void launch_product(const Product& product, void* workspace, void* stream) {
   if (product.precision == Precision::kFloat64) {
     throw std::runtime_error("There is no float64 kernel. Import torch_tracelogdet, which then uses torch's product.");
   }
-  if (product.precision == Precision::kBFloat16 && is_turing_code(record_kernel)) {
+  if (product.precision == Precision::kBFloat16 && architecture_of(record_kernel) < 80) {
     throw std::runtime_error("Code for sm_75 has no bfloat16. Use float16, or build for this GPU.");
   }
   for (int64_t first = 0; first < product.batch;) {
@@ -213,7 +214,11 @@ int64_t trace_product_workspace(int64_t batch, int64_t n) {
 void launch_trace_product(View a, View b, int64_t batch, int64_t n, double* out, void* workspace, void* stream) {
   const int64_t side = divide_up(n, kPatch);
   double* parts = static_cast<double*>(workspace);
-  launch(trace_product_kernel, batch * side * side, kPatchBytes, stream, TraceProduct{a, b, n, side, parts});
+  const int bytes = a.entry_bytes() == b.entry_bytes() ? a.entry_bytes() : 0;
+  const auto kernel = bytes == 2   ? trace_product_kernel<2>
+                      : bytes == 4 ? trace_product_kernel<4>
+                                   : trace_product_kernel<0>;
+  launch(kernel, batch * side * side, kPatchBytes, stream, TraceProduct{a, b, n, side, parts});
   launch(reduce_kernel<false>, batch, kReduceBytes, stream, Reduce{parts, side * side, 1, out, 1});
 }
 
@@ -289,18 +294,48 @@ void launch_kernel_tiles(const KernelTiles& job, void* stream) {
 
 namespace {
 
-int64_t gradient_blocks(int64_t batch, int64_t rows) { return batch * divide_up(rows, kThreads); }
+// So many blocks keep a GPU busy, and leave little of it idle at the end.
+constexpr int64_t kEnoughBlocks = 2048;
+
+// Cuts the columns into segments, where the rows alone would not fill a GPU.
+struct GradientLayout : Pieces {
+  int64_t segments, blocks, coordinates;
+  double *parts, *of_points;
+
+  GradientLayout(const KernelTiles& job, void* workspace) : Pieces{workspace} {
+    const int64_t bands = job.batch * divide_up(job.rows, kThreads);
+    coordinates = job.batch * job.rows * job.table.dimensions;
+    segments = smaller(divide_up(job.cols, kPatch),
+                       divide_up(kEnoughBlocks, bands * divide_up(job.table.dimensions, kMostDimensions)));
+    blocks = bands * segments;
+    parts = take<double>(blocks * job.table.size());
+    of_points = take<double>(segments * coordinates);
+  }
+};
+
+KernelTiles turned(const KernelTiles& job) {
+  return {job.table, job.right, job.left, job.batch, job.cols, job.rows, transposed(job.tiles)};
+}
 
 // Adds the gradients by the left points, if they are wanted. Writes those by the table, if they are.
 template <bool kLowRank>
-void launch_gradients(const Differentiating& work, double* of_table, void* stream) {
-  const KernelTiles& job = work.job;
-  const int64_t blocks = gradient_blocks(job.batch, job.rows);
-  launch(gradients_kernel<kLowRank>, blocks * divide_up(job.table.dimensions, kDimensions), kGradientBytes, stream,
-         work);
+void launch_gradients(Differentiating work, double* of_points, double* of_table, void* workspace, void* stream) {
+  const KernelTable& table = work.job.table;
+  const GradientLayout layout(work.job, workspace);
+  work.segments = layout.segments, work.parts = layout.parts, work.of_points = of_points ? layout.of_points : nullptr;
+  const auto kernel = table.dimensions <= kFewDimensions ? gradients_kernel<kLowRank, kFewDimensions>
+                                                         : gradients_kernel<kLowRank, kMostDimensions>;
+  launch(kernel, layout.blocks * divide_up(table.dimensions, kMostDimensions), kLowRank ? kGradientBytes : kReduceBytes,
+         stream, work);
+  if (of_points) {
+    launch(add_segments_kernel<double>, divide_up(layout.coordinates, kThreads), 0, stream,
+           AddingSegments{layout.of_points, layout.segments, layout.coordinates, of_points});
+  }
   if (!of_table) return;
-  launch(reduce_kernel<false>, job.table.size(), kReduceBytes, stream, Reduce{work.parts, blocks, 1, of_table, 1});
+  launch(reduce_kernel<false>, table.size(), kReduceBytes, stream, Reduce{layout.parts, layout.blocks, 1, of_table, 1});
 }
+
+KernelTiles whole_of(const FusedGradients& job) { return {job.table, job.points, job.points, 1, job.n, job.n, {}}; }
 
 int64_t copy_size(int64_t rows, int64_t cols) { return ByColumns{nullptr, rows, cols, nullptr}.size(); }
 
@@ -314,7 +349,7 @@ ByColumns by_columns(const double* source, int64_t rows, int64_t cols, void** wo
 
 // Enough segments of the columns to fill a GPU, where the rows alone would not.
 int64_t pass_segments(const FusedPass& job) {
-  return smaller(divide_up(job.cols, 8 * kPatch), divide_up(512, divide_up(job.rows, kThreads)));
+  return smaller(divide_up(job.cols, 8 * kPatch), divide_up(kEnoughBlocks / 2, divide_up(job.rows, kThreads)));
 }
 
 template <class Real>
@@ -325,21 +360,20 @@ void launch_pass(const Passing& work, void* stream) {
   } else {
     launch(fused_pass_kernel<Real, 48>, blocks * divide_up(count, 48), kPassBytes<Real, 48>, stream, work);
   }
-  launch(pass_total_kernel<Real>, divide_up(work.job.rows * count, kThreads), 0, stream, work);
+  const int64_t size = work.job.rows * count;
+  launch(add_segments_kernel<Real>, divide_up(size, kThreads), 0, stream,
+         AddingSegments{work.parts, work.segments, size, work.job.out});
 }
 
 }  // namespace
 
 int64_t tile_gradients_workspace(const KernelTiles& job) {
-  return gradient_blocks(job.batch, job.rows > job.cols ? job.rows : job.cols) * job.table.size() * sizeof(double);
+  return std::max(GradientLayout(job, nullptr).bytes, GradientLayout(turned(job), nullptr).bytes);
 }
 
 void launch_tile_gradients(const KernelTiles& job, const KernelGradients& out, void* workspace, void* stream) {
-  double* parts = static_cast<double*>(workspace);
-  launch_gradients<false>({job, {}, {}, {}, out.of_left, 1, parts}, out.of_table, stream);
-  if (!out.of_right) return;
-  const KernelTiles turned{job.table, job.right, job.left, job.batch, job.cols, job.rows, transposed(job.tiles)};
-  launch_gradients<false>({turned, {}, {}, {}, out.of_right, 1, parts}, nullptr, stream);
+  launch_gradients<false>({job}, out.of_left, out.of_table, workspace, stream);
+  if (out.of_right) launch_gradients<false>({turned(job)}, out.of_right, nullptr, workspace, stream);
 }
 
 int64_t fused_pass_workspace(const FusedPass& job) {
@@ -355,18 +389,15 @@ void launch_fused_pass(const FusedPass& job, void* workspace, void* stream) {
 }
 
 int64_t fused_gradients_workspace(const FusedGradients& job) {
-  return (copy_size(job.n, job.table.dimensions + 2 * job.rank) + gradient_blocks(1, job.n) * job.table.size()) *
-         sizeof(double);
+  return copy_size(job.n, job.table.dimensions + 2 * job.rank) * sizeof(double) +
+         GradientLayout(whole_of(job), nullptr).bytes;
 }
 
 void launch_fused_gradients(const FusedGradients& job, void* workspace, void* stream) {
-  // The weights are symmetric, so a point gains as much as a column as it does as a row.
-  const KernelTiles whole{job.table, job.points, job.points, 1, job.n, job.n, {}};
   const ByColumns points = by_columns(job.points, job.n, job.table.dimensions, &workspace, stream);
   const ByColumns left = by_columns(job.left, job.n, job.rank, &workspace, stream);
   const ByColumns right = by_columns(job.right, job.n, job.rank, &workspace, stream);
-  launch_gradients<true>({whole, points, left, right, job.of_points, 2, static_cast<double*>(workspace)}, job.of_table,
-                         stream);
+  launch_gradients<true>({whole_of(job), points, left, right}, job.of_points, job.of_table, workspace, stream);
 }
 
 static_assert(kPairedBand == kThreads, "a block takes one band of the points");

@@ -1,7 +1,7 @@
 // The product on tensor cores. A block takes one 128 x 128 tile, of a lower triangle or of a rectangle.
 //
 // Both operands are read along their rows, so no load has to transpose. With kTuring it is for sm_75, which has less
-// shared memory, and whose copies pass through registers.
+// shared memory, and whose copies pass through registers. On sm_90, two warpgroups multiply in place of eight warps.
 #pragma once
 
 #include "cuda/epilogue.cuh"
@@ -10,12 +10,14 @@ namespace tld::gpu {
 
 constexpr int kTile = 128;
 constexpr int kWarpRows = 64, kWarpCols = 32;
-constexpr int kFinished = 8;  // the entries in one turn of the epilogue
-constexpr int kStages = 3, kTuringStages = 2;
+constexpr int kRunsInTurn = 8;  // of the warpgroups' loop. It is even.
+constexpr int kFinished = 8;    // the entries in one turn of the epilogue
+constexpr int kStages = 3, kTuringStages = 2, kHopperStages = 6;
 // A stage holds one run of terms for each operand's rows, in chunks of 16 bytes.
 constexpr int kChunks = kRun / 8;
 constexpr int kOperandBytes = kTile * kRun * 2;
 constexpr int kProductBytes = kStages * 2 * kOperandBytes, kTuringBytes = kTuringStages * 2 * kOperandBytes;
+constexpr int kHopperBytes = kHopperStages * 2 * kOperandBytes;
 constexpr int kCopies = kTile * kChunks / kThreads;  // of each thread, for each operand
 
 static_assert(kChunks == 8, "the swizzle needs a row to span the 32 banks exactly");
@@ -116,21 +118,56 @@ struct Runs {
   }
 };
 
+TLD_DEVICE void fetch_run(Runs& runs, int stage) {
+  if (runs.any_left()) {
+    copy_run(stage * 2 * kOperandBytes, runs.left(), runs.planes.stride);
+    copy_run((stage * 2 + 1) * kOperandBytes, runs.right(), runs.planes.stride);
+    runs.advance();
+  }
+  commit_copies();  // An empty group keeps the count that the wait relies on.
+}
+
+// Two runs are in the tensor cores in turn, so that one is added to the total while the other is multiplied.
+template <bool kBFloat16>
+TLD_DEVICE void multiply_by_warpgroups(Runs runs, float (&sums)[4][4][4]) {
+  const uint32_t own_rows = thread_index() / 128 * kOperandBytes / 2;
+  const auto start = [&](int step, float (&run)[64]) {
+    wait_copies<kHopperStages - 3>();
+    publish_copies();
+    sync_block();  // Every copy to this stage is done, and so is every product from the stage two before it.
+    const uint32_t stage = step % kHopperStages * 2 * kOperandBytes;
+    start_product<kBFloat16>(run, stage + own_rows, stage + kOperandBytes);
+    fetch_run(runs, (step + kHopperStages - 2) % kHopperStages);
+  };
+  const auto add = [&](const float (&run)[64]) {
+#pragma unroll
+    for (int slot = 0; slot < 64; ++slot) sums[slot / 16][slot / 4 % 4][slot % 4] += run[slot];
+  };
+  const int total = runs.total();
+  for (int stage = 0; stage < kHopperStages - 2; ++stage) fetch_run(runs, stage);
+  float even[64] = {}, odd[64] = {};
+  // The compiler lets a product be under way only within straight code, so each turn of the loop ends with none.
+  int step = 0;
+  for (; step + kRunsInTurn <= total; step += kRunsInTurn) {
+    start(step, even);
+#pragma unroll
+    for (int next = 1; next < kRunsInTurn; ++next) {
+      start(step + next, next % 2 ? odd : even);
+      wait_product<1>(next % 2 ? even : odd), add(next % 2 ? even : odd);
+    }
+    wait_product<0>(odd), add(odd);
+  }
+#pragma unroll 1
+  for (; step < total; ++step) start(step, even), wait_product<0>(even), add(even);
+}
+
 template <bool kBFloat16>
 TLD_DEVICE void multiply_with_async_copies(Runs runs, int warp_row, int warp_col, float (&sums)[4][4][4]) {
-  const auto fetch = [&](int stage) {
-    if (runs.any_left()) {
-      copy_run(stage * 2 * kOperandBytes, runs.left(), runs.planes.stride);
-      copy_run((stage * 2 + 1) * kOperandBytes, runs.right(), runs.planes.stride);
-      runs.advance();
-    }
-    commit_copies();  // An empty group keeps the count that the wait relies on.
-  };
-  for (int stage = 0; stage < kStages - 1; ++stage) fetch(stage);
+  for (int stage = 0; stage < kStages - 1; ++stage) fetch_run(runs, stage);
   for (int step = 0, total = runs.total(); step < total; ++step) {
     wait_copies<kStages - 2>();
     sync_block();  // This stage has arrived from every thread, and no warp still reads the one before it.
-    fetch((step + kStages - 1) % kStages);
+    fetch_run(runs, (step + kStages - 1) % kStages);
     multiply_run<kBFloat16, false>(step % kStages * 2 * kOperandBytes, warp_row, warp_col, sums);
   }
 }
@@ -167,6 +204,8 @@ void product_kernel(Job job) {
   float sums[4][4][4] = {};
   if constexpr (kTuring) {
     multiply_through_registers(runs, warp_row, warp_col, sums);
+  } else if (has_warpgroups()) {
+    multiply_by_warpgroups<kBFloat16>(runs, sums);
   } else {
     multiply_with_async_copies<kBFloat16>(runs, warp_row, warp_col, sums);
   }
@@ -176,8 +215,12 @@ void product_kernel(Job job) {
   const auto parked = [](int slot) { return (slot * kThreads + thread_index()) * sizeof(float); };
 #pragma unroll
   for (int slot = 0; slot < 64; ++slot) store_shared(parked(slot), sums[slot / 16][slot / 4 % 4][slot % 4]);
-  const auto down = [&](int slot) { return warp_row + slot / 16 * 16 + slot / 2 % 2 * 8 + lane / 4; };
-  const auto across = [&](int slot) { return warp_col + slot / 4 % 4 * 8 + lane % 4 * 2 + slot % 2; };
+  const auto down = [&](int slot) {
+    return (has_warpgroups() ? warp * 16 : warp_row + slot / 16 * 16) + slot / 2 % 2 * 8 + lane / 4;
+  };
+  const auto across = [&](int slot) {
+    return (has_warpgroups() ? slot / 4 * 8 : warp_col + slot / 4 % 4 * 8) + lane % 4 * 2 + slot % 2;
+  };
   typename Job::Epilogue epilogue(job, item);
 #pragma unroll 1
   for (int first = 0; first < 64; first += kFinished) {

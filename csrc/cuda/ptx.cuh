@@ -15,6 +15,7 @@
 #define TLD_KERNEL(threads) __global__ __launch_bounds__(threads, 1)
 // For a kernel that waits on memory: its registers leave room for a second block beside it.
 #define TLD_PAIRED_KERNEL(threads) __global__ __launch_bounds__(threads, 2)
+#define TLD_CROWDED_KERNEL(threads, blocks) __global__ __launch_bounds__(threads, blocks)
 
 namespace tld::gpu {
 
@@ -30,7 +31,7 @@ TLD_DEVICE void sync_block() { __syncthreads(); }
 
 // Shared memory is named by its offset in bytes.
 TLD_DEVICE char* shared_pointer(uint32_t offset) {
-  extern __shared__ __align__(128) char memory[];
+  extern __shared__ __align__(1024) char memory[];
   return memory + offset;
 }
 
@@ -80,9 +81,11 @@ TLD_DEVICE void load_chunk_if(bool is_wanted, const char* from, int64_t at, uint
 
 using Chunk = uint4;  // 16 bytes
 using TwoFloats = float2;
+using TwoDoubles = double2;
 using FourFloats = float4;
 
 TLD_DEVICE uint32_t bits_of(float value) { return __float_as_uint(value); }
+TLD_DEVICE uint32_t low_bits_of(double value) { return __double2loint(value); }
 TLD_DEVICE float float_of(uint32_t bits) { return __uint_as_float(bits); }
 TLD_DEVICE double double_of(uint32_t low, uint32_t high) { return __hiloint2double(high, low); }
 
@@ -93,6 +96,13 @@ TLD_DEVICE float rounded_product(float a, float b) { return __fmul_rn(a, b); }
 TLD_DEVICE float rough_inverse_root(float value) {
   float result;
   asm("rsqrt.approx.ftz.f32 %0, %1;" : "=f"(result) : "f"(value));
+  return result;
+}
+
+// For a normal number. It reads and writes only the upper halves, and is good to about 2^-20.
+TLD_DEVICE double rough_inverse_root(double value) {
+  double result;
+  asm("rsqrt.approx.ftz.f64 %0, %1;" : "=d"(result) : "d"(value));
   return result;
 }
 
@@ -149,6 +159,59 @@ TLD_DEVICE void multiply_add_eight(float (&sum)[4], uint32_t a0, uint32_t a1, ui
                : "r"(a0), "r"(a1), "r"(b));
 }
 
+// Only code for sm_90a has warpgroups: sets of four warps that multiply together, straight from shared memory.
+#ifdef __CUDA_ARCH_FEAT_SM90_ALL
+#define TLD_ON_HOPPER(...) __VA_ARGS__
+TLD_DEVICE constexpr bool has_warpgroups() { return true; }
+#else
+#define TLD_ON_HOPPER(...)
+TLD_DEVICE constexpr bool has_warpgroups() { return false; }
+#endif
+
+// Lets the tensor cores see what this thread's copies wrote. A barrier must follow.
+TLD_DEVICE void publish_copies() { TLD_ON_HOPPER(asm volatile("fence.proxy.async.shared::cta;" :: : "memory")); }
+
+// Describes rows of 128 bytes with the swizzle of that width, in groups of eight that start at multiples of 1024.
+TLD_DEVICE uint64_t swizzled_rows(uint32_t offset) {
+  return (shared_address(offset) & 0x3ffff) >> 4 | uint64_t{1} << 16 | uint64_t{1024 >> 4} << 32 | uint64_t{1} << 62;
+}
+
+#define TLD_SUMS_4(i) "+f"(sums[i]), "+f"(sums[i + 1]), "+f"(sums[i + 2]), "+f"(sums[i + 3])
+#define TLD_SUMS_16(i) TLD_SUMS_4(i), TLD_SUMS_4(i + 4), TLD_SUMS_4(i + 8), TLD_SUMS_4(i + 12)
+#define TLD_SUMS TLD_SUMS_16(0), TLD_SUMS_16(16), TLD_SUMS_16(32), TLD_SUMS_16(48)
+#define TLD_WGMMA(type)                                                                                               \
+  asm volatile("{\n.reg .pred p;\nsetp.ne.b32 p, %66, 0;\nwgmma.mma_async.sync.aligned.m64n128k16.f32." type "." type \
+               " {"                                                                                                   \
+               "%0, %1, %2, %3, %4, %5, %6, %7, %8, %9, %10, %11, %12, %13, %14, %15, %16, %17, %18, %19, %20, "      \
+               "%21, %22, %23, %24, %25, %26, %27, %28, %29, %30, %31, %32, %33, %34, %35, %36, %37, %38, %39, "      \
+               "%40, %41, %42, %43, %44, %45, %46, %47, %48, %49, %50, %51, %52, %53, %54, %55, %56, %57, %58, "      \
+               "%59, %60, %61, %62, %63 "                                                                             \
+               "}, %64, %65, p, 1, 1, 0, 0;\n}"                                                                       \
+               : TLD_SUMS                                                                                             \
+               : "l"(swizzled_rows(left) + 2 * k), "l"(swizzled_rows(right) + 2 * k), "r"(k)                          \
+               : "memory")
+
+// Starts sums (64 x 128) = left (64 x 64) right^T, across the warpgroup. The operands are `swizzled_rows`.
+template <bool kBFloat16>
+TLD_DEVICE void start_product(float (&sums)[64], uint32_t left, uint32_t right) {
+  TLD_ON_HOPPER(asm volatile("wgmma.fence.sync.aligned;" : TLD_SUMS : : "memory"));
+#pragma unroll
+  for (int k = 0; k < 4; ++k) {
+    if constexpr (kBFloat16) {
+      TLD_ON_HOPPER(TLD_WGMMA("bf16"));
+    } else {
+      TLD_ON_HOPPER(TLD_WGMMA("f16"));
+    }
+  }
+  TLD_ON_HOPPER(asm volatile("wgmma.commit_group.sync.aligned;" :: : "memory"));
+}
+
+// Waits for the product that writes these sums, after which kPending others were started.
+template <int kPending>
+TLD_DEVICE void wait_product(float (&sums)[64]) {
+  TLD_ON_HOPPER(asm volatile("wgmma.wait_group.sync.aligned %64;" : TLD_SUMS : "n"(kPending) : "memory"));
+}
+
 // Rounds to nearest.
 template <bool kBFloat16>
 TLD_DEVICE uint16_t to_half(float value) {
@@ -178,16 +241,16 @@ inline void check(cudaError_t status) {
   throw std::runtime_error(std::string("A tracelogdet kernel did not launch: ") + cudaGetErrorString(status));
 }
 
-// Whether the code that this device will run was compiled for sm_75. A later GPU runs that too, from its PTX.
+// The code that this device will run, such as 90. For a later GPU that runs the PTX of sm_75, it is 75.
 template <class Arguments>
-bool is_turing_code(void (*kernel)(Arguments)) {
-  thread_local std::map<int, bool> answers;  // by device, since the driver is slow to answer
+int architecture_of(void (*kernel)(Arguments)) {
+  thread_local std::map<int, int> answers;  // by device, since the driver is slow to answer
   int device;
   check(cudaGetDevice(&device));
   if (const auto known = answers.find(device); known != answers.end()) return known->second;
   cudaFuncAttributes attributes;
   check(cudaFuncGetAttributes(&attributes, kernel));
-  return answers[device] = attributes.ptxVersion < 80;
+  return answers[device] = attributes.ptxVersion < 80 ? attributes.ptxVersion : attributes.binaryVersion;
 }
 
 // How many float32 operations the device does in the time of one in float64.

@@ -30,4 +30,22 @@ void reduce_kernel(Reduce job) {
   job.out[item * job.out_stride + quantity] = kScale ? scale_above(value) : value;
 }
 
+// Adds each segment's array to `out`.
+struct AddingSegments {
+  const void* parts;
+  int64_t segments, size;
+  void* out;
+};
+
+template <class Real>
+TLD_KERNEL(kThreads)
+void add_segments_kernel(AddingSegments job) {
+  const int64_t at = block_index() * kThreads + thread_index();
+  if (at >= job.size) return;
+  const Real* parts = static_cast<const Real*>(job.parts);
+  Real sum = 0;
+  for (int64_t segment = 0; segment < job.segments; ++segment) sum += parts[segment * job.size + at];
+  static_cast<Real*>(job.out)[at] += sum;
+}
+
 }  // namespace tld::gpu

@@ -117,8 +117,8 @@ TLD_DEVICE void pull_back_entries(const BlockLikelihood& job, const int64_t* ind
       const int i = at / w, j = at % w;
       double square[1];
       squared_distances(term, d, {kernel.points + row_of(i) * d}, kernel.points, row_of(j), row_of(j), square);
-      const Profile<double> profile(load_global(term + kSmoothnessOf), square[0]);
-      plain += r.at(i, j) * profile.value, r.at(i, slopes + j) = r.at(i, j) * profile.slope;
+      const Profiles<double, 1> profile(load_global(term + kSmoothnessOf), square);
+      plain += r.at(i, j) * profile.values[0], r.at(i, slopes + j) = r.at(i, j) * profile.slopes[0];
     }
     plain = reduce_block(plain);
     if (thread_index() == 0) of_table[kScaleOf] += plain;

@@ -9,16 +9,59 @@ namespace tld::gpu {
 // A thread takes so many columns at a time, so that each load of its own point serves them all.
 constexpr int kAbreast = 8;
 
-// k(s), and -2 dk/ds. The roughest kernel has a corner where two points meet. Its slope there is taken as 0.
+// CUDA's own sqrt and exp each hold a branch, so a thread would finish one entry before it began the next. These have
+// none, and each is within about one rounding.
 template <class Real>
-struct Profile {
-  Real value, slope;
+struct Root {
+  Real value, inverse;  // Where the square is next to zero, the inverse is 0.
 
-  TLD_DEVICE Profile(int smoothness, Real square) {
-    const Real exponent = smoothness ? sqrt(square) : square / 2, t = exponent > 1000 ? 1000 : exponent;
-    const Real e = exp(-t), once = fma(t, e, e);
-    value = smoothness < 3 ? e : smoothness == 3 ? once : fma(t * t * Real(1. / 3), e, once);
-    slope = smoothness == 1 ? (t == 0 ? 0 : e / t) : smoothness == 5 ? once * Real(1. / 3) : e;
+  TLD_DEVICE explicit Root(Real square) {
+    const Real least = sizeof(Real) == 8 ? 1e-300 : 1e-36;
+    inverse = square < least ? 0 : rough_inverse_root(square);
+    if constexpr (sizeof(Real) == 8) {
+      const Real error = fma(-square * inverse, inverse, 1.0);
+      inverse = fma(inverse * error, fma(error, 0.375, 0.5), inverse);
+    }
+    value = square * inverse;
+    value = fma(fma(-value, value, square), inverse / 2, value);
+  }
+};
+
+// exp(-t) for t from 0 to a million. What is under 2^-1020 becomes 0.
+TLD_DEVICE double decay(double t) {
+  constexpr double kWhole = 0x1.8p52;  // Adding it rounds a number to an integer, which is then in the low bits.
+  const double shifted = fma(t, -1.4426950408889634, kWhole), power = shifted - kWhole;
+  const double rest = fma(power, -2.3190468138462996e-17, fma(power, -0.6931471805599453, -t));
+  double factorial = 6227020800, sum = 1 / factorial;  // Taylor's series, from degree 13 down
+#pragma unroll
+  for (int degree = 13; degree > 2; --degree) factorial /= degree, sum = fma(sum, rest, 1 / factorial);
+  sum = fma(fma(sum, rest, 1.0), rest, 1.0);
+  return t > 707.1 ? 0 : sum * double_of(0, (low_bits_of(shifted) + 1023) << 20);
+}
+
+TLD_DEVICE float decay(float t) { return expf(-t); }
+
+// k(s), and -2 dk/ds. The roughest kernel has a corner where two points meet. Its slope there is taken as 0.
+template <class Real, int kCount>
+struct Profiles {
+  Real values[kCount], slopes[kCount];
+
+  TLD_DEVICE Profiles(int smoothness, const Real (&squares)[kCount]) {
+    const auto near = [&](int j) { return squares[j] > Real(1e6) ? Real(1e6) : squares[j]; };
+    if (smoothness == 0) {
+#pragma unroll
+      for (int j = 0; j < kCount; ++j) values[j] = slopes[j] = decay(near(j) / 2);
+      return;
+    }
+    // Each polynomial is 1 + t (linear + t quadratic).
+    const Real linear = smoothness > 1, quadratic = smoothness > 3 ? Real(1. / 3) : 0;
+#pragma unroll
+    for (int j = 0; j < kCount; ++j) {
+      const Root<Real> root(near(j));
+      const Real t = root.value, e = decay(t);
+      values[j] = fma(t * fma(t, quadratic, linear), e, e);
+      slopes[j] = e * (smoothness == 1 ? root.inverse : smoothness == 3 ? 1 : fma(t, quadratic, quadratic));
+    }
   }
 };
 
@@ -71,8 +114,9 @@ TLD_DEVICE void kernel_entries(const KernelTable& table, OwnRow own, const doubl
     const Real scale = load_global(table.term(t) + kScaleOf);
     Real squares[kCount];
     squared_distances(table.term(t), table.dimensions, own, points, first, last, squares);
+    const Profiles<Real, kCount> k(smoothness, squares);
 #pragma unroll
-    for (int j = 0; j < kCount; ++j) entries[j] = fma(scale, Profile<Real>(smoothness, squares[j]).value, entries[j]);
+    for (int j = 0; j < kCount; ++j) entries[j] = fma(scale, k.values[j], entries[j]);
   }
 }
 

@@ -22,6 +22,15 @@ TLD_DEVICE float widened(const View& view, uint16_t half) {
   return view.is_bfloat16 ? from_half<true>(half) : from_half<false>(half);
 }
 
+// The same view, in a form that tells the compiler that its entries have 2 or 4 bytes. A width of 0 tells it nothing.
+template <int kBytes>
+TLD_DEVICE View of_width(View view) {
+  if (kBytes) view.is_double = false;
+  if (kBytes == 4) view.is_bfloat16 = false;
+  if (kBytes) view.is_float16 = kBytes == 2;  // `widened` asks first whether it is bfloat16.
+  return view;
+}
+
 // One matrix of a batch, with its size.
 struct Matrix {
   View view;
@@ -92,13 +101,15 @@ TLD_DEVICE void reduce_together(double (&values)[kCount]) {
   sync_block();
 #pragma unroll
   for (int k = 0; k < kCount; ++k) store_shared(slot(k, thread), values[k]);
-  for (int half = kThreads / 2; half > 0; half /= 2) {
+  const auto join = [](int k, double a, double b) { return k < kAdded ? a + b : fmax(a, b); };
+#pragma unroll
+  for (int left = kThreads / 4; left > 0; left /= 4) {
     sync_block();
-    if (thread >= half) continue;
+    if (thread >= left) continue;
 #pragma unroll
     for (int k = 0; k < kCount; ++k) {
-      const double other = load_shared<double>(slot(k, thread + half));
-      values[k] = k < kAdded ? values[k] + other : fmax(values[k], other);
+      const auto other = [&](int quarter) { return load_shared<double>(slot(k, thread + quarter * left)); };
+      values[k] = join(k, join(k, values[k], other(2)), join(k, other(1), other(3)));
       store_shared(slot(k, thread), values[k]);
     }
   }

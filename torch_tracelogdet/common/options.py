@@ -30,8 +30,8 @@ _FAMILIES = {
     "cg": "traces",
 }
 
-# Work that runs out of memory is tried again with a quarter of the budget, up to so many times.
-_RETRIES = 3
+# Work that runs out of memory is tried again with a quarter of the budget, while that is over so many bytes.
+_LEAST_RETRIED = 2**26
 Result = TypeVar("Result")
 
 
@@ -148,11 +148,11 @@ class Options:
         if torch.distributed.is_available() and torch.distributed.is_initialized():
             return work(self)  # Ranks must make the same choices, whatever each has free.
         budget = self.memory_budget or min(self.budget(device), 0.75 * free_memory(device))
-        for _ in range(_RETRIES):
+        while budget > _LEAST_RETRIED:
             try:
                 return work(replace(self, memory_budget=budget))
             except torch.OutOfMemoryError:
-                budget /= 4
+                budget = min(budget, total_memory(device)) / 4
         return work(replace(self, memory_budget=budget))
 
     def with_share_of_budget(self, share: float, device: torch.device) -> "Options":

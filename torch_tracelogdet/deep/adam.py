@@ -33,7 +33,7 @@ class Adam:
         self._count = self._parameters[0].new_zeros((), dtype=torch.float32)
         self._longest = longest
 
-    def step(self, loss: Tensor, share: float) -> None:
+    def step(self, loss: Tensor, share: float | Tensor) -> None:
         """Takes a step at this share of each group's rate. Nothing waits for a GPU."""
         found = torch.autograd.grad(loss, self._parameters, materialize_grads=True)
         with torch.no_grad():

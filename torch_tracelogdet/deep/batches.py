@@ -66,11 +66,11 @@ class Epoch(Sequence[PaddedBatch]):
         order = np.resize(random.permutation(len(index)), (count, rank.world, size))[:, rank.number]
         members = (index[:, NEIGHBOURS:] >= 0).sum().item() / len(index) * size
         targets = (groups.counts > 0).sum().item()
-        self._weights = points.new_tensor([-len(groups.counts) / members / targets, 1 / targets])
-        self._index = index[torch.from_numpy(order).to(points.device)]
+        self.weights = points.new_tensor([-len(groups.counts) / members / targets, 1 / targets])
+        self.blocks = index[torch.from_numpy(order).to(points.device)]
 
     def __len__(self) -> int:
-        return len(self._index)
+        return len(self.blocks)
 
     @overload
     def __getitem__(self, number: int) -> PaddedBatch: ...
@@ -81,7 +81,7 @@ class Epoch(Sequence[PaddedBatch]):
     def __getitem__(self, number: int | slice) -> PaddedBatch | list[PaddedBatch]:
         if isinstance(number, slice):
             return [self[one] for one in range(len(self))[number]]
-        return batch_of(self._groups, self._index[number], self._weights)
+        return batch_of(self._groups, self.blocks[number], self.weights)
 
 
 def batch_of(groups: Groups, index: Tensor, weights: Tensor) -> PaddedBatch:

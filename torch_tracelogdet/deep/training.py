@@ -11,9 +11,11 @@ from ..blocks.batch import Rank
 from ..common.randomness import private_stream
 from ..errors import NumericalError
 from ..ops.devices import without_autocast
+from ..ops.replay import Replayed, can_replay
 from .adam import Adam, Group
 from .batches import Epoch, batch_of, blocks_of
 from .data import Data
+from .hidden import OwnLayers
 from .last_layer import PaddedBatch, Start
 from .layer import GPLayer
 from .likelihoods import Likelihood
@@ -118,6 +120,19 @@ def _optimiser(network: Network) -> Adam:
     return Adam([Group(others, _RATE), Group(ordinary, _NETWORK_RATE, _NETWORK_DECAY)], _LONGEST_GRADIENT)
 
 
+def _stepper(network: Network, likelihood: Likelihood, groups: Groups) -> Callable[[Tensor, Tensor, float], Tensor]:
+    """Returns what takes a step on some blocks and gives its loss. A user's layers are never recorded for replay."""
+    optimiser = _optimiser(network)
+    device = groups.inputs.device
+
+    def take_step(index: Tensor, weights: Tensor, share: float | Tensor) -> Tensor:
+        loss = loss_of(network, likelihood, batch_of(groups, index, weights))
+        optimiser.step(loss, share)
+        return loss.detach()
+
+    return Replayed(take_step, device) if isinstance(network.hidden, OwnLayers) and can_replay(device) else take_step
+
+
 @contextmanager
 def _in_train_mode(network: Network) -> Iterator[None]:
     """Puts a network that is in eval mode in train mode for the while, but for any part that is frozen.
@@ -147,7 +162,7 @@ def train(
     report_step: Callable[[Tensor], None],
 ) -> None:
     """Trains the network, and reports each step's loss. Only the end of a round waits for a GPU."""
-    optimiser = _optimiser(network)
+    take_step = _stepper(network, likelihood, groups)
     step = 0
     with _in_train_mode(network):
         while schedule.share_done(step) < 1:
@@ -157,10 +172,9 @@ def train(
             for number in range(length):
                 if schedule.share_done(step) >= 1:
                     break
-                loss = loss_of(network, likelihood, epoch[number % len(epoch)])
-                optimiser.step(loss, schedule.rate_share(step))
-                total += loss.detach()
-                report_step(loss.detach())
+                loss = take_step(epoch.blocks[number % len(epoch)], epoch.weights, schedule.rate_share(step))
+                total += loss
+                report_step(loss)
                 step += 1
             if not total.isfinite():
                 raise NumericalError("The loss became NaN or infinite. Check that the layers give finite features.")

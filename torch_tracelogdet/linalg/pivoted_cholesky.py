@@ -4,6 +4,7 @@ The pivots are drawn as by Chen, Epperly, Tropp and Webber (2025), and then chos
 """
 
 import numpy as np
+import scipy.linalg
 import torch
 from torch import Tensor
 
@@ -11,7 +12,7 @@ from ..common import tuning
 from ..common.randomness import private_stream
 from ..matrices.scaled import Scaled
 from ..ops.cholesky import checked_cholesky
-from ..ops.devices import pivots_at_a_time
+from ..ops.devices import pivots_at_a_time, weighs_pivots
 from ..ops.products import allocate, times_transpose, update
 from ..ops.rounding import gamma
 from .certificate import FloorSuspect
@@ -20,6 +21,7 @@ from .certificate import FloorSuspect
 # More candidates than these lower the rank by less than they cost.
 _LEAST_CANDIDATES = 256
 _CANDIDATES_PER_PIVOT = 4
+_CANDIDATES_PER_LARGEST = 2  # where pivots are taken by their size alone
 _PIVOT_TRUST = 0.4  # in what the other candidates say of a pivot's worth, which is noisy
 _LEAST_PIVOT_SHARE = 1 / 64  # of the greatest candidate: a much smaller pivot would magnify rounding
 # A block of pivots is the rank over the first, or over the second where the rank is nearly enough.
@@ -55,6 +57,14 @@ def _greedy(block: np.ndarray, weights: np.ndarray, count: int, least: float) ->
         remaining[pivot] = 0
         chosen.append(pivot)
     return chosen
+
+
+def _largest(block: np.ndarray, count: int, least: float) -> list[int]:
+    """Chooses up to `count` pivots above `least`, each the largest that remains."""
+    if not block.diagonal().max() > least:
+        return []
+    _, order, rank, _ = scipy.linalg.lapack.dpstrf(block.T, tol=least, lower=True, overwrite_a=True)
+    return (order[: min(rank, count)] - 1).tolist()
 
 
 class PivotedCholesky:
@@ -120,11 +130,16 @@ class PivotedCholesky:
         return update(rows, self.factor[index], self.factor, -1)
 
     def grow(self, count: int) -> None:
-        candidates, chances = self.draw(_LEAST_CANDIDATES + _CANDIDATES_PER_PIVOT * count)
+        is_weighed = weighs_pivots(self.system.device)
+        drawn = _LEAST_CANDIDATES + _CANDIDATES_PER_PIVOT * count if is_weighed else _CANDIDATES_PER_LARGEST * count
+        candidates, chances = self.draw(drawn)
         known = self.factor[candidates]
         block = update(self.system.block(candidates, candidates), known, known, -1)
         block.diagonal().sub_(self.shift + self._floor)
-        chosen = _greedy(block.cpu().numpy(), 1 / chances.numpy(), min(count, len(candidates)), self._least)
+        if is_weighed:
+            chosen = _greedy(block.cpu().numpy(), 1 / chances.numpy(), min(count, len(candidates)), self._least)
+        else:
+            chosen = _largest(block.cpu().numpy(), count, self._least)
         self.eliminate(candidates[chosen])
 
     def grow_towards(self, limit: int, nearly: bool = False) -> None:

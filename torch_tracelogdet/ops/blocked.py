@@ -15,10 +15,11 @@ from .products import mirror, update
 
 # The product of two triangles wastes about 3 / _BANDS of its flops.
 _BANDS = 16
+_LEAST_WIDTH = 256  # A thinner band takes a GPU less time than its launches do.
 
 
 def _bands(n: int, count: int = _BANDS) -> list[slice]:
-    width = max(math.ceil(n / count / 128) * 128, 128)
+    width = max(math.ceil(n / count / 128) * 128, _LEAST_WIDTH)
     return [slice(start, min(start + width, n)) for start in range(0, n, width)]
 
 
@@ -41,7 +42,7 @@ def factor(A: Tensor, shift: float) -> tuple[Tensor, Tensor, Tensor]:
     scales = _unit_scales(A.diagonal(0, -2, -1))
     scaled = (A * scales[..., None]).mul_(scales[..., None, :])
     scaled.diagonal(0, -2, -1).add_(shift)
-    triangle, failed = checked_cholesky(mirror(scaled.contiguous()))
+    triangle, failed = checked_cholesky(mirror(scaled.contiguous()).mT)  # By columns, torch need not transpose it.
     del scaled
     sums = torch.linalg.vector_norm(triangle, 1, -2)[..., None]
     growth = torch.cat(
@@ -52,15 +53,18 @@ def factor(A: Tensor, shift: float) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def inverse_transpose(L: Tensor) -> Tensor:
-    """Returns X = L^-T, by substitution, so that X L^T - I is small."""
-    X = torch.zeros(L.shape, dtype=L.dtype, device=L.device)
+    """Returns X = L^-T, by substitution, so that X L^T - I is small. Nearly all its flops are in plain products."""
+    n = L.shape[-1]
+    R = L.mT.reshape(-1, n, n)
+    X = torch.zeros(R.shape, dtype=L.dtype, device=L.device)
     X.diagonal(0, -2, -1).fill_(1)
-    for band in _bands(L.shape[-1]):
-        rest = slice(band.start, None)
-        X[..., band, rest] = torch.linalg.solve_triangular(
-            L[..., rest, rest].mT, X[..., band, rest], upper=True, left=False
-        )
-    return X
+    for band in _bands(n):
+        done = slice(band.stop)
+        later = slice(band.stop, None)
+        X[:, done, band] = torch.linalg.solve_triangular(R[:, band, band], X[:, done, band], upper=True, left=False)
+        if band.stop < n:
+            X[:, done, later].baddbmm_(X[:, done, band], R[:, band, later], alpha=-1)
+    return X.view(L.shape)
 
 
 def narrow_inverse(L: Tensor) -> Tensor:

@@ -22,12 +22,13 @@ class Rates(NamedTuple):
     sparse: float = 1.0  # a flop of a product with a sparse factor
     memory: float = 1.0  # work that is bound by the memory
     call: float = 4e5  # one small operation, in flops
+    deflation: float = 1.0  # a flop of the Nystrom route, against one of a factorisation
     search_calls: int = 0  # the small operations of one tree search
 
 
 # These follow from the published rates of the RTX 4090 and T4, or of the A100, and from 5 us for a launch.
 _SLOW_GPU = Rates(mixed=0.15, squaring=0.3, sparse=1.0, memory=0.2, call=4e6, search_calls=1500)
-_FAST_GPU = Rates(mixed=0.5, squaring=0.5, sparse=4.0, memory=2.0, call=1e8, search_calls=1500)
+_FAST_GPU = Rates(mixed=0.5, squaring=0.5, sparse=80.0, memory=4.0, call=1e9, deflation=2.5, search_calls=1500)
 
 
 def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
@@ -58,7 +59,15 @@ def pivots_at_a_time(device: torch.device, for_a_cpu: int) -> int:
 
     On a GPU, each block of pivots waits for the device, and a few too many cost next to nothing.
     """
-    return max(for_a_cpu, 112) if device.type == "cuda" else for_a_cpu
+    return max(for_a_cpu, 192) if device.type == "cuda" else for_a_cpu
+
+
+def weighs_pivots(device: torch.device) -> bool:
+    """Says whether to weigh what each pivot would take from the others, which lowers the rank.
+
+    The host does that, and took an H200's 35 ms for a block that the GPU eliminated in 1 ms.
+    """
+    return device.type != "cuda"
 
 
 def float32_coarseness(device: torch.device) -> float:

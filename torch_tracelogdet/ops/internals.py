@@ -109,7 +109,7 @@ def fused_adamw(
     means: list[Tensor],
     squares: list[Tensor],
     count: Tensor,
-    rate: float,
+    rate: float | Tensor,
     betas: tuple[float, float],
     decay: float,
 ) -> None:

@@ -13,6 +13,10 @@ from ..common import tuning
 from ..common.options import Options
 from ..linalg.certificate import Certificate
 from ..matrices.base import Matrix, TiledMatrix
+from ..ops.devices import rates
+
+# The host's work in the quickest iterative route, counted in small operations. It is from the GP cases on an H200.
+_LEAST_CALLS = 1000
 
 logger = logging.getLogger("torch_tracelogdet")
 T = TypeVar("T")
@@ -114,7 +118,10 @@ class Problem:
 
     @property
     def is_small(self) -> bool:
-        return self.matrix.n <= tuning.SMALL and not self.tiled.streamed
+        """Whether a factorisation would be done before an iterative route had got under way."""
+        cubes = tuning.COSTS.inverse if self.options.gradient else tuning.COSTS.factor
+        is_brief = cubes * self.matrix.n**3 <= _LEAST_CALLS * rates(self.matrix.device).call and self.can_be_whole
+        return (self.matrix.n <= tuning.SMALL or is_brief) and not self.tiled.streamed
 
     @property
     def whole_bytes(self) -> float:

@@ -44,6 +44,12 @@ struct Copy {
   const void* from;
 };
 
+struct GroupProduct {
+  bool bfloat16;
+  float* sums;
+  uint32_t left, right;
+};
+
 struct Fibre {
   ucontext_t context;
   std::vector<char> stack = std::vector<char>(kStackBytes);
@@ -51,6 +57,7 @@ struct Fibre {
   void* place[5];
   bool started = false, idle = false;    // an idle fibre has finished a kernel, and can run the next
   std::deque<std::vector<Copy>> groups;  // the last is still open
+  std::vector<GroupProduct> products;    // under way
   std::vector<Access> accesses[kKinds];
   uint32_t offset, a[4], b[2], *loaded;  // its part in the instruction that its warp is gathering for
   float* sum;
@@ -227,7 +234,8 @@ void run_block(std::mt19937& random) {
 
 void run_grid(int64_t blocks, int threads, int shared_bytes, const std::function<void()>& kernel) {
   if (blocks < 1 || threads % 32 || threads > 1024) throw std::runtime_error("invalid launch configuration");
-  if (shared_bytes > (settings.turing ? 64 : 99) * 1024) throw std::runtime_error("too much shared memory");
+  if (shared_bytes > (settings.architecture == 75 ? 64 : settings.architecture == 90 ? 227 : 99) * 1024)
+    throw std::runtime_error("too much shared memory");
   ++counts.launches;
   fibres.resize(threads);
   shared = std::vector<char>(shared_bytes);
@@ -253,7 +261,7 @@ void touch_global(const void* address, int bytes) {
 }
 
 void copy_async(uint32_t offset, const void* from) {
-  require(!settings.turing, "sm_75 has no async copies");
+  require(settings.architecture > 75, "sm_75 has no async copies");
   require(reinterpret_cast<uintptr_t>(from) % 16 == 0, "misaligned source of an async copy");
   memset(checked_shared(offset, 16), kPoison, 16);
   Fibre& fibre = fibres[current];
@@ -289,7 +297,7 @@ void load_matrices(uint32_t offset, uint32_t (&out)[4]) {
 }
 
 void multiply_add(bool bfloat16, int terms, float (&sum)[4], const uint32_t (&a)[4], uint32_t b0, uint32_t b1) {
-  require(!settings.turing || terms == 8, "sm_75 has no 16-term product");
+  require(settings.architecture > 75 || terms == 8, "sm_75 has no 16-term product");
   Fibre& fibre = fibres[current];
   std::copy(a, a + 4, fibre.a);
   fibre.b[0] = b0, fibre.b[1] = b1, fibre.sum = sum;
@@ -313,6 +321,34 @@ void multiply_add(bool bfloat16, int terms, float (&sum)[4], const uint32_t (&a)
       const Place at = place_c(lane, v);
       warp[lane].sum[v] =
           tensor_core_sum(settings.core, bfloat16, left[at.row], right[at.col], terms, warp[lane].sum[v]);
+    }
+  }
+}
+
+void start_product(bool bfloat16, float (&sums)[64], uint32_t left, uint32_t right) {
+  require(left % 1024 == 0 && right % 1024 == 0, "misaligned operand of a warpgroup");
+  std::fill(sums, sums + 64, NAN);
+  fibres[current].products.push_back({bfloat16, sums, left, right});
+  counts.multiplies += thread_index() % 128 == 0;
+}
+
+void wait_products(int pending) {
+  auto& products = fibres[current].products;
+  const int warp = thread_index() / 32 % 4, lane = thread_index() % 32;
+  for (; std::ssize(products) > pending; products.erase(products.begin())) {
+    const auto [bfloat16, sums, left, right] = products.front();
+    const auto read = [&](uint32_t rows, int row, float (&terms)[64]) {
+      for (int k = 0; k < 64; ++k) {
+        uint16_t bits;
+        memcpy(&bits, checked_shared(rows + row * 128 + (k / 8 ^ row % 8) * 16 + k % 8 * 2, 2), 2);
+        terms[k] = from_half(bfloat16, bits);
+      }
+    };
+    float a[2][64], b[64];
+    for (int half = 0; half < 2; ++half) read(left, warp * 16 + half * 8 + lane / 4, a[half]);
+    for (int slot = 0; slot < 64; ++slot) {
+      read(right, slot / 4 * 8 + lane % 4 * 2 + slot % 2, b);
+      sums[slot] = tensor_core_sum(settings.core, bfloat16, a[slot / 2 % 2], b, 64, 0);
     }
   }
 }

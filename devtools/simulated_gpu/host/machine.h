@@ -1,7 +1,7 @@
 // A model of a GPU that is as unforgiving as the manual allows.
 //
 // Threads are fibres. One warp runs as far as it can before the next starts. Shared memory starts poisoned. An async
-// copy poisons its target when it starts, and lands only when it is waited for.
+// copy poisons its target when it starts, and lands only when it is waited for. A warpgroup's product does the same.
 #pragma once
 
 #include <stdint.h>
@@ -17,8 +17,9 @@ struct TensorCore {
 
 struct Settings {
   TensorCore core{8, 24};
-  int order = 0;         // of the warps and blocks: 0 forwards, 1 backwards, and otherwise shuffled with this seed
-  bool turing = false;   // 64 KiB of shared memory, no async copies, and only the 8-term product
+  int order = 0;  // of the warps and blocks: 0 forwards, 1 backwards, and otherwise shuffled with this seed
+  // 75 has 64 KiB of shared memory, no async copies, and only the 8-term product. 90 has 227 KiB, and warpgroups.
+  int architecture = 80;
   bool counting = true;  // whether to count conflicts, and to multiply zeros too
 };
 
@@ -50,5 +51,7 @@ void commit_copies();
 void wait_copies(int pending);
 void load_matrices(uint32_t offset, uint32_t (&out)[4]);
 void multiply_add(bool bfloat16, int terms, float (&sum)[4], const uint32_t (&a)[4], uint32_t b0, uint32_t b1);
+void start_product(bool bfloat16, float (&sums)[64], uint32_t left, uint32_t right);
+void wait_products(int pending);
 
 }  // namespace host

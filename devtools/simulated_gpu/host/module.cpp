@@ -320,8 +320,10 @@ PYBIND11_MODULE(host_gpu, module) {
   module.def("stop_counting", [] { host::settings.counting = false; });
   module.def("launches", [] { return host::counts.launches; });
   module.def("take_counts", take_counts);
-  // The coarsest core is that of sm_75, and brings its other limits.
-  module.def("configure", [](int block, int bits, int order) { host::settings = {{block, bits}, order, bits < 24}; });
+  // The coarsest core is that of sm_75, and the finest that of sm_90. Each brings the rest of its architecture.
+  module.def("configure", [](int block, int bits, int order) {
+    host::settings = {{block, bits}, order, bits < 24 ? 75 : bits > 24 ? 90 : 80};
+  });
   module.def("tensor_core_sum", [](bool bfloat16, std::vector<float> a, std::vector<float> b, float c) {
     return host::tensor_core_sum(host::settings.core, bfloat16, a.data(), b.data(), a.size(), c);
   });

@@ -4,6 +4,7 @@ from ...common import tuning
 from ...linalg.certificate import Certificate
 from ...linalg.pivoted_cholesky import PivotedCholesky
 from ...matrices.base import TiledMatrix
+from ...ops.devices import rates
 from ...routes.nystrom.rank_search import is_hopeless, try_deflation
 from ...routes.nystrom.residual_pass import deflate
 from .. import costs
@@ -47,7 +48,8 @@ class NystromCandidate(Candidate):
         pivots = problem.shared(shared_pivots)
         assert pivots
         if problem.can_be_whole:
-            most = n // (_EVEN_WITH_CHOLESKY if options.family == "auto" else _EVEN_WITH_FOLD)
+            even = _EVEN_WITH_CHOLESKY * rates(problem.matrix.device).deflation
+            most = int(n // (even if options.family == "auto" else _EVEN_WITH_FOLD))
         else:
             # Five n x k matrices of float64 are alive at the worst moment.
             most = int(min(n // 4, tuning.MOST_RANK, problem.room / (40 * n)))

@@ -9,6 +9,7 @@
 #define TLD_DEVICE inline
 #define TLD_KERNEL(threads)
 #define TLD_PAIRED_KERNEL(threads)
+#define TLD_CROWDED_KERNEL(threads, blocks)
 
 namespace tld::gpu {
 
@@ -29,12 +30,22 @@ struct alignas(8) TwoFloats {
   float x, y;
 };
 
+struct alignas(16) TwoDoubles {
+  double x, y;
+};
+
 struct alignas(16) FourFloats {
   float x, y, z, w;
 };
 
 inline uint32_t bits_of(float value) {
   uint32_t bits;
+  memcpy(&bits, &value, sizeof bits);
+  return bits;
+}
+
+inline uint32_t low_bits_of(double value) {
+  uint64_t bits;
   memcpy(&bits, &value, sizeof bits);
   return bits;
 }
@@ -62,6 +73,10 @@ inline float rough_inverse_root(float value) {
   const double exact = 1 / sqrt(static_cast<double>(value)), allowed = 1.2776e-7 * exact;
   const float farthest = exact + (bits_of(value) & 1 ? allowed : -allowed);
   return fabs(farthest - exact) <= allowed ? farthest : nextafterf(farthest, exact);
+}
+
+inline double rough_inverse_root(double value) {
+  return (1 + (low_bits_of(value) & 1 ? 0x1p-19 : -0x1p-19)) / sqrt(value);
 }
 
 template <class T>
@@ -105,6 +120,19 @@ inline void multiply_add_eight(float (&sum)[4], uint32_t a0, uint32_t a1, uint32
   host::multiply_add(false, 8, sum, {a0, a1, 0, 0}, b, 0);
 }
 
+inline bool has_warpgroups() { return host::settings.architecture == 90; }
+inline void publish_copies() {}
+
+template <bool kBFloat16>
+void start_product(float (&sums)[64], uint32_t left, uint32_t right) {
+  host::start_product(kBFloat16, sums, left, right);
+}
+
+template <int kPending>
+void wait_product(float (&)[64]) {
+  host::wait_products(kPending);
+}
+
 template <bool kBFloat16>
 uint16_t to_half(float value) {
   return host::to_half(kBFloat16, value);
@@ -116,8 +144,8 @@ float from_half(uint16_t bits) {
 }
 
 template <class Arguments>
-bool is_turing_code(void (*)(Arguments)) {
-  return host::settings.turing;
+int architecture_of(void (*)(Arguments)) {
+  return host::settings.architecture;
 }
 
 inline int float64_cost_of(int) { return 1; }
