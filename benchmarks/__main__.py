@@ -4,7 +4,6 @@ import argparse
 import importlib
 import sys
 import traceback
-from dataclasses import replace
 from pathlib import Path
 
 import torch
@@ -14,14 +13,13 @@ from .harness import Settings, machine, why_no_gpu
 # A suite's module, function and arguments. A module is imported only if it runs, since some need GPyTorch.
 SUITES = {
     "deep-speed": ("deep_speed", "run"),
+    "entries": ("entries.suite", "run"),
     "kernels": ("kernels", "run"),
     "logdet": ("logdet", "run"),
     "traces": ("logdet", "run", "traces"),
-    "batches": ("logdet", "run_batches"),
     "fused": ("native", "run_fused"),
     "small-steps": ("native", "run_small_steps"),
     "neighbours": ("native", "run_neighbours"),
-    "training-ops": ("training_ops", "run"),
     "folding": ("logdet", "run_folding"),
     "accuracy": ("accuracy", "run"),
     "nats": ("accuracy", "run_nats"),
@@ -52,34 +50,19 @@ SUITES = {
 }
 _DEFAULT = [
     "deep-speed",
+    "entries",
     "kernels",
     "logdet",
     "traces",
-    "batches",
     "fused",
     "small-steps",
     "neighbours",
-    "training-ops",
 ]
-# Other names that a suite answers to, each with the cases that it takes unless --cases is given.
-ALIASES: dict[str, tuple[str, list[str] | None]] = {
-    "deep-kernel": ("deep-classes", None),
-    "deep": ("deep-speed", None),
-    "factor": ("logdet", None),
-    "likelihood": ("step", None),
-    "training": ("fit", None),
-    "spatial": ("dense", ["argo", "satellite"]),
-    "slow": ("dense", ["bike/", "kin40k/", "california/matern32", "california_2d/matern32"]),
-    "satellite": ("large-step", ["satellite"]),
-    "scaling": ("large-step", None),
-}
 
 
 def _run(name: str, settings: Settings) -> bool:
     """Says whether a suite succeeded. A failure, such as running out of memory, is printed, and stops no other."""
-    suite, cases = ALIASES.get(name, (name, None))
-    module, function, *arguments = SUITES[suite]
-    settings = replace(settings, cases=settings.cases or cases)
+    module, function, *arguments = SUITES[name]
     try:
         getattr(importlib.import_module(f"benchmarks.{module}"), function)(settings, *arguments)
     except Exception:
@@ -101,10 +84,11 @@ def main() -> None:
     parser.add_argument("--cap", type=float, default=30.0, help="seconds after which GPyTorch or imate is stopped")
     parser.add_argument("--rounds", type=int, help="time every contender this often, however slow, and keep its best")
     parser.add_argument("--resume", action="store_true", help="keep the parts of a long suite that --out already has")
+    parser.add_argument("--seed", type=int, default=0, help="of the shapes that the suite entries draws")
     parser.add_argument("--out", type=Path, default=Path("results"))
     given = parser.parse_args()
     suites = list(SUITES) if given.suites == ["all"] else given.suites or _DEFAULT
-    if unknown := set(suites) - set(SUITES) - set(ALIASES):
+    if unknown := set(suites) - set(SUITES):
         parser.error(f"there is no suite called {min(unknown)}")
     device = torch.device(given.device)
     if device.type == "cuda":
@@ -113,7 +97,16 @@ def main() -> None:
         torch.cuda.set_device(device.index or 0)
     given.out.mkdir(parents=True, exist_ok=True)
     settings = Settings(
-        device, given.quick, given.out, given.sizes, given.cases, given.peers, given.cap, given.rounds, given.resume
+        device,
+        given.quick,
+        given.out,
+        given.sizes,
+        given.cases,
+        given.peers,
+        given.cap,
+        given.rounds,
+        given.resume,
+        given.seed,
     )
     print(machine(device) + (". Quick mode: the times mean nothing." if given.quick else ""))
     failed = [suite for suite in suites if not _run(suite, settings)]

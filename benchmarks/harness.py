@@ -32,6 +32,7 @@ class Settings:
     cap: float = 30.0
     rounds: int | None = None
     resume: bool = False
+    seed: int = 0
 
     def sizes_or(self, full: list[int], quick: list[int]) -> list[int]:
         return self.sizes or (quick if self.quick else full)
@@ -110,10 +111,13 @@ def once(work: Callable[[], Any], device: torch.device, loops: int = 1) -> Timin
     return Timing(seconds, resident("VmHWM") - held, result)
 
 
-def race(contenders: Mapping[str, Any], settings: Settings, rounds: int = 3) -> dict[str, Timing]:
+def race(
+    contenders: Mapping[str, Any], settings: Settings, rounds: int = 3, turn: float = 0.05, pause: float = 0.12
+) -> dict[str, Timing]:
     """The best time of each. The first round also warms up. Work over 4 seconds runs once, unless `settings.rounds`.
 
-    A peer that fails, or runs past the cap, gets a note. Our own failures are raised.
+    A peer that fails, or runs past the cap, gets a note. Our own failures are raised. Short work is repeated
+    for `turn` seconds.
     """
     best = {name: Timing() for name in contenders}
     loops = dict.fromkeys(contenders, 1)
@@ -122,7 +126,7 @@ def race(contenders: Mapping[str, Any], settings: Settings, rounds: int = 3) -> 
             if best[name].note or (4 < best[name].seconds < math.inf and not settings.rounds):
                 continue
             # OpenBLAS's threads spin for a while after a call, and would slow whoever is next.
-            time.sleep(0.12 if settings.device.type == "cpu" and not settings.quick else 0)
+            time.sleep(pause if settings.device.type == "cpu" and not settings.quick else 0)
             try:
                 with _capped(settings.cap if name.startswith(("gpytorch", "imate")) else None):
                     timing = once(work, settings.device, loops[name])
@@ -132,7 +136,7 @@ def race(contenders: Mapping[str, Any], settings: Settings, rounds: int = 3) -> 
                 if name.startswith("ours"):
                     raise
                 timing = Timing(math.nan, note=f"failed: {str(error)[:40]}")
-            loops[name] = max(1, int(0.05 / timing.seconds)) if timing.seconds > 0 else 1
+            loops[name] = max(1, int(turn / timing.seconds)) if timing.seconds > 0 else 1
             if timing.note or timing.seconds < best[name].seconds:
                 best[name] = timing
     return best
