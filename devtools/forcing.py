@@ -8,7 +8,7 @@ from unittest import mock
 import torch
 
 from torch_tracelogdet.ops import backends
-from torch_tracelogdet.planning import costs, planner
+from torch_tracelogdet.planning import costs, planner, problem
 from torch_tracelogdet.planning.candidates.slq import SlqCandidate
 
 
@@ -21,6 +21,7 @@ def through(*names: str) -> Iterator[None]:
     with (
         mock.patch.object(planner, "LOG_DET", kept),
         mock.patch.object(costs, "factorisation", lambda *_: math.inf),
+        mock.patch.object(problem, "_LEAST_CALLS", 0),
         mock.patch.object(SlqCandidate, "least_cost", lambda *_: math.inf),
     ):
         yield

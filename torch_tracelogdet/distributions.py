@@ -1,11 +1,12 @@
 """A Gaussian for `torch.distributions` and Pyro, whose covariance is anything that `estimate` takes."""
 
+import copy
 import importlib.util
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints, register_kl
@@ -13,15 +14,20 @@ from torch.distributions import MultivariateNormal as TorchNormal
 
 from .api.gaussian import gaussian_kl, gaussian_log_prob
 from .api.logdet import logdet
+from .autograd import small
 from .autograd.forms import as_vectors
+from .autograd.sampling import coloured, times
 from .common.options import Options
 from .errors import NotPositiveDefiniteError
 from .matrices.inputs import MatrixLike, Source, as_floor, as_real_tensor, as_source
 from .ops.arguments import ArrayLike
 from .ops.cholesky import checked_cholesky
+from .ops.internals import forward_mode_active, transforms_active
 
 __all__ = ["MultivariateNormal"]
 
+# The batch times n^3 up to which a factorisation takes less time than looking up the last one, and solving with it.
+_MOST_REPEATED = 1e8
 # Pyro takes as a sample site only what inherits its own methods.
 _Site: Any = (
     importlib.import_module("pyro.distributions").TorchDistribution
@@ -76,7 +82,7 @@ class MultivariateNormal(_Site):
         progress: bool = False,
         validate_args: bool | None = None,
     ) -> None:
-        Options(tol, method, precision, jitter, errors, memory_budget, seed, risk, progress)
+        self._options = Options(tol, method, precision, jitter, errors, memory_budget, seed, risk, progress)
         self._keywords: dict[str, Any] = {"tol": tol, "method": method, "precision": precision, "jitter": jitter}
         self._keywords |= {
             "errors": errors,
@@ -89,14 +95,20 @@ class MultivariateNormal(_Site):
         self.floor = floor
         source = self._new_source()
         as_floor(floor, source)
-        batch = torch.broadcast_shapes(as_vectors(loc, "loc", source).shape[:-1], source.batch)
-        self.loc = as_real_tensor(loc, "loc").to(source.device).expand(*batch, source.n)
+        self.loc = as_real_tensor(loc, "loc")
+        if self.loc.shape != (*source.batch, source.n) or self.loc.device != source.device:
+            batch = np.broadcast_shapes(as_vectors(loc, "loc", source).shape[:-1], source.batch)
+            self.loc = self.loc.to(source.device).expand(*batch, source.n)
         self._source = self._for_batch(source)
-        super().__init__(batch, torch.Size([source.n]), validate_args=validate_args)
+        super().__init__(self.loc.shape[:-1], self.loc.shape[-1:], validate_args=validate_args)
 
     def _new_source(self) -> Source:
         with torch.enable_grad():
-            return replace(as_source(self.covariance), memory={}, gradient_may_be_nan=True)
+            source = as_source(self.covariance)
+        source = copy.copy(source) if source is self.covariance else source
+        source.memory = {}
+        source.gradient_may_be_nan = True
+        return source
 
     def _for_batch(self, source: Source) -> Source:
         """Tells the source how many outputs to expect.
@@ -104,13 +116,22 @@ class MultivariateNormal(_Site):
         A batch of means is often expanded further, as by a plate, so the plan leaves room for as many again.
         """
         count = math.prod(self.loc.shape[:-1])
-        return replace(source, expected_copies=2 * count if count > 1 else 1)
+        source.expected_copies = 2 * count if count > 1 else 1
+        return source
+
+    def _matrix(self) -> MatrixLike:
+        """Returns what remembers its factor; or the tensor itself, if factorising that again takes less time."""
+        source = self._source
+        return (
+            source.tensors[0] if source.is_dense and source.tensors[0].numel() * source.n <= _MOST_REPEATED else source
+        )
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_source"}
+        return {name: value for name, value in vars(self).items() if name not in ("_source", "_options")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
+        self._options = Options(**self._keywords)
         self._source = self._for_batch(self._new_source())
 
     def expand(self, batch_shape: Sequence[int], _instance: "MultivariateNormal | None" = None) -> "MultivariateNormal":
@@ -124,7 +145,7 @@ class MultivariateNormal(_Site):
         """Returns the dense covariance, without the jitter."""
         source = self._source
         needed = 40 * math.prod(source.batch) * source.n**2
-        Options(**self._keywords).require(needed, source.device, f"Factorising a covariance of size {source.n}")
+        self._options.require(needed, source.device, f"Factorising a covariance of size {source.n}")
         return source.dense(*source.tensors) if source.dense else source.tensors[0]
 
     def _with_jitter(self, dense: Tensor) -> Tensor:
@@ -161,29 +182,36 @@ class MultivariateNormal(_Site):
             self._source.remember("factor", factor)
         return factor
 
+    def _small_factor(self) -> Tensor | None:
+        """Returns the factor of a small dense covariance, with no gradient."""
+        if transforms_active() or forward_mode_active():
+            return None
+        if (factor := self._source.recall("small factor")) is None:
+            factor = small.factor(self._source.tensors[0], self._options)
+            self._source.remember("small factor", factor)
+        return factor
+
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         source = self._source
         loc = self.loc
         dtype = torch.promote_types(loc.dtype, source.dtype)
         white = torch.randn(self._extended_shape(sample_shape), dtype=dtype, device=loc.device).double()
-        rest = 0.0
         if source.is_gram and source.tensors[0].shape[-1] < source.n and (source.tensors[1] > 0).all():
             factor = source.tensors[0].double()
             noise = source.tensors[1] + self._keywords["jitter"]
             standard = white.new_empty(*white.shape[:-1], factor.shape[-1]).normal_()
-            rest = noise.sqrt()[..., None] * white
-            white = standard
-        else:
-            factor = self._factor()
-        return loc + (torch.einsum("...ij,...j->...i", factor, white) + rest).to(dtype)
+            return loc + (times(factor, standard) + noise.sqrt()[..., None] * white).to(dtype)
+        if source.is_dense and (factor := self._small_factor()) is not None:
+            return loc + coloured(source.tensors[0], factor, white, self._options).to(dtype)
+        return loc + times(self._factor(), white).to(dtype)
 
     def log_prob(self, value: Tensor) -> Tensor:
         if self._validate_args:
             self._validate_sample(value)
-        return gaussian_log_prob(value - self.loc, self._source, floor=self.floor, **self._keywords)
+        return gaussian_log_prob(value - self.loc, self._matrix(), floor=self.floor, **self._keywords)
 
     def entropy(self) -> Tensor:
-        value = logdet(self._source, floor=self.floor, **self._keywords)
+        value = logdet(self._matrix(), floor=self.floor, **self._keywords)
         return ((value + self._source.n * math.log(2 * math.pi * math.e)) / 2).expand(self.batch_shape)
 
 
@@ -193,7 +221,7 @@ def _parts(normal: MultivariateNormal | TorchNormal, jitter: float, dense: bool)
         return normal.loc, normal.covariance_matrix, None
     must_be_formed = dense and not (normal._source.is_dense or normal._source.is_gram)
     if normal._keywords["jitter"] == jitter and not must_be_formed:
-        return normal.loc, normal._source, normal.floor
+        return normal.loc, normal._matrix(), normal.floor
     return normal.loc, normal._with_jitter(normal._dense()).to(normal._source.dtype), normal.floor
 
 

@@ -7,10 +7,10 @@
 #ifdef __CUDACC__
 #define TLD_ANYWHERE __host__ __device__ __forceinline__
 #define TLD_MEMBER TLD_ANYWHERE
-#define TLD_WORKER __device__ __forceinline__  // for what calls back into a kernel's own code
+#define TLD_IN_WORKER __device__ __forceinline__  // for a member that calls back into a kernel's own code
 #else
 #define TLD_ANYWHERE static inline
-#define TLD_WORKER static inline
+#define TLD_IN_WORKER inline
 #ifdef _MSC_VER
 #define TLD_MEMBER __forceinline
 #else

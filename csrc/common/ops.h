@@ -5,6 +5,8 @@
 #include <torch/csrc/stable/ops.h>
 #include <torch/csrc/stable/tensor.h>
 
+#include <algorithm>
+#include <cstring>
 #include <optional>
 #include <string>
 #include <tuple>
@@ -55,11 +57,28 @@ inline ScalarType result_type(Precision precision) {
   return precision == Precision::kFloat64 ? ScalarType::Double : ScalarType::Float;
 }
 
+// A contiguous tensor on the same device. It passes by the dispatcher where it can, which a small op would feel.
+inline Tensor new_tensor(const Tensor& like, const std::vector<int64_t>& shape, ScalarType type, bool zeroed = false) {
+  if (!like.is_cpu()) {
+    return zeroed ? torch::stable::new_zeros(like, shape, type) : torch::stable::new_empty(like, shape, type);
+  }
+  std::vector<int64_t> strides(shape.size(), 1);
+  for (int64_t d = std::ssize(shape) - 1; d > 0; --d) strides[d - 1] = strides[d] * std::max<int64_t>(shape[d], 1);
+  const int32_t dtype = torch::stable::detail::to<int32_t>(torch::stable::detail::from(type));
+  AtenTensorHandle handle = nullptr;
+  STD_TORCH_CHECK(aoti_torch_empty_strided(shape.size(), shape.data(), strides.data(), dtype,
+                                           aoti_torch_device_type_cpu(), 0, &handle) == AOTI_TORCH_SUCCESS,
+                  "There is not enough memory for the result.");
+  Tensor made(handle);
+  if (zeroed && made.numel()) memset(made.mutable_data_ptr(), 0, made.numel() * made.element_size());
+  return made;
+}
+
 // The half-precision dtypes that a kernel reads as they are.
 enum class Halves { kNone, kBFloat16, kBoth };
 
-// A checked (..., n, n) argument, flattened to (batch, n, n). Half-precision entries that the kernel does not read are
-// widened, which is exact.
+// A checked (..., n, n) argument, flattened to (batch, n, n) or (n, n). Half-precision entries that the kernel does not
+// read are widened, which is exact.
 struct Matrices {
   Tensor tensor;
   std::vector<int64_t> batch_shape;
@@ -81,24 +100,25 @@ struct Matrices {
     }
     const bool is_read = reads == Halves::kBoth || (reads == Halves::kBFloat16 && type == ScalarType::BFloat16);
     if (half && !is_read) tensor = torch::stable::to(tensor, ScalarType::Float);
-    if (dim != 3) tensor = torch::stable::reshape(tensor, {batch, n, n});
+    if (dim > 3) tensor = torch::stable::reshape(tensor, {batch, n, n});
   }
 
   View view() const {
+    const int64_t rows = tensor.dim() - 2;
     return {const_cast<void*>(tensor.const_data_ptr()),
             tensor.scalar_type() == ScalarType::Double,
-            tensor.stride(0),
-            tensor.stride(1),
-            tensor.stride(2),
+            rows ? tensor.stride(0) : 0,
+            tensor.stride(rows),
+            tensor.stride(rows + 1),
             tensor.scalar_type() == ScalarType::BFloat16,
             tensor.scalar_type() == ScalarType::Half};
   }
 
   // A new contiguous tensor of shape (..., *trailing).
-  Tensor allocate(std::initializer_list<int64_t> trailing, ScalarType type, bool zeroed = false) const {
+  Tensor allocate(const std::vector<int64_t>& trailing, ScalarType type, bool zeroed = false) const {
     std::vector<int64_t> shape = batch_shape;
-    shape.insert(shape.end(), trailing);
-    return zeroed ? torch::stable::new_zeros(tensor, shape, type) : torch::stable::new_empty(tensor, shape, type);
+    shape.insert(shape.end(), trailing.begin(), trailing.end());
+    return new_tensor(tensor, shape, type, zeroed);
   }
 
   void require_match(const Matrices& other) const {
@@ -111,7 +131,7 @@ struct Matrices {
 inline double* doubles(const Tensor& tensor) { return static_cast<double*>(tensor.mutable_data_ptr()); }
 
 // A Backend is built from a tensor on its device, and has `product`, `trace_product` and `record`. Its `kProductReads`
-// and `kPassReads` say which `Halves` its product and its single passes read.
+// and `kPassReads` say which `Halves` its products and its `inspect` read.
 template <class Backend>
 struct Ops {
   static std::tuple<Tensor, Tensor> product(Tensor A, std::optional<Tensor> B, std::string precision, bool split,
@@ -134,7 +154,7 @@ struct Ops {
     const Matrices a(A, Backend::kProductReads);
     const Precision parsed = parse_precision(precision);
     Tensor out = a.allocate({a.n, a.n}, result_type(parsed));
-    Tensor sums = a.allocate({kSums}, ScalarType::Double, true);
+    Tensor sums = a.allocate({kSums}, ScalarType::Double);
     if (!a.empty()) {
       Backend(a.tensor).product({a.view(), View{}, a.batch, a.n, parsed, false, true, false, 0, 1,
                                  out.mutable_data_ptr(), doubles(sums), true});
@@ -143,9 +163,9 @@ struct Ops {
   }
 
   static Tensor trace_product(Tensor A, Tensor B) {
-    const Matrices a(A, Backend::kPassReads), b(B, Backend::kPassReads);
+    const Matrices a(A, Backend::kProductReads), b(B, Backend::kProductReads);
     a.require_match(b);
-    Tensor out = a.allocate({}, ScalarType::Double, true);
+    Tensor out = a.allocate({}, ScalarType::Double, a.empty());
     if (!a.empty()) Backend(a.tensor).trace_product(a.view(), b.view(), a.batch, a.n, doubles(out));
     return out;
   }

@@ -58,32 +58,10 @@ struct SmallSystemOps {
     return out;
   }
 
-  static std::tuple<Tensor, Tensor, Tensor, Tensor> small_logdet(Tensor A, std::optional<Tensor> floors, double floor,
-                                                                 double tol, bool invert) {
-    const Matrices a(A);
-    STD_TORCH_CHECK(a.n > 0 && (!floors || floors->numel() == a.batch), "Pass a floor for each matrix, and some rows.");
-    const ScalarType type = A.scalar_type();
-    const int bits = type == ScalarType::Double  ? 53
-                     : type == ScalarType::Float ? 24
-                     : type == ScalarType::Half  ? 11
-                                                 : 8;
-    const int64_t side = invert ? a.n : 0;
-    Tensor values = a.allocate({}, ScalarType::Double), lowers = a.allocate({}, ScalarType::Double);
-    Tensor uppers = a.allocate({}, ScalarType::Double), inverse = a.allocate({side, side}, a.tensor.scalar_type());
-    if (a.batch) {
-      const View out{invert ? inverse.mutable_data_ptr() : nullptr, bits == 53, side * side, side, 1};
-      Backend(A).small_logdet({a.view(), a.batch, a.n, ldexp(1.0, -bits),
-                               floors ? contiguous_doubles(*floors) : nullptr, floor, tol, doubles(values),
-                               doubles(lowers), doubles(uppers), out});
-    }
-    return {values, lowers, uppers, inverse};
-  }
-
   template <class Library>
   static void implement(Library& m) {
     m.impl("_block_likelihood", TLD_BOX(block_likelihood));
     m.impl("_condition_points", TLD_BOX(condition_points));
-    m.impl("_small_logdet", TLD_BOX(small_logdet));
   }
 };
 

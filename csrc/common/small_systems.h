@@ -46,15 +46,4 @@ struct LocalConditioning {
   double* out;  // for each point, v^T values and then v^T c; NaN where a pivot fails or a row is out of range
 };
 
-// The log det of each matrix, with its interval. All three are NaN for a bad item, whose inverse is then zero.
-struct SmallLogdet {
-  View a;
-  int64_t batch, n;
-  double roundoff;       // of the dtype that the entries came in
-  const double* floors;  // one for each matrix; or null, for `floor`
-  double floor, tol;
-  double *values, *lowers, *uppers;
-  View inverse;  // contiguous; its data is null if it is not wanted
-};
-
 }  // namespace tld

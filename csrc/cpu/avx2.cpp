@@ -15,7 +15,7 @@ constexpr int kKernelRows = 4;  // 12 sums, 3 operand vectors and a broadcast fi
 
 }  // namespace
 
-const Kernels kAvx2 = table("avx2", product<Plain<float>>);
+const Kernels kAvx2 = table<Plain<float>>("avx2");
 
 }  // namespace tld
 

@@ -19,7 +19,7 @@ constexpr int kKernelRows = 8;  // 24 sums, 3 operand vectors and a broadcast, i
 
 }  // namespace
 
-const Kernels kAvx512 = table("avx512", product<Plain<float>>);
+const Kernels kAvx512 = table<Plain<float>>("avx512");
 
 }  // namespace tld
 

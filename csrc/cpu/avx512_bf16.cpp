@@ -30,6 +30,11 @@ struct PairedBFloat16 {
     *word = term ? *word | bits : bits >> 16;
   }
 
+  // The words of two terms that are bfloat16 values already.
+  static inline Vector<Word> joined(Vector<float> first, Vector<float> second) {
+    return (Vector<Word>)first >> 16 | ((Vector<Word>)second & 0xffff0000u);
+  }
+
   static inline double load(Word word, int term) { return float_of(term ? word & 0xffff0000u : word << 16); }
 
   static inline Vector<float> accumulate(Vector<float> sum, Vector<Word> a, Vector<Word> b) {
@@ -45,7 +50,7 @@ struct PairedBFloat16 {
 
 }  // namespace
 
-const Kernels kAvx512Bf16 = table("avx512_bf16", product<PairedBFloat16>);
+const Kernels kAvx512Bf16 = table<PairedBFloat16>("avx512_bf16");
 
 }  // namespace tld
 

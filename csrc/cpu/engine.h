@@ -11,7 +11,7 @@
 
 #include "common/arguments.h"
 #include "common/block_factor.h"
-#include "common/small_certificate.h"
+#include "common/small_tasks.h"
 
 #if defined(__x86_64__) && defined(__GNUC__)
 #define TLD_X86 1
@@ -55,9 +55,20 @@ struct Factor {
   double limit = 0;
 };
 
+// A product of the symmetric parts of matrices, with no sums: A A; or A B + B A; or a polynomial in A, of degree 2 or
+// more. Its diagonals are kept out of the low precision, as a `Product`'s are.
+struct SymmetricProduct {
+  View a, b;                   // b.data may be null
+  const double* coefficients;  // from degree 0 up, for each matrix; or null
+  int64_t degree, batch, n;
+  Precision precision;
+  void* out;  // contiguous; float64 for that precision and float32 otherwise
+};
+
 struct Kernels {
   const char* name;
   void (*product)(const Product&);
+  void (*symmetric_product)(const SymmetricProduct&);
   void (*trace_product)(View a, View b, int64_t batch, int64_t n, double* out);
   void (*inspect)(View a, int64_t batch, int64_t n, double* findings);
   void (*gemm)(const Gemm&);
@@ -76,7 +87,7 @@ struct Kernels {
   void (*fused_gradients)(const FusedGradients&);
   void (*block_likelihood)(const BlockLikelihood&);
   void (*condition_points)(const LocalConditioning&);
-  void (*small_logdet)(const SmallLogdet&);
+  void (*small_dense)(const SmallDense&);
 };
 
 extern const Kernels kAvx2, kAvx512, kAvx512Bf16, kNeon;

@@ -12,7 +12,7 @@ constexpr int kKernelRows = 6;  // 18 sums, 3 operand vectors and 6 broadcasts, 
 
 }  // namespace
 
-const Kernels kNeon = table("neon", product<Plain<float>>);
+const Kernels kNeon = table<Plain<float>>("neon");
 
 }  // namespace tld
 #endif

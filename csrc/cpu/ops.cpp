@@ -15,7 +15,8 @@ struct Cpu {
 
   void product(const Product& job) const {
     if (job.out) prefer_huge_pages(job.out, job.batch * job.n * job.n * (job.precision == Precision::kFloat64 ? 8 : 4));
-    kernels().product(job);
+    if (!job.only_square) return kernels().product(job);
+    kernels().symmetric_product({job.a, View{}, nullptr, 0, job.batch, job.n, job.precision, job.out});
   }
 
   void trace_product(View a, View b, int64_t batch, int64_t n, double* out) const {
@@ -64,6 +65,31 @@ std::tuple<Tensor, Tensor, Tensor, Tensor> factor_mixed(Tensor A, double limit, 
   return {keep ? triangle : a.allocate({0, 0}, ScalarType::Float), scales, inverse, reports};
 }
 
+Tensor symmetric_product(const Matrices& a, View b, const double* coefficients, int64_t degree, Precision precision) {
+  Tensor out = a.allocate({a.n, a.n}, result_type(precision));
+  prefer_huge_pages_for(out);
+  if (!a.empty())
+    kernels().symmetric_product({a.view(), b, coefficients, degree, a.batch, a.n, precision, out.mutable_data_ptr()});
+  return out;
+}
+
+Tensor anticommutator(Tensor A, Tensor B, std::string precision) {
+  const Matrices a(A, Cpu::kProductReads), b(B, Cpu::kProductReads);
+  a.require_match(b);
+  return symmetric_product(a, b.view(), nullptr, 0, parse_precision(precision));
+}
+
+// The gradient of the traces of A to A^order, with these weights.
+Tensor powers_gradient(Tensor A, Tensor weights, std::string precision) {
+  const Matrices a(A, Cpu::kProductReads);
+  const int64_t order = weights.dim() ? weights.size(weights.dim() - 1) : 0;
+  STD_TORCH_CHECK(order > 2 && weights.numel() == a.batch * order, "Pass three weights or more for each matrix.");
+  const double* given = contiguous_doubles(weights);
+  std::vector<double> coefficients(weights.numel());
+  for (int64_t i = 0; i < weights.numel(); ++i) coefficients[i] = given[i] * (i % order + 1);
+  return symmetric_product(a, View{}, coefficients.data(), order - 1, parse_precision(precision));
+}
+
 void advise(Tensor A) {
   if (A.is_contiguous()) prefer_huge_pages_for(A);
 }
@@ -84,6 +110,8 @@ STABLE_TORCH_LIBRARY(tracelogdet, m) {
   m.def("_apply(Tensor(a!) out, Tensor A, Tensor vectors, int row, int col) -> ()");
   m.def("_mirror(Tensor(a!) A, float gain=0.0) -> ()");
   m.def("_prefer_huge_pages(Tensor(a!) A) -> ()");
+  m.def("_anticommutator(Tensor A, Tensor B, str precision) -> Tensor");
+  m.def("_powers_gradient(Tensor A, Tensor weights, str precision) -> Tensor");
   // On CUDA alone.
   m.def("_update_symmetric(Tensor(a!) C, Tensor A, Tensor B, float alpha) -> Tensor");
   m.def("_convert(Tensor A, str precision) -> (Tensor, Tensor, Tensor, Tensor)");
@@ -93,6 +121,8 @@ STABLE_TORCH_LIBRARY(tracelogdet, m) {
 STABLE_TORCH_LIBRARY_IMPL(tracelogdet, CPU, m) {
   Ops<Cpu>::implement(m);
   TileOps<Cpu>::implement(m);
+  m.impl("_anticommutator", TLD_BOX(anticommutator));
+  m.impl("_powers_gradient", TLD_BOX(powers_gradient));
   m.impl("_factor", TLD_BOX(factor));
   m.impl("_factor_mixed", TLD_BOX(factor_mixed));
   m.impl("_prefer_huge_pages", TLD_BOX(advise));

@@ -1,5 +1,7 @@
 // The ops on many small systems, on the CPU.
 #include "common/small_system_ops.h"
+
+#include "common/small_dense_op.h"
 #include "cpu/in_use.h"
 
 namespace tld {
@@ -12,10 +14,15 @@ STABLE_TORCH_LIBRARY_FRAGMENT(tracelogdet, m) {
       "_condition_points(Tensor X, Tensor table, Tensor noise, Tensor values, Tensor fresh, Tensor along,"
       " Tensor index) -> Tensor");
   m.def(
-      "_small_logdet(Tensor A, Tensor? floors, float floor, float tol, bool invert)"
-      " -> (Tensor, Tensor, Tensor, Tensor)");
+      "_small_dense(Tensor A, int task, bool gradient, bool narrow, float tol, float jitter, float floor,"
+      " Tensor? floors=None, Tensor? vectors=None, float limit=0., Tensor? prior_inverse=None,"
+      " Tensor? prior_record=None, float roundings=0., float offset=0.)"
+      " -> (Tensor, Tensor, Tensor, Tensor, Tensor, Tensor)");
 }
 
-STABLE_TORCH_LIBRARY_IMPL(tracelogdet, CPU, m) { SmallSystemOps<KernelsInUse>::implement(m); }
+STABLE_TORCH_LIBRARY_IMPL(tracelogdet, CPU, m) {
+  SmallSystemOps<KernelsInUse>::implement(m);
+  SmallDenseOp<KernelsInUse>::implement(m);
+}
 
 }  // namespace tld

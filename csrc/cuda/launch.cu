@@ -16,7 +16,7 @@
 #include "cuda/record.cuh"
 #include "cuda/reduce.cuh"
 #include "cuda/residual.cuh"
-#include "cuda/small_logdet.cuh"
+#include "cuda/small_dense.cuh"
 #include "cuda/trace_product.cuh"
 
 namespace tld::gpu {
@@ -460,13 +460,11 @@ void launch_condition_points(const LocalConditioning& job, void* workspace, void
   launch(condition_points_kernel, work.groups, kSmallBytes, stream, work);
 }
 
-int64_t small_logdet_workspace(const SmallLogdet& job) {
-  return bytes_of(plan_small(job, job.batch, logdet_size(job)));
-}
+int64_t small_dense_workspace(const SmallDense& job) { return bytes_of(plan_small(job, job.batch, dense_size(job))); }
 
-void launch_small_logdet(const SmallLogdet& job, void* workspace, void* stream) {
-  const auto work = plan_small(job, job.batch, logdet_size(job), workspace);
-  launch(small_logdet_kernel, work.groups, kSmallBytes, stream, work);
+void launch_small_dense(const SmallDense& job, void* workspace, void* stream) {
+  const auto work = plan_small(job, job.batch, dense_size(job), workspace);
+  launch(small_dense_kernel, work.groups, kSmallBytes, stream, work);
 }
 
 int float64_cost(int device) { return float64_cost_of(device); }

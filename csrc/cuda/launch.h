@@ -6,6 +6,7 @@
 
 #include "common/block_factor.h"
 #include "common/pairs.h"
+#include "common/small_dense.h"
 #include "common/small_systems.h"
 
 namespace tld::gpu {
@@ -81,8 +82,8 @@ void launch_block_likelihood(const BlockLikelihood& job, void* workspace, void* 
 int64_t condition_points_workspace(const LocalConditioning& job);
 void launch_condition_points(const LocalConditioning& job, void* workspace, void* stream);
 
-int64_t small_logdet_workspace(const SmallLogdet& job);
-void launch_small_logdet(const SmallLogdet& job, void* workspace, void* stream);
+int64_t small_dense_workspace(const SmallDense& job);
+void launch_small_dense(const SmallDense& job, void* workspace, void* stream);
 
 // As `float64_cost_of` and `runtime_and_driver` in ptx.cuh.
 int float64_cost(int device);

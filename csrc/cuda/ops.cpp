@@ -3,6 +3,7 @@
 #include <pybind11/stl.h>
 #include <torch/csrc/stable/accelerator.h>
 
+#include "common/small_dense_op.h"
 #include "common/small_system_ops.h"
 #include "cuda/launch.h"
 
@@ -75,8 +76,8 @@ class Cuda {
     gpu::launch_condition_points(job, workspace(gpu::condition_points_workspace(job)).mutable_data_ptr(), stream_);
   }
 
-  void small_logdet(const SmallLogdet& job) const {
-    gpu::launch_small_logdet(job, workspace(gpu::small_logdet_workspace(job)).mutable_data_ptr(), stream_);
+  void small_dense(const SmallDense& job) const {
+    gpu::launch_small_dense(job, workspace(gpu::small_dense_workspace(job)).mutable_data_ptr(), stream_);
   }
 
   void* stream() const { return stream_; }
@@ -230,6 +231,7 @@ STABLE_TORCH_LIBRARY_IMPL(tracelogdet, CUDA, m) {
   TileOps<Cuda>::implement(m);
   StationaryOps<Cuda>::implement(m);
   SmallSystemOps<Cuda>::implement(m);
+  SmallDenseOp<Cuda>::implement(m);
   m.impl("_condition", TLD_BOX(condition));
   m.impl("_factor_product", TLD_BOX(factor_product));
   m.impl("_add_gram", TLD_BOX(add_gram));

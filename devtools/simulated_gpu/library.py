@@ -106,6 +106,8 @@ def _count_kernel_work(name: str, *arguments: Any) -> None:
         flops = size * (-(-d // 12) * (entry + 4 * rank * len(table)) + 5 * d * len(table))
         for _ in range(1 + (not fused and arguments[4])):
             ledger.note("launch", "kernel gradients", moved, flops, "float64")
+            if arguments[4]:
+                ledger.note("launch", "reduce")
     ledger.note("launch", "reduce")
 
 
@@ -146,7 +148,7 @@ def _count_factor_work(name: str, *arguments: Any) -> None:
 
 def _count_small_systems(name: str, *arguments: Any) -> None:
     moved = sum(bytes_of(x) for x in arguments if isinstance(x, Tensor))
-    if name == "_small_logdet":
+    if name == "_small_dense":
         flops = arguments[0].numel() * arguments[0].shape[-1] * 2
     else:
         is_block = name == "_block_likelihood"
@@ -178,7 +180,7 @@ def count(name: str, *arguments: Any) -> None:
         _count_paired_work(name, *arguments)
     elif name in ("_condition", "_factor_product", "_add_gram"):
         _count_factor_work(name, *arguments)
-    elif name in ("_block_likelihood", "_condition_points", "_small_logdet"):
+    elif name in ("_block_likelihood", "_condition_points", "_small_dense"):
         _count_small_systems(name, *arguments)
     elif name == "_apply":
         _, tile, vectors, row, col = arguments

@@ -64,9 +64,16 @@ static void check(const Kernels& kernels, int n) {
   }
   if (n < 300) {
     std::vector<float> out(n * n);
-    double sums[kSums];
-    kernels.product({a, {}, 1, n, Precision::kFloat32, false, true, false, 0, 1, out.data(), sums, true});
-    expect_same(times(Numbers(out.begin(), out.end()).data(), v), twice, 1e-6, "square");
+    const double only_square[] = {0, 0, 1, 0};
+    for (const Precision precision : {Precision::kFloat32, Precision::kBFloat16}) {
+      kernels.symmetric_product({a, {}, nullptr, 0, 1, n, precision, out.data()});
+      expect_same(times(Numbers(out.begin(), out.end()).data(), v), twice, 1e-6, "square");
+      kernels.symmetric_product({a, {}, only_square, 3, 1, n, precision, out.data()});
+      expect_same(times(Numbers(out.begin(), out.end()).data(), v), twice, 1e-6, "polynomial");
+      kernels.symmetric_product({a, b, nullptr, 0, 1, n, precision, out.data()});
+      for (float& x : out) x /= 2;
+      expect_same(times(Numbers(out.begin(), out.end()).data(), v), twice, 1e-6, "anticommutator");
+    }
   }
   if (n <= 256) {  // Bfloat16 holds the diagonal too.
     std::vector<uint16_t> halves(n * n);
@@ -219,19 +226,26 @@ void check_small_systems(const Kernels& kernels, int n, int neighbours) {
   expect(of_slots[4 * n - 3], -1.0 / (n + 1), 1e-12, "its gradient", n);
   kernels.condition_points({kernel, ones.data(), 1, 0, points.data(), ones.data(), index.data(), 1, n, out});
   expect(out[0] + out[1], 2.0 * n / (n + 1), 1e-12, "conditioning", n);
-  kernels.small_logdet({{a.data(), true, 0, n, 1},
-                        1,
-                        n,
-                        0x1p-53,
-                        nullptr,
-                        0,
-                        0.01,
-                        ends,
-                        ends + 1,
-                        ends + 2,
-                        {inverse.data(), true, 0, n, 1}});
+  int32_t declined = 0;
+  SmallDense job{.task = Task::kLogdet,
+                 .a = {a.data(), true, 0, n, 1},
+                 .batch = 1,
+                 .n = n,
+                 .roundoff = 0x1p-53,
+                 .tol = 0.01,
+                 .count = 1,
+                 .limit = 0.01,
+                 .values = {ends, true},
+                 .lowers = ends + 1,
+                 .uppers = ends + 2,
+                 .slopes = {inverse.data(), true, 0, n, 1},
+                 .declined = &declined};
+  kernels.small_dense(job);
   expect(ends[0], log(n + 1), 1e-12, "small log det", n);
   expect(inverse.back(), 1 - 1.0 / (n + 1), 1e-12, "small inverse", n);
+  job.task = Task::kSolve, job.vectors = {ones.data(), true, 0, 0, 1}, job.solutions = points.data();
+  kernels.small_dense(job);
+  expect(points[n - 1] + declined, 1.0 / (n + 1), 1e-11, "small solve", n);
 }
 
 // What ops/rounding.py and ops/stationary.py assume of the processor.

@@ -216,10 +216,42 @@ def check_small_systems(gpu, neighbours, members):
     close(
         gpu.condition_points(*given[:3], values, given[0][:1], along, index[:1])[0], [*solved @ values, solved @ cross]
     )
-    A = A[:40, :40]
-    value, lower, upper, inverse = gpu.small_logdet(np.stack([A, -A]), 2.0**-53, None, 0.0, 0.01, True)
-    assert lower[0] <= np.linalg.slogdet(A)[1] <= upper[0] < lower[0] + 1e-8 and np.isnan(value[1])
-    close(inverse, [np.linalg.inv(A), 0 * A], atol=1e-12)
+    check_small_dense(gpu, A[:40, :40])
+
+
+def check_small_dense(gpu, A):
+    """Each task, with the second item indefinite where that is survived. The upper triangle is off by a little."""
+    n, random = len(A), np.random.default_rng(0)
+    A = A * (1 + 1e-9 * np.triu(random.standard_normal(A.shape), 1))
+    y, inverse, logdet = random.standard_normal((3, n)), np.linalg.inv(A), np.linalg.slogdet(A)[1]
+    close = partial(np.testing.assert_allclose, rtol=0, atol=1e-6)
+
+    def run(task, matrices, tol=0.01, vectors=None, limit=1e9, inverse=None, record=None):
+        batch, own = matrices.shape[:-2], () if vectors is None else vectors.shape[:-1]
+        length = n + 6 if task == 4 else 0 if vectors is None else n
+        shapes = *[(*batch, *own)] * 3, (*(batch or [1]), n, n), (*own, length)
+        results = [*(np.full(shape, np.nan) for shape in shapes), np.zeros((), np.int32)]
+        rows, inverse, record = (x if x is None else x.reshape(1, -1, x.shape[-1]) for x in (vectors, inverse, record))
+        given = task, 2.0**-53, tol, 0.0, 0.0, None, rows, limit, inverse, record, 0.0, 0.0
+        gpu.small_dense(matrices.reshape(-1, n, n), *given, results)
+        return *results[:3], results[3].reshape(matrices.shape), *results[4:]
+
+    for tol in (0.01, 1e-9):  # At the second, the asymmetry is measured.
+        value, lower, upper, slope, _, declined = run(0, np.stack([A, -A]), tol)
+        assert lower[0] <= logdet <= upper[0] < lower[0] + 1e-4 and np.isnan(value[1]) and declined
+        close(slope, [inverse, 0 * A])
+    value, lower, upper, slope, x, declined = run(1, A, vectors=y)
+    exact = -(n * np.log(2 * np.pi) + logdet + (y @ inverse * y).sum(1)) / 2
+    assert (lower <= exact).all() and (exact <= upper).all() and not declined
+    close(value, exact), close(slope, inverse / -2), close(x, y @ inverse)
+    _, error, _, half, x, declined = run(2, A, vectors=y, limit=1e-3)
+    assert (np.linalg.norm(x - y @ inverse.T, axis=1) <= error).all() and not declined
+    close(half.T @ half, inverse), close(run(3, A)[3], np.linalg.cholesky(A))
+    Q, prior = A + np.eye(n), run(4, A)
+    value, lower, upper, slope, x, declined = run(5, Q, vectors=y[0], inverse=prior[3], record=prior[4])
+    exact = (logdet - np.linalg.slogdet(Q)[1] + np.trace(inverse @ Q) + y[0] @ inverse @ y[0] - n) / 2
+    assert lower <= exact <= upper < lower + 1e-2 and not declined
+    close(slope, (inverse - np.linalg.inv(Q)) / 2), close(x, inverse @ y[0])
 
 
 if __name__ == "__main__":

@@ -174,7 +174,7 @@ def test_the_stand_in_counts_the_launches_that_the_kernels_make(monkeypatch):
         (ops._update_symmetric, (A.clone(), A, A, 1.0)),
         (ops._apply, (vectors[0], A, vectors[1], 0, 0)),
         (ops._update, (A[:2, :2].clone(), long, long, 1.0, False, None, 0.0)),
-        (ops._small_logdet, (A, None, 0.0, 0.01, True)),
+        (ops._small_dense, (A, 0, True, False, 0.01, 0.0, 0.0)),
         (ops._inspect, (A,)),
         (ops._mirror, (A,)),
         (ops._kernel_tiles, (A[None].clone(), vectors[:1], vectors[:1], table)),

@@ -6,11 +6,13 @@ the largest entries and still have a Fisher information of only 1/2, as a consta
 kernels a fit lost 0.3 m^2 nats in the median, and up to 5 m^2. No route can help: the sum is the caller's.
 """
 
+import math
+
 import numpy as np
 import torch
 
 from ..autograd.request import Request
-from ..common.options import LEAST_NATS
+from ..common.options import LEAST_NATS, Options
 from ..errors import for_item, warn
 from ..ops.arguments import PerItem
 from ..ops.rounding import U32
@@ -28,6 +30,11 @@ def _nats_lost(mass: PerItem, entry: PerItem) -> PerItem:
 def most_nats_lost(n: int, entry: float, floor: float) -> float:
     """Returns the most nats that a fit may lose, whatever y is, for entries no larger than this."""
     return _nats_lost((_MISFIT + _TRACE_SHARE) * n / floor, entry + floor)
+
+
+def most_pull(options: Options) -> float:
+    """Returns the greatest |x|^2 times the size of an entry that calls for no warning."""
+    return math.sqrt(max(options.total_nats, LEAST_NATS) / _nats_lost(1.0, 1.0))
 
 
 def warn_if_rounded(request: Request) -> None:

@@ -4,6 +4,7 @@ import math
 
 from torch import Tensor
 
+from ..autograd import small
 from ..autograd.forms import as_vectors, combine, with_forms
 from ..autograd.kl import divergence
 from ..autograd.request import Request
@@ -14,9 +15,9 @@ from ..errors import warn
 from ..matrices.inputs import Floor, MatrixLike, as_source
 from ..ops.arguments import ArrayLike
 from ..ops.internals import transforms_active
-from .float32_warning import warn_if_rounded
+from .float32_warning import most_pull, warn_if_rounded
 from .graphs import whole_in_graphs
-from .reporting import to_estimate, warn_if_short
+from .reporting import factorised, to_estimate, warn_if_short
 
 __all__ = ["estimate_kl", "estimate_log_prob", "gaussian_kl", "gaussian_log_prob"]
 
@@ -69,6 +70,8 @@ def estimate_log_prob(
     options = Options(
         tol, method, precision, jitter, errors, memory_budget, seed, risk, progress, reports_interval=True
     )
+    if served := small.log_prob(y, covariance, floor, options, False, most_pull(options)):
+        return factorised(*served, options)
     request, ends = _log_prob(y, covariance, floor, options)
     return to_estimate(ends, [request], [0.5])
 
@@ -113,6 +116,8 @@ def gaussian_log_prob(
         -1.8379
     """
     options = Options(tol, method, precision, jitter, errors, memory_budget, seed, risk, progress)
+    if served := small.log_prob(y, covariance, floor, options, True, most_pull(options)):
+        return served.value
     request, ends = _log_prob(y, covariance, floor, options)
     warn_if_short(request)
     return ends[..., 0].to(request.source.dtype)
@@ -163,6 +168,8 @@ def estimate_kl(
     options = Options(
         tol, method, precision, jitter, errors, memory_budget, seed, risk, progress, reports_interval=True
     )
+    if served := small.divergence(mean_q, covariance_q, mean_p, covariance_p, (floor_q, floor_p), options, False):
+        return factorised(*served, options)
     requests, ends = divergence(mean_q, covariance_q, mean_p, covariance_p, (floor_q, floor_p), options)
     return to_estimate(ends, requests, [0.5, 0.5])
 
@@ -212,6 +219,8 @@ def gaussian_kl(
         tensor(1.)
     """
     options = Options(tol, method, precision, jitter, errors, memory_budget, seed, risk, progress)
+    if served := small.divergence(mean_q, covariance_q, mean_p, covariance_p, (floor_q, floor_p), options, True):
+        return served.value
     requests, ends = divergence(mean_q, covariance_q, mean_p, covariance_p, (floor_q, floor_p), options)
     reach = (ends.detach()[..., 1:] - ends.detach()[..., :1]).abs()
     warned = warn_if_short(requests[0]) or warn_if_short(requests[1])

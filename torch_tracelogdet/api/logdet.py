@@ -2,6 +2,7 @@
 
 from torch import Tensor
 
+from ..autograd import small
 from ..autograd.forms import terms_of
 from ..common.eager import eager
 from ..common.estimate import Estimate
@@ -9,7 +10,7 @@ from ..common.options import Options
 from ..matrices.inputs import MatrixLike, as_source
 from .float32_warning import warn_if_rounded
 from .graphs import whole_in_graphs
-from .reporting import to_estimate, warn_if_short
+from .reporting import factorised, to_estimate, warn_if_short
 
 
 @eager
@@ -69,6 +70,8 @@ def estimate(
     options = Options(
         tol, method, precision, jitter, errors, memory_budget, seed, risk, progress, reports_interval=True
     )
+    if served := small.logdet(A, floor, options, False):
+        return factorised(*served, options)
     source = as_source(A)
     request, ends, _ = terms_of(source, floor, None, options)
     warn_if_rounded(request)
@@ -117,6 +120,8 @@ def logdet(
         True
     """
     options = Options(tol, method, precision, jitter, errors, memory_budget, seed, risk, progress)
+    if served := small.logdet(A, floor, options, True):
+        return served.value
     source = as_source(A)
     request, ends, _ = terms_of(source, floor, None, options)
     warn_if_rounded(request)

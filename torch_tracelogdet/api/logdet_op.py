@@ -8,19 +8,18 @@ from torch import Tensor
 
 from ..autograd.dense_derivatives import inverse_of
 from ..autograd.logdet import evaluate
+from ..autograd.small import least_floors
 from ..common.options import Options
 from ..matrices.inputs import Floor, as_floor, as_source
+from ..ops import small_dense
 from ..ops.arguments import as_float64, check_matrices
-from ..ops.backends import is_native, overload, run_native
+from ..ops.backends import overload
 from ..ops.dispatch import registry
 from ..ops.hosting import with_float64
-from ..ops.internals import Context, below_autograd, forward_mode_active, transforms_active
+from ..ops.internals import Context, below_autograd, forward_mode_active, is_traced, transforms_active
 from . import graphs
 from .reporting import warn_if_rough
 
-# Up to these sizes, one core or one block of a GPU takes a matrix whole. On the CPU that beat the general path, which
-# shares a matrix among the threads, to n = 512 and beyond on two cores. More cores move the crossing down.
-_SMALL = {"cpu": 384, "cuda": 128}
 Ends = tuple[Tensor, Tensor, Tensor]
 
 registry.define("logdet(Tensor A, Any? floor=None, float tol=0.01) -> (Tensor, Tensor, Tensor)")
@@ -41,34 +40,27 @@ def _ends(A: Tensor, *, floor: Tensor | None, **keywords: Any) -> Tensor:
 
 class _Small(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Context, A: Tensor, arguments: tuple[Any, ...]) -> Ends:
-        value, lower, upper, inverse = run_native(overload("_small_logdet"), A, *arguments)
+    def forward(ctx: Context, A: Tensor, floor: Floor, tol: float) -> Ends:
+        value, lower, upper, inverse, *_ = _by_one_call(A, floor, tol, True)
         ctx.save_for_backward(A, value, inverse)
         ctx.mark_non_differentiable(lower, upper)
         ctx.set_materialize_grads(False)
         return value, lower, upper
 
     @staticmethod
-    def backward(ctx: Context, weights: Tensor | None, *_: None) -> tuple[Tensor | None, None]:
+    def backward(ctx: Context, weights: Tensor | None, *_: None) -> tuple[Tensor | None, None, None]:
         A, value, inverse = ctx.saved_tensors
         if weights is None:
-            return None, None
+            return None, None, None
         if torch.is_grad_enabled():
             inverse = inverse_of(torch.where(value.isnan()[..., None, None], math.nan, A), Options(errors="mark"))
         if weights.dim():
             weights = weights.to(inverse.dtype).view(*weights.shape, 1, 1)
-        return inverse * weights, None
+        return inverse * weights, None, None
 
 
-def _small_arguments(A: Tensor, floor: Floor, tol: float) -> tuple[Any, ...] | None:
-    """Returns the arguments of the native call, if that serves."""
-    if not (0 < A.shape[-1] <= _SMALL.get(A.device.type, 0) and is_native(A.device)):
-        return None
-    if not isinstance(floor, Tensor):
-        return None, floor or 0.0, tol
-    rows = as_floor(floor, as_source(A))
-    assert isinstance(rows, Tensor)
-    return torch.where(rows.isfinite(), rows, math.nan).amin(-1).contiguous(), 0.0, tol
+def _by_one_call(A: Tensor, floor: Floor, tol: float, gradient: bool) -> small_dense.Results:
+    return small_dense.run(A, small_dense.LOGDET, gradient, False, tol, 0.0, *least_floors(floor, A))
 
 
 def _general(A: Tensor, floor: Floor, tol: float) -> Ends:
@@ -89,8 +81,11 @@ def _check(A: Tensor, tol: float) -> None:
 
 def _kernel(A: Tensor, floor: Floor = None, tol: float = 1e-2) -> Ends:
     _check(A, tol)
-    small = _small_arguments(A, floor, tol)
-    return run_native(overload("_small_logdet"), A, *small, False)[:3] if small else _general(A, floor, tol)
+    return (
+        _by_one_call(A, floor, tol, False)[:3]
+        if small_dense.takes_size(A.shape[-1], A.device)
+        else _general(A, floor, tol)
+    )
 
 
 @with_float64
@@ -98,10 +93,15 @@ def _with_gradient(A: Tensor, floor: Floor = None, tol: float = 1e-2) -> Ends:
     is_transformed = transforms_active() or forward_mode_active()
     if not (is_transformed or (torch.is_grad_enabled() and A.requires_grad)):
         with below_autograd():
-            return overload("logdet")(A, floor, tol)
+            return (
+                _kernel(A, floor, tol)
+                if type(A) is Tensor and not (is_traced() or A.is_meta)
+                else overload("logdet")(A, floor, tol)
+            )
     _check(A, tol)
-    small = None if is_transformed else _small_arguments(A, floor, tol)
-    return _Small.apply(A, (*small, True)) if small else _general(A, floor, tol)
+    if is_transformed or not small_dense.takes_size(A.shape[-1], A.device):
+        return _general(A, floor, tol)
+    return _Small.apply(A, floor.detach() if isinstance(floor, Tensor) else floor, tol)
 
 
 @torch.library.register_fake("tracelogdet::logdet", lib=registry)

@@ -12,6 +12,7 @@ from ..matrices.kernel import KernelMatrix
 from ..ops.arguments import ArrayLike
 from ..prediction.accuracy import Accuracy, divergence, warn_if_unheld
 from ..prediction.conditioned import Conditioned
+from ..prediction.small import SmallPosterior
 
 
 def check_new_points(new: ArrayLike, X: Tensor) -> Tensor:
@@ -75,6 +76,7 @@ class Posterior:
     # For objects that were saved before these existed.
     _accuracy = "latent"
     _neighbours = tuning.NEAREST_ROWS
+    _small: SmallPosterior | None = None
 
     def __init__(
         self,
@@ -107,12 +109,13 @@ class Posterior:
         self._accuracy = accuracy
         self._neighbours = neighbours
         self._solved: Conditioned | None = None
-        self._refresh()
+        Accuracy(accuracy, tol, neighbours)
+        self._for_marginals()
         warn_if_unheld(method)
 
     def __getstate__(self) -> dict[str, Any]:
         """Leaves the solve out. It is made again at the first call."""
-        return vars(self) | {"_solved": None}
+        return vars(self) | {"_solved": None, "_small": None}
 
     def _refresh(self) -> Conditioned:
         options = Options(**self._keywords)
@@ -122,6 +125,10 @@ class Posterior:
             self.covariance, self.y, options, Accuracy(self._accuracy, options.tol, self._neighbours), earlier
         )
         return self._solved
+
+    def _for_marginals(self) -> SmallPosterior | Conditioned:
+        self._small = SmallPosterior.of(self.covariance, self.y, Options(**self._keywords), self._small)
+        return self._small or self._refresh()
 
     @eager
     def __call__(self, X_new: ArrayLike) -> tuple[Tensor, Tensor]:
@@ -137,7 +144,7 @@ class Posterior:
             ValueError: The new points are unlike the training inputs, or are not finite.
         """
         new = check_new_points(X_new, self.covariance.X)
-        return self._refresh().marginals(new)
+        return self._for_marginals().marginals(new)
 
     @eager
     def joint(self, X_new: ArrayLike) -> tuple[Tensor, Tensor]:

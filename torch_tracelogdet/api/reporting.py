@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..autograd.request import Request
 from ..common.estimate import Estimate
-from ..common.options import LEAST_NATS
+from ..common.options import LEAST_NATS, Options
 from ..errors import for_item, warn
 from ..planning.certificates import BatchCertificates
 
@@ -59,6 +59,15 @@ def to_estimate(ends: Tensor, requests: Sequence[Request], weights: Sequence[flo
         ),
         neighbours=max((certificate.neighbours for certificate in each), default=0),
         failures=failures if options.errors == "mark" else None,
+    )
+
+
+def factorised(value: Tensor, lower: Tensor, upper: Tensor, options: Options) -> Estimate:
+    """Builds the `Estimate` of a call that `autograd.small` served."""
+    converged = torch.ones_like(lower, dtype=torch.bool)
+    failures: dict[tuple[int, ...], str] | None = {} if options.errors == "mark" else None
+    return Estimate(
+        value, lower, upper, converged, "cholesky", jitter=options.jitter, failures=failures, route="cholesky"
     )
 
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..autograd import small
 from ..autograd.dense_derivatives import inverse_of
 from ..autograd.forms import as_columns, as_vectors
 from ..autograd.gram import solve_gram
@@ -17,7 +18,7 @@ from ..errors import warn
 from ..matrices.inputs import Floor, MatrixLike, as_floor, as_real_tensor, as_source
 from ..ops.arguments import ArrayLike
 from ..ops.internals import has_nested_forward_mode, transforms_active
-from .reporting import joined_names
+from .reporting import factorised, joined_names
 
 # The iteration aims this far under `tol`, which leaves the rest for the worst case of rounding.
 _AIM = 0.01
@@ -101,6 +102,10 @@ def estimate_solve(
         tensor([True, True])
     """
     options = Options(1e-2, method, precision, jitter, errors, memory_budget, seed, risk, progress)
+    if served := small.solve(A, B, floor, tol, options, False):
+        x, error = served
+        centre = x.detach()
+        return factorised(x, centre - error, centre + error, options)
     request, x, error, converged = _solved(A, B, floor, tol, options)
     marked = request.certificates.failures if request.certificates and errors == "mark" else None
     each = request.certificates.each if request.certificates else []
@@ -153,6 +158,8 @@ def solve(
         tensor([1., 1.])
     """
     options = Options(1e-2, method, precision, jitter, errors, memory_budget, seed, risk, progress)
+    if served := small.solve(A, B, floor, tol, options, True):
+        return served[0]
     request, x, error, converged = _solved(A, B, floor, tol, options)
     if not transforms_active() and (short := ~converged & ~x.isnan()).any():
         bounded = error[short].isfinite().all()

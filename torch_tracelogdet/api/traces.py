@@ -1,5 +1,6 @@
 """Traces of powers: exact, or from random probes."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from ..matrices.kernel import KernelMatrix
 from ..matrices.sparse import SparseMatrix
 from ..moments.first_order import final
 from ..ops.arguments import DTYPES, MAX_ORDER
-from ..ops.factorisation import inspect
+from ..ops.factorisation import EntryStatistics, inspect, inspect_batch
 from ..ops.hosting import with_float64
 from ..ops.internals import Context, transforms_active
 from ..routes.slq.tails import standard_error
@@ -29,6 +30,10 @@ def check_order(order: int) -> None:
         raise ValueError(f"order is {order}. Pass a whole number from 1 to {MAX_ORDER}.")
 
 
+def _is_plainly_symmetric(statistics: EntryStatistics) -> bool:
+    return not np.count_nonzero(statistics.asymmetry) and math.isfinite(statistics.norm.sum())  # type: ignore[attr-defined]
+
+
 def checked_matrix(source: Source) -> Matrix:
     """Returns the matrix, cut from the graph, and checked to be finite and symmetric. A dense one may be a batch."""
     tensors = [tensor.detach() for tensor in source.tensors]
@@ -36,7 +41,7 @@ def checked_matrix(source: Source) -> Matrix:
         return source.matrix(tensors)
     (A,) = tensors
     Options().require(2 * A.numel() * 8, A.device, f"Multiplying matrices of size {source.n}")
-    if A.numel():
+    if A.numel() and not _is_plainly_symmetric(inspect_batch(A)):
         for index, statistics in zip(np.ndindex(*source.batch), inspect(A), strict=True):
             check_symmetric(A, statistics, source.roundoff, index)
     return DenseMatrix(A, source.roundoff)
@@ -149,8 +154,6 @@ def probe_traces(
 
     The estimator is that of Hutchinson (1990), or Hutch++ (Meyer, Musco, Musco and Woodruff, 2021). The results are not
     certified, and not differentiable.
-
-    They are not certified, and not differentiable.
 
     Args:
         A: One symmetric matrix, of any kind that `estimate` takes.

@@ -20,8 +20,8 @@ def bytes_needed(A: Tensor) -> float:
     return 64 * A.numel()
 
 
-def _inverse_factor(A: Tensor, options: Options) -> tuple[Tensor, Tensor | None]:
-    """Returns L^-1, and which items are sound if any may not be."""
+def factor_of(A: Tensor, options: Options) -> tuple[Tensor, Tensor | None]:
+    """Returns L, and which items are sound if any may not be."""
     options.require(bytes_needed(A), A.device, f"A second or forward-mode derivative at size {A.shape[-1]}")
     identity = torch.eye(A.shape[-1], dtype=torch.float64, device=A.device)
     # The factor is of the lower triangle, as the value is, and its derivative is by the symmetric part.
@@ -32,18 +32,25 @@ def _inverse_factor(A: Tensor, options: Options) -> tuple[Tensor, Tensor | None]
     if options.errors == "mark":
         good = (checked_cholesky(S.detach())[1] == 0)[..., None, None] & S.isfinite().all((-2, -1), True)
         S = torch.where(good, S, identity)
-    return torch.linalg.solve_triangular(torch.linalg.cholesky(S), identity, upper=False), good
+    return torch.linalg.cholesky(S), good
+
+
+def inverse_factor(A: Tensor, options: Options) -> tuple[Tensor, Tensor | None]:
+    """Does as `factor_of`, for L^-1."""
+    L, good = factor_of(A, options)
+    identity = torch.eye(A.shape[-1], dtype=torch.float64, device=A.device)
+    return torch.linalg.solve_triangular(L, identity, upper=False), good
 
 
 def inverse_of(A: Tensor, options: Options) -> Tensor:
     """Returns A^-1, which is zero for an item that was marked as bad."""
-    half, good = _inverse_factor(A, options)
+    half, good = inverse_factor(A, options)
     return half.mT @ half if good is None else half.mT @ half * good
 
 
 def zeros_with_derivatives(A: Tensor, targets: Tensor | None, options: Options) -> list[Tensor]:
     """Returns zeros that have the derivatives of the log det, and of the quadratic forms."""
-    half = _inverse_factor(A, options)[0]
+    half = inverse_factor(A, options)[0]
     forms = (half[..., :0] if targets is None else half @ targets).square().sum(-2)
     return [(x - x.detach())[..., None] for x in (-2 * half.diagonal(0, -2, -1).log().sum(-1), forms)]
 

@@ -59,7 +59,7 @@ def _side_of(source: Source, options: Options) -> _Side:
     F = smaller_side(Z)
     m, terms = F.shape[-2:]
     options.require(24 * noise.numel() * m * m, Z.device, f"A Gram matrix whose smaller side is {m}")
-    is_large = suits_our_product(F)
+    is_large = suits_our_product(m, terms)
     S = InFloat64.apply(F, noise) if is_large else gram_matrix(F, noise)
     share = max(gamma(terms + 4), update_error(terms, F64, Z.device))
     trace = S.detach().diagonal(0, -2, -1).sum(-1)

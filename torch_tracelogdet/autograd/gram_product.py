@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import torch
@@ -27,28 +26,39 @@ _LARGE_GRAM = 2**21  # multiply-adds in one Gram product. Under this, torch take
 _GRAM_DISTORTION = 25  # guard
 
 
-def suits_our_product(F: Tensor) -> bool:
-    return F.shape[-2] ** 2 * F.shape[-1] >= _LARGE_GRAM and not (transforms_active() or forward_mode_active())
+def suits_our_product(side: int, terms: int) -> bool:
+    return side * side * terms >= _LARGE_GRAM and not (transforms_active() or forward_mode_active())
 
 
 def _at_least_float32(F: Tensor) -> Tensor:
     return F if F.element_size() >= 4 else F.float()
 
 
-def _product(F: Tensor, noise: Tensor, dtype: torch.dtype) -> Tensor:
+def product(F: Tensor, dtype: torch.dtype) -> Tensor:
+    """Returns F F^T in this dtype, which is float64 unless F `suits_our_product`."""
+    if not suits_our_product(*F.shape[-2:]):
+        wide = F.to(dtype)
+        return wide @ wide.mT
     S = allocate(*F.shape[:-1], F.shape[-2], dtype=dtype, device=F.device).zero_()
     wide = _at_least_float32(F)
-    for index in np.ndindex(*noise.shape):
+    for index in np.ndindex(*F.shape[:-2]):
         rows = wide[index]
         mirror(update(S[index], rows, rows, lower=True))
+    return S
+
+
+def _with_noise(F: Tensor, noise: Tensor, dtype: torch.dtype) -> Tensor:
+    S = product(F, dtype)
     S.diagonal(0, -2, -1).add_(noise[..., None])
     return S
 
 
 def _times(G: Tensor, F: Tensor) -> Tensor:
     """Returns G F for a symmetric G. It is laid out as F is, so that autograd need not copy it."""
-    wide = _at_least_float32(F)
     is_turned = F.stride(-1) != 1
+    if not suits_our_product(*F.shape[-2:]):
+        return (F.mT.to(G.dtype) @ G).mT if is_turned else G @ F.to(G.dtype)
+    wide = _at_least_float32(F)
     out = allocate(*(F.mT if is_turned else F).shape, dtype=G.dtype, device=F.device).zero_()
     for index in np.ndindex(*G.shape[:-2]):
         left, right = (wide[index].T, G[index]) if is_turned else (G[index], wide[index].T)
@@ -62,7 +72,7 @@ class InFloat64(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Context, F: Tensor, noise: Tensor) -> Tensor:
         ctx.save_for_backward(F, noise)
-        return _product(F, noise, F64)
+        return _with_noise(F, noise, F64)
 
     @staticmethod
     def backward(ctx: Context, G: Tensor) -> tuple[Tensor | None, ...]:
@@ -73,19 +83,30 @@ class InFloat64(torch.autograd.Function):
         return _times(G + G.mT, F) if wanted[0] else None, G.diagonal(0, -2, -1).sum(-1) if wanted[1] else None
 
 
-def _pull_back(zeros: int, of_ends: Tensor, wanted: Sequence[bool], *tensors: Tensor) -> Sequence[Tensor | None]:
-    """Returns the gradients by the features and the noise. `zeros` is how many eigenvalues the larger side adds."""
-    F, noise, inverse = tensors
-    weights = of_ends.sum(-1)
+def gradients(
+    weights: Tensor, wanted: Sequence[bool], Z: Tensor, noise: Tensor, inverse: Tensor
+) -> list[Tensor | None]:
+    """Returns a log det's gradients by the features and the noise, from the inverse on the smaller side."""
+    F = smaller_side(Z)
+    of_Z = of_noise = None
+    if wanted[0]:
+        of_F = _times(inverse * (2 * weights).to(inverse.dtype)[..., None, None], F)
+        of_Z = of_F if F is Z else of_F.mT
+    if wanted[1]:
+        trace = inverse.diagonal(0, -2, -1).sum(-1, dtype=F64) + (Z.shape[-2] - F.shape[-2]) / noise.double()
+        of_noise = (weights * trace).to(noise.device)
+    return [of_Z, of_noise]
 
-    def by_torch(F: Tensor, noise: Tensor) -> Tensor:
-        return torch.logdet(gram_matrix(F, noise)) + zeros * noise.log()
 
+def logdet_by_torch(Z: Tensor, noise: Tensor) -> Tensor:
+    S = gram_matrix(smaller_side(Z), noise.to(Z.device, F64))
+    return torch.logdet(S) + (Z.shape[-2] - S.shape[-1]) * noise.double().log()
+
+
+def _pull_back(of_ends: Tensor, wanted: Sequence[bool], *tensors: Tensor) -> Sequence[Tensor | None]:
     if torch.is_grad_enabled():
-        return gradients_with_graph(by_torch, (F, noise), wanted, weights)
-    of_F = _times(inverse * (2 * weights).to(inverse.dtype)[..., None, None], F) if wanted[0] else None
-    of_noise = weights * (inverse.diagonal(0, -2, -1).sum(-1, dtype=F64) + zeros / noise) if wanted[1] else None
-    return of_F, of_noise
+        return gradients_with_graph(logdet_by_torch, tensors[:2], wanted, of_ends.sum(-1))
+    return gradients(of_ends.sum(-1), wanted, *tensors)
 
 
 def _is_small_and_flat(S: Tensor, trace: np.ndarray) -> bool:
@@ -125,7 +146,7 @@ def _attempt(
     allowed = options.tol * n
     if 7 * dtype.itemsize * noise.numel() * m * m > options.budget(F.device):
         return None
-    S = _product(F, noise, dtype)
+    S = _with_noise(F, noise, dtype)
     trace, level = torch.stack([S.diagonal(0, -2, -1).sum(-1, dtype=F64), noise]).cpu().numpy()
     error = bounds.error_norm(trace, level, m, update_error(terms, dtype, F.device))
     # In this range, nothing that matters underflows or overflows in float32.
@@ -157,7 +178,7 @@ def narrow_logdet(source: Source, options: Options) -> tuple[Request, Tensor] | 
     Z, noise = source.tensors
     F = smaller_side(Z)
     may_narrow = Z.dtype != F64 and options.precision != "float64" and options.method == "auto"
-    if not (may_narrow and suits_our_product(F) and noise.numel()):
+    if not (may_narrow and suits_our_product(*F.shape[-2:]) and noise.numel()):
         return None
     noise = noise + options.jitter if options.jitter else noise
     asked = options.asking(torch.is_grad_enabled() and (Z.requires_grad or noise.requires_grad), 0, 1)
@@ -169,5 +190,4 @@ def narrow_logdet(source: Source, options: Options) -> tuple[Request, Tensor] | 
     if options.jitter:  # The sum of the noise and the jitter was rounded.
         report.ends = report.ends + gamma(2) * (source.n + abs(report.ends)) * np.array([0, -1, 1])
     ends = torch.tensor(report.ends, device=F.device)
-    pull_back = partial(_pull_back, source.n - F.shape[-2])
-    return Request(source, options, report), attach(ends, pull_back, (F, noise), (inverse,))
+    return Request(source, options, report), attach(ends, _pull_back, (Z, noise), (inverse,))

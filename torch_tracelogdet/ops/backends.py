@@ -6,6 +6,7 @@ import threading
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -57,6 +58,7 @@ def card(device: torch.device) -> Card:
     return _cards[device]
 
 
+@cache
 def overload(name: str) -> Op:
     return getattr(torch.ops.tracelogdet, name).default
 

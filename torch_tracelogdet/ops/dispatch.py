@@ -20,6 +20,8 @@ SCHEMAS = {
     "_product": "(Tensor A, Tensor? B, str precision, bool split, float alpha, float beta, bool store)"
     " -> (Tensor, Tensor)",
 }
+FALLBACKS = {name: getattr(library, name.lstrip("_")) for name in SCHEMAS}
+_CPU = torch.device("cpu")
 
 registry = torch.library.Library("tracelogdet", "FRAGMENT")
 
@@ -40,6 +42,17 @@ def _choose_on_a_gpu(name: str, fallback: Callable[..., Any], precision: str | N
     return backends.run_kernel(name, A, *rest)
 
 
+def on_the_cpu(name: str, *arguments: Any) -> Any:
+    """Runs an op whose tensors are all dense and on the CPU."""
+    fallback = FALLBACKS[name]
+    if not backends.is_native(_CPU):
+        return fallback(*arguments)
+    # Certificates are built on `_product`, and need the rounding that we know.
+    if name in ("square", "trace_powers") and arguments[-1] == "bfloat16" and backends.prefers_amx():
+        return fallback(*arguments, multiply=library.multiply_on_amx)
+    return backends.run_kernel(name, *arguments)
+
+
 def _choose(name: str, fallback: Callable[..., Any], keys: DispatchKeys, *arguments: Any) -> Any:
     tensors = [argument for argument in arguments if isinstance(argument, Tensor)]
     device = tensors[0].device
@@ -52,16 +65,13 @@ def _choose(name: str, fallback: Callable[..., Any], keys: DispatchKeys, *argume
         return fallback(*arguments)
     if kind == "cuda":
         return _choose_on_a_gpu(name, fallback, precision, *arguments)
-    # Certificates are built on `_product`, and need the rounding that we know.
-    if kind == "cpu" and precision == "bfloat16" and name != "_product" and backends.prefers_amx():
-        return fallback(*arguments, multiply=library.multiply_on_amx)
-    return backends.run_kernel(name, *arguments)
+    return on_the_cpu(name, *arguments)
 
 
 for _name, _schema in SCHEMAS.items():
     if not backends.cpu_module:
         registry.define(_name + _schema)
-    _fallback = getattr(library, _name.lstrip("_"))
+    _fallback = FALLBACKS[_name]
     registry.impl(_name, _fallback, "CompositeExplicitAutograd")
     # Every call passes BackendSelect on its way to a kernel, in inference mode too.
     registry.impl(_name, functools.partial(_choose, _name, _fallback), "BackendSelect", with_keyset=True)

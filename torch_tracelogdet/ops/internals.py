@@ -29,6 +29,11 @@ def transforms_active() -> bool:
     return torch._C._are_functorch_transforms_active()
 
 
+def is_traced() -> bool:
+    """Says whether a dispatch mode, such as that of a tracer or a flop counter, is to see each op."""
+    return torch._C._len_torch_dispatch_stack() > 0
+
+
 def derivative_depth() -> int:
     """Returns how many of those transforms differentiate."""
     stack = torch._C._functorch.get_interpreter_stack() or []
@@ -88,6 +93,19 @@ def backend_keys(device: torch.device) -> DispatchKeys:
     """Returns the dispatch keys that lead straight to an op's kernel for this device."""
     keys = torch._C.DispatchKey  # type: ignore[attr-defined]
     return torch._C.DispatchKeySet(keys.CUDA if device.type == "cuda" else keys.CPU)
+
+
+@cache
+def _is_plain_cpu(raw_keys: int) -> bool:
+    keys: Any = torch._C.DispatchKey  # type: ignore[attr-defined]
+    passed = keys.AutogradFunctionality, keys.ADInplaceOrView, keys.BackendSelect
+    rest = reduce(torch._C.DispatchKeySet.remove, passed, torch._C.DispatchKeySet.from_raw_repr(raw_keys))  # type: ignore[attr-defined]
+    return rest == backend_keys(torch.device("cpu"))
+
+
+def is_plain_cpu(keys: DispatchKeys) -> bool:
+    """Says whether nothing but autograd lies between a call with these dispatch keys and the CPU's kernel."""
+    return _is_plain_cpu(keys.raw_repr())
 
 
 def past_backend_select(keys: DispatchKeys) -> DispatchKeys:

@@ -3,16 +3,27 @@
 `square` and `trace_powers` act on the symmetric part of their input, so their gradients are symmetric.
 """
 
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .arguments import Sum, check_matrices, check_order, leading, result_dtype
-from .backends import cpu_module, overload
-from .dispatch import registry
+from .backends import cpu_module, overload, run_native
+from .dispatch import on_the_cpu, registry
 from .hosting import with_float64
-from .internals import Context, VmapInfo, below_autograd, forward_mode_active, transforms_active
+from .internals import (
+    Context,
+    DispatchKeys,
+    VmapInfo,
+    below_autograd,
+    forward_mode_active,
+    is_plain_cpu,
+    transforms_active,
+)
+from .rounding import has_cpu_kernels
 
 
 @torch.library.register_fake("tracelogdet::square", lib=registry)
@@ -47,12 +58,12 @@ def _(
 
 if cpu_module:
 
-    @torch.library.register_fake("tracelogdet::_small_logdet", lib=registry)
-    def _(A: Tensor, floors: Tensor | None, floor: float, tol: float, invert: bool) -> tuple[Tensor, ...]:
-        batch = A.shape[:-2]
-        side = A.shape[-1] if invert else 0
-        inverse = A.new_empty((*batch, side, side), dtype=torch.promote_types(A.dtype, torch.float32))
-        return *(A.new_empty(batch, dtype=torch.float64) for _ in range(3)), inverse
+    def _fake_gradient(A: Tensor, _: Tensor, precision: str) -> Tensor:
+        return A.new_empty(A.shape, dtype=result_dtype(precision))
+
+    for _name in ("_anticommutator", "_powers_gradient"):
+        torch.library.register_fake(f"tracelogdet::{_name}", _fake_gradient, lib=registry)
+        registry.impl(_name, torch.library.fallthrough_kernel, "Autograd")
 
 
 def _symmetric(A: Tensor, dtype: torch.dtype) -> Tensor:
@@ -67,7 +78,7 @@ def _is_differentiated(*tensors: Tensor) -> bool:
     """
     if torch.is_grad_enabled() or transforms_active():
         return True
-    return any(torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors)
+    return forward_mode_active() and any(torch.autograd.forward_ad.unpack_dual(x).tangent is not None for x in tensors)
 
 
 def _lower_product(A: Tensor, B: Tensor, precision: str) -> Tensor:
@@ -77,16 +88,28 @@ def _lower_product(A: Tensor, B: Tensor, precision: str) -> Tensor:
 def _anticommutator(A: Tensor, B: Tensor, precision: str) -> Tensor:
     """Returns AB + BA for the symmetric parts."""
     if not _is_differentiated(A, B):
+        if has_cpu_kernels(A.device):
+            return run_native(overload("_anticommutator"), A, B, precision)
         return _lower_product(A, B, precision) + _lower_product(B, A, precision)
     dtype = result_dtype(precision)
     half = _symmetric(A, dtype) @ _symmetric(B, dtype)
     return half + half.mT
 
 
+def _scaled_transpose(A: Tensor, weights: Tensor, like: Tensor) -> Tensor:
+    """Returns each matrix's transpose times its weight, in one pass that moves no entry."""
+    if A.dtype != like.dtype or A.dtype == torch.float16:  # The weights may lie outside its range.
+        return (weights[..., None, None] * A).mT
+    return (A * (weights.to(A.dtype)[..., None, None] if weights.dim() else weights)).mT
+
+
 class _Rule(torch.autograd.Function):
     """Runs the op called `op` below autograd. The ops take any batch shape, so vmap only adds a dimension."""
 
     op: str
+    tensors = 1  # how many of the first arguments are
+    # Takes the gradient by the result, which arguments want theirs, and the arguments.
+    pull_back: Callable[..., tuple[Tensor | None, ...]]
 
     @classmethod
     def run(cls, *arguments: Any) -> Tensor:
@@ -94,12 +117,8 @@ class _Rule(torch.autograd.Function):
             return overload(cls.op)(*arguments)
 
     @classmethod
-    def apply_if_needed(cls, *arguments: Any) -> Tensor:
-        """Applies the rule only if a derivative is wanted. Applying it takes longer than a small op does."""
-        wants_gradient = torch.is_grad_enabled() and any(isinstance(x, Tensor) and x.requires_grad for x in arguments)
-        if wants_gradient or forward_mode_active() or transforms_active():
-            return cls.apply(*arguments)
-        return cls.run(*arguments)
+    def backward(cls, ctx: Context, grad: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+        return cls.pull_back(grad, ctx.needs_input_grad, *ctx.saved_tensors, *ctx.options)
 
     @staticmethod
     def setup_context(ctx: Context, inputs: tuple[Any, ...], output: Tensor) -> None:
@@ -124,9 +143,8 @@ class _Square(_Rule):
         return _Square.run(A, precision)
 
     @staticmethod
-    def backward(ctx: Context, grad: Tensor) -> tuple[Tensor, None]:
-        (A,) = ctx.saved_tensors
-        return _anticommutator(grad, A, *ctx.options).to(A.dtype), None
+    def pull_back(grad: Tensor, _: Sequence[bool], A: Tensor, precision: str) -> tuple[Tensor, None]:
+        return _anticommutator(grad, A, precision), None
 
     @staticmethod
     def jvp(ctx: Context, tangent: Tensor, _: None) -> Tensor:
@@ -135,19 +153,17 @@ class _Square(_Rule):
 
 class _TraceProduct(_Rule):
     op = "trace_product"
+    tensors = 2
 
     @staticmethod
     def forward(A: Tensor, B: Tensor) -> Tensor:
         return _TraceProduct.run(A, B)
 
     @staticmethod
-    def backward(ctx: Context, grad: Tensor) -> tuple[Tensor | None, ...]:
-        A, B = ctx.saved_tensors
-        weight = grad[..., None, None]
-        return tuple(
-            (weight * other.mT).to(own.dtype) if needed else None
-            for own, other, needed in zip((A, B), (B, A), ctx.needs_input_grad, strict=True)
-        )
+    def pull_back(grad: Tensor, wanted: Sequence[bool], A: Tensor, B: Tensor) -> tuple[Tensor | None, ...]:
+        return _scaled_transpose(B, grad, A) if wanted[0] else None, _scaled_transpose(A, grad, B) if wanted[
+            1
+        ] else None
 
     @staticmethod
     def jvp(ctx: Context, left: Tensor, right: Tensor) -> Tensor:
@@ -163,9 +179,10 @@ class _TracePowers(_Rule):
         return _TracePowers.run(A, order, precision)
 
     @staticmethod
-    def backward(ctx: Context, grad: Tensor) -> tuple[Tensor, None, None]:
-        (A,) = ctx.saved_tensors
-        order, precision = ctx.options
+    def pull_back(grad: Tensor, _: Sequence[bool], A: Tensor, order: int, precision: str) -> tuple[Tensor, None, None]:
+        is_held = result_dtype(precision) == torch.float64 or A.dtype != torch.float64
+        if order > 2 and is_held and has_cpu_kernels(A.device) and not _is_differentiated(A, grad):
+            return run_native(overload("_powers_gradient"), A, grad.contiguous(), precision), None, None
         # Horner's rule for the sum of k grad[k - 1] A^(k - 1), in units of A's largest entry so that nothing overflows.
         base = _symmetric(A, torch.float64)
         unit = base.detach().abs().amax((-2, -1), keepdim=True).clamp_min(1e-300) if A.shape[-1] else base.new_ones(())
@@ -193,7 +210,36 @@ class _TracePowers(_Rule):
         return torch.stack(slopes, -1)
 
 
+def _autograd_kernel(rule: type[_Rule]) -> Callable[..., Tensor]:
+    """Returns what applies a rule, but only if a derivative is wanted, since that takes longer than a small op does."""
+
+    class Eager(torch.autograd.Function):
+        """The form with `ctx` in `forward`, which costs a fifth as much to call as the one that torch.func needs."""
+
+        @staticmethod
+        def forward(ctx: Context, run: Callable[..., Tensor], *arguments: Any) -> Tensor:
+            ctx.save_for_backward(*arguments[: rule.tensors])
+            ctx.options = arguments[rule.tensors :]
+            return run(*arguments)
+
+        @staticmethod
+        def backward(ctx: Context, grad: Tensor) -> tuple[Tensor | None, ...]:
+            return None, *rule.pull_back(grad, ctx.needs_input_grad[1:], *ctx.saved_tensors, *ctx.options)
+
+    directly = partial(on_the_cpu, rule.op)
+
+    def kernel(keys: DispatchKeys, *arguments: Any) -> Tensor:
+        if forward_mode_active() or transforms_active():
+            return rule.apply(*arguments)
+        run = directly if is_plain_cpu(keys) else rule.run
+        if torch.is_grad_enabled() and (arguments[0].requires_grad or arguments[rule.tensors - 1].requires_grad):
+            return Eager.apply(run, *arguments)
+        return run(*arguments)
+
+    return with_float64(kernel)
+
+
 for _rule in (_Square, _TraceProduct, _TracePowers):
-    registry.impl(_rule.op, with_float64(_rule.apply_if_needed), "Autograd")
+    registry.impl(_rule.op, _autograd_kernel(_rule), "Autograd", with_keyset=True)
     # torch.func takes an autograd.Function only from outside its own layers.
     registry.impl(_rule.op, _rule.apply, "FuncTorchDynamicLayerFrontMode")

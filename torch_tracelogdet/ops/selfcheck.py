@@ -62,6 +62,11 @@ def _products(A: Tensor, native: Native, core_bits: int | None) -> Iterator[Comp
             _flattened(getattr(library, name.lstrip("_"))(*arguments)),
             1e-4,
         )
+    if core_bits is None:
+        for precision in DTYPES:
+            found = native("_anticommutator", A, B, precision)
+            both = (library.product(*pair, precision, False, 0.0, 1.0, True)[0] for pair in ((A, B), (B, A)))
+            yield "_anticommutator", [found], [torch.add(*both)], 1e-3
     for half in halves:
         narrow = A[0, :72, :72].to(DTYPES[half]).contiguous()  # It is read in whole chunks, and A entry by entry.
         yield "trace_product", [native("trace_product", narrow, narrow)], [library.trace_product(narrow, narrow)], 1e-12
@@ -171,10 +176,11 @@ def _small_systems(A: Tensor, native: Native) -> Iterator[Comparison]:
     inverse = torch.linalg.inv_ex(C)[0]
     logdet = 2 * L.diagonal().log().sum()
     x = inverse @ y
-    value, _, _, found = native("_small_logdet", C, None, 0.0, 0.01, True)
-    yield "_small_logdet", [value, found], [logdet, inverse], 1e-11
-    values, _, of_slots = native("_block_likelihood", X, table, noise, y, index, 0, X.new_ones(2), False)
+    options = True, False, 0.01, 0.0, 0.0, None
+    value, _, _, slope, solution, _ = native("_small_dense", C, 1, *options, y.T, math.inf, None, None, 0.0, 0.0)
     expected = [((x * y).sum(0) + logdet + 13 * math.log(2 * math.pi)) / -2, x.square().sum(1) / 2 - inverse.diagonal()]
+    yield "_small_dense", [value, slope, solution], [expected[0], inverse / -2, x.T], 1e-11
+    values, _, of_slots = native("_block_likelihood", X, table, noise, y, index, 0, X.new_ones(2), False)
     yield "_block_likelihood", [values[0], of_slots[0, :, 0], of_slots[0, :, 1:]], [*expected, -x], 1e-11
 
     def given_neighbours(points: Tensor, terms: Tensor) -> Tensor:

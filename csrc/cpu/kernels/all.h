@@ -8,7 +8,7 @@
 #include "cpu/kernels/inspect.h"
 #include "cpu/kernels/apply.h"
 #include "cpu/kernels/packing.h"
-#include "cpu/kernels/square.h"
+#include "cpu/kernels/symmetric.h"
 #include "cpu/kernels/product.h"
 #include "cpu/kernels/gemm.h"
 #include "cpu/kernels/cholesky.h"
@@ -20,12 +20,15 @@
 #include "cpu/kernels/fused_pass.h"
 #include "cpu/kernels/small_cholesky.h"
 #include "cpu/kernels/small_systems.h"
-#include "cpu/kernels/small_logdet.h"
+#include "cpu/kernels/shared_cholesky.h"
+#include "cpu/kernels/small_dense.h"
 // clang-format on
 
-constexpr Kernels table(const char* name, void (*product)(const Product&)) {
+template <class BFloat16Mode>
+constexpr Kernels table(const char* name) {
   return {name,
-          product,
+          product<BFloat16Mode>,
+          symmetric_product<BFloat16Mode>,
           trace_product,
           inspect,
           gemm,
@@ -44,5 +47,5 @@ constexpr Kernels table(const char* name, void (*product)(const Product&)) {
           fused_gradients,
           block_likelihood,
           condition_points,
-          small_logdet};
+          small_dense};
 }

@@ -31,6 +31,13 @@ void parallel(int64_t count, const Task& task) {
   run_tasks(count, [](const void* context, int64_t index) { (*static_cast<const Task*>(context))(index); }, &task);
 }
 
+// The same, but on this thread alone unless the work `is_large`.
+template <class Task>
+inline void parallel_if(bool is_large, int64_t count, const Task& task) {
+  if (is_large) return parallel(count, task);
+  for (int64_t index = 0; index < count; ++index) task(index);
+}
+
 // Up to this size, plain loops cost less than filling one block.
 constexpr int64_t kTiny = 16;
 

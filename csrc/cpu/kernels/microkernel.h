@@ -63,6 +63,7 @@ struct TileOperands {
   int64_t rows, cols, steps;
   bool diagonal;      // skip the blocks above the diagonal
   int64_t first_row;  // row i of `a` is zero before step first_row + i
+  bool adds = false;  // to the sums that are there
 };
 
 constexpr int64_t kNoZeros = INT64_MIN / 2;
@@ -71,7 +72,7 @@ template <class Mode, class Word = typename Mode::Word, class Real = typename Mo
 __attribute__((noinline)) void multiply_tile(const TileOperands<Word>& in, Real* sums) {
   constexpr int width = kPanel<Real>, run = kRun / Mode::kTerms;
   const FlushSubnormals flush;
-  for (int64_t i = 0; i < round_up(in.rows, kBlock); ++i) {
+  for (int64_t i = 0; !in.adds && i < round_up(in.rows, kBlock); ++i) {
     memset(sums + i * kTile<Real>, 0, round_up(in.cols, kBlock) * sizeof(Real));
   }
   for (int64_t k = 0; k < in.steps; k += run) {

@@ -63,7 +63,6 @@ void multiply_one(const Product& job, int64_t item) {
 template <class BFloat16Mode>
 void product(const Product& job) {
   for_each_matrix(job.batch, job.n, [&](int64_t item) {
-    if (square_directly(job, item)) return;
     if (job.precision == Precision::kFloat64) return multiply_one<Plain<double>>(job, item);
     if (job.precision == Precision::kBFloat16 && !job.split) return multiply_one<BFloat16Mode>(job, item);
     multiply_one<Plain<float>>(job, item);

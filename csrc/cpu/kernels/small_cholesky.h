@@ -109,6 +109,14 @@ struct SmallTriangle {
     return true;
   }
 
+  // x = L^-1 x
+  inline void solve_forwards(double* x, int64_t x_stride, int64_t columns) const {
+    for (int64_t i = 0; i < size; i += kStep) {
+      const Corner c = corner(i);
+      eliminate<Finish::kForwards>(x + i * x_stride, x_stride, columns, {at(0, i), stride, 1}, x, x_stride, i, &c);
+    }
+  }
+
   // x = R^-1 x
   inline void solve_backwards(double* x, int64_t x_stride, int64_t columns) const {
     for (int64_t i = size - kStep; i >= 0; i -= kStep) {

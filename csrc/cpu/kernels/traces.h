@@ -5,7 +5,7 @@ constexpr int64_t kTraceTile = 256;
 // Up to this size, reading the transposed operand where it lies beat copying it, on Zen 5.
 constexpr int64_t kLargestNear = 512;
 
-// A tile with contiguous rows: where it lies if it has them, and otherwise a copy.
+// A tile with contiguous rows: where it lies if it has them, and otherwise a copy. Bfloat16 is widened.
 template <class T>
 struct RowMajorTile {
   const T* at;
@@ -13,12 +13,16 @@ struct RowMajorTile {
 
   inline RowMajorTile(View view, int64_t rows, int64_t cols, void* room)
       : at(static_cast<const T*>(view.data)), stride(view.row_stride) {
-    if (view.col_stride == 1) return;
+    if (view.col_stride == 1 && !view.is_bfloat16) return;
     const T* source = at;
     // The padding keeps a column's entries in different sets of the cache.
     constexpr int64_t line = 64 / sizeof(T);
     T* copy = static_cast<T*>(room);
     at = copy, stride = round_up(cols, 2 * line) + line;
+    if (view.is_bfloat16) {
+      copy_view(view, rows, cols, copy, stride);
+      return;
+    }
     constexpr int lanes = kLanes<T>;
     const int64_t across = view.col_stride;
     const int64_t whole_rows = rows / lanes * lanes, whole_cols = view.row_stride == 1 ? cols / lanes * lanes : 0;
@@ -88,9 +92,10 @@ inline double strip_dot(const Left* a, int64_t a_stride, const Right* b, int64_t
 // large for the cache, is read along each operand's own rows: one is copied, and the other streams past the copy.
 template <class Left, class Right>
 double tile_dot(View a, View b, int64_t rows, int64_t cols, bool is_far) {
-  const bool turns = b.row_stride == 1 && b.col_stride != 1 && !is_far;
+  const bool turns = b.row_stride == 1 && b.col_stride != 1 && !is_far && !b.is_bfloat16;
   const int64_t room = round_up(rows * (cols + 48) * sizeof(double), 64);
-  const int64_t left_room = a.col_stride == 1 ? 0 : room, right_room = b.col_stride == 1 || turns ? 0 : room;
+  const int64_t left_room = a.col_stride == 1 && !a.is_bfloat16 ? 0 : room;
+  const int64_t right_room = (b.col_stride == 1 && !b.is_bfloat16) || turns ? 0 : room;
   std::optional<Buffer> buffer;
   char* copies = left_room + right_room ? static_cast<char*>(buffer.emplace(left_room + right_room).data()) : nullptr;
   const RowMajorTile<Left> left(a, rows, cols, copies);

@@ -249,24 +249,35 @@ py::array condition_points(py::array X, py::array table, py::array noise, py::ar
   return out;
 }
 
-py::tuple small_logdet(py::array a, double roundoff, Maybe floors, double floor, double tol, bool invert) {
-  const py::ssize_t batch = a.shape(0), side = invert ? a.shape(1) : 0;
-  const py::array values = poisoned<double>({batch}), lowers = poisoned<double>({batch}),
-                  uppers = poisoned<double>({batch});
-  const py::array inverse = poisoned<double>({batch, side, side});
-  const SmallLogdet job{view_of(a),
-                        batch,
-                        a.shape(1),
-                        roundoff,
-                        data_of(floors),
-                        floor,
-                        tol,
-                        data_of(values),
-                        data_of(lowers),
-                        data_of(uppers),
-                        invert ? view_of(inverse) : View{}};
-  gpu::launch_small_logdet(job, workspace(gpu::small_logdet_workspace(job)).get(), nullptr);
-  return py::make_tuple(values, lowers, uppers, inverse);
+// The arrays that are read have the shape (batch, rows, columns). So have the slopes. An empty result is not wanted.
+void small_dense(py::array a, int task, double roundoff, double tol, double jitter, double floor, Maybe floors,
+                 Maybe vectors, double limit, Maybe prior_inverse, Maybe prior_record, double roundings, double offset,
+                 std::vector<py::array> results) {
+  const auto given = [](const Maybe& array) { return array ? view_of(*array) : View{}; };
+  const auto wanted = [&](int place) { return results[place].size() ? results[place].mutable_data() : nullptr; };
+  const SmallDense job{static_cast<Task>(task),
+                       view_of(a),
+                       a.shape(0),
+                       a.shape(1),
+                       roundoff,
+                       given(floors),
+                       floor,
+                       tol,
+                       jitter,
+                       given(vectors),
+                       vectors ? vectors->shape(1) : 1,
+                       given(prior_inverse),
+                       given(prior_record),
+                       roundings,
+                       offset,
+                       wanted(4) ? limit : INFINITY,
+                       View{wanted(0), results[0].itemsize() == 8},
+                       static_cast<double*>(wanted(1)),
+                       static_cast<double*>(wanted(2)),
+                       wanted(3) ? view_of(results[3]) : View{},
+                       static_cast<double*>(wanted(4)),
+                       static_cast<int32_t*>(wanted(5))};
+  gpu::launch_small_dense(job, workspace(gpu::small_dense_workspace(job)).get(), nullptr);
 }
 
 std::vector<std::pair<int64_t, int64_t>> tile_order(int64_t down, int64_t across, bool triangle) {
@@ -315,7 +326,7 @@ PYBIND11_MODULE(host_gpu, module) {
   module.def("add_gram", add_gram);
   module.def("block_likelihood", block_likelihood);
   module.def("condition_points", condition_points);
-  module.def("small_logdet", small_logdet);
+  module.def("small_dense", small_dense);
   module.def("tile_order", tile_order);
   module.def("stop_counting", [] { host::settings.counting = false; });
   module.def("launches", [] { return host::counts.launches; });

@@ -1,5 +1,6 @@
 """The CUDA library's ops on CPU tensors, by the host-run kernels: what csrc/cuda/ops.cpp does."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,30 @@ def as_array(A: torch.Tensor) -> np.ndarray:
 
 def _batch(A: Any) -> Any:
     return None if A is None else as_array(A.reshape(-1, *A.shape[-2:]))
+
+
+def small_dense(gpu: Any, A: torch.Tensor, *rest: Any) -> tuple[torch.Tensor, ...]:
+    """The CPU's op lays the results out, and they are then overwritten."""
+    op = torch.ops.tracelogdet._small_dense.default
+    defaults = [argument.default_value for argument in op._schema.arguments[1 + len(rest) :]]
+    task, _, _, tol, jitter, floor, floors, vectors, limit, inverse, record, roundings, offset = *rest, *defaults
+    results = op(A, *rest)
+    for result in results:
+        result.fill_(math.nan if result.is_floating_point() else 0)
+    batch = A.shape[:-2].numel()
+    n = A.shape[-1]
+
+    def by_item(x: torch.Tensor | None, *shape: int) -> np.ndarray | None:
+        return None if x is None else x.double().reshape(-1, *shape).expand(batch, *shape).numpy()
+
+    wide = _batch(A.to(torch.promote_types(A.dtype, torch.float32)))
+    rows = by_item(vectors, 0 if vectors is None else vectors.numel() // (batch * n), n)
+    prior = by_item(inverse, n, n), by_item(record, 1, 0 if record is None else record.shape[-1])
+    arrays = [x.numpy() for x in results]
+    arrays[3] = arrays[3].reshape(batch, *arrays[3].shape[-2:])
+    given = tol, jitter, floor, by_item(floors, 1, 1), rows, limit, *prior, roundings, offset
+    gpu.small_dense(wide, task, torch.finfo(A.dtype).eps / 2, *given, arrays)
+    return results
 
 
 def run_op(gpu: Any, name: str, *given: Any) -> Any:
@@ -77,10 +102,8 @@ def run_op(gpu: Any, name: str, *given: Any) -> Any:
             return tuple(map(torch.from_numpy, gpu.block_likelihood(*arrays)))
         case "_condition_points":
             return torch.from_numpy(gpu.condition_points(*arrays))
-        case "_small_logdet":
-            wide = A.to(torch.promote_types(A.dtype, torch.float32))
-            *ends, inverse = map(shaped, gpu.small_logdet(_batch(wide), torch.finfo(A.dtype).eps / 2, *arrays[1:]))
-            return *ends, inverse.to(wide.dtype)
+        case "_small_dense":
+            return small_dense(gpu, *arguments)
         case "_mirror":
             gpu.mirror(*[*arrays, 0.0][:2])
     return None
