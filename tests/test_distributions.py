@@ -45,7 +45,7 @@ def test_it_agrees_with_torch(device, kind):
             assert relative_error(a, b) < 1e-4
 
 
-@pytest.mark.parametrize(("kind", "n"), [("dense", 20), ("dense", 1700), ("streamed", 700)])
+@pytest.mark.parametrize(("kind", "n"), [("dense", 500), ("dense", 1700), ("streamed", 700)])
 def test_the_work_is_done_once(caplog, kind, n):
     ours, exact, (_, noise) = pair(kind, n=n)
     with caplog.at_level(logging.DEBUG, "torch_tracelogdet"):

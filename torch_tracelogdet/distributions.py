@@ -39,8 +39,9 @@ _Site: Any = (
 class MultivariateNormal(_Site):
     """N(loc, covariance), as a distribution for torch and Pyro, with KL divergences to and from torch's own.
 
-    It does its work on the covariance once, and shares that with all that `expand` makes of it. As with torch's own,
-    make a new one after the parameters change. Sampling factorises the covariance, unless that is a thin `Gram`.
+    It keeps its work on the covariance, wherever that saves time, and shares it with all that `expand` makes of it. As
+    with torch's own, make a new one after the parameters change.
+    Sampling factorises the covariance, unless that is a thin `Gram`.
 
     Args:
         loc: Of shape (..., n), broadcast against the covariance's batch.
@@ -120,11 +121,18 @@ class MultivariateNormal(_Site):
         return source
 
     def _matrix(self) -> MatrixLike:
-        """Returns what remembers its factor; or the tensor itself, if factorising that again takes less time."""
+        """Returns what remembers its factor; or the tensor itself, where one native call will take less time.
+
+        That is so for the first use of a small matrix, and for every use of a tiny one.
+        """
         source = self._source
-        return (
-            source.tensors[0] if source.is_dense and source.tensors[0].numel() * source.n <= _MOST_REPEATED else source
-        )
+        if not (source.is_dense and small_dense.takes_size(source.n, source.device)):
+            return source
+        if source.tensors[0].numel() * source.n <= _MOST_REPEATED:
+            return source.tensors[0]
+        was_used = source.recall("used")
+        source.remember("used", True)
+        return source if was_used else source.tensors[0]
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name not in ("_source", "_options")}

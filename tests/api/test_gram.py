@@ -8,7 +8,7 @@ import torch
 
 import torch_tracelogdet as tld
 from tests.helpers import assert_certifies, assert_holds, log_prob, points, relative_error, slogdet, spd
-from torch_tracelogdet.autograd import gram_product
+from torch_tracelogdet.autograd import gram_product, small
 
 
 def dense(Z, noise):
@@ -40,8 +40,9 @@ def test_the_interval_and_the_gradient(device, n, k, dtype, kind):
 
 
 def test_float32_sums_serve_where_they_may_and_are_allowed_for(backend, monkeypatch):
-    used, product = [], gram_product._product
-    monkeypatch.setattr(gram_product, "_product", lambda *given: used.append(given[-1]) or product(*given))
+    monkeypatch.setattr(small, "_MOST_WIDE_GRAM", 0)
+    used, product = [], gram_product.product
+    monkeypatch.setattr(gram_product, "product", lambda *given: used.append(given[-1]) or product(*given))
     Z = points(2000, 64).float()
     found = tld.estimate(tld.Gram(Z, 1e-3))
     assert used == [torch.float32]
@@ -59,8 +60,9 @@ def test_float32_sums_serve_where_they_may_and_are_allowed_for(backend, monkeypa
 @pytest.mark.parametrize("shape", [(1500, 96), (96, 1500)])
 @pytest.mark.parametrize(("fall", "expected"), [(300, torch.float32), (1e5, torch.float64)])
 def test_the_gradient_stays_in_float32_where_only_the_value_cannot(device, monkeypatch, shape, fall, expected):
-    used, product, times = [], gram_product._product, gram_product._times
-    monkeypatch.setattr(gram_product, "_product", lambda *given: used.append(given[-1]) or product(*given))
+    monkeypatch.setattr(small, "_MOST_WIDE_GRAM", 0)
+    used, product, times = [], gram_product.product, gram_product._times
+    monkeypatch.setattr(gram_product, "product", lambda *given: used.append(given[-1]) or product(*given))
     monkeypatch.setattr(gram_product, "_times", lambda G, F: used.append(G.dtype) or times(G, F))
     left, _, right = torch.linalg.svd(points(*shape), full_matrices=False)
     Z = ((left * fall ** -torch.linspace(0, 1, 96)) @ right).to(device, torch.float32).requires_grad_()

@@ -14,7 +14,7 @@ import torch
 
 import torch_tracelogdet as tld
 from devtools.cases import GENERATED, regression_set
-from devtools.forcing import float64_cost
+from devtools.forcing import float64_cost, through
 from devtools.losses import losses
 from devtools.models import ExactGP
 from devtools.simulated_gpu import ledger
@@ -77,7 +77,7 @@ def test_a_pencil_answers_on_its_matrixs_device():
 def test_emulated_float64_warns(monkeypatch):
     monkeypatch.setenv("CUBLAS_EMULATE_DOUBLE_PRECISION", "1")
     with pytest.warns(RuntimeWarning, match="CUBLAS_EMULATE_DOUBLE_PRECISION"):
-        tld.logdet(spd(5).cuda())
+        tld.logdet(spd(130).cuda())  # A smaller one never meets cuBLAS.
 
 
 @pytest.mark.parametrize(
@@ -109,7 +109,7 @@ def test_the_report(monkeypatch, capsys):
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_a_factorisation_keeps_to_its_budget_and_its_flops(dtype):
-    n = 2048
+    n = 4096
     A = GENERATED[1].matrix(n, dtype).cuda().requires_grad_()
     with recording() as counted:
         (G,) = torch.autograd.grad(tld.logdet(A, method="cholesky", memory_budget=24 * n * n), A)
@@ -147,7 +147,7 @@ def test_deflation_stays_on_tensor_cores_under_tf32(request):
     torch.set_float32_matmul_precision("high")
     case = replace(GENERATED[0], noise=0.3)
     A = case.matrix(2048, torch.float32).cuda().requires_grad_()
-    with recording() as counted:
+    with recording() as counted, through("nystrom"):
         found = tld.estimate(A, floor=case.noise)
         found.value.backward()
     assert_certifies(found, slogdet(A), 2048)

@@ -8,9 +8,8 @@ from torch import Tensor
 
 from ..autograd.dense_derivatives import inverse_of
 from ..autograd.logdet import evaluate
-from ..autograd.small import least_floors
 from ..common.options import Options
-from ..matrices.inputs import Floor, as_floor, as_source
+from ..matrices.inputs import Floor, as_floor, as_source, least_floors
 from ..ops import small_dense
 from ..ops.arguments import as_float64, check_matrices
 from ..ops.backends import overload

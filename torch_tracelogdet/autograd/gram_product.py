@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..common.options import Options
 from ..linalg import gram_bounds as bounds
+from ..linalg.inverse import WrittenInverse
 from ..matrices.gram import gram_matrix, smaller_side
 from ..matrices.inputs import Source
 from ..ops.internals import Context, forward_mode_active, transforms_active
@@ -17,7 +18,6 @@ from ..ops.rounding import F64, U32, gamma, unit_roundoff, update_error
 from ..ops.stationary import gradients_with_graph
 from ..planning.batches import factorise_together
 from ..planning.certificates import BatchCertificates
-from ..routes.cholesky.float64 import Factorisation
 from .attach import attach
 from .request import Request
 
@@ -131,7 +131,7 @@ def _factorised(
         return None
     if not (found := factorise_together(S, None, unit_roundoff(S.dtype), options)):
         return None
-    assert isinstance(found.shared, Factorisation)
+    assert isinstance(found.shared, WrittenInverse)
     inverse = found.shared.inverse
     if by_inverse and not ((to_show and bounds.inverse_shows_as_much(S, inverse, trace, error, to_show)) or is_shown()):
         return None

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..common.options import Options
+from ..linalg.inverse import WrittenInverse
 from ..matrices.inputs import Floor, MatrixLike, Source, as_floor, as_source
 from ..ops.arguments import ArrayLike
 from ..ops.backends import warn_if_float64_is_emulated
@@ -96,7 +97,7 @@ def _from_factors(
         of_p = of_q and _factors(p, _widened(P.detach(), options.jitter), floors[1], options, True)
         if not (of_q and of_p):
             return None
-        assert isinstance(of_q.shared, Factorisation) and isinstance(of_p.shared, Factorisation)
+        assert isinstance(of_q.shared, WrittenInverse) and isinstance(of_p.shared, Factorisation)
         inverse = of_p.shared.inverse
         trace = ((inverse * whole_Q).sum(-1) + shift * (inverse @ shift[..., None])[..., 0]).sum(-1)
         error = _trace_error(of_p.shared, trace, whole_Q.diagonal(0, -2, -1) + shift.square())

@@ -16,7 +16,7 @@ from torch import Tensor
 from ..common.grouping import Grouping
 from ..common.options import Options
 from ..matrices.gram import Gram, smaller_side
-from ..matrices.inputs import Floor, MatrixLike, as_floor, as_source
+from ..matrices.inputs import Floor, MatrixLike, least_floors
 from ..ops import small_dense
 from ..ops.internals import Context, forward_mode_active, transforms_active
 from ..ops.small_dense import is_dense
@@ -96,17 +96,6 @@ def _are_too_many(vectors: Tensor, A: Tensor) -> bool:
     return not A.is_cpu and vectors.numel() * A.shape[-1] > small_dense.MOST_VECTORS_ON_A_GPU * A.numel()
 
 
-def least_floors(floor: Floor, A: Tensor) -> tuple[float, Tensor | None]:
-    """Returns a floor as the op takes it: a number, or else the least for each matrix, which is NaN if any is bad."""
-    if floor is None or isinstance(floor, float | int):
-        return floor or 0.0, None
-    if isinstance(floor, Tensor) and not floor.dim() and floor.is_floating_point():
-        return 0.0, floor.to(A.device, F64)
-    rows = as_floor(floor, as_source(A))
-    assert isinstance(rows, Tensor)
-    return 0.0, torch.where(rows.isfinite(), rows, math.nan).amin(-1).contiguous()
-
-
 def _run(
     task: int, A: Tensor, floor: Floor, options: Options, gradient: bool, is_narrow: bool, *rest: Any
 ) -> small_dense.Results:
@@ -154,6 +143,8 @@ _GRAM = _Rule(gram_product.gradients, lambda _, Z, noise: gram_product.logdet_by
 def _gram_logdet(A: Gram, options: Options, is_narrow: bool) -> Ends | None:
     """Counts the product's roundings with the factorisation's, and takes the noise as a jitter."""
     Z = A.Z
+    if transforms_active() or forward_mode_active():
+        return None
     is_number = isinstance(A.noise, float | int) or (is_dense(A.noise) and not A.noise.dim() and A.noise.is_cpu)  # type: ignore[union-attr]
     if not (is_number and is_dense(Z) and Z.numel()) or options.jitter or options.method not in ("auto", "cholesky"):
         return None
@@ -161,7 +152,7 @@ def _gram_logdet(A: Gram, options: Options, is_narrow: bool) -> Ends | None:
     side, terms = sorted(Z.shape[-2:])
     is_cheap = Z.dtype == F64 or Z.numel() * side <= _MOST_WIDE_GRAM or not gram_product.suits_our_product(side, terms)
     fits = small_dense.takes_size(side, Z.device) and _ENTRY_BYTES * Z.numel() <= options.budget(Z.device)
-    if not (is_cheap and fits and _LEAST_NOISE < level < math.inf) or transforms_active() or forward_mode_active():
+    if not (is_cheap and fits and _LEAST_NOISE < level < math.inf):
         return None
     gradient = _wants(Z, A.noise) if isinstance(A.noise, Tensor) else _wants(Z)
     S = gram_product.product(smaller_side(Z.detach()), F64)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ..matrices.scaled import Scaled
-from ..matrices.sensitivity import Patches, Sensitivity
+from ..matrices.sensitivity import Explicit, Patches, Sensitivity
 
 
 class Quadratic(NamedTuple):
@@ -41,6 +41,19 @@ class Inverse(ABC):
     @abstractmethod
     def sensitivity(self) -> Sensitivity:
         """Returns the gradient of log det, which is about A^-1."""
+
+
+class WrittenInverse(Inverse):
+    """The entries of the inverse, of one matrix or of a whole batch. They are empty if no gradient is wanted."""
+
+    def __init__(self, inverse: Tensor) -> None:
+        self.inverse = inverse
+
+    def apply(self, vectors: Tensor) -> Tensor:
+        return self.inverse.double() @ vectors
+
+    def sensitivity(self) -> Sensitivity:
+        return Sensitivity(Explicit(self.inverse))
 
 
 class Whitening(Inverse):

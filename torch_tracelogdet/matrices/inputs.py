@@ -309,6 +309,17 @@ def as_floor(floor: Floor, source: Source) -> Floor:
     return values if source.noise is None else torch.where((values > source.noise).all(), values, source.noise)
 
 
+def least_floors(floor: Floor, A: Tensor) -> tuple[float, Tensor | None]:
+    """Returns a floor as `ops.small_dense` takes it: a number, or each matrix's least, which is NaN if one is bad."""
+    if floor is None or isinstance(floor, float | int):
+        return floor or 0.0, None
+    if isinstance(floor, Tensor) and not floor.dim() and floor.is_floating_point():
+        return 0.0, floor.to(A.device, F64)
+    rows = as_floor(floor, as_source(A))
+    assert isinstance(rows, Tensor)
+    return 0.0, torch.where(rows.isfinite(), rows, math.nan).amin(-1).contiguous()
+
+
 def check_floor(floor: Tensor) -> None:
     bad = ~(floor.isfinite() & (floor >= 0))
     if bad.any():

@@ -6,12 +6,14 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..common import tuning
 from ..common.options import Options
 from ..errors import BudgetError
 from ..linalg.certificate import Certificate
+from ..linalg.inverse import WrittenInverse
 from ..matrices.dense import (
     DenseMatrix,
     all_are_sound,
@@ -21,8 +23,9 @@ from ..matrices.dense import (
     roundoff_of_entries,
 )
 from ..matrices.floors import is_violated
-from ..matrices.inputs import Floor
+from ..matrices.inputs import Floor, least_floors
 from ..matrices.progress import Progress
+from ..ops import small_dense
 from ..ops.factorisation import Stage, inspect, inspect_batch
 from ..routes.cholesky.bounds import scaled_floor
 from ..routes.cholesky.float64 import certified_factor, first_stage
@@ -32,11 +35,29 @@ from .planner import plan
 from .problem import logger
 
 
+def _in_one_call(A: Tensor, floor: Floor, options: Options) -> BatchCertificates | None:
+    """Gives the bits that a call outside `vmap` gets from `autograd.small`."""
+    found = small_dense.run(A, small_dense.LOGDET, options.gradient, False, options.tol, 0.0, *least_floors(floor, A))
+    *ends, declined = torch.stack([*found[:3], found.declined.expand(A.shape[:-2])]).view(4, -1).cpu().numpy()
+    certificate = Certificate(*ends, "cholesky", "cholesky")  # type: ignore[call-arg, arg-type]
+    return (
+        None
+        if declined[0]
+        else BatchCertificates(A.shape[:-2], A.shape[-1], [certificate], WrittenInverse(found.slope))
+    )
+
+
 def factorise_together(
     A: Tensor, floor: Floor, roundoff: float, options: Options, stage: Stage | None = None
 ) -> BatchCertificates | None:
     """Factorises a whole batch in one call, with no loop over its items. It gives up if any of them needs more care."""
     n = A.shape[-1]
+    if (
+        not (stage or options.solves)
+        and small_dense.takes_size(n, A.device)
+        and (found := _in_one_call(A, floor, options))
+    ):
+        return found
     statistics = inspect_batch(A)
     if not all_are_sound(statistics, roundoff):
         return None
@@ -48,10 +69,10 @@ def factorise_together(
     promised = np.count_nonzero(least)
     scaled = scaled_floor(least, n, *rounding, statistics.greatest_diagonal) if promised else 0.0
     stages = [stage] if stage else [first_stage(options, promised == np.size(least)), first_stage(options, False)]
-    found = certified_factor(DenseMatrix(A, roundoff), A, stages, scaled, options.tol)
-    if not found.is_bounded:
+    certified = certified_factor(DenseMatrix(A, roundoff), A, stages, scaled, options.tol)
+    if not certified.is_bounded:
         return None
-    factors, error, proven = found
+    factors, error, proven = certified
     if promised and np.count_nonzero(is_violated(least, factors.diagnostics.least_pivot, *rounding)):
         return None
     value = factors.diagnostics.logdet

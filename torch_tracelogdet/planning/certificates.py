@@ -12,11 +12,10 @@ from torch import Tensor
 
 from ..common.options import Options
 from ..linalg.certificate import Certificate, explaining_indefiniteness
-from ..linalg.inverse import Inverse, Quadratic
+from ..linalg.inverse import Inverse, Quadratic, WrittenInverse
 from ..linalg.quadratic_forms import quadratic_forms
 from ..matrices.dense import DenseMatrix
 from ..ops.rounding import U32
-from ..routes.cholesky.float64 import Factorisation
 from .asymmetry import covered_forms
 
 Item = tuple[int, ...]
@@ -112,7 +111,7 @@ class BatchCertificates:
                 sensitivity = sensitivity.plus(solution, solution * column_weights[index][..., None, :] / -2)
             return inverse.system.matrix.pull_back(sensitivity)
 
-        if isinstance(self.shared, Factorisation) and column_weights is None and like is not None:
+        if isinstance(self.shared, WrittenInverse) and column_weights is None and like is not None:
             entries = self.shared.inverse
             gain = weights.to(self.shared.inverse.dtype)[..., None, None]
             return [torch.mul(entries, gain, out=entries if self.last_pass else None).to(like.dtype)]

@@ -10,10 +10,9 @@ from torch import Tensor
 
 from ...common.options import Options
 from ...linalg.certificate import Certificate, NotDefinite
-from ...linalg.inverse import Inverse
+from ...linalg.inverse import WrittenInverse
 from ...matrices.base import Matrix, TiledMatrix
 from ...matrices.scaled import Scaled
-from ...matrices.sensitivity import Explicit, Sensitivity
 from ...ops.arguments import PerItem
 from ...ops.devices import factorises_in_float32, float32_coarseness
 from ...ops.factorisation import Factor, FactorDiagnostics, Stage, factor
@@ -21,12 +20,12 @@ from ...ops.rounding import U32, cholesky_error
 from .bounds import backward_error, error_and_floor, log_error
 
 
-class Factorisation(Inverse):
+class Factorisation(WrittenInverse):
     """The factor of one matrix or of a whole batch, from what `factor` returned at this stage."""
 
     def __init__(self, matrix: Matrix, parts: Factor, stage: Stage) -> None:
         self._triangle = parts.triangle
-        self.inverse = parts.inverse
+        super().__init__(parts.inverse)
         self.diagnostics = parts.diagnostic_arrays()
         self._stage = stage
         self._cleaned = False
@@ -62,9 +61,6 @@ class Factorisation(Inverse):
 
     def apply(self, vectors: Tensor) -> Tensor:
         return self.unwhiten(self.whiten(vectors))
-
-    def sensitivity(self) -> Sensitivity:
-        return Sensitivity(Explicit(self.inverse))
 
 
 def first_stage(options: Options, has_floor: bool) -> Stage:
