@@ -20,6 +20,7 @@ from .autograd.sampling import coloured, times
 from .common.options import Options
 from .errors import NotPositiveDefiniteError
 from .matrices.inputs import MatrixLike, Source, as_floor, as_real_tensor, as_source
+from .ops import small_dense
 from .ops.arguments import ArrayLike
 from .ops.cholesky import checked_cholesky
 from .ops.internals import forward_mode_active, transforms_active

@@ -127,7 +127,11 @@ class Posterior:
         return self._solved
 
     def _for_marginals(self) -> SmallPosterior | Conditioned:
-        self._small = SmallPosterior.of(self.covariance, self.y, Options(**self._keywords), self._small)
+        """Returns a solve that is up to date. Once the general path has had to serve, it goes on serving."""
+        if not (self._small and self._small.is_current(self.covariance, self.y)):
+            self._small = None
+            if not self._solved:
+                self._small = SmallPosterior.of(self.covariance, self.y, Options(**self._keywords))
         return self._small or self._refresh()
 
     @eager

@@ -100,7 +100,7 @@ def _scaled_transpose(A: Tensor, weights: Tensor, like: Tensor) -> Tensor:
     """Returns each matrix's transpose times its weight, in one pass that moves no entry."""
     if A.dtype != like.dtype or A.dtype == torch.float16:  # The weights may lie outside its range.
         return (weights[..., None, None] * A).mT
-    return (A * (weights.to(A.dtype)[..., None, None] if weights.dim() else weights)).mT
+    return (A * weights.to(A.dtype).view(*weights.shape, 1, 1)).mT
 
 
 class _Rule(torch.autograd.Function):

@@ -109,6 +109,8 @@ def with_gradient(new: Tensor, values: Tensor, pull_back: Callable[[Tensor], Ten
     """Gives values a gradient by the new points, which `pull_back` finds from their own."""
 
     def by_points(of_values: Tensor, _: Sequence[bool], points: Tensor) -> list[Tensor]:
+        if not torch.is_grad_enabled():
+            return [pull_back(of_values)]
         refusal = NotImplementedError("Posterior has no second derivatives by the new points.")
         return [last_derivative(lambda weights, x: pull_back(weights).to(x.dtype), refusal, of_values, points)]
 
