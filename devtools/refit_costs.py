@@ -17,6 +17,7 @@ import torch
 
 import torch_tracelogdet as tld
 from torch_tracelogdet.common import tuning
+from torch_tracelogdet.common.goal import Goal
 from torch_tracelogdet.common.options import Options
 from torch_tracelogdet.linalg.pivoted_cholesky import PivotedCholesky
 from torch_tracelogdet.matrices.dense import DenseMatrix
@@ -47,7 +48,7 @@ def _whole_routes(case: Case, n: int, methods: tuple[str, ...]) -> Iterator[Time
     for method in methods:
         for gradient in (False, True):
             A = case.matrix(n, torch.float64 if method == "cholesky" else torch.float32).requires_grad_(gradient)
-            problem = Problem(DenseMatrix(A.detach(), 0.0), None, Options(gradient=gradient))
+            problem = Problem(DenseMatrix(A.detach(), 0.0), None, Goal.of(Options(), gradient=gradient))
 
             def work(A: torch.Tensor = A, method: str = method) -> tld.Estimate:
                 estimate = tld.estimate(A, floor=case.noise, method=method)
@@ -68,11 +69,13 @@ def _work(n: int) -> Iterator[Timed]:
     case = GENERATED[1]
     (X, _) = regression_set(GENERATED[1].data, n)
     A = case.matrix(n)
-    dense = Problem(DenseMatrix(A, 2.0**-53, float(A.norm())), torch.full((n,), case.noise).double(), Options())
+    dense = Problem(
+        DenseMatrix(A, 2.0**-53, float(A.norm())), torch.full((n,), case.noise).double(), Goal.of(Options())
+    )
     source = as_source(tld.KernelMatrix(case.covariance, X, case.noise))
 
     def streamed_pass(columns: int) -> float:
-        return costs.one_pass(Problem(source.matrix(), None, Options()), columns)
+        return costs.one_pass(Problem(source.matrix(), None, Goal.of(Options())), columns)
 
     for columns in (8, 64):
         vectors = torch.ones(n, columns, dtype=torch.float64)

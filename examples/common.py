@@ -27,13 +27,14 @@ class Fit(NamedTuple):
 
 
 def arguments(
-    description: str | None, name: str, rows: int, steps: int | None, method: str = "auto"
+    description: str | None, name: str, rows: int, steps: int | None, method: str | None = "auto"
 ) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--data", type=Path, help="an .npz file that holds X and y; by default, generated data")
     parser.add_argument("--rows", type=int, default=rows, help="to train on; up to 1000 more are held out")
     parser.add_argument("--steps", type=int, default=steps, help="of the optimiser; for a call of fit, its corrections")
-    parser.add_argument("--method", choices=["auto", "traces", "cholesky", "vecchia"], default=method)
+    if method:
+        parser.add_argument("--method", choices=["auto", "traces", "cholesky", "vecchia"], default=method)
     parser.add_argument("--plot", type=Path, default=Path("results", f"{name}.png"))
     return parser.parse_args()
 
@@ -67,7 +68,7 @@ def minimise(loss: Callable[[], Tensor], parameters: Iterable[Tensor], steps: in
     """By Adam, at a rate that falls to zero."""
     optimiser = torch.optim.Adam(parameters)
     losses = []
-    for step in (bar := trange(steps)):
+    for step in (bar := trange(steps, disable=None)):
         optimiser.param_groups[0]["lr"] = rate * (1 - step / steps)
         optimiser.zero_grad()
         value = loss()

@@ -18,6 +18,4 @@ _MOVED = {
 
 def keep_old_names() -> None:
     for old, new in _MOVED.items():
-        sys.modules[f"{__package__}.{old}"] = module = importlib.import_module(f".{new}", __package__)
-        if "." not in old:
-            setattr(sys.modules[str(__package__)], old, module)
+        sys.modules[f"{__package__}.{old}"] = importlib.import_module(f".{new}", __package__)

@@ -210,8 +210,8 @@ class MultivariateNormal(_Site):
             noise = source.tensors[1] + self._keywords["jitter"]
             standard = white.new_empty(*white.shape[:-1], factor.shape[-1]).normal_()
             return loc + (times(factor, standard) + noise.sqrt()[..., None] * white).to(dtype)
-        if source.is_dense and (factor := self._small_factor()) is not None:
-            return loc + coloured(source.tensors[0], factor, white, self._options).to(dtype)
+        if source.is_dense and (L := self._small_factor()) is not None:
+            return loc + coloured(source.tensors[0], L, white, self._options).to(dtype)
         return loc + times(self._factor(), white).to(dtype)
 
     def log_prob(self, value: Tensor) -> Tensor:

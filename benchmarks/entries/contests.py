@@ -55,7 +55,7 @@ def _square(shape: Shape) -> Contest:
 
 def _trace_product(shape: Shape) -> Contest:
     A = shape.normal(*shape.batch, shape.n, shape.n).to(shape.dtype)
-    peers = [lambda A, B: (A * B.mT).sum((-2, -1)), partial(torch.einsum, "...ij,...ji->...")]
+    peers: list[Function] = [lambda A, B: (A * B.mT).sum((-2, -1)), partial(torch.einsum, "...ij,...ji->...")]
     if shape.layout == "broadcast":
         return Contest([A, shape.covariances(True)], lambda A, B: ops.trace_product(A, B.expand_as(A)), peers)
     return Contest([A, shape.covariances()], ops.trace_product, peers)
@@ -208,7 +208,7 @@ OPS: dict[str, Callable[[Shape], Contest]] = {
     "ops.trace_powers": _trace_powers_op,
     "ops.logdet": partial(_logdet, lambda A: ops.logdet(A)[0]),
 }
-ENTRIES = OPS | {
+ENTRIES: dict[str, Callable[[Shape], Contest]] = OPS | {
     "trace_powers": _trace_powers,
     "logdet": partial(_logdet, tld.logdet),
     "estimate": partial(_logdet, _value_of(tld.estimate)),

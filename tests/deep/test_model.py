@@ -9,6 +9,8 @@ import numpy as np
 import pytest
 import scipy.stats
 import torch
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process.kernels import RBF, WhiteKernel
 
 from devtools.tasks import regression_scores
 from devtools.toolchain import ROOT, run_on_two_ranks, run_python
@@ -317,7 +319,10 @@ def test_on_few_rows_it_is_no_worse_than_a_plain_gp():
     model = fitted(X[:200], y[:200], steps=None)
     loaded = DeepGP()
     loaded.load_state_dict(model.state_dict())
-    assert loaded(X[200:]).log_prob(y[200:]).mean() > 0.75  # The truth gets 0.88.
+    plain = GaussianProcessRegressor(1.0 * RBF([1.0] * 3) + WhiteKernel(0.1), normalize_y=True).fit(X[:200], y[:200])
+    theirs = scipy.stats.norm.logpdf(y[200:], *plain.predict(X[200:], return_std=True)).mean()
+    # Two standard errors of the difference are about 0.04.
+    assert loaded(X[200:]).log_prob(y[200:]).mean() > theirs - 0.04 > 0.7
 
 
 @pytest.mark.slow

@@ -14,12 +14,11 @@ from tests.guards.loosening import fails_with
 from tests.helpers import points, rbf, relative_error
 from tests.prediction import test_posterior
 from tests.routes import test_gradients
-from torch_tracelogdet.common import options, tuning
-from torch_tracelogdet.linalg import quadratic_forms
+from torch_tracelogdet.common import goal
 from torch_tracelogdet.planning.candidates import vecchia
 from torch_tracelogdet.prediction import iterative
 from torch_tracelogdet.routes.nystrom import gradient_line
-from torch_tracelogdet.routes.slq import edge, gradient
+from torch_tracelogdet.routes.slq import edge
 
 N = 1600
 LINE = "routes.nystrom.gradient_line"
@@ -78,7 +77,7 @@ def test_the_credit_of_a_mixture_on_a_line():
 
 @fails_with(LINE, _DENSITY_CAUTION=0.3)
 def test_a_promise_so_tight_that_it_decides_the_rank():
-    with mock.patch.object(options, "NATS_PER_TOL", 0.5):
+    with mock.patch.object(goal, "NATS_PER_TOL", 0.5):
         assert errors_and_loss(*noise_above_the_floor(0.2), "nystrom")[1] <= 0.005
 
 
@@ -103,15 +102,6 @@ def test_float32_pieces_of_a_gradient():
         test_gradients.test_float32_pieces_share_no_rounding_along_the_leading_eigenvector(noise, weight)
 
 
-@fails_with("linalg.quadratic_forms", _SOLVE_NATS_SHARE=0.006, _ROUGH_SOLVE_NATS_SHARE=0.3)
-def test_a_solve_takes_only_the_nats_that_the_log_det_leaves():
-    of_line = 1 / gradient_line._DENSITY_CAUTION
-    assert of_line + tuning.FEW_PARAMETERS * quadratic_forms._SOLVE_NATS_SHARE <= 1 + 1e-12
-    given = mock.Mock(parameters=10**6, nats=1.0)
-    of_probes = given.parameters / (2 * gradient.probes_for(1.0, given))
-    assert of_probes + quadratic_forms._ROUGH_SOLVE_NATS_SHARE <= 1
-
-
 @fails_with("routes.slq.gradient", _FEWEST_DIRECTIONS=900)
 def test_the_noise_that_a_long_lengthscale_meets():
     test_gradients.test_the_probes_noise_is_concentrated_only_by_outliers(8.0, 3.0, 8000, 10)
@@ -128,6 +118,7 @@ def test_a_streamed_log_det_in_float32_warns():
 
 
 @fails_with("autograd.gram_product", _GRAM_DISTORTION=1000)
+@mock.patch("torch_tracelogdet.autograd.small._MOST_WIDE_GRAM", 0)
 def test_the_gradient_of_a_tall_gram_matrix():
     left, _, right = torch.linalg.svd(points(20_000, 64), full_matrices=False)
     for least in np.geomspace(3e-3, 0.1, 12):

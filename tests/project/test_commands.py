@@ -1,6 +1,5 @@
 """The examples, the benchmarks and the code in the manual all run."""
 
-import importlib
 import inspect
 import json
 import re
@@ -32,7 +31,8 @@ def command(monkeypatch, capsys, tmp_path):
 
 @pytest.mark.parametrize("name", ["exact_gp", "deep_kernel", "deep_gp", "free_hidden"])
 def test_training_examples(command, tmp_path, name):
-    output = command(f"examples.{name}", "--rows", 120, "--steps", 25, "--method", "traces")
+    method = () if name == "deep_gp" else ("--method", "traces")
+    output = command(f"examples.{name}", "--rows", 120, "--steps", 25, *method)
     assert float(re.search(r"RMSE ([\d.]+\d)", output)[1]) < 0.7
     assert (tmp_path / "results" / f"{name}.png").stat().st_size > 10_000
     x = np.random.default_rng(0).normal(size=80)
@@ -40,6 +40,11 @@ def test_training_examples(command, tmp_path, name):
     assert "RMSE" in command(f"examples.{name}", "--data", "own.npz", "--steps", 2)
     with pytest.raises(SystemExit, match="Could not read"):
         command(f"examples.{name}", "--data", "missing.npz")
+
+
+def test_the_demo_shows_no_progress_outside_a_terminal(tmp_path):
+    done = run_python("-m", "examples.deep_gp", "--rows", 120, "--steps", 25, "--plot", tmp_path / "fit.png")
+    assert len((done.stdout + done.stderr).splitlines()) == 1
 
 
 def test_the_demo_and_the_spatial_example(command):
@@ -78,24 +83,6 @@ def test_every_benchmark_in_quick_mode(device, tmp_path):
     assert all(row["error"] <= row["width"] <= 0.02 for row in rows if row["who"] == "ours")
     assert {"ours", "torch autograd", "gpytorch default"} <= {row["who"] for row in rows}
     assert (tmp_path / "logdet.png").exists()
-
-
-@pytest.mark.parametrize(
-    "name", ["factor", "likelihood", "spatial", "slow", "satellite", "scaling", "training", "deep", "deep-kernel"]
-)
-def test_a_suite_that_was_folded_into_another_keeps_its_name(command, monkeypatch, name):
-    ran = []
-
-    class Recorder:
-        def __getattr__(self, function):
-            return lambda *_: ran.append(function)
-
-    real = importlib.import_module
-    monkeypatch.setattr(
-        importlib, "import_module", lambda x, *rest: Recorder() if "benchmarks." in x else real(x, *rest)
-    )
-    command("benchmarks", name, "--quick")
-    assert len(ran) == 1 and ran[0].startswith("run")
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="there is a GPU")

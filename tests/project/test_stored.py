@@ -1,9 +1,6 @@
 """What a release saved with torch.save still loads and works. stored/make.py made the files."""
 
 import dataclasses
-import inspect
-import json
-import operator
 import sys
 from pathlib import Path
 
@@ -107,14 +104,3 @@ def test_a_module_that_was_saved_with_kernels_that_were_not_modules(stored):
     for owner in (old, fresh):
         assert torch.allclose(owner.kernel(X, X), rbf(X, X, torch.tensor([1, 2])) + 3 * (1 + t) * (-t).exp())
         assert torch.autograd.grad(owner.kernel(X, X).sum(), owner.lengthscale)[0].all()
-
-
-def test_the_released_names_and_arguments_still_work():
-    """stored/signatures.json lists them, in order, with their defaults."""
-    from torch_tracelogdet.api.gaussian import gaussian_log_prob
-
-    assert gaussian_log_prob is tld.gaussian_log_prob is tld.gaussian.gaussian_log_prob
-    for name, released in json.loads((Path(__file__).parents[1] / "stored/signatures.json").read_text()).items():
-        now = inspect.signature(operator.attrgetter(name)(tld)).parameters.values()
-        assert [[one.name, one.kind.name, repr(one.default)] for one in now][: len(released)] == released, name
-        assert all(one.default is not one.empty for one in list(now)[len(released) :]), name

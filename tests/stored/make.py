@@ -1,13 +1,9 @@
-"""Saves one of each public object, and adds the public signatures to signatures.json.
+"""Saves one of each public object.
 
 Run it under a release to make that release's file: python make.py FILE.pt
 """
 
-import inspect
-import json
-import operator
 import sys
-from pathlib import Path
 
 import scipy.sparse
 import torch
@@ -59,25 +55,3 @@ objects = {
 }
 objects |= deep_objects()
 torch.save(objects, sys.argv[1])
-
-
-def public_names():
-    for prefix in ("", "kernels.", "moments.", "nn.", "distributions.", "gpytorch."):
-        module = operator.attrgetter(prefix[:-1])(tld) if prefix else tld
-        for name in module.__all__:
-            value = getattr(module, name)
-            if not callable(value) or (inspect.isclass(value) and issubclass(value, BaseException)):
-                continue
-            yield prefix + name
-            for member, function in vars(value).items() if inspect.isclass(value) else ():
-                if inspect.isfunction(function) and not member.startswith("_"):
-                    yield f"{prefix}{name}.{member}"
-
-
-listing = Path(__file__).with_name("signatures.json")
-signatures = json.loads(listing.read_text())
-for name in public_names():
-    parameters = inspect.signature(operator.attrgetter(name)(tld)).parameters.values()
-    signatures[name] = [[one.name, one.kind.name, repr(one.default)] for one in parameters]
-lines = (f"{json.dumps(name)}: {json.dumps(signatures[name])}" for name in sorted(signatures))
-listing.write_text("{\n" + ",\n".join(lines) + "\n}\n")

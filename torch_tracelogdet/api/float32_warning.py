@@ -12,7 +12,8 @@ import numpy as np
 import torch
 
 from ..autograd.request import Request
-from ..common.options import LEAST_NATS, Options
+from ..common.goal import LEAST_NATS, NATS_PER_TOL
+from ..common.options import Options
 from ..errors import for_item, warn
 from ..ops.arguments import PerItem
 from ..ops.rounding import U32
@@ -34,7 +35,7 @@ def most_nats_lost(n: int, entry: float, floor: float) -> float:
 
 def most_pull(options: Options) -> float:
     """Returns the greatest |x|^2 times the size of an entry that calls for no warning."""
-    return math.sqrt(max(options.total_nats, LEAST_NATS) / _nats_lost(1.0, 1.0))
+    return math.sqrt(max(NATS_PER_TOL * options.tol, LEAST_NATS) / _nats_lost(1.0, 1.0))
 
 
 def warn_if_rounded(request: Request) -> None:
@@ -43,7 +44,7 @@ def warn_if_rounded(request: Request) -> None:
     source = request.source
     assert certificates
     if not (
-        request.options.gradient
+        request.goal.gradient
         and source.roundoff == U32
         and source.n
         and (certificates.quadratic or not source.is_dense)
@@ -56,7 +57,7 @@ def warn_if_rounded(request: Request) -> None:
             misfit = (forms.value / (_MISFIT * source.n)).clamp_min(1)
             mass += (torch.linalg.vector_norm(forms.solution, dim=-2).square() / misfit).mean(-1).cpu().numpy()
         lost = _nats_lost(mass, norm / source.n)
-        allowed = max(request.options.total_nats, LEAST_NATS)
+        allowed = max(request.goal.total_nats, LEAST_NATS)
     if np.any(lost > allowed):
         index = np.argwhere(lost > allowed)[0].tolist()
         warn(

@@ -5,11 +5,13 @@ import math
 from torch import Tensor
 
 from ..autograd import small
-from ..autograd.forms import as_vectors, combine, with_forms
+from ..autograd.forms import as_vectors, combine
 from ..autograd.kl import divergence
 from ..autograd.request import Request
+from ..autograd.terms import logdet_and_forms_of_vectors
 from ..common.eager import eager
 from ..common.estimate import Estimate
+from ..common.goal import Goal
 from ..common.options import Options
 from ..errors import warn
 from ..matrices.inputs import Floor, MatrixLike, as_source
@@ -22,9 +24,9 @@ from .reporting import factorised, to_estimate, warn_if_short
 __all__ = ["estimate_kl", "estimate_log_prob", "gaussian_kl", "gaussian_log_prob"]
 
 
-def _log_prob(y: ArrayLike, covariance: MatrixLike, floor: Floor, options: Options) -> tuple[Request, Tensor]:
+def _log_prob(y: ArrayLike, covariance: MatrixLike, floor: Floor, goal: Goal) -> tuple[Request, Tensor]:
     source = as_source(covariance)
-    request, logdet, form = with_forms(source, floor, as_vectors(y, "y", source), options, by_column=True)
+    request, logdet, form = logdet_and_forms_of_vectors(source, floor, as_vectors(y, "y", source), goal, by_column=True)
     warn_if_rounded(request)
     return request, combine(-source.n * math.log(2 * math.pi) / 2, (-0.5, logdet), (-0.5, form))
 
@@ -67,12 +69,10 @@ def estimate_log_prob(
         >>> bool(tld.estimate_log_prob(X[:, 0].sin(), A).converged)
         True
     """
-    options = Options(
-        tol, method, precision, jitter, errors, memory_budget, seed, risk, progress, reports_interval=True
-    )
+    options = Options(tol, method, precision, jitter, errors, memory_budget, seed, risk, progress)
     if served := small.log_prob(y, covariance, floor, options, False, most_pull(options)):
         return factorised(*served, options)
-    request, ends = _log_prob(y, covariance, floor, options)
+    request, ends = _log_prob(y, covariance, floor, Goal.of(options, reports_interval=True))
     return to_estimate(ends, [request], [0.5])
 
 
@@ -118,7 +118,7 @@ def gaussian_log_prob(
     options = Options(tol, method, precision, jitter, errors, memory_budget, seed, risk, progress)
     if served := small.log_prob(y, covariance, floor, options, True, most_pull(options)):
         return served.value
-    request, ends = _log_prob(y, covariance, floor, options)
+    request, ends = _log_prob(y, covariance, floor, Goal.of(options))
     warn_if_short(request)
     return ends[..., 0].to(request.source.dtype)
 
@@ -165,12 +165,12 @@ def estimate_kl(
         >>> bool(result.lower <= 1 <= result.upper)
         True
     """
-    options = Options(
-        tol, method, precision, jitter, errors, memory_budget, seed, risk, progress, reports_interval=True
-    )
+    options = Options(tol, method, precision, jitter, errors, memory_budget, seed, risk, progress)
     if served := small.divergence(mean_q, covariance_q, mean_p, covariance_p, (floor_q, floor_p), options, False):
         return factorised(*served, options)
-    requests, ends = divergence(mean_q, covariance_q, mean_p, covariance_p, (floor_q, floor_p), options)
+    requests, ends = divergence(
+        mean_q, covariance_q, mean_p, covariance_p, (floor_q, floor_p), Goal.of(options, reports_interval=True)
+    )
     return to_estimate(ends, requests, [0.5, 0.5])
 
 
@@ -221,7 +221,7 @@ def gaussian_kl(
     options = Options(tol, method, precision, jitter, errors, memory_budget, seed, risk, progress)
     if served := small.divergence(mean_q, covariance_q, mean_p, covariance_p, (floor_q, floor_p), options, True):
         return served.value
-    requests, ends = divergence(mean_q, covariance_q, mean_p, covariance_p, (floor_q, floor_p), options)
+    requests, ends = divergence(mean_q, covariance_q, mean_p, covariance_p, (floor_q, floor_p), Goal.of(options))
     reach = (ends.detach()[..., 1:] - ends.detach()[..., :1]).abs()
     warned = warn_if_short(requests[0]) or warn_if_short(requests[1])
     if not warned and not transforms_active() and (reach > tol * requests[0].source.n).any():

@@ -3,9 +3,10 @@
 from torch import Tensor
 
 from ..autograd import small
-from ..autograd.forms import terms_of
+from ..autograd.terms import logdet_and_forms
 from ..common.eager import eager
 from ..common.estimate import Estimate
+from ..common.goal import Goal
 from ..common.options import Options
 from ..matrices.inputs import MatrixLike, as_source
 from .float32_warning import warn_if_rounded
@@ -67,13 +68,11 @@ def estimate(
         >>> bool(result.lower <= torch.logdet(A.double()) <= result.upper), result.route
         (True, 'cholesky')
     """
-    options = Options(
-        tol, method, precision, jitter, errors, memory_budget, seed, risk, progress, reports_interval=True
-    )
+    options = Options(tol, method, precision, jitter, errors, memory_budget, seed, risk, progress)
     if served := small.logdet(A, floor, options, False):
         return factorised(*served, options)
     source = as_source(A)
-    request, ends, _ = terms_of(source, floor, None, options)
+    request, ends, _ = logdet_and_forms(source, floor, None, Goal.of(options, reports_interval=True))
     warn_if_rounded(request)
     return to_estimate(ends, [request], [1.0])
 
@@ -123,7 +122,7 @@ def logdet(
     if served := small.logdet(A, floor, options, True):
         return served.value
     source = as_source(A)
-    request, ends, _ = terms_of(source, floor, None, options)
+    request, ends, _ = logdet_and_forms(source, floor, None, Goal.of(options))
     warn_if_rounded(request)
     warn_if_short(request)
     return ends.select(-1, 0).to(source.dtype)

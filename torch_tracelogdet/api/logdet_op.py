@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from ..autograd.dense_derivatives import inverse_of
-from ..autograd.logdet import evaluate
+from ..autograd.terms import logdet_and_forms
+from ..common.goal import Goal
 from ..common.options import Options
 from ..matrices.inputs import Floor, as_floor, as_source, least_floors
 from ..ops import small_dense
@@ -32,7 +33,7 @@ def _ends(A: Tensor, *, floor: Tensor | None, **keywords: Any) -> Tensor:
     if isinstance(rows, Tensor):
         is_bad = ~((rows >= 0) & rows.isfinite()).all(-1, True)
         rows = torch.where(is_bad, 0.0, rows)
-    request, ends, _ = evaluate(source, rows, None, Options(**keywords))
+    request, ends, _ = logdet_and_forms(source, rows, None, Goal.of(Options(**keywords)))
     warn_if_rough(request)
     return torch.where(is_bad | ends[..., :1].isnan(), math.nan, ends)
 

@@ -10,7 +10,8 @@ from torch import Tensor
 
 from ..autograd.request import Request
 from ..common.estimate import Estimate
-from ..common.options import LEAST_NATS, Options
+from ..common.goal import LEAST_NATS
+from ..common.options import Options
 from ..errors import for_item, warn
 from ..planning.certificates import BatchCertificates
 
@@ -29,8 +30,8 @@ def to_estimate(ends: Tensor, requests: Sequence[Request], weights: Sequence[flo
     each = [certificate for request in requests if request.certificates for certificate in request.certificates.each]
     value = ends[..., 0]
     lower, upper = ends.detach()[..., 1:].unbind(-1)
-    options = requests[0].options
-    converged = torch.maximum(value.detach() - lower, upper - value.detach()) <= options.tol * requests[0].source.n
+    goal = requests[0].goal
+    converged = torch.maximum(value.detach() - lower, upper - value.detach()) <= goal.tol * requests[0].source.n
     variance: Tensor | None = None
     failures: dict[tuple[int, ...], str] = {}
     for request, weight in zip(requests, weights, strict=True):
@@ -47,18 +48,18 @@ def to_estimate(ends: Tensor, requests: Sequence[Request], weights: Sequence[flo
         lower,
         upper,
         converged,
-        method=joined_names(certificate.method for certificate in each) or options.method,
+        method=joined_names(certificate.method for certificate in each) or goal.options.method,
         route=joined_names(certificate.route for certificate in each),
         rank=max((certificate.rank for certificate in each), default=0),
         squarings=max((certificate.squarings for certificate in each), default=0),
         half_products=max((certificate.half_products for certificate in each), default=0),
-        jitter=options.jitter,
+        jitter=goal.options.jitter,
         standard_error=None if variance is None else variance.sqrt().expand(value.shape),
         risk=min(
-            math.fsum(certificate.risk for certificate in each), sum(request.options.risk for request in requests)
+            math.fsum(certificate.risk for certificate in each), sum(request.goal.options.risk for request in requests)
         ),
         neighbours=max((certificate.neighbours for certificate in each), default=0),
-        failures=failures if options.errors == "mark" else None,
+        failures=failures if goal.options.errors == "mark" else None,
     )
 
 
@@ -74,11 +75,11 @@ def factorised(value: Tensor, lower: Tensor, upper: Tensor, options: Options) ->
 def warn_if_rough(request: Request) -> None:
     """Warns where the value converged and the gradient may not have, since nothing else would show it."""
     assert request.certificates
-    if not request.options.gradient:
+    if not request.goal.gradient:
         return
     for index, certificate in request.certificates.items():
-        if certificate.gradient_advice and certificate.meets(request.options.tol * request.certificates.n):
-            nats = max(request.options.total_nats, LEAST_NATS)
+        if certificate.gradient_advice and certificate.meets(request.goal.tol * request.certificates.n):
+            nats = max(request.goal.total_nats, LEAST_NATS)
             warn(
                 f"A fit may lose more than {nats:.2g} nats to the gradient{for_item(index)}. "
                 f"{certificate.gradient_advice}"
@@ -116,7 +117,7 @@ def _why_the_solve_is_short(certificates: BatchCertificates, tol: float) -> str 
 def warn_if_short(request: Request) -> bool:
     """Warns of the first item whose log det, or whose solve, did not reach `tol`. Says whether it warned."""
     certificates = request.certificates
-    tol = request.options.tol
+    tol = request.goal.tol
     assert certificates
     warn_if_rough(request)
     message = _why_the_logdet_is_short(certificates, tol) or _why_the_solve_is_short(certificates, tol)

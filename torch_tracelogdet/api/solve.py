@@ -1,18 +1,16 @@
 """`solve` and `estimate_solve`."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
 from ..autograd import small
 from ..autograd.dense_derivatives import inverse_of
 from ..autograd.forms import as_columns, as_vectors
-from ..autograd.gram import solve_gram
 from ..autograd.request import Request
-from ..autograd.solve import Solve
+from ..autograd.solve import Solve, solve_gram
 from ..common.eager import eager
 from ..common.estimate import Estimate
+from ..common.goal import Goal
 from ..common.options import Options
 from ..errors import warn
 from ..matrices.inputs import Floor, MatrixLike, as_floor, as_real_tensor, as_source
@@ -43,7 +41,7 @@ def _solved(
     if not is_vector:
         right = right[(None,) * (len(source.batch) + 2 - right.dim())].movedim(-1, 0)
     columns, grouping = as_columns(as_vectors(right, "B", source), source)
-    request = Request(source, replace(options, solve_tol=_AIM * tol, columns=max(columns.shape[-1], 1)))
+    request = Request(source, Goal.of(options, solve_tol=_AIM * tol, columns=max(columns.shape[-1], 1)))
     floor = as_floor(floor, source)
     if source.is_gram:
         x, error = solve_gram(request, columns)

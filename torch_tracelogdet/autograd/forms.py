@@ -5,12 +5,8 @@ import torch
 from torch import Tensor
 
 from ..common.grouping import Grouping
-from ..common.options import Options
-from ..matrices.inputs import Floor, Source, as_floor, as_real_tensor
+from ..matrices.inputs import Source, as_real_tensor
 from ..ops.arguments import ArrayLike
-from .gram import evaluate_gram
-from .logdet import evaluate
-from .request import Request
 
 
 def combine(constant: float, *terms: tuple[float, Tensor]) -> Tensor:
@@ -43,22 +39,3 @@ def as_columns(y: Tensor, source: Source) -> tuple[Tensor, Grouping]:
     """Returns the vectors that meet each matrix as the columns of one solve, and the grouping that undoes that."""
     grouping = Grouping(np.broadcast_shapes(y.shape[:-1], source.batch), source.batch)
     return grouping.grouped(y, 1).mT, grouping
-
-
-def terms_of(
-    source: Source, floor: Floor, targets: Tensor | None, options: Options, by_column: bool = False
-) -> tuple[Request, Tensor, Tensor]:
-    """Calls `evaluate`, for any kind of input, and the floor as it was given."""
-    floor = as_floor(floor, source)
-    if source.is_gram:
-        return evaluate_gram(source, targets, options, by_column)
-    return evaluate(source, floor, targets, options, by_column)
-
-
-def with_forms(
-    source: Source, floor: Floor, y: Tensor, options: Options, by_column: bool = False
-) -> tuple[Request, Tensor, Tensor]:
-    """Returns log det and y^T A^-1 y."""
-    columns, grouping = as_columns(y, source)
-    request, logdet, forms = terms_of(source, floor, columns, options, by_column)
-    return request, logdet, grouping.restored(forms, 1)

@@ -7,26 +7,23 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..common.options import Options
+from ..common.goal import Goal
 from ..errors import NotPositiveDefiniteError, NumericalError, require_finite_targets
 from ..linalg import gram_bounds as bounds
 from ..linalg.inverse import Quadratic
 from ..matrices.gram import gram_matrix, smaller_side
 from ..matrices.inputs import Source, as_source
-from ..ops.devices import without_autocast
 from ..ops.internals import transforms_active
 from ..ops.rounding import F64, gamma, update_error
-from .gram_product import InFloat64, narrow_logdet, suits_our_product
-from .logdet import evaluate
+from .gram_product import InFloat64, suits_our_product
 from .request import Request
-from .solve import Solve
 
 _ADVICE = "Rounding is the limit for so little noise beside Z. Add noise, or raise tol."
 # The distortions that are tried in float64, where the noise alone does not show the first.
 _DISTORTIONS = (1e-7, 1e-5, 1e-3, 0.1)
 
 
-class _Side(NamedTuple):
+class Side(NamedTuple):
     """The smaller side's matrix S, with its `distortion` b from linalg/gram_bounds.py. The noise has the jitter."""
 
     Z: Tensor
@@ -39,11 +36,11 @@ class _Side(NamedTuple):
         return self.S.shape[-1] == self.Z.shape[-2]
 
 
-def _checked(source: Source, options: Options) -> tuple[Tensor, Tensor]:
+def _checked(source: Source, goal: Goal) -> tuple[Tensor, Tensor]:
     Z = source.tensors[0]
-    noise = source.tensors[1] + options.jitter
+    noise = source.tensors[1] + goal.options.jitter
     is_sound = noise.isfinite() & (noise > 0 if Z.shape[-1] < Z.shape[-2] else noise >= 0)
-    if options.errors == "mark":  # A bad item must pass on no NaN to what it shares with the others.
+    if goal.options.errors == "mark":  # A bad item must pass on no NaN to what it shares with the others.
         is_sound = is_sound & Z.isfinite().all(-1).all(-1)
         return torch.where(is_sound[..., None, None], Z, 0), torch.where(is_sound, noise, math.nan)
     if not transforms_active() and not is_sound.all():
@@ -54,11 +51,11 @@ def _checked(source: Source, options: Options) -> tuple[Tensor, Tensor]:
     return Z, torch.where(is_sound, noise, math.nan)
 
 
-def _side_of(source: Source, options: Options) -> _Side:
-    Z, noise = _checked(source, options)
+def side_of(source: Source, goal: Goal) -> Side:
+    Z, noise = _checked(source, goal)
     F = smaller_side(Z)
     m, terms = F.shape[-2:]
-    options.require(24 * noise.numel() * m * m, Z.device, f"A Gram matrix whose smaller side is {m}")
+    goal.options.require(24 * noise.numel() * m * m, Z.device, f"A Gram matrix whose smaller side is {m}")
     is_large = suits_our_product(m, terms)
     S = InFloat64.apply(F, noise) if is_large else gram_matrix(F, noise)
     share = max(gamma(terms + 4), update_error(terms, F64, Z.device))
@@ -66,15 +63,15 @@ def _side_of(source: Source, options: Options) -> _Side:
     error = bounds.error_norm(trace, noise.detach(), m, share)
     distortion = bounds.distortion_by_noise(error, noise.detach())
     if transforms_active() or not S.numel():
-        return _Side(Z, noise, S, distortion)
+        return Side(Z, noise, S, distortion)
     for tried in _DISTORTIONS:
         if (distortion > tried).any():
             shown = bounds.is_distorted_under(S.detach(), trace, error, tried)
             distortion = torch.where(shown, distortion.clamp_max(tried), distortion)
-    return _Side(Z, noise, S, distortion)
+    return Side(Z, noise, S, distortion)
 
 
-def _regression(side: _Side, y: Tensor, is_bad: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def regression(side: Side, y: Tensor, is_bad: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Returns the ends of each y^T A^-1 y, then A^-1 y, and a bound on its error. The first two have a graph."""
     if not transforms_active():
         require_finite_targets(y)
@@ -98,43 +95,39 @@ def _widened(ends: Tensor, below: Tensor, above: Tensor) -> Tensor:
     return torch.stack([ends[..., 0], lower, upper], -1)
 
 
-def _inner_problem(side: _Side, options: Options) -> tuple[Source, Tensor | None, Options]:
-    """Returns S, its floor and its options.
+def inner_problem(side: Side, goal: Goal) -> tuple[Source, Tensor | None, Goal]:
+    """Returns S, its floor and its goal.
 
     Only a caller who rules a factorisation out gets a floor, and so the other routes, whose gradient by Z is rougher.
     """
     floor = side.noise.detach()[..., None].expand(side.S.shape[:-1]).nan_to_num() / 2
-    sure = floor * (side.distortion[..., None] < 0.01) if options.family == "traces" else None
-    return as_source(side.S), sure, replace(options, tol=0.45 * options.tol, jitter=0.0)
+    sure = floor * (side.distortion[..., None] < 0.01) if goal.options.family == "traces" else None
+    tol = 0.45 * goal.tol
+    return as_source(side.S), sure, replace(goal.with_options(tol=tol, jitter=0.0), tol=tol)
 
 
-def evaluate_gram(
-    source: Source, targets: Tensor | None, options: Options, by_column: bool
+def terms_from_side(
+    request: Request, side: Side, targets: Tensor | None, inner: Request, logdet: Tensor, forms: Tensor
 ) -> tuple[Request, Tensor, Tensor]:
-    """Does for a `Gram` what `evaluate` does for any other matrix."""
-    with without_autocast(source.device):
-        if targets is None and (narrow := narrow_logdet(source, options)):
-            return *narrow, narrow[1].new_empty(*source.batch, 0, 3)
-        side = _side_of(source, options)
-        m = side.S.shape[-1]
-        b = side.distortion
-        own = targets if side.is_whole else None
-        S, floor, of_side = _inner_problem(side, options)
-        inner, logdet, forms = evaluate(S, floor, own, of_side, by_column)
-        error = torch.where(b < 1, bounds.logdet_error(b, m), math.inf)
-        if side.is_whole:
-            moved = forms.detach()[..., 2] * (b / (1 - b).clamp_min(0))[..., None]
-            forms = _widened(forms, moved, moved)
-        else:
-            rest = (source.n - m) * side.noise.log()
-            logdet = logdet + rest[..., None]
-            error = error + gamma(4) * (logdet.detach()[..., 0].abs() + rest.detach().abs())
-            forms = forms if targets is None else _regression(side, targets, logdet[..., 0].isnan())[0]
-        if options.jitter:  # The sum of the noise and the jitter was rounded.
-            error = error + gamma(2) * source.n
-            moved = gamma(2) * forms.detach()[..., 2]
-            forms = _widened(forms, moved, moved)
-        logdet = _widened(logdet, error, error)
+    """Turns the log det and the forms of the smaller side, from the call `inner`, into the Gram matrix's own."""
+    source = request.source
+    goal = request.goal
+    m = side.S.shape[-1]
+    b = side.distortion
+    error = torch.where(b < 1, bounds.logdet_error(b, m), math.inf)
+    if side.is_whole:
+        moved = forms.detach()[..., 2] * (b / (1 - b).clamp_min(0))[..., None]
+        forms = _widened(forms, moved, moved)
+    else:
+        rest = (source.n - m) * side.noise.log()
+        logdet = logdet + rest[..., None]
+        error = error + gamma(4) * (logdet.detach()[..., 0].abs() + rest.detach().abs())
+        forms = forms if targets is None else regression(side, targets, logdet[..., 0].isnan())[0]
+    if goal.options.jitter:  # The sum of the noise and the jitter was rounded.
+        error = error + gamma(2) * source.n
+        moved = gamma(2) * forms.detach()[..., 2]
+        forms = _widened(forms, moved, moved)
+    logdet = _widened(logdet, error, error)
     assert inner.certificates
     report = replace(inner.certificates, n=source.n)
     report.each = [replace(one, advice=_ADVICE) for one in report.each]
@@ -143,23 +136,4 @@ def evaluate_gram(
         if targets is not None:
             value, lower, upper = forms.detach().unbind(-1)
             report.quadratic = Quadratic(value, lower, upper, value, targets[..., :0])
-    return Request(source, replace(options, gradient=inner.options.gradient), report), logdet, forms
-
-
-def solve_gram(request: Request, columns: Tensor) -> tuple[Tensor, Tensor]:
-    """Does for a `Gram` what `Solve` does for any other matrix."""
-    with without_autocast(request.source.device):
-        side = _side_of(request.source, request.options)
-        if not side.is_whole:
-            S, floor, of_side = _inner_problem(side, replace(request.options, solve_tol=0.0, columns=0, method="auto"))
-            with torch.no_grad():
-                inner, logdet, _ = evaluate(S, floor, None, of_side)
-            request.certificates = inner.certificates
-            return _regression(side, columns, logdet[..., 0].isnan())[1:]
-        S, floor, of_side = _inner_problem(side, request.options)
-        inner = Request(S, of_side)
-        x, error = Solve.apply(inner, floor, columns, side.S)
-        request.certificates = inner.certificates
-        b = side.distortion[..., None]
-        length = torch.linalg.vector_norm(x.detach(), dim=-2)
-        return x, (error + b / (1 - b).clamp_min(0) * (length + error)).nan_to_num(math.inf, math.inf)
+    return Request(source, replace(goal, gradient=inner.goal.gradient), report), logdet, forms

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..common.options import Options
+from ..common.goal import Goal
 from ..linalg import gram_bounds as bounds
 from ..linalg.inverse import WrittenInverse
 from ..matrices.gram import gram_matrix, smaller_side
@@ -116,20 +116,20 @@ def _is_small_and_flat(S: Tensor, trace: np.ndarray) -> bool:
 
 
 def _factorised(
-    S: Tensor, trace: np.ndarray, error: np.ndarray, to_show: float | None, options: Options
+    S: Tensor, trace: np.ndarray, error: np.ndarray, to_show: float | None, goal: Goal
 ) -> tuple[BatchCertificates, Tensor] | None:
     """Returns the report and the inverse, if the distortion can be shown to be at most `to_show`.
 
     That takes a second factorisation, unless the spectrum is flat enough for the gradient's inverse to show it.
     """
-    by_inverse = to_show is not None and options.gradient and S.dtype != F64 and _is_small_and_flat(S, trace)
+    by_inverse = to_show is not None and goal.gradient and S.dtype != F64 and _is_small_and_flat(S, trace)
 
     def is_shown() -> bool:
         return to_show is None or bool(bounds.is_distorted_under(S, trace, error, to_show).all())
 
     if not (by_inverse or is_shown()):
         return None
-    if not (found := factorise_together(S, None, unit_roundoff(S.dtype), options)):
+    if not (found := factorise_together(S, None, unit_roundoff(S.dtype), goal)):
         return None
     assert isinstance(found.shared, WrittenInverse)
     inverse = found.shared.inverse
@@ -139,12 +139,12 @@ def _factorised(
 
 
 def _attempt(
-    F: Tensor, noise: Tensor, dtype: torch.dtype, options: Options, n: int
+    F: Tensor, noise: Tensor, dtype: torch.dtype, goal: Goal, n: int
 ) -> tuple[BatchCertificates, Tensor] | None:
     """Tries the product in this dtype. Returns the report, and the inverse in the dtype that the gradient needs."""
     m, terms = F.shape[-2:]
-    allowed = options.tol * n
-    if 7 * dtype.itemsize * noise.numel() * m * m > options.budget(F.device):
+    allowed = goal.tol * n
+    if 7 * dtype.itemsize * noise.numel() * m * m > goal.options.budget(F.device):
         return None
     S = _with_noise(F, noise, dtype)
     trace, level = torch.stack([S.diagonal(0, -2, -1).sum(-1, dtype=F64), noise]).cpu().numpy()
@@ -153,41 +153,43 @@ def _attempt(
     in_float32 = error * (U32 / unit_roundoff(dtype))
     if not np.all((level > 1e-25) & (in_float32 > 1e-25) & (in_float32 < 1e25)):
         return None
-    most = 1e-5 if dtype == F64 else min(_GRAM_DISTORTION * options.tol, 0.5)
+    most = 1e-5 if dtype == F64 else min(_GRAM_DISTORTION * goal.tol, 0.5)
     most = min(most, bounds.allowed_distortion(allowed / 2, m))
     distortion = error / np.maximum(level - error, 1e-100)
-    if not (factored := _factorised(S, trace, error, most if np.any(distortion > most) else None, options)):
+    if not (factored := _factorised(S, trace, error, most if np.any(distortion > most) else None, goal)):
         return None
     found, inverse = factored
     rest = (n - m) * np.log(level)
     reach = bounds.logdet_error(np.minimum(distortion, most), m) + gamma(4) * (abs(rest) + abs(found.ends[..., 0]))
     report = replace(found, n=n)
     report.ends = found.ends + rest[..., None] + reach[..., None] * np.array([0, -1, 1])
-    if dtype == F64 and options.gradient:
+    if dtype == F64 and goal.gradient:
         share = update_error(m, torch.float32, F.device) + 3 * U32
-        if (share * bounds.gradient_condition(S, inverse, noise) <= options.tol).all():
+        if (share * bounds.gradient_condition(S, inverse, noise) <= goal.tol).all():
             return report, inverse.float()
     return report, inverse
 
 
-def narrow_logdet(source: Source, options: Options) -> tuple[Request, Tensor] | None:
+def narrow_logdet(source: Source, goal: Goal) -> tuple[Request, Tensor] | None:
     """Returns the call, and the ends of its interval, with each product in float32 where that is sure to meet `tol`.
 
     None unless every item is sound, and Z is no wider than float32.
     """
     Z, noise = source.tensors
     F = smaller_side(Z)
-    may_narrow = Z.dtype != F64 and options.precision != "float64" and options.method == "auto"
+    may_narrow = Z.dtype != F64 and goal.options.precision != "float64" and goal.options.method == "auto"
     if not (may_narrow and suits_our_product(*F.shape[-2:]) and noise.numel()):
         return None
-    noise = noise + options.jitter if options.jitter else noise
-    asked = options.asking(torch.is_grad_enabled() and (Z.requires_grad or noise.requires_grad), 0, 1)
+    noise = noise + goal.options.jitter if goal.options.jitter else noise
+    asked = replace(
+        goal, gradient=torch.is_grad_enabled() and (Z.requires_grad or noise.requires_grad), columns=0, copies=1
+    )
     with torch.no_grad():
         found = _attempt(F, noise, torch.float32, asked, source.n) or _attempt(F, noise, F64, asked, source.n)
     if not found:
         return None
     report, inverse = found
-    if options.jitter:  # The sum of the noise and the jitter was rounded.
+    if goal.options.jitter:  # The sum of the noise and the jitter was rounded.
         report.ends = report.ends + gamma(2) * (source.n + abs(report.ends)) * np.array([0, -1, 1])
     ends = torch.tensor(report.ends, device=F.device)
-    return Request(source, options, report), attach(ends, _pull_back, (Z, noise), (inverse,))
+    return Request(source, goal, report), attach(ends, _pull_back, (Z, noise), (inverse,))

@@ -10,30 +10,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..common.options import Options
 from ..errors import require_finite_targets
-from ..matrices.inputs import Floor, Source
+from ..matrices.inputs import Floor
 from ..ops.arguments import Mapped, leading
 from ..ops.devices import keeps_tiles_for_backward, without_autocast
-from ..ops.internals import Context, VmapInfo, derivative_depth, has_nested_forward_mode, keeps_graph, transforms_active
-from .dense_derivatives import Point, bytes_needed, symmetric, zeros_with_derivatives
-from .request import Request, refusal, run, with_parameter_count
-
-
-def _forward(request: Request, floor: Floor, targets: Tensor | None, *tensors: Tensor) -> tuple[Tensor, Tensor]:
-    """Returns the value, lower and upper, of shape (..., 3): of log det, and of each column's quadratic form."""
-    device = request.source.device
-    with without_autocast(device):
-        if targets is not None:
-            require_finite_targets(targets)
-        certificates = request.certificates = run(request, floor, targets, tensors)
-        logdet = torch.from_numpy(certificates.ends.copy()).to(device)
-        if targets is not None:
-            certificates.solve(targets, request.options, request.source.roundoff)
-        if not request.source.is_dense and request.source.memory is None and not keeps_tiles_for_backward(device):
-            certificates.drop_tiles()
-        forms = certificates.quadratic
-        return logdet, torch.stack(forms[:3], -1) if forms else logdet.new_empty(*certificates.batch, 0, 3)
+from ..ops.internals import Context, VmapInfo, keeps_graph, transforms_active
+from .dense_derivatives import Point, bytes_needed, symmetric
+from .request import Request, certify, refusal
 
 
 def _or_zeros(value: Tensor | None, like: Tensor) -> Tensor:
@@ -45,7 +28,7 @@ def _thrice(value: Tensor) -> Tensor:
     return torch.stack([value] * 3, -1)
 
 
-def _through_dense_twin(
+def _through_dense_copy(
     request: Request, of_logdet: Tensor, of_quadratic: Tensor, targets: Tensor | None, *tensors: Tensor
 ) -> tuple[Tensor | None, ...]:
     """Returns the gradients of a kernel that was only tiled for speed, with a graph."""
@@ -53,7 +36,7 @@ def _through_dense_twin(
     # Aliases, so that no path is counted twice where one input was computed from another.
     aliases = [tensor.view_as(tensor) for tensor in tensors]
     A = request.source.dense(*aliases)
-    of_targets, of_A = Point.at(A, targets, request.options).gradients(of_logdet.sum(-1), of_quadratic.sum(-1))
+    of_targets, of_A = Point.at(A, targets, request.goal.options).gradients(of_logdet.sum(-1), of_quadratic.sum(-1))
     wanted = [alias for alias in aliases if alias.requires_grad]
     gradients = (
         dict(zip(wanted, torch.autograd.grad(A, wanted, of_A, create_graph=True, allow_unused=True), strict=True))
@@ -63,13 +46,13 @@ def _through_dense_twin(
     return None if targets is None else of_targets, *map(gradients.get, aliases)
 
 
-class _Eager(torch.autograd.Function):
-    """The form with `ctx` in `forward`, which costs half as much to call as the one that torch.func needs."""
+class Terms(torch.autograd.Function):
+    """A log det and its quadratic forms. With `ctx` in `forward`, it costs half as much to call as `MappableTerms`."""
 
     @staticmethod
     def forward(ctx: Context, *inputs: Any) -> tuple[Tensor, Tensor]:
-        output = _forward(*inputs)
-        _Mappable.setup_context(ctx, inputs, output)
+        output = MappableTerms.forward(*inputs)
+        MappableTerms.setup_context(ctx, inputs, output)
         return output
 
     @staticmethod
@@ -79,7 +62,7 @@ class _Eager(torch.autograd.Function):
         if tracked and not transforms_active() and not ctx.transformed:
             ctx.request.exact = True
             if ctx.request.source.twice_differentiable:
-                return None, None, *_through_dense_twin(*arguments)
+                return None, None, *_through_dense_copy(*arguments)
         if not tracked and not keeps_graph():
             ctx.request.certificates.last_pass = ctx.request.source.memory is None
             # As autograd frees saved tensors, so that a loss which is kept does not keep an inverse.
@@ -93,15 +76,29 @@ class _Eager(torch.autograd.Function):
         if not ctx.request.source.is_dense:
             raise refusal("forward-mode")
         targets, A = ctx.saved_tensors
-        point = Point.at(A, targets, ctx.request.options)
+        point = Point.at(A, targets, ctx.request.goal.options)
         of_logdet, of_forms = point.tangents(_or_zeros(dy, point.x), symmetric(_or_zeros(tangents[0], A)))
         return _thrice(of_logdet), _thrice(of_forms)
 
 
-class _Mappable(_Eager):
+class MappableTerms(Terms):
+    """The form that torch.func needs."""
+
     @staticmethod
-    def forward(*inputs: Any) -> tuple[Tensor, Tensor]:  # type: ignore[override]
-        return _forward(*inputs)
+    def forward(request: Request, floor: Floor, targets: Tensor | None, *tensors: Tensor) -> tuple[Tensor, Tensor]:  # type: ignore[override]
+        """Returns the value, lower and upper, of shape (..., 3): of log det, and of each column's quadratic form."""
+        device = request.source.device
+        with without_autocast(device):
+            if targets is not None:
+                require_finite_targets(targets)
+            certificates = request.certificates = certify(request, floor, targets, tensors)
+            logdet = torch.from_numpy(certificates.ends.copy()).to(device)
+            if targets is not None:
+                certificates.solve(targets, request.goal, request.source.roundoff)
+            if not request.source.is_dense and request.source.memory is None and not keeps_tiles_for_backward(device):
+                certificates.drop_tiles()
+            forms = certificates.quadratic
+            return logdet, torch.stack(forms[:3], -1) if forms else logdet.new_empty(*certificates.batch, 0, 3)
 
     @staticmethod
     def setup_context(ctx: Context, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
@@ -118,8 +115,8 @@ class _Mappable(_Eager):
         mapped = [leading(info.batch_size, value, dim) for value, dim in zip(inputs, in_dims[1:], strict=True)]
         # A mapped tensor does not show whether the tensor under it needs a gradient.
         if torch.is_grad_enabled() and any(isinstance(value, Tensor) and value.requires_grad for value in mapped):
-            request.options = replace(request.options, gradient=True)
-        return _Mappable.apply(request, *mapped), (0, 0)
+            request.goal = replace(request.goal, gradient=True)
+        return MappableTerms.apply(request, *mapped), (0, 0)
 
 
 class _Gradient(torch.autograd.Function):
@@ -134,9 +131,9 @@ class _Gradient(torch.autograd.Function):
         if (
             request.exact
             and request.source.is_dense
-            and bytes_needed(tensors[0]) <= request.options.budget(request.source.device)
+            and bytes_needed(tensors[0]) <= request.goal.options.budget(request.source.device)
         ):
-            by_y, by_A = Point.at(tensors[0], targets, request.options).gradients(
+            by_y, by_A = Point.at(tensors[0], targets, request.goal.options).gradients(
                 of_logdet.sum(-1), of_quadratic.sum(-1)
             )
             return None if targets is None else by_y, by_A.to(tensors[0].dtype)
@@ -147,7 +144,7 @@ class _Gradient(torch.autograd.Function):
         of_targets = None
         if column_weights is not None and certificates.quadratic:
             of_targets = 2 * certificates.quadratic.solution * column_weights[..., None, :]
-        if not request.options.gradient:
+        if not request.goal.gradient:
             return of_targets, *[None] * len(tensors)
         with without_autocast(request.source.device):
             gradients = certificates.pull_back(weights, column_weights, tensors[0] if request.source.is_dense else None)
@@ -164,7 +161,7 @@ class _Gradient(torch.autograd.Function):
         if not ctx.request.source.is_dense:
             raise refusal("second")
         of_logdet, of_quadratic, targets, A = ctx.saved_tensors
-        return Point.at(A, targets, ctx.request.options), of_logdet.sum(-1), of_quadratic.sum(-1), targets, A
+        return Point.at(A, targets, ctx.request.goal.options), of_logdet.sum(-1), of_quadratic.sum(-1), targets, A
 
     @staticmethod
     def backward(ctx: Context, dy: Tensor | None, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
@@ -217,29 +214,3 @@ def _one_at_a_time(
         else torch.stack(parts).reshape(*sizes, *kept, *parts[0].shape[-2:]).movedim(front, extra)
         for parts in zip(*results, strict=True)
     )
-
-
-def evaluate(
-    source: Source, floor: Floor, targets: Tensor | None, options: Options, by_column: bool = False
-) -> tuple[Request, Tensor, Tensor]:
-    """Returns the call, and what `_forward` returns. `targets` is float64, of shape (*batch, n, columns).
-
-    `by_column` says that the log det counts once for each column, as in a likelihood of several outputs.
-    """
-    gradient = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in source.tensors)
-    columns = 0 if targets is None else max(targets.shape[-1], 1)
-    copies = max(math.prod(source.batch), 1) * source.copies
-    options = with_parameter_count(options.asking(gradient, columns, copies * max(columns * by_column, 1)), source)
-    request = Request(source, options)
-    if not transforms_active():
-        logdet, forms = _Eager.apply(request, floor, targets, *source.tensors)
-        return request, logdet, forms
-    request.exact = derivative_depth() > 1
-    if source.is_dense and has_nested_forward_mode():
-        logdet, forms = _Mappable.apply(
-            request, floor, None if targets is None else targets.detach(), source.tensors[0].detach()
-        )
-        moved = zeros_with_derivatives(source.tensors[0], targets, options)
-        return request, logdet + moved[0], forms + moved[1]
-    logdet, forms = _Mappable.apply(request, floor, targets, *source.tensors)
-    return request, logdet, forms

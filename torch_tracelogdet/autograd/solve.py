@@ -1,6 +1,7 @@
 """Runs a solve inside autograd. Its derivatives are more solves."""
 
 import math
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,7 +14,9 @@ from ..ops.arguments import Mapped, leading
 from ..ops.devices import without_autocast
 from ..ops.internals import Context, VmapInfo
 from .attach import last_derivative
-from .request import Request, refusal, run
+from .gram import inner_problem, regression, side_of
+from .request import Request, certify, refusal
+from .terms import logdet_and_forms
 
 
 class Solve(torch.autograd.Function):
@@ -22,8 +25,8 @@ class Solve(torch.autograd.Function):
     @staticmethod
     def forward(request: Request, floor: Floor, columns: Tensor, *tensors: Tensor) -> tuple[Tensor, Tensor]:
         with without_autocast(request.source.device):
-            certificates = request.certificates = request.certificates or run(request, floor, columns, tensors)
-            certificates.solve(columns, request.options, request.source.roundoff)
+            certificates = request.certificates = request.certificates or certify(request, floor, columns, tensors)
+            certificates.solve(columns, request.goal, request.source.roundoff)
         assert certificates.quadratic
         *_, error, solution = certificates.quadratic
         certificates.quadratic = None
@@ -44,7 +47,7 @@ class Solve(torch.autograd.Function):
         request = ctx.request
         x, *tensors = ctx.saved_tensors
         u = Solve.apply(request, ctx.floor, of_solution, *tensors)[0]
-        if request.options.errors == "mark":
+        if request.goal.options.errors == "mark":
             u = u.nan_to_num(0.0)
             x = x.nan_to_num(0.0)
         if not any(ctx.needs_input_grad[3:]) or not x.numel():
@@ -83,7 +86,7 @@ class Solve(torch.autograd.Function):
         if not request.source.is_dense:
             raise NotImplementedError("vmap works on dense matrices only. Loop over the others.")
         mapped = [leading(info.batch_size, *pair) for pair in zip((floor, columns, *tensors), in_dims[1:], strict=True)]
-        return Solve.apply(Request(request.source, request.options), *mapped), (0, 0)
+        return Solve.apply(Request(request.source, request.goal), *mapped), (0, 0)
 
 
 def _pull_back(request: Request, u: Tensor, x: Tensor, *_: Tensor) -> tuple[Any, ...]:
@@ -91,3 +94,24 @@ def _pull_back(request: Request, u: Tensor, x: Tensor, *_: Tensor) -> tuple[Any,
     inverse = request.certificates and request.certificates.each[0].inverse
     assert inverse
     return tuple(inverse.system.matrix.pull_back(Sensitivity(low_rank=LowRank(u, x / -2))))
+
+
+def solve_gram(request: Request, columns: Tensor) -> tuple[Tensor, Tensor]:
+    """Does for a `Gram` what `Solve` does for any other matrix."""
+    with without_autocast(request.source.device):
+        side = side_of(request.source, request.goal)
+        if not side.is_whole:
+            S, floor, of_side = inner_problem(
+                side, replace(request.goal.with_options(method="auto"), solve_tol=0.0, columns=0)
+            )
+            with torch.no_grad():
+                inner, logdet, _ = logdet_and_forms(S, floor, None, of_side)
+            request.certificates = inner.certificates
+            return regression(side, columns, logdet[..., 0].isnan())[1:]
+        S, floor, of_side = inner_problem(side, request.goal)
+        inner = Request(S, of_side)
+        x, error = Solve.apply(inner, floor, columns, side.S)
+        request.certificates = inner.certificates
+        b = side.distortion[..., None]
+        length = torch.linalg.vector_norm(x.detach(), dim=-2)
+        return x, (error + b / (1 - b).clamp_min(0) * (length + error)).nan_to_num(math.inf, math.inf)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from ..common.goal import Goal
 from ..common.options import Options
 from ..errors import NotPositiveDefiniteError, NumericalError, warn
 from ..kernels.stationary import NativeKernel
@@ -89,7 +90,7 @@ def _warn_if_rounded(covariance: KernelMatrix, noise: Tensor, index: Tensor) -> 
         few = covariance.X[:: max(len(covariance.X) // 32, 1)]
         block = entries_of(covariance.kernel, few, few)
         ratio = unit_roundoff(block.dtype) * (block.diagonal().max() / noise.min()).item()
-    if ratio > 0 and ratio * ratio * len(noise) * index.shape[1] > Options().nats:
+    if ratio > 0 and ratio * ratio * len(noise) * index.shape[1] > Goal.of(Options()).nats:
         warn(
             f"The kernel does not give float64 from float64 inputs, and the noise is too low for {block.dtype}. The "
             "gradient may mislead a fit. Make the kernel float64, or apply its network to X beforehand."

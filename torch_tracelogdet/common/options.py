@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Literal, TypeVar
+from typing import TypeVar
 
 import torch
 
@@ -11,10 +11,6 @@ from ..errors import BudgetError
 from ..ops.arguments import DTYPES
 from ..ops.memory import free_memory, total_memory
 
-# A smaller `tol` aims for fewer nats, but only a loss above this is worth a warning.
-LEAST_NATS = 0.02
-# A fit may lose this many times `tol` nats to the gradient, in all.
-NATS_PER_TOL = 20
 # Each value of `method`, and whether it may factorise: always, never, or where that costs least. Past the first two,
 # they are the names of routes.
 _FAMILIES = {
@@ -30,14 +26,17 @@ _FAMILIES = {
     "cg": "traces",
 }
 
+_PRECISIONS = ("auto", *DTYPES)
+_ERRORS = ("raise", "mark")
+
 # Work that runs out of memory is tried again with a quarter of the budget, while that is over so many bytes.
 _LEAST_RETRIED = 2**26
 Result = TypeVar("Result")
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Options:
-    """The keywords of `estimate`, checked, and what the caller will ask for afterwards."""
+    """The keywords of `estimate`, checked. Nothing changes them: a part of the work that needs others gets a copy."""
 
     tol: float = 1e-2
     method: str = "auto"
@@ -48,24 +47,14 @@ class Options:
     seed: int = 0
     risk: float = 0.0
     progress: bool = False
-    gradient: bool = False
-    columns: int = 0  # how many vectors will be solved for
-    solve_tol: float = 0.0  # where only a solve is wanted, the relative error that it aims for
-    parameters: int = 20  # about how many numbers the gradient goes to
-    is_flexible: bool = False  # whether those are enough for a fit to learn fixed probes
-    reports_interval: bool = False  # whether the caller will see the interval, and not only the value
-    allowed_variance: float = 0.0  # for a prediction: that of the whitened spectrum, for neighbours to serve a point
-    copies: int = 1  # how many times a log det counts, over the batch and the outputs
 
     def __post_init__(self) -> None:
         if self.method not in _FAMILIES and not (self.named_routes and self.named_routes <= _FAMILIES.keys()):
             raise ValueError(f"method is {self.method!r}. Pass one of {tuple(_FAMILIES)}.")
-        for name, allowed in (
-            ("precision", ("auto", *DTYPES)),
-            ("errors", ("raise", "mark")),
-        ):
-            if getattr(self, name) not in allowed:
-                raise ValueError(f"{name} is {getattr(self, name)!r}. Pass one of {allowed}.")
+        if self.precision not in _PRECISIONS:
+            raise ValueError(f"precision is {self.precision!r}. Pass one of {_PRECISIONS}.")
+        if self.errors not in _ERRORS:
+            raise ValueError(f"errors is {self.errors!r}. Pass one of {_ERRORS}.")
         if not 0 < self.tol < math.inf:
             raise ValueError(f"tol is {self.tol}. Pass a positive number of nats per row, such as 1e-2.")
         if not 0 <= self.risk < 1:
@@ -78,20 +67,8 @@ class Options:
         if self.memory_budget is not None and not self.memory_budget > 0:
             raise ValueError(f"memory_budget is {self.memory_budget}. Pass a positive number of bytes.")
         # A scalar of NumPy or torch would carry its own type and precision into every bound.
-        vars(self).update(tol=float(self.tol), risk=float(self.risk))
-
-    def asking(self, gradient: bool, columns: int, copies: int) -> "Options":
-        """Does as `replace`, without checking the keywords again, which a call on a small matrix would feel."""
-        other = object.__new__(Options)
-        vars(other).update(vars(self), gradient=gradient, columns=columns, copies=copies)
-        return other
-
-    @property
-    def task(self) -> Literal["log det", "solve", "prediction"]:
-        """What is planned for. A prediction includes a solve."""
-        if self.allowed_variance:
-            return "prediction"
-        return "solve" if self.solve_tol else "log det"
+        self.tol = float(self.tol)
+        self.risk = float(self.risk)
 
     @property
     def named_routes(self) -> set[str]:
@@ -102,39 +79,6 @@ class Options:
     def family(self) -> str:
         """The kind of method: "traces" if it must not factorise, "cholesky" if it must, or else "auto"."""
         return _FAMILIES.get(self.method) or ("auto" if self.named_routes & {"cholesky", "sparse_lu"} else "traces")
-
-    @property
-    def needs_fresh_probes(self) -> bool:
-        """Whether the probes are keyed by the matrix, so that no earlier call can have turned it towards them.
-
-        Otherwise they are fixed, which keeps the value smooth for a line search over a few parameters.
-        """
-        if self.gradient and self.is_flexible:
-            return True
-        return bool(self.risk) and (self.reports_interval or not self.gradient)
-
-    @property
-    def solves(self) -> bool:
-        return self.columns > 0
-
-    @property
-    def gradient_tol(self) -> float:
-        """The error allowed in A^-1, relative and in the Frobenius norm: 5% at tol=1e-2, and 1% at 1e-3."""
-        return min(0.0495 * (self.tol / 1e-2) ** 0.7, 0.2)
-
-    @property
-    def total_nats(self) -> float:
-        """What a fit that follows the gradient may lose in all: 0.2 at tol=1e-2."""
-        return NATS_PER_TOL * self.tol
-
-    @property
-    def nats(self) -> float:
-        """The same for one log det. With c copies the error, the information and the loss all grow c-fold."""
-        return self.total_nats / self.copies
-
-    def eigenvalue_tol(self, n: int) -> float:
-        """Returns the relative error that every eigenvalue of the gradient may have at once, and keep both promises."""
-        return min(self.gradient_tol, 1.6 * math.sqrt(self.nats / n))
 
     def budget(self, device: torch.device) -> float:
         """Returns the memory budget in bytes.

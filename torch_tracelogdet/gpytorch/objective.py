@@ -20,6 +20,7 @@ from torch import Tensor
 from ..api.gaussian import estimate_log_prob, gaussian_log_prob
 from ..autograd.small_likelihood import small_log_prob
 from ..common.eager import eager
+from ..common.goal import Goal
 from ..common.options import Options
 from ..deep.layer import GPLayer
 from ..errors import ApproximationWarning, FloorError, NotPositiveDefiniteError, NumericalError, warn
@@ -386,7 +387,7 @@ class TraceMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         # Outputs that share a covariance share the work on it.
         batch = batch if own or variances.dim() > 1 else torch.Size()
         is_native = BoundKernel(lazy, batch + tasks, (0,) * len(batch) + last, False).native
-        wide = not is_native and needs_float64(lazy, variances[..., kept].min().item(), Options(tol=tol).nats)
+        wide = not is_native and needs_float64(lazy, variances[..., kept].min().item(), Goal.of(Options(tol)).nats)
         count = math.prod(batch)
         budget = Options().budget(lazy.device) / count
         if self.memory_budget:

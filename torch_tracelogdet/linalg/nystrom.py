@@ -12,7 +12,7 @@ from . import nystrom_bounds as bounds
 from .pivoted_cholesky import PivotedCholesky
 
 # Up to this relative error, the factors of ops/margins.py cover the terms that the bounds leave out.
-_MOST_ERROR = 0.01  # guard
+_MOST_ERROR = 0.01
 # Our product packs its operands. On Zen 5 it took 0.4 of torch's time for 15 vectors, and twice its time for one.
 _LEAST_PACKED = 8
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..common.options import Options
+from ..common.goal import Goal
 from ..errors import NumericalError
 from ..matrices.base import TiledMatrix
 from ..ops.rounding import gamma
@@ -21,9 +21,9 @@ from .inverse import Inverse, Quadratic
 
 # Tuned against the nats that fits lost on the GP cases (see common/tuning.py), and on spectral mixtures.
 # The share of the nats that the solve's error may take for each of a few dozen parameters.
-_SOLVE_NATS_SHARE = 0.005  # guard
+_SOLVE_NATS_SHARE = 0.005
 # The same for all together: they met it along nearly orthogonal directions.
-_ROUGH_SOLVE_NATS_SHARE = 0.25  # guard
+_ROUGH_SOLVE_NATS_SHARE = 0.25
 _DRIFT_PESSIMISM = 256  # The true residual went on falling this far under the worst-case bound on its drift.
 
 MAX_ITERATIONS = 2000
@@ -44,10 +44,10 @@ class _Measures(NamedTuple):
 class _Solve:
     """Follows the steps of conjugate gradients on the scaled system, and bounds what they leave."""
 
-    def __init__(self, inverse: Inverse, floor: Tensor | float, targets: Tensor, options: Options) -> None:
+    def __init__(self, inverse: Inverse, floor: Tensor | float, targets: Tensor, goal: Goal) -> None:
         system = inverse.system
         self._inverse = inverse
-        self._options = options
+        self._goal = goal
         self._n = system.n
         scaled = targets * system.weights[..., None]
         # In units of each column's largest entry, by a power of two, so that no square overflows.
@@ -85,26 +85,26 @@ class _Solve:
         matrix = self._inverse.system.matrix
         # The error of A^-1 y is about the root of the gap. A streamed product costs too much to polish it further.
         relative = 1e-5 if isinstance(matrix, TiledMatrix) and matrix.streamed else 1e-10
-        absolute = 1e-3 * self._options.tol * self._n / self._unit**2
-        nats = self._options.nats * _SOLVE_NATS_SHARE
+        absolute = 1e-3 * self._goal.tol * self._n / self._unit**2
+        nats = self._goal.nats * _SOLVE_NATS_SHARE
         if self._inverse.rough_solves:
             relative = 1e-2
             absolute = 100 * absolute
-            nats = self._options.nats * _ROUGH_SOLVE_NATS_SHARE
+            nats = self._goal.nats * _ROUGH_SOLVE_NATS_SHARE
         # A parameter loses at most the error's energy, times how much larger y is than the model expects.
         lost = self._now.energy * self._unit**2 * (self._now.value * self._unit**2 / self._n).clamp_min(1)
         return (self._gap <= torch.minimum(relative * self._now.value, absolute)) & (lost <= nats)
 
     def _suits_a_solve(self) -> Tensor:
         now = self._now
-        aim = self._options.solve_tol
+        aim = self._goal.solve_tol
         by_floor = self._gap <= aim**2 * torch.minimum(now.value, self._floor * now.weighed_square)
         is_close = torch.where(self._floor > 0, by_floor, now.residual <= aim * self._size / 1e3)
         return is_close & (now.residual <= aim * self._size)
 
     def finished(self) -> Tensor:
         """Says which columns are close enough, or are as close as rounding lets them be."""
-        is_close = self._suits_a_solve() if self._options.solve_tol else self._suits_a_likelihood()
+        is_close = self._suits_a_solve() if self._goal.solve_tol else self._suits_a_likelihood()
         return is_close | (self._now.residual <= self._drift / _DRIFT_PESSIMISM)
 
     @property
@@ -115,7 +115,7 @@ class _Solve:
         """Raises if it met a NaN, or if it ran out of iterations without even meeting `tol`."""
         if self.is_finite and iterations < MAX_ITERATIONS:
             return
-        meets_tol = self._gap * self._unit**2 <= self._options.tol * self._n
+        meets_tol = self._gap * self._unit**2 <= self._goal.tol * self._n
         if self.is_finite and (self.finished() | meets_tol).all():
             return
         share = (self._now.residual / self._size).nan_to_num().max().item()
@@ -151,7 +151,7 @@ def quadratic_forms(
     inverse: Inverse,
     floor: Tensor | float,
     targets: Tensor,
-    options: Options,
+    goal: Goal,
     matmul: Apply | None = None,
     energy_bound: Callable[[Tensor], Tensor | None] = lambda residual: None,
 ) -> Quadratic:
@@ -161,7 +161,7 @@ def quadratic_forms(
 
     `matmul` stands in for the system's own product. `energy_bound` may know a closer bound on r^T A^-1 r.
     """
-    solve = _Solve(inverse, floor, targets, options)
+    solve = _Solve(inverse, floor, targets, goal)
     steps = conjugate_gradients(matmul or inverse.system.matmul, inverse.apply, solve.y)
     for iterations, step in enumerate(steps, 1):
         solve.take(step, energy_bound(step.residual))

@@ -13,7 +13,7 @@ import scipy.sparse.linalg
 import torch
 from torch import Tensor
 
-from ..common.options import NATS_PER_TOL
+from ..common.goal import NATS_PER_TOL
 from ..errors import NumericalError, for_item
 from ..kernels.stationary import NativeKernel
 from ..moments.inputs import first_index

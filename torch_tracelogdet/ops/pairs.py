@@ -29,9 +29,9 @@ _ENOUGH_BLOCKS = 1024
 _CHECKED_ROWS = 600  # past one stretch, and a multiple of nothing
 
 # The error of the root, the exponential and the polynomial, for each smoothness.
-_PROFILE_ERRORS = {0: 50, 1: 60, 3: 130, 5: 170}  # guard
+_PROFILE_ERRORS = {0: 50, 1: 60, 3: 130, 5: 170}
 # The error of a row's sum, as a share of the sum of the vector's magnitudes.
-_SUM_ERROR = 480  # guard
+_SUM_ERROR = 480
 
 
 def entry_error(smoothness: int, dimensions: int, reach: float) -> float:

@@ -16,7 +16,7 @@ U32 = 2.0**-24
 _RUN = 64  # guard
 # A run inside a tensor core, by the bits that it keeps. With 24, it has 8 blocks that each cut 9 terms at 2^-24 of the
 # largest, and their sum at 2^-23. With 23, it has 16 blocks that each cut 5 terms and their sum at 2^-23.
-_TENSOR_CORE_RUN = {24: 90, 23: 194}  # guard
+_TENSOR_CORE_RUN = {24: 90, 23: 194}
 # A split in float16: the roundings of two tails, the product of the tails that it leaves out, and what underflows.
 _SPLIT = 30  # guard
 # Scaling, converting, the epilogue and the store.

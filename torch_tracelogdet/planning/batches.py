@@ -1,7 +1,6 @@
 """Checks a dense batch, and factorises it at once if it is small, or else plans it item by item."""
 
 import math
-from dataclasses import replace
 from itertools import product
 from typing import Any
 
@@ -10,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..common import tuning
-from ..common.options import Options
+from ..common.goal import Goal
 from ..errors import BudgetError
 from ..linalg.certificate import Certificate
 from ..linalg.inverse import WrittenInverse
@@ -31,13 +30,13 @@ from ..routes.cholesky.bounds import scaled_floor
 from ..routes.cholesky.float64 import certified_factor, first_stage
 from .asymmetry import Cover
 from .certificates import BatchCertificates, Item
-from .planner import plan
+from .planner import certify_matrix
 from .problem import logger
 
 
-def _in_one_call(A: Tensor, floor: Floor, options: Options) -> BatchCertificates | None:
+def _in_one_call(A: Tensor, floor: Floor, goal: Goal) -> BatchCertificates | None:
     """Gives the bits that a call outside `vmap` gets from `autograd.small`."""
-    found = small_dense.run(A, small_dense.LOGDET, options.gradient, False, options.tol, 0.0, *least_floors(floor, A))
+    found = small_dense.run(A, small_dense.LOGDET, goal.gradient, False, goal.tol, 0.0, *least_floors(floor, A))
     *ends, declined = torch.stack([*found[:3], found.declined.expand(A.shape[:-2])]).view(4, -1).cpu().numpy()
     certificate = Certificate(*ends, "cholesky", "cholesky")  # type: ignore[call-arg, arg-type]
     return (
@@ -48,15 +47,11 @@ def _in_one_call(A: Tensor, floor: Floor, options: Options) -> BatchCertificates
 
 
 def factorise_together(
-    A: Tensor, floor: Floor, roundoff: float, options: Options, stage: Stage | None = None
+    A: Tensor, floor: Floor, roundoff: float, goal: Goal, stage: Stage | None = None
 ) -> BatchCertificates | None:
     """Factorises a whole batch in one call, with no loop over its items. It gives up if any of them needs more care."""
     n = A.shape[-1]
-    if (
-        not (stage or options.solves)
-        and small_dense.takes_size(n, A.device)
-        and (found := _in_one_call(A, floor, options))
-    ):
+    if not (stage or goal.solves) and small_dense.takes_size(n, A.device) and (found := _in_one_call(A, floor, goal)):
         return found
     statistics = inspect_batch(A)
     if not all_are_sound(statistics, roundoff):
@@ -68,8 +63,8 @@ def factorise_together(
     rounding = (roundoff, statistics.norm, statistics.asymmetry)
     promised = np.count_nonzero(least)
     scaled = scaled_floor(least, n, *rounding, statistics.greatest_diagonal) if promised else 0.0
-    stages = [stage] if stage else [first_stage(options, promised == np.size(least)), first_stage(options, False)]
-    certified = certified_factor(DenseMatrix(A, roundoff), A, stages, scaled, options.tol)
+    stages = [stage] if stage else [first_stage(goal, promised == np.size(least)), first_stage(goal, False)]
+    certified = certified_factor(DenseMatrix(A, roundoff), A, stages, scaled, goal.tol)
     if not certified.is_bounded:
         return None
     factors, error, proven = certified
@@ -82,37 +77,38 @@ def factorise_together(
     if np.count_nonzero(statistics.asymmetry):
         # The factorisation's own scaling leaves a diagonal of under 2.
         cover = Cover.of(statistics.asymmetry, proven * statistics.least_diagonal / 2, relative, proven / 2)
-        if not np.all(error + cover.error(n) <= options.tol * n / 2):
+        if not np.all(error + cover.error(n) <= goal.tol * n / 2):
             return None
         certificate = cover.widened(certificate, n)
-    if not options.solves:
+        factors.distortion = cover.distortion
+    if not goal.solves:
         factors.release_factor()
     logger.debug("cholesky: served a batch of %d at once, at n=%d", error.size, n)
     return BatchCertificates(A.shape[:-2], n, [certificate], factors)
 
 
-def plan_dense(A: Tensor, floor: Floor, roundoff: float, options: Options, targets: Tensor | None) -> BatchCertificates:
-    """Plans a batch, for A of shape (..., n, n), and `floor` of shape (..., n)."""
+def certify_batch(A: Tensor, floor: Floor, roundoff: float, goal: Goal, targets: Tensor | None) -> BatchCertificates:
+    """Certifies each matrix of a batch, for A of shape (..., n, n), and `floor` of shape (..., n)."""
     batch = A.shape[:-2]
     n = A.shape[-1]
     certificates = BatchCertificates(batch, n, [])
     if A.numel() == 0:
-        certificates.each = [Certificate(0.0, 0.0, 0.0, "traces" if options.family == "traces" else "cholesky")]
+        certificates.each = [Certificate(0.0, 0.0, 0.0, "traces" if goal.options.family == "traces" else "cholesky")]
         certificates.each *= batch.numel()
         return certificates
-    fits = A.numel() * (24 if options.gradient else 16) <= options.budget(A.device)
+    fits = A.numel() * (24 if goal.gradient else 16) <= goal.options.budget(A.device)
     if (
-        options.method in ("auto", "cholesky")
+        goal.options.method in ("auto", "cholesky")
         and n <= tuning.SMALL
         and fits
-        and (together := factorise_together(A, floor, roundoff, options))
+        and (together := factorise_together(A, floor, roundoff, goal))
     ):
         return together
     indices = list(product(*map(range, batch)))
     every = inspect(A)
 
     def mark(index: Item, error: ValueError) -> None:
-        if options.errors == "raise" or isinstance(error, BudgetError):
+        if goal.options.errors == "raise" or isinstance(error, BudgetError):
             raise error
         certificates.failures[index] = str(error)
 
@@ -121,7 +117,7 @@ def plan_dense(A: Tensor, floor: Floor, roundoff: float, options: Options, targe
             check_entries(A, statistics, roundoff, index)
         except ValueError as error:
             mark(index, error)
-    each = replace(options, risk=options.risk / len(indices))
+    each = goal.with_options(risk=goal.options.risk / len(indices))
     for index, statistics in zip(indices, every, strict=True):
         certificate = Certificate(math.nan, -math.inf, math.inf, "")
         if index not in certificates.failures:
@@ -130,10 +126,10 @@ def plan_dense(A: Tensor, floor: Floor, roundoff: float, options: Options, targe
                     A[index], roundoff_of_entries(A[index], roundoff), statistics.norm, statistics.asymmetry
                 )
                 matrix.relative_asymmetry = checked_relative_asymmetry(A, statistics, roundoff, index)
-                matrix.fit_tiles(options.budget(A.device))
-                matrix.progress = Progress(options.progress)
+                matrix.fit_tiles(goal.options.budget(A.device))
+                matrix.progress = Progress(goal.options.progress)
                 with matrix.progress.shown():
-                    certificate = plan(
+                    certificate = certify_matrix(
                         matrix,
                         floor[index] if isinstance(floor, Tensor) else floor,
                         each,

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..common.options import Options
+from ..common.goal import Goal
 from ..linalg.certificate import Certificate, explaining_indefiniteness
 from ..linalg.inverse import Inverse, Quadratic, WrittenInverse
 from ..linalg.quadratic_forms import quadratic_forms
@@ -71,13 +71,13 @@ class BatchCertificates:
             if certificate.inverse:
                 certificate.inverse.system.matrix.drop_tiles()
 
-    def solve(self, targets: Tensor, options: Options, roundoff: float) -> None:
+    def solve(self, targets: Tensor, goal: Goal, roundoff: float) -> None:
         """Solves for float64 targets of shape (*batch, n, columns)."""
-        self.nats = options.total_nats
+        self.nats = goal.total_nats
         if self.shared:
             floors = torch.from_numpy(self.numbers("floor"))[..., 0].to(targets.device)
             with explaining_indefiniteness(roundoff, ()):
-                self.quadratic = quadratic_forms(self.shared, floors, targets, options)
+                self.quadratic = quadratic_forms(self.shared, floors, targets, goal)
             self.quadratic = _of_the_matrix_itself(self.quadratic, self.shared, self.each[0])
             return
         numbers = targets.new_zeros(4, *self.batch, targets.shape[-1])
@@ -87,7 +87,7 @@ class BatchCertificates:
                 matrix = certificate.inverse.system.matrix
                 with matrix.in_use(), explaining_indefiniteness(roundoff, index):
                     forms = certificate.quadratic or quadratic_forms(
-                        certificate.inverse, certificate.floor, targets[index], options
+                        certificate.inverse, certificate.floor, targets[index], goal
                     )
                 forms = _of_the_matrix_itself(forms, certificate.inverse, certificate)
                 for whole, part in zip(self.quadratic, forms, strict=True):

@@ -44,28 +44,28 @@ def pass_after_whitening(problem: Problem, columns: int) -> float:
 
 
 def _whole(problem: Problem, cubes: float) -> float:
-    return cubes * problem.matrix.n**3 + 8 * problem.matrix.n**2 * problem.options.columns
+    return cubes * problem.matrix.n**3 + 8 * problem.matrix.n**2 * problem.goal.columns
 
 
 def factorisation(problem: Problem, mixed: bool) -> float:
-    cubes = tuning.COSTS.inverse if problem.options.gradient else tuning.COSTS.factor
+    cubes = tuning.COSTS.inverse if problem.goal.gradient else tuning.COSTS.factor
     if not mixed:
         return _whole(problem, cubes)
     rate = rates(problem.matrix.device)
-    return _whole(problem, cubes * rate.mixed) + (800 + 300 * problem.options.gradient) * rate.call
+    return _whole(problem, cubes * rate.mixed) + (800 + 300 * problem.goal.gradient) * rate.call
 
 
 def fold(problem: Problem) -> float:
-    cubes = tuning.COSTS.fold_inverse if problem.options.gradient else tuning.COSTS.fold
+    cubes = tuning.COSTS.fold_inverse if problem.goal.gradient else tuning.COSTS.fold
     return _whole(problem, cubes * rates(problem.matrix.device).squaring)
 
 
 def nystrom(problem: Problem, rank: float) -> float:
-    options = problem.options
+    goal = problem.goal
     model = tuning.COSTS
     passes = tuning.DENSITY_STEPS * one_pass(problem, tuning.DENSITY_PROBES)
-    passes += 4 * one_pass(problem, options.columns) if options.solves else 0
-    each = (model.nystrom_gradient if options.gradient else model.nystrom) * rates(problem.matrix.device).mixed
+    passes += 4 * one_pass(problem, goal.columns) if goal.solves else 0
+    each = (model.nystrom_gradient if goal.gradient else model.nystrom) * rates(problem.matrix.device).mixed
     return passes + each * rank * problem.matrix.n**2
 
 
@@ -101,16 +101,16 @@ def whitened_pass(problem: Problem, rank: int, neighbours: int, columns: int) ->
 def vecchia(problem: Problem, rank: int, count: int) -> float:
     matrix = problem.tiled
     width = _width(count)
-    options = problem.options
+    goal = problem.goal
     model = tuning.COSTS
     rate = rates(matrix.device)
     if matrix.streamed:
         per_entry = model.vecchia_streamed * width + rank + rate.memory * matrix.entry_cost * (1 + count / 100) / 2
     else:
         gradient = model.vecchia_gradient * width + rank + 60 * rate.memory
-        per_entry = model.vecchia_dense * width + rank + gradient * options.gradient
-    columns = options.columns
-    if options.gradient and matrix.streamed:
+        per_entry = model.vecchia_dense * width + rank + gradient * goal.gradient
+    columns = goal.columns
+    if goal.gradient and matrix.streamed:
         columns += tuning.DENSITY_PROBES
     passes = 2 * whitened_pass(problem, rank, count, tuning.VARIANCE_PROBES)
     if columns:

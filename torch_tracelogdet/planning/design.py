@@ -48,29 +48,29 @@ def _remainder_norm(variance: float) -> float:
 def cost_of(problem: Problem, rank: int, neighbours: int, variance: float, signal: float = math.inf) -> float:
     """Prices probes or a solve, where |B - I|^2 / n is `variance`. `signal` is the survey's."""
     n = problem.matrix.n
-    options = problem.options
+    goal = problem.goal
     count = float(tuning.ROUGH_PROBES * (variance > _ROUGH_VARIANCE))
     setup = costs.pivots(problem, rank) + costs.vecchia_factor(problem, rank, neighbours)
-    if options.solve_tol:
-        steps = _lanczos_steps(variance) * max(-math.log10(options.solve_tol) / 2 + 1, 1)
-        return setup + steps * costs.whitened_pass(problem, rank, neighbours, options.columns)
-    if options.risk:
+    if goal.solve_tol:
+        steps = _lanczos_steps(variance) * max(-math.log10(goal.solve_tol) / 2 + 1, 1)
+        return setup + steps * costs.whitened_pass(problem, rank, neighbours, goal.columns)
+    if goal.options.risk:
         mean_square = n * _remainder_mean_square(variance)
         largest = _remainder_norm(variance)
-        count = min(tails.count_for(mean_square, largest, _TAIL_SHARE * options.tol * n, options.risk, n), n)
+        count = min(tails.count_for(mean_square, largest, _TAIL_SHARE * goal.tol * n, goal.options.risk, n), n)
     concentration = min(
         gradient.noise_concentration(signal, n), max(_EVEN_SIGNAL / max(signal, tuning.LEAST_SIGNAL), 1)
     )
-    count = max(count, gradient.probes_for(variance * concentration, options) if options.gradient else 0)
+    count = max(count, gradient.probes_for(variance * concentration, goal) if goal.gradient else 0)
     later = max(min(count, n) - FIRST_BATCH, 0)
     steps = _lanczos_steps(variance)
     batches = math.ceil(later / 128)
-    passes = _FIRST_BATCH_DEPTH * steps * costs.whitened_pass(problem, rank, neighbours, FIRST_BATCH + options.columns)
+    passes = _FIRST_BATCH_DEPTH * steps * costs.whitened_pass(problem, rank, neighbours, FIRST_BATCH + goal.columns)
     if batches:
         passes += batches * steps * costs.whitened_pass(problem, rank, neighbours, math.ceil(later / batches))
     backward = costs.pass_after_whitening(problem, int(min(count, n)) + FIRST_BATCH)
     backward += costs.vecchia_factor(problem, rank, neighbours) * (1.0 if problem.tiled.streamed else 0.5)
-    return (setup + passes + backward * options.gradient) * (1 if count <= tuning.MOST_PROBES else 4)
+    return (setup + passes + backward * goal.gradient) * (1 if count <= tuning.MOST_PROBES else 4)
 
 
 def _bytes(problem: Problem, rank: int, neighbours: int) -> float:
@@ -100,17 +100,17 @@ def best_design(problem: Problem, surveyed: Survey) -> Design:
 
 def _harmless_product_error(problem: Problem, F: VecchiaFactor) -> float:
     """Returns the share of the matrix's norm by which its products may err, and leave the intervals narrow."""
-    options = problem.options
+    goal = problem.goal
     n = problem.matrix.n
     norm = float(F.system.norm)
-    share = min(_ERROR_PER_TOL * options.tol, _ERROR_PER_ROOT_N / math.sqrt(n)) / F.error_gain
-    if options.task == "solve":
-        return min(share, _SOLVE_ERROR_SHARE * options.solve_tol / norm)
+    share = min(_ERROR_PER_TOL * goal.tol, _ERROR_PER_ROOT_N / math.sqrt(n)) / F.error_gain
+    if goal.task == "solve":
+        return min(share, _SOLVE_ERROR_SHARE * goal.solve_tol / norm)
     if problem.targets is None:
         return share
     solutions = F.apply(problem.targets * F.system.weights[:, None])
     largest = solutions.square().sum(0).max().item()
-    return min(share, _SOLVE_ERROR_SHARE * options.tol * n / norm / largest) if largest else share
+    return min(share, _SOLVE_ERROR_SHARE * goal.tol * n / norm / largest) if largest else share
 
 
 def _best_factor(problem: Problem) -> VecchiaFactor:

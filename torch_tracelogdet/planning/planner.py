@@ -22,7 +22,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..common.options import Options
+from ..common.goal import Goal
 from ..common.randomness import private_stream, random_signs
 from ..errors import BudgetError, floor_error
 from ..linalg.certificate import Certificate, FloorSuspect, NotDefinite, explaining_indefiniteness
@@ -40,7 +40,7 @@ from .candidates.slq import SlqCandidate
 from .candidates.solve import IterativeSolveCandidate
 from .candidates.sparse import SparseLuCandidate, SparseTracesCandidate
 from .candidates.vecchia import VecchiaCandidate
-from .problem import Candidate, Declined, Mandate, Problem, logger
+from .problem import Candidate, Declined, Problem, logger
 
 LOG_DET: tuple[Candidate, ...] = (
     NystromCandidate(),  # dense or streamed, with a floor
@@ -65,45 +65,40 @@ _COARSE = (
 )
 
 
-def _mandate(options: Options) -> Mandate:
-    named = options.named_routes
-    return Mandate(bool(named), len(named) == 1, bool(named & {"cholesky", "folding"}))
-
-
 def _candidates(problem: Problem) -> list[Candidate]:
     """Lists the routes for this task that take this kind of matrix, less any that the caller did not name."""
-    options = problem.options
-    for_task = {"log det": LOG_DET, "solve": SOLVE, "prediction": PREDICTION}[options.task]
+    goal = problem.goal
+    for_task = {"log det": LOG_DET, "solve": SOLVE, "prediction": PREDICTION}[goal.task]
     routes = [route for route in for_task if isinstance(problem.matrix, route.takes)]
-    allowed = options.named_routes
+    allowed = goal.options.named_routes
     if not allowed:
         return routes
-    if options.task != "log det" and allowed & {"nystrom", "vecchia", "slq"}:
+    if goal.task != "log det" and allowed & {"nystrom", "vecchia", "slq"}:
         allowed.add("cg")  # A solve has one iterative route, under any name.
     if "vecchia" in allowed:
         allowed.add("slq")  # See `_is_only_for_the_gradient`.
     if not any(route.name in allowed for route in routes):
         names = ", ".join(repr(route.name) for route in routes)
-        raise ValueError(f'method="{options.method}" does not take this input. Its routes are {names}.')
+        raise ValueError(f'method="{goal.options.method}" does not take this input. Its routes are {names}.')
     return [route for route in routes if route.name in allowed]
 
 
-def _is_only_for_the_gradient(route: Candidate, options: Options) -> bool:
+def _is_only_for_the_gradient(route: Candidate, goal: Goal) -> bool:
     """Says whether these are probes that were not named. They still give the Vecchia route a streamed gradient."""
-    return route.name == "slq" and bool(options.named_routes) and route.name not in options.named_routes
+    return route.name == "slq" and bool(goal.options.named_routes) and route.name not in goal.options.named_routes
 
 
 def _objection(route: Candidate, problem: Problem) -> str | None:
-    if _is_only_for_the_gradient(route, problem.options):
+    if _is_only_for_the_gradient(route, problem.goal):
         has_interval = problem.best is not None and problem.best.route == "vecchia"
-        if not (has_interval and problem.options.gradient and problem.tiled.streamed):
+        if not (has_interval and problem.goal.gradient and problem.tiled.streamed):
             return "it was not named"
     return route.objection(problem)
 
 
 def _turn(route: Candidate, problem: Problem) -> Certificate | Declined:
     work = f"The {route.name} route, at size {problem.matrix.n},"
-    problem.options.require(route.memory(problem), problem.matrix.workplace, work)
+    problem.goal.options.require(route.memory(problem), problem.matrix.workplace, work)
     if problem.is_first_turn and (deferral := route.deferral(problem)):
         return Declined(deferral, waits=True)
     result = route.solve(problem)
@@ -118,10 +113,9 @@ def _first_that_serves(problem: Problem) -> Certificate:
     refusal: Exception | None = None
     routes = _candidates(problem)
     reasons = []
-    problem = replace(problem, mandate=_mandate(problem.options))
     queue = [(route, routes[place + 1 :], True) for place, route in enumerate(routes)]
     for route, later, is_first_turn in queue:
-        rivals = [rival for rival in later if not _is_only_for_the_gradient(rival, problem.options)]
+        rivals = [rival for rival in later if not _is_only_for_the_gradient(rival, problem.goal)]
         problem = replace(problem, rivals=rivals, is_first_turn=is_first_turn)
         if objection := _objection(route, problem):
             logger.debug("%s: skipped, since %s", route.name, objection)
@@ -142,9 +136,13 @@ def _first_that_serves(problem: Problem) -> Certificate:
             queue.append((route, [], False))
     if problem.best and problem.best.inverse:
         return problem.best
-    if problem.mandate.is_named:
-        raise refusal or ValueError(f'method="{problem.options.method}" cannot serve this matrix: {reasons[0]}')
-    if isinstance(problem.matrix, TiledMatrix) and problem.matrix.streamed and problem.options.family != "cholesky":
+    if problem.is_named:
+        raise refusal or ValueError(f'method="{problem.goal.options.method}" cannot serve this matrix: {reasons[0]}')
+    if (
+        isinstance(problem.matrix, TiledMatrix)
+        and problem.matrix.streamed
+        and problem.goal.options.family != "cholesky"
+    ):
         raise swamped_error() if problem.floor is not None else NotDefinite(_COARSE)
     raise refusal or ValueError(
         'An operator has no entries to factorise. Pass the matrix itself, or use method="auto".'
@@ -163,39 +161,39 @@ def _least_ratio(certificate: Certificate, floor: Tensor) -> float:
     return ((vectors * system.matmul(vectors)).sum(0) / (mass * vectors * vectors).sum(0)).min().item()
 
 
-def _doubting_the_floor(problem: Problem) -> Certificate:
+def _search_doubting_the_floor(problem: Problem) -> Certificate:
     """Plans, and tries again with less of a floor where a route meets something that the floor rules out."""
     matrix = problem.matrix
     floor = problem.floor
-    options = problem.options
+    goal = problem.goal
     index = problem.index
     streamed = isinstance(matrix, TiledMatrix) and matrix.streamed
     # A streamed matrix may have no route without a floor, and half of it covers coarse rounding.
     attempts = [problem]
     if streamed and floor is not None:
-        attempts.append(Problem(matrix, floor / 2, options, index, problem.targets))
+        attempts.append(Problem(matrix, floor / 2, goal, index, problem.targets))
     for attempt in attempts:
         try:
             return _first_that_serves(attempt)
         except FloorSuspect:
             logger.debug("the matrix seems to lie under the floor of %g, so that is given up", attempt.least_floor)
             attempt.free_shared()
-    options = replace(options, method=options.family)  # A route that was named may be of no use without a floor.
+    goal = goal.with_options(method=goal.options.family)  # A route that was named may be of no use without a floor.
     if streamed:
-        return _first_that_serves(Problem(matrix, None, options, index))
+        return _first_that_serves(Problem(matrix, None, goal, index))
     # Rounding may be to blame, or the caller, or the matrix may be indefinite.
     assert floor is not None
-    certificate = _first_that_serves(Problem(matrix, None, replace(options, columns=max(options.columns, 1)), index))
+    certificate = _first_that_serves(Problem(matrix, None, replace(goal, columns=max(goal.columns, 1)), index))
     eigenvalue = problem.least_floor * _least_ratio(certificate, floor)
     if is_violated(problem.least_floor, eigenvalue, matrix.roundoff, matrix.norm, matrix.asymmetry):
         raise floor_error(problem.least_floor, eigenvalue, index)
     return certificate
 
 
-def plan(
+def certify_matrix(
     matrix: Matrix,
     floor: Floor,
-    options: Options,
+    goal: Goal,
     index: tuple[int, ...] = (),
     targets: Tensor | None = None,
 ) -> Certificate:
@@ -205,28 +203,28 @@ def plan(
     floor = None if floor is None else floor.cpu()
     if floor is not None and not floor.min() > 0:
         floor = None
-    if options.risk and floor is None and isinstance(matrix, ProductMatrix):
+    if goal.options.risk and floor is None and isinstance(matrix, ProductMatrix):
         raise ValueError(
-            f"risk={options.risk:g} on an operator needs a floor. Pass floor=, a positive number that no eigenvalue "
-            "lies under, such as the noise variance; or leave risk out, for a value with a standard error."
+            f"risk={goal.options.risk:g} on an operator needs a floor. Pass floor=, a positive number that no "
+            "eigenvalue lies under, such as the noise variance; or leave risk out, for a value with a standard error."
         )
-    tol = options.tol
+    tol = goal.tol
     if matrix.asymmetry:
         cover = asymmetry.promised_cover(matrix, floor)
         share = float(cover.error(matrix.n)) / (tol * matrix.n)
         share = share if asymmetry.CHEAP_SHARE < share <= asymmetry.MOST_SHARE else asymmetry.CHEAP_SHARE
-        options = replace(options, tol=tol * (1 - ONE_TERM * share))
+        goal = replace(goal, tol=tol * (1 - ONE_TERM * share))
     if uncertain := matrix.discrepancy.per_row:
-        options = replace(options, tol=options.tol - (ONE_TERM * uncertain if uncertain < options.tol / 2 else 0.0))
-    problem = Problem(matrix, floor, options, index, targets)
+        goal = replace(goal, tol=goal.tol - (ONE_TERM * uncertain if uncertain < goal.tol / 2 else 0.0))
+    problem = Problem(matrix, floor, goal, index, targets)
     with explaining_indefiniteness(matrix.roundoff, index):
-        certificate = _doubting_the_floor(problem)
+        certificate = _search_doubting_the_floor(problem)
         if certificate.lower > certificate.upper:
             raise NotDefinite("its bounds contradict each other")
     if matrix.asymmetry:
         certificate = asymmetry.covered(certificate, problem, cover, (tol - uncertain) * matrix.n)
     certificate.norm = matrix.likely_norm()
-    if not (options.gradient or options.solves):
+    if not (goal.gradient or goal.solves):
         certificate.inverse = None
     if uncertain:
         certificate = certificate.shifted(0.0, uncertain * matrix.n)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 from torch import Tensor
 
 from ..common import tuning
-from ..common.options import Options
+from ..common.goal import Goal
 from ..linalg.certificate import Certificate
 from ..matrices.base import Matrix, TiledMatrix
 from ..ops.devices import rates
@@ -20,20 +20,6 @@ _LEAST_CALLS = 1000
 
 logger = logging.getLogger("torch_tracelogdet")
 T = TypeVar("T")
-
-
-class Mandate(NamedTuple):
-    """What follows, for every route, from the caller's naming some routes in `method`. The planner works it out.
-
-    Attributes:
-        is_named: Whether routes were named. They then run even where another would cost less.
-        insists: Whether one was named alone. Its interval is then wanted, however wide that is.
-        allows_whole: Whether a named route holds the whole matrix.
-    """
-
-    is_named: bool = False
-    insists: bool = False
-    allows_whole: bool = False
 
 
 @dataclass(frozen=True)
@@ -50,10 +36,9 @@ class Problem:
 
     matrix: Matrix
     floor: Tensor | None
-    options: Options
+    goal: Goal
     index: tuple[int, ...] = ()
     targets: Tensor | None = None
-    mandate: Mandate = field(default_factory=Mandate)
     rivals: Sequence["Candidate"] = ()
     is_first_turn: bool = True
     best: Certificate | None = None
@@ -89,14 +74,24 @@ class Problem:
         return "A later route is forecast to cost less." if is_cheaper else None
 
     @property
+    def is_named(self) -> bool:
+        """Whether the caller named routes in `method`. They then run even where another would cost less."""
+        return bool(self.goal.options.named_routes)
+
+    @property
+    def is_insisted_on(self) -> bool:
+        """Whether one route was named alone. Its interval is then wanted, however wide that is."""
+        return len(self.goal.options.named_routes) == 1
+
+    @property
     def is_certified(self) -> bool:
         """Whether only the gradient is still wanting."""
-        return bool(self.best and self.best.meets(self.options.tol * self.matrix.n))
+        return bool(self.best and self.best.meets(self.goal.tol * self.matrix.n))
 
     @property
     def has_final_interval(self) -> bool:
         """Whether an earlier route's interval stands: it meets `tol`, or the caller insisted on that route."""
-        return self.is_certified or (self.mandate.insists and self.best is not None)
+        return self.is_certified or (self.is_insisted_on and self.best is not None)
 
     @property
     def room(self) -> float:
@@ -114,26 +109,27 @@ class Problem:
 
     @property
     def budget(self) -> float:
-        return self.options.budget(self.matrix.workplace)
+        return self.goal.options.budget(self.matrix.workplace)
 
     @property
     def is_small(self) -> bool:
         """Whether a factorisation would be done before an iterative route had got under way."""
-        cubes = tuning.COSTS.inverse if self.options.gradient else tuning.COSTS.factor
+        cubes = tuning.COSTS.inverse if self.goal.gradient else tuning.COSTS.factor
         is_brief = cubes * self.matrix.n**3 <= _LEAST_CALLS * rates(self.matrix.device).call and self.can_be_whole
         return (self.matrix.n <= tuning.SMALL or is_brief) and not self.tiled.streamed
 
     @property
     def whole_bytes(self) -> float:
         """What the route of last resort for a dense matrix takes: a fold or a factorisation."""
-        of_cholesky = 24 if self.options.gradient else 16
-        per_entry = 32 if self.options.family == "traces" else of_cholesky
+        of_cholesky = 24 if self.goal.gradient else 16
+        per_entry = 32 if self.goal.options.family == "traces" else of_cholesky
         return (per_entry + 16 * self.tiled.streamed) * self.matrix.n**2
 
     @property
     def can_be_whole(self) -> bool:
         """Whether that route is open."""
-        is_allowed = self.mandate.allows_whole if self.mandate.is_named else self.tiled.may_factorise
+        named = self.goal.options.named_routes
+        is_allowed = bool(named & {"cholesky", "folding"}) if named else self.tiled.may_factorise
         return is_allowed and self.whole_bytes <= self.budget
 
 

@@ -1,10 +1,10 @@
 """Makes the predictor that the planner chooses."""
 
 import math
-from dataclasses import replace
 
 from torch import Tensor
 
+from ..common.goal import Goal
 from ..common.options import Options
 from ..linalg.certificate import explaining_indefiniteness
 from ..linalg.inverse import Inverse
@@ -12,7 +12,7 @@ from ..matrices.base import Discrepancy
 from ..matrices.streamed import StreamedKernel
 from ..neighbours.factor import VecchiaFactor
 from ..planning.candidates.prediction import is_worth_factorising, neighbour_counts
-from ..planning.planner import plan
+from ..planning.planner import certify_matrix
 from ..routes.cholesky.float64 import Factorisation
 from .accuracy import Accuracy
 from .factored import FactoredPredictor
@@ -36,7 +36,7 @@ def _predictor(
     matrix.drop_tiles()
     budget = options.budget(matrix.device)
     allowed = accuracy.share / _POINT_VARIANCE[accuracy.of]
-    options = replace(options, solve_tol=1e-4, columns=targets.shape[1] + 3, allowed_variance=allowed)
+    goal = Goal.of(options, solve_tol=1e-4, columns=targets.shape[1] + 3, allowed_variance=allowed)
 
     def factored(factors: Inverse | None) -> FactoredPredictor:
         assert isinstance(factors, Factorisation)
@@ -44,17 +44,17 @@ def _predictor(
         return FactoredPredictor(matrix, factors, targets, max(budget - 8 * matrix.n**2, budget / 4))
 
     def factorise(points: int) -> FactoredPredictor | None:
-        if not is_worth_factorising(matrix, options, points):
+        if not is_worth_factorising(matrix, goal, points):
             return None
-        return factored(plan(matrix, matrix.noise, replace(options, method="cholesky")).inverse)
+        return factored(certify_matrix(matrix, matrix.noise, goal.with_options(method="cholesky")).inverse)
 
     with matrix.in_use(), explaining_indefiniteness(matrix.roundoff, ()):
         matrix.inspect(Discrepancy(math.inf, accuracy.share / 20))
         matrix.keep_tiles(budget)
-        certificate = plan(matrix, matrix.noise, options)
+        certificate = certify_matrix(matrix, matrix.noise, goal)
         F = certificate.inverse
         if not isinstance(F, VecchiaFactor):
             return factored(F)
         room = max(budget - matrix.held - F.bytes, budget / 16) / 2
-        counts = neighbour_counts(matrix, options, certificate, room)
+        counts = neighbour_counts(matrix, goal, certificate, room)
         return IterativePredictor(matrix, F, targets, accuracy, room, counts, factorise)

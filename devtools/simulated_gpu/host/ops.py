@@ -32,7 +32,7 @@ def small_dense(gpu: Any, A: torch.Tensor, *rest: Any) -> tuple[torch.Tensor, ..
     """The CPU's op lays the results out, and they are then overwritten."""
     op = torch.ops.tracelogdet._small_dense.default
     defaults = [argument.default_value for argument in op._schema.arguments[1 + len(rest) :]]
-    task, _, _, tol, jitter, floor, floors, vectors, limit, inverse, record, roundings, offset = *rest, *defaults
+    task, _, _, tol, jitter, floor, floors, vectors, limit, inverse, record, roundings, offset = list(rest) + defaults
     results = op(A, *rest)
     for result in results:
         result.fill_(math.nan if result.is_floating_point() else 0)

@@ -1,7 +1,6 @@
 """When the routes that hold the whole matrix apply: a factorisation, and a fold."""
 
 import math
-from dataclasses import replace
 
 from ...common import tuning
 from ...errors import floor_error
@@ -26,7 +25,7 @@ def _scaled_floor(problem: Problem) -> float:
 
 def mixes_precisions(problem: Problem) -> bool:
     pays = problem.matrix.n > tuning.SMALL and costs.factorisation(problem, True) < costs.factorisation(problem, False)
-    return pays and float32_suffices(problem.tiled, problem.shared(_scaled_floor), problem.options)
+    return pays and float32_suffices(problem.tiled, problem.shared(_scaled_floor), problem.goal)
 
 
 class CholeskyCandidate(Candidate):
@@ -35,7 +34,7 @@ class CholeskyCandidate(Candidate):
     cost_is_known = True
 
     def objection(self, problem: Problem) -> str | None:
-        if problem.options.family == "traces":
+        if problem.goal.options.family == "traces":
             return 'method="traces"'
         return None
 
@@ -43,27 +42,29 @@ class CholeskyCandidate(Candidate):
         return costs.factorisation(problem, mixes_precisions(problem)) if problem.tiled.may_factorise else math.inf
 
     def memory(self, problem: Problem) -> float:
-        return problem.matrix.n**2 * (24 if problem.options.gradient else 16)
+        return problem.matrix.n**2 * (24 if problem.goal.gradient else 16)
 
     def deferral(self, problem: Problem) -> str | None:
         streams = (
-            problem.options.method == "auto" and not problem.tiled.may_factorise and problem.shared(unit_floor_system)
+            problem.goal.options.method == "auto"
+            and not problem.tiled.may_factorise
+            and problem.shared(unit_floor_system)
         )
         return 'A KernelMatrix is not made dense, unless you pass method="cholesky".' if streams else None
 
     def solve(self, problem: Problem) -> Certificate | Declined:
         problem.free_shared()
         matrix = problem.tiled
-        options = problem.options
+        goal = problem.goal
         least = problem.least_floor
         rounding = (matrix.roundoff, matrix.norm, matrix.asymmetry)
         scaled = _scaled_floor(problem)
         A = matrix.dense()
         sure = usable_floor(least, matrix.n, *rounding)
-        if sure and mixes_precisions(problem) and (mixed := factorise_mixed(matrix, A, sure, options)):
+        if sure and mixes_precisions(problem) and (mixed := factorise_mixed(matrix, A, sure, goal)):
             return mixed
         try:
-            certificate, pivot = factorise(matrix, A, scaled, options)
+            certificate, pivot = factorise(matrix, A, scaled, goal)
         except NotDefinite as failure:
             if matrix.streamed and not failure.evidence and not matrix.may_factorise and problem.floor is not None:
                 raise swamped_error() from None
@@ -79,11 +80,11 @@ class FoldingCandidate(Candidate):
     cost_is_known = True
 
     def objection(self, problem: Problem) -> str | None:
-        options = problem.options
+        goal = problem.goal
         if problem.tiled.streamed and not problem.can_be_whole:
             return "the matrix may not be made dense within the budget"
         # Even where float64 is slow: its whitening alone takes more float64 flops than a factorisation does.
-        return None if options.family == "traces" or problem.mandate.is_named else "a factorisation costs less"
+        return None if goal.options.family == "traces" or problem.is_named else "a factorisation costs less"
 
     def memory(self, problem: Problem) -> float:
         return 32 * problem.matrix.n**2
@@ -92,10 +93,10 @@ class FoldingCandidate(Candidate):
         return costs.fold(problem)
 
     def solve(self, problem: Problem) -> Certificate | Declined:
-        options = problem.options
+        goal = problem.goal
         pivots = problem.shared(shared_pivots)
-        folded = by_folding(problem.tiled, pivots, options)
-        if folded.gradient_advice and folded.half_products and options.precision == "auto":
-            folded = by_folding(problem.tiled, pivots, replace(options, precision="float64"))
-        enough = folded.upper - folded.lower <= 2 * options.tol * problem.matrix.n and not folded.gradient_advice
-        return folded if enough or options.family == "traces" else Declined("Rounding kept it from tol.")
+        folded = by_folding(problem.tiled, pivots, goal)
+        if folded.gradient_advice and folded.half_products and goal.options.precision == "auto":
+            folded = by_folding(problem.tiled, pivots, goal.with_options(precision="float64"))
+        enough = folded.upper - folded.lower <= 2 * goal.tol * problem.matrix.n and not folded.gradient_advice
+        return folded if enough or goal.options.family == "traces" else Declined("Rounding kept it from tol.")

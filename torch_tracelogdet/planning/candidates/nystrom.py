@@ -28,7 +28,7 @@ class _Limit:
         self._safe = min(costs.nystrom_rank(problem, problem.least_rival_cost(forecast_only=True)), most)
 
     def __call__(self, pivots: PivotedCholesky) -> int:
-        at_risk = pivots.rank >= self._safe or is_hopeless(pivots, max(self._safe, 1), self._problem.options.tol)
+        at_risk = pivots.rank >= self._safe or is_hopeless(pivots, max(self._safe, 1), self._problem.goal.tol)
         if self._safe < self.rank and pivots.rank >= _LEAST_RANK_TRIED and at_risk:
             even = costs.nystrom_rank(self._problem, _SWITCHING_MARGIN * self._problem.rival_cost(forecast_only=True))
             self._safe = self.rank = int(min(self.rank, max(even, pivots.rank)))
@@ -44,29 +44,29 @@ class NystromCandidate(Candidate):
 
     def solve(self, problem: Problem) -> Certificate | Declined:
         n = problem.matrix.n
-        options = problem.options
+        goal = problem.goal
         pivots = problem.shared(shared_pivots)
         assert pivots
         if problem.can_be_whole:
             even = _EVEN_WITH_CHOLESKY * rates(problem.matrix.device).deflation
-            most = int(n // (even if options.family == "auto" else _EVEN_WITH_FOLD))
+            most = int(n // (even if goal.options.family == "auto" else _EVEN_WITH_FOLD))
         else:
             # Five n x k matrices of float64 are alive at the worst moment.
             most = int(min(n // 4, tuning.MOST_RANK, problem.room / (40 * n)))
         limit = _Limit(problem, most)
-        certificate = try_deflation(pivots, limit, options, last_resort=not problem.can_be_whole)
+        certificate = try_deflation(pivots, limit, goal, last_resort=not problem.can_be_whole)
         reason = f"The spectrum decays too slowly for rank {limit.rank}."
-        if not certificate and problem.mandate.insists:
+        if not certificate and problem.is_insisted_on:
             # The caller wants this route's interval, however wide it is.
             while pivots.rank < most and not pivots.exhausted:
                 pivots.grow_towards(most)
-            attempt = deflate(pivots, options, exact=False, insist=True)
+            attempt = deflate(pivots, goal, exact=False, insist=True)
             certificate = attempt[0] if attempt else None
         if not certificate:
             reason = f"{reason} It stopped at rank {pivots.rank}. A greater tol, or more noise, needs less."
             return Declined(reason, waits=limit.rank < most)
-        certificate = certificate.settled(options.tol * n)
-        if problem.can_be_whole or (certificate.meets(options.tol * n) and not certificate.gradient_advice):
+        certificate = certificate.settled(goal.tol * n)
+        if problem.can_be_whole or (certificate.meets(goal.tol * n) and not certificate.gradient_advice):
             return certificate
         certificate.advice = f"{reason} To certify it, raise tol, or pass the dense matrix."
         return Declined(reason, certificate, waits=limit.rank < most)

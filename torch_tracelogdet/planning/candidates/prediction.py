@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from ...common import tuning
-from ...common.options import Options
+from ...common.goal import Goal
 from ...linalg.certificate import Certificate
 from ...matrices.base import Matrix
 from .. import costs
@@ -26,9 +26,7 @@ class IterativePrediction(IterativeSolveCandidate):
         """Returns how many each point is forecast to need, if any will do. Its own are worth twice a cell's."""
         surveyed = problem.shared(survey)
         counts = (32, 64, 128, tuning.FIRST_RANKED)
-        return next(
-            (count for count in counts if surveyed.variance(2 * count) <= problem.options.allowed_variance), None
-        )
+        return next((count for count in counts if surveyed.variance(2 * count) <= problem.goal.allowed_variance), None)
 
     def least_cost(self, problem: Problem) -> float:
         each = costs.local_prediction(problem, tuning.FIRST_RANK, tuning.NEIGHBOURS[0])
@@ -56,12 +54,12 @@ class FactoredPrediction(CholeskyCandidate):
         return super().least_cost(problem) + costs.factored_prediction(problem, _FORECAST_POINTS)
 
 
-def neighbour_counts(matrix: Matrix, options: Options, certificate: Certificate, room: float) -> list[int]:
+def neighbour_counts(matrix: Matrix, goal: Goal, certificate: Certificate, room: float) -> list[int]:
     """Lists the numbers of neighbours that a new point tries in turn.
 
     They go on while they fit, and cost less than the point's share of a pass.
     """
-    problem = Problem(matrix, None, options)
+    problem = Problem(matrix, None, goal)
     counts = [tuning.NEIGHBOURS[0]]
     while 256 * counts[-1] ** 2 < max(room, 2**22) and len(counts) < 7:
         if costs.local_prediction(problem, certificate.rank, 2 * counts[-1]) >= 2 * matrix.n**2:
@@ -70,9 +68,9 @@ def neighbour_counts(matrix: Matrix, options: Options, certificate: Certificate,
     return [count for count in counts if count >= min(certificate.neighbours, counts[-1])]
 
 
-def is_worth_factorising(matrix: Matrix, options: Options, points: int) -> bool:
+def is_worth_factorising(matrix: Matrix, goal: Goal, points: int) -> bool:
     """Says whether a factor costs less than a few passes for each of the points that neighbours did not serve."""
-    problem = Problem(matrix, None, options)
+    problem = Problem(matrix, None, goal)
     route = CholeskyCandidate()
     cost = route.least_cost(problem) + costs.factored_prediction(problem, points)
     fits = route.memory(problem) <= problem.room

@@ -21,7 +21,7 @@ def shared_pivots(problem: Problem) -> PivotedCholesky | None:
     """Returns the pivots of that system less I, which later routes carry on from."""
     if not (system := problem.shared(unit_floor_system)):
         return None
-    pivots = PivotedCholesky(system, 1.0, tuning.LEAST_PIVOT * min(1, 100 * problem.options.tol))
+    pivots = PivotedCholesky(system, 1.0, tuning.LEAST_PIVOT * min(1, 100 * problem.goal.tol))
     if pivots.traces[0][1] < 0:
         raise FloorSuspect
     return pivots
@@ -29,9 +29,9 @@ def shared_pivots(problem: Problem) -> PivotedCholesky | None:
 
 def needs_a_floor(problem: Problem, system: Callable[[Problem], Scaled | None] = unit_floor_system) -> str | None:
     """Returns the objections that every route which starts from pivots shares."""
-    if problem.options.family == "cholesky":
+    if problem.goal.options.family == "cholesky":
         return 'method="cholesky"'
-    if problem.options.family == "auto" and problem.is_small:
+    if problem.goal.options.family == "auto" and problem.is_small:
         return f"n={problem.matrix.n} is small enough to factorise"
     if problem.floor is None:
         return "there is no floor. Pass the noise variance as floor="

@@ -43,7 +43,7 @@ def _prepare(problem: Problem) -> tuple[Whitening, Certificate]:
 
 
 def _advice(problem: Problem, sampled: Certificate) -> str:
-    if problem.options.risk:
+    if problem.goal.options.risk:
         return sampled.advice or "The probes showed no floor. Pass one, or add noise."
     if sampled.standard_error is not None:
         sampled.advice = f"The value comes from random probes, with a standard error of {sampled.standard_error:.3g}. "
@@ -58,20 +58,20 @@ class SlqCandidate(Candidate):
     takes = Matrix
 
     def objection(self, problem: Problem) -> str | None:
-        if problem.options.family == "cholesky":
+        if problem.goal.options.family == "cholesky":
             return 'method="cholesky"'
         if isinstance(problem.matrix, TiledMatrix):
-            if problem.is_certified and not (problem.matrix.streamed or problem.options.risk):
+            if problem.is_certified and not (problem.matrix.streamed or problem.goal.options.risk):
                 return "their gradient is far from A^-1 entry by entry, so a dense matrix gets it only with risk="
             return needs_a_floor(problem, crude_system)
         if problem.is_certified:
             return "the value is already certified"
-        if isinstance(problem.matrix, SparseMatrix) and not (problem.best or problem.mandate.is_named):
+        if isinstance(problem.matrix, SparseMatrix) and not (problem.best or problem.is_named):
             return "its entries do not fit the budget"
         return None
 
     def least_cost(self, problem: Problem) -> float:
-        if not (problem.options.risk and isinstance(problem.matrix, TiledMatrix)):
+        if not (problem.goal.options.risk and isinstance(problem.matrix, TiledMatrix)):
             return math.inf
         return cost_of(problem, tuning.FIRST_RANK, 64, tuning.LEAST_VARIANCE_SEEN)
 
@@ -79,9 +79,9 @@ class SlqCandidate(Candidate):
         return best_design(problem, problem.shared(survey)).cost if self.least_cost(problem) < math.inf else math.inf
 
     def deferral(self, problem: Problem) -> str | None:
-        if not isinstance(problem.matrix, TiledMatrix) or problem.is_certified or problem.mandate.insists:
+        if not isinstance(problem.matrix, TiledMatrix) or problem.is_certified or problem.is_insisted_on:
             return None
-        if not problem.options.risk:
+        if not problem.goal.options.risk:
             return "They certify nothing unless you pass risk=1e-9, or the like."
         return problem.cheaper_rival(self)
 
@@ -97,13 +97,13 @@ class SlqCandidate(Candidate):
             if problem.rival_cost(cost) < cost:
                 raise _TooCostly
 
-        options = problem.options
+        goal = problem.goal
         certified = problem.best if problem.has_final_interval else None
-        sampler = Sampler(B, options, not certified, problem.room, check_cost)
+        sampler = Sampler(B, goal, not certified, problem.room, check_cost)
         passes = SharedPasses(B.system, sampler.run())
         quadratic = None
-        if problem.targets is not None and (B.has_gram or options.risk):
-            quadratic = quadratic_forms(B, B.floor, problem.targets, options, passes.matmul, sampler.energy_bound)
+        if problem.targets is not None and (B.has_gram or goal.options.risk):
+            quadratic = quadratic_forms(B, B.floor, problem.targets, goal, passes.matmul, sampler.energy_bound)
         passes.finish()
         sampled = replace(sampler.certificate(), quadratic=quadratic, rank=sure.rank, neighbours=sure.neighbours)
         if certified:
@@ -111,7 +111,7 @@ class SlqCandidate(Candidate):
             return replace(certified, **{name: getattr(sampled, name) for name in names})
         if isinstance(B, OfOperator) and B.floor:
             sure = replace(sure, lower=B.size * math.log(B.floor)).shifted(*B.known)
-            if not options.risk:  # Only with one is the model of its rounding relied on.
+            if not goal.options.risk:  # Only with one is the model of its rounding relied on.
                 sampled.floor = 0.0
         elif isinstance(B, OfSparse) and not B.floor:
             sure.lower = -math.inf
@@ -125,8 +125,8 @@ class SlqCandidate(Candidate):
         if is_worst_case and not (quadratic and B.has_gram):
             sampled.risk = 0.0
         sampled.advice = _advice(problem, sampled)
-        sampled = sampled.settled(options.tol * problem.matrix.n)
-        short = sampled.gradient_advice or not sampled.meets(options.tol * problem.matrix.n)
+        sampled = sampled.settled(goal.tol * problem.matrix.n)
+        short = sampled.gradient_advice or not sampled.meets(goal.tol * problem.matrix.n)
         if short and B.has_gram and problem.can_be_whole and problem.is_first_turn:
             return Declined(sampled.gradient_advice or sampled.advice, waits=True)
         return Declined("Rounding spoils them.", sampled) if short and sampler.rounding > 0.01 else sampled

@@ -23,7 +23,7 @@ class IterativeSolveCandidate(Candidate):
             return needs_a_floor(problem, crude_system)
         if not isinstance(problem.matrix, ProductMatrix):
             return "a sparse matrix has its own"
-        return 'method="cholesky"' if problem.options.family == "cholesky" else None
+        return 'method="cholesky"' if problem.goal.options.family == "cholesky" else None
 
     def least_cost(self, problem: Problem) -> float:
         return cost_of(problem, tuning.FIRST_RANK, tuning.NEIGHBOURS[0], tuning.LEAST_VARIANCE_SEEN)

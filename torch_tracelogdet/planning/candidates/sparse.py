@@ -27,11 +27,11 @@ class SparseTracesCandidate(_SparseCandidate):
     name = "sparse_traces"
 
     def objection(self, problem: Problem) -> str | None:
-        return 'method="cholesky"' if problem.options.family == "cholesky" else None
+        return 'method="cholesky"' if problem.goal.options.family == "cholesky" else None
 
     def solve(self, problem: Problem) -> Certificate | Declined:
-        certificate = by_traces(problem.shared(scalings)[0], problem.least_floor, problem.options, problem.budget)
-        if not certificate.meets(problem.options.tol * problem.matrix.n):
+        certificate = by_traces(problem.shared(scalings)[0], problem.least_floor, problem.goal, problem.budget)
+        if not certificate.meets(problem.goal.tol * problem.matrix.n):
             return Declined(certificate.advice, certificate)
         return Declined(certificate.gradient_advice, certificate) if certificate.gradient_advice else certificate
 
@@ -40,7 +40,7 @@ class SparseLuCandidate(_SparseCandidate):
     name = "sparse_lu"
 
     def objection(self, problem: Problem) -> str | None:
-        return 'method="traces"' if problem.options.family == "traces" else None
+        return 'method="traces"' if problem.goal.options.family == "traces" else None
 
     def solve(self, problem: Problem) -> Certificate | Declined:
         jacobi = problem.shared(scalings)[1]
@@ -49,6 +49,6 @@ class SparseLuCandidate(_SparseCandidate):
                 f"The sparse factor would not fit the memory budget of {problem.budget / 2**30:.3g} GiB. Raise "
                 'memory_budget, or use method="auto".'
             )
-        certificate, eigenvalue = factorise(jacobi.system, jacobi.A, jacobi.disc_floor, problem.options.tol)
+        certificate, eigenvalue = factorise(jacobi.system, jacobi.A, jacobi.disc_floor, problem.goal.tol)
         jacobi.require_floor(eigenvalue, problem.least_floor)
         return certificate

@@ -28,7 +28,7 @@ _VECCHIA_ERROR_RATIO_POWER = 0.6  # turns the gradient's error ratio into one of
 
 def _error_ratio(problem: Problem, surveyed: Survey, variance: float) -> float:
     """Returns how many times too wide the interval would be. The trace of C is about |U^-1|^2, which sets B's floor."""
-    return interval_width(variance, 0.5 / max(surveyed.remaining, 1.0)) / (_VECCHIA_WIDTH * problem.options.tol)
+    return interval_width(variance, 0.5 / max(surveyed.remaining, 1.0)) / (_VECCHIA_WIDTH * problem.goal.tol)
 
 
 def _enough(problem: Problem, caution: float, more_than: int = 0) -> int | None:
@@ -41,7 +41,7 @@ def _enough(problem: Problem, caution: float, more_than: int = 0) -> int | None:
 
 
 def _forms_gradient(problem: Problem) -> bool:
-    return problem.options.gradient and not problem.tiled.streamed
+    return problem.goal.gradient and not problem.tiled.streamed
 
 
 def _bytes(problem: Problem, neighbours: int) -> float:
@@ -51,17 +51,17 @@ def _bytes(problem: Problem, neighbours: int) -> float:
     if problem.tiled.streamed:
         return n * (16 * width + 8 * min(n, 1100))
     needs_copy = bool(problem.matrix.asymmetry or problem.matrix.roundoff > 1e-5)
-    whole_matrices = problem.options.gradient + needs_copy
+    whole_matrices = problem.goal.gradient + needs_copy
     return n * (8 * whole_matrices * n + 24 * width + 12 * min(n, 1100))
 
 
 def _leaves_gradient_to_probes(problem: Problem) -> bool:
-    return problem.options.gradient and problem.tiled.streamed
+    return problem.goal.gradient and problem.tiled.streamed
 
 
 def _probed_error_ratio(problem: Problem, surveyed: Survey, count: int) -> float:
     """Measures, by a few probes with their own fixed seed, how far so many neighbours fall short."""
-    options = problem.options
+    goal = problem.goal
     F = surveyed.build(count)
     probes = random_signs(F.size, tuning.VARIANCE_PROBES, private_stream("variance"), F.system.device)
     once = F.matmul(probes) - probes
@@ -70,8 +70,8 @@ def _probed_error_ratio(problem: Problem, surveyed: Survey, count: int) -> float
     if _forms_gradient(problem):
         # The gradient is off by the share x^2 on each eigenvector, so its squared error is the sum of x^4.
         fourth = (F.matmul(once) - once).square().sum().item() / tuning.VARIANCE_PROBES
-        in_nats = fourth / 4 / _VECCHIA_CREDIT / options.nats
-        in_norm = fourth / problem.matrix.n / options.gradient_tol**2
+        in_nats = fourth / 4 / _VECCHIA_CREDIT / goal.nats
+        in_norm = fourth / problem.matrix.n / goal.gradient_tol**2
         error_ratio = max(error_ratio, max(in_nats, in_norm) ** _VECCHIA_ERROR_RATIO_POWER)
     logger.debug(
         "vecchia: %d neighbours leave a variance of %.2g, and an error ratio of %.2g", count, variance, error_ratio
@@ -80,9 +80,9 @@ def _probed_error_ratio(problem: Problem, surveyed: Survey, count: int) -> float
 
 
 def _by_one_pass(problem: Problem, F: VecchiaFactor) -> Certificate | Declined:
-    allowed = problem.options.tol * problem.matrix.n
-    certificate = by_two_traces(F, problem.options, _forms_gradient(problem)).settled(allowed)
-    if not (certificate.meets(allowed) or problem.mandate.insists):
+    allowed = problem.goal.tol * problem.matrix.n
+    certificate = by_two_traces(F, problem.goal, _forms_gradient(problem)).settled(allowed)
+    if not (certificate.meets(allowed) or problem.is_insisted_on):
         partial = None if problem.can_be_whole else replace(certificate, inverse=None)
         return Declined("The pass found a wider interval than was forecast.", partial)
     if _leaves_gradient_to_probes(problem):
@@ -94,7 +94,7 @@ def _with_the_most_neighbours(problem: Problem, surveyed: Survey) -> Certificate
     """Gives the narrowest interval that fits the budget, where none would meet `tol`."""
     fitting = (count for count in tuning.NEIGHBOURS if _bytes(problem, count) <= problem.room)
     F = surveyed.build(max(fitting, default=tuning.NEIGHBOURS[0]))
-    certificate = by_two_traces(F, problem.options, _forms_gradient(problem))
+    certificate = by_two_traces(F, problem.goal, _forms_gradient(problem))
     certificate.advice = 'Near rows say too little of each other. Use method="slq" with risk=1e-9.'
     certificate.gradient_advice = certificate.advice if _forms_gradient(problem) else ""
     return Declined(certificate.advice, certificate) if _leaves_gradient_to_probes(problem) else certificate
@@ -106,11 +106,11 @@ class VecchiaCandidate(Candidate):
 
     def objection(self, problem: Problem) -> str | None:
         if (
-            problem.options.precision not in ("auto", "float64")
-            and problem.options.family == "traces"
+            problem.goal.options.precision not in ("auto", "float64")
+            and problem.goal.options.family == "traces"
             and problem.can_be_whole
         ):
-            return f'precision="{problem.options.precision}" asks for squarings'
+            return f'precision="{problem.goal.options.precision}" asks for squarings'
         return "the value is already certified" if problem.is_certified else needs_a_floor(problem, crude_system)
 
     def least_cost(self, problem: Problem) -> float:
@@ -144,7 +144,7 @@ class VecchiaCandidate(Candidate):
             if error_ratio <= 1 and (attempt > 0 or not is_worth_fewer):
                 return _by_one_pass(problem, surveyed.build(count))
             count = better
-        if problem.mandate.insists:
+        if problem.is_insisted_on:
             return _with_the_most_neighbours(problem, surveyed)
         return Declined(
             f"Near rows say too little of each other: |B - I|^2 / n is forecast at {surveyed.variance(256):.2g} "

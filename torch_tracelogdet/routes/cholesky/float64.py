@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...common.options import Options
+from ...common.goal import Goal
 from ...linalg.certificate import Certificate, NotDefinite
 from ...linalg.inverse import WrittenInverse
 from ...matrices.base import Matrix, TiledMatrix
@@ -21,7 +21,13 @@ from .bounds import backward_error, error_and_floor, log_error
 
 
 class Factorisation(WrittenInverse):
-    """The factor of one matrix or of a whole batch, from what `factor` returned at this stage."""
+    """The factor of one matrix or of a whole batch, from what `factor` returned at this stage.
+
+    Attributes:
+        distortion: What the matrix's asymmetry may move it by, as `Cover` in planning/asymmetry.py has it.
+    """
+
+    distortion: PerItem = 0.0
 
     def __init__(self, matrix: Matrix, parts: Factor, stage: Stage) -> None:
         self._triangle = parts.triangle
@@ -63,21 +69,21 @@ class Factorisation(WrittenInverse):
         return self.unwhiten(self.whiten(vectors))
 
 
-def first_stage(options: Options, has_floor: bool) -> Stage:
-    if options.gradient:
+def first_stage(goal: Goal, has_floor: bool) -> Stage:
+    if goal.gradient:
         return Stage.INVERSE
     return Stage.FACTOR if has_floor else Stage.INVERSE_FACTOR
 
 
-def float32_suffices(A: TiledMatrix, floor: float, options: Options) -> bool:
+def float32_suffices(A: TiledMatrix, floor: float, goal: Goal) -> bool:
     """Says whether a float32 copy of the factor is enough for the gradient, which halves its cost. `floor` is H's."""
-    free_to_choose = options.family == "auto" and options.precision != "float64"
+    free_to_choose = goal.options.family == "auto" and goal.options.precision != "float64"
     if not (free_to_choose and A.single and factorises_in_float32(A.device)):
         return False
     # The first limit is for the leading eigenvectors, and the second for the factor's condition number.
     unit = U32 * float32_coarseness(A.device)
-    leading = 0.1 * options.tol * floor > unit and 4 * unit * math.sqrt(A.n / options.nats) < floor
-    return leading and 40 * unit * math.sqrt(2 * A.n / floor) < options.gradient_tol
+    leading = 0.1 * goal.tol * floor > unit and 4 * unit * math.sqrt(A.n / goal.nats) < floor
+    return leading and 40 * unit * math.sqrt(2 * A.n / floor) < goal.gradient_tol
 
 
 def _shifted(A: Tensor, shift: float) -> FactorDiagnostics | None:
@@ -134,13 +140,13 @@ def certified_factor(matrix: Matrix, A: Tensor, stages: Sequence[Stage], floor: 
     return found
 
 
-def factorise(matrix: TiledMatrix, A: Tensor, floor: float, options: Options) -> tuple[Certificate, float]:
+def factorise(matrix: TiledMatrix, A: Tensor, floor: float, goal: Goal) -> tuple[Certificate, float]:
     """Returns the certificate of one matrix with the entries A, and its least pivot. `floor` is H's, or 0."""
     n = matrix.n
     share = cholesky_error(n, matrix.device)
-    narrow = options.gradient and float32_suffices(matrix, floor, options)
-    first = Stage.FLOAT32_INVERSE if narrow else first_stage(options, floor > 0)
-    factors, error, proven = certified_factor(matrix, A, (first, first_stage(options, False)), floor, options.tol)
+    narrow = goal.gradient and float32_suffices(matrix, floor, goal)
+    first = Stage.FLOAT32_INVERSE if narrow else first_stage(goal, floor > 0)
+    factors, error, proven = certified_factor(matrix, A, (first, first_stage(goal, False)), floor, goal.tol)
     diagnostics = factors.single_diagnostics()
     if diagnostics.failed_at:
         del factors
@@ -150,7 +156,7 @@ def factorise(matrix: TiledMatrix, A: Tensor, floor: float, options: Options) ->
     value = diagnostics.logdet
     error = float(error)
     certificate: Certificate | None = Certificate(value, value - error, value + error, "cholesky", floor=float(proven))
-    if not options.solves:
+    if not goal.solves:
         factors.release_factor()
     if error == math.inf:
         certificate = _bracket(A, diagnostics, share, floor)

@@ -4,7 +4,7 @@ import math
 
 from torch import Tensor
 
-from ...common.options import Options
+from ...common.goal import Goal
 from ...linalg.certificate import Certificate
 from ...matrices.base import TiledMatrix
 from ...ops.devices import corner_norm_share
@@ -16,23 +16,23 @@ from .float64 import Factorisation
 _MOST_MIXED_COLUMNS = 24  # Past this, the extra steps of solving with a float32 factor cost more than it saves.
 
 
-def factorise_mixed(matrix: TiledMatrix, A: Tensor, floor: float, options: Options) -> Certificate | None:
+def factorise_mixed(matrix: TiledMatrix, A: Tensor, floor: float, goal: Goal) -> Certificate | None:
     """Returns the solution, or None if it would not meet `tol` or casts doubt on the floor.
 
     `floor` is A's, and is sure.
     """
     n = matrix.n
     narrow = narrow_cholesky_error(matrix.n, A.device)
-    limit = floor * min(0.9, 1.8 * options.tol * math.sqrt(n)) / narrow / corner_norm_share(A.device)
+    limit = floor * min(0.9, 1.8 * goal.tol * math.sqrt(n)) / narrow / corner_norm_share(A.device)
     # What remains never falls under the floor.
-    if options.columns > _MOST_MIXED_COLUMNS or limit < n * floor:
+    if goal.columns > _MOST_MIXED_COLUMNS or limit < n * floor:
         return None
-    factors = Factorisation(matrix, factor_mixed(A, limit, options.solves, options.gradient), Stage.FACTOR)
+    factors = Factorisation(matrix, factor_mixed(A, limit, goal.solves, goal.gradient), Stage.FACTOR)
     diagnostics = factors.single_diagnostics()
     if diagnostics.failed_at or diagnostics.least_pivot < floor:
         return None
     error = mixed_error(diagnostics, n, floor, matrix.diagonal().sum().item(), A.device)
-    if error > options.tol * n:
+    if error > goal.tol * n:
         return None
     value = diagnostics.logdet
     scale = factors.system.weights[0].item()

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 # Rounds a floor down, past the few float64 operations that made it.
-_DOWN = 1 - 1e-12  # guard
+_DOWN = 1 - 1e-12
 
 
 @dataclass

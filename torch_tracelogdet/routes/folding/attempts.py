@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from ...common.options import Options
+from ...common.goal import Goal
 from ...linalg.certificate import Certificate, FloorSuspect, NotDefinite
 from ...linalg.pivoted_cholesky import PivotedCholesky
 from ...matrices.base import TiledMatrix
@@ -17,9 +17,9 @@ _CHEAP_RANK = 256  # A factor of up to this rank costs a fold too little time an
 _USEFUL_TRACE_SHARE = 0.6  # Pivots that leave more of the trace than this saved a fold no squaring.
 
 
-def _fold_rank(n: int, options: Options) -> int:
+def _fold_rank(n: int, goal: Goal) -> int:
     # Past an eighth, float64 work on the factor costs more than the squaring it saves. Half precision needs more.
-    return n // 4 if options.precision in HALVES else n // 8
+    return n // 4 if goal.options.precision in HALVES else n // 8
 
 
 def _grown(pivots: PivotedCholesky, limit: int) -> PivotedCholesky | None:
@@ -31,18 +31,18 @@ def _grown(pivots: PivotedCholesky, limit: int) -> PivotedCholesky | None:
     return pivots if pivots.traces[-1][1] < _USEFUL_TRACE_SHARE * pivots.traces[0][1] else None
 
 
-def _fold_without_floor(matrix: TiledMatrix, options: Options, deflated: bool) -> Certificate:
+def _fold_without_floor(matrix: TiledMatrix, goal: Goal, deflated: bool) -> Certificate:
     diagonal = matrix.diagonal()
     system = divided_by(matrix, diagonal)
     pivots = None
     if deflated:
-        pivots = _grown(PivotedCholesky(system, 0.0, 1e-8), _fold_rank(matrix.n, options))
+        pivots = _grown(PivotedCholesky(system, 0.0, 1e-8), _fold_rank(matrix.n, goal))
     if pivots:
         # The identity holds for any P, so a guess at the noise is safe.
         noise = max(pivots.remaining.median().item(), 1e-8)
         system = divided_by(matrix, diagonal * noise)
         pivots.rescale(system, noise**-0.5)
-    return fold(system, pivots, False, options)
+    return fold(system, pivots, False, goal)
 
 
 def _intersect(first: Certificate | None, second: Certificate) -> Certificate:
@@ -58,21 +58,21 @@ def _intersect(first: Certificate | None, second: Certificate) -> Certificate:
     )
 
 
-def by_folding(matrix: TiledMatrix, pivots: PivotedCholesky | None, options: Options) -> Certificate:
+def by_folding(matrix: TiledMatrix, pivots: PivotedCholesky | None, goal: Goal) -> Certificate:
     """Folds with the floor, if there is one. Where rounding spoils that, tries the ways that round differently."""
     best = None
-    width = 2 * options.tol * matrix.n
-    exact = options.precision in ("auto", "float64")
+    width = 2 * goal.tol * matrix.n
+    exact = goal.options.precision in ("auto", "float64")
     if pivots:
-        best = fold(pivots.system, _grown(pivots, _fold_rank(matrix.n, options)), True, options)
+        best = fold(pivots.system, _grown(pivots, _fold_rank(matrix.n, goal)), True, goal)
         if best.upper - best.lower > width and not exact and best.rank:
-            best = _intersect(best, fold(pivots.system, _grown(pivots, matrix.n // 2), True, options))
+            best = _intersect(best, fold(pivots.system, _grown(pivots, matrix.n // 2), True, goal))
     failure = NotDefinite()
     for deflated in (True, False):
         if best and (best.upper - best.lower <= width or not exact):
             break
         try:
-            attempt = _fold_without_floor(matrix, replace(options, precision="float64") if best else options, deflated)
+            attempt = _fold_without_floor(matrix, goal.with_options(precision="float64") if best else goal, deflated)
         except NotDefinite as error:
             if error.evidence:
                 raise

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...common.options import LEAST_NATS
+from ...common.goal import LEAST_NATS
 from ...common.randomness import private_stream, random_signs
 from ...linalg.inverse import Inverse
 from ...matrices.scaled import Scaled

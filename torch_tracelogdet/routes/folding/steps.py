@@ -9,7 +9,7 @@ import math
 import numpy as np
 from torch import Tensor
 
-from ...common.options import Options
+from ...common.goal import Goal
 from ...linalg.certificate import Certificate, FloorSuspect, NotDefinite
 from ...linalg.lanczos import start_vector
 from ...linalg.pivoted_cholesky import PivotedCholesky
@@ -28,14 +28,14 @@ _MAX_STEPS = 80
 # In units of the ceiling. Nearer than this, c - B would be ill-conditioned itself.
 _LEAST_CENTRE = 1.01
 # Of B's floor, what is sure to be the system's: W^T P W is within 0.02 of I.
-_WHITENED_FLOOR = 0.97  # guard
+_WHITENED_FLOOR = 0.97
 
 
 class _Fold:
-    def __init__(self, system: Scaled, pivots: PivotedCholesky | None, promised: bool, options: Options) -> None:
+    def __init__(self, system: Scaled, pivots: PivotedCholesky | None, promised: bool, goal: Goal) -> None:
         self.system = system
         self.promised = promised
-        self.options = options
+        self.goal = goal
         self.n = system.n
         self._pivots = pivots
         self._start = start_vector(system.n, system.device)
@@ -45,18 +45,18 @@ class _Fold:
         error += gamma(2) * (X.diagonal().norm().item() + (1 + abs(shift)) * math.sqrt(self.n))
         self.ledger = Ledger(self.n, error, 1 - (self.root.error if self.root else 0) if promised else -math.inf)
         self.level = Level(X, 1 + shift, self.ledger.floor, math.inf, self._start, self._lanczos_steps)
-        self.tol = max(options.tol, 1e-13)
-        self.exact = options.precision in ("auto", "float64")
+        self.tol = max(goal.tol, 1e-13)
+        self.exact = goal.options.precision in ("auto", "float64")
         # Four traces a step would need a centre so far out that a step gains little.
         self.order = 4
         if self.exact and self.tol <= 1e-4:
             self.order = 8 if self.tol > 1e-8 else 12
         self.products = self.half_products = 0
         self.inverse: FoldInverse | None = None
-        if options.gradient or options.solves:
-            mild = (promised or self.root) and self.level.greatest < 3e4 and options.eigenvalue_tol(self.n) > 1e-3
-            narrow = mild and options.precision != "float64"
-            self.inverse = FoldInverse(system, self.root, "float32" if narrow else "float64", options.nats)
+        if goal.gradient or goal.solves:
+            mild = (promised or self.root) and self.level.greatest < 3e4 and goal.eigenvalue_tol(self.n) > 1e-3
+            narrow = mild and goal.options.precision != "float64"
+            self.inverse = FoldInverse(system, self.root, "float32" if narrow else "float64", goal.nats)
 
     @property
     def _lanczos_steps(self) -> int:
@@ -71,7 +71,7 @@ class _Fold:
     def _precision(self) -> tuple[str, bool]:
         """Returns the cheapest way to square whose rounding fits this step's share, or else the best allowed."""
         level = self.level
-        asked = self.options.precision
+        asked = self.goal.options.precision
         if asked == "float64" or self.order > 4:
             return "float64", False
         ladder = [(asked, False), (asked, True)] if asked in HALVES else [(asked, False)]
@@ -83,7 +83,7 @@ class _Fold:
     def _centre(self) -> tuple[float, Bound, Bound]:
         """Returns the least c whose term fits the share, but no less than the c that gains most."""
         level = self.level
-        share = self._share() * (0.7 if self.options.precision in HALVES else 1)
+        share = self._share() * (0.7 if self.goal.options.precision in HALVES else 1)
         top = level.ceiling * (1 + 1e-9)
 
         def term(centre: float) -> tuple[float, Bound, Bound]:
@@ -197,12 +197,12 @@ class _Fold:
         certificate.half_products = self.half_products
         if not self.exact:
             certificate.advice = (
-                f'Rounding in {self.options.precision} is the limit. Pass precision="auto", or a floor.'
+                f'Rounding in {self.goal.options.precision} is the limit. Pass precision="auto", or a floor.'
             )
         if self.inverse:
             # Chebyshev's error is at its greatest on the floor, where a kernel matrix has most of its eigenvalues.
-            self.inverse.finish(self.level, min(0.7 * self.options.gradient_tol, self.options.eigenvalue_tol(self.n)))
-            if self.options.gradient and upper - lower < math.inf:
+            self.inverse.finish(self.level, min(0.7 * self.goal.gradient_tol, self.goal.eigenvalue_tol(self.n)))
+            if self.goal.gradient and upper - lower < math.inf:
                 certificate.gradient_advice = self.inverse.polish(self._matrix)
             if not self.exact and upper - lower > 2 * self.tol * self.n:
                 self.inverse.advice = certificate.advice
@@ -210,6 +210,6 @@ class _Fold:
         return certificate
 
 
-def fold(system: Scaled, pivots: PivotedCholesky | None, promised: bool, options: Options) -> Certificate:
+def fold(system: Scaled, pivots: PivotedCholesky | None, promised: bool, goal: Goal) -> Certificate:
     """Folds the system, deflated by `pivots`. If `promised`, it has a floor of 1; otherwise one is proven."""
-    return _Fold(system, pivots, promised, options).run()
+    return _Fold(system, pivots, promised, goal).run()

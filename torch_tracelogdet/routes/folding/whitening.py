@@ -18,7 +18,7 @@ from ...ops.rounding import F64, gamma, norm, update_error
 from . import whitening_bounds as bounds
 
 # Up to this relative error, the factors of ops/margins.py cover the terms that the bounds leave out.
-_MOST_ERROR = 0.02  # guard
+_MOST_ERROR = 0.02
 
 
 def sandwich(X: Tensor, inner: Tensor, outer: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:

@@ -5,7 +5,7 @@ import math
 import torch
 
 from ...common import tuning
-from ...common.options import Options
+from ...common.goal import Goal
 from ...linalg.nystrom import gram_factor
 from ...linalg.pivoted_cholesky import PivotedCholesky
 from ...ops.products import times_transpose
@@ -24,17 +24,17 @@ _FROBENIUS_ROUGHNESS = 0.1
 _ROUGHNESS_POWER = 1.4
 
 
-def _roughness(pivots: PivotedCholesky, mean: float, variance: float, options: Options) -> float:
+def _roughness(pivots: PivotedCholesky, mean: float, variance: float, goal: Goal) -> float:
     """Returns what `Density.best_slope` is likely to find, from the first two moments alone."""
     n = pivots.system.n
     power = _ROUGHNESS_POWER
     lost = min(_NATS_ROUGHNESS * (n * variance) ** power, 4 * n * variance * (variance / mean) ** 2)
-    lost /= dilution(pivots, variance + mean * mean, options)
+    lost /= dilution(pivots, variance + mean * mean, goal)
     frobenius = _FROBENIUS_ROUGHNESS * variance**power
-    return max(lost / options.nats, frobenius / options.gradient_tol**2) ** tuning.GRADIENT_ERROR_RATIO_POWER
+    return max(lost / goal.nats, frobenius / goal.gradient_tol**2) ** tuning.GRADIENT_ERROR_RATIO_POWER
 
 
-def forecast(pivots: PivotedCholesky, options: Options) -> float:
+def forecast(pivots: PivotedCholesky, goal: Goal) -> float:
     """Returns the error ratio that a pass would find now, estimated from a few rows of R."""
     n = pivots.system.n
     C = gram_factor(pivots)
@@ -63,4 +63,4 @@ def forecast(pivots: PivotedCholesky, options: Options) -> float:
     mean = mean + level
     square += level * (2 * mean - level)
     width = math.log1p(mean) - mean * mean / square * math.log1p(square / mean)
-    return max(width / (2 * options.tol), _roughness(pivots, mean, variance, options))
+    return max(width / (2 * goal.tol), _roughness(pivots, mean, variance, goal))

@@ -15,7 +15,7 @@ import scipy.linalg
 import torch
 
 from ...common import tuning
-from ...common.options import Options
+from ...common.goal import Goal
 from ...common.randomness import private_stream, random_signs
 from ...linalg.certificate import FloorSuspect
 from ...linalg.conjugate_gradients import conjugate_gradients
@@ -48,7 +48,7 @@ class Line(NamedTuple):
         return cls((1 + slope * (mean + square)) / (1 + mean), slope)
 
 
-def dilution(pivots: PivotedCholesky, square: float, options: Options) -> float:
+def dilution(pivots: PivotedCholesky, square: float, goal: Goal) -> float:
     """Returns how many times less than sum(e^2) / 4 the hyperparameters are taken to lose, once two of them are exact.
 
     The error is spread over as many directions as the rank, or more, and each hyperparameter meets only one.
@@ -58,7 +58,7 @@ def dilution(pivots: PivotedCholesky, square: float, options: Options) -> float:
     where every hyperparameter meets it. It is told from the kernel's remainder by how much of `square`, the mean of
     x^2, lies on R's diagonal.
     """
-    if pivots.system.matrix.many_parameters or options.parameters > tuning.FEW_PARAMETERS:
+    if pivots.system.matrix.many_parameters or goal.parameters > tuning.FEW_PARAMETERS:
         return 1.0
     diagonal = pivots.remaining.square().mean().item() + 1e-100
     of_noise = diagonal * diagonal / max(square, diagonal)
@@ -122,7 +122,7 @@ class Density:
         weights = self.weights * np.clip(1 + np.linalg.lstsq(gram, missing, rcond=1e-12)[0] @ powers, 0.1, 10)
         return Density(self.nodes, weights / weights.sum(), self.least)
 
-    def best_slope(self, pivots: PivotedCholesky, options: Options) -> tuple[float, float]:
+    def best_slope(self, pivots: PivotedCholesky, goal: Goal) -> tuple[float, float]:
         """Returns the slope, and how many times too large the variance of x is for the gradient's promises."""
         x = self.nodes
         n = pivots.system.n
@@ -139,15 +139,15 @@ class Density:
             e = start + slope * lever
             # Where a few directions hold the error, as for a mixture on a line, each parameter can meet one of them.
             directions = n * self.mean_of(e * e) ** 2 / max(self.mean_of(e**4), 1e-300)
-            credit = max(min(credit, directions * min(_PARAMETERS_PER_DIRECTION / options.parameters, 1)), 1.0)
+            credit = max(min(credit, directions * min(_PARAMETERS_PER_DIRECTION / goal.parameters, 1)), 1.0)
             lost = n * self.mean_of(e * e) / 4 / credit
             frobenius = self.mean_of((e / (1 + x)) ** 2) / size
-            worst = max(lost / options.nats, frobenius / options.gradient_tol**2)
+            worst = max(lost / goal.nats, frobenius / goal.gradient_tol**2)
             return slope, (_DENSITY_CAUTION * worst) ** tuning.GRADIENT_ERROR_RATIO_POWER
 
         least_squares = orthogonal_to(lever, 1.0)
         if least_squares[1] <= 0.1:
             return least_squares
         # This makes the derivatives by the noise and the outputscale exact, and so those by lengthscales nearly so.
-        exact = orthogonal_to(x / (1 + x), dilution(pivots, square, options))
+        exact = orthogonal_to(x / (1 + x), dilution(pivots, square, goal))
         return exact if exact[1] <= max(least_squares[1], 1) else least_squares

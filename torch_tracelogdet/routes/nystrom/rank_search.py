@@ -7,7 +7,7 @@ Forecasts decide when a pass is worth making. Plain growth, with a pass whenever
 import math
 from collections.abc import Callable
 
-from ...common.options import Options
+from ...common.goal import Goal
 from ...linalg.certificate import Certificate
 from ...linalg.pivoted_cholesky import PivotedCholesky
 from .forecast import forecast
@@ -59,9 +59,9 @@ class _Forecaster:
         guess: The error ratio that a pass would now find, by the last forecast and the fall of the trace since.
     """
 
-    def __init__(self, pivots: PivotedCholesky, options: Options) -> None:
+    def __init__(self, pivots: PivotedCholesky, goal: Goal) -> None:
         self._pivots = pivots
-        self._options = options
+        self._goal = goal
         self._caution = 1.0
         self._last = 0.0
         self._trace_then = math.inf
@@ -70,7 +70,7 @@ class _Forecaster:
     def _is_due(self, trace: float) -> bool:
         pivots = self._pivots
         has_moved = self.guess < _FORECAST_DUE or trace < self._trace_then / _FORECAST_STRIDE or _is_flat(pivots)
-        most_trace = pivots.system.n * max(_FORECAST_TRACE * math.sqrt(self._options.tol), 1)
+        most_trace = pivots.system.n * max(_FORECAST_TRACE * math.sqrt(self._goal.tol), 1)
         return has_moved and pivots.traces[-1][1] < most_trace
 
     def expected(self, is_needed: bool) -> float:
@@ -79,9 +79,9 @@ class _Forecaster:
         self.guess = self._last * max(trace / self._trace_then, 0) ** _ERROR_RATIO_POWER
         if not (is_needed or self._is_due(trace)):
             return math.inf
-        expected = forecast(self._pivots, self._options) * self._caution
+        expected = forecast(self._pivots, self._goal) * self._caution
         if abs(expected - 1) < _FORECAST_NOISE:  # Too close to call from one sample.
-            expected = (expected + forecast(self._pivots, self._options) * self._caution) / 2
+            expected = (expected + forecast(self._pivots, self._goal) * self._caution) / 2
         self.guess = self._last = expected
         self._trace_then = max(trace, 1e-30)
         return expected
@@ -98,10 +98,10 @@ class _Forecaster:
 
 
 def try_deflation(
-    pivots: PivotedCholesky, limit_of: Callable[[PivotedCholesky], int], options: Options, last_resort: bool
+    pivots: PivotedCholesky, limit_of: Callable[[PivotedCholesky], int], goal: Goal, last_resort: bool
 ) -> Certificate | None:
     """Grows the rank until two traces suffice. As the `last_resort`, it returns a near miss too."""
-    forecaster = _Forecaster(pivots, options)
+    forecaster = _Forecaster(pivots, goal)
     in_float64 = False
     while True:
         limit = limit_of(pivots)
@@ -111,7 +111,7 @@ def try_deflation(
         if expected <= 1 or is_last_chance:
             pivots.system.matrix.team.require_same(pivots.rank, pivots.traces[-1][1])
             takes_any = at_end and last_resort
-            attempt = deflate(pivots, options, exact=in_float64, insist=takes_any)
+            attempt = deflate(pivots, goal, exact=in_float64, insist=takes_any)
             if not attempt:
                 return None
             certificate, error_ratio = attempt
@@ -120,6 +120,6 @@ def try_deflation(
             forecaster.correct(expected, error_ratio)
             in_float64 |= certificate is not None and error_ratio > _ROUNDING_ERROR_RATIO
             del attempt, certificate  # They hold n x k matrices.
-        if at_end or is_hopeless(pivots, limit, options.tol, forecaster.trace_worth_a_try()):
+        if at_end or is_hopeless(pivots, limit, goal.tol, forecaster.trace_worth_a_try()):
             return None
         pivots.grow_towards(limit, nearly=0 < forecaster.guess < _NEARLY_ENOUGH)

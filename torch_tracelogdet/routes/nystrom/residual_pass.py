@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from ...common.options import Options
+from ...common.goal import Goal
 from ...linalg.certificate import Certificate, FloorSuspect
 from ...linalg.inverse import Inverse
 from ...linalg.nystrom import NystromPreconditioner
@@ -34,7 +34,7 @@ _COLUMN_ROUNDINGS = 3  # guard
 _UNBIASED_ROWS = 3000  # Past this, the error of large terms swallowing small ones outgrew the random one.
 
 
-def _split(pivots: PivotedCholesky, gram: Tensor, options: Options, exact: bool) -> tuple[int, int, torch.dtype]:
+def _split(pivots: PivotedCholesky, gram: Tensor, goal: Goal, exact: bool) -> tuple[int, int, torch.dtype]:
     """Returns how many leading columns of L the pass and the gradient subtract in float64, and the dtype after.
 
     An error of d in each entry of the gradient costs up to (d tr A)^2 / 4 nats, nearly all along the leading
@@ -43,14 +43,14 @@ def _split(pivots: PivotedCholesky, gram: Tensor, options: Options, exact: bool)
     system = pivots.system
     n = pivots.system.n
     whole = pivots.traces[0][1] + pivots.system.n
-    entry_error = math.sqrt(options.nats / 2.5) / whole
+    entry_error = math.sqrt(goal.nats / 2.5) / whole
     # The backward pass then forms R in another way than the forward one, and they differ by float64's rounding of A.
     consistent = _TYPICAL_ROUNDINGS * U64 * whole / n < entry_error
-    if not exact and consistent and options.precision != "float64" and options.tol >= 5e-4 and system.fits_float32:
+    if not exact and consistent and goal.options.precision != "float64" and goal.tol >= 5e-4 and system.fits_float32:
         rest = math.sqrt(pivots.rank) + min(pivots.traces[-1][1], math.sqrt(n) / 4)
         rest *= max(n / _UNBIASED_ROWS, 1)
         for_gradient = n * entry_error / (_TYPICAL_ROUNDINGS * U32 * float32_coarseness(system.device)) - rest
-        for_pass = 0.075 * options.tol * math.sqrt(n) / update_error(pivots.rank, torch.float32, system.device)
+        for_pass = 0.075 * goal.tol * math.sqrt(n) / update_error(pivots.rank, torch.float32, system.device)
         # What the columns from each rank on hold: the norm of their Gram matrix, their trace, and their pull along the
         # first column. That stands for the leading eigenvector, and their rounding averages out there only over n rows.
         squares = gram.square()
@@ -71,17 +71,17 @@ class Deflation(Inverse):
     """One pass over the matrix at the present rank. The gradient is P^-1 (intercept - slope X)."""
 
     def __init__(
-        self, pivots: PivotedCholesky, P: NystromPreconditioner, density: Density, options: Options, exact: bool
+        self, pivots: PivotedCholesky, P: NystromPreconditioner, density: Density, goal: Goal, exact: bool
     ) -> None:
         self.system = pivots.system
         self.P = P
         self.slack = P.slack
-        self._head_rank, kept, self.dtype = _split(pivots, P.gram, options, exact)
+        self._head_rank, kept, self.dtype = _split(pivots, P.gram, goal, exact)
         self._head = pivots.factor[:, :kept].T.clone().T
         size = self._pass(pivots.factor[:, : self._head_rank], pivots.factor[:, self._head_rank :].to(self.dtype))
         self._M = times_transpose(P.basis.T, self._Y.T)
         self.spectrum, mean, square = self._traces(pivots, size)
-        self.line = Line.through(density.matching(mean, square).best_slope(pivots, options)[0], mean, square)
+        self.line = Line.through(density.matching(mean, square).best_slope(pivots, goal)[0], mean, square)
 
     def _pass(self, head: Tensor, tail: Tensor) -> Tensor:
         """Forms Y = R Q, and returns |R|^2."""
@@ -144,9 +144,7 @@ class Deflation(Inverse):
         )
 
 
-def deflate(
-    pivots: PivotedCholesky, options: Options, exact: bool, insist: bool
-) -> tuple[Certificate | None, float] | None:
+def deflate(pivots: PivotedCholesky, goal: Goal, exact: bool, insist: bool) -> tuple[Certificate | None, float] | None:
     """Returns the solution at the present rank and its error ratio, or None if float64 cannot hold the preconditioner.
 
     A few products come first. They test the floor, and judge the gradient. If that falls short there is no pass and no
@@ -161,10 +159,10 @@ def deflate(
     margin = rounding_margin(system)
     if density.least < 1 - margin / 2 - 16 * P.slack - 4 * system.matrix.rough_error:
         raise FloorSuspect
-    roughness = density.best_slope(pivots, options)[1]
+    roughness = density.best_slope(pivots, goal)[1]
     if roughness > 1 and not insist:
         return None, roughness
-    deflation = Deflation(pivots, P, density, options, exact)
+    deflation = Deflation(pivots, P, density, goal, exact)
     floor = max(1 - margin, proven_edge(deflation.spectrum, -1).value)
     low, high = deflation.spectrum.bounds(floor, proven_edge(deflation.spectrum, 1).value)
     if not deflation.spectrum.allows(floor=floor) or low.value > high.value:
@@ -178,4 +176,4 @@ def deflate(
     certificate = certificate.shifted(P.logdet, P.logdet_error).shifted(*system.offset)
     if roughness > 1:
         certificate.gradient_advice = f"The spectrum decays too slowly for rank {P.rank}. Raise memory_budget."
-    return certificate, max((certificate.upper - certificate.lower) / n / (2 * options.tol), roughness)
+    return certificate, max((certificate.upper - certificate.lower) / n / (2 * goal.tol), roughness)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ...common import tuning
-from ...common.options import Options
+from ...common.goal import Goal
 from ...linalg.inverse import Inverse, Whitening
 from ...matrices.sensitivity import LowRank, Sensitivity
 from .outliers import ControlVariate
@@ -55,31 +55,31 @@ def noise_met(rules: Rules, share: float, noise: float, signal: float, n: int) -
     return max(noise, min(noise * noise_concentration(signal, n), by_tails))
 
 
-def probes_for(noise: float, options: Options) -> float:
+def probes_for(noise: float, goal: Goal) -> float:
     """Returns the probes that keep the promise.
 
     The loss is about chi-squared, and this allows for 2.5 deviations of it.
     """
-    return (options.parameters + 2.5 * math.sqrt(2 * options.parameters)) * noise / (1.5 * options.nats)
+    return (goal.parameters + 2.5 * math.sqrt(2 * goal.parameters)) * noise / (1.5 * goal.nats)
 
 
-def probes_for_outliers(noise: float, options: Options) -> float:
+def probes_for_outliers(noise: float, goal: Goal) -> float:
     """Returns so many that a parameter which meets this noise loses half the nats, in the mean."""
-    return noise / options.nats
+    return noise / goal.nats
 
 
-def harmless_noise(probes: float, options: Options) -> float:
+def harmless_noise(probes: float, goal: Goal) -> float:
     """Returns the noise at which a parameter loses an eighth of the nats, in the mean."""
-    return probes * options.nats / 4
+    return probes * goal.nats / 4
 
 
-def residual_for(n: int, options: Options) -> float:
+def residual_for(n: int, goal: Goal) -> float:
     """Returns the residual to stop Lanczos at.
 
     Stopping Lanczos at this residual r loses at most n r^2 / 4 nats. But the error is orthogonal to every polynomial in
     B of a lower degree, and on the benchmark a fit met under a hundredth of it.
     """
-    return math.sqrt(8 * options.nats / n)
+    return math.sqrt(8 * goal.nats / n)
 
 
 class ProbedInverse(Inverse):

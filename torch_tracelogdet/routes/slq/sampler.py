@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ...common import tuning
-from ...common.options import Options
+from ...common.goal import Goal
 from ...common.randomness import private_stream, random_normals
 from ...linalg.certificate import Certificate
 from ...linalg.inverse import Whitening
@@ -46,26 +46,26 @@ class Sampler:
     """
 
     def __init__(
-        self, B: Whitening, options: Options, for_value: bool, room: float, check_cost: Callable[[float], None]
+        self, B: Whitening, goal: Goal, for_value: bool, room: float, check_cost: Callable[[float], None]
     ) -> None:
         self._B = B
-        self._options = options
+        self._goal = goal
         self._for_value = for_value
         self._check_cost = check_cost
         matrix = B.system.matrix
-        self._random = private_stream("probes", options.seed, matrix.key() if options.needs_fresh_probes else None)
+        self._random = private_stream("probes", goal.options.seed, matrix.key() if goal.needs_fresh_probes else None)
         self._n = B.size
-        self._risk = options.risk * tails.share_of_run(matrix.probe_runs) if for_value else 0.0
+        self._risk = goal.options.risk * tails.share_of_run(matrix.probe_runs) if for_value else 0.0
         matrix.probe_runs += for_value
-        self._allowed = 0.94 * options.tol * B.system.n
+        self._allowed = 0.94 * goal.tol * B.system.n
         # The Lanczos vectors that are kept, to find B's outliers by.
         self._kept_steps = 0
-        if options.gradient and B.has_gram:
+        if goal.gradient and B.has_gram:
             self._kept_steps = int(min(room / (64 * FIRST_BATCH * self._n), _MOST_KEPT_STEPS))
         self._variates: tuple[outliers.ControlVariate, ...] = ()
         self._outlier_noise = 0.0
         self._widest = int(min(max(room / 2 / (8 * _VECTORS * B.system.n) // 8, 1), 16)) * 8
-        self._most_kept = min(max(room / (64 * B.system.n), 64), _MOST_GRADIENT_PROBES) if options.gradient else 0
+        self._most_kept = min(max(room / (64 * B.system.n), 64), _MOST_GRADIENT_PROBES) if goal.gradient else 0
         self._rules: list[Rules] = []
         self._pairs: list[tuple[Tensor, Tensor]] = []
         self._brackets: list[np.ndarray] = []
@@ -79,16 +79,16 @@ class Sampler:
 
     def _depth(self) -> float:
         """Returns the residual that later batches stop at. The quadrature's gap is a few times its square."""
-        options = self._options
-        for_value = math.sqrt(min(options.tol, 1e-2) * (0.02 if self._risk else 1e-4)) if self._for_value else 1.0
-        return min(for_value, gradient.residual_for(self._n, options) if options.gradient else 1.0, 0.05)
+        goal = self._goal
+        for_value = math.sqrt(min(goal.tol, 1e-2) * (0.02 if self._risk else 1e-4)) if self._for_value else 1.0
+        return min(for_value, gradient.residual_for(self._n, goal) if goal.gradient else 1.0, 0.05)
 
     def _record(self, probes: Tensor, run: Run, skipped: int = 0) -> None:
         self._finished &= run.finished
         self._rules.append(run.rules[skipped:])
         if self._floor:
             self._brackets.append(np.stack(self._rules[-1].brackets(self._line, self._floor)))
-        if self._kept < self._most_kept or (self._exact and self._options.gradient):
+        if self._kept < self._most_kept or (self._exact and self._goal.gradient):
             self._pairs.append((probes, run.solutions))
 
     @property
@@ -103,13 +103,13 @@ class Sampler:
         probes = self._gaussian(FIRST_BATCH)
         batch = ProbeBatch(self._B, probes, PILOTS, self._kept_steps)
         run = yield from self._until_edges(batch, probes)
-        if self._options.gradient and self._B.has_gram:
+        if self._goal.gradient and self._B.has_gram:
             self._deflate(batch.krylov(), float(run.rules.nodes.max()))
 
     def _deflate(self, krylov: outliers.Krylov, greatest: float) -> None:
         """Builds control variates, if the probes that are due would leave too much noise along B's top eigenvector."""
         count = PILOTS + max(self._count, self._wanted_for_value(), self._wanted_for_gradient())
-        harmless = gradient.harmless_noise(count, self._options)
+        harmless = gradient.harmless_noise(count, self._goal)
         self._outlier_noise = max(self._share * greatest - 1, 0.0) ** 2
         if self._outlier_noise > harmless and len(krylov.vectors) > 2:
             self._variates, self._outlier_noise = outliers.deflate(krylov, self._share, harmless)
@@ -176,11 +176,11 @@ class Sampler:
         return max(count, self._count + 8) if is_within_reach else tuning.ROUGH_PROBES
 
     def _probes_for_gradient(self) -> float:
-        for_outliers = gradient.probes_for_outliers(self._outlier_noise, self._options)
-        return max(gradient.probes_for(self._noise, self._options), for_outliers)
+        for_outliers = gradient.probes_for_outliers(self._outlier_noise, self._goal)
+        return max(gradient.probes_for(self._noise, self._goal), for_outliers)
 
     def _wanted_for_gradient(self) -> float:
-        return self._probes_for_gradient() - PILOTS if self._options.gradient else 0.0
+        return self._probes_for_gradient() - PILOTS if self._goal.gradient else 0.0
 
     def run(self) -> Passes[None]:
         yield from self._first()
@@ -240,7 +240,7 @@ class Sampler:
             half = 0.0 if self._exact else tails.half_width(square, self._largest, self._count, self._risk, self._n)
             sampled.lower = low - half
             sampled.upper = high + half
-            sampled.risk = self._options.risk
+            sampled.risk = self._goal.options.risk
             limit = (
                 "Rounding is the limit"
                 if high - low > self._allowed
@@ -249,7 +249,7 @@ class Sampler:
             sampled.advice += f"{limit}. Raise tol."
         if not self._finished or (not self._exact and self._wanted_for_gradient() > self._kept):
             sampled.gradient_advice = (
-                f"It would take {self._wanted_for_gradient():.0f} probes, for {self._options.parameters} parameters. "
+                f"It would take {self._wanted_for_gradient():.0f} probes, for {self._goal.parameters} parameters. "
                 'Raise tol or memory_budget, or use method="cholesky".'
             )
         excess, doubt = B.excess or (0.0, 0.0)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ...common.options import Options
+from ...common.goal import Goal
 from ...linalg.certificate import Certificate, NotDefinite
 from ...linalg.sparse_scaling import Scaling
 from ...moments.edges import proven_edge
@@ -17,12 +17,12 @@ _MOST_SPARSE_FILL = 400  # entries a row of a power, past which LU was the cheap
 _ORDERS = (4, 6, 8, 12, 16, 24, 32)
 
 
-def by_traces(scaled: Scaling, floor: float, options: Options, budget: float) -> Certificate:
+def by_traces(scaled: Scaling, floor: float, goal: Goal, budget: float) -> Certificate:
     system = scaled.system
     n = scaled.system.n
     powers = Powers(scaled.A, scaled.disc_floor, scaled.ceiling, budget)
     scaled.test_floor(floor)
-    most = _MOST_SPARSE_FILL if options.family == "auto" else math.inf
+    most = _MOST_SPARSE_FILL if goal.options.family == "auto" else math.inf
     for order in (2, *_ORDERS):
         if order > 2 and (powers.fill(order // 2) > most or not powers.affords(order // 2)):
             break
@@ -39,9 +39,9 @@ def by_traces(scaled: Scaling, floor: float, options: Options, budget: float) ->
         rounding = system.error / (least - system.error) if least > 2 * system.error else math.inf
         width = high.value - low.value + 2 * rounding
         # Two traces are not asked for the gradient unless they are all that fits.
-        if order > 2 and (width <= 1.98 * options.tol or (options.family == "auto" and order >= 8 and width > 0.5)):
+        if order > 2 and (width <= 1.98 * goal.tol or (goal.options.family == "auto" and order >= 8 and width > 0.5)):
             break
-    inverse = PolynomialInverse(system, powers, (least, ceiling), (low, high), options.eigenvalue_tol(n))
+    inverse = PolynomialInverse(system, powers, (least, ceiling), (low, high), goal.eigenvalue_tol(n))
     certificate = Certificate(n * high.value, -math.inf, math.inf, squarings=spectrum.order // 2 - 1, inverse=inverse)
     if rounding < math.inf:
         certificate.value = n * (low.value + high.value) / 2
@@ -52,13 +52,13 @@ def by_traces(scaled: Scaling, floor: float, options: Options, budget: float) ->
         # Hadamard's inequality needs no floor.
         logs = np.log(scaled.A.diagonal())
         certificate.upper = float(logs.sum() + gamma(n + 8) * (np.abs(logs).sum() + n))
-    if options.gradient and not inverse.is_close:
+    if goal.gradient and not inverse.is_close:
         certificate.gradient_advice = (
             "The polynomial for A^-1 would fill in too much. Raise memory_budget, or pass a floor."
         )
     certificate.advice = f"Sparse traces up to order {spectrum.order} were not enough. " + (
         'Pass a floor, raise tol, or use method="auto".'
-        if options.family == "traces"
+        if goal.options.family == "traces"
         else "Raise tol or memory_budget."
     )
-    return certificate.shifted(*system.offset).settled(options.tol * n)
+    return certificate.shifted(*system.offset).settled(goal.tol * n)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ...common import tuning
-from ...common.options import Options
+from ...common.goal import Goal
 from ...linalg.certificate import Certificate, FloorSuspect
 from ...matrices.dense import DenseMatrix
 from ...moments.edges import proven_edge
@@ -51,13 +51,13 @@ def _reader(F: VecchiaFactor) -> tuple[Rows, BlockFactor]:
     return evaluate, F.U.with_rows(places[F.U.index])
 
 
-def _gradient_dtype(F: VecchiaFactor, options: Options) -> torch.dtype:
+def _gradient_dtype(F: VecchiaFactor, goal: Goal) -> torch.dtype:
     """Chooses the gradient's dtype.
 
     A few roundings of each entry of U U^T move a derivative by about that many times u a_j^2, with random signs.
     """
     moved = 3 * U32 * F.reaches.square().norm().item()
-    narrow = moved**2 < options.nats / 4 and F.system.fits_float32 and options.precision != "float64"
+    narrow = moved**2 < goal.nats / 4 and F.system.fits_float32 and goal.options.precision != "float64"
     return torch.float32 if narrow else F64
 
 
@@ -116,12 +116,12 @@ def interval_width(variance: float, floor: float) -> float:
     return -(weight * math.log(floor) + (1 - weight) * math.log(far))
 
 
-def by_two_traces(F: VecchiaFactor, options: Options, with_gradient: bool) -> Certificate:
+def by_two_traces(F: VecchiaFactor, goal: Goal, with_gradient: bool) -> Certificate:
     n = F.size
     error = F.entries_error
     gradient = None
     if with_gradient:
-        gradient = allocate(F.system.n, F.system.n, dtype=_gradient_dtype(F, options), device=F.L.device).zero_()
+        gradient = allocate(F.system.n, F.system.n, dtype=_gradient_dtype(F, goal), device=F.L.device).zero_()
     first, second, largest = _sums(F, gradient)
     summing = gamma(2 * n + 64)
     errors = [error + summing * math.sqrt(n * second), error * (2 * math.sqrt(second) + error) + summing * second]
