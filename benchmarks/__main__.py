@@ -42,9 +42,6 @@ SUITES = {
     "fit": ("fits", "run"),
     "spatial-fit": ("fits", "run_spatial"),
     "million": ("fits", "run_million"),
-    "counts": ("counts", "run"),
-    "native-counts": ("counts", "run", "native"),
-    "projected": ("counts", "run", "projected"),
     "risk": ("risk", "run"),
     "sparse": ("sparse", "run"),
 }

@@ -46,14 +46,10 @@ TABLES = {
     "nats": "nats",
     "nats_composite": "nats-composite",
     "risk": "risk",
-    "counts": "counts",
-    "native_counts": "native-counts",
-    "projected": "projected",
 }
 # Their steps are too small to gain much from a second thread.
 _ON_ONE_THREAD = [name for name in TABLES if name.startswith(("deep_", "emulation", "optimisation"))]
 _LEFT_OUT = {"lapack seconds", "Cholesky seconds", "abandoned", "TFLOP/s", "note", "least variance / exact"}
-_LEFT_OUT |= {"bytes a pass", "waits a pass", "waits a squaring"}
 _LEFT_OUT |= {"gpytorch: RMSE, %", "gpytorch: KL", "gpytorch fast: RMSE, %"}
 
 

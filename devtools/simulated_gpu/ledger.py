@@ -13,7 +13,6 @@ class Event(NamedTuple):
 
     kind: str  # "launch", or "wait", which includes a copy to or from the host
     name: str
-    bytes: float
     flops: float
     unit: str
     site: str
@@ -54,7 +53,7 @@ def recording() -> Iterator[Ledger]:
         _open.pop()
 
 
-def note(kind: str, name: str, moved: float = 0, flops: float = 0, unit: str = "") -> None:
+def note(kind: str, name: str, flops: float = 0, unit: str = "") -> None:
     if ledger := current():
         frame: Any = sys._getframe()
         while frame and not (
@@ -62,4 +61,4 @@ def note(kind: str, name: str, moved: float = 0, flops: float = 0, unit: str = "
         ):
             frame = frame.f_back
         site = f"{frame.f_globals['__name__'].rpartition('.')[2]}.{frame.f_code.co_name}" if frame else "caller"
-        ledger.events.append(Event(kind, name, moved, flops, unit, site))
+        ledger.events.append(Event(kind, name, flops, unit, site))

@@ -1,4 +1,4 @@
-"""Stands in for the CUDA library. Its launches and bytes are those of csrc/cuda/launch.cu."""
+"""Stands in for the CUDA library."""
 
 from collections.abc import Callable
 from types import SimpleNamespace
@@ -11,187 +11,25 @@ from torch.utils._pytree import tree_map
 from torch_tracelogdet.ops import backends, dispatch, library
 
 from . import ledger, tensors
-from .tensors import bytes_of, held, placed
+from .tensors import held, placed
 
 # If set, this runs the ops whose arguments are all this small: the tests give it the kernels' own source.
 small_runner: Callable[..., Any] | None = None
 SMALL = 64
 
 
-def _converting(A: Tensor, written: float) -> None:
-    """The guess at the scale, the half-precision planes, the true scale, and a second pass that ends at once."""
-    for name, moved in (("reduce", 0), ("convert", bytes_of(A) + written * A.numel()), ("reduce", 0), ("convert", 0)):
-        ledger.note("launch", name, moved)
-
-
-def _splitting(A: Tensor) -> None:
-    """The largest entry, the scale, and the two planes."""
-    for name, moved in (("largest", bytes_of(A)), ("reduce", 0), ("convert", bytes_of(A) + 4 * A.numel())):
-        ledger.note("launch", name, moved)
-
-
-def _count_product(A: Tensor, B: Tensor | None, precision: str, split: bool, *_: Any, has_sums: bool = True) -> None:
-    split = split or precision == "float32"
-    operands = [A] if B is None else [A, B]
-    for operand in operands:
-        _converting(operand, 4 + 2 * split)
-    flops = A.numel() * A.shape[-1]
-    ledger.note(
-        "launch",
-        "product",
-        A.numel() * (4 + len(operands) * (4 + 2 * split)),
-        flops,
-        "tensor, split" if split else "tensor",
-    )
-    for _ in range(2 * has_sums):  # type: ignore[assignment]
-        ledger.note("launch", "reduce")
-
-
-def _count_update(
-    C: Tensor,
-    A: Tensor,
-    B: Tensor,
-    _: float,
-    lower: bool = True,
-    source: Any = None,
-    __: Any = None,
-    mirrors: bool = False,
-) -> None:
-    share = 0.5 if lower and C.shape[0] == C.shape[1] else 1.0
-    flops = 2 * share * C.numel() * A.shape[1]
-    if source is not None:
-        ledger.note(
-            "launch", "residual", share * (bytes_of(C) + bytes_of(source)) + bytes_of(A) + bytes_of(B), flops, "float64"
-        )
-        return
-    _splitting(A)
-    _splitting(B)
-    ledger.note(
-        "launch",
-        "product",
-        (2 * share + mirrors / 2) * bytes_of(C) + 4 * (A.numel() + B.numel()),
-        flops,
-        "tensor, split",
-    )
-    down, across = (-(-size // 128) for size in C.shape)
-    if (
-        not mirrors
-        and min(128 // (down * (down + 1) // 2 if share < 1 else down * across), -(-A.shape[1] // 64) // 4) > 1
-    ):
-        ledger.note("launch", "reduce", 3 * bytes_of(C))
-
-
-def _count_kernel_work(name: str, *arguments: Any) -> None:
-    """Every instruction takes as long as a multiply-add, so it counts as 2 flops.
-
-    In the machine code, an entry's exponential and root take about 34, and its distance 3 for each dimension.
-    """
-    moved = sum(bytes_of(x) for x in arguments if isinstance(x, Tensor))
-    table = arguments[{"_fused_gradients": 1, "_fused_pass": 2}.get(name, 3)]
-    d = table.shape[1] - 2
-    entry = len(table) * 2 * (34 + 3 * d)
-    if name == "_kernel_tiles":
-        ledger.note("launch", "kernel tiles", moved, arguments[0].numel() * entry, "float64")
-        return
-    for place in {"_fused_pass": (0,), "_fused_gradients": (0, 2, 3)}.get(name, ()):
-        ledger.note("launch", "by columns", 2 * bytes_of(arguments[place]))
-    if name == "_fused_pass":
-        (n, count) = arguments[3].shape
-        width = 16 if arguments[3].shape[1] <= 16 else 48
-        flops = len(arguments[0]) * n * -(-count // width) * (entry + 2 * width)
-        ledger.note("launch", "fused pass", moved, flops, "float64" if arguments[3].element_size() == 8 else "float32")
-    else:
-        fused = name == "_fused_gradients"
-        size, rank = (len(arguments[0]) ** 2, arguments[2].shape[1]) if fused else (arguments[0].numel(), 0)
-        flops = size * (-(-d // 12) * (entry + 4 * rank * len(table)) + 5 * d * len(table))
-        for _ in range(1 + (not fused and arguments[4])):
-            ledger.note("launch", "kernel gradients", moved, flops, "float64")
-            if arguments[4]:
-                ledger.note("launch", "reduce")
-    ledger.note("launch", "reduce")
-
-
-def _count_paired_work(name: str, out: Tensor, points: Tensor, smoothness: int, *others: Any) -> None:
-    """Counts every instruction of the loops in sm_89's machine code as 2 flops. `test_cuda_build.py` checks the pass's.
-
-    The few in float64 count for 64 each.
-    """
-    d, n, _ = points.shape
-    profile = {0: 0, 1: 5, 3: 15, 5: 27}[smoothness]
-    if name == "_paired_pass":
-        instructions = len(others[0]) * n * n * (paired_pass_instructions(d) + profile)
-    else:
-        factors, _, by_points = others
-        entries = n * n if by_points else n * (n + 256) / 2
-        for_each_chunk = 16 * factors.shape[1] + 17 * d + 95 + profile
-        instructions = entries * (-(-d // 12) * for_each_chunk + (32 if by_points else 23) * d)
-    moved = sum(bytes_of(x) for x in (out, out, points, *others) if isinstance(x, Tensor))
-    ledger.note("launch", name[1:].replace("_", " "), moved, 2 * instructions, "float32")
-
-
-def paired_pass_instructions(dimensions: int) -> int:
-    """For one entry of the RBF kernel, with 16 vectors."""
-    return 185 + 17 * dimensions
-
-
-def _count_factor_work(name: str, *arguments: Any) -> None:
-    blocks, width = arguments[1].shape
-    if name == "_condition":
-        moved = 24 * width**2
-        flops = width**2 * (width / 3 + arguments[4].shape[1] + 32)
-    else:
-        count = width / 2 if name == "_add_gram" else arguments[4].shape[1]
-        moved = 8 * width * (48 + count)
-        flops = 64 * width * count
-    ledger.note("launch", name[1:], blocks * moved, blocks * flops, "float64")
-
-
-def _count_small_systems(name: str, *arguments: Any) -> None:
-    moved = sum(bytes_of(x) for x in arguments if isinstance(x, Tensor))
-    if name == "_small_dense":
-        flops = arguments[0].numel() * arguments[0].shape[-1] * 2
-    else:
-        is_block = name == "_block_likelihood"
-        (terms, columns) = arguments[1].shape
-        (count, width) = arguments[4 if is_block else 6].shape
-        entry = terms * (44 + 3 * columns)
-        each = 3 * entry + 1.5 * width if is_block else entry / 2 + width / 3 + arguments[5].shape[1]
-        flops = count * width**2 * each
-    ledger.note("launch", "small systems", moved, flops, "float64")
-
-
-def count(name: str, *arguments: Any) -> None:
-    A = arguments[0]
-    if name == "_product":
-        _count_product(*arguments)
-    elif name == "square":
-        _count_product(A, None, arguments[1], False, has_sums=False)
-    elif name == "_convert":
-        _converting(A, 4)
-    elif name == "_finish_band":
-        ledger.note("launch", "finish band", 4 * bytes_of(arguments[1]))
+def _record(name: str, *arguments: Any) -> None:
+    """One event for each op, with the flops of those that multiply whole matrices."""
+    flops, unit = 0.0, "tensor"
+    if name in ("_product", "square"):
+        flops = arguments[0].numel() * arguments[0].shape[-1]
     elif name in ("_update", "_update_symmetric"):
-        _count_update(*arguments, mirrors=name == "_update_symmetric")  # type: ignore[misc]
-        if name == "_update_symmetric":
-            ledger.note("launch", "reduce")
-    elif name.startswith(("_kernel_", "_fused_")):
-        _count_kernel_work(name, *arguments)
-    elif name.startswith("_paired_"):
-        _count_paired_work(name, *arguments)
-    elif name in ("_condition", "_factor_product", "_add_gram"):
-        _count_factor_work(name, *arguments)
-    elif name in ("_block_likelihood", "_condition_points", "_small_dense"):
-        _count_small_systems(name, *arguments)
-    elif name == "_apply":
-        _, tile, vectors, row, col = arguments
-        width = vectors.shape[1]
-        sides = 1 if row == col else 2
-        moved = sides * bytes_of(tile) * -(-width // 32)
-        ledger.note("launch", "apply", moved, 2 * sides * tile.numel() * width, "float64")
-        ledger.note("launch", "reduce", 80 * sides * len(tile) * width)
-    else:
-        for launch in range({"_inspect": 3, "trace_product": 2}.get(name, 1)):
-            ledger.note("launch", name, 0 if launch else bytes_of(A) * (1 + (name == "trace_product")))
+        C, A = arguments[:2]
+        lower, source = arguments[4:6] if name == "_update" else (True, None)
+        is_triangle = lower and C.shape[0] == C.shape[1]
+        flops = (1 if is_triangle else 2) * C.numel() * A.shape[1]
+        unit = "tensor" if source is None else "float64"
+    ledger.note("launch", name, flops, unit)
 
 
 def _paired_on_the_cpu(name: str, out: Tensor, points: Tensor, smoothness: int, *others: Any) -> None:
@@ -260,7 +98,7 @@ def _run(name: str, *arguments: Any) -> Any:
         raise RuntimeError(f"The tensors of {name} are on different devices.")  # as `OnOneDevice` in csrc does
     assert not {x for x in arguments if isinstance(x, str)} & set(backends.missing_precisions(tensors.DEVICE))
     plain = [held(argument) for argument in arguments]
-    count(name, *plain)
+    _record(name, *plain)
     sizes = [size for x in plain if isinstance(x, Tensor) for size in x.shape]
     small = bool(sizes) and min(sizes) > 0 and max(sizes) <= SMALL and (name != "trace_powers" or plain[1] > 1)
     if name in ("_convert", "_finish_band"):  # One reads what the other wrote, so they run in the same place.

@@ -30,19 +30,6 @@ _NO_WORK = {
     "_unsafe_view",
     "resize_",
 }
-_IGNORES_FIRST = {
-    "copy_",
-    "fill_",
-    "zero_",
-    "new_zeros",
-    "new_ones",
-    "new_full",
-    "zeros_like",
-    "ones_like",
-    "full_like",
-}
-_GATHERS = {"index", "index_select", "gather"}
-_SCATTERS = {"index_put_", "index_copy_", "index_add_", "index_fill_"}
 _registrations: list[Any] = []
 
 
@@ -88,13 +75,6 @@ def placed(value: Any) -> Any:
     return OnDevice(value) if isinstance(value, Tensor) else value
 
 
-def bytes_of(tensor: Tensor) -> int:
-    """An expanded dimension is read once."""
-    return tensor.element_size() * math.prod(
-        size if step else min(size, 1) for size, step in zip(tensor.shape, tensor.stride(), strict=True)
-    )
-
-
 def _tensors(tree: Any) -> list[Tensor]:
     return [leaf for leaf in tree_leaves(tree) if isinstance(leaf, Tensor)]
 
@@ -125,17 +105,11 @@ def _flops(name: str, args: Any, out: Tensor) -> float:
     return 0
 
 
-def _record(op: Any, name: str, args: Any, kwargs: Any, result: Any) -> None:
+def _record(op: Any, name: str, args: Any, result: Any) -> None:
     outputs = _tensors(result)
-    inputs = _tensors((args, {key: value for key, value in kwargs.items() if key != "out"}))
     if op.is_view or name in _NO_WORK or torch.Tag.inplace_view in op.tags or not outputs or not outputs[0].numel():
         return
-    if name in _SCATTERS:
-        outputs = inputs = inputs[1:]
-    inputs = outputs if name in _GATHERS else inputs[name in _IGNORES_FIRST :]
-    ledger.note(
-        "launch", name, sum(map(bytes_of, inputs + outputs)), _flops(name, args, outputs[0]), str(outputs[0].dtype)[6:]
-    )
+    ledger.note("launch", name, _flops(name, args, outputs[0]), str(outputs[0].dtype)[6:])
 
 
 def _written(op: Any, args: Any, kwargs: Any) -> Any:
@@ -189,7 +163,7 @@ def dispatch(op: Any, *args: Any, **kwargs: Any) -> Any:
     for _ in range(crossings):
         ledger.note("wait", name)
     if ledger.current() and not (crossings and name in ("copy_", "_to_copy")):
-        _record(op, name, args, kwargs, result)
+        _record(op, name, args, result)
     if op._schema.is_mutable:
         return None if result is None else _written(op, args, kwargs)
     return result if leaves else tree_map(placed, result)

@@ -7,10 +7,15 @@ import shutil
 import pytest
 
 from devtools import toolchain
-from devtools.simulated_gpu.library import paired_pass_instructions
 from devtools.toolchain import ROOT, run
 
 pytestmark = pytest.mark.toolchain
+# What the product must be made of.
+INSTRUCTIONS = {
+    75: ("HMMA.1688.F32", "LDSM.16.M88.4"),
+    80: ("HMMA.16816.F32", "LDSM.16.M88.4", "LDGSTS"),
+    90: ("HGMMA.64x", "LDGSTS"),
+}
 
 
 def loops(body):
@@ -27,7 +32,7 @@ def in_float64(instructions):
 
 def float64_instructions_for_an_entry(body):
     """In the epilogue's loop: the first after the tensor cores' that stores. It takes 8 entries a turn."""
-    epilogue = body[body.rindex("HMMA") :]
+    epilogue = body[body.rindex("MMA") :]
     storing = (loop for loop in loops(epilogue) if any("STG" in text or " ST." in f" {text}" for text in loop))
     return in_float64(next(storing, [])) / 8
 
@@ -60,22 +65,14 @@ def assert_the_single_passes_keep_loads_in_flight(code):
     """A thread takes 8 chunks of 16 bytes from a patch of float64. Each of the first four kernels reads two patches."""
     wide, any_size = r"LDG\S*\.128", "LDG"
     for kernel, kind, least in (
-        *((name, wide, 16) for name in ("trace_product", "largest", "convert", "inspect")),
-        *((name, wide, 8) for name in ("finish_band", "residual", "split", "apply")),
-        *((name, any_size, 8) for name in ("guess_scale", "inspect_diagonal", "residual")),
+        *((f"{name}_kernel", wide, 16) for name in ("largest", "convert", "inspect")),
+        # The argument of the template is the bytes of an entry, or 0 for any.
+        *((f"trace_product_kernelILi{size}E", wide, 2 * (size or 8)) for size in (0, 2, 4)),
+        *((f"{name}_kernel", wide, 8) for name in ("finish_band", "residual", "split", "apply")),
+        *((f"{name}_kernel", any_size, 8) for name in ("guess_scale", "inspect_diagonal", "residual")),
     ):
-        bodies = [body for body in code.split("Function : ")[1:] if re.search(rf"\d{kernel}_kernel", body.split()[0])]
+        bodies = [body for body in code.split("Function : ")[1:] if re.search(rf"\d{kernel}", body.split()[0])]
         assert min(most_loads_in_flight(body, kind) for body in bodies) >= least, kernel
-
-
-def assert_the_projection_counts_the_paired_pass(code):
-    (body,) = (body for body in code.split("Function : ") if "paired_pass_kernelILi0" in body.split()[0])
-    dimension, eight_columns, run_of_16, stretch_of_512 = loops(body)
-    assert in_float64(run_of_16) == 0
-    each = (len(eight_columns) - len(dimension)) / 8 + (len(run_of_16) - len(eight_columns)) / 16
-    each += (len(stretch_of_512) - len(run_of_16) + 63 * in_float64(stretch_of_512)) / 512
-    for d in (1, 10):
-        assert each + d * len(dimension) / 8 == pytest.approx(paired_pass_instructions(d), rel=0.1)
 
 
 @pytest.mark.parametrize("architecture", [75, 80, 86, 89, 90, 100, 120])
@@ -86,13 +83,14 @@ def test_machine_code(architecture, tmp_path):
     )
     toolchain.need(f"sm_{architecture}" in run(nvcc, "--list-gpu-code").stdout.split(), f"sm_{architecture}")
     source, cubin = ROOT / "csrc/cuda/launch.cu", tmp_path / "kernels.cubin"
-    flags = ["-O3", "-std=c++17", "-cubin", f"-arch=sm_{architecture}", "-Xptxas=-v", "-I", ROOT / "csrc"]
+    target = "sm_90a" if architecture == 90 else f"sm_{architecture}"
+    flags = ["-O3", "-std=c++17", "-cubin", f"-arch={target}", "-Xptxas=-v", "-I", ROOT / "csrc"]
     report = run(nvcc, *flags, source, "-o", cubin).stderr
     frames = re.findall(r"(\d+) bytes stack frame, (\d+) bytes spill stores, (\d+) bytes spill loads", report)
     assert len(frames) >= 20
     assert set(frames) == {("0", "0", "0")}
     # All shared memory is dynamic, and the run on the host checks how much each launch asks for.
-    assert "smem" not in report
+    assert "smem" not in report and "serialized" not in report
 
     path = os.pathsep.join([os.path.dirname(dump), os.environ["PATH"]])
     code = run(dump, "-sass", cubin, env={**os.environ, "PATH": path}).stdout
@@ -103,17 +101,8 @@ def test_machine_code(architecture, tmp_path):
     used = [body for name, body in products.items() if ("Lb1EEE" in name) == (architecture == 75)]
     assert len(used) == (2 if architecture == 75 else 3)
     for body in used:
-        assert all(
-            name in body
-            for name in (
-                ("HMMA.1688.F32", "LDSM.16.M88.4")
-                if architecture == 75
-                else ("HMMA.16816.F32", "LDSM.16.M88.4", "LDGSTS")
-            )
-        )
+        assert all(name in body for name in INSTRUCTIONS.get(architecture, INSTRUCTIONS[80]))
         assert 0 < float64_instructions_for_an_entry(body) <= 4
-    assert sum("HMMA.16816.F32.BF16" in body for body in used) == (architecture > 75)
+    assert sum(".F32.BF16" in body for body in used) == (architecture > 75)
     assert not re.search(r"\s(ATOM\w*|REDG?)\.", code)
     assert_the_single_passes_keep_loads_in_flight(code)
-    if architecture == 89:
-        assert_the_projection_counts_the_paired_pass(code)

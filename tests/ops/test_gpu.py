@@ -196,7 +196,7 @@ def test_the_small_op_is_one_launch_and_never_waits():
     A, floor = spd(9).float().expand(5, 9, 9).cuda().requires_grad_(), torch.ones(5).cuda()
     with recording() as counted:
         value = torch.ops.tracelogdet.logdet(A, 1.0)[0]
-        assert [event.name for event in counted.events] == ["small systems"] * ON_STANDIN
+        assert [event.name for event in counted.events] == ["_small_dense"] * ON_STANDIN
         (value + torch.ops.tracelogdet.logdet(A, floor)[0]).sum().backward()
     assert not waits(counted)
 
@@ -208,7 +208,7 @@ def test_a_minibatch_step_waits_once():
     with recording() as counted:
         objective(batch).backward()
     assert len(waits(counted)) <= 1, waits(counted)
-    assert [event.name for event in counted.events].count("small systems") == ON_STANDIN
+    assert [event.name for event in counted.events].count("_block_likelihood") == ON_STANDIN
 
 
 @pytest.mark.parametrize(("classes", "outputs"), [(None, 1), (None, 7), (3, 1)])
@@ -234,7 +234,7 @@ def test_a_square_by_bands_is_our_kernels(monkeypatch, precision, shape):
     with recording() as counted, torch.autocast("cuda"):
         found = torch.ops.tracelogdet.square(A, precision)
     assert relative_error(found, expected) < 1e-5 and torch.equal(found, found.mT) and not waits(counted)
-    assert not ON_STANDIN or [event.name for event in counted.events].count("finish band") == -(-shape[-1] // 1024)
+    assert not ON_STANDIN or [event.name for event in counted.events].count("_finish_band") == -(-shape[-1] // 1024)
 
 
 def test_bands_are_taken_from_hopper_on_and_in_half_precision(monkeypatch):
@@ -248,7 +248,7 @@ def test_a_large_batch_of_small_squares_is_not_padded():
     with recording() as counted:
         found = torch.ops.tracelogdet.square(A, "float16")
     assert relative_error(found, A @ A) < 1e-3
-    assert counted.peak < 30 * A.nbytes and "product" not in [event.name for event in counted.events]
+    assert counted.peak < 30 * A.nbytes and not any(event.unit == "tensor" for event in counted.events)
 
 
 @pytest.mark.parametrize(("cost", "is_slow"), [(2, False), (64, True)])
@@ -335,7 +335,7 @@ def test_passes_run_in_pairs_where_float64_is_slow_and_their_bound_fits(cost, no
         gradients = torch.autograd.grad(found.value, (lengthscale, X))
     # The check at first use launches them too.
     launched = {event.name for event in counted.events if event.site != "native.allow_product_error"}
-    in_pairs = {"paired pass", "paired gradients"}
+    in_pairs = {"_paired_pass", "_paired_gradients"}
     assert not ON_STANDIN or launched & in_pairs == (in_pairs if can_bear_pairs and cost == 64 else set())
     exact = tld.gaussian_log_prob(y, matrix, method="cholesky", tol=1e3)
     assert found.lower <= exact <= found.upper
