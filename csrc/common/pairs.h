@@ -11,7 +11,7 @@ constexpr int kPairedWidth = 16;     // vectors in a chunk
 constexpr int kPairedRun = 16;       // columns that share an offset
 constexpr int kPairedStretch = 512;  // columns that are added up before float64 takes over
 
-// One term of a `KernelTable`, with a scale of 1, and with its rates taken into the points.
+// One term of a `KernelTable`, with a scale of 1, and with its lengthscales taken into the points.
 struct PairedPoints {
   const float* coordinates;  // dimension, point, pair
   int64_t n;

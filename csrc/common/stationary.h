@@ -5,15 +5,15 @@
 
 namespace tld {
 
-// A sum of terms scale k(s), where s is the sum over the dimensions of (rate gap)^2, and a gap is one point's
+// A sum of terms scale k(s), where s is the sum over the dimensions of (gap / lengthscale)^2, and a gap is one point's
 // coordinate less the other's. With t = sqrt(s), k is exp(-s / 2), exp(-t), (1 + t) exp(-t) or (1 + t + s / 3) exp(-t),
 // for a smoothness of 0, 1, 3 or 5. Each term is a row of the table. All points are contiguous rows of float64.
-enum TableColumn { kSmoothnessOf, kScaleOf, kRates };
+enum TableColumn { kSmoothnessOf, kScaleOf, kInverseLengthscales };
 struct KernelTable {
   const double* numbers;
   int64_t terms, dimensions;
-  TLD_MEMBER const double* term(int64_t t) const { return numbers + t * (kRates + dimensions); }
-  TLD_MEMBER int64_t size() const { return terms * (kRates + dimensions); }
+  TLD_MEMBER const double* term(int64_t t) const { return numbers + t * (kInverseLengthscales + dimensions); }
+  TLD_MEMBER int64_t size() const { return terms * (kInverseLengthscales + dimensions); }
 };
 
 // A batch of tiles between two batches of points. For gradients, the tiles are read as the weights of a sum.

@@ -7,10 +7,11 @@
 namespace tld {
 
 inline KernelTable checked_table(const Tensor& table, const Tensor& points) {
-  STD_TORCH_CHECK(table.dim() == 2 && table.size(0) > 0 && points.dim() >= 2 &&
-                      table.size(1) == kRates + points.size(points.dim() - 1) && table.size(1) > kRates,
-                  "Pass a row for each term: its smoothness, its scale, and a rate for each coordinate.");
-  return {contiguous_doubles(table), table.size(0), table.size(1) - kRates};
+  STD_TORCH_CHECK(
+      table.dim() == 2 && table.size(0) > 0 && points.dim() >= 2 &&
+          table.size(1) == kInverseLengthscales + points.size(points.dim() - 1) && table.size(1) > kInverseLengthscales,
+      "Pass a row for each term: its smoothness, its scale, and an inverse lengthscale for each coordinate.");
+  return {contiguous_doubles(table), table.size(0), table.size(1) - kInverseLengthscales};
 }
 
 inline KernelTiles checked_tiles(const Tensor& tiles, const Tensor& left, const Tensor& right, const Tensor& table) {
@@ -46,7 +47,7 @@ struct StationaryOps {
     const int64_t batch = points ? job.batch : 0, d = job.table.dimensions;
     Tensor of_left = torch::stable::new_zeros(table, {batch, job.rows, d});
     Tensor of_right = torch::stable::new_zeros(table, {batch, job.cols, d});
-    Tensor of_table = torch::stable::new_zeros(table, {job.table.terms, kRates + d});
+    Tensor of_table = torch::stable::new_zeros(table, {job.table.terms, kInverseLengthscales + d});
     const KernelGradients out{doubles(of_table), points ? doubles(of_left) : nullptr,
                               points ? doubles(of_right) : nullptr};
     if (weights.numel()) Backend(table).kernel_tile_gradients(job, out);
@@ -81,7 +82,7 @@ struct StationaryOps {
                         right.size(0) == X.size(0) && left.size(1) == right.size(1),
                     "The factors of the weights do not fit the points.");
     Tensor of_points = torch::stable::new_zeros(table, {points ? X.size(0) : 0, checked.dimensions});
-    Tensor of_table = torch::stable::new_zeros(table, {checked.terms, kRates + checked.dimensions});
+    Tensor of_table = torch::stable::new_zeros(table, {checked.terms, kInverseLengthscales + checked.dimensions});
     const FusedGradients job{
         checked,   contiguous_doubles(X), contiguous_doubles(left), contiguous_doubles(right),
         X.size(0), left.size(1),          doubles(of_table),        points ? doubles(of_points) : nullptr};

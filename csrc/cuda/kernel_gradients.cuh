@@ -113,19 +113,20 @@ void gradients_kernel(Differentiating work) {
     const auto record = [&](int64_t column, double value) {
       value = reduce_block(value);
       if (thread_index() == 0)
-        work.parts[(t * (kRates + d) + column) * job.batch * bands * work.segments + block] = value;
+        work.parts[(t * (kInverseLengthscales + d) + column) * job.batch * bands * work.segments + block] = value;
     };
     if (first == 0) record(kSmoothnessOf, 0), record(kScaleOf, sums.plain);
 #pragma unroll
     for (int k = 0; k < kDimensions; ++k) {
       if (first + k >= d) continue;
-      const double rate = load_global(term + kRates + first + k), pull = load_global(term + kScaleOf) * rate;
+      const double inverse = load_global(term + kInverseLengthscales + first + k),
+                   pull = load_global(term + kScaleOf) * inverse;
       if (work.of_points && has_row) {
         // With symmetric weights, a point gains as much as a column as it does as a row.
         double& total = work.of_points[segment * job.batch * job.rows * d + at + first + k];
-        total = (t ? total : 0) - (kLowRank ? 2 : 1) * pull * sums.gaps[k] * rate;
+        total = (t ? total : 0) - (kLowRank ? 2 : 1) * pull * sums.gaps[k] * inverse;
       }
-      record(kRates + first + k, -pull * sums.squares[k]);
+      record(kInverseLengthscales + first + k, -pull * sums.squares[k]);
     }
   }
 }

@@ -109,7 +109,7 @@ TLD_DEVICE void pull_back_entries(const BlockLikelihood& job, const int64_t* ind
   const int w = r.size, slopes = w + job.outputs;
   const int64_t d = kernel.table.dimensions;
   const auto row_of = [&](int slot) { return kernel.has(load_global(index + slot)) ? load_global(index + slot) : 0; };
-  for (int64_t t = 0; t < kernel.table.terms; ++t, of_table += kRates + d) {
+  for (int64_t t = 0; t < kernel.table.terms; ++t, of_table += kInverseLengthscales + d) {
     const double *term = kernel.table.term(t), scale = load_global(term + kScaleOf);
     double plain = 0;
     sync_block();
@@ -123,7 +123,7 @@ TLD_DEVICE void pull_back_entries(const BlockLikelihood& job, const int64_t* ind
     plain = reduce_block(plain);
     if (thread_index() == 0) of_table[kScaleOf] += plain;
     for (int64_t k = 0; k < d; ++k) {
-      const double rate = load_global(term + kRates + k);
+      const double inverse = load_global(term + kInverseLengthscales + k);
       double squares = 0;
       for (int j = thread_index(); j < w; j += kThreads) {
         const double x = load_global(kernel.points + row_of(j) * d + k);
@@ -132,10 +132,10 @@ TLD_DEVICE void pull_back_entries(const BlockLikelihood& job, const int64_t* ind
           const double gap = x - load_global(kernel.points + row_of(i) * d + k), pull = r.at(i, slopes + j) * gap;
           gaps += pull, squares += pull * gap;
         }
-        if (job.by_points) of_slots[j * job.slot_size() + 1 + job.outputs + k] -= 2 * scale * rate * gaps * rate;
+        if (job.by_points) of_slots[j * job.slot_size() + 1 + job.outputs + k] -= 2 * scale * inverse * gaps * inverse;
       }
       squares = reduce_block(squares);
-      if (thread_index() == 0) of_table[kRates + k] -= scale * rate * squares;
+      if (thread_index() == 0) of_table[kInverseLengthscales + k] -= scale * inverse * squares;
     }
   }
 }

@@ -94,10 +94,10 @@ TLD_DEVICE void squared_distances(const double* term, int64_t d, OwnRow own, con
 #pragma unroll
   for (int j = 0; j < kCount; ++j) squares[j] = 0;
   for (int64_t k = 0; k < d; ++k) {
-    const Real x = own[k], rate = load_global(term + kRates + k);
+    const Real x = own[k], inverse = load_global(term + kInverseLengthscales + k);
 #pragma unroll
     for (int j = 0; j < kCount; ++j) {
-      const Real z = (x - Real(load_global(points + smaller(first + j, last) * d + k))) * rate;
+      const Real z = (x - Real(load_global(points + smaller(first + j, last) * d + k))) * inverse;
       squares[j] = fma(z, z, squares[j]);
     }
   }

@@ -1,4 +1,4 @@
-"""What a GPU would have done: each launch, wait and copy, and the memory held."""
+"""What a GPU would have done: each launch, synchronisation and copy, and the memory held."""
 
 import sys
 import weakref
@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 class Event(NamedTuple):
     """`unit` is "tensor", or the dtype, where there are flops. `site` is our function that asked for it."""
 
-    kind: str  # "launch", or "wait", which includes a copy to or from the host
+    kind: str  # "launch", or "synchronisation", which includes a copy to or from the host
     name: str
     flops: float
     unit: str

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
-from torch_tracelogdet.ops import backends, dispatch, library
+from torch_tracelogdet.ops import backends, dispatch, fallback
 
 from . import ledger, tensors
 from .tensors import held, placed
@@ -53,7 +53,7 @@ def _bands_on_the_cpu(name: str, *arguments: Any) -> Any:
     if name == "_convert":
         A, precision = arguments
         padding = (0, -A.shape[-1] % 64) * 2
-        sums = library.product(A, None, precision, False, 0, 1, False)[1]
+        sums = fallback.product(A, None, precision, False, 0, 1, False)[1]
         entries = torch.nn.functional.pad((A.double() + A.mT) / (2 * sums[:, :1, None]), padding)
         diagonal = entries.diagonal(0, 1, 2).clone()
         return (
@@ -67,7 +67,7 @@ def _bands_on_the_cpu(name: str, *arguments: Any) -> Any:
     top = band.shape[2] - band.shape[1]
     whole = (diagonal[:, :, None] + diagonal[:, None]) * entries - diagonal.square().diag_embed()
     out[:, top:end, :end] = (band[:, : end - top, :end] / 2**30 + whole[:, top:end, :end]) * sums[:, :1, None] ** 2
-    out.copy_(library.mirrored(out))
+    out.copy_(fallback.mirrored(out))
     return None
 
 
@@ -87,10 +87,10 @@ def _on_the_cpu(name: str, *arguments: Any) -> Any:
         arguments = (*arguments[:2], "float16", True, *arguments[4:]) if arguments[2] == "float32" else arguments
         # A tensor core keeps a bit more than a float32 sum does, and the check at first use looks for that.
         exact = len(arguments[0]) <= SMALL
-        return library.product(
-            *arguments, multiply=(lambda a, b: a.double() @ b.double().mT) if exact else library.multiply
+        return fallback.product(
+            *arguments, multiply=(lambda a, b: a.double() @ b.double().mT) if exact else fallback.multiply
         )
-    return getattr(library, name.lstrip("_"))(*arguments)
+    return getattr(fallback, name.lstrip("_"))(*arguments)
 
 
 def _run(name: str, *arguments: Any) -> Any:
@@ -121,7 +121,7 @@ def take_over(capability: int) -> None:
     def route(name: str, *arguments: Any) -> Any:
         """A subclass is asked before the package's own choice of backend, so that choice is made here."""
         if name in dispatch.SCHEMAS:
-            return dispatch._choose(name, getattr(library, name.lstrip("_")), None, *arguments)
+            return dispatch._choose(name, getattr(fallback, name.lstrip("_")), None, *arguments)
         if name in ("logdet", "_call", "_call_with_slopes"):  # These are written in Python, for any device.
             keys = torch._C.DispatchKeySet(torch._C.DispatchKey.CPU)  # type: ignore[attr-defined]
             return backends.overload(name).redispatch(keys, *arguments)

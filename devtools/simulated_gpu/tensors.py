@@ -161,7 +161,7 @@ def dispatch(op: Any, *args: Any, **kwargs: Any) -> Any:
     if not (HAS_FLOAT64 or leaves) and any(x.dtype == torch.float64 for x in _tensors(result)):
         raise TypeError("This device has no float64.")
     for _ in range(crossings):
-        ledger.note("wait", name)
+        ledger.note("synchronisation", name)
     if ledger.current() and not (crossings and name in ("copy_", "_to_copy")):
         _record(op, name, args, result)
     if op._schema.is_mutable:

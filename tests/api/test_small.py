@@ -213,4 +213,4 @@ def test_a_gpu_is_synchronised_once(device, name):
         torch.autograd.grad(ours(*given).sum(), given)
     if not (ON_STANDIN and device.type == "cuda"):
         pytest.skip("only the simulated GPU counts")
-    assert sum(event.kind == "wait" for event in counted.events) == 1
+    assert sum(event.kind == "synchronisation" for event in counted.events) == 1

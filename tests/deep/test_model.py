@@ -121,7 +121,7 @@ def test_certify_holds_the_exact_likelihood():
     model = fitted(X, 50 * y + 7, torch.nn.Identity())
     last = model.network.last
     (table,), noise, floor = (x.detach() for x in last.kernels())
-    points = model._knowledge.data.rows.inputs * last.eval().rates(at_the_mean)[0, 0].detach()
+    points = model._knowledge.data.rows.inputs * last.eval().inverse_lengthscales(at_the_mean)[0, 0].detach()
     smooth, rough = (
         torch.cdist(*[points * term[2:]] * 2, compute_mode="donot_use_mm_for_euclid_dist") for term in table
     )

@@ -131,16 +131,16 @@ def exact_prediction(model, new):
         with cholesky():
             return copy.deepcopy(model).eval()(new)
     # GPyTorch predicts wrongly in this layout, so it gets the same model interleaved.
-    twin = copy.deepcopy(model)
+    reference = copy.deepcopy(model)
 
     def forward(X):
         order = torch.arange(2 * X.shape[-2]).view(2, -1).T.flatten()
-        prior = Drawn.forward(twin, X)
+        prior = Drawn.forward(reference, X)
         return Multitask(prior.mean, operators.DenseLinearOperator(prior.covariance_matrix[..., order, :][..., order]))
 
-    twin.forward = forward
+    reference.forward = forward
     with cholesky():
-        return twin.eval()(new)
+        return reference.eval()(new)
 
 
 @pytest.mark.parametrize("seed", range(44))

@@ -194,16 +194,16 @@ def test_the_tree_finds_near_rows(d, native, monkeypatch):
 
 @pytest.mark.parametrize("native", [True, False])
 @pytest.mark.parametrize("seed", range(3))
-def test_the_tree_finds_every_twin_among_scattered_rows(seed, native, monkeypatch):
+def test_the_tree_finds_every_duplicate_among_scattered_rows(seed, native, monkeypatch):
     """The rows have heavy tails, so some cells are far wider than what their centres see."""
     if not native:
         monkeypatch.setattr(cells, "has_native_tree", lambda _: False)
     X = torch.from_numpy(np.random.default_rng(0).standard_t(1.5, (4000, 2))).repeat(2, 1) + 1e-4 * points(8000, 2)
     layout = Layout.of(X, 8000, torch.arange(0), seed)
     cell = torch.bucketize(layout.order.argsort(), torch.tensor(layout.starts), right=True) - 1
-    twin = torch.arange(8000).roll(4000)
-    is_found = (ranked_neighbours(layout, None, 96)[cell] == twin[:, None]).any(1)
-    assert is_found[cell[twin] < cell].all()
+    duplicate = torch.arange(8000).roll(4000)
+    is_found = (ranked_neighbours(layout, None, 96)[cell] == duplicate[:, None]).any(1)
+    assert is_found[cell[duplicate] < cell].all()
 
 
 @pytest.mark.parametrize(

@@ -126,28 +126,34 @@ def check_inspect_and_mirror(gpu, n):
         assert np.array_equal(copy, expected)
 
 
-def matern32(left, right, rates):
+def matern32(left, right, inverse_lengthscales):
     """The entries, minus twice their slope by the squared distance, and the gaps."""
     gaps = left[..., :, None, :] - right[..., None, :, :]
-    t = np.linalg.norm(gaps * rates, axis=-1)
+    t = np.linalg.norm(gaps * inverse_lengthscales, axis=-1)
     return (1 + t) * np.exp(-t), np.exp(-t), gaps
 
 
 def check_stationary(gpu, batch, rows, cols, d, count):
     random = np.random.default_rng(rows)
     left, right = (1e6 + random.standard_normal((batch, n, d)) for n in (rows, cols))
-    rates, weights = random.uniform(0.2, 1, d), random.standard_normal((batch, cols, rows)).swapaxes(1, 2)
-    table, close = np.array([[3, 2, *rates]]), partial(np.testing.assert_allclose, rtol=1e-11, atol=1e-11)
+    inverse_lengthscales, weights = (
+        random.uniform(0.2, 1, d),
+        random.standard_normal((batch, cols, rows)).swapaxes(1, 2),
+    )
+    table, close = (
+        np.array([[3, 2, *inverse_lengthscales]]),
+        partial(np.testing.assert_allclose, rtol=1e-11, atol=1e-11),
+    )
 
     def gradients(left, right, weights):
-        K, slope, gaps = matern32(left, right, rates)
-        pulls = -2 * (weights * slope)[..., None] * gaps * rates
+        K, slope, gaps = matern32(left, right, inverse_lengthscales)
+        pulls = -2 * (weights * slope)[..., None] * gaps * inverse_lengthscales
         of_table = [0, (weights * K).sum(), *(pulls * gaps).reshape(-1, d).sum(0)]
-        return (pulls * rates).sum(-2), -(pulls * rates).sum(-3), np.array([of_table])
+        return (pulls * inverse_lengthscales).sum(-2), -(pulls * inverse_lengthscales).sum(-3), np.array([of_table])
 
     gpu.kernel_tiles(tiles := np.empty((batch, rows, cols)), left, right, table)
     gpu.kernel_tiles(turned := np.empty((batch, cols, rows)), right, left, table)
-    close(tiles, 2 * matern32(left, right, rates)[0])
+    close(tiles, 2 * matern32(left, right, inverse_lengthscales)[0])
     assert np.array_equal(tiles, turned.swapaxes(1, 2))
     gpu.tile_gradients(weights, left, right, table, *(found := [np.zeros_like(x) for x in (left, right, table)]))
     for pair in zip(found, gradients(left, right, weights), strict=True):
@@ -156,7 +162,7 @@ def check_stationary(gpu, batch, rows, cols, d, count):
     gpu.fused_pass(left[0], X, table, a, out := np.zeros((rows, count)))
     close(out, tiles[0] @ a)
     gpu.fused_pass(X - 1e6, None, table, a.astype(np.float32), narrow := np.zeros((cols, count), np.float32))
-    close(narrow, 2 * matern32(X, X, rates)[0] @ a, atol=1e-6 * cols)
+    close(narrow, 2 * matern32(X, X, inverse_lengthscales)[0] @ a, atol=1e-6 * cols)
     gpu.fused_gradients(X, table, a, b, of_points := np.zeros_like(X), of_table := np.zeros_like(table))
     expected = gradients(X, X, a @ b.T + b @ a.T)
     close(of_points, expected[0] + expected[1], atol=1e-9)

@@ -32,7 +32,7 @@ from tests.ops.host_checks import (
     check_update,
     symmetric,
 )
-from torch_tracelogdet.ops import library, products, selfcheck
+from torch_tracelogdet.ops import fallback, products, selfcheck
 
 pytestmark = pytest.mark.toolchain
 
@@ -143,7 +143,7 @@ def test_half_input_is_read_as_it_is_whatever_its_diagonal(gpu, dtype, on_diagon
     assert relative_error(run_op(gpu, "square", A, precision), A.double() @ A.double()) < 1e-6
     scale = run_op(gpu, "_product", A, None, precision, False, 0.0, 1.0, False)[1][0]
     assert scale / 2 <= A.abs().max() < scale
-    assert relative_error(run_op(gpu, "_inspect", A)[:2], library.inspect(A)[:2]) < 1e-12
+    assert relative_error(run_op(gpu, "_inspect", A)[:2], fallback.inspect(A)[:2]) < 1e-12
 
 
 def test_the_order_of_threads_changes_no_bit(gpu):
@@ -154,11 +154,11 @@ def test_the_order_of_threads_changes_no_bit(gpu):
     assert all(np.array_equal(x, y) for other in results[1:] for x, y in zip(results[0], other, strict=True))
 
 
-def test_two_operands_the_epilogue_and_strides_agree_with_the_library_path(gpu):
+def test_two_operands_the_epilogue_and_strides_agree_with_the_fallback(gpu):
     random = np.random.default_rng(0)
     A, B = random.standard_normal((2, 70, 140))[:, :, ::2], random.standard_normal((2, 70, 70)).swapaxes(1, 2) * 1e5
     out, sums = gpu.product(A, B, "float16", True, 0.5e5, -2.0, True, False)
-    expected = library.product(torch.tensor(A), torch.tensor(B), "float16", True, 0.5e5, -2.0, True)
+    expected = fallback.product(torch.tensor(A), torch.tensor(B), "float16", True, 0.5e5, -2.0, True)
     assert relative_error(out, expected[0]) < 1e-6
     np.testing.assert_allclose(sums[:, :5], expected[1][:, :5], rtol=1e-6)
     nothing, same = gpu.product(A, B, "float16", True, 0.5e5, -2.0, False, False)

@@ -30,7 +30,7 @@ only_counts = pytest.mark.skipif(not ON_STANDIN, reason="only the simulated GPU 
 
 @contextmanager
 def recording():
-    """On a real GPU it records the waits and the peak of the memory. The simulated one records each launch too."""
+    """On a real GPU it records synchronisations and the peak memory. The simulated one records each launch too."""
     assert backends.is_native(GPU)
     if ON_STANDIN:
         with ledger.recording() as counted:
@@ -48,7 +48,7 @@ def recording():
             torch.cuda.set_sync_debug_mode("default")
     counted.peak = torch.cuda.max_memory_allocated() - before
     counted.events = [
-        ledger.Event("wait", "", 0, 0, "", f"{one.filename}:{one.lineno}")
+        ledger.Event("synchronisation", "", 0, "", f"{one.filename}:{one.lineno}")
         for one in caught
         if "called a synchronizing" in str(one.message)
     ]
@@ -153,7 +153,7 @@ def test_deflation_stays_on_tensor_cores_under_tf32(request):
     assert_certifies(found, slogdet(A), 2048)
     on_tensor_cores = sum(event.flops for event in counted.events if "tensor" in event.unit)
     assert found.rank > 0 and (not ON_STANDIN or on_tensor_cores >= 4 * 2048**2 * found.rank)
-    assert sum(event.kind == "wait" for event in counted.events) <= 25
+    assert sum(event.kind == "synchronisation" for event in counted.events) <= 25
     (row,) = losses(case, 1600, GPU, (1e-2,))
     assert max(value for key, value in row.items() if key.startswith("nats")) <= 0.2
 
@@ -188,8 +188,8 @@ def test_the_stand_in_counts_the_launches_that_the_kernels_make(monkeypatch):
         assert len(counted.events) == gpu.launches() - before, op
 
 
-def waits(counted):
-    return [event for event in counted.events if event.kind == "wait"]
+def synchronisations(counted):
+    return [event for event in counted.events if event.kind == "synchronisation"]
 
 
 def test_the_small_op_is_one_launch_and_never_waits():
@@ -198,7 +198,7 @@ def test_the_small_op_is_one_launch_and_never_waits():
         value = torch.ops.tracelogdet.logdet(A, 1.0)[0]
         assert [event.name for event in counted.events] == ["_small_dense"] * ON_STANDIN
         (value + torch.ops.tracelogdet.logdet(A, floor)[0]).sum().backward()
-    assert not waits(counted)
+    assert not synchronisations(counted)
 
 
 def test_a_minibatch_step_waits_once():
@@ -207,7 +207,7 @@ def test_a_minibatch_step_waits_once():
     batch = objective.batches()[0]
     with recording() as counted:
         objective(batch).backward()
-    assert len(waits(counted)) <= 1, waits(counted)
+    assert len(synchronisations(counted)) <= 1, synchronisations(counted)
     assert [event.name for event in counted.events].count("_block_likelihood") == ON_STANDIN
 
 
@@ -219,7 +219,7 @@ def test_a_step_of_the_deep_gp_fits_in_a_cuda_graph(classes, outputs):
     batch = model.batches(X.cuda(), y.cuda())[0]
     with recording() as counted:
         model.loss(batch).backward()
-    assert not waits(counted) and len(counted.events) <= 480, len(counted.events)
+    assert not synchronisations(counted) and len(counted.events) <= 480, len(counted.events)
 
 
 @pytest.mark.parametrize("precision", ["float16", "bfloat16"])
@@ -233,7 +233,7 @@ def test_a_square_by_bands_is_our_kernels(monkeypatch, precision, shape):
     monkeypatch.setattr(bands, "wins", lambda *_: True)
     with recording() as counted, torch.autocast("cuda"):
         found = torch.ops.tracelogdet.square(A, precision)
-    assert relative_error(found, expected) < 1e-5 and torch.equal(found, found.mT) and not waits(counted)
+    assert relative_error(found, expected) < 1e-5 and torch.equal(found, found.mT) and not synchronisations(counted)
     assert not ON_STANDIN or [event.name for event in counted.events].count("_finish_band") == -(-shape[-1] // 1024)
 
 
@@ -319,7 +319,7 @@ def test_the_search_stays_on_the_device(scale):
     on_device = tld.KernelMatrix(matrix.kernel, X.cuda(), 0.05)
     with recording() as counted:
         vecchia = tld.Vecchia(on_device.X)
-    assert len(waits(counted)) <= 25
+    assert len(synchronisations(counted)) <= 25
     assert not ON_STANDIN or any(event.site == "torch_tree._nearest" for event in counted.events)
     assert abs(vecchia.log_prob(y.cuda(), on_device).item() - tld.Vecchia(X).log_prob(y, matrix).item()) < 0.005 * 3000
 

@@ -6,7 +6,7 @@ import torch
 import torch_tracelogdet as tld
 from devtools.toolchain import run_python
 from tests.helpers import relative_error, spd
-from torch_tracelogdet.ops import backends, library, products, selfcheck
+from torch_tracelogdet.ops import backends, fallback, products, selfcheck
 from torch_tracelogdet.ops.factorisation import Stage, factor
 
 ops = torch.ops.tracelogdet
@@ -128,9 +128,9 @@ def test_multiplying_in_place_across_bands(backend, device):
 
 def test_the_path_for_amx(monkeypatch):
     calls, A = [], symmetric(2, 90, dtype=torch.bfloat16)
-    original = library.multiply_on_amx
+    original = fallback.multiply_on_amx
     monkeypatch.setattr(backends, "prefers_amx", lambda: True)
-    monkeypatch.setattr(library, "multiply_on_amx", lambda *x: calls.append(1) or original(*x))
+    monkeypatch.setattr(fallback, "multiply_on_amx", lambda *x: calls.append(1) or original(*x))
     assert relative_error(ops.square(A, "bfloat16"), A.double() @ A.double()) < 3e-5
     assert calls or tld.build_info()["cpu"] == "torch"
 

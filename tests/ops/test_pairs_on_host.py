@@ -9,7 +9,7 @@ import torch
 from devtools.simulated_gpu.host.ops import run_op
 from tests.helpers import points, relative_error
 from torch_tracelogdet.ops import pairs
-from torch_tracelogdet.ops.library import kernel_entries
+from torch_tracelogdet.ops.fallback import kernel_entries
 from torch_tracelogdet.ops.rounding import U32, gamma
 
 pytestmark = [pytest.mark.toolchain, pytest.mark.usefixtures("on_host")]
@@ -24,8 +24,8 @@ def on_host(gpu, monkeypatch):
 
 def exact_matrix(X, table):
     X, K = X.numpy().astype(np.longdouble), 0
-    for smoothness, scale, *rates in table.tolist():
-        s = (((X[:, None] - X) * rates) ** 2).sum(2)
+    for smoothness, scale, *inverse_lengthscales in table.tolist():
+        s = (((X[:, None] - X) * inverse_lengthscales) ** 2).sum(2)
         t = np.sqrt(s) if smoothness else s / 2
         K = K + scale * (1 + t * (smoothness > 1) + s / 3 * (smoothness > 3)) * np.exp(-t)
     return K

@@ -29,13 +29,13 @@ _STARTING_ROWS = 2048
 _OWN_REACH = 3.0
 _GIVEN_REACH = 8.0
 # The hidden features start with this inverse lengthscale, so that the model starts as nearly a plain GP.
-_FIRST_FEATURE_RATE = 0.6
+_FIRST_INVERSE_LENGTHSCALE = 0.6
 
 
 class FeatureScales(NamedTuple):
     """For each feature: its first inverse lengthscale, and which relevance it has. A category's code has one."""
 
-    rates: Tensor
+    inverse_lengthscales: Tensor
     owners: Tensor
 
 
@@ -83,9 +83,11 @@ class OwnLayers(torch.nn.Module):
             set_values(parameter, values)
         owners = torch.arange(points.shape[1] + len(columns.levels), device=inputs.device)
         of_codes = owners[points.shape[1] :].repeat_interleave(self.additive.codes.shape[1])
-        rates = points.new_full((points.shape[1] + codes.shape[1],), math.sqrt(2 / inputs.shape[1:].numel()))
-        rates[warped.shape[2] : points.shape[1]] = _FIRST_FEATURE_RATE
-        return FeatureScales(rates, torch.cat([owners[: points.shape[1]], of_codes]))
+        inverse_lengthscales = points.new_full(
+            (points.shape[1] + codes.shape[1],), math.sqrt(2 / inputs.shape[1:].numel())
+        )
+        inverse_lengthscales[warped.shape[2] : points.shape[1]] = _FIRST_INVERSE_LENGTHSCALE
+        return FeatureScales(inverse_lengthscales, torch.cat([owners[: points.shape[1]], of_codes]))
 
     def realise(self, normals: Normals) -> Features:
         additive = self.additive.realise(normals)
@@ -174,8 +176,11 @@ class GivenLayers(torch.nn.Module):
             raise ValueError(f"The layers cannot take rows of shape {tuple(rows.shape[1:])}: {error}") from error
         # Typical rows then lie about a lengthscale apart.
         typical = spreads.square().mean().sqrt().clamp_min(1e-6)
-        rates = math.sqrt(3 / len(spreads)) / torch.maximum(spreads, typical / 2)
-        return FeatureScales(rates.to(self._dtype(torch.float32)), torch.arange(len(rates), device=rates.device))
+        inverse_lengthscales = math.sqrt(3 / len(spreads)) / torch.maximum(spreads, typical / 2)
+        return FeatureScales(
+            inverse_lengthscales.to(self._dtype(torch.float32)),
+            torch.arange(len(inverse_lengthscales), device=inverse_lengthscales.device),
+        )
 
     def realise(self, normals: Normals) -> Features:
         """Returns the layers themselves. They make their own draws, by their own modes."""

@@ -46,13 +46,13 @@ class Kernels(NamedTuple):
 
 
 class Start(NamedTuple):
-    """First values for one process. `rate` multiplies the features' own, and `rough_rate` multiplies that."""
+    """First values for one process. `inverse_lengthscale` multiplies the features' own, and the rough one that."""
 
     noise: float = 0.2
     smooth_variance: float = 0.5
     rough_variance: float = 0.1
-    rate: float = 1.0
-    rough_rate: float = 1.0
+    inverse_lengthscale: float = 1.0
+    rough_inverse_lengthscale: float = 1.0
 
 
 class LastLayer(torch.nn.Module):
@@ -80,33 +80,37 @@ class LastLayer(torch.nn.Module):
 
     @torch.no_grad()
     def start(self, scales: FeatureScales, starts: list[Start], bias: Tensor) -> None:
-        rates = scales.rates.to(torch.promote_types(scales.rates.dtype, torch.float32))
-        self.first_rates = rates.repeat(len(starts), 1)
+        inverse_lengthscales = scales.inverse_lengthscales.to(
+            torch.promote_types(scales.inverse_lengthscales.dtype, torch.float32)
+        )
+        self.first_rates = inverse_lengthscales.repeat(len(starts), 1)
         self.owners = scales.owners
-        self.smoothness = rates.new_tensor([_SMOOTHNESS] * len(starts))
-        self.log_relevances.start(rates.new_zeros(len(starts), int(scales.owners.max()) + 1))
-        noise, smooth, rough, rate, rough_rate = rates.new_tensor(starts).log().split(1, 1)
-        set_values(self.log_prior, torch.zeros_like(rate))
-        set_values(self.log_rate, rate)
-        set_values(self.log_rough_rate, rough_rate)
+        self.smoothness = inverse_lengthscales.new_tensor([_SMOOTHNESS] * len(starts))
+        self.log_relevances.start(inverse_lengthscales.new_zeros(len(starts), int(scales.owners.max()) + 1))
+        noise, smooth, rough, inverse_lengthscale, rough_inverse_lengthscale = (
+            inverse_lengthscales.new_tensor(starts).log().split(1, 1)
+        )
+        set_values(self.log_prior, torch.zeros_like(inverse_lengthscale))
+        set_values(self.log_rate, inverse_lengthscale)
+        set_values(self.log_rough_rate, rough_inverse_lengthscale)
         set_values(self.log_variances, torch.cat([smooth, rough], 1))
         set_values(self.log_noise, noise[:, 0])
-        set_values(self.log_gain, rates.new_zeros(()))
-        set_values(self.bias, bias.to(rates))
+        set_values(self.log_gain, inverse_lengthscales.new_zeros(()))
+        set_values(self.bias, bias.to(inverse_lengthscales))
 
-    def rates(self, normals: Normals) -> Tensor:
+    def inverse_lengthscales(self, normals: Normals) -> Tensor:
         """Draws the features' inverse lengthscales, in shape (draws, processes, 1, features)."""
         logs = torch.addcmul(self.log_rate, self.log_relevances(normals), self.log_prior.exp())
         return (logs[..., self.owners].double().exp() * self.first_rates)[:, :, None]
 
     def kernels(self) -> Kernels:
-        """Returns the kernels, for features that have been multiplied by their `rates`."""
+        """Returns the kernels, for features that have been multiplied by their `inverse_lengthscales`."""
         variances = self.log_variances.double().exp()
-        rates = torch.nn.functional.pad(self.log_rough_rate.double(), (1, 0)).exp()
+        inverse_lengthscales = torch.nn.functional.pad(self.log_rough_rate.double(), (1, 0)).exp()
         parts = (
             self.smoothness.double()[..., None],
             variances[..., None],
-            rates[..., None].expand(-1, -1, len(self.owners)),
+            inverse_lengthscales[..., None].expand(-1, -1, len(self.owners)),
         )
         return Kernels(torch.cat(parts, 2), self.log_noise.double().exp(), _LEAST_NOISE * (1 + variances.sum(1)))
 

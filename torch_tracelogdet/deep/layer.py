@@ -121,8 +121,10 @@ class GPLayer(torch.nn.Module):
     def _prior(self) -> tuple[Tensor, Tensor, Tensor]:
         """Returns the inducing points, the kernel's table, and the inverse Cholesky factor of their correlations."""
         points = self.inducing_points.double()
-        rates = torch.exp(math.log(3) / 2 - self.log_lengthscale.double())
-        table = torch.cat([points.new_full((1,), 3.0), points.new_ones(1), rates])[None]  # Matern 3/2, of variance 1
+        inverse_lengthscales = torch.exp(math.log(3) / 2 - self.log_lengthscale.double())
+        table = torch.cat([points.new_full((1,), 3.0), points.new_ones(1), inverse_lengthscales])[
+            None
+        ]  # Matern 3/2, of variance 1
         identity = torch.eye(len(points), dtype=torch.float64, device=points.device)
         correlations = torch.add(stationary.entries(points, points, table), identity, alpha=_JITTER)
         return points, table, _InverseFactor.apply(correlations)

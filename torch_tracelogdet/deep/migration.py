@@ -30,11 +30,11 @@ def is_format_4(state: dict[str, Tensor]) -> bool:
 
 def _last_layer(old: dict[str, Tensor], columns: int) -> dict[str, Tensor]:
     logs = old["last.logs"]
-    log_noise, log_variance, log_rates = logs.split([1, 1, logs.shape[1] - 2], 1)
+    log_noise, log_variance, log_inverse_lengthscales = logs.split([1, 1, logs.shape[1] - 2], 1)
     zeros = torch.zeros_like(log_noise)
     return {
-        "log_relevances.mean": torch.zeros_like(log_rates),
-        "log_relevances.log_deviation": torch.full_like(log_rates, _NO_DOUBT),
+        "log_relevances.mean": torch.zeros_like(log_inverse_lengthscales),
+        "log_relevances.log_deviation": torch.full_like(log_inverse_lengthscales, _NO_DOUBT),
         "log_prior": zeros,
         "log_rate": zeros,
         "log_rough_rate": zeros,
@@ -43,8 +43,8 @@ def _last_layer(old: dict[str, Tensor], columns: int) -> dict[str, Tensor]:
         "log_gain": logs.new_zeros(()),
         "bias": logs.new_zeros(columns),
         "smoothness": torch.cat([old["last.smoothness"], zeros + 1], 1),
-        "first_rates": log_rates.exp(),
-        "owners": torch.arange(log_rates.shape[1], device=logs.device),
+        "first_rates": log_inverse_lengthscales.exp(),
+        "owners": torch.arange(log_inverse_lengthscales.shape[1], device=logs.device),
     }
 
 

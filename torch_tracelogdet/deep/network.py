@@ -42,7 +42,7 @@ class Network(torch.nn.Module):
         normals = at_random if self.training else at_the_mean
         features, means = self.hidden.realise(normals)(inputs)
         with without_autocast(inputs.device):
-            return Drawn(features[:, None] * self.last.rates(normals), (means + self.last.bias).double())
+            return Drawn(features[:, None] * self.last.inverse_lengthscales(normals), (means + self.last.bias).double())
 
     def penalty(self, kernel_share: float) -> Tensor:
         """Returns the KL terms, and minus the log priors of the numbers that have no posterior.
@@ -63,14 +63,14 @@ class Frozen:
     @torch.no_grad()
     def __init__(self, network: Network, draws: int = 0) -> None:
         self._features = network.hidden.frozen(draws)
-        self._rates = network.last.rates(fixed_draws(draws))
+        self._inverse_lengthscales = network.last.inverse_lengthscales(fixed_draws(draws))
         self._bias = network.last.bias.detach().to(torch.float64, copy=True)
         self.kernels: Kernels = network.last.kernels()
         self.gain = network.last.log_gain.double().exp()
 
     def __call__(self, inputs: Tensor, processes: slice = slice(None)) -> Drawn:
         features, means = self._features(inputs)
-        return Drawn(features[:, None] * self._rates[:, processes], means + self._bias)
+        return Drawn(features[:, None] * self._inverse_lengthscales[:, processes], means + self._bias)
 
     def over_runs(
         self, inputs: Tensor, function: Callable[[Tensor], Sequence[Tensor]], most: int = 2**30
@@ -80,7 +80,7 @@ class Frozen:
         The runs bound the memory that the layers take. The results get their room first: kept one by one between the
         large tensors that are freed, they would split the heap's holes, and it would grow with the rows.
         """
-        draws, processes, _, features = self._rates.shape
+        draws, processes, _, features = self._inverse_lengthscales.shape
         width = _FOR_A_NUMBER * inputs.shape[1:].numel() + draws * (_FOR_A_ROW + processes * features + len(self._bias))
         step = min(max(tile_side(inputs.device, _RUN_SIDE) ** 2 // width, 16), most)
         first = function(inputs[:step])

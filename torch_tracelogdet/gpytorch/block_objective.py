@@ -43,10 +43,10 @@ def block_objective(reader: Reader, batch: Batch, samples: int = 1) -> Objective
     ]
     values = [block_log_prob(*call, batch._neighbours) for call in calls]
     value = torch.stack(values).view(description.batch.numel(), tasks or 1, -1).sum(1).view(description.whole_batch)
-    if reader.habits.draws and (draw_dims := value.dim() - (description.targets.dim() - 2)) > 0:
+    if reader.traits.draws and (draw_dims := value.dim() - (description.targets.dim() - 2)) > 0:
         value = value.flatten(0, draw_dims - 1).mean(0)
     value = reader.penalised(batch._weight * value, description)
-    if not value.isfinite().all():  # With a native kernel, this is our one wait for a GPU.
+    if not value.isfinite().all():  # With a native kernel, this is our one synchronisation.
         for own, call in zip(values, calls, strict=True):
             if not own.isfinite().all():
                 explain_failure(*call)

@@ -70,7 +70,7 @@ def warn_of_collapse(share: float) -> None:
 def warn_if_nothing_is_explained(reader: Reader, result: Fit, parameters: int) -> None:
     """Compares the fitted likelihood with that of independent noise about the targets' own mean."""
     with reader.at_the_mean():
-        read = reader.twin().read()
+        read = reader.copy().read()
     if result.likelihood is not None:
         fitted = result.likelihood.value.item()
     else:

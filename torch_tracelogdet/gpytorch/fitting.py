@@ -22,12 +22,12 @@ from ..fitting.search import best_optimum
 from ..matrices.bindings import Fingerprint
 from .certified import Certifying, Fit
 from .collapse import warn_if_nothing_is_explained
-from .modes import hand_back, learn_statistics, predicting_twin, training_twin, without_dropout
+from .modes import hand_back, learn_statistics, predicting_copy, training_copy, without_dropout
 from .reading import hidden
+from .reading.copies import copy_statistics, statistics_of
 from .reading.probing import learners_of, numbers_of, repeats, some_rows
 from .reading.reader import require_exact_gp
 from .reading.survey import ModelSurvey
-from .reading.twin import copy_statistics, statistics_of
 from .starts import restore, values_of
 from .surrogate import ModelSurrogate
 
@@ -131,35 +131,35 @@ def _fit(
     model: ExactGP, corrections: int | None, neighbours: int, options: Options, risk: float, progress: bool
 ) -> Fit:
     tol = options.tol
-    twins = _Twins(model)
+    copies = _Copies(model)
     original = values_of(model)
-    most_signal = _FIT_CERTIFIABLE * max(tol, 1e-2) / twins.steady.n if corrections != 0 else math.inf
+    most_signal = _FIT_CERTIFIABLE * max(tol, 1e-2) / copies.steady.n if corrections != 0 else math.inf
     surrogate = None
     with bar(progress, " gradients") as report_step:
         try:
-            learn_statistics(twins.steady, twins.learners)
+            learn_statistics(copies.steady, copies.learners)
             surrogate = ModelSurrogate(
-                twins.steady, neighbours, options.seed, min(most_signal, _FIT_MOST_SIGNAL), report_step
+                copies.steady, neighbours, options.seed, min(most_signal, _FIT_MOST_SIGNAL), report_step
             )
-            result = _fitted(surrogate, twins, options, corrections)
+            result = _fitted(surrogate, copies, options, corrections)
         finally:
             if surrogate and surrogate.best is not None:
                 surrogate.parameters.write(surrogate.best)
-                learn_statistics(twins.steady, twins.learners)
-                hand_back(twins.steady, twins.learners, model)
+                learn_statistics(copies.steady, copies.learners)
+                hand_back(copies.steady, copies.learners, model)
             else:
                 restore(model, original)
-    if corrections != 0 and not twins.is_random:
-        result = _of_the_predicting_model(result, twins, options)
+    if corrections != 0 and not copies.is_random:
+        result = _of_the_predicting_model(result, copies, options)
         assert result.likelihood is not None
         result = replace(result, likelihood=replace(result.likelihood, risk=risk if result.likelihood.risk else 0.0))
-    warn_if_nothing_is_explained(twins.steady, result, surrogate.parameters.size)
+    warn_if_nothing_is_explained(copies.steady, result, surrogate.parameters.size)
     if result.likelihood is not None and not result.certified:
         warn(f"tol={tol:g} was not certified at the fitted parameters: {result.likelihood}. Keep the noise higher.")
     return result
 
 
-class _Twins:
+class _Copies:
     """The copies of the user's model that a fit works on. They share its parameters.
 
     Attributes:
@@ -170,11 +170,11 @@ class _Twins:
     """
 
     def __init__(self, model: ExactGP) -> None:
-        training = training_twin(model)
-        habits = ModelSurvey.of(training).reader.habits
-        self.training = training.knowing(**habits._asdict())
+        training = training_copy(model)
+        traits = ModelSurvey.of(training).reader.traits
+        self.training = training.knowing(**traits._asdict())
         self.learners = learners_of(self.training)
-        predicting = predicting_twin(self.training)
+        predicting = predicting_copy(self.training)
         with torch.no_grad(), predicting.at_the_mean() as draws:
             predicting.read(some_rows(predicting))
         if draws.shapes:
@@ -192,30 +192,30 @@ class _Twins:
         hidden.initialise(self.training.model, 0)
         self.learners |= _initialised(self.training.model, model)
         with torch.no_grad(), self.training.at_the_mean() as draws:
-            self.training.twin().read(some_rows(self.training))
+            self.training.copy().read(some_rows(self.training))
         self.steady = without_dropout(self.training, self.learners) if draws.drew else self.training
 
 
-def _initialised(twin: Module, model: ExactGP) -> set[str]:
-    """Returns the names of the variational strategies that have had their first call in the twin alone."""
+def _initialised(copy: Module, model: ExactGP) -> set[str]:
+    """Returns the names of the variational strategies that have had their first call in the copy alone."""
     flag = "variational_params_initialized"
     names = (name for name, part in model.named_modules() if not getattr(part, flag, True))
-    return {name for name in names if getattr(twin.get_submodule(name), flag)}
+    return {name for name in names if getattr(copy.get_submodule(name), flag)}
 
 
-def _fitted(surrogate: ModelSurrogate, twins: _Twins, options: Options, corrections: int | None) -> Fit:
-    if twins.is_random or surrogate.parameters.size > tuning.FIT_MOST_PARAMETERS:
+def _fitted(surrogate: ModelSurrogate, copies: _Copies, options: Options, corrections: int | None) -> Fit:
+    if copies.is_random or surrogate.parameters.size > tuning.FIT_MOST_PARAMETERS:
         start = surrogate.best_of(surrogate.starts)
-        point = by_minibatches(partial(surrogate.epoch_near, twins.training), start, surrogate.low, surrogate.high)
+        point = by_minibatches(partial(surrogate.epoch_near, copies.training), start, surrogate.low, surrogate.high)
         surrogate.keep(point)
-        learn_statistics(twins.steady, twins.learners)
+        learn_statistics(copies.steady, copies.learners)
         return Fit(None, None, surrogate.value_at(point), 0)
     iterate, approximate, cheap = best_optimum(surrogate, surrogate.starts)
     surrogate.keep(iterate.point)
     if corrections == 0:
         return Fit(None, None, approximate + surrogate.penalty(), 0)
-    exact_at = partial(surrogate.exact_at, Certifying(twins.steady, options))
-    rounding = 4 * torch.finfo(twins.steady.model.train_targets.dtype).eps
+    exact_at = partial(surrogate.exact_at, Certifying(copies.steady, options))
+    rounding = 4 * torch.finfo(copies.steady.model.train_targets.dtype).eps
     found = corrected(
         iterate, surrogate.stepping_back(iterate.point), cheap, exact_at, corrections, rounding, surrogate.keep
     )
@@ -233,11 +233,11 @@ def _fitted(surrogate: ModelSurrogate, twins: _Twins, options: Options, correcti
 
 
 @torch.no_grad()
-def _of_the_predicting_model(result: Fit, twins: _Twins, options: Options) -> Fit:
+def _of_the_predicting_model(result: Fit, copies: _Copies, options: Options) -> Fit:
     """Certifies the model in eval mode, unless that is the very function which the corrections certified."""
-    predicting = predicting_twin(twins.steady)
+    predicting = predicting_copy(copies.steady)
     if result.likelihood is not None:
-        reads = predicting.read(), twins.steady.twin().read()
+        reads = predicting.read(), copies.steady.copy().read()
         numbers = [[*numbers_of(read.prior), read.noise.variances] for read in reads]
         if reads[0].prior.terms and Fingerprint(numbers[0]).matches(numbers[1]):
             return result

@@ -19,7 +19,7 @@ from ..ops.internals import through_wrapper
 from .block_objective import block_objective
 from .collapse import COLLAPSED, WHOLLY_COLLAPSED, explained_share, warn_of_collapse
 from .reading import hidden
-from .reading.reader import Habits, Reader, require_exact_gp
+from .reading.reader import Reader, Traits, require_exact_gp
 from .reading.survey import ModelSurvey
 
 ModelBatch = Batch  # Saved batches name this class.
@@ -76,7 +76,7 @@ class VecchiaMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
 
     epoch: Tensor
     _collapsed_epochs = 0
-    _habits: Habits | None = None  # as the last survey found them
+    _traits: Traits | None = None  # as the last survey found them
 
     def __init__(
         self,
@@ -106,11 +106,11 @@ class VecchiaMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
         hidden.initialise(model, seed)
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_habits": None}
+        return super().__getstate__() | {"_traits": None}
 
     def _survey(self) -> ModelSurvey:
         survey = ModelSurvey.of(Reader(self.model, self.likelihood))
-        self._habits = survey.reader.habits
+        self._traits = survey.reader.traits
         return survey
 
     def _blocks(self, survey: ModelSurvey) -> Blocks:
@@ -162,11 +162,11 @@ class VecchiaMarginalLogLikelihood(gpytorch.mlls.ExactMarginalLogLikelihood):
             raise TypeError(f"Got a {type(batch).__name__}. Pass one of objective.batches(): it runs the model itself.")
         if not self.model.training:
             raise ValueError("The model is in eval mode. Call model.train() first.")
-        reader = Reader(self.model, self.likelihood, self._habits or self._survey().reader.habits)
+        reader = Reader(self.model, self.likelihood, self._traits or self._survey().reader.traits)
         if reader.n != batch._n:
             raise ValueError("The training data have changed since this batch was made. Call batches() again.")
         # A `DeepGPLayer` makes all the draws in one call. Any other layer makes one.
-        repeats = self.samples if reader.habits.draws and not hidden.hidden_layers(self.model) else 1
+        repeats = self.samples if reader.traits.draws and not hidden.hidden_layers(self.model) else 1
 
         def total() -> Tensor:
             return torch.stack([block_objective(reader, batch, self.samples).value for _ in range(repeats)]).mean(0)

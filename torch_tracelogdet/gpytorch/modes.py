@@ -1,4 +1,4 @@
-"""The twins that `fit` works on, and how it leaves the user's model."""
+"""The copies that `fit` works on, and how it leaves the user's model."""
 
 import gpytorch
 import torch
@@ -7,9 +7,9 @@ from torch.nn import Module
 
 from ..ops.internals import is_batch_norm
 from .internals import drop_caches
+from .reading.copies import copy_statistics, statistics_of
 from .reading.probing import are_close
 from .reading.reader import Reader
-from .reading.twin import copy_statistics, statistics_of
 
 # A running average with a momentum of 0.1 has forgotten its start to a part in 1e9 by then.
 _MOST_PASSES = 200
@@ -20,28 +20,28 @@ def _is_frozen(module: Module) -> bool:
     return bool(parameters) and not any(x.requires_grad for x in parameters)
 
 
-def training_twin(model: ExactGP) -> Reader:
-    """Returns a twin that shares the parameters, and keeps each module's mode.
+def training_copy(model: ExactGP) -> Reader:
+    """Returns a copy that shares the parameters, and keeps each module's mode.
 
     If the whole model is in eval mode, as after predicting, then only the parts with frozen parameters stay in it.
     """
-    twin = Reader(model, model.likelihood).twin(shares_parameters=True)
+    copy = Reader(model, model.likelihood).copy(shares_parameters=True)
     if not model.training:
-        resting = [part for part in twin.model.modules() if part is not twin.model and _is_frozen(part)]
-        twin.model.train()
+        resting = [part for part in copy.model.modules() if part is not copy.model and _is_frozen(part)]
+        copy.model.train()
         for part in resting:
             if not isinstance(part, gpytorch.Module):
                 part.eval()
-    return twin
+    return copy
 
 
 def without_dropout(training: Reader, learners: set[str]) -> Reader:
-    """Returns a twin whose modules are in eval mode.
+    """Returns a copy whose modules are in eval mode.
 
     Those that learn statistics, or whose train mode GPyTorch or BoTorch need, stay as they are.
     """
-    twin = training.twin(shares_parameters=True)
-    model = twin.model
+    copy = training.copy(shares_parameters=True)
+    model = copy.model
     kept = {model.get_submodule(name) for name in learners}
     for part in model.modules():
         if part is not model and isinstance(part, gpytorch.models.GP):
@@ -50,19 +50,19 @@ def without_dropout(training: Reader, learners: set[str]) -> Reader:
         kept |= {model, *model.input_transform.modules()}
     for part in model.modules():
         part.training &= part in kept
-    return twin
+    return copy
 
 
-def predicting_twin(reader: Reader) -> Reader:
+def predicting_copy(reader: Reader) -> Reader:
     """Returns the model as it will predict, and cut from the graph."""
-    twin = reader.twin()
-    twin.model.eval()
-    return twin
+    copy = reader.copy()
+    copy.model.eval()
+    return copy
 
 
 @torch.no_grad()
 def learn_statistics(reader: Reader, learners: set[str]) -> None:
-    """Runs a twin on all the rows until its layers hold the statistics of those."""
+    """Runs a copy on all the rows until its layers hold the statistics of those."""
     parts = [reader.model.get_submodule(name) for name in learners]
     if not parts:
         return
@@ -82,7 +82,7 @@ def learn_statistics(reader: Reader, learners: set[str]) -> None:
 
 
 def hand_back(reader: Reader, learners: set[str], model: ExactGP) -> None:
-    """Gives the user's layers the statistics that the twin's have learnt, and renews what the model has cached."""
+    """Gives the user's layers the statistics that the copy's have learnt, and renews what the model has cached."""
     for name in learners:
         copy_statistics(statistics_of(reader.model.get_submodule(name)), model.get_submodule(name))
     drop_caches(model)

@@ -19,7 +19,7 @@ from .reading.probing import are_close, numbers_of, some_rows
 from .reading.reader import Reader, rows_of
 
 # Training rows that go along in each call. They show a model whose rows affect each other, or that has changed unseen.
-_WITNESSES = 8
+_REFERENCE_ROWS = 8
 
 
 class Inconsistent(ValueError):
@@ -71,30 +71,30 @@ def _hyperparameters(prior: Prior) -> list[Any]:
 
 
 class NewPointReader:
-    """Reads new points with a twin in eval mode, and checks that against what it gave for all the training rows.
+    """Reads new points with a copy in eval mode, and checks that against what it gave for all the training rows.
 
     Attributes:
         draws: Whether `forward` makes normal draws.
     """
 
-    def __init__(self, twin: Reader, whole: Description, seed: int) -> None:
-        self._twin = twin
+    def __init__(self, copy: Reader, whole: Description, seed: int) -> None:
+        self._copy = copy
         self._seed = seed
         self._is_apart = whole.prior.is_apart
-        rows = some_rows(twin, _WITNESSES)
-        self._witnesses = twin.inputs_at(rows)
+        rows = some_rows(copy, _REFERENCE_ROWS)
+        self._reference_rows = copy.inputs_at(rows)
         self._count = len(rows)
         self._expected = [x[..., rows, :] for x in numbers_of(whole.prior)]
         self._hyperparameters = Fingerprint(_hyperparameters(whole.prior))
-        self._layout = self._find_layout() if twin.habits.draws else []
+        self._layout = self._find_layout() if copy.traits.draws else []
         self.draws = bool(self._layout)
 
     def _find_layout(self) -> list[_Draw]:
         shapes = []
         for count in (2, 3):
-            rows = torch.arange(count, device=self._witnesses[0].device) % self._twin.n
-            with self._twin.at_the_mean() as draws:
-                self._twin.prior_at(self._twin.inputs_at(rows))
+            rows = torch.arange(count, device=self._reference_rows[0].device) % self._copy.n
+            with self._copy.at_the_mean() as draws:
+                self._copy.prior_at(self._copy.inputs_at(rows))
             shapes.append(draws.shapes)
         if draws.drew_otherwise:
             warn(
@@ -120,20 +120,20 @@ class NewPointReader:
             return table[int(which.max())]
         return table[which].movedim(0, draw.rows_at).flatten(draw.rows_at, draw.rows_at + 1)
 
-    def _with_witnesses(self, new: Sequence[Tensor]) -> list[Tensor]:
+    def _with_reference_rows(self, new: Sequence[Tensor]) -> list[Tensor]:
         joined = []
-        for known, x, dims in zip(self._witnesses, new, self._twin.habits.row_dims, strict=True):
+        for known, x, dims in zip(self._reference_rows, new, self._copy.traits.row_dims, strict=True):
             batch = torch.broadcast_shapes(known.shape[: -1 - dims], x.shape[: -1 - dims])
             joined.append(torch.cat([part.expand(*batch, *part.shape[-1 - dims :]) for part in (known, x)], -1 - dims))
         return joined
 
     def _read(self, new: Sequence[Tensor], which: Tensor | None = None, is_checked: bool = True) -> NewPoints:
         """Calls `forward` on training rows and new points together, as the model itself does."""
-        twin = self._twin
+        copy = self._copy
         count = self._count
         standard = None if which is None else partial(self._standard, torch.cat([which.new_zeros(count), which]))
-        with Draws(standard, twin.habits.has_own_generators) if twin.habits.draws else nullcontext():
-            prior = twin.prior_at(self._with_witnesses(new), self._is_apart)
+        with Draws(standard, copy.traits.has_own_generators) if copy.traits.draws else nullcontext():
+            prior = copy.prior_at(self._with_reference_rows(new), self._is_apart)
         found = [x.detach()[..., :count, :] for x in numbers_of(prior)]
         if is_checked and not (
             are_close(found, self._expected) and self._hyperparameters.matches(_hyperparameters(prior))
@@ -147,11 +147,11 @@ class NewPointReader:
 
     def drawn(self, new: Sequence[Tensor], draws: int) -> NewPoints:
         """Reads so many copies of some points, which `new` holds one after another. Each copy gets its own draw."""
-        row_dims = self._twin.habits.row_dims
+        row_dims = self._copy.traits.row_dims
         rows = torch.arange(new[0].shape[-1 - row_dims[0]], device="cpu")
         which = rows // (len(rows) // draws) + 1
         # A draw that all rows share, such as of a network's weights, needs a call for each value, and moves the
-        # witnesses.
+        # reference rows.
         is_shared = any(draw.rows_at is None for draw in self._layout)
         if is_shared:
             self._read(rows_of(new, row_dims, rows[: len(rows) // draws].to(new[0].device)))

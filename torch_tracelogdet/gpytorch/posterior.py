@@ -16,9 +16,9 @@ from ..errors import warn
 from ..prediction.accuracy import Accuracy, divergence, warn_if_unheld
 from .botorch import has_transformed_inputs, posterior_of
 from .new_points import Inconsistent
+from .reading.copies import private_copy
 from .reading.lock import one_at_a_time
 from .reading.reader import Reader
-from .reading.twin import twin_of
 from .reading.watch import Watch
 from .solved import Solved
 
@@ -125,17 +125,17 @@ class Posterior:
         """How many outputs `posterior` gives, as for a BoTorch model."""
         return getattr(self.model, "num_outputs", None) or getattr(self.model.likelihood, "num_tasks", 1)
 
-    def _twin_in_eval_mode(self) -> Reader:
-        twin = Reader(self.model, self.model.likelihood).twin()
+    def _copy_in_eval_mode(self) -> Reader:
+        copy = Reader(self.model, self.model.likelihood).copy()
         held = self.model.train_inputs[0]
-        if held is self._transformed or has_transformed_inputs(twin.model):
+        if held is self._transformed or has_transformed_inputs(copy.model):
             self._transformed = held
-            twin.model.train()  # BoTorch goes back to the original inputs, and so transforms them anew.
-        twin.model.eval()
-        for layer in twin.model.modules():
+            copy.model.train()  # BoTorch goes back to the original inputs, and so transforms them anew.
+        copy.model.eval()
+        for layer in copy.model.modules():
             if isinstance(layer, GPLayer):
                 layer.train()  # In eval mode it would give its mean, and its uncertainty would be lost.
-        return twin
+        return copy
 
     @one_at_a_time
     @torch.inference_mode(False)  # The solve is kept, and a later call may want a gradient.
@@ -148,7 +148,7 @@ class Posterior:
         self._for_fantasies = None
         self._watch = Watch(self.model)
         with self._watch.starting():
-            self._solved = Solved(self._twin_in_eval_mode(), options, accuracy, self._group, earlier)
+            self._solved = Solved(self._copy_in_eval_mode(), options, accuracy, self._group, earlier)
         return self._solved
 
     @one_at_a_time
@@ -251,7 +251,7 @@ class Posterior:
 
         def fantasise(_: Solved) -> ExactGP:
             if self._for_fantasies is None:
-                self._for_fantasies = twin_of(self.model, shares_parameters=False).eval()
+                self._for_fantasies = private_copy(self.model, shares_parameters=False).eval()
             return self._for_fantasies.fantasize(*arguments, **keywords)
 
         return self._served(fantasise)

@@ -1,4 +1,4 @@
-"""A twin of a model in eval mode, with a solve for each of its processes, and its predictions."""
+"""A copy of a model in eval mode, with a solve for each of its processes, and its predictions."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -57,7 +57,7 @@ def _with_diagonal(joint: Tensor, variance: Tensor) -> Tensor:
 
 
 class Solved:
-    """A twin in eval mode with its solves. Calling it predicts.
+    """A copy in eval mode with its solves. Calling it predicts.
 
     Args:
         earlier: Solves that may still serve, with the last process's first.
@@ -68,24 +68,24 @@ class Solved:
 
     def __init__(
         self,
-        twin: Reader,
+        copy: Reader,
         options: Options,
         accuracy: Accuracy,
         group: "torch.distributed.ProcessGroup | None",
         earlier: list[Conditioned],
     ) -> None:
-        if not structure.may_be_pairwise(twin.model):
+        if not structure.may_be_pairwise(copy.model):
             raise ValueError(
                 "Posterior needs a kernel whose entries each depend on a pair of points. For inducing points, a grid "
                 "or a kernel with pairwise = False, call the model itself in eval mode."
             )
-        twin, whole = first_reading(twin)
-        self.model = twin.model
-        self._twin = twin
-        self._new_points = NewPointReader(twin, whole, options.seed)
+        copy, whole = first_reading(copy)
+        self.model = copy.model
+        self._copy = copy
+        self._new_points = NewPointReader(copy, whole, options.seed)
         if self._new_points.draws and not whole.prior.terms:
             raise ValueError("The model's forward makes random draws, so its covariance must add and multiply kernels.")
-        if (share := explained_share(twin, whole)) < COLLAPSED:
+        if (share := explained_share(copy, whole)) < COLLAPSED:
             warn_of_collapse(share)
         self._tasks = whole.prior.tasks
         noise = whole.noise.variances
@@ -115,7 +115,7 @@ class Solved:
 
     def steady_noise(self) -> AbstractContextManager[Any]:
         """Returns a context in which a likelihood that draws gives the same each time."""
-        return self._twin.at_the_mean() if self._twin.habits.draws else nullcontext()
+        return self._copy.at_the_mean() if self._copy.traits.draws else nullcontext()
 
     def transformed(self, inputs: Sequence[Any]) -> list[Tensor]:
         """Returns a user's new points, as the model's call takes them."""
@@ -135,7 +135,7 @@ class Solved:
         if not self._new_points.draws:
             return as_one_component(self(*inputs))
         draws = settings.num_likelihood_samples.value()
-        row_dims = self._twin.habits.row_dims
+        row_dims = self._copy.traits.row_dims
         shapes = (x.shape[: -1 - dims] for x, dims in zip(self._checked(inputs), row_dims, strict=True))
         batch_dims = max(len(self._batch), len(self._outputs), *map(len, shapes))
         copies = [
@@ -145,7 +145,7 @@ class Solved:
         return self._given(copies, partial(self._new_points.drawn, draws=draws))
 
     def _checked(self, inputs: Sequence[Tensor]) -> Sequence[Tensor]:
-        for x, X, dims in zip(inputs, self.model.train_inputs, self._twin.habits.row_dims, strict=True):
+        for x, X, dims in zip(inputs, self.model.train_inputs, self._copy.traits.row_dims, strict=True):
             check_new_points(x.flatten(0, max(x.dim() - 1 - dims, 0)), X[(0,) * (X.dim() - 1 - dims)])
         return inputs
 
@@ -154,7 +154,7 @@ class Solved:
         return values[(0,) * extra] if self._new_points.draws else values
 
     def _given(self, inputs: Sequence[Tensor], read: Callable[[Sequence[Tensor]], NewPoints]) -> MultivariateNormal:
-        row_dims = self._twin.habits.row_dims
+        row_dims = self._copy.traits.row_dims
         shapes = (x.shape[: -1 - dims] for x, dims in zip(inputs, row_dims, strict=True))
         groups = _grouping(torch.broadcast_shapes(*shapes), self._batch)
         m = inputs[0].shape[-1 - row_dims[0]]

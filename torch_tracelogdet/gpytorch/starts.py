@@ -248,7 +248,7 @@ def restore(model: ExactGP, values: Sequence[Tensor]) -> None:
 
 @torch.no_grad()
 def starts_of(reader: Reader) -> Starts:
-    """Finds the starts, for a twin that shares the parameters. It leaves those anywhere."""
+    """Finds the starts, for a copy that shares the parameters. It leaves those anywhere."""
     model = reader.model
     rows = spread_rows(reader, _ROWS)
     original = values_of(model)

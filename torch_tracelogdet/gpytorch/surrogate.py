@@ -38,7 +38,7 @@ def _log_signal(processes: Sequence[Process]) -> Tensor:
 
 
 class ModelSurrogate:
-    """The block likelihood of a twin that shares the user's parameters, as a function of their coordinates.
+    """The block likelihood of a copy that shares the user's parameters, as a function of their coordinates.
 
     On smooth data with little noise, the likelihood goes on rising with the kernel's variance over the noise, until
     rounding decides it. So a penalty holds that ratio under `most_signal`.
@@ -156,7 +156,7 @@ class ModelSurrogate:
         return self._of_batch("all blocks", self._blocks_near(point, self._neighbours).whole())
 
     def epoch_near(self, training: Reader, point: np.ndarray) -> list[Function]:
-        """Returns the batches of an epoch, run on another twin, which may have dropout."""
+        """Returns the batches of an epoch, run on another copy, which may have dropout."""
         batches = self._blocks_near(point).epoch(tuning.BATCH_BLOCKS, self._random, Rank())
         self.best = point
         return [self._function("minibatches", partial(self._total, training, batch), False) for batch in batches]

@@ -12,7 +12,7 @@ from ..errors import NumericalError
 from ..ops.arguments import ArrayLike, as_float64
 from ..ops.hosting import hosted, with_float64
 from ..ops.internals import has_forward_hooks, transforms_active
-from ..ops.stationary import RATES, SCALE, entries
+from ..ops.stationary import INVERSE_LENGTHSCALES, SCALE, entries
 
 
 class NativeKernel(torch.nn.Module, ABC):
@@ -110,7 +110,7 @@ class _Term(NativeKernel):
     def __init__(self, lengthscale: ArrayLike = 1.0, outputscale: ArrayLike = 1.0) -> None:
         self.lengthscale = lengthscale
         self.outputscale = outputscale
-        # Tensors are checked when they are read, which on a GPU saves a wait.
+        # Tensors are checked when they are read, which on a GPU saves a synchronisation.
         if not (isinstance(lengthscale, Tensor) or isinstance(outputscale, Tensor)):
             self.check()
 
@@ -143,8 +143,8 @@ class _Term(NativeKernel):
             )
         if scale.numel() != 1:
             raise ValueError(f"outputscale has shape {tuple(scale.shape)}. Pass one number.")
-        rates = (math.sqrt(smoothness or 1) / lengths.reshape(-1)).expand(d)
-        return torch.cat([torch.full_like(scale.reshape(1), smoothness), scale.reshape(1), rates])
+        inverse_lengthscales = (math.sqrt(smoothness or 1) / lengths.reshape(-1)).expand(d)
+        return torch.cat([torch.full_like(scale.reshape(1), smoothness), scale.reshape(1), inverse_lengthscales])
 
     def __repr__(self) -> str:
         nu = "" if math.isinf(self.nu) else f"{self.nu}, "
@@ -208,5 +208,9 @@ def kernel_of_table(term: Tensor) -> NativeKernel:
     """Returns the kernel that one row of a table describes."""
     smoothness = round(term[0].item())
     scale = term[SCALE]
-    rates = term[RATES]
-    return Matern(smoothness / 2, math.sqrt(smoothness) / rates, scale) if smoothness else RBF(1 / rates, scale)
+    inverse_lengthscales = term[INVERSE_LENGTHSCALES]
+    return (
+        Matern(smoothness / 2, math.sqrt(smoothness) / inverse_lengthscales, scale)
+        if smoothness
+        else RBF(1 / inverse_lengthscales, scale)
+    )

@@ -11,7 +11,7 @@ from ..common.randomness import key_of
 from ..errors import NotPositiveDefiniteError, NumericalError, for_item
 from ..ops.devices import tile_side
 from ..ops.factorisation import EntryStatistics
-from ..ops.library import multiply
+from ..ops.fallback import multiply
 from ..ops.products import allocate, mirror
 from ..ops.rounding import U32
 from .base import Index, TiledMatrix

@@ -21,7 +21,7 @@ from ..ops.devices import passes_in_pairs
 from ..ops.margins import ONE_TERM
 from ..ops.pairs import PairedKernel, pairs_are_sound
 from ..ops.rounding import F64, U32, U64, gamma
-from ..ops.stationary import RATES, SCALE
+from ..ops.stationary import INVERSE_LENGTHSCALES, SCALE
 from .base import ANY_DISCREPANCY, Discrepancy, TiledMatrix
 from .kernel import KernelMatrix
 from .kernel_blocks import KernelBlocks
@@ -142,7 +142,7 @@ class NativeMatrix(StreamedKernel):
 
     def coordinates_of(self, points: Tensor) -> Tensor:
         """Scales each dimension of some points by the shortest lengthscale that any term gives it."""
-        return ((points.double() - self._origin) * self._table[:, RATES].amax(0)).nan_to_num()
+        return ((points.double() - self._origin) * self._table[:, INVERSE_LENGTHSCALES].amax(0)).nan_to_num()
 
     def blocks(self, index: Tensor, spans: Tensor | None = None) -> Tensor:
         points = self._points[index]
@@ -187,11 +187,11 @@ class NativeMatrix(StreamedKernel):
 
     @cached_property
     def rough_error(self) -> float:
-        reach = (self._centred * self._table[:, RATES].amax(0)).norm(dim=1).max().item()
+        reach = (self._centred * self._table[:, INVERSE_LENGTHSCALES].amax(0)).norm(dim=1).max().item()
         entry = stationary.float32_entry_error(reach, self.X.shape[1]) + U32 * math.sqrt(self.matmul_roundings())
         # Errors of random sign have a 2-norm of twice a row's norm.
         error = 2 * math.sqrt(self.n) * self._signal * entry
-        greatest = self._table[:, RATES].max()
+        greatest = self._table[:, INVERSE_LENGTHSCALES].max()
         in_range = 1e-10 < self.norm / self.n < 1e10 and greatest < 1e10 and self._centred.abs().max() < 1e10
         return error if self._is_fused and error < _MOST_ROUGH_ERROR and in_range else 0.0
 

@@ -18,7 +18,7 @@ _COMPARED_AT = 0.1
 
 
 @torch.no_grad()
-def probed_rates(kernel: Callable[[Tensor, Tensor], Tensor], X: Tensor) -> Tensor:
+def probed_inverse_lengthscales(kernel: Callable[[Tensor, Tensor], Tensor], X: Tensor) -> Tensor:
     """Finds, for each column, about 1 over the step along it that loses a tenth of the correlation.
 
     It moves a few rows along one column at a time, and only to values that other rows have there. So the kernel meets
@@ -29,7 +29,7 @@ def probed_rates(kernel: Callable[[Tensor, Tensor], Tensor], X: Tensor) -> Tenso
     pool = flat[torch.from_numpy(random.permutation(len(X))[:_POOL]).to(X.device)]
     d = flat.shape[1]
     rungs = torch.from_numpy(np.geomspace(1, len(pool), _RUNGS).astype(int) - 1).to(X.device)
-    rates = []
+    inverse_lengthscales = []
     for anchor in pool[:_ANCHORS]:
         gaps, order = (pool.double() - anchor.double()).abs().sort(dim=0, stable=True)
         gaps = gaps[rungs]
@@ -45,13 +45,16 @@ def probed_rates(kernel: Callable[[Tensor, Tensor], Tensor], X: Tensor) -> Tenso
         # A kernel may rise again further out, as a periodic one does.
         lost = lost.cummax(0).values
         best = (lost / _COMPARED_AT).log().abs().nan_to_num(posinf=1e300).argmin(0, keepdim=True)
-        rates.append((lost.gather(0, best).sqrt() / gaps.gather(0, best))[0].nan_to_num(0.0, 0.0))
-    return centre_of(torch.stack(rates))
+        inverse_lengthscales.append((lost.gather(0, best).sqrt() / gaps.gather(0, best))[0].nan_to_num(0.0, 0.0))
+    return centre_of(torch.stack(inverse_lengthscales))
 
 
-def scaled(points: Tensor, origin: Tensor, rates: Tensor) -> Tensor:
+def scaled(points: Tensor, origin: Tensor, inverse_lengthscales: Tensor) -> Tensor:
     """Returns the points' coordinates in float64, of shape (points, columns)."""
-    return ((points.detach().double() - origin.detach()).reshape(len(points), len(rates)) * rates).nan_to_num()
+    return (
+        (points.detach().double() - origin.detach()).reshape(len(points), len(inverse_lengthscales))
+        * inverse_lengthscales
+    ).nan_to_num()
 
 
 def centre_and_spread(X: Tensor) -> tuple[Tensor, Tensor]:

@@ -24,7 +24,7 @@ _MOST_AXIS_ALIGNED = 3  # In so few dimensions, cuts along the axes do as well, 
 _SPARE_CELLS_PER_DIMENSION = 20
 _MOST_SPARE_CELLS = 160
 _OUTLYING_MEMBERS = 8  # The farthest members of a cell have neighbours that its centre cannot see.
-_TWINS = 3  # the points that are found for any other member beyond the centre's reach
+_DUPLICATES = 3  # the points that are found for any other member beyond the centre's reach
 # The numbers that a search holds at a time: at least the first, and the second for each point of the tree.
 _HELD = (2**19, 256)
 _MOST_HELD = 2**25
@@ -163,17 +163,17 @@ class TorchTree:
             found.append(self._places[kept.gather(1, nearest // self._width), nearest % self._width])
         return torch.cat(found)
 
-    def _twins(self, cells: Tensor, centres: Tensor, members: Tensor, farthest: Tensor) -> Tensor:
+    def _duplicates(self, cells: Tensor, centres: Tensor, members: Tensor, farthest: Tensor) -> Tensor:
         """Finds a few nearest points for each member that lies further from its centre than the place `farthest` does.
 
         One close pair that is missed leaves the whitened matrix a tiny eigenvalue, which costs many passes.
         """
         reach = _squared_distances(self._points[farthest], centres)
         cell, slot = (members.square().sum(2) > reach[:, None]).nonzero().unbind(1)
-        places = cells.new_full((len(cells), self._width, _TWINS), -1)
+        places = cells.new_full((len(cells), self._width, _DUPLICATES), -1)
         if len(cell):
             queries = centres[cell] + members[cell, slot]
-            places[cell, slot] = self._nearest(queries, cells[cell], _TWINS, most_spare=2 * _TWINS)
+            places[cell, slot] = self._nearest(queries, cells[cell], _DUPLICATES, most_spare=2 * _DUPLICATES)
         return places.flatten(1)
 
     def _candidates(self, cells: Tensor, centres: Tensor, members: Tensor, count: int) -> Tensor:
@@ -183,8 +183,8 @@ class TorchTree:
         each = count // _OUTLYING_MEMBERS + 2
         of_members = self._nearest(queries, cells.repeat_interleave(outlying.shape[1]), each, most_spare=2 * each)
         of_centres = self._nearest(centres, cells, CANDIDATES_PER_NEIGHBOUR * count)
-        twins = self._twins(cells, centres, members, of_centres[:, -1])
-        places = torch.cat([of_centres, of_members.view(len(cells), -1), twins], 1).sort().values
+        duplicates = self._duplicates(cells, centres, members, of_centres[:, -1])
+        places = torch.cat([of_centres, of_members.view(len(cells), -1), duplicates], 1).sort().values
         return places.where(places != torch.nn.functional.pad(places, (1, -1), value=-1), -1)
 
     def _chosen(self, centres: Tensor, members: Tensor, candidates: Tensor, count: int) -> Tensor:

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import library
+from . import fallback
 from .backends import is_native, overload, run_native
 from .cholesky import checked_cholesky
 from .products import allocate
@@ -149,7 +149,7 @@ class BlockFactor:
             used = (spans[:, :1] <= slots) & (slots < spans[:, 1:])
             known = low_rank[index]
             C = torch.where(used[..., None] & used[:, None], C.double() - known @ known.mT, identity)
-            triangle, failed_at = checked_cholesky(library.mirrored(C))
+            triangle, failed_at = checked_cholesky(fallback.mirrored(C))
             last = identity[:, -MEMBERS:] * used[:, None, -MEMBERS:]
             part.weights.copy_(torch.linalg.solve_triangular(triangle.mT, last, upper=True))
             definite.append(~failed_at.any())
@@ -166,7 +166,7 @@ class BlockFactor:
             )
             return out
         for columns, part in self.pieces(X.shape[1]):
-            out[columns] = part.by_column(library.multiply(part.weights.mT, X[part.index].to(out.dtype).mT))
+            out[columns] = part.by_column(fallback.multiply(part.weights.mT, X[part.index].to(out.dtype).mT))
         return out
 
     def scatter(self, X: Tensor, out: Tensor) -> Tensor:
@@ -179,7 +179,7 @@ class BlockFactor:
         for columns, part in self.pieces(X.shape[1]):
             spread = out.new_zeros(len(part) * MEMBERS, X.shape[1])
             spread[part._columns] = X[columns].to(out.dtype)
-            shares = library.multiply(part.weights, spread.view(len(part), MEMBERS, -1).mT)
+            shares = fallback.multiply(part.weights, spread.view(len(part), MEMBERS, -1).mT)
             out += summed_rows(part.index.flatten(), shares.flatten(0, 1), len(out))
         return out
 

@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from . import library
+from . import fallback
 from .cholesky import checked_cholesky
 from .products import mirror, update
 
@@ -88,7 +88,7 @@ def times_own_transpose(X: Tensor, scales: Tensor, dtype: torch.dtype) -> Tensor
         left = X[..., band, band.start :]
         right = X[..., : band.stop, band.start :]
         part = (
-            library.multiply(left, right)
+            fallback.multiply(left, right)
             if X.dtype == torch.float64
             else update(X.new_zeros(len(left), len(right)), left, right)
         )
@@ -124,7 +124,7 @@ def factor_mixed(A: Tensor, limit: float) -> tuple[Tensor, Tensor, Tensor]:
             panel.addmm_(known[band.start - first :], known[band.start - first : band.stop - first].T, alpha=-1)
         if corner < band.start:
             panel -= update(L.new_zeros(panel.shape), L[below, corner : band.start], L[band, corner : band.start])
-        triangle, info = checked_cholesky(library.mirrored(panel[:width]))
+        triangle, info = checked_cholesky(fallback.mirrored(panel[:width]))
         panel = torch.cat([triangle, torch.linalg.solve_triangular(triangle.T, panel[width:], upper=True, left=False)])
         L[below, band] = panel
         mass = torch.linalg.vector_norm(panel).square()

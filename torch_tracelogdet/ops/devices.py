@@ -14,7 +14,7 @@ _FAST_FLOAT64 = ((6, 0), (7, 0), (8, 0), (9, 0), (10, 0))
 _GPU_TILE = 4096
 
 
-class Rates(NamedTuple):
+class Prices(NamedTuple):
     """What work costs on a device, against the same on the benchmark's CPU. A float64 flop costs 1 on both."""
 
     mixed: float = 0.6  # a flop of a route that can work mostly in a lower precision
@@ -26,9 +26,10 @@ class Rates(NamedTuple):
     search_calls: int = 0  # the small operations of one tree search
 
 
-# These follow from the published rates of the RTX 4090 and T4, or of the A100, and from 5 us for a launch.
-_SLOW_GPU = Rates(mixed=0.15, squaring=0.3, sparse=1.0, memory=0.2, call=4e6, search_calls=1500)
-_FAST_GPU = Rates(mixed=0.5, squaring=0.5, sparse=80.0, memory=4.0, call=1e9, deflation=2.5, search_calls=1500)
+# From the published speeds of the RTX 4090 and T4, and 5 us for a launch.
+_SLOW_GPU = Prices(mixed=0.15, squaring=0.3, sparse=1.0, memory=0.2, call=4e6, search_calls=1500)
+# From the profiles of an H200.
+_FAST_GPU = Prices(mixed=0.5, squaring=0.5, sparse=80.0, memory=4.0, call=1e9, deflation=2.5, search_calls=1500)
 
 
 def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
@@ -45,10 +46,10 @@ def _has_slow_float64(device: torch.device) -> bool:
     return cost > 4 if cost else torch.cuda.get_device_capability(device) not in _FAST_FLOAT64
 
 
-def rates(device: torch.device) -> Rates:
+def prices(device: torch.device) -> Prices:
     """Returns what work costs on this device."""
     if device.type != "cuda":
-        return Rates()
+        return Prices()
     slow = _has_slow_float64(device)
     native = _SLOW_GPU if slow else _FAST_GPU
     return native if is_native(device) else native._replace(mixed=1.0, squaring=0.4 if slow else 1.0)

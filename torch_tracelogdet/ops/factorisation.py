@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import blocked, library
+from . import blocked, fallback
 from .backends import is_native, overload, run_native
 from .rounding import has_cpu_kernels
 
@@ -79,7 +79,7 @@ def inspect_batch(A: Tensor) -> EntryStatistics:
 
 
 def _inspect(A: Tensor) -> Tensor:
-    return run_native(overload("_inspect"), A) if is_native(A.device) else library.inspect(A)
+    return run_native(overload("_inspect"), A) if is_native(A.device) else fallback.inspect(A)
 
 
 def factor(A: Tensor, stage: Stage, shift: float = 0.0) -> Factor:

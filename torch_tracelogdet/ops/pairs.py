@@ -17,7 +17,7 @@ from torch import Tensor
 from .backends import overload, run_native
 from .margins import ONE_TERM
 from .rounding import U32, U64, gamma
-from .stationary import RATES, SCALE, entry_roundoff, fused_gradients, fused_pass
+from .stationary import INVERSE_LENGTHSCALES, SCALE, entry_roundoff, fused_gradients, fused_pass
 
 # As in csrc/common/pairs.h.
 _BAND = 256
@@ -35,7 +35,7 @@ _SUM_ERROR = 480
 
 
 def entry_error(smoothness: int, dimensions: int, reach: float) -> float:
-    """Bounds the error of one entry. `reach` is half the diagonal of the points' box, in units of 1 / rate."""
+    """Bounds the error of one entry. `reach` is half the diagonal of the points' box, in units of the lengthscale."""
     of_points = 9 * reach
     of_distance = dimensions * (dimensions / 5 + 5)
     return of_points + of_distance + _PROFILE_ERRORS[smoothness]
@@ -53,7 +53,7 @@ def _padded(rows: Tensor, columns: int = 0) -> Tensor:
 
 
 class _Term(NamedTuple):
-    """One term of a kernel, with its rates taken into the points, which have shape (dimensions, padded n, 2)."""
+    """One term of a kernel, with its lengthscales taken into the points, which have shape (dimensions, padded n, 2)."""
 
     points: Tensor
     smoothness: int
@@ -72,13 +72,13 @@ class PairedKernel:
         self._table = table
         self._n, dimensions = points.shape
         low, high = torch.aminmax(points, dim=0)
-        scaled = _padded(points - (low / 2 + high / 2)).T * table[:, RATES, None]
+        scaled = _padded(points - (low / 2 + high / 2)).T * table[:, INVERSE_LENGTHSCALES, None]
         reaches = scaled.abs().amax(2, keepdim=True)
         # Each coordinate's heads are whole multiples of one power of two, and at most 2^23 of it.
         exponents = torch.frexp(reaches).exponent.long().clamp_min(-60)
         grids = ((exponents + (1023 - 23)) << 52).view(torch.float64)
         pairs = _as_pairs(scaled, (scaled / grids).round() * grids)
-        numbers = torch.cat([table[:, : RATES.start], reaches.norm(dim=1)], 1).tolist()
+        numbers = torch.cat([table[:, : INVERSE_LENGTHSCALES.start], reaches.norm(dim=1)], 1).tolist()
         self._terms = [_Term(own, round(row[0]), row[SCALE]) for own, row in zip(pairs, numbers, strict=True)]
         worst = max(entry_error(round(smoothness), dimensions, reach) for smoothness, _, reach in numbers)
         in_float64 = 8 * entry_roundoff(dimensions) / U64 + _BAND + 2 * self._n / _BAND + len(table) + 16
@@ -124,14 +124,18 @@ class PairedKernel:
         segments = self._segments(n // _BAND, n // _BAND)
         of_points = left.new_zeros(self._n, dimensions)
         of_table = torch.zeros_like(self._table)
-        for term, rates, of_term in zip(self._terms, self._table[:, RATES], of_table, strict=True):
+        for term, inverse_lengthscales, of_term in zip(
+            self._terms, self._table[:, INVERSE_LENGTHSCALES], of_table, strict=True
+        ):
             parts = left.new_zeros(segments, 1 + 2 * dimensions, n)
             run_native(overload("_paired_gradients"), parts, term.points, term.smoothness, factors, norms, by_points)
             values, squares, gaps = (parts.sum(0) * unit * unit).split([1, dimensions, dimensions])
             of_term[SCALE] = values.sum()
-            of_term[RATES] = torch.where(rates > 0, -term.scale * squares.sum(1) / rates, 0.0)
+            of_term[INVERSE_LENGTHSCALES] = torch.where(
+                inverse_lengthscales > 0, -term.scale * squares.sum(1) / inverse_lengthscales, 0.0
+            )
             if by_points:
-                of_points.addcmul_(gaps[:, : self._n].T, rates, value=-2 * term.scale)
+                of_points.addcmul_(gaps[:, : self._n].T, inverse_lengthscales, value=-2 * term.scale)
         return of_points, of_table
 
 

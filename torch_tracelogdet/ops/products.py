@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from . import library
+from . import fallback
 from .arguments import HALVES
 from .backends import is_native, overload, run_native
 from .margins import ONE_TERM
@@ -55,7 +55,7 @@ def update(C: Tensor, A: Tensor, B: Tensor, alpha: float = 1.0, *, lower: bool =
     for start in range(0, len(C), _BAND):
         rows = slice(start, start + _BAND)
         columns = slice(start + _BAND if lower else None)
-        C[rows, columns].add_(library.multiply(A[rows], B[columns]), alpha=alpha)
+        C[rows, columns].add_(fallback.multiply(A[rows], B[columns]), alpha=alpha)
     return C
 
 
@@ -93,7 +93,7 @@ def apply(out: Tensor, tile: Tensor, vectors: Tensor, rows: slice, columns: slic
         tile = tile if tile.element_size() >= 4 else tile.float()
         run_native(overload("_apply"), out, tile, vectors, rows.start, columns.start)
     elif rows == columns:
-        out[..., rows, :] += library.mirrored(tile).double() @ vectors[..., rows, :]
+        out[..., rows, :] += fallback.mirrored(tile).double() @ vectors[..., rows, :]
     else:
         tile = tile.double()
         out[..., rows, :] += tile @ vectors[..., columns, :]
@@ -126,7 +126,7 @@ def mirror(A: Tensor) -> Tensor:
         return A
     for start in range(0, A.shape[-1], _BAND):
         rows = slice(start, start + _BAND)
-        A[..., rows, rows] = library.mirrored(A[..., rows, rows])
+        A[..., rows, rows] = fallback.mirrored(A[..., rows, rows])
         A[..., :start, rows] = A[..., rows, :start].mT
     return A
 

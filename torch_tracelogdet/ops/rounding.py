@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from . import library
+from . import fallback
 from .arguments import HALVES
 from .backends import core_bits, is_native
 from .margins import ONE_TERM
@@ -52,7 +52,7 @@ def update_error(terms: int, dtype: torch.dtype, device: torch.device) -> float:
     if has_cpu_kernels(device):
         depth = min(terms, _RUN) + terms / _RUN
     else:
-        depth = terms if dtype == torch.float64 else min(terms, library.RUN) + terms / library.RUN
+        depth = terms if dtype == torch.float64 else min(terms, fallback.RUN) + terms / fallback.RUN
     if dtype != F64 and has_gpu_kernels(device):
         depth = max(depth, _TENSOR_CORE_RUN[core_bits(device)] + _SPLIT + terms / _RUN)
     return gamma(depth + _EXTRA, unit_roundoff(dtype))

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import bands, library
+from . import bands, fallback
 from .arguments import DTYPES, HALVES
 
 # Past one tile of every kernel, and a multiple of nothing.
@@ -59,27 +59,32 @@ def _products(A: Tensor, native: Native, core_bits: int | None) -> Iterator[Comp
         yield (
             name,
             _flattened(native(name, *arguments)),
-            _flattened(getattr(library, name.lstrip("_"))(*arguments)),
+            _flattened(getattr(fallback, name.lstrip("_"))(*arguments)),
             1e-4,
         )
     if core_bits is None:
         for precision in DTYPES:
             found = native("_anticommutator", A, B, precision)
-            both = (library.product(*pair, precision, False, 0.0, 1.0, True)[0] for pair in ((A, B), (B, A)))
+            both = (fallback.product(*pair, precision, False, 0.0, 1.0, True)[0] for pair in ((A, B), (B, A)))
             yield "_anticommutator", [found], [torch.add(*both)], 1e-3
     for half in halves:
         narrow = A[0, :72, :72].to(DTYPES[half]).contiguous()  # It is read in whole chunks, and A entry by entry.
-        yield "trace_product", [native("trace_product", narrow, narrow)], [library.trace_product(narrow, narrow)], 1e-12
+        yield (
+            "trace_product",
+            [native("trace_product", narrow, narrow)],
+            [fallback.trace_product(narrow, narrow)],
+            1e-12,
+        )
         if core_bits:
-            found = bands.square(narrow, half, native, lambda x, y: library.multiply(x.float(), y.float()), 64)
-            yield "square", [found], [library.square(narrow, half)], 1e-4
+            found = bands.square(narrow, half, native, lambda x, y: fallback.multiply(x.float(), y.float()), 64)
+            yield "square", [found], [fallback.square(narrow, half)], 1e-4
 
 
 def _tile_ops(A: Tensor, native: Native, on_gpu: bool) -> Iterator[Comparison]:
-    whole = library.mirrored(A)
+    whole = fallback.mirrored(A)
     left = A[:, :19].double()
     right = A[:, 19:38].double()
-    yield "_inspect", _flattened(native("_inspect", whole[None])), _flattened(library.inspect(whole[None])), 1e-12
+    yield "_inspect", _flattened(native("_inspect", whole[None])), _flattened(fallback.inspect(whole[None])), 1e-12
     mirrored = A.clone(memory_format=torch.contiguous_format)
     native("_mirror", mirrored, 0.0)
     yield "_mirror", [mirrored], [whole], 0.0
@@ -100,7 +105,7 @@ def _tile_ops(A: Tensor, native: Native, on_gpu: bool) -> Iterator[Comparison]:
         native("_update", out, long, long, 1.0, False, None, 0.0)
         yield "_update", [out], [long.double() @ long.double().T], 1e-5
         square = native("_update_symmetric", mirrored, left, right, 2.0)
-        expected = library.mirrored(expected)
+        expected = fallback.mirrored(expected)
         yield "_update_symmetric", [mirrored, square], [expected, expected.square().sum()], 1e-5
 
 
@@ -111,10 +116,10 @@ def _kernel_ops(A: Tensor, native: Native) -> Iterator[Comparison]:
     left = vectors[:, :5].contiguous()
     right = vectors[:, 5:10].contiguous()
     weights = left @ right.T + right @ left.T
-    K = library.kernel_entries(X, X, table)
+    K = fallback.kernel_entries(X, X, table)
 
     def total(down: Tensor, across: Tensor, terms: Tensor) -> Tensor:
-        return (weights * library.kernel_entries(down, across, terms)).sum()
+        return (weights * fallback.kernel_entries(down, across, terms)).sum()
 
     tile = X.new_empty(1, 53, 53)
     native("_kernel_tiles", tile, X[None], X[None], table)
@@ -170,7 +175,7 @@ def _small_systems(A: Tensor, native: Native) -> Iterator[Comparison]:
     table = X.new_tensor([[3, 2, 1, 0.5]])
     noise = X.new_full((13,), 0.5)
     index = torch.arange(13, device=A.device)[None]
-    K = library.kernel_entries(X, X, table)
+    K = fallback.kernel_entries(X, X, table)
     C = K + torch.diag(noise)
     L = torch.linalg.cholesky_ex(C)[0]
     inverse = torch.linalg.inv_ex(C)[0]
@@ -185,7 +190,7 @@ def _small_systems(A: Tensor, native: Native) -> Iterator[Comparison]:
 
     def given_neighbours(points: Tensor, terms: Tensor) -> Tensor:
         """Returns the log likelihood of the last 8 rows given the first 5, less its constant."""
-        factor = torch.linalg.cholesky_ex(library.kernel_entries(points, points, terms) + torch.diag(noise))[0]
+        factor = torch.linalg.cholesky_ex(fallback.kernel_entries(points, points, terms) + torch.diag(noise))[0]
         whitened = torch.linalg.solve_triangular(factor, y, upper=False)
         return -(whitened.square() / 2 + factor.diagonal().log()[:, None])[5:].sum()
 

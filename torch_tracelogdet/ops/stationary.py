@@ -1,7 +1,7 @@
 """Sums of RBF and Matern kernels: tiles, fused passes, and their gradients, natively or by torch.
 
-A *table* has a row for each term: its smoothness, its scale, and a rate for each dimension. `KernelTable` in
-csrc/common/stationary.h gives the formulas. Tables and points are float64.
+A *table* has a row for each term: its smoothness, its scale, and an inverse lengthscale for each dimension.
+`KernelTable` in csrc/common/stationary.h gives the formulas. Tables and points are float64.
 """
 
 import math
@@ -11,13 +11,13 @@ import torch
 from torch import Tensor
 
 from .backends import is_native, overload, run_native
+from .fallback import kernel_entries
 from .internals import Context, forward_mode_active, transforms_active
-from .library import kernel_entries
 from .products import allocate
 from .rounding import F64, U32, U64, has_cpu_kernels
 
 SCALE = 1
-RATES = slice(2, None)
+INVERSE_LENGTHSCALES = slice(2, None)
 # The kernels flush anything smaller to zero.
 FLUSHED = 2.0**-1020
 # The side of a tile on torch's path.
@@ -111,9 +111,11 @@ def fused_pass(left: Tensor, right: Tensor | None, table: Tensor, vectors: Tenso
     count = vectors.shape[1]
     columns = left if right is None else right
     if is_native(left.device):
-        if vectors.dtype != F64 and len(table) == 1:  # Rates of 1 save a multiplication for each dimension.
-            left, right = (x if x is None else x * table[0, RATES] for x in (left, right))  # type: ignore[assignment]
-            table = torch.cat([table[:, : RATES.start], torch.ones_like(table[:, RATES])], 1)
+        if vectors.dtype != F64 and len(table) == 1:  # Lengthscales of 1 save a multiplication for each dimension.
+            left, right = (x if x is None else x * table[0, INVERSE_LENGTHSCALES] for x in (left, right))  # type: ignore[assignment]
+            table = torch.cat(
+                [table[:, : INVERSE_LENGTHSCALES.start], torch.ones_like(table[:, INVERSE_LENGTHSCALES])], 1
+            )
         wide = torch.nn.functional.pad(vectors, (0, -count % (64 // vectors.element_size()))).contiguous()
         given = (x if x is None else x.contiguous() for x in (left, right, table))
         return run_native(overload("_fused_pass"), *given, wide)[:, :count]
@@ -174,7 +176,7 @@ def entry_roundoff(dimensions: int) -> float:
 def float32_entry_error(reach: float, dimensions: int) -> float:
     """Bounds the error of an entry in a float32 `fused_pass`, as a share of the kernel's variance.
 
-    `reach` bounds each point's distance from the origin, in units of 1 / rate. Rounding the two points moves their
+    `reach` bounds each point's distance from the origin, in lengthscales. Rounding the two points moves their
     distance t by 2u reach, and the arithmetic by (dimensions / 2 + 4) u t. Every profile has a slope of at most 1, and
     t times that slope is under 1. The exponential and the polynomial take 8 roundings more.
     """

@@ -100,7 +100,7 @@ def _turn(route: Candidate, problem: Problem) -> Certificate | Declined:
     work = f"The {route.name} route, at size {problem.matrix.n},"
     problem.goal.options.require(route.memory(problem), problem.matrix.workplace, work)
     if problem.is_first_turn and (deferral := route.deferral(problem)):
-        return Declined(deferral, waits=True)
+        return Declined(deferral, is_deferred=True)
     result = route.solve(problem)
     if isinstance(result, Certificate):
         return replace(result, route=result.route or route.name)
@@ -132,7 +132,7 @@ def _first_that_serves(problem: Problem) -> Certificate:
         logger.debug("%s: declined. %s", route.name, result.reason)
         reasons.append(result.reason)
         problem = replace(problem, best=result.partial or problem.best)
-        if result.waits and is_first_turn:
+        if result.is_deferred and is_first_turn:
             queue.append((route, [], False))
     if problem.best and problem.best.inverse:
         return problem.best

@@ -13,7 +13,7 @@ from ..common import tuning
 from ..common.goal import Goal
 from ..linalg.certificate import Certificate
 from ..matrices.base import Matrix, TiledMatrix
-from ..ops.devices import rates
+from ..ops.devices import prices
 
 # The host's work in the quickest iterative route, counted in small operations. It is from the GP cases on an H200.
 _LEAST_CALLS = 1000
@@ -115,7 +115,7 @@ class Problem:
     def is_small(self) -> bool:
         """Whether a factorisation would be done before an iterative route had got under way."""
         cubes = tuning.COSTS.inverse if self.goal.gradient else tuning.COSTS.factor
-        is_brief = cubes * self.matrix.n**3 <= _LEAST_CALLS * rates(self.matrix.device).call and self.can_be_whole
+        is_brief = cubes * self.matrix.n**3 <= _LEAST_CALLS * prices(self.matrix.device).call and self.can_be_whole
         return (self.matrix.n <= tuning.SMALL or is_brief) and not self.tiled.streamed
 
     @property
@@ -136,12 +136,12 @@ class Problem:
 class Declined(NamedTuple):
     """Why a route gave up, in words that say what would have let it go on; and what it proved, if anything.
 
-    A route that `waits` gave up only because a later one looked cheaper, and is tried again if they all decline.
+    A route that `is_deferred` gave up only because a later one looked cheaper, and is tried again if they all decline.
     """
 
     reason: str
     partial: Certificate | None = None
-    waits: bool = False
+    is_deferred: bool = False
 
 
 class Candidate(ABC):

@@ -27,7 +27,7 @@ from .points import bands, cross_covariance, weighted_slopes, with_gradient
 from .predictors import predictor_for
 
 # Whole rows of the kernel that are compared from call to call, for a change that its bindings do not show.
-_WITNESSES = 4
+_REFERENCE_ROWS = 4
 # A joint covariance is found for about this many points at a time, where it is wanted in small groups.
 _JOINT_RUN = 256
 
@@ -77,7 +77,7 @@ class Conditioned:
             matrix.progress = Progress(options.progress)
             y = as_vectors(y, "y", source)
             with matrix.kernel.restored():
-                rows = matrix.kernel(matrix.X[:: math.ceil(matrix.n / _WITNESSES)], matrix.X)
+                rows = matrix.kernel(matrix.X[:: math.ceil(matrix.n / _REFERENCE_ROWS)], matrix.X)
             state = [y, matrix.X, matrix.noise, rows, *matrix.kernel.contents()]
             if earlier and type(earlier[-1]._matrix) is type(matrix) and earlier[-1]._state.matches(state):
                 known = earlier.pop()

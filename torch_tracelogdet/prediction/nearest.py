@@ -10,10 +10,10 @@ from ..matrices.dense import indefinite_error
 from ..matrices.native import NativeMatrix, centre_of
 from ..matrices.streamed import StreamedKernel
 from ..neighbours.cells import Layout
-from ..neighbours.coordinates import probed_rates, scaled
+from ..neighbours.coordinates import probed_inverse_lengthscales, scaled
 from ..neighbours.search import neighbours_by_position
 from ..ops import small_systems
-from ..ops.stationary import RATES
+from ..ops.stationary import INVERSE_LENGTHSCALES
 
 # New points at a time, which bounds the memory of their lists of rows.
 _RUN = 32768
@@ -33,15 +33,17 @@ class NearestRows:
         matrix.inspect()
         self._origin = centre_of(matrix.X)
         is_native = isinstance(matrix, NativeMatrix)
-        self._rates = (
-            matrix.kernel.values[0].detach()[:, RATES].amax(0) if is_native else probed_rates(matrix.kernel, matrix.X)
+        self._inverse_lengthscales = (
+            matrix.kernel.values[0].detach()[:, INVERSE_LENGTHSCALES].amax(0)
+            if is_native
+            else probed_inverse_lengthscales(matrix.kernel, matrix.X)
         )
         points = self._coordinates(matrix.X)
         nothing = torch.zeros(0, dtype=torch.long, device=matrix.device)
         self._layout = Layout.of(points, matrix.n, nothing)
 
     def _coordinates(self, points: Tensor) -> Tensor:
-        return scaled(points, self._origin, self._rates)
+        return scaled(points, self._origin, self._inverse_lengthscales)
 
     def rows_near(self, new: Tensor, count: int | None = None) -> Tensor:
         """Lists each point's rows, the nearest first."""

@@ -16,19 +16,19 @@ inline void pack_points(const double* points, int64_t count, int64_t d, Real* pa
   }
 }
 
-template <bool kUnitRates, class Real>
-inline void squared_distances(const Real* down, const Real* across, const double* rates, int64_t d, int64_t rows,
+template <bool kUnitScales, class Real>
+inline void squared_distances(const Real* down, const Real* across, const double* inverses, int64_t d, int64_t rows,
                               Real* out) {
   constexpr int lanes = kLanes<Real>;
   for (int64_t i = 0; i < rows; i += 2) {
     for (int j = 0; j < kBlock; j += 3 * lanes) {
       Vector<Real> sums[2][3] = {};
       for (int64_t k = 0; k < d; ++k) {
-        const Real rate = kUnitRates ? 1 : rates[k];
+        const Real inverse = kUnitScales ? 1 : inverses[k];
 #pragma GCC unroll 6
         for (int v = 0; v < 6; ++v) {
           const Vector<Real> column = load<Vector<Real>>(across + k * kBlock + j + v % 3 * lanes);
-          const Vector<Real> z = (down[k * kBlock + i + v / 3] - column) * rate;
+          const Vector<Real> z = (down[k * kBlock + i + v / 3] - column) * inverse;
           sums[v / 3][v % 3] += z * z;
         }
       }
@@ -119,32 +119,33 @@ inline void apply_profile(const double* term, int64_t rows, Real gain, Real* val
   if (term[kSmoothnessOf] == 5) profile<5, kSlopes>(values, slopes, rows * kBlock, gain);
 }
 
-inline bool all_rates_are(const double* term, int64_t d, double rate) {
+inline bool all_inverses_are(const double* term, int64_t d, double inverse) {
   bool are_equal = true;
-  for (int64_t k = 0; k < d; ++k) are_equal &= term[kRates + k] == rate;
+  for (int64_t k = 0; k < d; ++k) are_equal &= term[kInverseLengthscales + k] == inverse;
   return are_equal;
 }
 
 template <class Real>
 inline void term_distances(const double* term, int64_t d, const Real* down, const Real* across, int64_t rows,
                            Real* out) {
-  (all_rates_are(term, d, 1) ? squared_distances<true, Real>
-                             : squared_distances<false, Real>)(down, across, term + kRates, d, rows, out);
+  (all_inverses_are(term, d, 1)
+       ? squared_distances<true, Real>
+       : squared_distances<false, Real>)(down, across, term + kInverseLengthscales, d, rows, out);
 }
 
-// Whether there are two terms, and the second's squared distances are a multiple of the first's, which has unit rates.
-// They are then found once. That takes as many roundings, and within these limits nothing overflows that would not
-// have.
+// Whether there are two terms, and the second's squared distances are a multiple of the first's, which has lengthscales
+// of 1. They are then found once. That takes as many roundings, and within these limits nothing overflows that would
+// not have.
 inline bool shares_distances(const KernelTable& table) {
   if (table.terms != 2 || !table.dimensions) return false;
-  const double rate = table.term(1)[kRates];
-  return rate > 0x1p-20 && rate < 0x1p20 && all_rates_are(table.term(0), table.dimensions, 1) &&
-         all_rates_are(table.term(1), table.dimensions, rate);
+  const double inverse = table.term(1)[kInverseLengthscales];
+  return inverse > 0x1p-20 && inverse < 0x1p20 && all_inverses_are(table.term(0), table.dimensions, 1) &&
+         all_inverses_are(table.term(1), table.dimensions, inverse);
 }
 
 template <class Real>
 inline void rescale_distances(const KernelTable& table, const Real* of_first, int64_t rows, Real* of_second) {
-  const Real gain = table.term(1)[kRates] * table.term(1)[kRates];
+  const Real gain = table.term(1)[kInverseLengthscales] * table.term(1)[kInverseLengthscales];
   for (int64_t i = 0; i < rows * kBlock; ++i) of_second[i] = gain * of_first[i];
 }
 
@@ -218,11 +219,12 @@ __attribute__((noinline)) void block_gradients(const KernelTable& table, const d
     }
     of_term[kScaleOf] += gain * total<double>(plain[0] + plain[1] + plain[2]);
     for (int64_t k = 0; k < d; ++k) {
-      const double rate = term[kRates + k], pull = gain * term[kScaleOf] * rate;
+      const double inverse = term[kInverseLengthscales + k], pull = gain * term[kScaleOf] * inverse;
       const auto reduce = out.of_down ? reduce_dimension<true> : reduce_dimension<false>;
-      of_term[kRates + k] -= pull * reduce(down + k * kBlock, across + k * kBlock, slopes.at, rows, by_row, by_column);
-      for (int64_t i = 0; out.of_down && i < rows; ++i) out.of_down[i * d + k] -= pull * by_row[i] * rate;
-      for (int64_t j = 0; out.of_down && j < cols; ++j) out.of_across[j * d + k] += pull * by_column[j] * rate;
+      of_term[kInverseLengthscales + k] -=
+          pull * reduce(down + k * kBlock, across + k * kBlock, slopes.at, rows, by_row, by_column);
+      for (int64_t i = 0; out.of_down && i < rows; ++i) out.of_down[i * d + k] -= pull * by_row[i] * inverse;
+      for (int64_t j = 0; out.of_down && j < cols; ++j) out.of_across[j * d + k] += pull * by_column[j] * inverse;
     }
   }
 }

@@ -27,7 +27,7 @@ _FIRST_TAIL_LOGIT = -1.5
 # With fewer targets than this, one may hold most of the variance by chance.
 _LEAST_TO_WARN = 20
 # The starts that are tried: the logs of the inverse lengthscale and of the noise. A short one must earn its place.
-_LOG_RATES = range(-1, 7)
+_LOG_INVERSE_LENGTHSCALES = range(-1, 7)
 _LOG_NOISES = (0.0, -1.5, -4.0, -8.0)
 # Independent posteriors are too narrow where weights can stand in for each other, so `calibrate` counts their doubt so
 # many times. It was set by the coverage on few rows of many columns.
@@ -200,16 +200,24 @@ class Regression(NamedTuple):
     def starts(self, points: Tensor, batch: PaddedBatch) -> list[Start]:
         """Tries some lengthscales and noises for each process, and returns those that best explain these blocks."""
         grid = [
-            Start(math.exp(noise), 0.8 if noise else 0.1, 0.1 * math.exp(noise / 2), math.exp(rate), math.exp(-1))
-            for rate, noise in itertools.product(_LOG_RATES, _LOG_NOISES)
+            Start(
+                math.exp(noise),
+                0.8 if noise else 0.1,
+                0.1 * math.exp(noise / 2),
+                math.exp(inverse_lengthscale),
+                math.exp(-1),
+            )
+            for inverse_lengthscale, noise in itertools.product(_LOG_INVERSE_LENGTHSCALES, _LOG_NOISES)
         ]
         values = []
         for start in grid:
-            terms = [[5, start.smooth_variance, 1], [1, start.rough_variance, start.rough_rate]]
+            terms = [[5, start.smooth_variance, 1], [1, start.rough_variance, start.rough_inverse_lengthscale]]
             table = points.new_tensor(terms)[:, [0, 1] + [2] * points.shape[1]].expand(self.processes, -1, -1)
             kernels = Kernels(table, *points.new_tensor([[start.noise], [1e-8]]).expand(-1, self.processes))
-            scaled = (start.rate * points).expand(self.processes, -1, -1)
-            values.append(self._log_probs(scaled, batch.targets, kernels, batch) - abs(math.log(start.rate)))
+            scaled = (start.inverse_lengthscale * points).expand(self.processes, -1, -1)
+            values.append(
+                self._log_probs(scaled, batch.targets, kernels, batch) - abs(math.log(start.inverse_lengthscale))
+            )
         return [grid[best] for best in torch.stack(values).nan_to_num(-math.inf).argmax(0).tolist()]
 
     def _log_probs(self, points: Tensor, residuals: Tensor, kernels: Kernels, batch: PaddedBatch) -> Tensor:

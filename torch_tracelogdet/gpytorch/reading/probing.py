@@ -1,4 +1,4 @@
-"""Finds out a model's habits by trying a twin of it. Nothing about the user's code is taken on trust."""
+"""Finds out a model's traits by trying a copy of it. Nothing about the user's code is taken on trust."""
 
 import itertools
 from collections.abc import Sequence
@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from ...errors import NumericalError
+from .copies import changed_since, fingerprints_of
 from .description import Description, Prior
 from .noise import require_sound_noise
 from .reader import Reader, require_rows, rows_of
-from .twin import changed_since, fingerprints_of
 
 # Rows that a trial takes.
 _FEW = 32
@@ -76,7 +76,7 @@ def _row_dims(reader: Reader, n: int) -> tuple[int, ...]:
     two = torch.arange(2, device=inputs[0].device)
     for row_dims in itertools.product(*choices):
         with suppress(*_SHAPE_ERRORS), reader.at_the_mean():
-            if reader.twin().prior_at(rows_of(inputs, row_dims, two)).normal.event_shape[0] == 2:
+            if reader.copy().prior_at(rows_of(inputs, row_dims, two)).normal.event_shape[0] == 2:
                 return row_dims
     raise ValueError("The model's forward fails on some of its training rows. It must take any number of rows.")
 
@@ -89,13 +89,13 @@ def repeats(reader: Reader) -> bool:
             prior = trial.prior_at(trial.inputs_at(some_rows(trial)))
         return [x.detach().clone() for x in numbers_of(prior)]
 
-    trial = reader.twin()
+    trial = reader.copy()
     trial.model.eval()
     return are_close(once(trial), once(trial))
 
 
 def _noise_needs_all_rows(reader: Reader, whole: Description) -> bool:
-    trial = reader.twin()
+    trial = reader.copy()
     rows = some_rows(reader)
     before = fingerprints_of(trial.likelihood)
     try:
@@ -111,40 +111,40 @@ def _noise_needs_all_rows(reader: Reader, whole: Description) -> bool:
 
 
 @torch.no_grad()
-def first_reading(twin: Reader) -> tuple[Reader, Description]:
-    """Checks the data, and reads all the rows with every normal draw at its mean. The reader then knows its habits."""
-    model = twin.model
+def first_reading(copy: Reader) -> tuple[Reader, Description]:
+    """Checks the data, and reads all the rows with every normal draw at its mean. The reader then knows its traits."""
+    model = copy.model
     require_rows(model.train_inputs, model.train_targets)
     for X in model.train_inputs:
         _require_finite("inputs", X)
-    with twin.at_the_mean() as draws:
-        whole = twin.read()
-    twin = twin.knowing(row_dims=_row_dims(twin, whole.targets.shape[-2]))
-    if draws.saw_own_generator and not repeats(twin):
-        twin = twin.knowing(has_own_generators=True)
-        with twin.at_the_mean() as draws:
-            whole = twin.read()
-    whole.prior.by_forward = twin.forward_kernel
+    with copy.at_the_mean() as draws:
+        whole = copy.read()
+    copy = copy.knowing(row_dims=_row_dims(copy, whole.targets.shape[-2]))
+    if draws.saw_own_generator and not repeats(copy):
+        copy = copy.knowing(has_own_generators=True)
+        with copy.at_the_mean() as draws:
+            whole = copy.read()
+    whole.prior.by_forward = copy.forward_kernel
     targets = whole.targets if whole.missing is None else whole.targets.masked_fill(whole.missing, 0)
     _require_finite("targets", targets[..., 0] if not whole.prior.tasks else targets, _MASK_ADVICE)
     if whole.missing is not None and whole.missing.all():
         raise ValueError("Every target is missing, so the training data have no rows. Pass at least one.")
     variances = whole.noise.variances
     require_sound_noise(variances if whole.missing is None else torch.where(whole.missing, 1.0, variances))
-    return twin.knowing(draws=draws.drew), whole
+    return copy.knowing(draws=draws.drew), whole
 
 
 @torch.no_grad()
-def with_noise_habit(twin: Reader, whole: Description) -> Reader:
+def with_noise_trait(copy: Reader, whole: Description) -> Reader:
     """Returns the reader, ready to read some of the rows."""
     varies = whole.noise.variances.shape[-2] > 1
-    return twin.knowing(noise_needs_all_rows=varies and _noise_needs_all_rows(twin, whole))
+    return copy.knowing(noise_needs_all_rows=varies and _noise_needs_all_rows(copy, whole))
 
 
 @torch.no_grad()
 def learners_of(reader: Reader) -> set[str]:
     """Returns the names of the modules that learn statistics from the rows, in their present modes."""
-    trial: Any = reader.twin()
+    trial: Any = reader.copy()
     before = fingerprints_of(trial.model)
     with trial.at_the_mean():
         trial.read(some_rows(trial))

@@ -16,6 +16,7 @@ from torch import Tensor
 from torch.nn import Module
 
 from ...ops.hosting import lacks_float64
+from .copies import keeping_statistics, outsiders_of, private_copy
 from .description import Description, Prior
 from .draws import Draws
 from .kernels import ForwardKernel, PointKernel, copy_of
@@ -23,11 +24,10 @@ from .lock import one_at_a_time
 from .noise import Noise, read_noise
 from .outputs import independent_outputs
 from .penalties import modules_with_divergence, penalised
-from .twin import keeping_statistics, outsiders_of, twin_of
 from .view import run_forward
 
 
-class Habits(NamedTuple):
+class Traits(NamedTuple):
     """What has been found out about a model by trying it.
 
     Attributes:
@@ -78,40 +78,40 @@ def rows_of(inputs: Sequence[Tensor], row_dims: Sequence[int], rows: Tensor | No
 class Reader:
     """Runs a model, and describes what it gives.
 
-    The model is the user's own for a real training call, and otherwise a twin.
+    The model is the user's own for a real training call, and otherwise a copy.
 
     Attributes:
-        outsiders: For a twin, the user's modules that it still reaches.
+        outsiders: For a copy, the user's modules that it still reaches.
     """
 
     model: ExactGP
     likelihood: Likelihood
-    habits: Habits = field(default_factory=Habits)
+    traits: Traits = field(default_factory=Traits)
     outsiders: Sequence[Module] = ()
 
-    def twin(self, shares_parameters: bool = False) -> "Reader":
-        model, likelihood = twin_of(torch.nn.ModuleList([self.model, self.likelihood]), shares_parameters)
-        return Reader(model, likelihood, self.habits, outsiders_of(model))
+    def copy(self, shares_parameters: bool = False) -> "Reader":
+        model, likelihood = private_copy(torch.nn.ModuleList([self.model, self.likelihood]), shares_parameters)
+        return Reader(model, likelihood, self.traits, outsiders_of(model))
 
-    def knowing(self, **habits: Any) -> "Reader":
-        return replace(self, habits=self.habits._replace(**habits))
+    def knowing(self, **traits: Any) -> "Reader":
+        return replace(self, traits=self.traits._replace(**traits))
 
     def at_the_mean(self) -> Draws:
-        return Draws(own_generators=self.habits.has_own_generators)
+        return Draws(own_generators=self.traits.has_own_generators)
 
     @property
     def n(self) -> int:
-        return self.model.train_inputs[0].shape[-1 - self.habits.row_dims[0]]
+        return self.model.train_inputs[0].shape[-1 - self.traits.row_dims[0]]
 
     def inputs_at(self, rows: Tensor | None) -> list[Tensor]:
         inputs = self.model.train_inputs
-        return list(inputs) if rows is None else rows_of(inputs, self.habits.row_dims, rows)
+        return list(inputs) if rows is None else rows_of(inputs, self.traits.row_dims, rows)
 
     def forward_kernel(
         self, batch: torch.Size, item: tuple[int, ...], tasks: int, apart: bool, wide: bool
     ) -> PointKernel:
         model = copy_of(self.model, Tensor.double if wide else torch.clone)
-        likes = list(zip(model.train_inputs, self.habits.row_dims, strict=True))
+        likes = list(zip(model.train_inputs, self.traits.row_dims, strict=True))
         return ForwardKernel(lambda *inputs: run_forward(model, inputs), likes, batch, item, tasks, apart)
 
     def prior_at(self, inputs: Sequence[Tensor], may_be_apart: bool = True, **keywords: Any) -> Prior:
@@ -121,7 +121,7 @@ class Reader:
         return Prior(normal, inputs, may_be_apart and independent_outputs(normal) is not None, self.forward_kernel)
 
     def _noise(self, prior: Prior, seen: Sequence[Tensor], every: Sequence[Tensor], rows: Tensor | None) -> Noise:
-        if rows is None or not self.habits.noise_needs_all_rows:
+        if rows is None or not self.traits.noise_needs_all_rows:
             return read_noise(self.likelihood, prior.normal, seen, rows)
         zeros = prior.mean.new_zeros(self.n, prior.tasks or 1)
         kind = MultitaskMultivariateNormal if prior.tasks else MultivariateNormal
@@ -140,7 +140,7 @@ class Reader:
         if model.training and hasattr(model, "input_transform"):
             # BoTorch's transforms learn their statistics from what they are given, so they get all the rows.
             every = [model.transform_inputs(x) for x in every]
-            seen = every if rows is None else rows_of(every, self.habits.row_dims, rows)
+            seen = every if rows is None else rows_of(every, self.traits.row_dims, rows)
             transform = partial(_known_transform, model, list(zip(inputs, seen, strict=True)))
         prior = self.prior_at(inputs, samples=samples, transform=transform)
         if rows is None:

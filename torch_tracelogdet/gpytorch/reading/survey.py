@@ -11,12 +11,12 @@ from ...blocks.batch import Blocks
 from ...blocks.index import block_index, checked_neighbours, stacked
 from ...errors import NumericalError
 from ...matrices.native import centre_of
-from ...neighbours.coordinates import probed_rates, scaled
-from ...ops.stationary import RATES
+from ...neighbours.coordinates import probed_inverse_lengthscales, scaled
+from ...ops.stationary import INVERSE_LENGTHSCALES
 from . import structure
 from .description import Description, Prior, items_of
 from .penalties import added_losses
-from .probing import first_reading, learners_of, numbers_of, with_noise_habit
+from .probing import first_reading, learners_of, numbers_of, with_noise_trait
 from .reader import Reader
 
 _DROPOUT = (torch.nn.Dropout, torch.nn.Dropout1d, torch.nn.Dropout2d, torch.nn.Dropout3d, torch.nn.AlphaDropout)
@@ -40,7 +40,7 @@ def _require_servable(reader: Reader, whole: Description) -> None:
     if not structure.may_be_pairwise(reader.model) or structure.is_structured(covariance, False):
         _refuse("its covariance has a structure of its own, such as a low rank or a grid")
     if not prior.terms:
-        if reader.habits.draws or learners_of(reader):
+        if reader.traits.draws or learners_of(reader):
             _refuse("its covariance is not a sum of products of kernels, and its forward draws or learns statistics")
     elif not (structure.is_pairwise(covariance) or structure.seems_pairwise(covariance)):
         _refuse("an entry of its kernel depends on more than its own two points")
@@ -57,8 +57,12 @@ def _coordinates(prior: Prior) -> list[tuple[slice, Tensor]]:
         for tasks in prior.task_groups():
             kernel = prior.kernel(prior.covariance_batch, item, tasks)
             X = kernel.rows(prior.points)
-            rates = kernel.native.table(X)[:, RATES].amax(0) if kernel.native else probed_rates(kernel, X)
-            found.append((tasks, scaled(X, centre_of(X), rates)))
+            inverse_lengthscales = (
+                kernel.native.table(X)[:, INVERSE_LENGTHSCALES].amax(0)
+                if kernel.native
+                else probed_inverse_lengthscales(kernel, X)
+            )
+            found.append((tasks, scaled(X, centre_of(X), inverse_lengthscales)))
     return found
 
 
@@ -66,7 +70,7 @@ class ModelSurvey(NamedTuple):
     """A reading of all the training rows, with any hidden layer at its mean and no dropout.
 
     Attributes:
-        reader: Of a twin. It knows the model's habits.
+        reader: Of a copy. It knows the model's traits.
         extremes: The rows that set the bounds of a `ScaleToBounds`. A batch that holds them is scaled as the whole is.
     """
 
@@ -79,26 +83,26 @@ class ModelSurvey(NamedTuple):
     @torch.inference_mode(False)
     @torch.no_grad()
     def of(cls, reader: Reader) -> "ModelSurvey":
-        twin = reader.twin()
+        copy = reader.copy()
         given = list[Tensor]()
-        if not twin.model.training:
-            twin.model.train()
+        if not copy.model.training:
+            copy.model.train()
         hooks = []
-        for part in twin.model.modules():
+        for part in copy.model.modules():
             if isinstance(part, _DROPOUT):
                 part.eval()
             elif isinstance(part, ScaleToBounds):
                 hooks.append(part.register_forward_pre_hook(lambda _, inputs: given.append(inputs[0])))
-        twin, whole = first_reading(twin)
+        copy, whole = first_reading(copy)
         for hook in hooks:
             hook.remove()
         extremes = []
         for values in given:
-            if values.dim() > 1 and values.shape[-2] == twin.n:
-                by_row = values.movedim(-2, 0).reshape(twin.n, -1)
+            if values.dim() > 1 and values.shape[-2] == copy.n:
+                by_row = values.movedim(-2, 0).reshape(copy.n, -1)
                 extremes += [int(by_row.amin(1).argmin()), int(by_row.amax(1).argmax())]
-        _require_servable(twin, whole)
-        return cls(with_noise_habit(twin, whole), whole, _coordinates(whole.prior), extremes)
+        _require_servable(copy, whole)
+        return cls(with_noise_trait(copy, whole), whole, _coordinates(whole.prior), extremes)
 
     @torch.inference_mode(False)
     def blocks(self, neighbours: int, seed: int) -> Blocks:
@@ -126,14 +130,14 @@ class ModelSurvey(NamedTuple):
     @torch.no_grad()
     def depends_on_the_batch(self, rows: Tensor) -> bool:
         """Says whether these rows get another mean, features or added loss alone than among all the others."""
-        twin = self.reader
+        copy = self.reader
 
         def losses(read: Description) -> Tensor:
-            return torch.as_tensor(added_losses(twin.model, read.seen_inputs, 1)).reshape(-1, 1)
+            return torch.as_tensor(added_losses(copy.model, read.seen_inputs, 1)).reshape(-1, 1)
 
-        with twin.at_the_mean():
+        with copy.at_the_mean():
             among = [*(x[..., rows, :] for x in numbers_of(self.whole.prior)), losses(self.whole)]
-            alone = [*numbers_of((read := twin.read(rows)).prior), losses(read)]
+            alone = [*numbers_of((read := copy.read(rows)).prior), losses(read)]
         return any(map(_differs, alone, among))
 
 

@@ -4,7 +4,7 @@ from ...common import tuning
 from ...linalg.certificate import Certificate
 from ...linalg.pivoted_cholesky import PivotedCholesky
 from ...matrices.base import TiledMatrix
-from ...ops.devices import rates
+from ...ops.devices import prices
 from ...routes.nystrom.rank_search import is_hopeless, try_deflation
 from ...routes.nystrom.residual_pass import deflate
 from .. import costs
@@ -48,7 +48,7 @@ class NystromCandidate(Candidate):
         pivots = problem.shared(shared_pivots)
         assert pivots
         if problem.can_be_whole:
-            even = _EVEN_WITH_CHOLESKY * rates(problem.matrix.device).deflation
+            even = _EVEN_WITH_CHOLESKY * prices(problem.matrix.device).deflation
             most = int(n // (even if goal.options.family == "auto" else _EVEN_WITH_FOLD))
         else:
             # Five n x k matrices of float64 are alive at the worst moment.
@@ -64,9 +64,9 @@ class NystromCandidate(Candidate):
             certificate = attempt[0] if attempt else None
         if not certificate:
             reason = f"{reason} It stopped at rank {pivots.rank}. A greater tol, or more noise, needs less."
-            return Declined(reason, waits=limit.rank < most)
+            return Declined(reason, is_deferred=limit.rank < most)
         certificate = certificate.settled(goal.tol * n)
         if problem.can_be_whole or (certificate.meets(goal.tol * n) and not certificate.gradient_advice):
             return certificate
         certificate.advice = f"{reason} To certify it, raise tol, or pass the dense matrix."
-        return Declined(reason, certificate, waits=limit.rank < most)
+        return Declined(reason, certificate, is_deferred=limit.rank < most)

@@ -89,7 +89,7 @@ class SlqCandidate(Candidate):
         try:
             return self._sample(problem, *_prepare(problem))
         except _TooCostly:
-            return Declined("The first probes showed that too many more are needed.", waits=True)
+            return Declined("The first probes showed that too many more are needed.", is_deferred=True)
 
     def _sample(self, problem: Problem, B: Whitening, sure: Certificate) -> Certificate | Declined:
         def check_cost(products: float) -> None:
@@ -128,5 +128,5 @@ class SlqCandidate(Candidate):
         sampled = sampled.settled(goal.tol * problem.matrix.n)
         short = sampled.gradient_advice or not sampled.meets(goal.tol * problem.matrix.n)
         if short and B.has_gram and problem.can_be_whole and problem.is_first_turn:
-            return Declined(sampled.gradient_advice or sampled.advice, waits=True)
+            return Declined(sampled.gradient_advice or sampled.advice, is_deferred=True)
         return Declined("Rounding spoils them.", sampled) if short and sampler.rounding > 0.01 else sampled

@@ -132,7 +132,7 @@ class VecchiaCandidate(Candidate):
                 break
             cost = costs.vecchia(problem, tuning.FIRST_RANK, count)
             if problem.rival_cost(cost) < cost:
-                return Declined(f"It needs {count} neighbours, and then a later route costs less.", waits=True)
+                return Declined(f"It needs {count} neighbours, and then a later route costs less.", is_deferred=True)
             error_ratio = _probed_error_ratio(problem, surveyed, count)
             if error_ratio > 1:
                 too_few = max(too_few, count)

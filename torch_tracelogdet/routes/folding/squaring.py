@@ -8,7 +8,7 @@ from torch import Tensor
 from ...linalg.lanczos import extreme_eigenvalues
 from ...moments.edges import proven_edge
 from ...moments.quadrature import Spectrum
-from ...ops import library, products
+from ...ops import fallback, products
 from ...ops.arguments import DTYPES, HALVES, result_dtype
 from ...ops.rounding import U64, gamma, norm, product_error, sum_error, unit_roundoff
 
@@ -42,7 +42,7 @@ class Level:
 
     def _matmul(self, vector: Tensor) -> Tensor:
         vector = vector.to(self.X.dtype)
-        if library.float32_is_lowered(self.X.device):
+        if fallback.float32_is_lowered(self.X.device):
             wide = products.widened(vector.double())
             out = torch.zeros_like(wide)
             products.apply(out, self.X, wide, slice(0, self.n), slice(0, self.n))

@@ -188,10 +188,10 @@ def kernel_entries(left: Tensor, right: Tensor, table: Tensor) -> Tensor:
     Where points meet, a series serves.
     """
     total = left.new_zeros(())
-    for smoothness, scale, rates in zip(table[:, 0].detach(), table[:, 1], table[:, 2:], strict=True):
+    for smoothness, scale, inverse_lengthscales in zip(table[:, 0].detach(), table[:, 1], table[:, 2:], strict=True):
         squares = left.new_zeros(*left.shape[:-1], 1) * right.new_zeros(*right.shape[:-2], 1, right.shape[-2])
-        for k, rate in enumerate(rates):
-            squares = squares + ((left[..., :, None, k] - right[..., None, :, k]) * rate).clamp(-1e3, 1e3).square()
+        for k, inverse in enumerate(inverse_lengthscales):
+            squares = squares + ((left[..., :, None, k] - right[..., None, :, k]) * inverse).clamp(-1e3, 1e3).square()
         is_near = squares < 1e-200
         t = torch.where(is_near, 1.0, squares).sqrt()
         polynomial = 1 + t * (smoothness > 1) + t * t * (smoothness > 3) / 3

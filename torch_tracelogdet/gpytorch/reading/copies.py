@@ -18,7 +18,7 @@ from .hidden import initialise
 AnyModule = TypeVar("AnyModule", bound=Module)
 
 
-def twin_of(module: AnyModule, shares_parameters: bool) -> AnyModule:
+def private_copy(module: AnyModule, shares_parameters: bool) -> AnyModule:
     """Returns a copy with buffers and modes of its own.
 
     Unless it shares the parameters, it is also cut from the graph.
@@ -29,11 +29,11 @@ def twin_of(module: AnyModule, shares_parameters: bool) -> AnyModule:
             return tensor
         return hosted(tensor.detach().clone())
 
-    twin = module_with(module, convert)
-    drop_caches(twin)
+    copy = module_with(module, convert)
+    drop_caches(copy)
     if not shares_parameters:
-        initialise(twin, 0)
-    return twin
+        initialise(copy, 0)
+    return copy
 
 
 def statistics_of(module: Module) -> dict[str, Tensor]:
@@ -62,10 +62,10 @@ def copy_statistics(source: dict[str, Tensor], module: Module) -> None:
             setattr(module, name, value.detach())
 
 
-def outsiders_of(twin: Module) -> list[Module]:
+def outsiders_of(copy: Module) -> list[Module]:
     """Returns the modules that it reaches and that were not copied, such as a network in a closure or a global."""
-    own = set(twin.modules())
-    reached = (x for x in Bindings(twin.forward).contents() if isinstance(x, torch.nn.Module))
+    own = set(copy.modules())
+    reached = (x for x in Bindings(copy.forward).contents() if isinstance(x, torch.nn.Module))
     return [module for module in dict.fromkeys(reached) if module not in own and statistics_of(module)]
 
 
