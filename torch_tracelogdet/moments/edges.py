@@ -11,10 +11,10 @@ from .quadrature import DIGITS, NUDGE, Spectrum, outward
 
 @dataclass(frozen=True)
 class Edge:
-    """A proven floor or ceiling. No eigenvalue fits past it, because `polynomial` is too large there."""
+    """A proven floor or ceiling. No eigenvalue fits past it, because `witness` is too large there."""
 
     value: float
-    polynomial: Polynomial
+    witness: Polynomial
 
 
 def proven_edge(spectrum: Spectrum, direction: int) -> Edge:
@@ -33,39 +33,39 @@ def proven_edge(spectrum: Spectrum, direction: int) -> Edge:
         spread = squared([-mean, ONE])
         reach = (spectrum.n * max(spectrum.measure.expect(spread) + spectrum.measure.doubt(spread), ZERO)).sqrt()
         best = mean + direction * reach
-        polynomial = [-mean, ONE]
+        witness = [-mean, ONE]
         for size in range(count, 1, -1):
             edge = _christoffel(spectrum, size, direction, best)
             if edge:
-                best, polynomial = edge
+                best, witness = edge
                 break
         if count == len(recurrence.centres) and 1 < count <= spectrum.order // 2:
-            best, polynomial = _past_atoms(spectrum, direction, best) or (best, polynomial)
-        return Edge(outward(spectrum.centre + best, direction), polynomial)
+            best, witness = _past_atoms(spectrum, direction, best) or (best, witness)
+        return Edge(outward(spectrum.centre + best, direction), witness)
 
 
-def _limit(spectrum: Spectrum, polynomial: Polynomial) -> Decimal:
-    square = squared(polynomial)
+def _limit(spectrum: Spectrum, witness: Polynomial) -> Decimal:
+    square = squared(witness)
     return spectrum.n * (spectrum.measure.expect(square) + spectrum.measure.doubt(square))
 
 
 def _first_excluded(
-    spectrum: Spectrum, polynomial: Polynomial, inner: Decimal, outer: Decimal
+    spectrum: Spectrum, witness: Polynomial, inner: Decimal, outer: Decimal
 ) -> tuple[Decimal, Polynomial] | None:
-    """Runs Newton's method from outside, which stays outside since the polynomial is convex past its roots."""
-    target = max(_limit(spectrum, polynomial), ZERO).sqrt()
-    slope = derivative(polynomial)
-    if abs(evaluate(polynomial, outer)) < target:
+    """Runs Newton's method from outside, which stays outside since the witness is convex past its roots."""
+    target = max(_limit(spectrum, witness), ZERO).sqrt()
+    slope = derivative(witness)
+    if abs(evaluate(witness, outer)) < target:
         return None
     for _ in range(200):
-        value = evaluate(polynomial, outer)
+        value = evaluate(witness, outer)
         step = (value - target.copy_sign(value)) / evaluate(slope, outer)
         if not step.is_finite() or (outer - step - inner) * (outer - inner) <= 0:
             break
         outer -= step
         if abs(step) <= abs(outer - inner) * NUDGE:
             break
-    return outer, polynomial
+    return outer, witness
 
 
 def _christoffel(spectrum: Spectrum, size: int, direction: int, outer: Decimal) -> tuple[Decimal, Polynomial] | None:
@@ -76,7 +76,7 @@ def _christoffel(spectrum: Spectrum, size: int, direction: int, outer: Decimal) 
     reach = outer - inner
     if reach * direction <= 0:
         return None
-    # Any point gives a valid polynomial, so float64 is enough to look for the best.
+    # Any point gives a valid witness, so float64 is enough to look for the best.
     centres = [float((centre - inner) / reach) for centre in recurrence.centres[: size - 1]]
     steps = [math.sqrt(float(b / a / reach / reach)) for a, b in pairwise(recurrence.norms[:size])]
     low = 0.0
@@ -93,29 +93,29 @@ def _christoffel(spectrum: Spectrum, size: int, direction: int, outer: Decimal) 
             step_before = step
         low, high = (point, high) if total < spectrum.n else (low, point)
     at = inner + reach * Decimal(high)
-    polynomial = [ZERO] * size
+    witness = [ZERO] * size
     for polynomial, norm in zip(recurrence.polynomials[:size], recurrence.norms, strict=False):
         weight = evaluate(polynomial, at) / norm
         for k, coefficient in enumerate(polynomial):
-            polynomial[k] += weight * coefficient
+            witness[k] += weight * coefficient
     near = at + reach / 1000
-    return _first_excluded(spectrum, polynomial, inner, near) or _first_excluded(spectrum, polynomial, inner, outer)
+    return _first_excluded(spectrum, witness, inner, near) or _first_excluded(spectrum, witness, inner, outer)
 
 
 def _past_atoms(spectrum: Spectrum, direction: int, outer: Decimal) -> tuple[Decimal, Polynomial] | None:
-    """Where the moments are those of a few atoms, tries the polynomial with those roots."""
+    """Finds a witness where the moments are those of a few atoms: the polynomial with those roots."""
     atoms = spectrum.recurrence.nodes(len(spectrum.recurrence.centres))
-    polynomial = [ONE]
+    witness = [ONE]
     for atom in atoms:
-        polynomial = times_root(polynomial, atom)
+        witness = times_root(witness, atom)
     inner = atoms[-1 if direction > 0 else 0]
-    return _first_excluded(spectrum, polynomial, inner, outer) if (outer - inner) * direction > 0 else None
+    return _first_excluded(spectrum, witness, inner, outer) if (outer - inner) * direction > 0 else None
 
 
 def edge_gradient(spectrum: Spectrum, edge: Edge) -> list[float]:
     """Returns the derivative of a proven edge by each moment from order 1."""
     with digits(DIGITS):
-        square = squared(edge.polynomial)
+        square = squared(edge.witness)
         slope = evaluate(derivative(square), Decimal(edge.value) - spectrum.centre)
         gradient = [float(spectrum.n * coefficient / slope) if slope else 0.0 for coefficient in square[1:]]
         return gradient + [0.0] * (spectrum.order - len(gradient))
