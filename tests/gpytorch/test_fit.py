@@ -30,7 +30,7 @@ def test_it_reaches_the_optimum_and_certifies_it(kind):
 def test_no_corrections_make_no_pass_and_certify_nothing(monkeypatch, capsys):
     model = model_of("plain", 700).eval()
     model.mean.raw_constant.requires_grad_(False)
-    monkeypatch.setattr("torch_tracelogdet.autograd.terms.certify", None)
+    monkeypatch.setattr("torch_tracelogdet.autograd.logdet.certify", None)
     result = tld.gpytorch.fit(model, corrections=0)
     assert result.likelihood is None and not result.certified and "nothing was certified" in repr(result)
     assert "gradients" in capsys.readouterr().err
