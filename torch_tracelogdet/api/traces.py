@@ -11,7 +11,7 @@ from ..common.options import Options
 from ..common.randomness import private_stream, random_signs
 from ..linalg.conjugate_gradients import column_dots
 from ..matrices.base import Matrix
-from ..matrices.dense import DenseMatrix, check_symmetric
+from ..matrices.dense import DenseMatrix, asymmetry_limit, check_symmetric
 from ..matrices.gram import gram_matrix, smaller_side
 from ..matrices.inputs import MatrixLike, Source, as_source
 from ..matrices.kernel import KernelMatrix
@@ -30,8 +30,12 @@ def check_order(order: int) -> None:
         raise ValueError(f"order is {order}. Pass a whole number from 1 to {MAX_ORDER}.")
 
 
-def _is_plainly_symmetric(statistics: EntryStatistics) -> bool:
-    return not np.count_nonzero(statistics.asymmetry) and math.isfinite(statistics.norm.sum())  # type: ignore[attr-defined]
+def _is_plainly_symmetric(statistics: EntryStatistics, roundoff: float) -> bool:
+    """Says whether every item of a batch would pass `check_symmetric`. A NaN fails each comparison."""
+    limit = asymmetry_limit(roundoff)
+    passes = statistics.asymmetry <= limit * statistics.norm
+    passes &= statistics.largest_asymmetry <= limit * statistics.largest
+    return bool(np.all(passes & (statistics.norm < math.inf)))
 
 
 def checked_matrix(source: Source) -> Matrix:
@@ -41,7 +45,7 @@ def checked_matrix(source: Source) -> Matrix:
         return source.matrix(tensors)
     (A,) = tensors
     Options().require(2 * A.numel() * 8, A.device, f"Multiplying matrices of size {source.n}")
-    if A.numel() and not _is_plainly_symmetric(inspect_batch(A)):
+    if A.numel() and not _is_plainly_symmetric(inspect_batch(A), source.roundoff):
         for index, statistics in zip(np.ndindex(*source.batch), inspect(A), strict=True):
             check_symmetric(A, statistics, source.roundoff, index)
     return DenseMatrix(A, source.roundoff)
