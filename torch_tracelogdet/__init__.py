@@ -25,7 +25,7 @@ from .matrices.operator import Operator
 from .moments import from_traces, k0m
 from .ops.backends import build_info, set_backend
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "ApproximationWarning",
     "BudgetError",

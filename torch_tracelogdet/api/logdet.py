@@ -39,7 +39,7 @@ def estimate(
         floor: A number that no eigenvalue of A is below, such as a GP's noise variance. The fast routes need it. Pass a
             number, or one for each matrix. With shape (..., n), it promises that A - diag(floor) is semidefinite. A
             false promise raises where it shows, and it does not always show.
-        method: ``"auto"`` takes the cheapest route. ``"traces"`` never factorises A, and ``"cholesky"`` always does. A
+        method: ``"auto"`` chooses a route by cost. ``"traces"`` never factorises A, and ``"cholesky"`` always does. A
             route's name takes that route: ``"nystrom"``, ``"vecchia"``, ``"slq"``, ``"folding"``, ``"sparse_traces"``
             or ``"sparse_lu"``.
         precision: Of the folding route's squarings: ``"auto"``, ``"float64"``, ``"float32"``, ``"float16"`` or
