@@ -17,6 +17,8 @@
 #define TLD_PAIRED_KERNEL(threads) __global__ __launch_bounds__(threads, 2)
 #define TLD_CROWDED_KERNEL(threads, blocks) __global__ __launch_bounds__(threads, blocks)
 
+#include "cuda/descriptor.h"
+
 namespace tld::gpu {
 
 TLD_DEVICE int thread_index() { return threadIdx.x; }
@@ -171,10 +173,7 @@ TLD_DEVICE constexpr bool has_warpgroups() { return false; }
 // Lets the tensor cores see what this thread's copies wrote. A barrier must follow.
 TLD_DEVICE void publish_copies() { TLD_ON_HOPPER(asm volatile("fence.proxy.async.shared::cta;" :: : "memory")); }
 
-// Describes rows of 128 bytes with the swizzle of that width, in groups of eight that start at multiples of 1024.
-TLD_DEVICE uint64_t swizzled_rows(uint32_t offset) {
-  return (shared_address(offset) & 0x3ffff) >> 4 | uint64_t{1} << 16 | uint64_t{1024 >> 4} << 32 | uint64_t{1} << 62;
-}
+TLD_DEVICE uint64_t swizzled_rows(uint32_t offset) { return (shared_address(offset) & 0x3ffff) >> 4 | kSwizzledRows; }
 
 #define TLD_SUMS_4(i) "+f"(sums[i]), "+f"(sums[i + 1]), "+f"(sums[i + 2]), "+f"(sums[i + 3])
 #define TLD_SUMS_16(i) TLD_SUMS_4(i), TLD_SUMS_4(i + 4), TLD_SUMS_4(i + 8), TLD_SUMS_4(i + 12)

@@ -67,3 +67,13 @@ def test_a_step_of_the_deep_gp(classes):
         return loss.detach(), torch.cat([x.flatten() for x in slopes])
 
     assert_replays(work, lambda: [x.add_(0.05) for x in parameters])
+
+
+def test_a_replayed_fit_is_as_good_as_one_that_is_not(monkeypatch):
+    X = points(2000, 3).float().cuda()
+    y = (3 * X[:, 0]).sin()
+    replayed = tld.nn.DeepGP().fit(X, y, steps=150, progress=False)
+    monkeypatch.setattr("torch_tracelogdet.deep.training.can_replay", lambda _: False)
+    plain = tld.nn.DeepGP().fit(X, y, steps=150, progress=False)
+    start, end = (sum(losses) / 20 for losses in (plain.history[:20], plain.history[-20:]))
+    assert abs(sum(replayed.history[-20:]) / 20 - end) < (start - end) / 5

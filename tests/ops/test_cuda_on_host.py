@@ -373,8 +373,19 @@ def test_rounding_agrees_with_torch(gpu, dtype):
 def test_fragment_layouts_agree_with_cute(tmp_path):
     cute = toolchain.need(toolchain.installed_file("cutlass_library/source/include"), "nvidia-cutlass")
     nvcc = toolchain.need(shutil.which("nvcc"), "nvcc")
-    run(nvcc, "-std=c++17", "-w", "-I", cute, HOST / "check_cute.cpp", "-o", tmp_path / "check")
-    assert run(tmp_path / "check").stdout.split() == [str(2 * 32 * 16 + 32 * 4), "0"]
+    run(
+        nvcc,
+        "-std=c++17",
+        "-w",
+        "-I",
+        cute,
+        "-I",
+        toolchain.ROOT / "csrc",
+        HOST / "check_cute.cpp",
+        "-o",
+        tmp_path / "check",
+    )
+    assert run(tmp_path / "check").stdout.split()[-2:] == [str(2 * 32 * 16 + 32 * 4 + 2 * 128 * 64 + 1), "0"]
 
 
 @pytest.mark.parametrize("core", [OLDER_CORE, NEWER_CORE])

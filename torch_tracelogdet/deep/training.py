@@ -66,10 +66,8 @@ def start(network: Network, data: Data, groups: Groups) -> None:
         network.last.start(scales, [Start()], bias)
         rows = sample_of(len(groups.inputs), _SCREENED_ROWS, groups.inputs.device)
         points = Frozen(network).at_the_mean(groups.inputs[rows])[0]
-        scales = scales._replace(
-            inverse_lengthscales=scales.inverse_lengthscales
-            * _screened(points[0], groups.means[rows]).to(scales.inverse_lengthscales)
-        )
+        gains = _screened(points[0], groups.means[rows]).to(scales.inverse_lengthscales)
+        scales = scales._replace(inverse_lengthscales=scales.inverse_lengthscales * gains)
         network.last.start(scales, [Start()], bias)
         points = Frozen(network).at_the_mean(groups.inputs)[0]
         index = blocks_of(points, 0, _STARTING_BLOCKS)

@@ -25,6 +25,7 @@ class Replayed:
     def __init__(self, step: Callable[..., Tensor], device: torch.device) -> None:
         self._step = step
         self._device = device
+        self._stream = torch.cuda.Stream(device)
         self._shapes: list[Any] = []
         self._calls = 0
 
@@ -33,7 +34,7 @@ class Replayed:
         self._calls = self._calls + 1 if shapes == self._shapes else 0
         self._shapes = shapes
         if self._calls < _WARM_UP:
-            return self._step(*arguments)
+            return self._warm_up(arguments)
         if self._calls == _WARM_UP:
             self._record(arguments)
         for held, given in zip(self._inputs, arguments, strict=True):
@@ -41,10 +42,18 @@ class Replayed:
         self._graph.replay()
         return self._output.clone()
 
+    def _warm_up(self, arguments: tuple[Tensor | float, ...]) -> Tensor:
+        """Runs on the stream that will be recorded, since autograd and cuBLAS both remember a stream."""
+        current = torch.cuda.current_stream(self._device)
+        self._stream.wait_stream(current)
+        with torch.cuda.stream(self._stream):
+            output = self._step(*arguments)
+        current.wait_stream(self._stream)
+        return output
+
     def _record(self, arguments: tuple[Tensor | float, ...]) -> None:
         number = torch.zeros((), dtype=torch.float32, device=self._device)
         self._inputs = [(x if isinstance(x, Tensor) else number).clone() for x in arguments]
         self._graph = torch.cuda.CUDAGraph()
-        stream = torch.cuda.Stream(self._device)
-        with torch.cuda.device(self._device), torch.cuda.graph(self._graph, None, stream, "thread_local"):
+        with torch.cuda.device(self._device), torch.cuda.graph(self._graph, None, self._stream, "thread_local"):
             self._output = self._step(*self._inputs)

@@ -161,9 +161,9 @@ class _TraceProduct(_Rule):
 
     @staticmethod
     def pull_back(grad: Tensor, wanted: Sequence[bool], A: Tensor, B: Tensor) -> tuple[Tensor | None, ...]:
-        return _scaled_transpose(B, grad, A) if wanted[0] else None, _scaled_transpose(A, grad, B) if wanted[
-            1
-        ] else None
+        of_A = _scaled_transpose(B, grad, A) if wanted[0] else None
+        of_B = _scaled_transpose(A, grad, B) if wanted[1] else None
+        return of_A, of_B
 
     @staticmethod
     def jvp(ctx: Context, left: Tensor, right: Tensor) -> Tensor:

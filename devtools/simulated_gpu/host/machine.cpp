@@ -334,20 +334,20 @@ void start_product(bool bfloat16, float (&sums)[64], uint32_t left, uint32_t rig
 
 void wait_products(int pending) {
   auto& products = fibres[current].products;
-  const int warp = thread_index() / 32 % 4, lane = thread_index() % 32;
+  const int thread = thread_index() % 128;
   for (; std::ssize(products) > pending; products.erase(products.begin())) {
     const auto [bfloat16, sums, left, right] = products.front();
     const auto read = [&](uint32_t rows, int row, float (&terms)[64]) {
       for (int k = 0; k < 64; ++k) {
         uint16_t bits;
-        memcpy(&bits, checked_shared(rows + row * 128 + (k / 8 ^ row % 8) * 16 + k % 8 * 2, 2), 2);
+        memcpy(&bits, checked_shared(rows + swizzled_byte(row, k), 2), 2);
         terms[k] = from_half(bfloat16, bits);
       }
     };
     float a[2][64], b[64];
-    for (int half = 0; half < 2; ++half) read(left, warp * 16 + half * 8 + lane / 4, a[half]);
+    for (int half = 0; half < 2; ++half) read(left, place_of_sum(thread, 2 * half).row, a[half]);
     for (int slot = 0; slot < 64; ++slot) {
-      read(right, slot / 4 * 8 + lane % 4 * 2 + slot % 2, b);
+      read(right, place_of_sum(thread, slot).col, b);
       sums[slot] = tensor_core_sum(settings.core, bfloat16, a[slot / 2 % 2], b, 64, 0);
     }
   }
