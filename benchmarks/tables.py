@@ -30,7 +30,7 @@ TABLES = {
     "fit": "fit",
     "spatial_fit": "spatial-fit",
     "million": "million",
-    "entries": "entries --seed 2027",
+    "entries": "entries --seed 2028",
     "kernels": "kernels --sizes 4096 5000",
     "small_steps": "small-steps",
     "large_step": "large-step",
