@@ -1,5 +1,6 @@
 """Run by test_model.py under torchrun."""
 
+import os
 from datetime import timedelta
 
 import torch
@@ -20,4 +21,6 @@ dist.all_gather_object(found, (model(X[:50]).mean, first.inputs))
 assert torch.equal(found[0][0], found[1][0]) and not torch.equal(found[0][1], found[1][1])
 assert (found[0][0] - signal[:50]).abs().mean() < 0.1
 print("agreed;", flush=True)
-dist.destroy_process_group()
+dist.barrier()
+# While a DistributedDataParallel holds the group, gloo's threads can abort the interpreter as it shuts down.
+os._exit(0)

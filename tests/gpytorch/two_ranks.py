@@ -1,6 +1,7 @@
 """Run by test_minibatches.py under torchrun."""
 
 import copy
+import os
 from datetime import timedelta
 
 import torch
@@ -33,4 +34,6 @@ for kind, wraps_model in (("network", False), ("network", True), ("hidden", Fals
         whole = torch.autograd.grad(Objective(alone.likelihood, alone)(), list(alone.parameters()))
         assert relative_error(flat(x.grad for x in model.parameters()), flat(whole)) < 1e-9
 print("agreed;", flush=True)
-dist.destroy_process_group()
+dist.barrier()
+# While a DistributedDataParallel holds the group, gloo's threads can abort the interpreter as it shuts down.
+os._exit(0)

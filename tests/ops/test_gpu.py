@@ -158,36 +158,6 @@ def test_deflation_stays_on_tensor_cores_under_tf32(request):
     assert max(value for key, value in row.items() if key.startswith("nats")) <= 0.2
 
 
-@only_counts
-def test_the_stand_in_counts_the_launches_that_the_kernels_make(monkeypatch):
-    gpu, ops = sys.modules["devtools.simulated_gpu.library"].small_runner.args[0], torch.ops.tracelogdet
-    A, vectors = spd(20).float().cuda(), torch.ones(2, 20, 8, dtype=torch.float64).cuda()
-    table, long = torch.ones(1, 10, dtype=torch.float64).cuda(), torch.ones(2, 600).cuda()
-    monkeypatch.setattr(sys.modules["devtools.simulated_gpu.library"], "SMALL", 600)
-    for op, arguments in (
-        (ops._product, (A, None, "float16", False, 0.0, 1.0, True)),
-        (ops._product, (A, A, "float16", True, 0.0, 1.0, True)),
-        (ops.square, (A, "float16")),
-        (ops._convert, (A[None], "float16")),
-        (ops._update, (A.clone(), A, A, 1.0, False, None, 0.0)),
-        (ops._update, (A.clone(), A, A, 1.0, False, A, 1.0)),
-        (ops._update_symmetric, (A.clone(), A, A, 1.0)),
-        (ops._apply, (vectors[0], A, vectors[1], 0, 0)),
-        (ops._update, (A[:2, :2].clone(), long, long, 1.0, False, None, 0.0)),
-        (ops._small_dense, (A, 0, True, False, 0.01, 0.0, 0.0)),
-        (ops._inspect, (A,)),
-        (ops._mirror, (A,)),
-        (ops._kernel_tiles, (A[None].clone(), vectors[:1], vectors[:1], table)),
-        (ops._kernel_tile_gradients, (A[None], vectors[:1], vectors[:1], table, True)),
-        (ops._fused_pass, (vectors[0], None, table, vectors[0])),
-        (ops._fused_gradients, (vectors[0], table, vectors[0], vectors[0], True)),
-    ):
-        before = gpu.launches()
-        with recording() as counted:
-            op(*arguments)
-        assert len(counted.events) == gpu.launches() - before, op
-
-
 def synchronisations(counted):
     return [event for event in counted.events if event.kind == "synchronisation"]
 

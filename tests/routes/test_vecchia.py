@@ -1,5 +1,6 @@
 """The sparse inverse factor: its kernels, its interval, and its gradient."""
 
+import dataclasses
 import logging
 import signal
 import time
@@ -19,6 +20,7 @@ from torch_tracelogdet.neighbours import factor
 from torch_tracelogdet.neighbours import search as neighbour_search
 from torch_tracelogdet.neighbours.cells import Correlations, Layout
 from torch_tracelogdet.ops.block_factor import MEMBERS, BlockFactor
+from torch_tracelogdet.planning.candidates import vecchia
 from torch_tracelogdet.planning.survey import Survey
 
 ROUGH = Case("generated2", "matern12", "slow", 1e-3, 2.0, [1.5, 2.5])
@@ -222,3 +224,19 @@ def test_ctrl_c_stops_a_long_call():
     signal.signal(signal.SIGALRM, previous)
     # The whole call takes minutes, so this is no test of speed.
     assert time.perf_counter() - began < 20
+
+
+def test_a_pass_that_is_wider_than_forecast_is_made_again_with_more_neighbours(monkeypatch):
+    X, noise = problem("plain")
+    A = ROUGH.covariance(X, X) + noise.diag()
+    first = tld.estimate(A, floor=noise, method="vecchia")
+    real, passes = vecchia.by_two_traces, []
+
+    def wide_at_first(*arguments):
+        passes.append(found := real(*arguments))
+        return found if len(passes) > 1 else dataclasses.replace(found, lower=found.lower - len(A))
+
+    monkeypatch.setattr(vecchia, "by_two_traces", wide_at_first)
+    found = tld.estimate(A, floor=noise, method="vecchia")
+    assert_certifies(found, torch.logdet(A), len(A))
+    assert len(passes) == 2 and found.neighbours > first.neighbours

@@ -1,7 +1,7 @@
 """The public `square` from one triangle of cuBLAS's products, on GPUs where our own product would lose to those.
 
-Our kernel multiplies by `mma.sync`, which from Hopper on is far from the tensor cores' peak. cuBLAS does not say how it
-sums, so no certificate is built on this.
+Our kernel takes its sums out of the tensor cores every 64 terms, which from Hopper on keeps it well under their peak.
+cuBLAS does not say how it sums, so no certificate is built on this.
 """
 
 from collections.abc import Callable

@@ -329,7 +329,6 @@ PYBIND11_MODULE(host_gpu, module) {
   module.def("small_dense", small_dense);
   module.def("tile_order", tile_order);
   module.def("stop_counting", [] { host::settings.counting = false; });
-  module.def("launches", [] { return host::counts.launches; });
   module.def("take_counts", take_counts);
   // The coarsest core is that of sm_75, and the finest that of sm_90. Each brings the rest of its architecture.
   module.def("configure", [](int block, int bits, int order) {

@@ -79,9 +79,12 @@ def _probed_error_ratio(problem: Problem, surveyed: Survey, count: int) -> float
     return error_ratio
 
 
-def _by_one_pass(problem: Problem, F: VecchiaFactor) -> Certificate | Declined:
+def _by_one_pass(problem: Problem, F: VecchiaFactor, can_retry: bool) -> Certificate | Declined | None:
+    """Returns None if the interval is too wide, and more neighbours can be tried."""
     allowed = problem.goal.tol * problem.matrix.n
     certificate = by_two_traces(F, problem.goal, _forms_gradient(problem)).settled(allowed)
+    if can_retry and not certificate.meets(allowed):
+        return None
     if not (certificate.meets(allowed) or problem.is_insisted_on):
         partial = None if problem.can_be_whole else replace(certificate, inverse=None)
         return Declined("The pass found a wider interval than was forecast.", partial)
@@ -127,6 +130,7 @@ class VecchiaCandidate(Candidate):
         surveyed = problem.shared(survey)
         count = _enough(problem, 1.0)
         too_few = 0
+        has_retried = False
         for attempt in range(_ATTEMPTS):
             if not count:
                 break
@@ -142,7 +146,12 @@ class VecchiaCandidate(Candidate):
             saved = cost - costs.vecchia(problem, tuning.FIRST_RANK, better or count)
             is_worth_fewer = saved >= costs.vecchia_factor(problem, tuning.FIRST_RANK, count) + cost / 20
             if error_ratio <= 1 and (attempt > 0 or not is_worth_fewer):
-                return _by_one_pass(problem, surveyed.build(count))
+                too_few = count
+                better = _enough(problem, _NEIGHBOUR_CAUTION / forecast, too_few)
+                can_retry = bool(better) and attempt + 1 < _ATTEMPTS and not has_retried
+                if result := _by_one_pass(problem, surveyed.build(count), can_retry):
+                    return result
+                has_retried = True
             count = better
         if problem.is_insisted_on:
             return _with_the_most_neighbours(problem, surveyed)
