@@ -14,7 +14,8 @@ TLD_DEVICE double share_block(double value) {
   return load_shared<double>(0);
 }
 
-// Each row holds R, then L^-1, then L^-1 y for each vector that is solved for, then X U. After the rows come the scales.
+// Each row holds R, then L^-1, then L^-1 y for each vector that is solved for, then X U. After the rows come the
+// scales.
 TLD_ANYWHERE int64_t solved_count(const SmallDense& job) {
   return job.task == Task::kLogProb || job.task == Task::kSolve ? job.count : 0;
 }
@@ -67,7 +68,8 @@ class DenseWorker {
     const double root = 1 / sqrt(greatest);
     for (int at = thread_index(); at < n_ * n_; at += kThreads) {
       const int i = at / n_, j = at % n_;
-      const double own = entry(i, j), difference = own - entry(j, i), x = own * root * root, gap = difference * root * root;
+      const double own = entry(i, j), difference = own - entry(j, i), x = own * root * root,
+                   gap = difference * root * root;
       norm += x * x, largest = fmax(largest, fabs(x));
       if (difference == 0) continue;
       const double scaled = difference / sqrt(entry(i, i)) / sqrt(entry(j, j));
@@ -77,7 +79,8 @@ class DenseWorker {
     }
     largest = share_block<true>(largest), norm = share_block(norm), asymmetry = share_block(asymmetry);
     if (asymmetry == 0) return {least, greatest, largest, sqrt(norm), 0, 0, 0, 0};
-    worst = share_block<true>(worst), relative = share_block(relative), worst_relative = share_block<true>(worst_relative);
+    worst = share_block<true>(worst), relative = share_block(relative),
+    worst_relative = share_block<true>(worst_relative);
     return {least, greatest, largest, sqrt(norm), sqrt(asymmetry), worst, sqrt(relative), worst_relative};
   }
 
@@ -91,7 +94,8 @@ class DenseWorker {
       if (i == j) f.norm += r_.at(i, j);
       if (!shift) x(j, i) = i == j;
     }
-    for (int at = thread_index(); at < n_ * count_; at += kThreads) z(at % n_, at / n_) = y_.at(at / n_, at % n_) * scales[at % n_];
+    for (int at = thread_index(); at < n_ * count_; at += kThreads)
+      z(at % n_, at / n_) = y_.at(at / n_, at % n_) * scales[at % n_];
     if ((f.failed = !r_.factorise(shift ? n_ : 2 * n_ + count_, 0))) return f;
     for (int i = thread_index(); i < n_; i += kThreads) {
       const double pivot = r_.at(i, i) / scales[i], term = 2 * log(pivot);
@@ -167,7 +171,10 @@ class DenseWorker {
   TLD_DEVICE void write_triangle(bool is_inverse) const {
     for_each(n_ * n_, [&](int at) {
       const int i = at / n_, j = at % n_;
-      write_entry(job_.slopes, item_ * n_ + i, j, j > i ? 0 : is_inverse ? x(i, j) * scales[j] : r_.at(j, i) / scales[i]);
+      write_entry(job_.slopes, item_ * n_ + i, j,
+                  j > i        ? 0
+                  : is_inverse ? x(i, j) * scales[j]
+                               : r_.at(j, i) / scales[i]);
     });
   }
 

@@ -178,7 +178,8 @@ void check_factor(const Kernels& kernels, int n, int members, int count) {
 // Points on a line, in every dimension alike, under weights of 1.
 void check_stationary(const Kernels& kernels, int rows, int cols, int d) {
   Numbers left(rows * d), right(cols * d), numbers(kInverseLengthscales + d, 1 / sqrt(d));
-  Numbers of_table(kInverseLengthscales + d), of_left(rows * d), of_right(cols * d), ones(cols * 16, 1), sums(rows * 16);
+  Numbers of_table(kInverseLengthscales + d), of_left(rows * d), of_right(cols * d), ones(cols * 16, 1),
+      sums(rows * 16);
   numbers[kSmoothnessOf] = 3, numbers[kScaleOf] = 2;
   for (int i = 0; i < rows * d; ++i) left[i] = i / d;
   for (int i = 0; i < cols * d; ++i) right[i] = 0.5 * (i / d);

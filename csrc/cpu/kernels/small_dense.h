@@ -56,8 +56,14 @@ class DenseWorker {
     const double diagonal = sum(n(), [&](int64_t i) { return relative(of_rows_[i]) * relative(of_rows_[i]); });
     const double largest = all.largest > 1 ? sqrt(all.largest) : 1;
     if (all.asymmetry == 0) return {least, greatest, largest, sqrt(2 * all.norm + diagonal), 0, 0, 0, 0};
-    return {least, greatest, largest, sqrt(2 * all.norm + diagonal), sqrt(2 * all.asymmetry), sqrt(all.worst),
-            sqrt(2 * all.relative), sqrt(all.worst_relative)};
+    return {least,
+            greatest,
+            largest,
+            sqrt(2 * all.norm + diagonal),
+            sqrt(2 * all.asymmetry),
+            sqrt(all.worst),
+            sqrt(2 * all.relative),
+            sqrt(all.worst_relative)};
   }
 
   inline SmallFactor factorise(double shift) {
@@ -99,10 +105,12 @@ class DenseWorker {
       memset(product, 0, size_ * stride_ * sizeof(double));
       parallel_if(is_shared(), size_ / kStep, [&](int64_t step) {
         const int64_t i = step * kStep;
-        eliminate<Finish::kNone>(product + i * stride_, stride_, size_, {x_ + i * stride_, 1, stride_}, u, stride_, i + kStep);
+        eliminate<Finish::kNone>(product + i * stride_, stride_, size_, {x_ + i * stride_, 1, stride_}, u, stride_,
+                                 i + kStep);
       });
     }
-    const double squares = sum(n(), [&](int64_t i) { return absolute_dot(product + i * stride_, product + i * stride_, n()); });
+    const double squares =
+        sum(n(), [&](int64_t i) { return absolute_dot(product + i * stride_, product + i * stride_, n()); });
     return {sum(n(), [&](int64_t i) { return product[i * stride_ + i]; }), sqrt(squares)};
   }
 
@@ -348,12 +356,17 @@ __attribute__((flatten)) void visit_small(const SmallDense& job, int64_t first, 
 
 void small_dense(const SmallDense& job) {
   const int64_t n = job.n, together = divide_up(1 << 15, n * n * (n + 3 * job.count) + 512);
-  const auto visit = n == 1 ? visit_small<1> : n == 2 ? visit_small<2> : n == 3 ? visit_small<3> : n == 4 ? visit_small<4> : visit_small<0>;
+  const auto visit = n == 1   ? visit_small<1>
+                     : n == 2 ? visit_small<2>
+                     : n == 3 ? visit_small<3>
+                     : n == 4 ? visit_small<4>
+                              : visit_small<0>;
   if (job.slopes.data) prefer_huge_pages(job.slopes.data, job.batch * n * n * job.slopes.entry_bytes());
   // The threads take whole matrices, unless there are too few to go round. Then they share each.
   const int64_t shared = n < kLeastSharedFactor ? 0 : job.batch % thread_count(), whole = job.batch - shared;
   if (whole) {
-    parallel_if(whole > together, divide_up(whole, together), [&](int64_t run) { visit(job, run * together, smaller(whole, (run + 1) * together)); });
+    parallel_if(whole > together, divide_up(whole, together),
+                [&](int64_t run) { visit(job, run * together, smaller(whole, (run + 1) * together)); });
   }
   if (shared) visit(job, whole, job.batch);
 }

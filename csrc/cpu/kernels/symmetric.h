@@ -73,7 +73,8 @@ class SymmetricOperand {
       copy_view(from(transposed(a), row, col), rows, cols, turned, kWidth);
       for (int64_t k = 0; k < rows; ++k) {
         for (int64_t j = 0; j < used; j += lanes) {
-          const Vector<Wide> x = half * load<Vector<Wide>>(own + k * kWidth + j) + half * load<Vector<Wide>>(turned + k * kWidth + j);
+          const Vector<Wide> x =
+              half * load<Vector<Wide>>(own + k * kWidth + j) + half * load<Vector<Wide>>(turned + k * kWidth + j);
           store(entries(row + k, col) + j, __builtin_convertvector(x, Vector<Real, lanes>));
         }
       }
@@ -121,7 +122,8 @@ struct Combination {
 // Adds the diagonals' share to a block of sums, and stores the block and its transpose.
 template <class Mode, class Real = typename Mode::Real>
 inline void finish_symmetric_block(const SymmetricOperand<Mode>& a, const SymmetricOperand<Mode>& b,
-                                   const Combination<Real>& c, Real* sums, int64_t n, int64_t row, int64_t col, Real* out) {
+                                   const Combination<Real>& c, Real* sums, int64_t n, int64_t row, int64_t col,
+                                   Real* out) {
   using Lanes = Vector<Real>;
   constexpr int tile = kTile<Real>;
   const int64_t rows = smaller(kBlock, n - row), cols = smaller(kBlock, n - col);
@@ -158,7 +160,8 @@ void multiply_symmetric(const SymmetricOperand<Mode>& a, const SymmetricOperand<
     alignas(64) Real sums[tile * tile];
     multiply_tile<Mode>({a.rows_from(row), b.rows_from(col), rows, cols, a.steps(), row == col, kNoZeros}, sums);
     if (c.has_both_orders) {
-      multiply_tile<Mode>({b.rows_from(row), a.rows_from(col), rows, cols, a.steps(), row == col, kNoZeros, true}, sums);
+      multiply_tile<Mode>({b.rows_from(row), a.rows_from(col), rows, cols, a.steps(), row == col, kNoZeros, true},
+                          sums);
     }
     for (int64_t i = 0; i < rows; i += kBlock) {
       for (int64_t j = 0; j < cols && col + j <= row + i; j += kBlock) {
@@ -170,7 +173,8 @@ void multiply_symmetric(const SymmetricOperand<Mode>& a, const SymmetricOperand<
 
 // By Horner's rule. What is stored on the way is divided by `unit`, so that high powers cannot overflow.
 template <class Mode, class Real = typename Mode::Real>
-void evaluate_polynomial(const SymmetricProduct& job, const double* coefficients, const SymmetricOperand<Mode>& a, Real* out) {
+void evaluate_polynomial(const SymmetricProduct& job, const double* coefficients, const SymmetricOperand<Mode>& a,
+                         Real* out) {
   std::optional<SymmetricOperand<Mode>> earlier;
   double unit = coefficients[job.degree];
   for (int64_t k = job.degree - 2; k >= 0; --k) {
@@ -206,5 +210,6 @@ void symmetric_product_in(const SymmetricProduct& job) {
 template <class BFloat16Mode>
 void symmetric_product(const SymmetricProduct& job) {
   if (job.precision == Precision::kFloat64) return symmetric_product_in<Plain<double>>(job);
-  job.precision == Precision::kBFloat16 ? symmetric_product_in<BFloat16Mode>(job) : symmetric_product_in<Plain<float>>(job);
+  job.precision == Precision::kBFloat16 ? symmetric_product_in<BFloat16Mode>(job)
+                                        : symmetric_product_in<Plain<float>>(job);
 }

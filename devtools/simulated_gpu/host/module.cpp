@@ -133,7 +133,9 @@ T* data_of(const Maybe& a) {
   return a ? static_cast<T*>(const_cast<void*>(a->data())) : nullptr;
 }
 
-KernelTable table_of(const py::array& table) { return {data_of(table), table.shape(0), table.shape(1) - kInverseLengthscales}; }
+KernelTable table_of(const py::array& table) {
+  return {data_of(table), table.shape(0), table.shape(1) - kInverseLengthscales};
+}
 
 KernelTiles tiles_of(py::array tiles, py::array left, py::array right, py::array table) {
   return {table_of(table), data_of(left),  data_of(right), tiles.shape(0),
