@@ -65,6 +65,21 @@ struct SymmetricProduct {
   void* out;  // contiguous; float64 for that precision and float32 otherwise
 };
 
+// For each of an item's `count` rows v, |X v|^2 and X^T X v. X is lower triangular, with its zeros stored.
+struct InverseForms {
+  const double* inverse_factor;  // contiguous, like the results
+  View vectors;
+  int64_t batch, count, n;
+  double *forms, *solutions;  // The last may be null.
+};
+
+// The gradient of a solve by its matrix: the sum of -(u x^T + x u^T) / 2 over an item's `count` contiguous rows.
+struct SolveSlope {
+  const double *adjoints, *solutions;
+  int64_t batch, count, n;
+  View slopes;
+};
+
 struct Kernels {
   const char* name;
   void (*product)(const Product&);
@@ -88,6 +103,8 @@ struct Kernels {
   void (*block_likelihood)(const BlockLikelihood&);
   void (*condition_points)(const LocalConditioning&);
   void (*small_dense)(const SmallDense&);
+  void (*inverse_forms)(const InverseForms&);
+  void (*solve_slope)(const SolveSlope&);
 };
 
 extern const Kernels kAvx2, kAvx512, kAvx512Bf16, kNeon;

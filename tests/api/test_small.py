@@ -172,6 +172,17 @@ def test_values_and_two_derivatives_against_torch(device, planned, name, n):
     assert not planned.called or not small_dense.takes_size(n, given[0].device)
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", CALLS)
+def test_a_backward_pass_under_vmap(name):
+    ours, theirs, kinds = CALLS[name]
+    given = list(operands(kinds, 5, "cpu"))
+    weights = torch.randn(3, *theirs(*given).shape, dtype=torch.float64)
+    found = torch.vmap(partial(torch.autograd.grad, ours(*given), given))(weights)
+    expected = zip(*(torch.autograd.grad(theirs(*given), given, each) for each in weights), strict=True)
+    assert all(torch.allclose(x, torch.stack(each)) for x, each in zip(found, expected, strict=True))
+
+
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 def test_narrow_input_with_a_jitter(backend, dtype):
     y, Q, z, P = (x.detach().to(dtype).requires_grad_() for x in operands(CALLS["KL to one prior"][2], 70, "cpu"))
@@ -195,6 +206,18 @@ def test_the_bits_do_not_depend_on_the_threads_or_the_batch(request, n):
             value = tld.gaussian_log_prob(y[chosen], A[chosen])[-1]
             results.append(torch.cat([value[None], torch.autograd.grad(value, A)[0][2].flatten()]))
     assert all(torch.equal(result, results[0]) for result in results)
+
+
+@pytest.mark.parametrize(("n", "columns"), [(2, 100), (13, 27), (49, 5), (200, 61)])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_the_gradient_of_many_solves_is_symmetric(backend, dtype, n, columns):
+    A = torch.stack([spd(n, 30.0, seed) for seed in range(3)]).to(dtype).requires_grad_()
+    B = torch.randn(3, n, columns, dtype=dtype, requires_grad=True)
+    weights = torch.randn(3, n, columns, dtype=dtype)
+    exact = torch.linalg.solve(symmetrised(A.double()), B.double()).to(dtype)
+    found, expected = (torch.autograd.grad(x, (A, B), weights) for x in (tld.solve(A, B), exact))
+    assert all(relative_error(*pair) < 1e3 * torch.finfo(dtype).eps for pair in zip(found, expected, strict=True))
+    assert torch.equal(found[0], found[0].mT)
 
 
 @pytest.mark.parametrize("scale", [1e-290, 1e-170, 1e150])

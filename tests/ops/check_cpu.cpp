@@ -247,6 +247,11 @@ void check_small_systems(const Kernels& kernels, int n, int neighbours) {
   job.task = Task::kSolve, job.vectors = {ones.data(), true, 0, 0, 1}, job.solutions = points.data();
   kernels.small_dense(job);
   expect(points[n - 1] + declined, 1.0 / (n + 1), 1e-11, "small solve", n);
+  Numbers forms(5), solutions(5 * n);
+  kernels.inverse_forms({inverse.data(), {ones.data(), true, 0, 0, 1}, 1, 5, n, forms.data(), solutions.data()});
+  expect(forms[0] + forms[4], 2.0 * n / (n + 1), 1e-11, "forms of an inverse factor", n);
+  kernels.solve_slope({solutions.data(), solutions.data(), 1, 5, n, {a.data(), true, 0, n, 1}});
+  expect(a[n - 1] * (n + 1) * (n + 1), -5, 1e-9, "the slope of a solve", n);
 }
 
 // What ops/rounding.py and ops/stationary.py assume of the processor.

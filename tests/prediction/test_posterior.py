@@ -53,6 +53,23 @@ def test_gradients_reach_the_new_points(name, method):
         torch.autograd.grad(torch.autograd.grad(found[0].sum(), new, create_graph=True)[0].sum(), new)
 
 
+@pytest.mark.parametrize(("n", "count"), [(1, 1), (3, 0), (7, 30), (50, 5), (101, 77), (400, 6000)])
+@pytest.mark.parametrize("outputs", [(), (2,), (2, 3)])
+def test_few_rows_of_a_native_kernel_against_lapack(device, outputs, n, count):
+    """6,000 new points take two runs, and the first is too large to keep its solutions."""
+    X, new = (points(size, 2, seed).to(device) for seed, size in enumerate((n, count)))
+    y = torch.randn(*outputs, n, dtype=torch.float64).to(device)
+    found = tld.Posterior(tld.KernelMatrix(tld.kernels.RBF(), X, 0.1), y)(new.requires_grad_())
+    K, cross = ((-(X[:, None] - other).square().sum(-1) / 2).exp() for other in (X, new))
+    weights = torch.linalg.solve(K + 0.1 * torch.eye(n, dtype=K.dtype, device=device), cross)
+    for ours, truth in zip(found, (y @ weights, 1 - (cross * weights).sum(0)), strict=True):
+        assert ours.shape == truth.shape and torch.allclose(ours, truth, atol=1e-9)
+        gains = torch.randn_like(truth)
+        gradients = (torch.autograd.grad(x, new, gains, retain_graph=True)[0] for x in (ours, truth))
+        assert torch.allclose(*gradients, atol=1e-8)
+    found[1].add_(0.1)  # as a user adds the noise
+
+
 @pytest.mark.parametrize("tol", [1e-2, 1e-4])
 def test_the_noisy_accuracy_around_a_gap_in_the_data(tol):
     """Points in the gap need far more than the rest. Asking for a gradient must change no later prediction."""

@@ -1,5 +1,6 @@
 """`Posterior`."""
 
+import math
 from typing import Any
 
 import torch
@@ -30,7 +31,8 @@ def check_new_points(new: ArrayLike, X: Tensor) -> Tensor:
         raise ValueError(
             f"The new points are on the device {new.device}, and the training inputs on {X.device}. Move them."
         )
-    if not new.isfinite().all():
+    # The sum is the quicker, but it can overflow.
+    if not (math.isfinite(new.detach().sum().item()) or new.isfinite().all()):
         raise ValueError(
             f"The new points hold {'a NaN' if new.isnan().any() else 'an infinity'}. Leave those rows out."
         )

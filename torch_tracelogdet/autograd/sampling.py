@@ -34,7 +34,8 @@ def _pull_back(
     else:
         pairs = (x.reshape(-1, *z.shape[z.dim() - L.dim() + 1 :]) for x in (pulled, z))
         M = torch.einsum("s...i,s...j->...ij", *pairs).sum_to_size(L.shape)
-    M.tril_().diagonal(0, -2, -1).mul_(0.5)
+    M = M.tril()
+    M.diagonal(0, -2, -1).mul_(0.5)
     M = torch.linalg.solve_triangular(L, M, upper=False, left=False)
     half = torch.linalg.solve_triangular(L.mT, M, upper=True).to(torch.promote_types(A.dtype, torch.float32)).mul_(0.5)
     return [half + half.mT]

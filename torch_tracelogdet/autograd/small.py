@@ -19,6 +19,7 @@ from ..matrices.gram import Gram, smaller_side
 from ..matrices.inputs import Floor, MatrixLike, least_floors
 from ..ops import small_dense
 from ..ops.internals import Context, forward_mode_active, transforms_active
+from ..ops.inverse_factor import inverse_forms, solve_slope
 from ..ops.small_dense import is_dense
 from ..ops.stationary import gradients_with_graph
 from . import gram_product
@@ -219,10 +220,9 @@ def _solve_pull_back(
     weights: Tensor, wanted: Sequence[bool], A: Tensor, B: Tensor, half: Tensor, x: Tensor
 ) -> list[Tensor | None]:
     is_vector = B.dim() < A.dim()
-    rows = weights.double().unsqueeze(-2) if is_vector else weights.double().mT
-    u = rows @ half.mT @ half
-    of_B = u.squeeze(-2) if is_vector else u.mT
-    return [_symmetrised(u.mT @ (x.view(u.shape) * -0.5), A) if wanted[0] else None, of_B]
+    adjoints = inverse_forms(half, weights.unsqueeze(-2) if is_vector else weights.mT, True)[1]
+    of_B = adjoints.squeeze(-2) if is_vector else adjoints.mT
+    return [solve_slope(adjoints, x, A.dtype != F64) if wanted[0] else None, of_B]
 
 
 def _solve_by_torch(options: Options, A: Tensor, B: Tensor) -> Tensor:
@@ -278,7 +278,7 @@ def _divergence_pull_back(weights: Tensor, wanted: Sequence[bool], *tensors: Ten
             spread = Q * gains
             outer = of_mean.unsqueeze(-1) * x.unsqueeze(-2)
         spread.diagonal(0, -2, -1).add_(jitter * total.reshape(*total.shape[:-2], 1))
-        of_P = _symmetrised((inverse @ spread @ inverse).add_(outer).addcmul_(inverse, total, value=-1).mul_(-0.25), P)
+        of_P = _symmetrised((inverse @ spread @ inverse).add_(outer).addcmul(inverse, total, value=-1).mul_(-0.25), P)
     return [of_mean, _scaled(slope, weights) if wanted[1] else None, -of_mean if wanted[2] else None, of_P]
 
 

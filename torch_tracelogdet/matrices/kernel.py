@@ -1,5 +1,6 @@
 """`KernelMatrix`: a kernel, its inputs and its noise."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -17,10 +18,11 @@ from .tracked import Function
 
 
 def _require_positive(noise: Tensor) -> None:
-    if not (is_sound := noise.isfinite() & (noise > 0)).all():
+    logs = noise.detach().log()
+    if not math.isfinite(logs.sum().item()):
         raise NumericalError(
-            f"The noise is {noise[~is_sound][0].item():g} somewhere, and must be positive and finite. Constrain it, as "
-            "softplus(raw) + 1e-6 does."
+            f"The noise is {noise[~logs.isfinite()][0].item():g} somewhere, and must be positive and finite. "
+            "Constrain it, as softplus(raw) + 1e-6 does."
         )
 
 

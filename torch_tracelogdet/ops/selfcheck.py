@@ -169,7 +169,7 @@ def _factor_ops(A: Tensor, native: Native) -> Iterator[Comparison]:
     yield "_add_gram", [gram.tril()], [(2 * U @ U.T).tril()], 1e-9
 
 
-def _small_systems(A: Tensor, native: Native) -> Iterator[Comparison]:
+def _small_systems(A: Tensor, native: Native, is_gpu: bool) -> Iterator[Comparison]:
     """Compares the ops for small systems on 13 rows."""
     X, y = (A[:13, start : start + 2].double().contiguous() / 37 for start in (0, 2))
     table = X.new_tensor([[3, 2, 1, 0.5]])
@@ -185,6 +185,10 @@ def _small_systems(A: Tensor, native: Native) -> Iterator[Comparison]:
     value, _, _, slope, solution, _ = native("_small_dense", C, 1, *options, y.T, math.inf, None, None, 0.0, 0.0)
     expected = [((x * y).sum(0) + logdet + 13 * math.log(2 * math.pi)) / -2, x.square().sum(1) / 2 - inverse.diagonal()]
     yield "_small_dense", [value, slope, solution], [expected[0], inverse / -2, x.T], 1e-11
+    if not is_gpu:
+        half = torch.linalg.inv_ex(L)[0].tril().contiguous()
+        yield "_inverse_forms", native("_inverse_forms", half, C, True), [C.diagonal(), C @ inverse], 1e-11
+        yield "_solve_slope", [native("_solve_slope", solution, solution, False)], [-x @ x.T], 1e-11
     values, _, of_slots = native("_block_likelihood", X, table, noise, y, index, 0, X.new_ones(2), False)
     yield "_block_likelihood", [values[0], of_slots[0, :, 0], of_slots[0, :, 1:]], [*expected, -x], 1e-11
 
@@ -222,7 +226,7 @@ def shares_of_allowance(
     noise = torch.arange(2 * _SIZE * (_SIZE + 3), dtype=torch.float64, device=device).square().sin()
     A = (noise.reshape(2, _SIZE, _SIZE + 3)[..., 1:-2] * 37).float().mT
     on_tiles = _tile_ops(A[0], native, core_bits is not None)
-    others = (checks(A[0], native) for checks in (_kernel_ops, _factor_ops, _small_systems))
+    others = _kernel_ops(A[0], native), _factor_ops(A[0], native), _small_systems(A[0], native, core_bits is not None)
     comparisons = dict(zip(GROUPS, (_products(A, native, core_bits), on_tiles, *others), strict=True))
     for name, computed, expected, share in comparisons[group]:
         for x, y in zip(computed, expected, strict=True):

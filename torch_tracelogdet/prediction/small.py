@@ -14,6 +14,7 @@ from ..matrices.inputs import as_source
 from ..matrices.kernel import KernelMatrix
 from ..ops import small_dense, stationary
 from ..ops.arguments import ArrayLike
+from ..ops.inverse_factor import inverse_forms
 from ..ops.rounding import U64
 from .points import with_gradient
 
@@ -40,8 +41,7 @@ class SmallPosterior:
         self._table = table
         self._prior = table[:, stationary.SCALE].sum()
         self._inverse_factor = found.slope
-        self._outputs = found.solution.shape[:-1]
-        self._solution = found.solution.view(-1, points.shape[1])
+        self._weights = found.solution
         self._dtype = dtype
 
     def is_current(self, covariance: KernelMatrix, y: ArrayLike) -> bool:
@@ -77,40 +77,38 @@ class SmallPosterior:
             return None
         return cls(_state_of(covariance, y), points, table, found, source.dtype)
 
-    def _values(self, new: Tensor) -> tuple[Tensor, Tensor]:
-        """Returns the means with the variances under them, and L^-1 k* as rows."""
-        cross = stationary.tiles(new[None], self._points, self._table)[0]
-        whitened = linear(cross, self._inverse_factor)
-        variance = (self._prior - torch.linalg.vecdot(whitened, whitened)).clamp_min_(0)
-        return torch.vstack([linear(self._solution, cross), variance]), whitened
+    def _values(self, points: Tensor, with_solutions: bool) -> tuple[Tensor, Tensor, Tensor]:
+        """Returns the means and the variances; and then each A^-1 k* as a row, if those are asked for."""
+        cross = stationary.tiles(points, self._points, self._table)[0]
+        explained, solutions = inverse_forms(self._inverse_factor, cross, with_solutions)
+        return linear(self._weights, cross), torch.sub(self._prior, explained).clamp_min_(0), solutions
 
-    def _slopes(self, new: Tensor, whitened: Tensor, of_values: Tensor) -> Tensor:
-        of_means, of_variances = of_values.T.tensor_split([-1], 1)
-        weights = torch.addmm(whitened @ self._inverse_factor * of_variances, of_means, self._solution, beta=-2)
-        return stationary.tile_gradients(weights[None], new[None], self._points, self._table, True)[0]
+    def _slopes(self, points: Tensor, solutions: Tensor, of_values: Tensor) -> Tensor:
+        of_means, of_variances = of_values.double().T.tensor_split([-1], 1)
+        of_cross = torch.addmm(solutions * of_variances, of_means, self._weights.view(-1, solutions.shape[1]), beta=-2)
+        return stationary.tile_gradients(of_cross[None], points, self._points, self._table, True)[0]
 
-    def _marginals(self, new: Tensor) -> Tensor:
-        points = new.detach().double().reshape(len(new), self._points.shape[2])
-        values, whitened = self._values(points)
-        if not (new.requires_grad and torch.is_grad_enabled()):
-            return values
-        # Each run's own rows are few, but all of them together might not fit.
-        kept = whitened if whitened.numel() < _MOST_ENTRIES // 2 else None
+    def _marginals(self, new: Tensor) -> tuple[Tensor, Tensor]:
+        is_tracked = new.requires_grad and torch.is_grad_enabled()
+        points = new.detach().double().reshape(1, len(new), self._points.shape[2])
+        # Each run's own solutions are few, but all of them together might not fit.
+        keeps = is_tracked and len(new) * self._points.shape[1] < _MOST_ENTRIES // 2
+        mean, variance, kept = self._values(points, keeps)
+        if not is_tracked:
+            return mean.to(self._dtype), variance.to(self._dtype)
 
         def pull_back(of_values: Tensor) -> Tensor:
-            return self._slopes(points, self._values(points)[1] if kept is None else kept, of_values).view(new.shape)
+            solutions = kept if keeps else self._values(points, True)[2]
+            return self._slopes(points, solutions, of_values).view(new.shape)
 
-        return with_gradient(new, values, pull_back)
+        values = torch.vstack([mean.flatten(0, -2) if mean.dim() > 2 else mean, variance])
+        values = with_gradient(new, values.to(self._dtype), pull_back)
+        return values[0] if mean.dim() == 1 else values[:-1].view(mean.shape), values[-1]
 
     def marginals(self, new: Tensor) -> tuple[Tensor, Tensor]:
         """Returns the mean, of shape (..., m), and the variance, of shape (m,)."""
         step = _MOST_ENTRIES // self._points.shape[1]
-        values = (
-            self._marginals(new)
-            if len(new) <= step
-            else torch.cat([self._marginals(run) for run in new.split(step)], 1)
-        )
-        values = values.to(self._dtype)
-        if not self._outputs:
-            return values[0], values[1]
-        return values[:-1].reshape(*self._outputs, len(new)), values[-1]
+        if len(new) <= step:
+            return self._marginals(new)
+        means, variances = zip(*map(self._marginals, new.split(step)), strict=True)
+        return torch.cat(means, -1), torch.cat(variances)

@@ -22,6 +22,7 @@
 #include "cpu/kernels/small_systems.h"
 #include "cpu/kernels/shared_cholesky.h"
 #include "cpu/kernels/small_dense.h"
+#include "cpu/kernels/inverse_factor.h"
 // clang-format on
 
 template <class BFloat16Mode>
@@ -47,5 +48,7 @@ constexpr Kernels table(const char* name) {
           fused_gradients,
           block_likelihood,
           condition_points,
-          small_dense};
+          small_dense,
+          inverse_forms,
+          solve_slope};
 }

@@ -11,6 +11,21 @@ struct BandFindings {
   }
 };
 
+inline void write_to(View block, int64_t rows, int64_t cols, View out) {
+  if (out.is_double) return copy_view(block, rows, cols, static_cast<double*>(out.data), out.row_stride);
+  copy_view(block, rows, cols, static_cast<float*>(out.data), out.row_stride);
+}
+
+// Writes a block of a symmetric matrix's lower triangle at (top, col), and its mirror image.
+inline void write_mirrored(double* block, int64_t stride, int64_t rows, int64_t cols, View out, int64_t top,
+                           int64_t col) {
+  for (int64_t i = 0; col == top && i < rows; ++i) {
+    for (int64_t j = 0; j < i; ++j) block[j * stride + i] = block[i * stride + j];
+  }
+  write_to(view_of(block, stride), rows, cols, from(out, top, col));
+  if (col != top) write_to(transposed(view_of(block, stride)), cols, rows, from(out, col, top));
+}
+
 // With a kSize, which is then n, the compiler unrolls the loops, and plain ones take the place of the vector kernels.
 template <int kSize>
 class DenseWorker {
@@ -173,11 +188,7 @@ class DenseWorker {
           finish_slope(terms, i, col, count);
         }
         squares += 2 * chains.value();
-        for (int64_t i = 0; col == top && i < rows; ++i) {
-          for (int64_t j = 0; j < i; ++j) block[j * stride_ + i] = block[i * stride_ + j];
-        }
-        write_to(view_of(block, stride_), rows, cols, from(out, top, col));
-        if (col != top) write_to(transposed(view_of(block, stride_)), cols, rows, from(out, col, top));
+        write_mirrored(block, stride_, rows, cols, out, top, col);
       }
       return squares;
     }));
@@ -210,11 +221,6 @@ class DenseWorker {
       of_bands_[band].norm = term(band * kTaskSide, smaller(n(), (band + 1) * kTaskSide));
     });
     return sum(bands(), [&](int64_t band) { return of_bands_[band].norm; });
-  }
-
-  inline static void write_to(View block, int64_t rows, int64_t cols, View out) {
-    if (out.is_double) return copy_view(block, rows, cols, static_cast<double*>(out.data), out.row_stride);
-    copy_view(block, rows, cols, static_cast<float*>(out.data), out.row_stride);
   }
 
   // The triangle gets H, from A's lower triangle. Under the diagonal and past the last column, it gets finite numbers.
