@@ -7,9 +7,16 @@ from unittest import mock
 
 import torch
 
-from torch_tracelogdet.ops import backends
+from torch_tracelogdet.ops import backends, small_dense
 from torch_tracelogdet.planning import costs, planner, problem
 from torch_tracelogdet.planning.candidates.slq import SlqCandidate
+
+
+@contextmanager
+def with_the_planner() -> Iterator[None]:
+    """Sends small dense input to the planner too, where one native call would have served it."""
+    with mock.patch.object(small_dense, "takes_size", lambda *_: False):
+        yield
 
 
 @contextmanager
@@ -19,6 +26,7 @@ def through(*names: str) -> Iterator[None]:
     # Probes of a sparse matrix start from its traces.
     kept = tuple(route for route in planner.LOG_DET if route.name in (*names, "sparse_traces", "slq", "cholesky"))
     with (
+        with_the_planner(),
         mock.patch.object(planner, "LOG_DET", kept),
         mock.patch.object(costs, "factorisation", lambda *_: math.inf),
         mock.patch.object(problem, "_LEAST_CALLS", 0),

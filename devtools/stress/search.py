@@ -29,7 +29,7 @@ import torch_tracelogdet as tld
 from torch_tracelogdet.common import tuning
 from torch_tracelogdet.matrices.dense import DenseMatrix
 
-from ..forcing import through
+from ..forcing import through, with_the_planner
 from .kernels import run_case
 from .promises import run_promise_case
 from .users import run_user_case
@@ -129,6 +129,7 @@ class Reference:
 def _as_if_large() -> Iterator[None]:
     """Sends a small matrix down the routes of a large one, in several tiles."""
     with (
+        with_the_planner(),
         mock.patch.object(tuning, "SMALL", 0),
         mock.patch.object(DenseMatrix, "tile", 32),
     ):

@@ -179,6 +179,7 @@ def test_the_stress_search_finds_no_miss():
     tally += stress.run_matrix(3635)  # Its inverse overflows in bfloat16.
     assert not [key for key in tally if key.startswith("MISS")]
     assert tally["converged"] > 350
+    assert tally["by neighbours"] > 3 and tally["by probes"] > 1
 
 
 @pytest.mark.slow

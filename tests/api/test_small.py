@@ -13,6 +13,7 @@ from torch.distributions import MultivariateNormal as TorchNormal
 from torch.distributions import kl_divergence
 
 import torch_tracelogdet as tld
+from devtools.forcing import with_the_planner
 from devtools.simulated_gpu.ledger import recording
 from tests.helpers import ON_STANDIN, points, rbf, relative_error, spd, with_spectrum
 from torch_tracelogdet.common.goal import Goal
@@ -98,7 +99,7 @@ def test_errors_and_warnings_are_those_of_the_general_path():
             lambda: outcome(tld.gaussian_kl, vector, torch.eye(len(A)), 0 * vector, A, **of_prior),  # noqa: B023
         ):
             said, value = call()
-            with mock.patch.object(small_dense, "takes_size", lambda *_: False):
+            with with_the_planner():
                 expected, reference = call()
             assert said == expected
             assert value is None or torch.allclose(value, reference, rtol=1e-5, equal_nan=True)

@@ -75,7 +75,7 @@ void apply(const Apply& job) {
         Block block;
         if (rows < kBlock || cols < kBlock) memset(&block, 0, sizeof block);
         copy_view(from(job.a, row, col), rows, cols, block.at, kBlock);
-        if (diagonal) mirror_block(&block);
+        if (diagonal) mirror_block(block.at);
         int64_t fetched = 0;
         const auto fetch = [&] {
           for (int i = 0; i < kKernelRows / 2 && fetched < kBlock; ++i) prefetch_row(from(next, fetched++, 0), kBlock);

@@ -168,22 +168,22 @@ inline void read_symmetric(View view, int64_t n, int64_t row, int64_t col, doubl
   for (int i = 0; i < kBlock * kBlock; ++i) block->at[i] = half * block->at[i] + half * other.at[i];
 }
 
-inline void mirror_block(Block* block) {
-  for (int i = 0; i < kBlock; ++i) {
-    for (int j = 0; j < i; ++j) block->at[j * kBlock + i] = block->at[i * kBlock + j];
+inline void mirror_block(double* block, int64_t stride = kBlock, int64_t rows = kBlock) {
+  for (int i = 0; i < rows; ++i) {
+    for (int j = 0; j < i; ++j) block[j * stride + i] = block[i * stride + j];
   }
 }
 
 // Writes a block at (row, col), and its transpose at (col, row), of a matrix with contiguous rows.
-inline void write_mirrored(Block* block, View out, int64_t n, int64_t row, int64_t col) {
+inline void write_mirrored(double* block, int64_t stride, View out, int64_t n, int64_t row, int64_t col) {
   const auto write = [&](View source, int64_t i, int64_t j) {
     const int64_t rows = smaller(kBlock, n - i), cols = smaller(kBlock, n - j);
     void* target = from(out, i, j).data;
     if (out.is_double) return copy_view(source, rows, cols, static_cast<double*>(target), out.row_stride);
     copy_view(source, rows, cols, static_cast<float*>(target), out.row_stride);
   };
-  write(view_of(block->at, kBlock), row, col);
-  if (row != col) write(transposed(view_of(block->at, kBlock)), col, row);
+  write(view_of(block, stride), row, col);
+  if (row != col) write(transposed(view_of(block, stride)), col, row);
 }
 
 // A sum of up to kBlock^2 products. Several chains hide the latency of the additions. They also keep each chain to 144
@@ -252,8 +252,8 @@ void mirror(View a, int64_t n, double gain) {
       gain ? read_symmetric(a, n, here.row, here.col, 2 * gain, &block) : read_block(a, n, here.row, here.col, &block);
       prefetch_block(a, n, next.row, next.col);
       prefetch_block(a, n, next.col, next.row);
-      if (here.row == here.col) mirror_block(&block);
-      write_mirrored(&block, a, n, here.row, here.col);
+      if (here.row == here.col) mirror_block(block.at);
+      write_mirrored(block.at, kBlock, a, n, here.row, here.col);
     });
   });
 }

@@ -73,8 +73,8 @@ inline void write_inverse(View x, View work, const double* scales, int64_t n, Vi
           block.at[i * kBlock + j] = block.at[i * kBlock + j] * scales[row + i] * scales[col + j];
         }
       }
-      if (row == col) mirror_block(&block);
-      write_mirrored(&block, out, n, row, col);
+      if (row == col) mirror_block(block.at);
+      write_mirrored(block.at, kBlock, out, n, row, col);
     });
   });
 }

@@ -91,7 +91,8 @@ inline void write_solve_slope(const SolveSlope& job, int64_t item, int64_t top, 
       for (int64_t i = 0; i < 2 * count * side; ++i) left[i] /= 2;
       subtract_product(block, side, rows, cols, {left, side, 1}, right, 2 * count);
     }
-    write_mirrored(block, side, rows, cols, item_of(job.slopes, item), top, col);
+    if (col == top) mirror_block(block, side, rows);
+    write_mirrored(block, side, item_of(job.slopes, item), n, top, col);
   }
 }
 

@@ -19,7 +19,7 @@ inline void finish_block(const Product& job, int64_t item, const PackedOperand<M
   }
   if (row == col) {
     for (int i = 0; i < kBlock; ++i) ab.at[i * kBlock + i] = sums[i * kTile<Real> + i] + down[i] * across[i];
-    mirror_block(&ab);
+    mirror_block(ab.at);
   }
   const double weight = row == col ? 1 : 2;
   cross->add(weight * dot(a, ab));
@@ -29,7 +29,7 @@ inline void finish_block(const Product& job, int64_t item, const PackedOperand<M
     const double beta = job.beta * right.scale;
     for (int i = 0; i < kBlock * kBlock; ++i) ab.at[i] = (job.alpha * a.at[i] + beta * ab.at[i]) * left.scale;
   }
-  write_mirrored(&ab, item_of({job.out, sizeof(Real) == 8, n * n, n, 1}, item), n, row, col);
+  write_mirrored(ab.at, kBlock, item_of({job.out, sizeof(Real) == 8, n * n, n, 1}, item), n, row, col);
 }
 
 template <class Mode, class Real = typename Mode::Real>

@@ -4,7 +4,7 @@
 // From this size on, waking the threads saved time on Zen 4.
 constexpr int64_t kLeastSharedFactor = 160;
 // A task takes so many rows or columns, and so many terms at a time. Its operands then fit the second-level cache.
-constexpr int64_t kTaskSide = 48, kTaskTerms = 96;
+constexpr int64_t kTaskSide = kBlock, kTaskTerms = 96;
 
 // x -= a^T b, for so many rows of x.
 inline void subtract_product(double* x, int64_t stride, int64_t rows, int64_t columns, Coefficients a, const double* b,

@@ -11,21 +11,6 @@ struct BandFindings {
   }
 };
 
-inline void write_to(View block, int64_t rows, int64_t cols, View out) {
-  if (out.is_double) return copy_view(block, rows, cols, static_cast<double*>(out.data), out.row_stride);
-  copy_view(block, rows, cols, static_cast<float*>(out.data), out.row_stride);
-}
-
-// Writes a block of a symmetric matrix's lower triangle at (top, col), and its mirror image.
-inline void write_mirrored(double* block, int64_t stride, int64_t rows, int64_t cols, View out, int64_t top,
-                           int64_t col) {
-  for (int64_t i = 0; col == top && i < rows; ++i) {
-    for (int64_t j = 0; j < i; ++j) block[j * stride + i] = block[i * stride + j];
-  }
-  write_to(view_of(block, stride), rows, cols, from(out, top, col));
-  if (col != top) write_to(transposed(view_of(block, stride)), cols, rows, from(out, col, top));
-}
-
 // With a kSize, which is then n, the compiler unrolls the loops, and plain ones take the place of the vector kernels.
 template <int kSize>
 class DenseWorker {
@@ -188,7 +173,8 @@ class DenseWorker {
           finish_slope(terms, i, col, count);
         }
         squares += 2 * chains.value();
-        write_mirrored(block, stride_, rows, cols, out, top, col);
+        if (col == top) mirror_block(block, stride_, rows);
+        write_mirrored(block, stride_, out, n(), top, col);
       }
       return squares;
     }));
