@@ -14,8 +14,8 @@ from torch_tracelogdet.planning.candidates.slq import SlqCandidate
 
 @contextmanager
 def with_the_planner() -> Iterator[None]:
-    """Sends small dense input to the planner too, where one native call would have served it."""
-    with mock.patch.object(small_dense, "takes_size", lambda *_: False):
+    """Sends small dense input to the planner, and has that ignore what an iterative route costs to start."""
+    with mock.patch.object(small_dense, "takes_size", lambda *_: False), mock.patch.object(problem, "_LEAST_CALLS", 0):
         yield
 
 
@@ -29,7 +29,6 @@ def through(*names: str) -> Iterator[None]:
         with_the_planner(),
         mock.patch.object(planner, "LOG_DET", kept),
         mock.patch.object(costs, "factorisation", lambda *_: math.inf),
-        mock.patch.object(problem, "_LEAST_CALLS", 0),
         mock.patch.object(SlqCandidate, "least_cost", lambda *_: math.inf),
     ):
         yield
