@@ -1,6 +1,5 @@
 """Traces of powers: exact, or from random probes."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -11,14 +10,14 @@ from ..common.options import Options
 from ..common.randomness import private_stream, random_signs
 from ..linalg.conjugate_gradients import column_dots
 from ..matrices.base import Matrix
-from ..matrices.dense import DenseMatrix, asymmetry_limit, check_symmetric
+from ..matrices.dense import DenseMatrix, all_are_symmetric, check_symmetric
 from ..matrices.gram import gram_matrix, smaller_side
 from ..matrices.inputs import MatrixLike, Source, as_source
 from ..matrices.kernel import KernelMatrix
 from ..matrices.sparse import SparseMatrix
 from ..moments.first_order import final
 from ..ops.arguments import DTYPES, MAX_ORDER
-from ..ops.factorisation import EntryStatistics, inspect, inspect_batch
+from ..ops.factorisation import inspect, inspect_batch
 from ..ops.hosting import with_float64
 from ..ops.internals import Context, transforms_active
 from ..routes.slq.tails import standard_error
@@ -30,14 +29,6 @@ def check_order(order: int) -> None:
         raise ValueError(f"order is {order}. Pass a whole number from 1 to {MAX_ORDER}.")
 
 
-def _is_plainly_symmetric(statistics: EntryStatistics, roundoff: float) -> bool:
-    """Says whether every item of a batch would pass `check_symmetric`. A NaN fails each comparison."""
-    limit = asymmetry_limit(roundoff)
-    passes = statistics.asymmetry <= limit * statistics.norm
-    passes &= statistics.largest_asymmetry <= limit * statistics.largest
-    return bool(np.all(passes & (statistics.norm < math.inf)))
-
-
 def checked_matrix(source: Source) -> Matrix:
     """Returns the matrix, cut from the graph, and checked to be finite and symmetric. A dense one may be a batch."""
     tensors = [tensor.detach() for tensor in source.tensors]
@@ -45,7 +36,7 @@ def checked_matrix(source: Source) -> Matrix:
         return source.matrix(tensors)
     (A,) = tensors
     Options().require(2 * A.numel() * 8, A.device, f"Multiplying matrices of size {source.n}")
-    if A.numel() and not _is_plainly_symmetric(inspect_batch(A), source.roundoff):
+    if A.numel() and not all_are_symmetric(inspect_batch(A), source.roundoff):
         for index, statistics in zip(np.ndindex(*source.batch), inspect(A), strict=True):
             check_symmetric(A, statistics, source.roundoff, index)
     return DenseMatrix(A, source.roundoff)

@@ -142,18 +142,20 @@ def check_entries(A: Tensor, statistics: EntryStatistics, roundoff: float, index
         raise NumericalError(f"The matrix's norm overflows float64{for_item(index)}. Scale it down.")
 
 
-def all_are_sound(statistics: EntryStatistics, roundoff: float) -> bool:
-    """Says whether `check_entries` would pass every item, for findings that are arrays over a batch."""
+def all_are_symmetric(statistics: EntryStatistics, roundoff: float) -> bool:
+    """Says whether `check_symmetric` would pass every item, for findings that are arrays over a batch."""
     limit = asymmetry_limit(roundoff)
-    sound: Any = (
-        (statistics.least_diagonal > 0)
-        & (statistics.largest / 2 <= statistics.greatest_diagonal)
-        & (statistics.norm < math.inf)
-    )
+    passes: Any = statistics.norm < math.inf
     if np.count_nonzero(statistics.asymmetry):
-        sound &= statistics.largest_asymmetry <= (limit if roundoff > 1e-5 else 3 * limit) * statistics.largest
-        sound &= statistics.asymmetry <= limit * statistics.norm
-    return bool(np.count_nonzero(sound) == sound.size)
+        passes &= statistics.largest_asymmetry <= (limit if roundoff > 1e-5 else 3 * limit) * statistics.largest
+        passes &= statistics.asymmetry <= limit * statistics.norm
+    return bool(np.count_nonzero(passes) == passes.size)
+
+
+def all_are_sound(statistics: EntryStatistics, roundoff: float) -> bool:
+    """Says the same of `check_entries`."""
+    passes: Any = (statistics.least_diagonal > 0) & (statistics.largest / 2 <= statistics.greatest_diagonal)
+    return bool(np.count_nonzero(passes) == passes.size) and all_are_symmetric(statistics, roundoff)
 
 
 def roundoff_of_entries(A: Tensor, roundoff: float) -> float:
